@@ -1,0 +1,1 @@
+"""Classify curves with nearest-neighbour ensembles."""

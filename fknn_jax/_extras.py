@@ -1,0 +1,16 @@
+"""Importing the optional dependencies."""
+
+import importlib
+from types import ModuleType
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import `module`, or say which extra of this package installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"This needs {package}, which is not installed. It comes with the '{extra}' extra: "
+            f'run pip install ".[{extra}]" in the fknn_jax source folder.'
+        ) from error
