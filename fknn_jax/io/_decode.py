@@ -1,0 +1,88 @@
+"""From a file's bytes to lines of text."""
+
+import codecs
+import gzip
+import re
+import warnings
+import zlib
+from pathlib import Path
+
+MAX_BYTES = 2**30
+
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+# Other code pages, read as cp1252, give rare signs or long runs of accented letters.
+_NOT_WESTERN = re.compile(r"[^\0-\x7fÀ-ÏÑ-Üß-ïñ-üœ°µ²±€–‘’“”\xa0]|[^\0-\x7f]{3}")
+
+
+def check_size(size: int) -> None:
+    """Refuse content that would not fit in memory once it is split into cells."""
+    if size > MAX_BYTES:
+        raise ValueError(
+            f"the content is over the limit of {MAX_BYTES / 2**30:g} GiB, and reading it would "
+            f"take at least {10 * size / 2**30:.0f} GiB of memory. Split the file."
+        )
+
+
+def load_bytes(path: Path) -> bytes:
+    """The file's content, unpacked if it is gzipped."""
+    check_size(path.stat().st_size)
+    with path.open("rb") as file:
+        if file.peek(2)[:2] != b"\x1f\x8b":
+            data = file.read()
+        else:
+            try:
+                with gzip.open(file) as packed:
+                    data = packed.read(MAX_BYTES + 1)
+            except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+                raise ValueError(f"the gzip file is damaged or cut off ({error}).") from error
+    check_size(len(data))
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError("this is an .xls or encrypted workbook. Save it as plain .xlsx or CSV.")
+    return data
+
+
+def decode_lines(data: bytes, encoding: str | None) -> list[str]:
+    """Decode by the byte-order mark, else by `encoding`, else by what the bytes suggest."""
+    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    codec = marked or encoding or _unmarked_unicode(data)
+    try:
+        text = data.decode(codec)
+    except LookupError:
+        raise ValueError(f"encoding={encoding!r} is not a known text encoding.") from None
+    except UnicodeDecodeError as error:
+        line = len(_lines(data[: error.start].decode(codec, "replace")))
+        text = data.decode("cp1252", "replace")
+        if marked or encoding or codec != "utf-8" or _NOT_WESTERN.search(text):
+            raise ValueError(
+                f"line {line} is not valid {codec}. If this is a text file, name its encoding, "
+                'as in encoding="cp1252", or save it as UTF-8.'
+            ) from None
+        warnings.warn(
+            f"Line {line} is not UTF-8, so the file is read as Western European text. Pass "
+            'encoding="cp1252" to confirm that, or another encoding if labels are misspelled.',
+            stacklevel=3,
+        )
+    if "\0" in text:
+        raise ValueError("this is not a text file or an .xlsx workbook. Export it as CSV.")
+    # Files that were joined carry a mark at each seam, and DOS ends a file with Ctrl-Z.
+    return _lines(text.replace("\ufeff", "").rstrip("\x1a"))
+
+
+def _lines(text: str) -> list[str]:
+    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+
+
+def _unmarked_unicode(data: bytes) -> str:
+    """UTF-16 shows in the zero byte that goes with each digit."""
+    start = data[:4096]
+    for codec, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+        if high_bytes.count(0) > len(start) / 4:
+            return codec
+    return "utf-8"

@@ -1,0 +1,157 @@
+"""Finding where a table starts, and whether it starts with a header."""
+
+from collections import Counter
+from dataclasses import replace
+from itertools import takewhile
+
+import numpy as np
+
+from fknn_jax.io._columns import LABEL_NAMES, Choices, is_id_name, key
+from fknn_jax.io._table import Table
+from fknn_jax.io._values import is_missing, is_numeric, shown, whole_number
+
+_SUMMARIES = frozenset({"total", "sum", "mean", "average"})
+
+
+def find_table(table: Table, header: bool | None, choices: Choices) -> Table:
+    """Drop titles and empty margins, and split off the header."""
+    if not any(is_numeric(cell) for row in table.rows for cell in row):
+        raise ValueError("there are no numbers in the file, so it holds no curves.")
+    sizes = sorted(len(row) - row.count("") for row in table.rows[-51:])
+    usual = sizes[len(sizes) // 2]
+
+    def is_short(row: list[str]) -> bool:
+        return 2 * (len(row) - row.count("")) <= usual
+
+    def is_title(row: list[str]) -> bool:
+        comment = row[0].startswith("#") and len(row) != len(table.rows[-1])
+        return comment or (is_short(row) and not any(map(is_numeric, row)))
+
+    # Short rows with numbers are settings if a header follows, and short curves if not.
+    start = len(list(takewhile(lambda row: is_short(row) or is_title(row), table.rows[:-1])))
+    titles = len(list(takewhile(is_title, table.rows[:-1])))
+    if header is None:
+        header = _starts_with_header(_from_row(table, start), choices)
+    if header and any(_is_curve_like(row) for row in table.rows[titles:start]):
+        raise ValueError(
+            f"line {table.lines[titles]} is shorter than the rows below it. Pass skip= with the "
+            "number of lines above the table, or fill up the header."
+        )
+    table = _trim(_from_row(table, start if header else titles))
+    table = _split_header(table) if header else table
+    _refuse_summary(table)
+    return table
+
+
+def _is_curve_like(row: list[str]) -> bool:
+    return sum(map(is_numeric, row)) > 2 and not row[0].startswith("#")
+
+
+def _from_row(table: Table, start: int) -> Table:
+    return replace(table, rows=table.rows[start:], lines=table.lines[start:])
+
+
+def _trim(table: Table) -> Table:
+    """Drop the empty columns at the left and right."""
+    rows = table.rows
+    left = min(next(j for j, cell in enumerate(row) if cell) for row in rows)
+    right = max(next(j for j in range(len(row), 0, -1) if row[j - 1]) for row in rows)
+    return replace(table, rows=[row[left:right] for row in rows])
+
+
+def _starts_with_header(table: Table, choices: Choices) -> bool:
+    first, body = table.rows[0], _from_row(table, 1)
+    words = {j: cell for j, cell in enumerate(first) if cell and not is_numeric(cell)}
+    asked = [choices.label, *(choices.long or ())]
+    names = {name.casefold() for name in asked if isinstance(name, str)}
+    if any(cell.casefold() in names for cell in first):
+        return True
+    if not body.rows:
+        return len(words) > len(first) / 2 or any(map(_is_known_name, words.values()))
+
+    above_text = [j for j in words if body.holds_text(j)]
+    if any(words[j] in body.column(j) and _is_known_name(words[j]) for j in above_text):
+        return _order(first) == 1  # two files were joined, or a class is called "sample"
+    if any(map(_is_known_name, words.values())):
+        return True
+    if any(words[j] in body.column(j) for j in above_text[:1]) and len(words) < len(first) / 2:
+        return False
+    above_numbers = [j for j in words if j not in above_text and not is_missing(words[j])]
+    if len(above_numbers) > sum(map(is_numeric, first)):
+        return True
+
+    # What is left is a row of numbers, which is a header if they are positions.
+    if _order(first) < 0.9:
+        if above_numbers:
+            return any(j in (0, len(first) - 1) for j in above_numbers) and _undecided(table)
+        lone = any(min(Counter(body.column(j)).values()) > 2 for j in above_text)
+        return lone and _undecided(table)
+    steps = np.diff(_numbers(first))
+    even = len(steps) > 1 and np.allclose(steps, steps[0], rtol=1e-3, atol=0)
+    if above_numbers or (not first[0] and all(body.column(0))):
+        return True
+    if not words and whole_number(first[0]) is not None and first[0] in body.column(0):
+        return even and _undecided(table)
+    unlike_the_rest = all(_order(row) < 0.9 for row in body.rows[:20])
+    return (unlike_the_rest and (len(steps) >= 7 or (even and bool(words)))) or _undecided(table)
+
+
+def _undecided(table: Table) -> bool:
+    raise ValueError(
+        f"line {table.lines[0]} ({', '.join(map(shown, table.rows[0][:4]))}, …) may be a header "
+        "or the first curve. Pass header=True or header=False."
+    )
+
+
+def _is_known_name(cell: str) -> bool:
+    return key(cell) in LABEL_NAMES or is_id_name(cell)
+
+
+def _numbers(row: list[str]) -> np.ndarray:
+    """The row's numbers, exact enough to see their order."""
+    numbers = []
+    for cell in filter(is_numeric, row):
+        head, mark, tail = "".join(cell.replace("−", "-").split()).replace(",", ".").rpartition(".")
+        numbers.append(float(head.replace(".", "") + mark + tail))
+    return np.clip(numbers, -1e300, 1e300)
+
+
+def _order(row: list[str]) -> float:
+    """The share of steps between the row's numbers that go in the commoner direction."""
+    steps = np.diff(_numbers(row))
+    return float(max(np.mean(steps > 0), np.mean(steps < 0))) if len(steps) else 0.0
+
+
+def _split_header(table: Table) -> Table:
+    names, body = table.rows[0], _from_row(table, 1)
+    if not body.rows:
+        raise ValueError(f"there are no rows below the header in line {table.lines[0]}.")
+    if all(len(row) == len(names) + 1 for row in body.rows) and _has_row_names(body):
+        names = ["", *names]
+    for row, line in zip(body.rows, body.lines, strict=True):
+        if len(row) != len(names):
+            raise ValueError(
+                f"line {line} has {len(row)} cells, but the header in line {table.lines[0]} has "
+                f"{len(names)}. Look for a stray separator or a line that is cut off; if the "
+                "header is further down, pass skip=."
+            )
+        if row == names and not all(map(is_numeric, row)):
+            raise ValueError(f"line {line} repeats the header. Delete it.")
+    names = [names[0].removeprefix("# "), *names[1:]]  # as numpy.savetxt writes a header
+    return replace(body, names=names, header_line=table.lines[0])
+
+
+def _has_row_names(table: Table) -> bool:
+    """R's write.table leaves the column of row names out of the header."""
+    cells = table.column(0)
+    numbered = cells == [str(i + 1) for i in range(len(cells))]
+    return numbered or (table.holds_text(0) and len(set(cells)) == len(cells))
+
+
+def _refuse_summary(table: Table) -> None:
+    word = table.rows[-1][0]
+    if key(word) in _SUMMARIES and table.column(0).count(word) == 1:
+        raise ValueError(
+            f"line {table.lines[-1]} ({shown(word)}) looks like a summary of the curves above "
+            "it. Delete the line, or rename it if it is a curve."
+        )
