@@ -1,6 +1,7 @@
 """Finding columns: those that the user names, the label, and the rest."""
 
 import re
+import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Literal
@@ -63,8 +64,9 @@ def locate(table: Table, column: Column, option: str) -> int:
             f"{option}= names {column!r}, but no header was found. Give a position from 0, or "
             "pass header=True."
         )
-    found = [j for j, name in enumerate(table.names) if name == column.strip()] or [
-        j for j, name in enumerate(table.names) if name.casefold() == column.strip().casefold()
+    wanted = unicodedata.normalize("NFC", column.strip())
+    found = [j for j, name in enumerate(table.names) if name == wanted] or [
+        j for j, name in enumerate(table.names) if name.casefold() == wanted.casefold()
     ]
     if len(found) != 1:
         raise ValueError(

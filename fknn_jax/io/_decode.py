@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import re
+import unicodedata
 import warnings
 import zlib
 from pathlib import Path
@@ -18,7 +19,7 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 # Other code pages, read as cp1252, give rare signs or long runs of accented letters.
-_NOT_WESTERN = re.compile(r"[^\0-\x7fÀ-ÏÑ-Üß-ïñ-üœ°µ²±€–‘’“”\xa0]|[^\0-\x7f]{3}")
+_NOT_WESTERN = re.compile(r"[ÂÃ][^\0-\x7f]|[^\0-\x7fÀ-ÏÑ-Üß-ïñ-üœ°µ²±€–‘’“”\xa0]|[^\0-\x7f]{3}")
 
 
 def check_size(size: int) -> None:
@@ -39,10 +40,13 @@ def load_bytes(path: Path) -> bytes:
         else:
             try:
                 with gzip.open(file) as packed:
-                    data = packed.read(MAX_BYTES + 1)
+                    chunks = []
+                    while chunk := packed.read(2**24):
+                        chunks.append(chunk)
+                        check_size(packed.tell())
+                data = b"".join(chunks)
             except (EOFError, gzip.BadGzipFile, zlib.error) as error:
                 raise ValueError(f"the gzip file is damaged or cut off ({error}).") from error
-    check_size(len(data))
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("this is an .xls or encrypted workbook. Save it as plain .xlsx or CSV.")
     return data
@@ -71,6 +75,7 @@ def decode_lines(data: bytes, encoding: str | None) -> list[str]:
         )
     if "\0" in text:
         raise ValueError("this is not a text file or an .xlsx workbook. Export it as CSV.")
+    text = unicodedata.normalize("NFC", text)  # an é is one letter, however it was typed
     # Files that were joined carry a mark at each seam, and DOS ends a file with Ctrl-Z.
     return _lines(text.replace("\ufeff", "").rstrip("\x1a"))
 

@@ -11,6 +11,7 @@ from fknn_jax.io._values import is_numeric
 def split_rows(lines: list[str], skip: int) -> Table:
     """The rows that are not empty, split at the file's separator."""
     lines = [""] * min(skip, len(lines)) + lines[skip:]
+    lines = ["" if line.startswith("```") else line for line in lines]  # a pasted code fence
     hint = re.fullmatch(r'"?sep=([^"])"?[,;\t]*', lines[0], re.IGNORECASE)
     if hint:
         lines[0] = ""

@@ -1,6 +1,7 @@
 """The cells of an Excel sheet."""
 
 import io
+import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -91,4 +92,4 @@ def _has_numbers(row: Any) -> bool:
 def _text(value: object, decimal: str | None) -> str:
     if isinstance(value, float):
         return repr(value).removesuffix(".0").replace(".", decimal or ".")
-    return "" if value is None else str(value).strip()
+    return "" if value is None else unicodedata.normalize("NFC", str(value).strip())

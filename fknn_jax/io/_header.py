@@ -92,8 +92,9 @@ def _starts_with_header(table: Table, choices: Choices) -> bool:
         return True
     if not words and whole_number(first[0]) is not None and first[0] in body.column(0):
         return even and _undecided(table)
-    unlike_the_rest = all(_order(row) < 0.9 for row in body.rows[:20])
-    return (unlike_the_rest and (len(steps) >= 7 or (even and bool(words)))) or _undecided(table)
+    unlike_the_rest = _order(first) == 1 and all(_order(row) < 0.9 for row in body.rows[:20])
+    convincing = len(steps) >= 15 or (bool(words) and (even or len(steps) >= 7))
+    return (unlike_the_rest and convincing) or _undecided(table)
 
 
 def _undecided(table: Table) -> bool:

@@ -17,7 +17,7 @@ from fknn_jax.io._columns import (
 )
 from fknn_jax.io._dataset import Dataset, assemble, counted
 from fknn_jax.io._table import Table
-from fknn_jax.io._values import is_numeric, shown, to_floats, to_labels, whole_number
+from fknn_jax.io._values import is_missing, is_numeric, shown, to_floats, to_labels, whole_number
 
 _WITH_UNIT = re.compile(r"()([-+−]?\d+(?:[.,]\d+)?)(\s*[(\[]?[^\W\d_].*)")  # 4000 cm-1
 _NUMBERED = re.compile(r"(.*?)((?:(?<![^\W_])-)?\d+(?:[.,]\d+)?)(\D*)")  # x.1, X400.5, t_-2
@@ -119,10 +119,11 @@ def _unnamed_label(table: Table, choices: Choices, numeric: list[int], ucr: bool
         return _chosen_label(table, choices)
     text = sorted({*range(table.width)} - {*numeric})
     first = [whole_number(cell) for cell in table.column(0)]
-    if ucr and None not in first:
+    label = find_label(table, choices, text)
+    if label is None and ucr and (None not in first or text == [0]):
         return 0
     if text:
-        return 0 if ucr and text == [0] else find_label(table, choices, text)
+        return label
     if 2 * first.count(None) > len(first):
         return None
     fractions = any(whole_number(cell) is None for row in table.rows[:20] for cell in row[1:])
@@ -140,20 +141,29 @@ def _refuse_strays(
     """Refuse a guess that may have left out a point, or taken ids for one."""
     for j in rest:
         inside = curve[0] < j < curve[-1] and any(table.column(j))
-        if inside and not (table.names and table.holds_text(j)):
+        beside = j in (curve[0] - 1, curve[-1] + 1) and _has_damaged_name(table, j)
+        if beside or (inside and not (table.names and table.holds_text(j))):
             raise ValueError(
-                f"{shown(table.name(j))} lies between the curve's columns but does not look like "
-                f"one of them. Correct it. Or: {_PICK}."
+                f"{shown(table.name(j))} lies among the curve's columns but does not look like "
+                f"one of them. {_PICK}, or correct that column."
             )
     if table.names or min(x.shape) < 4:
         return
     whole = x == np.round(x)
     for end in (0, -1):
-        if whole[:, end].all() and (x[:, end] != x[0, end]).any() and whole[:, 1:-1].mean() < 0.05:
+        if whole[:, end].all() and (x[:, end] != x[0, end]).any() and whole[:, 1:-1].mean() < 0.4:
             raise ValueError(
                 f"{table.name(curve[end])} holds whole numbers unlike the curve beside it, so it "
                 f"may be ids or labels. {_PICK}, and label= for labels."
             )
+
+
+def _has_damaged_name(table: Table, j: int) -> bool:
+    """Whether a column of measurements has no name, or one like a spoilt position."""
+    if not table.names or table.holds_text(j):
+        return False
+    spoilt = is_missing(table.names[j]) or re.search(r"^#|^inf$|\d\d", table.names[j].lower())
+    return bool(spoilt) and any(whole_number(cell) is None for cell in table.column(j) if cell)
 
 
 def _grid(table: Table, curve: list[int], decimal: str | None) -> Float[np.ndarray, " T"]:
