@@ -1,0 +1,114 @@
+"""The axis of a curve: quadrature, interpolation and differentiation as constant weights."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+
+def as_grid(points: Any, name: str = "grid") -> tuple[float, ...]:
+    """Check that `points` is finite and strictly rising or falling, and make it hashable."""
+    try:
+        grid = np.asarray(points, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must be one sequence of numbers; for per-curve grids use fk.resample first"
+        ) from error
+    if grid.ndim != 1 or grid.size == 0:
+        raise ValueError(
+            f"{name} must be one sequence of numbers, not of shape {grid.shape}; "
+            "for per-curve grids use fk.resample first"
+        )
+    if not np.isfinite(grid).all():
+        raise ValueError(f"{name} has non-finite values")
+    steps = np.diff(grid)
+    if not ((steps > 0).all() or (steps < 0).all()):
+        raise ValueError(f"{name} must be strictly increasing or strictly decreasing")
+    return tuple(grid.tolist())
+
+
+def default_grid(length: int) -> tuple[float, ...]:
+    return as_grid(np.arange(1, length + 1))
+
+
+def same_grid(a: tuple[float, ...], b: tuple[float, ...]) -> bool:
+    """Whether two grids agree to a hundredth of the smallest step."""
+    if len(a) != len(b):
+        return False
+    step = np.abs(np.diff(a)).min() if len(a) > 1 else 0.0
+    return bool(np.abs(np.subtract(a, b)).max() <= step / 100)
+
+
+def near_one(weights: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+    """Rescale by a power of two: that is exact, and no semi-metric's order depends on scale."""
+    return np.ldexp(weights, -np.frexp(np.abs(weights).max())[1])
+
+
+def trapezoid(nodes: Float[np.ndarray, " F"]) -> Float[np.ndarray, " F"]:
+    """Weights of the trapezoid rule. A single node has weight 1."""
+    if len(nodes) == 1:
+        return np.ones(1)
+    steps = np.diff(nodes, prepend=nodes[0], append=nodes[-1])
+    return (steps[1:] + steps[:-1]) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Rising positions, and the relative precision of the values observed at them."""
+
+    points: Float[np.ndarray, " T"]
+    eps: float = float(np.finfo(np.float32).eps)
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @property
+    def weights(self) -> Float[np.ndarray, " T"]:
+        return trapezoid(self.points)
+
+    @property
+    def step(self) -> float:
+        """The mean distance between neighbouring points."""
+        return float(np.ptp(self.points)) / (len(self) - 1) if len(self) > 1 else 1.0
+
+    def locate(self, positions: Any) -> tuple[Int[np.ndarray, " F"], Float[np.ndarray, " F"]]:
+        """The grid point at or before each position, and the fraction of the way to the next."""
+        positions = np.asarray(positions, dtype=np.float64)
+        first, last, slack = self.points[0], self.points[-1], 1e-4 * self.step
+        outside = positions[(positions < first - slack) | (positions > last + slack)]
+        if outside.size:
+            raise ValueError(f"{outside[0]:g} is outside the grid [{first:g}, {last:g}]")
+        index = np.interp(positions, self.points, np.arange(len(self)))
+        index = np.where(np.abs(index - index.round()) < 1e-9, index.round(), index)
+        left = index.astype(np.int32)
+        return left, index - left
+
+    def nodes(self, start: float, stop: float) -> Float[np.ndarray, " F"]:
+        """Both ends of an interval, and the grid points between them."""
+        self.locate([start, stop])
+        slack = 1e-9 * self.step
+        inner = self.points[(self.points > start + slack) & (self.points < stop - slack)]
+        return np.concatenate([[start], inner, [stop]])
+
+    def combine(self, positions: Any, weights: Any) -> Float[np.ndarray, " T"]:
+        """The vector `v` for which `v @ x` is the weighted sum of `x` at `positions`."""
+        left, fraction = self.locate(positions)
+        vector = np.zeros(len(self) + 1)
+        np.add.at(vector, left, (1 - fraction) * weights)
+        np.add.at(vector, left + 1, fraction * weights)
+        return vector[:-1]
+
+    def integral(self, start: float, stop: float) -> Float[np.ndarray, " T"]:
+        """The vector `v` for which `v @ x` is the integral of `x` over an interval."""
+        nodes = self.nodes(start, stop)
+        return self.combine(nodes, trapezoid(nodes))
+
+    def stencil(self) -> tuple[Float[np.ndarray, "2 T"], float]:
+        """`numpy.gradient` as weights on the differences behind and ahead, and their unit."""
+        unit = float(np.ldexp(0.5, np.frexp(self.step)[1]))
+        steps = np.diff(self.points) / unit
+        before, after = steps[:-1], steps[1:]
+        behind = np.concatenate([[0], after / before / (before + after), 1 / steps[-1:]])
+        ahead = np.concatenate([1 / steps[:1], before / after / (before + after), [0]])
+        return np.stack([behind, ahead]), unit

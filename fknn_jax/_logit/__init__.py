@@ -1,0 +1,1 @@
+"""The penalised, nonnegative logit. Nothing here knows of curves."""

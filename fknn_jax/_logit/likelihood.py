@@ -1,0 +1,110 @@
+"""The multinomial and the sequential logit, as functions of log odds of shape (G − 1, n).
+
+Both are made of choices against a reference. The multinomial logit is one choice among G classes.
+The sequential logit is G − 1 binary choices: stop at class g, or go on to a higher one.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from fknn_jax._arrays import AnyArray, namespace, static
+
+Odds = Float[Array, "H n"]
+
+
+def contrasts(votes: Float[AnyArray, "p G n"], ordinal: bool) -> Float[AnyArray, "p H n"]:
+    """The paper's v: votes for a class, less those for the reference or for all higher classes."""
+    if not ordinal:
+        return votes[:, :-1] - votes[:, -1:]
+    return votes[:, :-1] - votes[:, :0:-1].cumsum(axis=1)[:, ::-1]
+
+
+def log_probabilities(odds: Float[AnyArray, "H n"], ordinal: bool) -> Float[AnyArray, "G n"]:
+    xp = namespace(odds)
+    zero = xp.zeros_like(odds[:1])
+    if ordinal:
+        reach = xp.concatenate([zero, -xp.logaddexp(0, odds).cumsum(axis=0)])
+        return reach + xp.concatenate([-xp.logaddexp(0, -odds), zero])
+    scores = xp.concatenate([odds, zero])
+    scores = scores - scores.max(axis=0, keepdims=True)
+    return scores - xp.log(xp.exp(scores).sum(axis=0, keepdims=True))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Likelihood:
+    """The observed choices, and the weight of the choice that each log odds belongs to."""
+
+    chosen: Odds
+    weights: Odds
+    ordinal: bool = static()
+
+    @classmethod
+    def of(
+        cls, codes: Int[Array, " n"], weights: Float[Array, " n"], n_classes: int, ordinal: bool
+    ) -> "Likelihood":
+        classes = np.arange(n_classes - 1, dtype=np.int32)[:, None]
+        faced = codes[None] >= (classes if ordinal else 0 * classes)
+        chosen = (codes[None] == classes).astype(weights.dtype)
+        return cls(chosen, jnp.where(faced, weights[None], 0), ordinal)
+
+    def base_odds(self) -> Float[Array, " H"]:
+        """The log odds that fit best if they are the same for all cases."""
+        options = jnp.sum(self.weights * self.chosen, axis=1)
+        reference = jnp.sum(self.weights * (1 - self._within_choice(self.chosen)), axis=1)
+        floor = 1e-12 * self.weights.sum() + 1e-30  # Keeps an absent class finite.
+        return jnp.log(jnp.maximum(options, floor) / jnp.maximum(reference, floor))
+
+    def probabilities(self, odds: Odds) -> Odds:
+        top = jnp.maximum(self._within_choice(odds, jnp.maximum), 0)
+        scaled = jnp.exp(odds - top)
+        return scaled / (jnp.exp(-top) + self._within_choice(scaled))
+
+    def loglik(self, odds: Odds) -> Float[Array, ""]:
+        top = jnp.maximum(self._within_choice(odds, jnp.maximum), 0)
+        total = jnp.log(jnp.exp(-top) + self._within_choice(jnp.exp(odds - top)))
+        return self._over_choices(self._within_choice(self.chosen * odds) - top - total)
+
+    def residuals(self, probabilities: Odds) -> Odds:
+        """The gradient of the negative log-likelihood."""
+        return self.weights * (probabilities - self.chosen)
+
+    def variances(self, probabilities: Odds) -> Odds:
+        """The diagonal of the Hessian."""
+        return self.weights * probabilities * (1 - probabilities)
+
+    def curve(self, probabilities: Odds, step: Odds) -> Odds:
+        """The Hessian of the negative log-likelihood, applied to a step."""
+        return self.weights * probabilities * (step - self._within_choice(probabilities * step))
+
+    def excess(self, probabilities: Odds, step: Odds) -> Float[Array, ""]:
+        """How far the loss after a step lies above its tangent.
+
+        Subtracting two losses would lose small steps to rounding in float32; this form does not.
+        """
+
+        def bend(u: Array) -> Array:
+            return jnp.where(jnp.abs(u) < 0.01, u * u * (1 / 2 + u / 6), jnp.exp(u) - 1 - u)
+
+        mean = self._within_choice(probabilities * step)
+        reference = jnp.maximum(1 - self._within_choice(probabilities), 0)
+        spread = self._within_choice(probabilities * bend(step - mean)) + reference * bend(-mean)
+        return self._over_choices(jnp.log1p(spread))
+
+    def _within_choice(self, values: Odds, combine: Callable[..., Array] = jnp.add) -> Array:
+        """Combine the options of each choice. The result broadcasts against the log odds."""
+        if self.ordinal:
+            return values
+        total = values[:1]
+        for row in range(1, len(values)):  # Unrolled, so that XLA fuses it with its neighbours.
+            total = combine(total, values[row : row + 1])
+        return total
+
+    def _over_choices(self, values: Array) -> Float[Array, ""]:
+        weights = self.weights[: len(values)]
+        return jnp.sum(jnp.where(weights > 0, weights * values, 0))

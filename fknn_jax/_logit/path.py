@@ -1,0 +1,154 @@
+"""Whole lambda paths as compiled functions of arrays that have already been checked."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from fknn_jax._arrays import AnyArray, is_traced, static
+from fknn_jax._logit.likelihood import Likelihood, contrasts
+from fknn_jax._logit.penalties import Penalty
+from fknn_jax._logit.problem import Problem, Vector
+from fknn_jax._logit.solver import Lanes, Settings, solve
+
+Attempt = Callable[..., "Path"]
+
+PATIENCE = 40
+"""The steps that a lambda may take on the small working set."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Path:
+    """The fits along a path, in the order of the lambdas. A pytree.
+
+    Attributes:
+        lambdas: Shape (L,).
+        coef: The nonnegative weights: (L, p) for `Lasso`, (L, G−1, p) for the other penalties.
+        intercept: Shape (L, G−1); zeros unless intercepts were asked for.
+        term_coef: Coefficients of the unpenalised terms, shape (L, G−1, q).
+        loglik: The summed log-likelihood, shape (L,).
+        converged: Whether the optimality conditions hold for every member, shape (L,).
+        iterations: The Newton steps taken, each of which is one FISTA run, shape (L,).
+    """
+
+    lambdas: Float[AnyArray, " L"]
+    coef: Float[AnyArray, "L ... p"]
+    intercept: Float[AnyArray, "L H"]
+    term_coef: Float[AnyArray, "L H q"]
+    loglik: Float[AnyArray, " L"]
+    converged: Bool[AnyArray, " L"]
+    iterations: Int[AnyArray, " L"]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sample:
+    """The data of a fit. `votes` has shape (n, G, p), or (p, G, n) if `members_first`."""
+
+    votes: Float[AnyArray, "a G b"]
+    codes: Int[AnyArray, " n"]
+    weights: Float[AnyArray, " n"]
+    terms: Float[AnyArray, "n q"]
+    intercept: bool = static()
+    ordinal: bool = static()
+    members_first: bool = static()
+
+
+def _pose(sample: Sample, penalty: Penalty) -> tuple[Problem, Vector]:
+    """The problem, and its solution with nothing but the intercepts."""
+    votes = sample.votes if sample.members_first else sample.votes.T
+    n_classes, dtype = votes.shape[1], votes.dtype
+    known = (sample.codes >= 0) & (sample.codes < n_classes) & (sample.weights >= 0)
+    weights = jnp.where(known, sample.weights, jnp.nan).astype(dtype)
+    likelihood = Likelihood.of(sample.codes, weights, n_classes, sample.ordinal)
+    ones = jnp.ones((int(sample.intercept), len(weights)), dtype)
+    terms = jnp.concatenate([ones, sample.terms.T.astype(dtype)])
+    problem = Problem.of(contrasts(votes, sample.ordinal), terms, likelihood, penalty)
+    free = jnp.zeros((n_classes - 1, len(terms)), dtype)
+    if sample.intercept:
+        free = free.at[:, 0].set(likelihood.base_odds())
+    return problem, problem.join(jnp.zeros(problem.design.shape[:2], dtype), free)
+
+
+def solve_path(
+    sample: Sample,
+    lambdas: Float[AnyArray, " L"],
+    penalty: Penalty,
+    factors: Float[AnyArray, "L p"],
+    settings: Settings,
+    batched: Callable[[Attempt], Attempt] = lambda attempt: attempt,
+) -> Path:
+    """Solve on a small working set, and let lambdas that outgrow it finish on all members.
+
+    With concrete inputs the second attempt is compiled only if it is needed. `batched` can
+    spread an attempt over folds or devices.
+    """
+    attempt, p = batched(_attempt), factors.shape[-1]
+    if settings.working_set >= p:
+        return attempt(sample, lambdas, penalty, factors, settings, None)
+    brief = replace(settings, max_iter=min(settings.max_iter, PATIENCE))
+    path = attempt(sample, lambdas, penalty, factors, brief, None)
+    if not is_traced(path) and np.all(path.converged):
+        return path
+    return attempt(sample, lambdas, penalty, factors, replace(settings, working_set=p), path)
+
+
+@jax.jit
+def _attempt(
+    sample: Sample,
+    lambdas: Float[Array, " L"],
+    penalty: Penalty,
+    factors: Float[Array, "L p"],
+    settings: Settings,
+    earlier: Path | None,
+) -> Path:
+    problem, start = _pose(sample, penalty)
+    lambdas, factors = lambdas.astype(start.dtype), factors.astype(start.dtype)
+    order = jnp.argsort(-lambdas)
+    resumed = None
+    if earlier is not None:
+        intercept = earlier.intercept[:, :, None][:, :, : int(sample.intercept)]
+        free = jnp.concatenate([intercept, earlier.term_coef], axis=2)
+        vectors = jax.vmap(problem.join)(earlier.coef, free)[order]
+        counts, done = earlier.iterations[order], earlier.converged[order]
+        resumed = Lanes(vectors, jax.vmap(problem.odds)(vectors), counts, done, done)
+    lanes = solve(problem, start, lambdas[order], factors[order], settings, resumed)
+    lanes = jax.tree.map(lambda a: jnp.zeros_like(a).at[order].set(a), lanes)
+    weights, free = jax.vmap(problem.split)(lanes.vector)
+    return Path(
+        lambdas,
+        weights if penalty.per_class else weights[:, 0],
+        free[:, :, : int(sample.intercept)].sum(axis=2),
+        free[:, :, int(sample.intercept) :],
+        jax.vmap(problem.likelihood.loglik)(lanes.odds),
+        lanes.converged,
+        lanes.iterations,
+    )
+
+
+@partial(jax.jit, static_argnames="has_null_fit")
+def entry_lambda(
+    sample: Sample,
+    penalty: Penalty,
+    factors: Float[Array, " p"],
+    settings: Settings,
+    has_null_fit: bool,
+) -> Float[Array, ""]:
+    """Lambda max. `has_null_fit`: whether anything but the intercepts is unpenalised."""
+    problem, start = _pose(sample, penalty)
+    factors = factors.astype(start.dtype)
+    odds, sound = problem.odds(start), jnp.array(True)
+    if has_null_fit:
+        only_free = jnp.where(factors > 0, jnp.inf, factors)[None]
+        null = solve(problem, start, jnp.zeros(1, start.dtype), only_free, settings)
+        odds, sound = null.odds[0], null.converged[0]
+    likelihood = problem.likelihood
+    gradient = problem.pull_back(likelihood.residuals(likelihood.probabilities(odds)))
+    needed = problem.penalty._dual_norm(-problem.split(gradient)[0]).max(axis=0)
+    sound &= jnp.isfinite(gradient).all()
+    return jnp.where(sound, jnp.where(factors > 0, needed / factors, 0).max(), jnp.nan)

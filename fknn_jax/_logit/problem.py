@@ -1,0 +1,104 @@
+"""The optimisation problem as linear maps on one flat vector of coefficients.
+
+The vector holds the members' weights, (blocks, p), and then the coefficients of the unpenalised
+terms, (G − 1, q), of which the intercept is one.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from fknn_jax._arrays import einsum, matmul, take
+from fknn_jax._logit.likelihood import Likelihood, Odds
+from fknn_jax._logit.penalties import Penalty, Weights
+
+Vector = Float[Array, " D"]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Problem:
+    design: Float[Array, "blocks p rows"]
+    """The contrasts. With one block the rows run over classes and cases, otherwise over cases."""
+    terms: Float[Array, "q n"]
+    likelihood: Likelihood
+    penalty: Penalty
+
+    @classmethod
+    def of(
+        cls,
+        contrasts: Float[Array, "p H n"],
+        terms: Float[Array, "q n"],
+        likelihood: Likelihood,
+        penalty: Penalty,
+    ) -> "Problem":
+        p = len(contrasts)
+        design = contrasts.swapaxes(0, 1) if penalty.per_class else contrasts.reshape(1, p, -1)
+        penalty = jax.tree.map(lambda a: jnp.asarray(a, design.dtype), penalty)
+        return cls(design, terms, likelihood, penalty)
+
+    def split(self, vector: Vector) -> tuple[Weights, Float[Array, "H q"]]:
+        blocks, p, _ = self.design.shape
+        free = vector[blocks * p :].reshape(len(self.likelihood.chosen), len(self.terms))
+        return vector[: blocks * p].reshape(blocks, p), free
+
+    def join(self, weights: Weights, free: Float[Array, "H q"]) -> Vector:
+        return jnp.concatenate([weights.ravel(), free.ravel()])
+
+    def on_weights(
+        self, function: Callable[..., Weights], vector: Vector, *others: Vector
+    ) -> Vector:
+        """Apply `function` to the weights of the vectors, and keep the rest of the first."""
+        weights, free = self.split(vector)
+        return self.join(function(weights, *(self.split(other)[0] for other in others)), free)
+
+    def odds(self, vector: Vector) -> Odds:
+        weights, free = self.split(vector)
+        odds = einsum("bp,bpr->br", weights, self.design).reshape(self.likelihood.chosen.shape)
+        return odds + matmul(free, self.terms)
+
+    def pull_back(self, residuals: Odds) -> Vector:
+        """The transpose of `odds`."""
+        weights = einsum("br,bpr->bp", residuals.reshape(len(self.design), -1), self.design)
+        return self.join(weights, matmul(residuals, self.terms.T))
+
+    def hessian(self, probabilities: Odds) -> Float[Array, "D D"]:
+        """Of the negative log-likelihood. Meant for a problem restricted to a few members."""
+
+        def unit_odds(design: Float[Array, "blocks p rows"]) -> Float[Array, "D H n"]:
+            own_block = jnp.eye(len(design), dtype=bool)[:, None, :, None]
+            return jnp.where(own_block, design[:, :, None], 0).reshape(-1, *probabilities.shape)
+
+        terms = jnp.broadcast_to(self.terms[None], (len(probabilities), *self.terms.shape))
+        basis = jnp.concatenate([unit_odds(self.design), unit_odds(terms)])
+        matrix = jax.vmap(lambda odds: self.pull_back(self.likelihood.curve(probabilities, odds)))(
+            basis
+        )
+        return (matrix + matrix.T) / 2
+
+    def hessian_diagonal(self, probabilities: Odds) -> Vector:
+        """Exact unless classes share their weights; then of the right size."""
+        squared = replace(self, design=self.design**2, terms=self.terms**2)
+        return squared.pull_back(self.likelihood.variances(probabilities))
+
+    def restrict(self, members: Int[Array, "blocks S"]) -> tuple["Problem", Int[Array, " D"]]:
+        """The problem on some members of each block, and where its vector lies in this one's."""
+        blocks, p, rows = self.design.shape
+        flat = members + p * jnp.arange(blocks, dtype=members.dtype)[:, None]
+        free = blocks * p + jnp.arange(
+            len(self.likelihood.chosen) * len(self.terms), dtype=flat.dtype
+        )
+        smaller = replace(self, design=take(self.design.reshape(-1, rows), flat))
+        return smaller, jnp.concatenate([flat.ravel(), free])
+
+    def violation(self, vector: Vector, gradient: Vector, strength: Vector) -> Vector:
+        def of_weights(gradient: Weights, weights: Weights, strength: Weights) -> Weights:
+            return self.penalty._violation(weights, gradient, strength)
+
+        return jnp.abs(self.on_weights(of_weights, gradient, vector, strength))
+
+    def penalty_change(self, vector: Vector, step: Vector, strength: Vector) -> Float[Array, ""]:
+        return self.penalty._change(*(self.split(a)[0] for a in (vector, step, strength)))

@@ -1,0 +1,118 @@
+"""A lambda path by proximal Newton steps, with a few lambdas at a time under `vmap`.
+
+A wave of the largest unfinished lambdas moves down the path; a lambda that joins it starts from
+its predecessor. In each round the wave
+
+1. checks the optimality conditions on all members, and retires the lambdas that meet them;
+2. picks one working set and builds one quadratic model on it;
+3. runs FISTA on that model for each lambda;
+4. shortens each step until the true objective falls.
+
+The shared working set and model only propose steps. Steps 1 and 4 are exact for each lambda.
+"""
+
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from fknn_jax._arrays import AnyArray, static
+from fknn_jax._logit.likelihood import Odds
+from fknn_jax._logit.newton import Wave, advance
+from fknn_jax._logit.problem import Problem, Vector
+
+WAVE = 8
+EXCLUDED = 1e18
+"""The strength that stands for infinity."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Settings:
+    tol: Float[AnyArray, ""]
+    max_iter: Int[AnyArray, ""]
+    working_set: int = static()
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Lanes:
+    """The state of each lambda."""
+
+    vector: Float[Array, "L D"]
+    odds: Float[Array, "L H n"]
+    iterations: Int[Array, " L"]
+    converged: Bool[Array, " L"]
+    finished: Bool[Array, " L"]
+
+
+def solve(
+    problem: Problem,
+    start: Vector,
+    lambdas: Float[Array, " L"],
+    factors: Float[Array, "L p"],
+    settings: Settings,
+    earlier: Lanes | None = None,
+) -> Lanes:
+    """Solve for falling `lambdas`, each with its own penalty weights (infinite to exclude).
+
+    A lambda that is negative or not finite is skipped, and reported as not converged. Lanes of
+    an `earlier` attempt go on from where they stopped.
+    """
+    size, likelihood = len(lambdas), problem.likelihood
+    valid = (lambdas >= 0) & jnp.isfinite(lambdas) & (factors >= 0).all(axis=1)
+    valid &= problem.penalty.ridge >= 0
+    strengths = jnp.where(jnp.isinf(factors), EXCLUDED, lambdas[:, None] * factors)
+    strengths = jnp.where(valid[:, None], jnp.minimum(strengths, EXCLUDED), EXCLUDED)
+    start_odds = problem.odds(start)
+    scale = _gradient_scale(problem, start_odds)
+
+    def spread(strength: Float[Array, " p"]) -> Vector:
+        weights, free = problem.split(jnp.zeros_like(start))
+        return problem.join(weights + strength[None], free)
+
+    def one_round(state: tuple[Lanes, Array]) -> tuple[Lanes, Array]:
+        lanes, frontier = state
+        [wave] = jnp.nonzero(~lanes.finished, size=min(WAVE, size), fill_value=size)
+        rows = jnp.minimum(wave, size - 1)
+        source = jnp.minimum(rows, frontier)
+        vector, odds = lanes.vector[source], lanes.odds[source]
+        strength = jax.vmap(spread)(strengths[rows])
+        limit = _limit(lambdas[rows], scale, jnp.asarray(settings.tol, scale.dtype))
+
+        probabilities = jax.vmap(likelihood.probabilities)(odds)
+        gradient = jax.vmap(lambda a: problem.pull_back(likelihood.residuals(a)))(probabilities)
+        violation = jax.vmap(problem.violation)(vector, gradient, strength) / limit
+        converged = (violation <= 1).all(axis=1)
+        hopeless = ~jnp.isfinite(violation).all(axis=1)
+        live = (wave < size) & ~converged & ~hopeless & (lanes.iterations[rows] < settings.max_iter)
+
+        current = Wave(vector, probabilities, gradient, strength, limit, violation, live)
+        vector, odds_step = advance(problem, current, settings.working_set)
+        updated = Lanes(vector, odds + odds_step, lanes.iterations[rows] + live, converged, ~live)
+        lanes = jax.tree.map(lambda old, new: old.at[wave].set(new, mode="drop"), lanes, updated)
+        return lanes, jnp.maximum(frontier, jnp.where(wave < size, wave, 0).max()).astype(jnp.int32)
+
+    if earlier is None:
+        vectors, odds = jnp.tile(start, (size, 1)), jnp.tile(start_odds, (size, 1, 1))
+        first = Lanes(vectors, odds, jnp.zeros(size, jnp.int32), jnp.zeros(size, bool), ~valid)
+    else:
+        first = replace(earlier, finished=earlier.converged | ~valid)
+    frontier = jnp.int32(0 if earlier is None else size)
+    return lax.while_loop(lambda state: ~state[0].finished.all(), one_round, (first, frontier))[0]
+
+
+def _gradient_scale(problem: Problem, odds: Odds) -> Vector:
+    """The sum of the absolute terms in each gradient, which sets its rounding error."""
+    likelihood = problem.likelihood
+    absolute = replace(problem, design=jnp.abs(problem.design), terms=jnp.abs(problem.terms))
+    scale = absolute.pull_back(jnp.abs(likelihood.residuals(likelihood.probabilities(odds))))
+    return jnp.maximum(problem.on_weights(problem.penalty._pool, scale), 1e-20)
+
+
+def _limit(lambdas: Float[Array, " W"], scale: Vector, tol: Array) -> Float[Array, "W D"]:
+    """The violation allowed: `tol` of lambda, but no less than rounding can deliver."""
+    relative = tol * jnp.clip(lambdas[:, None], 1e-4 * scale[None], scale[None])
+    return jnp.maximum(relative, 4 * jnp.finfo(scale.dtype).eps * scale[None])

@@ -1,0 +1,1 @@
+"""From curves to neighbours' votes. Nothing here knows of the logit."""

@@ -1,0 +1,71 @@
+"""Neighbours on a line: one sort instead of all pairs."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from fknn_jax._arrays import take
+from fknn_jax._neighbours.votes import share_ties
+from fknn_jax.semimetrics._distances import Voters
+
+
+def votes_on_line(
+    train: Float[Array, " n"],
+    voters: Voters,
+    query: Float[Array, " m"],
+    own: Int[Array, " m"],
+    tolerance: Callable[[Float[Array, "ks m"]], Float[Array, "ks m"]],
+    ks: tuple[int, ...],
+) -> Float[Array, "ks G m"]:
+    """Votes for every k. `own` is the class of a query that is itself a voter, otherwise -1."""
+    line, codes = lax.sort((jnp.where(voters.present, train, jnp.inf), voters.codes), num_keys=1)
+    classes = np.arange(voters.n_classes, dtype=np.int32)
+    tally = jnp.cumsum(jnp.append(-1, codes)[:, None] == classes[None], axis=0, dtype=jnp.int32)
+
+    radius = _radius(line, query, own >= 0, ks)
+    slack = tolerance(radius)
+    reach = jnp.stack([radius - slack, radius + slack])
+    # One search finds all four edges, since `v <= t` is `v < nextafter(t)`.
+    low, high = query[None, None] - reach, query[None, None] + reach
+    edges = jnp.stack([_next(low[0]), low[1], high[0], _next(high[1])])
+    counts = take(tally, _count_below(line, edges)).swapaxes(-1, -2)
+
+    itself = (own[None] == classes[:, None])[None]
+    closer = jnp.where((edges[0] <= query[None])[:, None], counts[2] - counts[0] - itself, 0)
+    within = counts[3] - counts[1] - itself
+    return share_ties(jnp.stack([jnp.maximum(closer, 0), within]).astype(line.dtype), ks)
+
+
+def _next(x: Array) -> Array:
+    """The next float up, skipping the subnormal ones, which a processor may treat as zero."""
+    return jnp.maximum(jnp.nextafter(x, jnp.inf), x + jnp.finfo(x.dtype).tiny)
+
+
+def _count_below(line: Float[Array, " n"], values: Float[Array, "..."]) -> Int[Array, "..."]:
+    """`searchsorted`, at about half the cost: plain comparisons and a single counter."""
+    steps = len(line).bit_length()
+    padded = jnp.pad(line, (0, 2**steps - len(line)), constant_values=jnp.inf)
+
+    def advance(count: Array, stride: Array) -> tuple[Array, None]:
+        return count + stride * (take(padded, count + stride - 1) < values), None
+
+    strides = 2 ** np.arange(steps, dtype=np.int32)[::-1]
+    return lax.scan(advance, jnp.zeros_like(values, jnp.int32), strides)[0]
+
+
+def _radius(
+    line: Float[Array, " n"], query: Float[Array, " m"], is_voter: Array, ks: tuple[int, ...]
+) -> Float[Array, "ks m"]:
+    """The k-th distance: the best split of the k neighbours between left and right."""
+    depth = max(ks) + 1
+    padded = jnp.pad(line, depth, constant_values=((-np.inf, np.inf),))
+    position = _count_below(line, query)[None] + depth
+    steps = np.arange(depth - 1, dtype=np.int32)[:, None]
+    none = jnp.zeros_like(query)[None]
+    left = jnp.concatenate([none, query[None] - take(padded, position - 1 - steps)])
+    # A voter skips the first value to its right, which is its own or equal to it.
+    right = jnp.concatenate([none, take(padded, position + is_voter[None] + steps) - query[None]])
+    return jnp.stack([jnp.maximum(left[: k + 1], right[k::-1]).min(axis=0) for k in ks])

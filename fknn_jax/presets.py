@@ -1,0 +1,73 @@
+"""Ready-made ensembles."""
+
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+
+from fknn_jax import semimetrics as sm
+from fknn_jax._ensemble import Ensemble, Member, Name
+
+__all__ = ["cell_chip", "phoneme"]
+
+
+def phoneme() -> Ensemble:
+    """The paper's 816 members for log-periodograms on the grid 1 … 256.
+
+    A member's index plus one is its ID in the paper.
+    """
+    intervals = [(1, 17), (18, 36), (37, 56), (57, 76), (77, 100), (30, 65)]
+    points = [1, 14.42, 27.84, 41.26, 54.68, 68.11, 81.53, 94.95, 108.37, 121.79, 135.21]
+    points += [148.63, 162.05, 175.47, 188.89, 202.32, 215.74, 229.16, 242.58, 256]
+    taus = [1, 22, 25, 43, 50, 64, 75, 86, 107, 110, 128, 149, 171, 175, 192, 213, 234, 256]
+    metrics = [
+        sm.Eucl(),
+        *(sm.ShortEucl(*ends) for ends in intervals),
+        sm.Mean(),
+        *(sm.RelAreas(ends, (37, 56)) for ends in [(1, 17), (57, 76), (30, 65)]),
+        *(sm.Jump(*ends) for ends in [(15, 19), (34, 40), (54, 58), (74, 78)]),
+        sm.Max(),
+        sm.Min(),
+        sm.Points(points),
+        *(sm.Scan(tau, 6) for tau in taus),
+    ]
+    return _in_paper_order(metrics, [0], np.arange(1, 257))
+
+
+def cell_chip() -> Ensemble:
+    """The paper's 1248 members for the sensors "ISFET" and "IDES".
+
+    The grid is 89 points, six minutes apart, from 3.12. Pass a dict with those two keys, or an
+    array of shape (n, 2, 89) with the sensors in that order.
+    """
+
+    def t(index: float) -> float:
+        return 3.12 + 6 * (index - 1)
+
+    intervals = [(1, 35), (36, 40), (41, 64), (65, 69), (70, 89)]
+    taus = [3.12, 45.12, 87.12, 135.12, 177.12, 219.129, 267.129, 309.129, 351.129]
+    taus += [399.14, 441.14, 483.14, 531.14]
+    metrics = [
+        sm.Eucl(),
+        *(sm.ShortEucl(t(a), t(b)) for a, b in intervals),
+        sm.Mean(),
+        *(sm.RelAreas((t(a), t(b)), (t(41), t(64))) for a, b in [(1, 35), (41, 64)]),
+        *(sm.Jump(t(a), t(b)) for a, b in [(36, 39), (65, 68)]),
+        sm.Max(),
+        sm.Min(),
+        sm.Points([t(m * 89 / 10) for m in range(1, 11)]),
+        *(sm.Scan(tau, 10) for tau in taus),
+    ]
+    return _in_paper_order(metrics, ["ISFET", "IDES"], 3.12 + 6 * np.arange(89))
+
+
+def _in_paper_order(
+    metrics: Sequence[sm.SemiMetric], covariates: Sequence[Name], grid: np.ndarray
+) -> Ensemble:
+    combinations = product(covariates, (0, 1, 2), (1, 5, 11, 21), (False, True), metrics)
+    members = [
+        Member(metric, k, a, centred, name)
+        for name, a, k, centred, metric in combinations
+        if not (centred and isinstance(metric, sm.Jump))
+    ]
+    return Ensemble(members, dict.fromkeys(covariates, grid))

@@ -1,0 +1,105 @@
+"""A user's own JAX function as a semi-metric."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from fknn_jax._curves import Curves, resolution
+from fknn_jax._grid import Grid
+from fknn_jax.semimetrics._base import Constants, Embedding, SemiMetric, norm
+from fknn_jax.semimetrics._distances import Distance, Euclidean, Scalar
+
+
+@dataclass(frozen=True)
+class UserFunction(SemiMetric):
+    function: Callable[..., Any]
+    name: str = ""
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise TypeError(f"{type(self).__name__} needs a function, not {self.function!r}")
+        self._set(name=self.name or getattr(self.function, "__name__", type(self).__name__))
+
+    def _output_shape(self, grid: Grid, n_arguments: int) -> tuple[int, ...]:
+        curve = jax.ShapeDtypeStruct((len(grid),), jnp.float32)
+        return jax.eval_shape(self.function, *[curve] * n_arguments).shape
+
+    def __str__(self) -> str:
+        return self.name
+
+
+@dataclass(frozen=True)
+class Feature(UserFunction):
+    """The Euclidean distance between the values of `function(curve, grid)`.
+
+    The function is written in JAX, gets one curve in its real units on the rising grid, and
+    returns a number or a vector. `name` is what summaries print and what `load` asks for.
+    """
+
+    def _constants(self, grid: Grid) -> Constants:
+        return {"grid": grid.points}
+
+    @property
+    def _embed(self) -> "_Apply":  # type: ignore[override]
+        return _Apply(self.function)
+
+    def _distance(self, grid: Grid) -> Distance:
+        return Scalar() if np.prod(self._output_shape(grid, 2)) == 1 else Euclidean()
+
+
+@dataclass(frozen=True)
+class Custom(UserFunction):
+    """Any distance `function(curve, other_curve, grid)`, written in JAX.
+
+    It must return one finite, nonnegative number. It runs for every pair of curves, so prefer
+    `Feature` where that is enough. `name` is what summaries print and what `load` asks for.
+    """
+
+    @staticmethod
+    def _embed(constants: Constants, curves: Curves) -> Embedding:
+        return Embedding(_real(curves), jnp.zeros_like(curves.values[0]))
+
+    def _distance(self, grid: Grid) -> Distance:
+        if shape := self._output_shape(grid, 3):
+            raise ValueError(f"the function must return one number, not an array of shape {shape}")
+        return _Pairwise(self.function, tuple(grid.points.tolist()))
+
+
+def _real(curves: Curves) -> Float[Array, "T n"]:
+    return curves.levelled.values * curves.unit
+
+
+@dataclass(frozen=True)
+class _Apply:
+    function: Callable[..., Any]
+
+    def __call__(self, constants: Constants, curves: Curves) -> Embedding:
+        def one(curve: Float[Array, " T"]) -> Float[Array, " F"]:
+            return jnp.ravel(self.function(curve, constants["grid"])).astype(curve.dtype)
+
+        features = jax.vmap(one, 1, 1)(_real(curves))
+        return Embedding(features, resolution(features.dtype) * norm(features))
+
+
+@dataclass(frozen=True)
+class _Pairwise(Distance):
+    function: Callable[..., Any]
+    grid: tuple[float, ...]
+
+    def between(
+        self, learned: Float[Array, "T n"], query: Float[Array, "T m"], groups: Int[Array, " m"]
+    ) -> Float[Array, "n m"]:
+        grid = jnp.asarray(self.grid, query.dtype)
+
+        def to_all(curve: Float[Array, " T"]) -> Float[Array, " n"]:
+            return jax.vmap(lambda other: self.function(curve, other, grid), 1)(learned)
+
+        distances = jax.lax.map(to_all, query.T).T.astype(query.dtype)
+        # 1 - cosine and its like dip below zero by rounding; anything more is a fault.
+        valid = jnp.isfinite(distances) & (distances >= -1e-5 * distances.max())
+        return jnp.where(valid, jnp.maximum(distances, 0), jnp.nan)

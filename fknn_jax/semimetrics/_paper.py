@@ -1,0 +1,218 @@
+"""The nine semi-metrics of the paper's Table 1."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from fknn_jax._curves import Curves
+from fknn_jax._grid import Grid, trapezoid
+from fknn_jax.semimetrics._base import (
+    Constants,
+    Embedding,
+    SemiMetric,
+    interval,
+    number,
+    project,
+    projection,
+    sample,
+    sampling,
+)
+from fknn_jax.semimetrics._distances import Distance, Manhattan, Scalar
+
+
+@dataclass(frozen=True)
+class Eucl(SemiMetric):
+    """The L2 distance between whole curves."""
+
+    _embed = staticmethod(sample)
+
+    def _constants(self, grid: Grid) -> Constants:
+        return sampling(grid, grid.points, np.sqrt(grid.weights))
+
+
+@dataclass(frozen=True)
+class ShortEucl(SemiMetric):
+    """The L2 distance on the interval from `start` to `stop`."""
+
+    start: float
+    stop: float
+
+    _embed = staticmethod(sample)
+
+    def __post_init__(self) -> None:
+        start, stop = interval((self.start, self.stop))
+        self._set(start=start, stop=stop)
+
+    def _constants(self, grid: Grid) -> Constants:
+        nodes = grid.nodes(self.start, self.stop)
+        return sampling(grid, nodes, np.sqrt(trapezoid(nodes)))
+
+    def _footprint(self, grid: Grid) -> Float[np.ndarray, " T"]:
+        return grid.integral(self.start, self.stop)
+
+    def __str__(self) -> str:
+        return f"ShortEucl[{self.start:g}, {self.stop:g}]"
+
+
+@dataclass(frozen=True)
+class Scan(SemiMetric):
+    """The L2 distance after multiplying by a Gaussian centred at `tau`, of width `sigma`."""
+
+    tau: float
+    sigma: float
+
+    _embed = staticmethod(sample)
+
+    def __post_init__(self) -> None:
+        self._set(tau=number(self.tau, "tau"), sigma=number(self.sigma, "sigma"))
+        if self.sigma <= 0:
+            raise ValueError(f"sigma must be positive, not {self.sigma:g}")
+
+    def _constants(self, grid: Grid) -> Constants:
+        nearest = np.clip(self.tau, grid.points[0], grid.points[-1])
+        if abs(self.tau - nearest) > grid.step / 2:  # The paper's last tau overshoots a little.
+            grid.locate([self.tau])
+        weights = self._footprint(grid)
+        kept = weights > grid.eps * grid.weights
+        return sampling(grid, grid.points[kept], np.sqrt(weights[kept]))
+
+    def _footprint(self, grid: Grid) -> Float[np.ndarray, " T"]:
+        exponent = ((grid.points - self.tau) / self.sigma) ** 2
+        return np.exp(exponent.min() - exponent) * grid.weights
+
+
+@dataclass(frozen=True)
+class Points(SemiMetric):
+    """The mean absolute difference at the given `positions`."""
+
+    positions: Sequence[float]
+
+    _embed = staticmethod(sample)
+
+    def __post_init__(self) -> None:
+        self._set(positions=tuple(number(t, "a position") for t in self.positions))
+        if not self.positions:
+            raise ValueError("Points needs at least one position")
+
+    def _constants(self, grid: Grid) -> Constants:
+        return sampling(grid, self.positions, np.ones(len(self.positions)))
+
+    def _distance(self, grid: Grid) -> Distance:
+        return Manhattan()
+
+    def _footprint(self, grid: Grid) -> Float[np.ndarray, " T"]:
+        return grid.combine(self.positions, 1.0)
+
+    def __str__(self) -> str:
+        if len(self.positions) <= 4:
+            return f"Points({', '.join(f'{t:g}' for t in self.positions)})"
+        return (
+            f"Points({len(self.positions)} in [{min(self.positions):g}, {max(self.positions):g}])"
+        )
+
+
+@dataclass(frozen=True)
+class OneNumber(SemiMetric):
+    """A semi-metric that reduces each curve to one number."""
+
+    def _distance(self, grid: Grid) -> Distance:
+        return Scalar()
+
+
+@dataclass(frozen=True)
+class Mean(OneNumber):
+    """The difference between the integrals of the curves."""
+
+    _embed = staticmethod(project)
+
+    def _constants(self, grid: Grid) -> Constants:
+        return projection(grid.weights)
+
+
+@dataclass(frozen=True)
+class Jump(OneNumber):
+    """The difference between the changes from position `start` to position `stop`."""
+
+    start: float
+    stop: float
+
+    ignores_level: ClassVar[bool] = True
+    _embed = staticmethod(project)
+
+    def __post_init__(self) -> None:
+        start, stop = interval((self.start, self.stop))
+        self._set(start=start, stop=stop)
+
+    def _constants(self, grid: Grid) -> Constants:
+        return projection(grid.combine([self.start, self.stop], np.array([1, -1])))
+
+    def _footprint(self, grid: Grid) -> Float[np.ndarray, " T"]:
+        return grid.combine([self.start, self.stop], 1.0)
+
+    def __str__(self) -> str:
+        return f"Jump({self.start:g}, {self.stop:g})"
+
+
+@dataclass(frozen=True)
+class RelAreas(OneNumber):
+    """The difference between absolute ratios of two areas, each given as `(start, stop)`.
+
+    Curves whose denominator is zero are nearest to each other and far from the rest. If the
+    numerator is zero too, the ratio counts as 1.
+    """
+
+    numerator: tuple[float, float]
+    denominator: tuple[float, float]
+
+    def __post_init__(self) -> None:
+        self._set(numerator=interval(self.numerator), denominator=interval(self.denominator))
+
+    def _constants(self, grid: Grid) -> Constants:
+        return projection(
+            np.stack([grid.integral(*self.numerator), grid.integral(*self.denominator)])
+        )
+
+    @staticmethod
+    def _embed(constants: Constants, curves: Curves) -> Embedding:
+        (top, top_noise), (bottom, bottom_noise) = (
+            project({"matrix": row[None]}, curves.levelled) for row in constants["matrix"]
+        )
+        top, bottom = jnp.abs(top[0]), jnp.abs(bottom[0])
+        ratio = jnp.where(bottom == 0, jnp.where(top == 0, 1, 1e18), top / bottom)
+        noise = jnp.where(bottom == 0, 0, (top_noise + ratio * bottom_noise) / bottom)
+        return Embedding(ratio[None].astype(top.dtype), noise)
+
+    def _footprint(self, grid: Grid) -> Float[np.ndarray, " T"]:
+        areas = grid.integral(*self.numerator), grid.integral(*self.denominator)
+        return areas[0] / areas[0].sum() + areas[1] / areas[1].sum()
+
+    def __str__(self) -> str:
+        return "RelAreas[{:g}, {:g}]/[{:g}, {:g}]".format(*self.numerator, *self.denominator)
+
+
+@dataclass(frozen=True)
+class Max(OneNumber):
+    """The difference between the maxima."""
+
+    def _constants(self, grid: Grid) -> Constants:
+        return {"sign": np.array(1.0)}
+
+    @staticmethod
+    def _embed(constants: Constants, curves: Curves) -> Embedding:
+        signed = constants["sign"] * curves.values
+        peak = signed.max(axis=0, keepdims=True)
+        return Embedding(peak, jnp.where(signed == peak, curves.error, 0).max(axis=0))
+
+
+@dataclass(frozen=True)
+class Min(OneNumber):
+    """The difference between the minima."""
+
+    _embed = staticmethod(Max._embed)
+
+    def _constants(self, grid: Grid) -> Constants:
+        return {"sign": np.array(-1.0)}

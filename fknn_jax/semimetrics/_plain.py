@@ -1,0 +1,37 @@
+"""Semi-metrics for covariates that are not curves."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+
+from fknn_jax._curves import Curves
+from fknn_jax._grid import Grid
+from fknn_jax.semimetrics._base import Constants, Embedding, SemiMetric
+from fknn_jax.semimetrics._distances import Distance, Mismatch, Scalar
+
+
+@dataclass(frozen=True)
+class Numeric(SemiMetric):
+    """The absolute difference in a covariate with one number per case."""
+
+    def _distance(self, grid: Grid) -> Distance:
+        _require_one_value(grid)
+        return Scalar()
+
+
+@dataclass(frozen=True)
+class Categorical(SemiMetric):
+    """0 between cases of the same category, otherwise 1."""
+
+    @staticmethod
+    def _embed(constants: Constants, curves: Curves) -> Embedding:
+        return Embedding(curves.values, jnp.zeros_like(curves.values[0]))
+
+    def _distance(self, grid: Grid) -> Distance:
+        _require_one_value(grid)
+        return Mismatch()
+
+
+def _require_one_value(grid: Grid) -> None:
+    if len(grid) != 1:
+        raise ValueError(f"it needs one value per case, not curves of {len(grid)} points")
