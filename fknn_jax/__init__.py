@@ -1,1 +1,58 @@
-"""Classify curves with nearest-neighbour ensembles."""
+"""Classify curves with nearest-neighbour ensembles, and see which feature decided."""
+
+from fknn_jax import datasets, io, presets, semimetrics
+from fknn_jax._baselines import fit_kernel, fit_simple
+from fknn_jax._ensemble import Ensemble, Member, ensemble
+from fknn_jax._estimate import ConvergenceWarning
+from fknn_jax._explain import Explanation, explain
+from fknn_jax._fit import fit
+from fknn_jax._importance import importance, importance_along_grid, importance_by
+from fknn_jax._logit.path import Path
+from fknn_jax._logit.penalties import Cats, ClassLasso, Lasso
+from fknn_jax._metrics import brier_score, misclassification_rate
+from fknn_jax._model import Model
+from fknn_jax._paths import fit_path, lambda_max
+from fknn_jax._posteriors import posteriors
+from fknn_jax._predict import predict, predict_proba
+from fknn_jax._resample import resample
+from fknn_jax._stability import selection_frequency
+from fknn_jax._storage import load, save
+from fknn_jax._summary import summary
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Cats",
+    "ClassLasso",
+    "ConvergenceWarning",
+    "Ensemble",
+    "Explanation",
+    "Lasso",
+    "Member",
+    "Model",
+    "Path",
+    "brier_score",
+    "datasets",
+    "ensemble",
+    "explain",
+    "fit",
+    "fit_kernel",
+    "fit_path",
+    "fit_simple",
+    "importance",
+    "importance_along_grid",
+    "importance_by",
+    "io",
+    "lambda_max",
+    "load",
+    "misclassification_rate",
+    "posteriors",
+    "predict",
+    "predict_proba",
+    "presets",
+    "resample",
+    "save",
+    "selection_frequency",
+    "semimetrics",
+    "summary",
+]

@@ -4,6 +4,7 @@ Concrete arrays are padded and sliced with NumPy, because every new shape would 
 compilation.
 """
 
+from collections.abc import Callable
 from dataclasses import field
 from types import ModuleType
 from typing import Any, TypeAlias
@@ -55,6 +56,13 @@ def pad(array: AnyArray, size: int, fill: float | None = None, axis: int = -1) -
     if fill is None:
         return namespace(array).pad(array, widths, mode="edge")
     return namespace(array).pad(array, widths, constant_values=fill)
+
+
+def vmap_or_call(function: Callable[..., Any], *stacked: Any) -> Any:
+    """`vmap`, except that a batch of one keeps XLA's faster unbatched kernels."""
+    if len(jax.tree.leaves(stacked)[0]) > 1:
+        return jax.vmap(function)(*stacked)
+    return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], stacked)))
 
 
 def matmul(a: AnyArray, b: AnyArray) -> jax.Array:

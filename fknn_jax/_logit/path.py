@@ -7,15 +7,15 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
-from fknn_jax._arrays import AnyArray, is_traced, static
+from fknn_jax._arrays import AnyArray, is_traced, pad, round_up, static
 from fknn_jax._logit.likelihood import Likelihood, contrasts
 from fknn_jax._logit.penalties import Penalty
 from fknn_jax._logit.problem import Problem, Vector
 from fknn_jax._logit.solver import Lanes, Settings, solve
-
-Attempt = Callable[..., "Path"]
+from fknn_jax._mesh import n_devices, spread
 
 PATIENCE = 40
 """The steps that a lambda may take on the small working set."""
@@ -81,19 +81,53 @@ def solve_path(
     penalty: Penalty,
     factors: Float[AnyArray, "L p"],
     settings: Settings,
-    batched: Callable[[Attempt], Attempt] = lambda attempt: attempt,
+    mesh: Mesh | None = None,
+) -> Path:
+    """One path. With a mesh, the lambdas are dealt out to the devices in turn."""
+    if mesh is None:
+        return _in_two_attempts(_attempt, sample, lambdas, penalty, factors, settings)
+    size, hands = len(lambdas), n_devices(mesh)
+    lambdas, factors = (
+        pad(a, round_up(size, hands), axis=0).reshape(-1, hands, *a.shape[1:]).swapaxes(0, 1)
+        for a in (lambdas, factors)
+    )
+    attempt = spread(_attempt, (False, True, False, True, False, True), mesh)
+    path = _in_two_attempts(attempt, sample, lambdas, penalty, factors, settings)
+    rows = lambdas.size
+    return jax.tree.map(lambda a: a.swapaxes(0, 1).reshape(rows, *a.shape[2:])[:size], path)
+
+
+def solve_paths(
+    samples: Sample,
+    lambdas: Float[AnyArray, "folds L"],
+    penalty: Penalty,
+    factors: Float[AnyArray, "folds L p"],
+    settings: Settings,
+    mesh: Mesh | None = None,
+) -> Path:
+    """One path for each of the stacked samples, under `vmap` and split over the mesh."""
+    attempt = spread(_attempt, (True, True, False, True, False, True), mesh)
+    return _in_two_attempts(attempt, samples, lambdas, penalty, factors, settings)
+
+
+def _in_two_attempts(
+    attempt: Callable[..., Path],
+    sample: Sample,
+    lambdas: AnyArray,
+    penalty: Penalty,
+    factors: AnyArray,
+    settings: Settings,
 ) -> Path:
     """Solve on a small working set, and let lambdas that outgrow it finish on all members.
 
-    With concrete inputs the second attempt is compiled only if it is needed. `batched` can
-    spread an attempt over folds or devices.
+    With concrete inputs the second attempt is compiled only if it is needed.
     """
-    attempt, p = batched(_attempt), factors.shape[-1]
+    p = factors.shape[-1]
     if settings.working_set >= p:
         return attempt(sample, lambdas, penalty, factors, settings, None)
     brief = replace(settings, max_iter=min(settings.max_iter, PATIENCE))
     path = attempt(sample, lambdas, penalty, factors, brief, None)
-    if not is_traced(path) and np.all(path.converged):
+    if not is_traced(path) and np.asarray(path.converged).all():
         return path
     return attempt(sample, lambdas, penalty, factors, replace(settings, working_set=p), path)
 

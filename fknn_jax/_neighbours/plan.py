@@ -35,6 +35,9 @@ class Plan:
     """Member `i` is the vote of distance `ids[i]` with `ks[k_index[i]]` neighbours."""
 
     families: tuple[Family, ...]
+    dtype: np.dtype
+    directions: dict[Name, int]
+    """1 for a rising grid, -1 for a falling one."""
     views: dict[Name, tuple[View, ...]]
     calculus: dict[Name, Calculus]
     ks: tuple[int, ...]
@@ -72,6 +75,8 @@ def plan_for(ensemble: Ensemble, dtype: np.dtype) -> Plan:
         families.append(Family(name, embed, search, np.array(indices), np.array(chosen), stacked))
     return Plan(
         tuple(families),
+        dtype,
+        {name: 1 if ensemble.grids[name][0] == grids[name].points[0] else -1 for name in grids},
         views,
         {name: _calculus(grid, dtype) for name, grid in grids.items()},
         ks,

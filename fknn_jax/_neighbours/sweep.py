@@ -6,7 +6,7 @@ every batch size and every subset of members. Under a trace they become one `lax
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import zip_longest
 from typing import Any
@@ -14,98 +14,84 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._arrays import BLOCK, AnyArray, capacity, is_traced, pad, round_up
-from fknn_jax._curves import Curves, stack_views, standardise, units_of
-from fknn_jax._ensemble import Ensemble, Name
-from fknn_jax._neighbours.plan import Family, Plan, plan_for
-from fknn_jax._neighbours.search import Pass, Queries, passes
+from fknn_jax._arrays import (
+    BLOCK,
+    AnyArray,
+    capacity,
+    is_traced,
+    namespace,
+    pad,
+    round_up,
+    vmap_or_call,
+)
+from fknn_jax._curves import Curves
+from fknn_jax._mesh import n_devices, spread
+from fknn_jax._neighbours.plan import Family
+from fknn_jax._neighbours.search import Pass, Queries, combined_noise, passes
+from fknn_jax._neighbours.training import Covariates, Training, Views
 from fknn_jax._threads import run_all
 from fknn_jax.semimetrics._base import Constants, Embedding
-from fknn_jax.semimetrics._distances import Voters
+from fknn_jax.semimetrics._distances import Distance, Voters
 
-Covariates = dict[Name, Float[AnyArray, "n T"]]
-Views = dict[Name, Curves]
-
-
-@dataclass(frozen=True, eq=False)
-class Training:
-    """The training cases, padded and in working units, ready to be asked."""
-
-    ensemble: Ensemble
-    plan: Plan
-    dtype: np.dtype
-    units: dict[Name, tuple[AnyArray, AnyArray]]
-    views: Views
-    voters: Voters
-    n: int
-
-    def views_of(self, x: Covariates, size: int) -> Views:
-        """The views of new cases, in the training units and padded to `size`."""
-        return _views(self.ensemble, self.plan, self.dtype, self.units, x, size)
-
-
-def prepare(
-    ensemble: Ensemble,
-    x: Covariates,
-    codes: Int[AnyArray, " n"],
-    n_classes: int,
-    dtype: np.dtype,
-    groups: Int[np.ndarray, " n"] | None = None,
-) -> Training:
-    """`groups`, numbered from 0, are left out whole; without them each case is its own group."""
-    n, size = len(codes), capacity(len(codes))
-    plan = plan_for(ensemble, dtype)
-    units = {name: units_of(x[name]) for name in ensemble.covariates}
-    groups = np.arange(n) if groups is None else groups
-    order, sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
-    roster = np.full((size if sizes.max() == 1 else len(sizes), sizes.max()), -1, np.int32)
-    roster[groups[order], np.arange(n) - np.repeat(sizes.cumsum() - sizes, sizes)] = order
-    codes, groups = (pad(a.astype(np.int32), size, -1) for a in (codes, groups))
-    voters = Voters(codes, groups, roster, n_classes)  # type: ignore[arg-type]
-    return Training(
-        ensemble, plan, dtype, units, _views(ensemble, plan, dtype, units, x, size), voters, n
-    )
-
-
-def _views(
-    ensemble: Ensemble,
-    plan: Plan,
-    dtype: np.dtype,
-    units: dict[Name, Any],
-    x: Covariates,
-    size: int,
-) -> Views:
-    views = {}
-    for name in ensemble.covariates:
-        grid = ensemble.grids[name]
-        rising = x[name].T[:: 1 if grid[0] <= grid[-1] else -1]
-        values, *rest = standardise(rising, *units[name], dtype)
-        views[name] = stack_views(pad(values, size), *rest, plan.calculus[name], plan.views[name])
-    return views
+Batch = tuple[Views, Queries]
 
 
 def sweep(
-    training: Training, members: Int[np.ndarray, " p"], query: Covariates | None = None
+    training: Training,
+    members: Int[np.ndarray, " p"],
+    query: Covariates | None = None,
+    mesh: Mesh | None = None,
 ) -> Float[AnyArray, "p G m"]:
     """The votes of the given members on `query`, or on the training cases, each left out."""
-    if query is None:
-        own = Queries(training.voters.groups, np.int32(training.n))  # type: ignore[arg-type]
-        return vote(training, members, [(training.views, own)], training.n)
-    m = len(next(iter(query.values())))
-    traced = is_traced(training.views, training.voters, query)
-    size = round_up(m, BLOCK) if traced else capacity(training.n)
+    if query is None and mesh is None:
+        own = Queries(training.voters.groups, np.int32(training.n))
+        return _vote(training, members, [(training.views, own)], training.n)
+    x = training.x if query is None else query
+    m = len(next(iter(x.values())))
+    groups = training.voters.groups[:m] if query is None else np.full(m, -1, np.int32)
+    if mesh is None and not is_traced(training, x):
+        return _vote(training, members, _batches(training, x, groups, capacity(training.n)), m)
+    size = round_up(-(-m // n_devices(mesh)), BLOCK)
+    batches = _batches(training, x, groups, size)
+    if mesh is None:
+        return _vote(training, members, batches, m)
+    stacked = jax.tree.map(lambda *parts: namespace(parts).stack(parts), *batches)
+    shares = spread(_Share(tuple(members.tolist()), size), (False, True), mesh)
+    votes = shares(replace(training, x={}), stacked)
+    return votes.transpose(1, 2, 0, 3).reshape(*votes.shape[1:3], -1)[:, :, :m]
+
+
+@dataclass(frozen=True)
+class _Share:
+    """One device's part of a sweep. Equal ones share their compilation."""
+
+    members: tuple[int, ...]
+    size: int
+
+    def __call__(self, training: Training, batch: Batch) -> Float[Array, "p G size"]:
+        return _vote(training, np.array(self.members), [batch], self.size)
+
+
+def _batches(
+    training: Training, x: Covariates, groups: Int[AnyArray, " m"], size: int
+) -> list[Batch]:
     batches = []
-    for start in range(0, m, size):
-        part = {name: values[start : start + size] for name, values in query.items()}
-        new = Queries(np.full(size, -1, np.int32), np.int32(min(size, m - start)))  # type: ignore[arg-type]
-        batches.append((training.views_of(part, size), new))
-    return vote(training, members, batches, m)
+    for start in range(0, len(groups), size):
+        part, own = (
+            {name: a[start : start + size] for name, a in x.items()},
+            groups[start : start + size],
+        )
+        batches.append(
+            (training.views_of(part, size), Queries(pad(own, size, -1), np.int32(len(own))))
+        )
+    return batches
 
 
-def vote(
-    training: Training, members: Int[np.ndarray, " p"], batches: list[tuple[Views, Queries]], m: int
+def _vote(
+    training: Training, members: Int[np.ndarray, " p"], batches: list[Batch], m: int
 ) -> Float[AnyArray, "p G m"]:
     """The votes on the first `m` queries of the batches."""
     ids, k_index = training.plan.ids[members], training.plan.k_index[members]
@@ -125,16 +111,16 @@ def vote(
     if is_traced(training.views, training.voters, batches):
         parts = []
         for family, chunks in work:
-            [votes] = jax.lax.map(lambda a, f=family: run(f, *a), arguments(family, chunks))
+            [votes] = jax.lax.map(lambda a, f=family: run(f, *a), _arguments(family, chunks))
             parts.append(votes.reshape(-1, *votes.shape[2:]))
         order = np.concatenate([family.ids[chunks.ravel()] for family, chunks in work])
         known, first = np.unique(order, return_index=True)
         return jnp.concatenate(parts)[first[np.searchsorted(known, ids)], k_index, :, :m]
 
-    result = np.empty((len(members), training.voters.n_classes, m), training.dtype)
+    result = np.empty((len(members), training.voters.n_classes, m), training.plan.dtype)
 
     def fill(family: Family, chunk: Int[np.ndarray, " M"]) -> None:
-        votes = np.concatenate(run(family, *arguments(family, chunk)), axis=-1)
+        votes = np.concatenate(run(family, *_arguments(family, chunk)), axis=-1)
         rows, places = np.nonzero(ids[:, None] == np.unique(family.ids[chunk])[None])
         result[rows] = votes[places, k_index[rows], :, :m]
 
@@ -155,7 +141,7 @@ def _interleave(work: list[tuple[Family, np.ndarray]]) -> Iterator[tuple[Family,
     return (task for turn in zip_longest(*queues) for task in turn if task is not None)
 
 
-def arguments(family: Family, rows: Int[np.ndarray, "..."]) -> tuple[Constants, Any]:
+def _arguments(family: Family, rows: Int[np.ndarray, "..."]) -> tuple[Constants, Any]:
     return {key: a[rows] for key, a in family.constants.items()}, family.views[rows]
 
 
@@ -170,7 +156,7 @@ def embed(
         features, noise = function(constants, jax.tree.map(lambda a: a[view], stacked))
         return Embedding(features.T, noise + 0 * features.sum(axis=0))  # NaN unless all are finite.
 
-    return _over_members(one, constants, views)
+    return vmap_or_call(one, constants, views)
 
 
 def _settle(
@@ -197,11 +183,35 @@ def search(
     voters: Voters,
     queries: Queries,
 ) -> Float[Array, "M ks G m"]:
-    return _over_members(partial(one_pass, voters=voters, queries=queries), train, query, votes)
+    return vmap_or_call(partial(one_pass, voters=voters, queries=queries), train, query, votes)
 
 
-def _over_members(function: Callable[..., Any], *stacked: Any) -> Any:
-    """`vmap`, except that a single member keeps XLA's faster unbatched kernels."""
-    if len(jax.tree.leaves(stacked)[0]) > 1:
-        return jax.vmap(function)(*stacked)
-    return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], stacked)))
+def distances_to(
+    training: Training, members: Int[np.ndarray, " p"], case: Covariates
+) -> Iterator[tuple[Float[np.ndarray, " n"], Callable[[np.ndarray], np.ndarray]]]:
+    """Each member's distances from one new case, and its tolerance for ties at a radius."""
+    asked = training.views_of(case, capacity(training.n))
+    found = {}
+    for family in training.plan.families:
+        for chunk in _chunks(family, training.plan.ids[members], training.n):
+            train, query = (
+                embed(family.embed, *_arguments(family, chunk), views[family.covariate])
+                for views in (training.views, asked)
+            )
+            distance = family.search.distance
+            rows, noises = map(np.asarray, _first_query(distance, train, query, training.voters))
+            for index, row, noise in zip(family.ids[chunk], rows, noises, strict=True):
+                found[index] = row[: training.n], partial(distance.tolerance, noise)
+    return (found[index] for index in training.plan.ids[members])
+
+
+@partial(jax.jit, static_argnums=0)
+def _first_query(
+    distance: Distance, train: Embedding, query: Embedding, voters: Voters
+) -> tuple[Float[Array, "M n"], Float[Array, " M"]]:
+    def one(train: Embedding, query: Embedding) -> tuple[Array, Array]:
+        learned = distance.learn(train.features.T, voters)
+        row = distance.between(learned, query.features[:1].T, jnp.full(1, -1))[:, 0]
+        return row, combined_noise(train, voters, query)[0]
+
+    return vmap_or_call(one, train, query)

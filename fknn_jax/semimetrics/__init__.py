@@ -6,6 +6,7 @@ so each semi-metric here applies to curves and to their derivatives alike.
 
 from fknn_jax.semimetrics._base import SemiMetric
 from fknn_jax.semimetrics._custom import Custom, Feature
+from fknn_jax.semimetrics._learned import Pca, Pls, Ridge
 from fknn_jax.semimetrics._paper import (
     Eucl,
     Jump,
@@ -18,20 +19,31 @@ from fknn_jax.semimetrics._paper import (
     ShortEucl,
 )
 from fknn_jax.semimetrics._plain import Categorical, Numeric
+from fknn_jax.semimetrics._shape import Dtw, Filters, Sorted
+from fknn_jax.semimetrics._smooth import Fourier, Spectrum, Spline
 
 __all__ = [
     "Categorical",
     "Custom",
+    "Dtw",
     "Eucl",
     "Feature",
+    "Filters",
+    "Fourier",
     "Jump",
     "Max",
     "Mean",
     "Min",
     "Numeric",
+    "Pca",
+    "Pls",
     "Points",
     "RelAreas",
+    "Ridge",
     "Scan",
     "SemiMetric",
     "ShortEucl",
+    "Sorted",
+    "Spectrum",
+    "Spline",
 ]

@@ -47,6 +47,10 @@ class SemiMetric:
         """How much each grid point matters, up to a factor."""
         return grid.weights
 
+    def _kind(self) -> str:
+        """The heading under which importance is summed."""
+        return type(self).__name__
+
     def __str__(self) -> str:
         shown = [f for f in fields(self) if getattr(self, f.name) is not None]
         arguments = ", ".join(f"{f.name}={_short(getattr(self, f.name))}" for f in shown)

@@ -29,6 +29,9 @@ class UserFunction(SemiMetric):
         curve = jax.ShapeDtypeStruct((len(grid),), jnp.float32)
         return jax.eval_shape(self.function, *[curve] * n_arguments).shape
 
+    def _kind(self) -> str:
+        return self.name
+
     def __str__(self) -> str:
         return self.name
 

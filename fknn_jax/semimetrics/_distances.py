@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from fknn_jax._arrays import matmul, pad, round_up, static, take
+from fknn_jax._arrays import AnyArray, matmul, pad, round_up, static, take
 from fknn_jax._curves import resolution
 
 
@@ -18,9 +18,9 @@ from fknn_jax._curves import resolution
 class Voters:
     """The labels of the training cases. Code -1 marks a case that takes no part."""
 
-    codes: Int[Array, " n"]
-    groups: Int[Array, " n"]
-    roster: Int[Array, "groups size"]
+    codes: Int[AnyArray, " n"]
+    groups: Int[AnyArray, " n"]
+    roster: Int[AnyArray, "groups size"]
     """The cases of each group, padded with -1."""
     n_classes: int = static()
 
@@ -129,7 +129,7 @@ class Euclidean(Distance):
 
     def tolerance(self, noise: Array, radius: Array) -> Array:
         # Errors in many features mostly cancel, unless they are all that there is.
-        return super().tolerance(jnp.where(radius <= 2 * noise, noise, noise / 4), radius)
+        return super().tolerance(noise / (1 + 3 * (radius > 2 * noise)), radius)
 
 
 def _centred_with_squares(

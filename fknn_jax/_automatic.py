@@ -1,0 +1,2 @@
+def ensemble_for(a, b):
+    pass

@@ -1,0 +1,112 @@
+"""From the members' votes to the columns that are fitted: empty ones out, the rest scaled."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from fknn_jax._arrays import capacity, pad
+from fknn_jax._cases import Cases
+from fknn_jax._ensemble import Ensemble
+from fknn_jax._logit.path import Path, Sample
+
+
+@dataclass(frozen=True)
+class Design:
+    """One column for each member that is distinct by definition.
+
+    Columns that turn out empty or identical are excluded by an infinite penalty weight rather than
+    removed, and the cases are padded with weight 0, so that resamples share their compilation.
+    """
+
+    sample: Sample
+    factors: Float[np.ndarray, " columns"]
+    column: Int[np.ndarray, " p"]
+    share: Float[np.ndarray, " p"]
+    """Each member's part of its column's weight."""
+    scale: Float[np.ndarray, " p"]
+    term_mean: Float[np.ndarray, " q"]
+    term_scale: Float[np.ndarray, " q"]
+
+    def expand(self, path: Path) -> Path:
+        """A path over the columns as one over the members, with the terms in their own units."""
+        term_coef = path.term_coef / self.term_scale
+        intercept = path.intercept - term_coef @ self.term_mean
+        coef = path.coef[..., self.column] * self.share.astype(path.coef.dtype)
+        return replace(path, coef=coef, intercept=intercept, term_coef=term_coef)
+
+
+def distinct_members(ensemble: Ensemble) -> Int[np.ndarray, " columns"]:
+    return np.unique(ensemble._originals)
+
+
+def design_of(
+    votes: Float[np.ndarray, "columns G n"],
+    cases: Cases,
+    ensemble: Ensemble,
+    penalty_weights: Float[np.ndarray, " p"],
+    *,
+    merge: bool,
+    intercept: bool = False,
+    ordinal: bool = False,
+) -> Design:
+    """`merge` also joins members whose votes merely happen to be equal on these cases."""
+    present, weights = cases.weights > 0, cases.weights / cases.weights.sum()
+    seen = votes if present.all() else votes[:, :, present]
+    column = np.unique(ensemble._originals, return_inverse=True)[1]
+    if merge:
+        first: dict[bytes, int] = {}
+        column = np.array([first.setdefault(v.tobytes(), i) for i, v in enumerate(seen)])[column]
+    factors = np.full(len(votes), np.inf)
+    np.minimum.at(factors, column, penalty_weights)
+    factors[_is_empty(seen, cases)] = np.inf
+    sharing = (penalty_weights == factors[column]) & np.isfinite(penalty_weights)
+    share = sharing / np.maximum(np.bincount(column, sharing), 1)[column]
+
+    # The mean square of w[g] - w[h] over pairs of classes is twice the variance over classes.
+    scale = np.sqrt(2 * votes.var(axis=1, ddof=1) @ weights)
+    scale = np.where(scale > 1e-6, scale, 1).astype(votes.dtype)
+    terms = cases.terms(cases.x)
+    term_mean = weights @ terms
+    varies = np.ptp(terms[present], axis=0) > 0
+    term_scale = np.where(varies, np.sqrt(weights @ (terms - term_mean) ** 2), np.inf)
+
+    size = capacity(len(weights))
+    scaled = pad(votes, size, 0)
+    scaled /= scale[:, None, None]
+    sample = Sample(
+        scaled,
+        pad(cases.codes, size, 0),
+        pad(cases.weights, size, 0).astype(votes.dtype),
+        pad((terms - term_mean) / term_scale, size, 0, axis=0).astype(votes.dtype),
+        intercept,
+        ordinal,
+        members_first=True,
+    )
+    return Design(
+        sample, factors.astype(votes.dtype), column, share, scale[column], term_mean, term_scale
+    )
+
+
+def require_information(design: Design) -> None:
+    if not np.isfinite(design.factors).any() and not len(design.term_mean):
+        raise ValueError(
+            "no usable member tells any two cases apart: are the curves all constant or identical?"
+        )
+
+
+def _is_empty(
+    votes: Float[np.ndarray, "columns G n"], cases: Cases
+) -> Bool[np.ndarray, " columns"]:
+    """Whether the votes are constant, or just what is left of the class sizes when all cases tie."""
+    present = cases.weights > 0
+    ballots = np.eye(cases.n_classes)[cases.codes[present]]
+    own = ballots
+    if cases.groups is not None:
+        by_group = np.zeros((cases.groups.max() + 1, cases.n_classes))
+        np.add.at(by_group, cases.groups[present], ballots)
+        own = by_group[cases.groups[present]]
+    others = ballots.sum(axis=0) - own
+    all_tied = (others / others.sum(axis=1, keepdims=True)).T.astype(votes.dtype)
+    constant = np.ptp(votes, axis=2).max(axis=1) < 1e-6
+    return constant | (np.abs(votes - all_tied).max(axis=(1, 2)) < 1e-6)

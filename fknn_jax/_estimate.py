@@ -1,0 +1,171 @@
+"""Fitting the logit to checked cases: the path, the criteria and the choice of lambda."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Float
+
+from fknn_jax._cases import Cases
+from fknn_jax._design import Design, design_of, distinct_members, require_information
+from fknn_jax._ensemble import Ensemble
+from fknn_jax._folds import assign_folds
+from fknn_jax._logit.likelihood import contrasts, log_probabilities
+from fknn_jax._logit.path import Path, Sample, solve_path, solve_paths
+from fknn_jax._logit.penalties import Penalty
+from fknn_jax._logit.solver import Settings
+from fknn_jax._model import Model, Recipe
+from fknn_jax._neighbours.training import Training
+from fknn_jax._paths import WORKING_SET, largest_lambda
+from fknn_jax._posteriors import check_k, checked_votes, fewest_voters
+from fknn_jax._progress import progress
+
+
+class ConvergenceWarning(UserWarning):
+    """Some lambdas did not converge. They are marked in `model.path` and never chosen."""
+
+
+def estimate(
+    cases: Cases,
+    ensemble: Ensemble,
+    penalty_weights: Float[np.ndarray, " p"],
+    recipe: Recipe,
+    mesh: Mesh | None = None,
+) -> Model:
+    penalty = recipe.penalty
+    assert penalty is not None
+    training = cases.training(ensemble)
+
+    def design_for(part: Cases, where: str = "") -> Design:
+        check_k(ensemble, fewest_voters(part.weights > 0, part.groups), where)
+        voting: Training = training.with_codes(part.voting_codes)
+        votes = checked_votes(ensemble, voting, distinct_members(ensemble), None, mesh)
+        # With a ridge, equal columns share their weight of their own accord.
+        merge = penalty.ridge == 0
+        options = {"intercept": recipe.intercept, "ordinal": recipe.ordinal}
+        return design_of(votes, part, ensemble, penalty_weights, merge=merge, **options)
+
+    design = design_for(cases)
+    require_information(design)
+    lambdas = _lambda_grid(design, penalty, recipe)
+    path = _solve(solve_path, design.sample, lambdas, design.factors, penalty, recipe, mesh)
+    criteria, out_of_fold = _information(path, cases, recipe), None
+    converged = path.converged
+
+    if str(recipe.select).startswith("cv"):
+        # Each fold gets its own posteriors, in which its cases do not vote. Reusing the
+        # leave-one-out posteriors would let a held-out label into its neighbours' rows.
+        folds = assign_folds(cases, recipe.folds, recipe.seed)
+        parts = [
+            replace(cases, weights=cases.weights * (folds != f)) for f in range(folds.max() + 1)
+        ]
+        designs = [design_for(part, " in a fold") for part in progress(parts, len(parts), "Folds")]
+        samples = jax.tree.map(lambda *a: np.stack(a), *(d.sample for d in designs))
+        factors = np.stack([d.factors for d in designs])
+        del designs
+        shares = (samples.weights.sum(axis=1) / cases.weights.sum()).astype(lambdas.dtype)
+        paths = _solve(
+            solve_paths, samples, np.outer(shares, lambdas), factors, penalty, recipe, mesh
+        )
+        out_of_fold = _out_of_fold(samples, paths, folds)
+        criteria |= _cv_scores(out_of_fold, cases)
+        converged = converged & paths.converged.all(axis=0)
+        criteria["cv"][~converged] = np.inf
+
+    model = Model(
+        ensemble, design.expand(path), design.scale, np.asarray(0), criteria, cases,
+        penalty_weights, out_of_fold, recipe, "",
+    )  # fmt: skip
+    if isinstance(recipe.select, str):
+        model = model.at(recipe.select)
+    elif converged[-1]:
+        model = replace(model, index=np.asarray(len(lambdas) - 1), _chosen_by="share")
+    else:
+        raise RuntimeError(
+            f"the solver did not converge at lambda {lambdas[-1]:g}; raise max_iter or tol"
+        )
+    if not converged.all():
+        warnings.warn(
+            f"{(~converged).sum()} of {len(lambdas)} lambdas did not converge and could not be "
+            "chosen; raise max_iter or tol",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    return model
+
+
+def _lambda_grid(design: Design, penalty: Penalty, recipe: Recipe) -> Float[np.ndarray, " L"]:
+    dtype = design.factors.dtype
+    if recipe.lambdas is not None:
+        return np.array(sorted(recipe.lambdas, reverse=True), dtype)
+    top = float(largest_lambda(design.sample, penalty, design.factors))
+    if np.isnan(top):
+        raise RuntimeError("the fit of the unpenalised terms and members alone did not converge")
+    top = top or 1.0  # No member helps, so every lambda gives the same model.
+    if not isinstance(recipe.select, str):
+        return np.geomspace(top, top * float(recipe.select or 1), 8).astype(dtype)
+    few_cases = np.count_nonzero(design.sample.weights) < len(design.column)
+    return np.geomspace(top, top / (100 if few_cases else 1000), 50).astype(dtype)
+
+
+def _solve(
+    solver: Callable[..., Path],
+    sample: Sample,
+    lambdas: Float[np.ndarray, "*folds L"],
+    factors: Float[np.ndarray, "*folds columns"],
+    penalty: Penalty,
+    recipe: Recipe,
+    mesh: Mesh | None,
+) -> Path:
+    """The path or paths on the host, refitted on each lambda's own members if relaxed."""
+    dense = penalty.ridge > 0 and not penalty.per_class  # A ridge keeps many more members.
+    settings = Settings(recipe.tol, recipe.max_iter, 4 * WORKING_SET if dense else WORKING_SET)
+
+    def run(factors: np.ndarray) -> Path:
+        return jax.device_get(solver(sample, lambdas, penalty, factors, settings, mesh))
+
+    factors = np.repeat(factors[..., None, :], lambdas.shape[-1], axis=-2)
+    path = run(factors)
+    if recipe.relax == 1:
+        return path
+    chosen = (path.coef > 0).any(axis=-2) if penalty.per_class else path.coef > 0
+    relaxed = run(np.where(chosen, np.where(chosen, factors, 0) * recipe.relax, np.inf))
+    return replace(relaxed, converged=path.converged & relaxed.converged)
+
+
+def _information(path: Path, cases: Cases, recipe: Recipe) -> dict[str, Any]:
+    weights = np.count_nonzero(path.coef.reshape(len(path.coef), -1), axis=1)
+    df = weights + (cases.n_classes - 1) * (recipe.intercept + path.term_coef.shape[2])
+    deviance = -2 * path.loglik.astype(np.float64)
+    return {
+        "df": df,
+        "aic": deviance + 2 * df,
+        "bic": deviance + np.log(np.count_nonzero(cases.weights)) * df,
+    }
+
+
+def _out_of_fold(samples: Sample, paths: Path, folds: np.ndarray) -> Float[np.ndarray, "L n G"]:
+    n_lambdas, n_classes = paths.lambdas.shape[1], samples.votes.shape[2]
+    result = np.empty((n_lambdas, len(folds), n_classes))
+    for fold in range(len(samples.votes)):
+        held = np.flatnonzero(np.maximum(folds, 0) == fold)  # Cases of weight 0 are in no fit.
+        v = contrasts(samples.votes[fold][:, :, held], samples.ordinal)
+        coef = paths.coef[fold].reshape(n_lambdas, -1, len(v)).swapaxes(0, 1)
+        odds = (coef @ v.swapaxes(0, 1)).astype(np.float64)
+        odds += (
+            paths.intercept[fold, :, :, None] + paths.term_coef[fold] @ samples.terms[fold, held].T
+        ).swapaxes(0, 1)
+        result[:, held] = np.exp(log_probabilities(odds, samples.ordinal)).transpose(1, 2, 0)
+    return result
+
+
+def _cv_scores(out_of_fold: Float[np.ndarray, "L n G"], cases: Cases) -> dict[str, Any]:
+    """The Brier score, which unlike the deviance stays bounded when a fold lacks a rare class."""
+    errors = ((out_of_fold - np.eye(cases.n_classes)[cases.codes]) ** 2).mean(axis=2)
+    weights = cases.weights / cases.weights.sum()
+    mean = errors @ weights
+    return {"cv": mean, "cv_se": np.sqrt((errors - mean[:, None]) ** 2 @ weights**2)}

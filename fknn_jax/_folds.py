@@ -1,0 +1,40 @@
+"""Dealing cases into cross-validation folds."""
+
+import numpy as np
+from jaxtyping import Int
+
+from fknn_jax._cases import Cases
+
+
+def assign_folds(cases: Cases, n_folds: int, seed: int) -> Int[np.ndarray, " n"]:
+    """Folds of whole groups, or of single cases, with the classes as evenly spread as possible.
+
+    There are fewer folds than asked for if there are fewer groups. Cases of weight 0 get -1.
+    """
+    present = cases.weights > 0
+    units = np.arange(len(present)) if cases.groups is None else cases.groups
+    units = np.unique(units[present], return_inverse=True)[1]
+    counts = np.zeros((units.max() + 1, cases.n_classes))
+    np.add.at(counts, (units, cases.codes[present]), 1)
+    if len(counts) < 3:
+        raise ValueError(f"cross-validation needs at least 3 cases or groups, not {len(counts)}")
+
+    # Shuffling by content rather than by position keeps the folds independent of the row order.
+    rng = np.random.default_rng(seed)
+    luck = np.zeros(len(present))
+    for name in sorted(cases.x):
+        values = cases.x[name] - cases.x[name].min()
+        luck += np.sin(1e3 * values / (values.max() or 1) + rng.uniform(0, 7, values.shape[1])).sum(
+            axis=1
+        )
+    order = np.lexsort((np.bincount(units, luck[present]), -counts.sum(axis=1)))
+
+    load = np.zeros((min(n_folds, len(counts)), cases.n_classes))
+    rarity = 1 / np.maximum(counts.sum(axis=0), 1)
+    fold_of = np.empty(len(counts), int)
+    for unit in order:
+        fold_of[unit] = np.lexsort((load.sum(axis=1), load @ (counts[unit] * rarity)))[0]
+        load[fold_of[unit]] += counts[unit]
+    folds = np.full(len(present), -1)
+    folds[present] = fold_of[units]
+    return folds

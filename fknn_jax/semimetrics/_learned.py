@@ -1,0 +1,109 @@
+"""Semi-metrics that are learned from the training cases.
+
+Those that use labels are learned anew for every left-out case or group, without its labels.
+Otherwise the leave-one-out posteriors would look far better than they are on new curves.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from fknn_jax._grid import Grid
+from fknn_jax.semimetrics._base import Constants, SemiMetric, count, number
+from fknn_jax.semimetrics._distances import Distance
+from fknn_jax.semimetrics._paper import Eucl
+from fknn_jax.semimetrics._projections import PartialLeastSquares, Principal, RidgeScores
+
+
+@dataclass(frozen=True)
+class Learned(SemiMetric):
+    """Learns a projection of the features that another semi-metric compares."""
+
+    on: SemiMetric = field(default=Eucl(), kw_only=True)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.on, SemiMetric) or isinstance(self.on, Learned):
+            raise TypeError(f"on must be a semi-metric that is not itself learned, not {self.on!r}")
+
+    def _constants(self, grid: Grid) -> Constants:
+        return self.on._constants(grid)
+
+    @property
+    def _embed(self) -> Any:  # type: ignore[override]
+        return self.on._embed
+
+    def _footprint(self, grid: Grid) -> Float[np.ndarray, " T"]:
+        return self.on._footprint(grid)
+
+    def _kind(self) -> str:
+        return type(self).__name__ + ("" if self.on == Eucl() else f" on {self.on._kind()}")
+
+    def _describe(self, setting: str) -> str:
+        return f"{type(self).__name__}({setting})" + ("" if self.on == Eucl() else f" on {self.on}")
+
+
+@dataclass(frozen=True)
+class Pca(Learned):
+    """Ferraty and Vieu's distance between the scores of the first principal `components`.
+
+    With `on=`, the components are those of another semi-metric's features instead of the curve.
+    """
+
+    components: int
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(components=count(self.components, "components"))
+
+    def _distance(self, grid: Grid) -> Distance:
+        return Principal(self.components)
+
+    def __str__(self) -> str:
+        return self._describe(str(self.components))
+
+
+@dataclass(frozen=True)
+class Pls(Learned):
+    """Ferraty and Vieu's distance between the classes predicted by partial least squares.
+
+    The class indicators are regressed on the curve (or, with `on=`, on another semi-metric's
+    features) with the given number of `components`.
+    """
+
+    components: int
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(components=count(self.components, "components"))
+
+    def _distance(self, grid: Grid) -> Distance:
+        return PartialLeastSquares(self.components)
+
+    def __str__(self) -> str:
+        return self._describe(str(self.components))
+
+
+@dataclass(frozen=True)
+class Ridge(Learned):
+    """The distance between the classes predicted by ridge regression.
+
+    The class indicators are regressed on the standardised curve (or, with `on=`, on another
+    semi-metric's features). `shrinkage` is the ridge penalty, in units of the mean squared norm of
+    a case. Time grows as n³ and memory as n², which suits up to a few thousand cases.
+    """
+
+    shrinkage: float = 0.01
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(shrinkage=number(self.shrinkage, "shrinkage"))
+        if self.shrinkage < 1e-3:
+            raise ValueError(f"shrinkage must be at least 0.001, not {self.shrinkage:g}")
+
+    def _distance(self, grid: Grid) -> Distance:
+        return RidgeScores(self.shrinkage)
+
+    def __str__(self) -> str:
+        return self._describe(f"{self.shrinkage:g}")
