@@ -1,6 +1,6 @@
 """Classify curves with nearest-neighbour ensembles, and see which feature decided."""
 
-from fknn_jax import datasets, io, presets, semimetrics
+from fknn_jax import datasets, io, plot, presets, semimetrics, study
 from fknn_jax._baselines import fit_kernel, fit_simple
 from fknn_jax._ensemble import Ensemble, Member, ensemble
 from fknn_jax._estimate import ConvergenceWarning
@@ -46,6 +46,7 @@ __all__ = [
     "lambda_max",
     "load",
     "misclassification_rate",
+    "plot",
     "posteriors",
     "predict",
     "predict_proba",
@@ -54,5 +55,6 @@ __all__ = [
     "save",
     "selection_frequency",
     "semimetrics",
+    "study",
     "summary",
 ]

@@ -47,6 +47,7 @@ def design_of(
     penalty_weights: Float[np.ndarray, " p"],
     *,
     merge: bool,
+    screen: bool = False,
     intercept: bool = False,
     ordinal: bool = False,
 ) -> Design:
@@ -62,6 +63,10 @@ def design_of(
     factors[_is_empty(seen, cases)] = np.inf
     sharing = (penalty_weights == factors[column]) & np.isfinite(penalty_weights)
     share = sharing / np.maximum(np.bincount(column, sharing), 1)[column]
+
+    if screen:
+        penalised = (factors > 0) & np.isfinite(factors)
+        factors[penalised] *= _screening_factors(votes[penalised], cases)
 
     # The mean square of w[g] - w[h] over pairs of classes is twice the variance over classes.
     scale = np.sqrt(2 * votes.var(axis=1, ddof=1) @ weights)
@@ -93,6 +98,25 @@ def require_information(design: Design) -> None:
         raise ValueError(
             "no usable member tells any two cases apart: are the curves all constant or identical?"
         )
+
+
+def _screening_factors(votes: Float[np.ndarray, "columns G n"], cases: Cases) -> Float[np.ndarray, " columns"]:
+    """Penalty weights from each member's own score test: 1 if it is clear, infinite if it is noise.
+
+    Among thousands of members, some fit the labels by chance. The largest of p null statistics is
+    about √(2 log p), and the factor is the inverse of the James–Stein shrinkage at that level.
+    """
+    weights = (cases.weights / cases.weights.sum()).astype(votes.dtype)
+    labels = np.eye(cases.n_classes, dtype=votes.dtype)[cases.codes].T
+    labels, votes = (a - (a @ weights)[..., None] for a in (labels, votes))
+    score = np.einsum("pgn,gn->p", votes, labels * weights)
+    variance = np.einsum("pgn,pgn->pn", (labels * weights) @ labels.T @ votes, votes) @ weights**2
+    z = score / np.sqrt(np.maximum(variance, 1e-20))
+    if not (z > 0).any():
+        return np.ones(len(z))
+    level = min(np.sqrt(2 * np.log(len(z))), 0.7 * z.max())  # The best members always pass.
+    passed = z > 1.001 * level
+    return np.where(passed, 1 / (1 - (level / np.where(passed, z, np.inf)) ** 2), np.inf)
 
 
 def _is_empty(

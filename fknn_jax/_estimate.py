@@ -46,7 +46,7 @@ def estimate(
         votes = checked_votes(ensemble, voting, distinct_members(ensemble), None, mesh)
         # With a ridge, equal columns share their weight of their own accord.
         merge = penalty.ridge == 0
-        options = {"intercept": recipe.intercept, "ordinal": recipe.ordinal}
+        options = {"intercept": recipe.intercept, "ordinal": recipe.ordinal, "screen": recipe.screen}
         return design_of(votes, part, ensemble, penalty_weights, merge=merge, **options)
 
     design = design_for(cases)

@@ -7,7 +7,7 @@ from typing import Any
 
 from jax.sharding import Mesh
 
-from fknn_jax._automatic import ensemble_for
+from fknn_jax._automatic import automatic_ensemble
 from fknn_jax._binding import bind
 from fknn_jax._cases import Cases, read_cases
 from fknn_jax._covariates import read_inputs
@@ -20,8 +20,8 @@ from fknn_jax._paths import MAX_ITER, TOL, WORKING_SET, check_penalty, read_lamb
 from fknn_jax._posteriors import check_size
 from fknn_jax.semimetrics._base import count
 
-DEFAULT_RIDGE = 20.0
-DEFAULT_SHARE = 0.05
+DEFAULT_RIDGE = 10.0
+DEFAULT_SHARE = 0.03
 
 
 def fit(
@@ -38,6 +38,7 @@ def fit(
     groups: Any = None,
     weights: Any = None,
     penalty_weights: Any = None,
+    screen: bool | None = None,
     unpenalised: Sequence[str] = (),
     relax: float = 1.0,
     folds: int = 5,
@@ -53,10 +54,10 @@ def fit(
             `(n, T)` of any lengths, numbers `(n,)` and categories `(n,)`.
         y: A label per case, of any type.
         ensemble: The members. By default `presets.automatic`.
-        penalty: `Lasso`, `ClassLasso` or `Cats`. By default `Lasso(ridge=20)`.
+        penalty: `Lasso`, `ClassLasso` or `Cats`. By default `Lasso(ridge=10)`, with `screen`.
         select: How lambda is chosen: "aic", "bic", "cv", "cv_1se" (the largest lambda within one
             standard error of the best), or a number, which is a fixed share of lambda max. By
-            default the share 0.05, or "aic" if `lambdas` are given.
+            default the share 0.03, or "aic" if `lambdas` are given.
         grid: The positions of the points, rising or falling, or a dict of them by covariate.
             By default the ensemble's, a numeric DataFrame header, or 1 … T.
         lambdas: The path. By default 50 values from lambda max down to a hundredth of it, or to a
@@ -69,6 +70,9 @@ def fit(
             leave out whole groups.
         weights: Case weights in the likelihood. Cases of weight 0 are not neighbours either.
         penalty_weights: A factor on each member's penalty: 0 frees it, infinity excludes it.
+        screen: Whether to exclude members that agree with the labels no better than chance would
+            among so many, and to penalise borderline ones more. By default only if no `penalty`
+            is given.
         unpenalised: Keys of `x` that enter as plain terms, such as a batch. Implies `intercept`.
         relax: Below 1, the members selected at each lambda are refitted with that share of their
             penalty; 0 removes it.
@@ -83,6 +87,7 @@ def fit(
         TypeError: An argument is of the wrong kind.
         RuntimeError: No lambda that could be chosen converged.
     """
+    screen = penalty is None if screen is None else bool(screen)
     penalty = Lasso(DEFAULT_RIDGE) if penalty is None else penalty
     check_penalty(penalty)
     read_settings(tol, max_iter, WORKING_SET)
@@ -96,6 +101,7 @@ def fit(
         None if lambdas is None else tuple(read_lambdas(lambdas).tolist()),
         bool(intercept or is_ordinal or len(unpenalised)),
         is_ordinal,
+        screen,
         float(relax),
         count(folds, "folds", 2),
         seed_of(key),
@@ -124,7 +130,7 @@ def read_job(
     """The checked cases, and the ensemble with their grids, if the job fits in memory."""
     inputs = read_inputs(x, grid)
     cases = read_cases(inputs, y, **per_case)
-    ensemble = ensemble_for(inputs, cases) if ensemble is None else ensemble
+    ensemble = automatic_ensemble(inputs, cases) if ensemble is None else ensemble
     ensemble, inputs = bind(ensemble, inputs, cases.unpenalised)
     check_size(ensemble, inputs, cases.n_classes, copies)
     x = {name: values.copy() for name, values in inputs.values.items()}

@@ -24,6 +24,7 @@ class Recipe:
     lambdas: tuple[float, ...] | None = None
     intercept: bool = False
     ordinal: bool = False
+    screen: bool = False
     relax: float = 1.0
     folds: int = 5
     seed: int = 0

@@ -2,13 +2,42 @@
 
 from collections.abc import Sequence
 from itertools import product
+from typing import Any
 
 import numpy as np
 
 from fknn_jax import semimetrics as sm
+from fknn_jax._automatic import BUDGET, automatic_ensemble, random_ensemble
+from fknn_jax._cases import read_cases
+from fknn_jax._covariates import read_inputs
 from fknn_jax._ensemble import Ensemble, Member, Name
+from fknn_jax._labels import seed_of
+from fknn_jax.semimetrics._base import count
 
-__all__ = ["cell_chip", "phoneme"]
+__all__ = ["automatic", "cell_chip", "phoneme", "random"]
+
+
+def automatic(x: Any, y: Any, *, grid: Any = None, budget: int = BUDGET) -> Ensemble:
+    """The ensemble that `fit(x, y)` uses. It depends only on the sizes of the data.
+
+    Args:
+        x: The covariates, as for `fit`.
+        y: The labels. Only their number and the number of classes matter.
+        grid: As for `fit`.
+        budget: The most members, except that every covariate gets at least one semi-metric.
+    """
+    inputs = read_inputs(x, grid)
+    return automatic_ensemble(inputs, read_cases(inputs, y), count(budget, "budget"))
+
+
+def random(key: Any, x: Any, y: Any, *, grid: Any = None, budget: int = 1000) -> Ensemble:
+    """Semi-metrics, positions, derivatives and centring drawn at random, as the paper proposes.
+
+    The kinds are the paper's nine and `Sorted`. `key` is a JAX key or an integer, and the other
+    arguments are those of `automatic`.
+    """
+    inputs, rng = read_inputs(x, grid), np.random.default_rng(seed_of(key))
+    return random_ensemble(inputs, read_cases(inputs, y), count(budget, "budget"), rng)
 
 
 def phoneme() -> Ensemble:

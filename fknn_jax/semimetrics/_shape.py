@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import jax.numpy as jnp
 import numpy as np
@@ -190,27 +191,28 @@ class Filters(SemiMetric):
 
     @staticmethod
     def _embed(constants: Constants, curves: Curves) -> Embedding:
-        length, n = curves.values.shape
-        dtype = curves.values.dtype
-        silence = 4 * curves.error.max(axis=0)[None]
+        (length, n), dtype = curves.values.shape, curves.values.dtype
+        silence = 4 * curves.error.max(axis=0)
 
-        def histograms(group: tuple[Array, Array]) -> Float[Array, "2 8 n"]:
-            taps, offsets = group
-            rows = jnp.clip(
-                np.arange(length, dtype=np.int32)[None] + offsets[:, None], 0, length - 1
+        def count_point(sums: tuple[Array, Array], t: Array) -> tuple[tuple[Array, Array], None]:
+            window = take(curves.values, jnp.clip(t + constants["offsets"], 0, length - 1))
+            responses = einsum(
+                "gfj,gjn->gfn", constants["taps"], window - curves.values[t][None, None]
             )
-            responses = einsum("fj,jtn->ftn", taps, take(curves.values, rows) - curves.values[None])
-            most, least = responses.max(axis=0), responses.min(axis=0)
-            heard = most - least > silence
-            strongest = jnp.where(responses == most[None], (heard * jnp.abs(most))[None], 0)
-            weakest = jnp.where(responses == least[None], heard.astype(dtype)[None], 0)
-            counts = jnp.stack([strongest.sum(axis=1), weakest.sum(axis=1)])
-            total = counts.sum(axis=1, keepdims=True)
-            return jnp.sqrt(counts / jnp.where(total > 0, total, 1))
+            each = jnp.split(responses, 8, axis=1)
+            most, least = reduce(jnp.maximum, each), reduce(jnp.minimum, each)
+            heard = most - least > silence[None, None]
+            strongest = jnp.where(heard & (responses == most), jnp.abs(most), 0)
+            return (sums[0] + strongest, sums[1] + (heard & (responses == least))), None
 
-        features = lax.map(histograms, (constants["taps"], constants["offsets"])).reshape(-1, n)
+        none = jnp.zeros((len(constants["taps"]), 8, n), dtype)
+        counts = jnp.stack(
+            lax.scan(count_point, (none, none), np.arange(length, dtype=np.int32))[0], 1
+        )
+        total = counts.sum(axis=2, keepdims=True)
+        features = jnp.sqrt(counts / jnp.where(total > 0, total, 1)).reshape(-1, n)
         spread = jnp.ptp(curves.values, axis=0)
-        relative = silence[0] / jnp.where(spread > 0, spread, jnp.inf) + resolution(dtype)
+        relative = silence / jnp.where(spread > 0, spread, jnp.inf) + resolution(dtype)
         return Embedding(features, relative * norm(features))
 
     def __str__(self) -> str:

@@ -1,0 +1,128 @@
+"""scikit-learn estimators. They need the `sklearn` extra."""
+
+from typing import Any, Self
+
+import numpy as np
+
+import fknn_jax as fk
+from fknn_jax._extras import require
+from fknn_jax._fit import read_job
+
+require("sklearn", "sklearn")
+
+from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin  # noqa: E402
+from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["FKNNClassifier", "FKNNTransformer"]
+
+_CURVES: dict[str, Any] = {"allow_nd": True, "dtype": [np.float64, np.float32]}
+
+
+class FKNNClassifier(ClassifierMixin, BaseEstimator):
+    """`fknn_jax.fit` as a classifier, for `X` of shape (n, T) or (n, channels, T).
+
+    The parameters are those of `fknn_jax.fit`; `random_state` is its `key`.
+
+    Attributes:
+        model_: The fitted `Model`, for `fknn_jax.summary`, `explain`, `save` and the plots.
+        classes_: The sorted labels.
+    """
+
+    def __init__(
+        self,
+        ensemble: fk.Ensemble | None = None,
+        *,
+        penalty: Any = None,
+        select: str | float | None = None,
+        grid: Any = None,
+        intercept: bool = False,
+        relax: float = 1.0,
+        folds: int = 5,
+        random_state: int = 0,
+    ) -> None:
+        self.ensemble = ensemble
+        self.penalty = penalty
+        self.select = select
+        self.grid = grid
+        self.intercept = intercept
+        self.relax = relax
+        self.folds = folds
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Fit the model. `sample_weight` and `groups` are `fit`'s `weights` and `groups`."""
+        X, y = validate_data(self, X, y, ensure_min_samples=2, **_CURVES)
+        check_classification_targets(y)
+        options = self.get_params(deep=False)
+        key = options.pop("random_state")
+        self.model_ = fk.fit(X, y, weights=sample_weight, groups=groups, key=key, **options)
+        self.classes_ = self.model_.classes
+        return self
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Probabilities, with columns in the order of `classes_`."""
+        check_is_fitted(self)
+        return fk.predict_proba(self.model_, validate_data(self, X, reset=False, **_CURVES))
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The most probable classes."""
+        best = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[best]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.three_d_array = True
+        return tags
+
+
+class FKNNTransformer(TransformerMixin, BaseEstimator):
+    """The members' posteriors as features: G × p columns, class by class.
+
+    `fit_transform` leaves each training case out, so that the next step of a pipeline does not
+    learn from cases that voted for themselves. It therefore differs from `fit` then `transform`.
+
+    Attributes:
+        ensemble_: The members, which are automatic if `ensemble` is None.
+        classes_: The sorted labels.
+    """
+
+    def __init__(self, ensemble: fk.Ensemble | None = None, *, grid: Any = None) -> None:
+        self.ensemble = ensemble
+        self.grid = grid
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Keep the training curves and their labels."""
+        X, y = validate_data(self, X, y, ensure_min_samples=2, **_CURVES)
+        check_classification_targets(y)
+        cases, self.ensemble_ = read_job(X, y, self.ensemble, self.grid, copies=2)
+        self.classes_, self._cases = cases.classes.array(), cases
+        return self
+
+    def transform(self, X: Any) -> np.ndarray:
+        """The posteriors of new curves."""
+        check_is_fitted(self)
+        X = validate_data(self, X, reset=False, **_CURVES)
+        return self._posteriors(self._cases.read_new(self.ensemble_, X, self.grid))
+
+    def fit_transform(self, X: Any, y: Any = None, **_: Any) -> np.ndarray:
+        """Fit, and return the leave-one-out posteriors of the training curves."""
+        return self.fit(X, y)._posteriors(None)
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """Names of the form "class | member"."""
+        check_is_fitted(self)
+        return np.array(
+            [f"{g} | {m}" for g in self.classes_ for m in self.ensemble_.members], object
+        )
+
+    def _posteriors(self, query: Any) -> np.ndarray:
+        cases = self._cases
+        w = fk.posteriors(self.ensemble_, cases.x, cases.codes, cases.n_classes, query)
+        return np.array(w, np.float64).reshape(len(w), -1)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.three_d_array = True
+        tags.target_tags.required = True
+        return tags

@@ -1,0 +1,47 @@
+import os
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("JAX_NUMPY_RANK_PROMOTION", "raise")
+
+import jax
+import numpy as np
+import pytest
+
+import fknn_jax as fk
+from tests.data import SMALL, bumps
+from tests.shared import shared_file
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _share_compilations(tmp_path_factory):
+    """Compiling is most of the suite's time, so the workers and subprocesses share one cache."""
+    base = tmp_path_factory.getbasetemp()
+    folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
+    for name, value in [
+        ("compilation_cache_dir", folder),
+        ("persistent_cache_min_compile_time_secs", 0),
+    ]:
+        os.environ[f"JAX_{name.upper()}"] = str(value)
+        jax.config.update(f"jax_{name}", value)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(params=["float32", "float64"])
+def dtype(request):
+    with jax.enable_x64(request.param == "float64"):
+        yield np.dtype(request.param)
+
+
+@pytest.fixture(scope="session")
+def model():
+    return fk.fit(*bumps(), ensemble=SMALL, penalty=fk.Lasso(), select="aic")
+
+
+@pytest.fixture(scope="session")
+def phoneme():
+    return fk.io.read(shared_file("data/phoneme.csv.gz"), label="g")

@@ -1,0 +1,50 @@
+"""Small simulated problems. Most tests share these shapes, and so share their compilations."""
+
+import contextlib
+
+import jax
+import numpy as np
+
+import fknn_jax as fk
+from fknn_jax import semimetrics as sm
+
+T = 24
+SMALL = fk.ensemble(
+    [sm.Eucl(), sm.ShortEucl(1, 8), sm.ShortEucl(9, 16), sm.ShortEucl(17, 24), sm.Max(), sm.Mean()],
+    k=(1, 5),
+    derivative=(0, 1),
+    centred=(False, True),
+)
+
+
+def bumps(seed=0, n=60, n_classes=3, height=1.5):
+    """Noise, plus a bump between positions 9 and 16 whose height depends on the class."""
+    rng = np.random.default_rng(seed)
+    y = np.arange(n) % n_classes
+    bump = np.exp(-(((np.arange(1, T + 1) - 12.5) / 2.5) ** 2))
+    return rng.normal(size=(n, T)) + height * y[:, None] * bump, y
+
+
+def noisy_votes(seed=0, n=80, n_classes=3, p=12):
+    """Posteriors of members that range from useless to good."""
+    rng = np.random.default_rng(seed)
+    codes = rng.integers(n_classes, size=n)
+    pull = 1 + np.eye(n_classes)[codes][:, None] * np.linspace(0, 0.8, p)[None, :, None]
+    votes = rng.multinomial(5, pull / pull.sum(axis=2, keepdims=True))
+    return votes.swapaxes(1, 2) / 5, codes
+
+
+@contextlib.contextmanager
+def compilations():
+    """Yields a list that collects one entry for each program that is compiled."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
