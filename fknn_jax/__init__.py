@@ -10,14 +10,13 @@ from fknn_jax._importance import importance, importance_along_grid, importance_b
 from fknn_jax._logit.path import Path
 from fknn_jax._logit.penalties import Cats, ClassLasso, Lasso
 from fknn_jax._metrics import brier_score, misclassification_rate
-from fknn_jax._model import Model
+from fknn_jax._model import Model, summary
 from fknn_jax._paths import fit_path, lambda_max
 from fknn_jax._posteriors import posteriors
 from fknn_jax._predict import predict, predict_proba
 from fknn_jax._resample import resample
 from fknn_jax._stability import selection_frequency
 from fknn_jax._storage import load, save
-from fknn_jax._summary import summary
 
 __version__ = "0.1.0"
 

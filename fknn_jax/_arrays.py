@@ -74,6 +74,6 @@ def einsum(subscripts: str, *operands: AnyArray) -> jax.Array:
     return jnp.einsum(subscripts, *operands, precision="highest")
 
 
-def take(array: jax.Array, indices: jax.Array) -> jax.Array:
+def take(array: jax.Array, indices: AnyArray) -> jax.Array:
     """`array[indices]` without the bounds handling, for indices known to be valid."""
     return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)

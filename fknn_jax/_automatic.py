@@ -88,7 +88,7 @@ def _by_priority(grid: Float[np.ndarray, " T"], n: int, total: int) -> Iterator[
         points = min(128, int(3e4 / n))  # Keeps n² · points² level as n grows.
         kinds.append([(sm.Dtw(0.1, points), a) for a in (0, 1) if points >= 16])
     for turn in zip_longest(*kinds):
-        yield from ((*entry, False) for entry in turn if entry)
+        yield from ((metric, a, False) for metric, a in filter(None, turn))
 
 
 def _halves(grid: Float[np.ndarray, " T"], level: int) -> list[tuple[float, float]]:

@@ -1,11 +1,10 @@
 """The two methods that the logit grew out of. Both average votes instead of adding log odds."""
 
-from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
-from jaxtyping import Float
 
 from fknn_jax._arrays import capacity, pad
 from fknn_jax._cases import Cases
@@ -66,24 +65,35 @@ def estimate_average(cases: Cases, ensemble: Ensemble, recipe: Recipe) -> Model:
     errors = ((votes - truth) * np.sqrt(cases.weights)).astype(votes.dtype)
     errors = pad(errors, capacity(len(cases.codes)), 0).reshape(len(votes), -1)
     if recipe.method == "kernel":
-        weights, runs = np.zeros(len(votes)), 0
-        weights[np.argmin(np.where(usable, (errors**2).sum(axis=1), np.inf))] = 1
+        best = np.argmin(np.where(usable, (errors**2).sum(axis=1), np.inf))
+        weights, runs = 1.0 * (np.arange(len(votes)) == best), 0
     else:
-        weights, converged, runs = map(
-            np.asarray, simplex_weights(errors, usable, recipe.tol, recipe.max_iter)
-        )
+        solution = simplex_weights(errors, usable, recipe.tol, recipe.max_iter)
+        weights, converged, runs = jax.device_get(solution)
         if not converged:
             raise RuntimeError("the weights did not converge; raise max_iter or tol")
 
-    used = cases.weights > 0
-    own = np.einsum("p,pgn,gn->n", weights, votes, truth)[used]
+    used, stages = cases.weights > 0, cases.n_classes - 1
     with np.errstate(divide="ignore"):
-        loglik = cases.weights[used] @ np.log(own)
-    stages = cases.n_classes - 1
+        loglik = cases.weights[used] @ np.log(np.einsum("p,pgn,gn->n", weights, votes, truth)[used])
     path = Path(
-        np.zeros(1), weights[None], np.zeros((1, stages)), np.zeros((1, stages, 0)),
-        np.array([loglik]), np.array([True]), np.array([runs]),
-    )  # fmt: skip
+        lambdas=np.zeros(1),
+        coef=weights[None],
+        intercept=np.zeros((1, stages)),
+        term_coef=np.zeros((1, stages, 0)),
+        loglik=np.array([loglik]),
+        converged=np.array([True]),
+        iterations=np.array([runs]),
+    )
     return Model(
-        ensemble, design.expand(path), ones, np.asarray(0), {}, cases, ones, None, recipe, ""
+        path=design.expand(path),
+        scale=ones,
+        index=np.asarray(0),
+        criteria={},
+        ensemble=ensemble,
+        _cases=cases,
+        _penalty_weights=ones,
+        _out_of_fold=None,
+        _recipe=recipe,
+        _chosen_by="",
     )

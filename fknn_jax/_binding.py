@@ -7,6 +7,8 @@ from fknn_jax._covariates import Inputs
 from fknn_jax._ensemble import Ensemble, Name, covariate_label
 from fknn_jax._grid import same_grid
 
+MOVE = "fk.resample(x, grid, to=...) moves curves to another grid"
+
 
 def bind(
     ensemble: Ensemble, inputs: Inputs, extra: tuple[Name, ...] = ()
@@ -22,14 +24,14 @@ def bind(
         where = f"{covariate_label(name)} of x" if len(values) > 1 else "x"
         if values[name].shape[1] != len(expected):
             raise ValueError(
-                f"{where} has curves of length {values[name].shape[1]}, but the ensemble's grid has "
-                f"{len(expected)} points; fk.resample(x, grid, to=...) moves curves to another grid"
+                f"{where} has curves of length {values[name].shape[1]}, but the ensemble's "
+                f"grid has {len(expected)} points; {MOVE}"
             )
         if given is not None and not same_grid(given, expected):
             if not same_grid(given[::-1], expected):
                 raise ValueError(
                     f"{where} is on another grid ({given[0]:g} … {given[-1]:g}) than the ensemble "
-                    f"({expected[0]:g} … {expected[-1]:g}); move it with fk.resample(x, grid, to=...)"
+                    f"({expected[0]:g} … {expected[-1]:g}); {MOVE}"
                 )
             values[name] = values[name][:, ::-1]
     bound = ensemble if grids == ensemble.grids else Ensemble(ensemble.members, grids)

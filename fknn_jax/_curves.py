@@ -5,7 +5,6 @@ lanes. The error bound is what lets the neighbour search tell a tie from a diffe
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from fknn_jax._arrays import AnyArray, matmul, namespace
+from fknn_jax._compile import compiled
 
 View = tuple[bool, int]
 """Whether the curves are centred, and the order of the derivative."""
@@ -78,13 +78,13 @@ def standardise(
         )
 
 
-@partial(jax.jit, static_argnames="views")
+@compiled(n_static=1)
 def stack_views(
+    views: tuple[View, ...],
     values: Float[Array, "T n"],
     offset: Float[Array, ""],
     unit: Float[Array, ""],
     calculus: Calculus,
-    views: tuple[View, ...],
 ) -> Curves:
     """Every view of the curves, stacked along a new first axis."""
     given = float(np.finfo(np.float64).eps) * jnp.abs(offset)

@@ -100,7 +100,9 @@ def require_information(design: Design) -> None:
         )
 
 
-def _screening_factors(votes: Float[np.ndarray, "columns G n"], cases: Cases) -> Float[np.ndarray, " columns"]:
+def _screening_factors(
+    votes: Float[np.ndarray, "columns G n"], cases: Cases
+) -> Float[np.ndarray, " columns"]:
     """Penalty weights from each member's own score test: 1 if it is clear, infinite if it is noise.
 
     Among thousands of members, some fit the labels by chance. The largest of p null statistics is
@@ -122,7 +124,7 @@ def _screening_factors(votes: Float[np.ndarray, "columns G n"], cases: Cases) ->
 def _is_empty(
     votes: Float[np.ndarray, "columns G n"], cases: Cases
 ) -> Bool[np.ndarray, " columns"]:
-    """Whether the votes are constant, or just what is left of the class sizes when all cases tie."""
+    """Whether the votes are constant, or just the class shares that result when all cases tie."""
     present = cases.weights > 0
     ballots = np.eye(cases.n_classes)[cases.codes[present]]
     own = ballots

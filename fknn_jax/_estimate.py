@@ -20,7 +20,7 @@ from fknn_jax._logit.penalties import Penalty
 from fknn_jax._logit.solver import Settings
 from fknn_jax._model import Model, Recipe
 from fknn_jax._neighbours.training import Training
-from fknn_jax._paths import WORKING_SET, largest_lambda
+from fknn_jax._paths import largest_lambda, working_set_for
 from fknn_jax._posteriors import check_k, checked_votes, fewest_voters
 from fknn_jax._progress import progress
 
@@ -46,7 +46,11 @@ def estimate(
         votes = checked_votes(ensemble, voting, distinct_members(ensemble), None, mesh)
         # With a ridge, equal columns share their weight of their own accord.
         merge = penalty.ridge == 0
-        options = {"intercept": recipe.intercept, "ordinal": recipe.ordinal, "screen": recipe.screen}
+        options = {
+            "intercept": recipe.intercept,
+            "ordinal": recipe.ordinal,
+            "screen": recipe.screen,
+        }
         return design_of(votes, part, ensemble, penalty_weights, merge=merge, **options)
 
     design = design_for(cases)
@@ -77,9 +81,17 @@ def estimate(
         criteria["cv"][~converged] = np.inf
 
     model = Model(
-        ensemble, design.expand(path), design.scale, np.asarray(0), criteria, cases,
-        penalty_weights, out_of_fold, recipe, "",
-    )  # fmt: skip
+        path=design.expand(path),
+        scale=design.scale,
+        index=np.asarray(0),
+        criteria=criteria,
+        ensemble=ensemble,
+        _cases=cases,
+        _penalty_weights=penalty_weights,
+        _out_of_fold=out_of_fold,
+        _recipe=recipe,
+        _chosen_by="",
+    )
     if isinstance(recipe.select, str):
         model = model.at(recipe.select)
     elif converged[-1]:
@@ -122,8 +134,9 @@ def _solve(
     mesh: Mesh | None,
 ) -> Path:
     """The path or paths on the host, refitted on each lambda's own members if relaxed."""
+    size = working_set_for(sample.votes.shape[-2])
     dense = penalty.ridge > 0 and not penalty.per_class  # A ridge keeps many more members.
-    settings = Settings(recipe.tol, recipe.max_iter, 4 * WORKING_SET if dense else WORKING_SET)
+    settings = Settings(recipe.tol, recipe.max_iter, (3 if dense else 1) * size)
 
     def run(factors: np.ndarray) -> Path:
         return jax.device_get(solver(sample, lambdas, penalty, factors, settings, mesh))

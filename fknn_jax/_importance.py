@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from fknn_jax._ensemble import Member, Name
 from fknn_jax._grid import Grid
-from fknn_jax._model import Model
+from fknn_jax._model import Model, percentages
 from fknn_jax._predict import check_model
 
 ASPECTS: dict[str, Callable[[Member], Any]] = {
@@ -31,15 +31,15 @@ def importance(model: Model, *, per_class: bool = False) -> Float[np.ndarray, ".
             reference. The rows add up to the plain RFI; shared weights are split equally.
     """
     check_model(model)
-    coef = np.broadcast_to(
-        np.asarray(model.coef, np.float64), (len(model.classes) - 1, len(model.scale))
-    )
-    percent = 100 * coef / (coef.sum() or 1)
+    percent = percentages(model)
     return percent if per_class else percent.sum(axis=0)
 
 
 def importance_by(model: Model, aspect: str) -> dict[Any, float]:
-    """The RFI summed by "covariate", "semimetric" (its kind), "derivative" or "k", largest first."""
+    """The RFI summed by "covariate", "semimetric" (its kind), "derivative" or "k".
+
+    The largest comes first.
+    """
     if aspect not in ASPECTS:
         raise ValueError(f"aspect must be one of {list(ASPECTS)}, not {aspect!r}")
     totals: dict[Any, float] = defaultdict(float)

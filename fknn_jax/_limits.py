@@ -21,6 +21,6 @@ def machine_memory() -> float:
 def check_memory(needed: float, what: str) -> None:
     if needed > GIB and needed > (available := machine_memory()):
         raise ValueError(
-            f"{what} is too large: it needs about {needed / GIB:,.0f} GiB of memory, and this machine "
-            f"has {available / GIB:,.0f} GiB. Use fewer cases, members or points."
+            f"{what} is too large: it needs about {needed / GIB:,.0f} GiB of memory, and "
+            f"this machine has {available / GIB:,.0f} GiB. Use fewer cases, members or points."
         )

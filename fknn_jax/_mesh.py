@@ -1,7 +1,6 @@
 """Mapping a function over a leading axis that is split among the devices of a mesh."""
 
 from collections.abc import Callable
-from functools import lru_cache
 from typing import Any
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from fknn_jax._arrays import is_traced, pad, round_up, vmap_or_call
+from fknn_jax._compile import compiled
 
 
 def n_devices(mesh: Mesh | None) -> int:
@@ -34,7 +34,7 @@ def spread(
                 jax.tree.map(lambda a: pad(a, padded, axis=0), argument) if split else argument
                 for argument, split in zip(arguments, mapped, strict=True)
             )
-        result = _on_host(_compiled(function, mapped, mesh)(*arguments))
+        result = _on_host(_map(function, mapped, mesh, *arguments))
         return jax.tree.map(lambda a: a[:size], result)
 
     return call
@@ -44,10 +44,10 @@ def _on_host(tree: Any) -> Any:
     return jax.tree.map(lambda a: a if is_traced(a) else np.asarray(a), tree)
 
 
-@lru_cache(maxsize=32)
-def _compiled(
-    function: Callable[..., Any], mapped: tuple[bool, ...], mesh: Mesh | None
-) -> Callable[..., Any]:
+@compiled(n_static=3)
+def _map(
+    function: Callable[..., Any], mapped: tuple[bool, ...], mesh: Mesh | None, *whole: Any
+) -> Any:
     def over_part(*arguments: Any) -> Any:
         def one(own: dict[int, Any]) -> Any:
             return function(*(own.get(i, argument) for i, argument in enumerate(arguments)))
@@ -55,15 +55,11 @@ def _compiled(
         return vmap_or_call(one, {i: arguments[i] for i, split in enumerate(mapped) if split})
 
     if mesh is None:
-        return jax.jit(over_part)
-    return jax.jit(
-        jax.shard_map(
-            lambda *arguments: jax.lax.all_gather(over_part(*arguments), "devices", tiled=True),
-            mesh=Mesh(mesh.devices.ravel(), ("devices",)),
-            in_specs=tuple(
-                PartitionSpec("devices") if split else PartitionSpec() for split in mapped
-            ),
-            out_specs=PartitionSpec(),
-            check_vma=False,
-        )
-    )
+        return over_part(*whole)
+    return jax.shard_map(
+        lambda *arguments: jax.lax.all_gather(over_part(*arguments), "devices", tiled=True),
+        mesh=Mesh(mesh.devices.ravel(), ("devices",)),
+        in_specs=tuple(PartitionSpec("devices") if split else PartitionSpec() for split in mapped),
+        out_specs=PartitionSpec(),
+        check_vma=False,
+    )(*whole)

@@ -13,6 +13,8 @@ from fknn_jax._ensemble import Ensemble
 from fknn_jax._logit.path import Path
 from fknn_jax._logit.penalties import Penalty
 
+CRITERIA = ("aic", "bic", "cv", "cv_1se")
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -28,7 +30,7 @@ class Recipe:
     relax: float = 1.0
     folds: int = 5
     seed: int = 0
-    tol: float = 5e-4
+    tol: float = 1e-3
     max_iter: int = 200
 
 
@@ -46,7 +48,6 @@ class Model:
             the out-of-fold Brier score, and its standard error "cv_se".
     """
 
-    ensemble: Ensemble = static()
     path: Path
     scale: Float[AnyArray, " p"]
     index: Int[AnyArray, ""]
@@ -54,6 +55,7 @@ class Model:
     _cases: Cases
     _penalty_weights: Float[AnyArray, " p"]
     _out_of_fold: Float[AnyArray, "L n G"] | None
+    ensemble: Ensemble = static()
     _recipe: Recipe = static()
     _chosen_by: str = static()
 
@@ -79,7 +81,7 @@ class Model:
 
     @property
     def at_grid_end(self) -> bool:
-        """Whether a criterion chose the first or last usable lambda: a better one may lie beyond."""
+        """Whether a criterion chose an end of the path, so that a better lambda may lie beyond."""
         usable = np.flatnonzero(self.path.converged)
         return (
             self._chosen_by in CRITERIA and len(usable) > 1 and int(self.index) in usable[[0, -1]]
@@ -132,9 +134,54 @@ class Model:
         leaves = jax.tree.leaves(self)
         if is_traced(leaves) or not all(hasattr(leaf, "shape") for leaf in leaves):
             return f"<Model of {len(self.ensemble)} members>"
-        from fknn_jax._summary import summary  # It needs a Model, so it cannot be imported first.
-
         return summary(self, top=5)
 
 
-CRITERIA = ("aic", "bic", "cv", "cv_1se")
+def percentages(model: Model) -> Float[np.ndarray, "H p"]:
+    """Each weight's share of all weights, with shared ones split equally among the classes."""
+    shape = len(model.classes) - 1, len(model.scale)
+    coef = np.broadcast_to(np.asarray(model.coef, np.float64), shape)
+    return 100 * coef / (coef.sum() or 1)
+
+
+def summary(model: Model, top: int = 10) -> str:
+    """How a model was fitted, and its `top` members by RFI, like the paper's decoding tables.
+
+    A member's ID is its index in `model.ensemble.members` plus one.
+    """
+    rfi = percentages(model).sum(axis=0)
+    order = np.argsort(-rfi, kind="stable")[: np.count_nonzero(rfi)]
+    labels = [str(label) for label in model.classes]
+    shown = ", ".join(labels if len(labels) <= 8 else [*labels[:7], "…"])
+    n = np.count_nonzero(model._cases.weights)
+    lines = [
+        f"{_method(model)} on {n} cases of {len(labels)} classes ({shown})",
+        f"{len(order)} of {len(rfi)} members have weight{_choice(model)}",
+    ]
+    if model.at_grid_end:
+        end = "first" if model.lambda_ == np.max(model.path.lambdas) else "last"
+        lines.append(f"Note: that is the {end} lambda of the grid; a better one may lie beyond it.")
+    if failed := np.count_nonzero(~np.asarray(model.path.converged)):
+        lines.append(f"Note: {failed} lambdas of the path did not converge.")
+    if len(order) and top > 0:
+        lines.append(f"{'ID':>6} {'RFI':>7}  member")
+        lines += [f"{i + 1:>6} {rfi[i]:>6.2f}%  {model.ensemble.members[i]}" for i in order[:top]]
+        if len(order) > top:
+            lines.append(f"{'':>6} {rfi[order[top:]].sum():>6.2f}%  {len(order) - top} others")
+    return "\n".join(lines)
+
+
+def _method(model: Model) -> str:
+    recipe, penalty = model._recipe, model.penalty
+    if penalty is None:
+        return "Simple ensemble" if recipe.method == "simple" else "Kernel classifier"
+    name = type(penalty).__name__ + (f"(ridge={penalty.ridge:g})" if penalty.ridge else "")
+    return f"{'Sequential' if recipe.ordinal else 'Multinomial'} logit with {name}"
+
+
+def _choice(model: Model) -> str:
+    if model.penalty is None:
+        return ""
+    reasons = {"share": f"{model._recipe.select} of lambda max", "value": "as requested"}
+    reason = reasons.get(model._chosen_by, f"chosen by {model._chosen_by}")
+    return f" at lambda {model.lambda_:.4g} ({reason})"

@@ -14,7 +14,7 @@ from fknn_jax._logit.penalties import Penalty
 from fknn_jax._logit.solver import Settings
 from fknn_jax.semimetrics._base import count
 
-TOL = 5e-4
+TOL = 1e-3
 MAX_ITER = 200
 WORKING_SET = 96
 
@@ -32,7 +32,7 @@ def fit_path(
     terms: Float[AnyArray, "n q"] | None = None,
     tol: float = TOL,
     max_iter: int = MAX_ITER,
-    working_set: int = WORKING_SET,
+    working_set: int | None = None,
     mesh: Mesh | None = None,
 ) -> Path:
     """Minimise `−loglik + λ·(J(c) + ridge/2·‖c‖²)` over `c ≥ 0`, for every lambda.
@@ -53,15 +53,16 @@ def fit_path(
         terms: Unpenalised covariates, each with one coefficient per log odds.
         tol: The optimality conditions must hold to `tol · λ`, or to rounding error if larger.
         max_iter: The most Newton steps per lambda. Static under `jit`.
-        working_set: How many members a step moves at once. It affects speed only; raise it if
-            several hundred members have nonzero weight. Static under `jit`.
+        working_set: How many members a step moves at once, by default 64 or 96. It affects speed
+            only; raise it if several hundred members have nonzero weight. Static under `jit`.
         mesh: Devices among which the lambdas are split.
     """
     sample = _sample(w, codes, penalty, weights, terms, intercept, ordinal)
     lambdas, factors = read_lambdas(lambdas), _factors(penalty_weights, sample)
     dtype = sample.votes.dtype
     factors = namespace(factors).broadcast_to(factors.astype(dtype), (len(lambdas), len(factors)))
-    settings = read_settings(tol, max_iter, working_set)
+    size = working_set_for(sample.votes.shape[1]) if working_set is None else working_set
+    settings = read_settings(tol, max_iter, size)
     path = solve_path(sample, lambdas.astype(dtype), penalty, factors, settings, mesh)
     return path if mesh is None else jax.device_put(path)
 
@@ -89,8 +90,13 @@ def lambda_max(
 def largest_lambda(sample: Sample, penalty: Penalty, factors: Float[AnyArray, " p"]) -> Array:
     has_null_fit = bool(sample.terms.shape[1] or is_traced(factors) or (factors == 0).any())
     return entry_lambda(
-        sample, penalty, factors, Settings(1e-4, MAX_ITER, WORKING_SET), has_null_fit
+        has_null_fit, sample, penalty, factors, Settings(1e-4, MAX_ITER, WORKING_SET)
     )
+
+
+def working_set_for(n_classes: int) -> int:
+    """Room for the members that a sparse fit uses. Two classes need fewer."""
+    return 64 if n_classes == 2 else WORKING_SET
 
 
 def read_lambdas(lambdas: Any) -> Float[AnyArray, " L"]:
@@ -128,7 +134,8 @@ def _sample(
     terms = np.zeros((n, 0)) if terms is None else _finite(terms, "terms")
     if weights.shape != (n,) or terms.ndim != 2 or len(terms) != n:
         raise ValueError(
-            f"weights and terms must have shapes ({n},) and ({n}, q), not {weights.shape} and {terms.shape}"
+            f"weights and terms must have shapes ({n},) and ({n}, q), "
+            f"not {weights.shape} and {terms.shape}"
         )
     w, weights, terms = (a if a.dtype == dtype else a.astype(dtype) for a in (w, weights, terms))
     codes = read_codes(codes, n, w.shape[1])

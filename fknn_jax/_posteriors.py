@@ -74,8 +74,9 @@ def checked_votes(
     if not is_traced(votes) and np.isnan(votes[:, 0]).any():
         row, case = np.argwhere(np.isnan(votes[:, 0]))[0]
         raise ValueError(
-            f"member '{ensemble.members[members[row]]}' has a negative or non-finite distance for case "
-            f"{case}: its function failed there, or the curve is vastly larger than the training curves"
+            f"member '{ensemble.members[members[row]]}' has a negative or non-finite distance for "
+            f"case {case}: its function failed there, or that curve is vastly larger than the "
+            "training curves"
         )
     return votes
 

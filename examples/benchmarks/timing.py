@@ -54,3 +54,13 @@ def paper_split(codes):
     import fknn_jax as fk
 
     return fk.study.draw_splits(0, codes, train=150, test=250, repeats=1)[0]
+
+
+def scaled_posteriors(x, codes, n_classes):
+    """The phoneme preset's distinct members, scaled as `fit` scales them."""
+    import jax
+
+    import fknn_jax as fk
+
+    w = np.unique(np.asarray(fk.posteriors(fk.presets.phoneme(), x, codes, n_classes)), axis=2)
+    return jax.device_put(np.ascontiguousarray(w / np.sqrt(2 * w.var(axis=1, ddof=1).mean(axis=0))))

@@ -13,7 +13,6 @@ import os
 import time
 from pathlib import Path
 
-import jax
 import numpy as np
 from timing import CompileClock
 
@@ -21,9 +20,7 @@ import fknn_jax as fk
 
 
 def ours(train, test):
-    predicted = fk.predict(fk.fit(train.x, train.y), test.x)
-    jax.clear_caches()  # The next set has other shapes, so these programs would only take memory.
-    return predicted
+    return fk.predict(fk.fit(train.x, train.y), test.x)
 
 
 def peer(train, test):

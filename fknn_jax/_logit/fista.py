@@ -1,28 +1,16 @@
 """FISTA for a quadratic plus a proximable term, with backtracking and adaptive restart."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from fknn_jax._arrays import matmul
+
 Vector = Float[Array, " D"]
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class _State:
-    point: Vector
-    gradient: Vector
-    ahead: Vector
-    """The extrapolated point from which the next step is taken."""
-    ahead_gradient: Vector
-    momentum: Float[Array, ""]
-    lipschitz: Float[Array, ""]
-    residual: Float[Array, ""]
-    iterations: Int[Array, ""]
+State = tuple[Float[Array, "4 D"], Float[Array, "4"]]
+"""Vectors and scalars, each stacked: XLA spends a kernel on every array that a loop carries."""
 
 
 def fista(
@@ -41,34 +29,35 @@ def fista(
     search. It stops when a subgradient at the iterate is below `tolerance` everywhere.
     """
 
-    def step(state: _State) -> _State:
-        stiffness = state.lipschitz * metric
-        point = prox(state.ahead - state.ahead_gradient / stiffness, 1 / stiffness)
-        move, advance = point - state.ahead, point - state.point
+    def step(state: State) -> State:
+        (old, old_gradient, ahead, ahead_gradient), (momentum, lipschitz, excess, left) = state
+        stiffness = lipschitz * metric
+        new = prox(ahead - ahead_gradient / stiffness, 1 / stiffness)
+        move, advance = new - ahead, new - old
         change = hessian(move)
-        new_gradient = state.ahead_gradient + change
-        curvature, allowed, backwards = (
-            jnp.stack([change, stiffness * move, stiffness * advance]) @ move
-        )
-        restart = backwards < 0
-        momentum = jnp.where(restart, 1, (1 + jnp.sqrt(1 + 4 * state.momentum**2)) / 2)
-        inertia = jnp.where(restart, 0, (state.momentum - 1) / momentum)
-        accepted = _State(
-            point,
-            new_gradient,
-            point + inertia * advance,
-            new_gradient + inertia * (new_gradient - state.gradient),
-            momentum,
-            0.95 * state.lipschitz,
-            jnp.max(jnp.abs(change - stiffness * move) / tolerance),
-            state.iterations + 1,
-        )
-        retry = replace(state, lipschitz=2 * state.lipschitz, iterations=state.iterations + 1)
-        return jax.tree.map(lambda a, b: jnp.where(curvature <= allowed, a, b), accepted, retry)
+        new_gradient, subgradient = ahead_gradient + change, change - stiffness * move
+        terms = subgradient * move, stiffness * move * advance, jnp.abs(subgradient) > tolerance
+        overshoot, alignment, new_excess = matmul(jnp.stack(terms), jnp.ones_like(move))
 
-    def unfinished(state: _State) -> Array:
-        return (state.residual > 1) & (state.iterations < max_iter)
+        restart = alignment < 0
+        new_momentum = jnp.where(restart, 1, (1 + jnp.sqrt(1 + 4 * momentum**2)) / 2)
+        inertia = jnp.where(restart, 0, (momentum - 1) / new_momentum)
+        extrapolated = (
+            new + inertia * advance,
+            new_gradient + inertia * (new_gradient - old_gradient),
+        )
+        taken = jnp.stack([new_momentum, 0.95 * lipschitz, new_excess, left - 1])
+        retried = jnp.stack([momentum, 2 * lipschitz, excess, left - 1])
+        return (
+            jnp.where(overshoot <= 0, jnp.stack([new, new_gradient, *extrapolated]), state[0]),
+            jnp.where(overshoot <= 0, taken, retried),
+        )
 
-    one = jnp.ones((), start.dtype)
-    first = _State(start, gradient, start, gradient, one, 4 * one, jnp.inf * one, jnp.int32(0))
-    return lax.while_loop(unfinished, step, first).point
+    def unfinished(state: State) -> Array:
+        return state[1][2:].min() > 0  # Some coordinates are in excess, and iterations are left.
+
+    first = (
+        jnp.stack([start, gradient, start, gradient]),
+        jnp.array([1, 4, 1, max_iter], start.dtype),
+    )
+    return lax.while_loop(unfinished, step, first)[0][0]

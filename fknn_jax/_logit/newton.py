@@ -14,7 +14,7 @@ from fknn_jax._logit.likelihood import Odds
 from fknn_jax._logit.problem import Problem, Vector
 
 FISTA_ITERATIONS = 200
-REDUCTION = 0.04
+REDUCTION = 0.01
 """FISTA stops once it has cut the violation to this share."""
 DENSE_LIMIT = 1200
 """Up to this many coefficients the Hessian is a matrix; beyond, it is applied through the data."""

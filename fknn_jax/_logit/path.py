@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
 from fknn_jax._arrays import AnyArray, is_traced, pad, round_up, static
+from fknn_jax._compile import compiled
 from fknn_jax._logit.likelihood import Likelihood, contrasts
 from fknn_jax._logit.penalties import Penalty
 from fknn_jax._logit.problem import Problem, Vector
@@ -132,7 +132,7 @@ def _in_two_attempts(
     return attempt(sample, lambdas, penalty, factors, replace(settings, working_set=p), path)
 
 
-@jax.jit
+@compiled()
 def _attempt(
     sample: Sample,
     lambdas: Float[Array, " L"],
@@ -150,7 +150,8 @@ def _attempt(
         free = jnp.concatenate([intercept, earlier.term_coef], axis=2)
         vectors = jax.vmap(problem.join)(earlier.coef, free)[order]
         counts, done = earlier.iterations[order], earlier.converged[order]
-        resumed = Lanes(vectors, jax.vmap(problem.odds)(vectors), counts, done, done)
+        odds = jax.vmap(problem.odds)(vectors)
+        resumed = Lanes(vectors, odds, jax.vmap(problem.gradient)(odds), counts, done, done)
     lanes = solve(problem, start, lambdas[order], factors[order], settings, resumed)
     lanes = jax.tree.map(lambda a: jnp.zeros_like(a).at[order].set(a), lanes)
     weights, free = jax.vmap(problem.split)(lanes.vector)
@@ -165,13 +166,13 @@ def _attempt(
     )
 
 
-@partial(jax.jit, static_argnames="has_null_fit")
+@compiled(n_static=1)
 def entry_lambda(
+    has_null_fit: bool,
     sample: Sample,
     penalty: Penalty,
     factors: Float[Array, " p"],
     settings: Settings,
-    has_null_fit: bool,
 ) -> Float[Array, ""]:
     """Lambda max. `has_null_fit`: whether anything but the intercepts is unpenalised."""
     problem, start = _pose(sample, penalty)
@@ -181,8 +182,7 @@ def entry_lambda(
         only_free = jnp.where(factors > 0, jnp.inf, factors)[None]
         null = solve(problem, start, jnp.zeros(1, start.dtype), only_free, settings)
         odds, sound = null.odds[0], null.converged[0]
-    likelihood = problem.likelihood
-    gradient = problem.pull_back(likelihood.residuals(likelihood.probabilities(odds)))
+    gradient = problem.gradient(odds)
     needed = problem.penalty._dual_norm(-problem.split(gradient)[0]).max(axis=0)
     sound &= jnp.isfinite(gradient).all()
     return jnp.where(sound, jnp.where(factors > 0, needed / factors, 0).max(), jnp.nan)

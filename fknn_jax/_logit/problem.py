@@ -7,6 +7,7 @@ terms, (G − 1, q), of which the intercept is one.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import chex
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -35,7 +36,8 @@ class Problem:
         likelihood: Likelihood,
         penalty: Penalty,
     ) -> "Problem":
-        p = len(contrasts)
+        p, _, n = contrasts.shape
+        chex.assert_shape([terms, likelihood.chosen], (None, n))
         design = contrasts.swapaxes(0, 1) if penalty.per_class else contrasts.reshape(1, p, -1)
         penalty = jax.tree.map(lambda a: jnp.asarray(a, design.dtype), penalty)
         return cls(design, terms, likelihood, penalty)
@@ -62,8 +64,13 @@ class Problem:
 
     def pull_back(self, residuals: Odds) -> Vector:
         """The transpose of `odds`."""
-        weights = einsum("br,bpr->bp", residuals.reshape(len(self.design), -1), self.design)
+        # In this form XLA neither transposes nor repacks the design on every call.
+        weights = einsum("bpr,br->bp", self.design, residuals.reshape(len(self.design), -1))
         return self.join(weights, matmul(residuals, self.terms.T))
+
+    def gradient(self, odds: Odds) -> Vector:
+        """Of the negative log-likelihood."""
+        return self.pull_back(self.likelihood.residuals(self.likelihood.probabilities(odds)))
 
     def hessian(self, probabilities: Odds) -> Float[Array, "D D"]:
         """Of the negative log-likelihood. Meant for a problem restricted to a few members."""

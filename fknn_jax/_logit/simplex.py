@@ -1,15 +1,15 @@
 """Weights on the simplex that minimise the Brier score: the paper's equations 1 and 2."""
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from fknn_jax._arrays import matmul
+from fknn_jax._compile import compiled
 from fknn_jax._logit.fista import fista
 
 
-@jax.jit
+@compiled()
 def simplex_weights(
     errors: Float[Array, "p rows"],
     usable: Bool[Array, " p"],

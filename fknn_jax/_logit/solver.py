@@ -3,16 +3,17 @@
 A wave of the largest unfinished lambdas moves down the path; a lambda that joins it starts from
 its predecessor. In each round the wave
 
-1. checks the optimality conditions on all members, and retires the lambdas that meet them;
-2. picks one working set and builds one quadratic model on it;
-3. runs FISTA on that model for each lambda;
-4. shortens each step until the true objective falls.
+1. picks one working set and builds one quadratic model on it;
+2. runs FISTA on that model for each lambda;
+3. shortens each step until the true objective falls;
+4. checks the optimality conditions on all members, and retires the lambdas that meet them.
 
-The shared working set and model only propose steps. Steps 1 and 4 are exact for each lambda.
+The shared working set and model only propose steps. Steps 3 and 4 are exact for each lambda.
 """
 
 from dataclasses import dataclass, replace
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -43,6 +44,7 @@ class Lanes:
 
     vector: Float[Array, "L D"]
     odds: Float[Array, "L H n"]
+    gradient: Float[Array, "L D"]
     iterations: Int[Array, " L"]
     converged: Bool[Array, " L"]
     finished: Bool[Array, " L"]
@@ -61,6 +63,7 @@ def solve(
     A lambda that is negative or not finite is skipped, and reported as not converged. Lanes of
     an `earlier` attempt go on from where they stopped.
     """
+    chex.assert_shape(factors, (len(lambdas), problem.design.shape[1]))
     size, likelihood = len(lambdas), problem.likelihood
     valid = (lambdas >= 0) & jnp.isfinite(lambdas) & (factors >= 0).all(axis=1)
     valid &= problem.penalty.ridge >= 0
@@ -78,28 +81,34 @@ def solve(
         [wave] = jnp.nonzero(~lanes.finished, size=min(WAVE, size), fill_value=size)
         rows = jnp.minimum(wave, size - 1)
         source = jnp.minimum(rows, frontier)
-        vector, odds = lanes.vector[source], lanes.odds[source]
+        vector, odds, gradient = lanes.vector[source], lanes.odds[source], lanes.gradient[source]
         strength = jax.vmap(spread)(strengths[rows])
         limit = _limit(lambdas[rows], scale, jnp.asarray(settings.tol, scale.dtype))
 
-        probabilities = jax.vmap(likelihood.probabilities)(odds)
-        gradient = jax.vmap(lambda a: problem.pull_back(likelihood.residuals(a)))(probabilities)
         violation = jax.vmap(problem.violation)(vector, gradient, strength) / limit
-        converged = (violation <= 1).all(axis=1)
-        hopeless = ~jnp.isfinite(violation).all(axis=1)
-        live = (wave < size) & ~converged & ~hopeless & (lanes.iterations[rows] < settings.max_iter)
+        live = (wave < size) & (violation > 1).any(axis=1) & jnp.isfinite(violation).all(axis=1)
+        probabilities = jax.vmap(likelihood.probabilities)(odds)
+        before = Wave(vector, probabilities, gradient, strength, limit, violation, live)
+        vector, odds_step = advance(problem, before, settings.working_set)
+        odds = odds + odds_step
 
-        current = Wave(vector, probabilities, gradient, strength, limit, violation, live)
-        vector, odds_step = advance(problem, current, settings.working_set)
-        updated = Lanes(vector, odds + odds_step, lanes.iterations[rows] + live, converged, ~live)
-        lanes = jax.tree.map(lambda old, new: old.at[wave].set(new, mode="drop"), lanes, updated)
-        return lanes, jnp.maximum(frontier, jnp.where(wave < size, wave, 0).max()).astype(jnp.int32)
+        gradient = jax.vmap(problem.gradient)(odds)
+        remaining = jax.vmap(problem.violation)(vector, gradient, strength) / limit
+        converged = (remaining <= 1).all(axis=1) & jnp.isfinite(gradient).all(axis=1)
+        iterations = lanes.iterations[rows] + live
+        going = live & ~converged & (iterations < settings.max_iter)
+        after = Lanes(vector, odds, gradient, iterations, converged, ~going)
+        lanes = jax.tree.map(lambda old, new: old.at[wave].set(new, mode="drop"), lanes, after)
+        reached = jnp.where(wave < size, wave, 0).max().astype(jnp.int32)
+        return lanes, jnp.maximum(frontier, reached)
 
     if earlier is None:
-        vectors, odds = jnp.tile(start, (size, 1)), jnp.tile(start_odds, (size, 1, 1))
-        first = Lanes(vectors, odds, jnp.zeros(size, jnp.int32), jnp.zeros(size, bool), ~valid)
+        null = start, start_odds, problem.gradient(start_odds), jnp.int32(0), jnp.array(False)
+        vectors, odds, gradients, steps, done = (jnp.repeat(a[None], size, axis=0) for a in null)
+        first = Lanes(vectors, odds, gradients, steps, done, ~valid)
     else:
-        first = replace(earlier, finished=earlier.converged | ~valid)
+        spent = earlier.iterations >= settings.max_iter
+        first = replace(earlier, finished=earlier.converged | spent | ~valid)
     frontier = jnp.int32(0 if earlier is None else size)
     return lax.while_loop(lambda state: ~state[0].finished.all(), one_round, (first, frontier))[0]
 

@@ -53,7 +53,7 @@ def _count_below(line: Float[Array, " n"], values: Float[Array, "..."]) -> Int[A
         return count + stride * (take(padded, count + stride - 1) < values), None
 
     strides = 2 ** np.arange(steps, dtype=np.int32)[::-1]
-    return lax.scan(advance, jnp.zeros_like(values, jnp.int32), strides)[0]
+    return lax.scan(advance, jnp.zeros_like(values, jnp.int32), jnp.asarray(strides))[0]
 
 
 def _radius(

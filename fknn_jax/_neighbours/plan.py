@@ -106,7 +106,7 @@ def _stack(arrays: list[np.ndarray], dtype: np.dtype) -> np.ndarray:
         shape = round_up(shape, 8)  # Whole vector registers.
     stacked = np.zeros((len(arrays), *shape), dtype if arrays[0].dtype.kind == "f" else np.int32)
     for index, array in enumerate(arrays):
-        stacked[(index, *map(slice, array.shape))] = array
+        stacked[index, ...][tuple(slice(size) for size in array.shape)] = array
     return stacked
 
 

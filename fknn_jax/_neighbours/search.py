@@ -122,7 +122,7 @@ class Screened(Pass):
             inside = zones(case[0][None], radius, slack)[0]
             return counts + (inside[:, :, None] & (case[1][None, None, None] == classes)), None
 
-        none = jnp.zeros((2, len(self.ks), voters.n_classes, BLOCK), jnp.int32)
+        none = jnp.zeros((2, len(self.ks), voters.n_classes, len(noise)), jnp.int32)
         counts, _ = lax.scan(count, none, (distances, codes))
         complete = ((radius[-1] + slack[-1]) ** 2 < floor) & ~jnp.isnan(distances).any(axis=0)
         votes = share_ties(counts.astype(noise.dtype), self.ks)
@@ -155,7 +155,7 @@ def passes(exhaustive: Exhaustive, voters: Voters) -> list[Pass]:
         return [exhaustive]
     if isinstance(distance, Scalar) and not voters.grouped:
         return [Sorted(distance, ks, False)]
-    if n > max(128 if isinstance(distance, Euclidean) else 1024, 4 * (max(ks) + SPARE)):
+    if n > max(128 if isinstance(distance, Euclidean) else 512, 4 * (max(ks) + SPARE)):
         return [Screened(distance, ks, False), exhaustive]
     return [exhaustive]
 

@@ -50,10 +50,14 @@ def _extract(
     bits = jnp.maximum(bits, 0).astype(jnp.uint32)
     keys = (bits & ~row_bits) | lax.broadcasted_iota(jnp.uint32, values.shape, 0)
 
-    def next_key(start: Array, _: None) -> tuple[Array, Array]:
-        key = jnp.min(keys - start[None], axis=0) + start
-        return key + 1, key
+    split = max(d for d in range(1, math.isqrt(len(keys)) + 1) if len(keys) % d == 0)
+    parts = keys.reshape(split, -1, keys.shape[1])
 
-    _, taken = lax.scan(next_key, jnp.zeros_like(keys[0]), length=size)
+    def next_key(last: Array, _: None) -> tuple[Array, Array]:
+        # Unrolled, and with the result used once, this is a single loop; `min` is twice as slow.
+        rest = reduce(jnp.minimum, [part - (last + 1)[None] for part in parts])
+        return reduce(jnp.minimum, list(rest)) + last + 1, last
+
+    taken = lax.scan(next_key, ~jnp.zeros_like(keys[0]), length=size + 1)[1][1:]
     floor = lax.bitcast_convert_type(taken[-1] & ~row_bits, jnp.float32)
     return (taken & row_bits).astype(jnp.int32), floor

@@ -27,6 +27,7 @@ from fknn_jax._arrays import (
     round_up,
     vmap_or_call,
 )
+from fknn_jax._compile import compiled
 from fknn_jax._curves import Curves
 from fknn_jax._mesh import n_devices, spread
 from fknn_jax._neighbours.plan import Family
@@ -145,7 +146,7 @@ def _arguments(family: Family, rows: Int[np.ndarray, "..."]) -> tuple[Constants,
     return {key: a[rows] for key, a in family.constants.items()}, family.views[rows]
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled(n_static=1)
 def embed(
     function: Callable[[Constants, Curves], Embedding],
     constants: Constants,
@@ -164,7 +165,7 @@ def _settle(
 ) -> Float[AnyArray, "M ks G m"]:
     """Make passes until no query is open. A pass that is never needed is never compiled."""
     width, size = query.noise.shape
-    votes = np.full(
+    votes: AnyArray = np.full(
         (width, len(family.search.ks), voters.n_classes, size), np.nan, query.noise.dtype
     )
     for one_pass in passes(family.search, voters):
@@ -174,7 +175,7 @@ def _settle(
     return votes
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled(n_static=1)
 def search(
     one_pass: Pass,
     train: Embedding,
@@ -191,7 +192,7 @@ def distances_to(
 ) -> Iterator[tuple[Float[np.ndarray, " n"], Callable[[np.ndarray], np.ndarray]]]:
     """Each member's distances from one new case, and its tolerance for ties at a radius."""
     asked = training.views_of(case, capacity(training.n))
-    found = {}
+    found: dict[int, Any] = {}
     for family in training.plan.families:
         for chunk in _chunks(family, training.plan.ids[members], training.n):
             train, query = (
@@ -205,7 +206,7 @@ def distances_to(
     return (found[index] for index in training.plan.ids[members])
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled(n_static=1)
 def _first_query(
     distance: Distance, train: Embedding, query: Embedding, voters: Voters
 ) -> tuple[Float[Array, "M n"], Float[Array, " M"]]:

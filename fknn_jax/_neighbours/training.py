@@ -32,7 +32,7 @@ class Training:
             units = units_of(self.x[name])
             values, *rest = standardise(x[name].T[::direction], *units, self.plan.dtype)
             calculus, wanted = self.plan.calculus[name], self.plan.views[name]
-            views[name] = stack_views(pad(values, size), *rest, calculus, wanted)
+            views[name] = stack_views(wanted, pad(values, size), *rest, calculus)
         return views
 
     def with_codes(self, codes: Int[AnyArray, " n"]) -> "Training":

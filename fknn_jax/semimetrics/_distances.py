@@ -92,7 +92,7 @@ class Mismatch(Distance):
     def between(
         self, learned: Float[Array, "1 n"], query: Float[Array, "1 m"], groups: Int[Array, " m"]
     ) -> Float[Array, "n m"]:
-        return (learned.T != query).astype(query.dtype)
+        return (query != learned.T).astype(query.dtype)
 
 
 @dataclass(frozen=True)

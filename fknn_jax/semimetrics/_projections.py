@@ -1,10 +1,10 @@
 """Distances between projections that are learned from the training cases."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Bool, Float, Int
@@ -86,7 +86,7 @@ class PartialLeastSquares(_Supervised):
         def centre(a: Array) -> Array:
             return jnp.where(used, a - jnp.sum(a, where=used) / used.sum().astype(a.dtype), 0)
 
-        def add(state: tuple[Array, ...], index: Array) -> tuple[tuple[Array, ...], None]:
+        def add(state: Any, index: Array) -> tuple[Any, None]:
             cross, rotations, loadings, slopes = state
             direction = matmul(_eigh(matmul(cross, cross.T))[1][:, -1], cross)
             rotation = direction - matmul(matmul(loadings, direction), rotations)
@@ -109,7 +109,7 @@ class PartialLeastSquares(_Supervised):
         exhausted = (100 * jnp.finfo(x.dtype).eps) ** 2 * jnp.sum(cross**2)
         empty = jnp.zeros((self.components, len(x)), x.dtype)
         start = cross, empty, empty, jnp.zeros_like(cross)
-        return jax.lax.scan(add, start, np.arange(self.components))[0][-1]
+        return jax.lax.scan(add, start, jnp.arange(self.components))[0][-1]
 
 
 @dataclass(frozen=True)

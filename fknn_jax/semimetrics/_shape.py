@@ -81,7 +81,7 @@ def _sort_columns(values: Float[Array, "F n"]) -> Float[Array, "F n"]:
         return jnp.where((rows < rows ^ flip)[:, None] == (x < other), x, other), None
 
     padded = jnp.pad(values, ((0, len(rows) - len(values)), (0, 0)), constant_values=jnp.inf)
-    return lax.scan(exchange, padded, np.array(flips, np.int32))[0][: len(values)]
+    return lax.scan(exchange, padded, jnp.array(flips, np.int32))[0][: len(values)]
 
 
 @dataclass(frozen=True)
@@ -207,7 +207,7 @@ class Filters(SemiMetric):
 
         none = jnp.zeros((len(constants["taps"]), 8, n), dtype)
         counts = jnp.stack(
-            lax.scan(count_point, (none, none), np.arange(length, dtype=np.int32))[0], 1
+            lax.scan(count_point, (none, none), jnp.arange(length, dtype=np.int32))[0], 1
         )
         total = counts.sum(axis=2, keepdims=True)
         features = jnp.sqrt(counts / jnp.where(total > 0, total, 1)).reshape(-1, n)

@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import fknn_jax as fk
+from fknn_jax import semimetrics as sm
+from tests.data import SMALL, T, bumps
+
+FITS = {
+    "lasso": lambda x, y: fk.fit(x, y, ensemble=SMALL, penalty=fk.Lasso(), select="aic"),
+    "cats": lambda x, y: fk.fit(
+        x, y, ensemble=SMALL, penalty=fk.Cats(), select=0.1, intercept=True
+    ),
+    "ordinal": lambda x, y: fk.fit(
+        x, y, ensemble=SMALL, penalty=fk.Lasso(), select=0.1, ordinal=True
+    ),
+    "learned": lambda x, y: fk.fit(x, y, ensemble=fk.ensemble(sm.Ridge(0.05), k=5)),
+    "simple": lambda x, y: fk.fit_simple(x, y, ensemble=SMALL),
+    "kernel": lambda x, y: fk.fit_kernel(x, y, ensemble=fk.ensemble(sm.Eucl(), k=(3, 9))),
+}
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_members_and_neighbours_add_up_to_the_prediction(name):
+    (x, y), new = bumps(), bumps(1)[0].round()
+    model = FITS[name](x.round(), y)
+    for case in range(4):
+        why, p = fk.explain(model, new, case), fk.predict_proba(model, new)[case]
+        expected = {"simple": p, "kernel": p, "ordinal": np.log([p[0] / p[1:].sum(), p[1] / p[2]])}
+        assert_allclose(why.scores, expected.get(name, np.log(p[:2] / p[2])), atol=1e-6)
+        assert_allclose(why.baseline + why.by_member.sum(axis=0), why.scores, atol=1e-12)
+        assert_allclose(why.baseline + why.by_neighbour.sum(axis=0), why.scores, atol=1e-12)
+        assert why.influence.sum() == pytest.approx(1, abs=1e-5)
+        assert f"Predicted {fk.predict(model, new)[case]} " in repr(why)
+
+
+def test_the_neighbours_are_the_nearest_curves():
+    (x, y), new = bumps(), bumps(1)[0]
+    model = fk.fit(x, y, ensemble=fk.ensemble(sm.Eucl(), k=5))
+    nearest = np.argsort(np.trapezoid((x - new[2]) ** 2))[:5]
+    assert_allclose(
+        fk.explain(model, new, 2).influence, np.isin(np.arange(60), nearest) / 5, atol=1e-6
+    )
+
+
+def test_importance_and_its_sums():
+    model = FITS["cats"](*bumps())
+    rfi = fk.importance(model)
+    assert_allclose(
+        fk.importance(model, per_class=True), 100 * model.coef / model.coef.sum(), rtol=1e-5
+    )
+    assert_allclose(rfi, fk.importance(model, per_class=True).sum(axis=0))
+    assert fk.importance_by(model, "k")[5] == pytest.approx(
+        rfi[[m.k == 5 for m in SMALL.members]].sum()
+    )
+    for aspect in ("covariate", "semimetric", "derivative"):
+        assert sum(fk.importance_by(model, aspect).values()) == pytest.approx(100)
+    best = rfi.argmax()
+    assert fk.summary(model).splitlines()[3].split(None, 2) == [
+        str(best + 1),
+        f"{rfi[best]:.2f}%",
+        str(SMALL.members[best]),
+    ]
+
+
+def test_importance_along_the_grid_by_hand():
+    model = fk.fit(*bumps(), ensemble=fk.ensemble(sm.ShortEucl(11, 15), k=5))
+    expected = np.zeros(T)
+    expected[10:15] = [12.5, 25, 25, 25, 12.5]
+    assert_allclose(fk.importance_along_grid(model)[0], expected)
+
+
+def test_selection_frequency(model):
+    frequency = fk.selection_frequency(model.at("bic"), 0, repeats=10)
+    by_metric = {
+        metric: frequency[[m.semimetric == metric for m in SMALL.members]].max()
+        for metric in (sm.ShortEucl(9, 16), sm.ShortEucl(17, 24))
+    }
+    assert by_metric[sm.ShortEucl(9, 16)] >= 0.8 > 0.4 >= by_metric[sm.ShortEucl(17, 24)]
+    assert_allclose(fk.selection_frequency(model.at("bic"), 0, repeats=10), frequency)

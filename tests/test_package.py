@@ -1,0 +1,138 @@
+"""The package as a whole: its imports, its examples and the code in its manual."""
+
+import ast
+import io
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import fknn_jax as fk
+from fknn_jax import _progress
+
+ROOT = Path(__file__).parents[1]
+PAGES = [
+    p
+    for p in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if "```python" in p.read_text("utf-8")
+]
+
+
+def run(*arguments, cwd):
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_NUMPY_RANK_PROMOTION"}
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        env=environment,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_in_the_manual_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+    assert blocks
+    exec(compile("\n".join(blocks), str(page), "exec"), {"__name__": __name__})
+    plt.close("all")
+
+
+def test_the_reference_lists_every_public_name():
+    listed = set(
+        re.findall(r"^::: fknn_jax\.(\w+)", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE)
+    )
+    assert listed == {*fk.__all__, "sklearn"}
+
+
+def test_the_main_job_needs_no_extra_and_changes_no_setting(tmp_path):
+    code = """
+import runpy, sys
+sys.modules.update(dict.fromkeys(["matplotlib", "openpyxl", "pandas", "sklearn"]))
+import jax
+before = dict(jax.config.values)
+runpy.run_module("fknn_jax", run_name="__main__")
+assert jax.config.values.items() >= before.items()
+import fknn_jax as fk
+for needy in (lambda: __import__("fknn_jax.sklearn"), lambda: fk.plot.importance(None)):
+    try:
+        needy()
+    except ImportError as error:
+        print(error)
+"""
+    done = run("-c", code, cwd=tmp_path)
+    for text in (
+        "Simulated",
+        "Brier score",
+        "RFI",
+        'pip install ".[sklearn]"',
+        'pip install ".[plot]"',
+    ):
+        assert text in done.stdout
+    assert "\r" not in done.stderr
+
+
+def test_the_sweep_example(tmp_path):
+    assert "90 of 90 fits converged" in run(ROOT / "examples/sweep.py", cwd=tmp_path).stdout
+
+
+def test_the_csv_example(tmp_path):
+    run(ROOT / "examples/csv_to_figure.py", cwd=tmp_path)
+    assert fk.load(tmp_path / "model.fknn").classes.tolist() == ["control", "paracetamol"]
+    assert plt.imread(tmp_path / "model.png").std() > 0
+
+
+def test_the_study_resumes(tmp_path):
+    study = ROOT / "examples/cell_chip_study.py"
+    first = run(study, "--repeats", 1, cwd=tmp_path)
+    second = run(study, "--repeats", 1, cwd=tmp_path)
+    assert "1 of 1 splits are already" in second.stderr
+    assert first.stdout == second.stdout
+    assert len(re.findall(r"^\| .* \| 0\.\d{4} ", first.stdout, re.MULTILINE)) == 24
+
+
+def test_progress_shows_on_a_terminal_only(monkeypatch):
+    monkeypatch.setattr(_progress, "PATIENCE", 0)
+    for watched in (True, False):
+        stream = type("Stream", (io.StringIO,), {"isatty": lambda self, answer=watched: answer})()
+        monkeypatch.setattr(sys, "stderr", stream)
+        assert list(_progress.progress("ab", 2, "Working")) == ["a", "b"]
+        assert ("Working [##########          ] 1/2" in stream.getvalue()) == watched
+
+
+def imports():
+    """The package's modules, each with those that it imports, at any depth."""
+    graph = {}
+    for path in (ROOT / "fknn_jax").rglob("*.py"):
+        name = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+        nodes = [
+            n for n in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(n, ast.ImportFrom)
+        ]
+        targets = [
+            f"fknn_jax.{a.name}" if n.module == "fknn_jax" else n.module
+            for n in nodes
+            for a in n.names
+        ]
+        graph[name] = {target for target in targets if target.startswith("fknn_jax")}
+    return graph
+
+
+def test_imports_run_one_way():
+    import graphlib
+
+    graph = imports()
+    assert list(graphlib.TopologicalSorter(graph).static_order())  # Raises on a cycle.
+    for name, targets in graph.items():
+        own, others = name.split(".")[:2][-1], {target.split(".")[1] for target in targets}
+        if own == "_logit":
+            assert others <= {"_logit", "_arrays", "_mesh"}, name
+        if own in ("_neighbours", "semimetrics"):
+            assert "_logit" not in others, name
+        if own != "fknn_jax":
+            assert not (others - {own}) & {"io", "plot", "sklearn", "_storage"}, name

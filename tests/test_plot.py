@@ -1,0 +1,52 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import fknn_jax as fk
+from tests.data import SMALL, bumps
+
+
+@pytest.fixture(autouse=True)
+def _draw_and_close():
+    yield
+    for number in plt.get_fignums():
+        plt.figure(number).canvas.draw()
+    plt.close("all")
+
+
+def line(ax, label):
+    return next(line for line in ax.lines if line.get_label().startswith(label))
+
+
+def test_curves(model):
+    (x, y), ax = bumps(), plt.subplots()[1]
+    assert fk.plot.curves(model, ax=ax) is ax
+    assert_allclose(line(ax, "2").get_ydata(), x[y == 2].mean(axis=0))
+    assert 8 <= np.argmax(ax.patches[0].get_data().values) <= 15
+    with pytest.raises(ValueError, match="one of the model's curves"):
+        fk.plot.curves(model, "other")
+
+
+def test_importance_is_split_by_class():
+    model = fk.fit(*bumps(), ensemble=SMALL, penalty=fk.Cats(), select=0.1, intercept=True)
+    ax, best = fk.plot.importance(model, top=3), fk.importance(model).argmax()
+    assert ax.get_yticklabels()[0].get_text() == str(SMALL.members[best])
+    assert_allclose(
+        [bars[0].get_width() for bars in ax.containers],
+        fk.importance(model, per_class=True)[:, best],
+    )
+
+
+def test_path(model):
+    ax = fk.plot.path(model)
+    assert line(ax, "chosen").get_xdata()[0] == model.lambda_
+    assert_allclose(ax.figure.axes[1].lines[0].get_ydata(), model.criteria["aic"])
+
+
+def test_neighbours(model):
+    x, new = bumps()[0], bumps(1)[0]
+    why = fk.explain(model, new, 3)
+    ax = fk.plot.neighbours(why)
+    assert_allclose(line(ax, "this case").get_ydata(), new[3])
+    assert_allclose(ax.lines[0].get_ydata(), x[why.influence.argmax()])

@@ -1,0 +1,61 @@
+import pickle
+
+import numpy as np
+from numpy.testing import assert_array_equal
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import fknn_jax as fk
+from fknn_jax.sklearn import FKNNClassifier, FKNNTransformer
+from tests.data import SMALL, bumps
+
+PLAIN = fk.ensemble(fk.semimetrics.Eucl(), k=(1, 3))
+LEFT_OUT = "fit_transform leaves each case out, so it differs from fit and then transform"
+EXPECTED_FAILURES = {
+    FKNNClassifier: {
+        "check_sample_weight_equivalence_on_dense_data": (
+            "a repeated case is its own neighbour, while a weighted one is not"
+        ),
+    },
+    FKNNTransformer: {
+        "check_transformer_general": LEFT_OUT,
+        "check_transformer_data_not_an_array": LEFT_OUT,
+    },
+}
+
+
+@parametrize_with_checks(
+    [FKNNClassifier(PLAIN), FKNNTransformer(PLAIN)],
+    expected_failed_checks=lambda estimator: EXPECTED_FAILURES[type(estimator)],
+)
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+def test_it_is_the_same_model_and_survives_pickle(model):
+    x, y = bumps()
+    classifier = FKNNClassifier(SMALL, penalty=fk.Lasso(), select="aic").fit(x[:, None], y)
+    restored = pickle.loads(pickle.dumps(classifier))
+    assert_array_equal(restored.predict_proba(x[:, None]), fk.predict_proba(model, x))
+
+
+def test_in_a_grid_search():
+    pipeline = make_pipeline(StandardScaler(), FKNNClassifier(SMALL, penalty=fk.Lasso()))
+    search = GridSearchCV(pipeline, {"fknnclassifier__select": [1.0, 0.1]}, cv=3).fit(
+        *bumps(height=3)
+    )
+    assert search.best_params_ == {"fknnclassifier__select": 0.1}
+    assert search.best_score_ > 0.85
+
+
+def test_the_transformer_yields_the_posteriors():
+    (x, y), (new, truth) = bumps(height=3), bumps(1, height=3)
+    transformer = FKNNTransformer(SMALL)
+    assert_array_equal(
+        transformer.fit_transform(x, y), np.reshape(fk.posteriors(SMALL, x, y, 3), (60, -1))
+    )
+    assert transformer.get_feature_names_out()[len(SMALL)] == "1 | Eucl, a=0, k=1"
+    assert make_pipeline(transformer, LogisticRegression()).fit(x, y).score(new, truth) > 0.85
