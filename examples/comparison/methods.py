@@ -90,7 +90,7 @@ def competitors(two_classes):
         return GridSearchCV(Pipeline(steps), {"basis__kw_args": [{"size": s} for s in sizes]})
 
     def forest():
-        return RandomForestClassifier(200, random_state=0)
+        return RandomForestClassifier(100, random_state=0)
 
     def svm():
         return StandardScaler(), CalibratedClassifierCV(SVC(), ensemble=False)

@@ -1,8 +1,10 @@
 """Running the comparison split by split, with each result on disk so that a run can resume."""
 
 import argparse
+import contextlib
 import hashlib
 import multiprocessing
+import os
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -33,8 +35,7 @@ def run(x, y, ensemble, train, test, args):
         f"{len(files) - len(missing)} of {len(files)} splits are already in {args.out}",
         file=sys.stderr,
     )
-    with ProcessPoolExecutor(args.jobs, multiprocessing.get_context("spawn")) as pool:
-        each = pool.map if args.jobs > 1 else map
+    with workers(args.jobs) as each:
         for file in each(partial(run_split, x, y, ensemble), missing):
             print(f"finished {file.name}", file=sys.stderr)
 
@@ -42,6 +43,27 @@ def run(x, y, ensemble, train, test, args):
     results = {key: np.stack([split[key] for split in saved]) for key in saved[0]}
     report.print_tables(results, ensemble)
     report.draw(results, ensemble, args.out)
+
+
+@contextlib.contextmanager
+def workers(jobs):
+    """A `map` over that many processes. Each gets its own cores, so their threads do not compete."""
+    if jobs == 1:
+        yield map
+        return
+    context = multiprocessing.get_context("spawn")
+    ranks = context.Queue()
+    for rank in range(jobs):
+        ranks.put(rank)
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    with ProcessPoolExecutor(jobs, context, take_cores, (ranks, jobs)) as pool:
+        yield pool.map
+
+
+def take_cores(ranks, jobs):
+    if hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, cores[ranks.get() % len(cores) :: jobs])
 
 
 def claim(folder, fingerprint):

@@ -27,12 +27,15 @@ def fista(
     Coordinate `j` takes steps of `1 / (lipschitz * metric[j])`. A step that proves too long is
     dropped and retried in the next iteration, so under `vmap` no lane waits for another's line
     search. It stops when a subgradient at the iterate is below `tolerance` everywhere.
+
+    Iterates are held as offsets from `start`. Rounding them at full size would put errors into
+    the running gradient, which the momentum then amplifies.
     """
 
     def step(state: State) -> State:
         (old, old_gradient, ahead, ahead_gradient), (momentum, lipschitz, excess, left) = state
         stiffness = lipschitz * metric
-        new = prox(ahead - ahead_gradient / stiffness, 1 / stiffness)
+        new = prox(start + (ahead - ahead_gradient / stiffness), 1 / stiffness) - start
         move, advance = new - ahead, new - old
         change = hessian(move)
         new_gradient, subgradient = ahead_gradient + change, change - stiffness * move
@@ -57,7 +60,7 @@ def fista(
         return state[1][2:].min() > 0  # Some coordinates are in excess, and iterations are left.
 
     first = (
-        jnp.stack([start, gradient, start, gradient]),
+        jnp.stack([0 * start, gradient, 0 * start, gradient]),
         jnp.array([1, 4, 1, max_iter], start.dtype),
     )
-    return lax.while_loop(unfinished, step, first)[0][0]
+    return start + lax.while_loop(unfinished, step, first)[0][0]

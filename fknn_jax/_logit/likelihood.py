@@ -61,9 +61,14 @@ class Likelihood:
         return jnp.log(jnp.maximum(options, floor) / jnp.maximum(reference, floor))
 
     def probabilities(self, odds: Odds) -> Odds:
+        return self._with_reference(odds)[0]
+
+    def _with_reference(self, odds: Odds) -> tuple[Odds, Array]:
+        """Also the reference's probability, which `1 - sum` would lose when it is tiny."""
         top = jnp.maximum(self._within_choice(odds, jnp.maximum), 0)
-        scaled = jnp.exp(odds - top)
-        return scaled / (jnp.exp(-top) + self._within_choice(scaled))
+        scaled, reference = jnp.exp(odds - top), jnp.exp(-top)
+        total = reference + self._within_choice(scaled)
+        return scaled / total, reference / total
 
     def loglik(self, odds: Odds) -> Float[Array, ""]:
         top = jnp.maximum(self._within_choice(odds, jnp.maximum), 0)
@@ -82,7 +87,7 @@ class Likelihood:
         """The Hessian of the negative log-likelihood, applied to a step."""
         return self.weights * probabilities * (step - self._within_choice(probabilities * step))
 
-    def excess(self, probabilities: Odds, step: Odds) -> Float[Array, ""]:
+    def excess(self, odds: Odds, step: Odds) -> Float[Array, ""]:
         """How far the loss after a step lies above its tangent.
 
         Subtracting two losses would lose small steps to rounding in float32; this form does not.
@@ -91,8 +96,8 @@ class Likelihood:
         def bend(u: Array) -> Array:
             return jnp.where(jnp.abs(u) < 0.01, u * u * (1 / 2 + u / 6), jnp.exp(u) - 1 - u)
 
+        probabilities, reference = self._with_reference(odds)
         mean = self._within_choice(probabilities * step)
-        reference = jnp.maximum(1 - self._within_choice(probabilities), 0)
         spread = self._within_choice(probabilities * bend(step - mean)) + reference * bend(-mean)
         return self._over_choices(jnp.log1p(spread))
 

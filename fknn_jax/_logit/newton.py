@@ -26,6 +26,7 @@ class Wave:
     """What is known of each lambda in the wave. Under `vmap`, the first axis is gone."""
 
     vector: Float[Array, "W D"]
+    odds: Float[Array, "W H n"]
     probabilities: Float[Array, "W H n"]
     gradient: Float[Array, "W D"]
     strength: Float[Array, "W D"]
@@ -66,7 +67,7 @@ def advance(
         slope = jnp.sum(gradient * move)
         length = _step_length(
             lambda t: t * slope + small.penalty_change(vector, t * move, strength),
-            lambda t: small.likelihood.excess(lane.probabilities, t * odds_move),
+            lambda t: small.likelihood.excess(lane.odds, t * odds_move),
         )
         moved = jnp.where(length > 0, vector + length * move, vector)
         vector = lane.vector.at[places].set(moved, unique_indices=True)

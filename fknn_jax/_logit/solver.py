@@ -88,7 +88,7 @@ def solve(
         violation = jax.vmap(problem.violation)(vector, gradient, strength) / limit
         live = (wave < size) & (violation > 1).any(axis=1) & jnp.isfinite(violation).all(axis=1)
         probabilities = jax.vmap(likelihood.probabilities)(odds)
-        before = Wave(vector, probabilities, gradient, strength, limit, violation, live)
+        before = Wave(vector, odds, probabilities, gradient, strength, limit, violation, live)
         vector, odds_step = advance(problem, before, settings.working_set)
         odds = odds + odds_step
 

@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._arrays import einsum, take
+from fknn_jax._arrays import BLOCK, einsum, take
 from fknn_jax._curves import Curves, resolution
 from fknn_jax._grid import Grid
 from fknn_jax.semimetrics._base import (
@@ -191,31 +190,36 @@ class Filters(SemiMetric):
 
     @staticmethod
     def _embed(constants: Constants, curves: Curves) -> Embedding:
-        (length, n), dtype = curves.values.shape, curves.values.dtype
-        silence = 4 * curves.error.max(axis=0)
-
-        def count_point(sums: tuple[Array, Array], t: Array) -> tuple[tuple[Array, Array], None]:
-            window = take(curves.values, jnp.clip(t + constants["offsets"], 0, length - 1))
-            responses = einsum(
-                "gfj,gjn->gfn", constants["taps"], window - curves.values[t][None, None]
-            )
-            each = jnp.split(responses, 8, axis=1)
-            most, least = reduce(jnp.maximum, each), reduce(jnp.minimum, each)
-            heard = most - least > silence[None, None]
-            strongest = jnp.where(heard & (responses == most), jnp.abs(most), 0)
-            return (sums[0] + strongest, sums[1] + (heard & (responses == least))), None
-
-        none = jnp.zeros((len(constants["taps"]), 8, n), dtype)
-        counts = jnp.stack(
-            lax.scan(count_point, (none, none), jnp.arange(length, dtype=np.int32))[0], 1
-        )
-        total = counts.sum(axis=2, keepdims=True)
-        features = jnp.sqrt(counts / jnp.where(total > 0, total, 1)).reshape(-1, n)
+        (length, n), silence = curves.values.shape, 4 * curves.error.max(axis=0)
+        blocks = curves.values.reshape(length, -1, BLOCK).swapaxes(0, 1), silence.reshape(-1, BLOCK)
+        histograms = lax.map(lambda block: _histograms(constants, *block), blocks)
+        features = jnp.sqrt(histograms).swapaxes(0, 1).reshape(-1, n)
         spread = jnp.ptp(curves.values, axis=0)
-        relative = silence / jnp.where(spread > 0, spread, jnp.inf) + resolution(dtype)
+        relative = silence / jnp.where(spread > 0, spread, jnp.inf) + resolution(features.dtype)
         return Embedding(features, relative * norm(features))
 
     def __str__(self) -> str:
         low, high = np.min(self.dilations), np.max(self.dilations)
         scales = f"dilation {low}" if low == high else f"dilations {low}–{high}"
         return f"Filters({scales}, seed {self.seed})"
+
+
+def _histograms(
+    constants: Constants, values: Float[Array, "T m"], silence: Float[Array, " m"]
+) -> Float[Array, "F m"]:
+    """For one block of curves, which keeps the running sums in cache."""
+    length, m = values.shape
+
+    def count_point(sums: tuple[Array, Array], t: Array) -> tuple[tuple[Array, Array], None]:
+        window = take(values, jnp.clip(t + constants["offsets"], 0, length - 1))
+        responses = einsum("gfj,gjn->gfn", constants["taps"], window - values[t][None, None])
+        most, least = responses.max(axis=1, keepdims=True), responses.min(axis=1, keepdims=True)
+        heard = most - least > silence[None, None]
+        strongest = jnp.where(heard & (responses == most), jnp.abs(most), 0)
+        return (sums[0] + strongest, sums[1] + (heard & (responses == least))), None
+
+    none = jnp.zeros((len(constants["taps"]), 8, m), values.dtype)
+    sums, _ = lax.scan(count_point, (none, none), jnp.arange(length, dtype=np.int32))
+    counts = jnp.stack(sums, axis=1)
+    total = counts.sum(axis=2, keepdims=True)
+    return (counts / jnp.where(total > 0, total, 1)).reshape(-1, m)
