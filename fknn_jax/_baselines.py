@@ -58,7 +58,7 @@ def estimate_average(cases: Cases, ensemble: Ensemble, recipe: Recipe) -> Model:
     check_k(ensemble, fewest_voters(cases.weights > 0, cases.groups))
     votes = checked_votes(ensemble, cases.training(ensemble), distinct_members(ensemble))
     ones = np.ones(len(ensemble))
-    design = design_of(votes, cases, ensemble, ones, merge=recipe.method == "simple")
+    design = design_of(votes, cases, ensemble, ones, recipe)
     require_information(design)
     usable = np.isfinite(design.factors)
     truth = np.eye(cases.n_classes)[cases.codes].T

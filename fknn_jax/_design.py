@@ -9,6 +9,7 @@ from fknn_jax._arrays import capacity, pad
 from fknn_jax._cases import Cases
 from fknn_jax._ensemble import Ensemble
 from fknn_jax._logit.path import Path, Sample
+from fknn_jax._model import Recipe
 
 
 @dataclass(frozen=True)
@@ -45,17 +46,13 @@ def design_of(
     cases: Cases,
     ensemble: Ensemble,
     penalty_weights: Float[np.ndarray, " p"],
-    *,
-    merge: bool,
-    screen: bool = False,
-    intercept: bool = False,
-    ordinal: bool = False,
+    recipe: Recipe,
 ) -> Design:
-    """`merge` also joins members whose votes merely happen to be equal on these cases."""
     present, weights = cases.weights > 0, cases.weights / cases.weights.sum()
     seen = votes if present.all() else votes[:, :, present]
     column = np.unique(ensemble._originals, return_inverse=True)[1]
-    if merge:
+    # Join members whose votes happen to be equal, unless a ridge will share among them anyway.
+    if recipe.method == "simple" or (recipe.penalty and recipe.penalty.ridge == 0):
         first: dict[bytes, int] = {}
         column = np.array([first.setdefault(v.tobytes(), i) for i, v in enumerate(seen)])[column]
     factors = np.full(len(votes), np.inf)
@@ -64,7 +61,7 @@ def design_of(
     sharing = (penalty_weights == factors[column]) & np.isfinite(penalty_weights)
     share = sharing / np.maximum(np.bincount(column, sharing), 1)[column]
 
-    if screen:
+    if recipe.screen:
         penalised = (factors > 0) & np.isfinite(factors)
         factors[penalised] *= _screening_factors(votes[penalised], cases)
 
@@ -84,8 +81,8 @@ def design_of(
         pad(cases.codes, size, 0),
         pad(cases.weights, size, 0).astype(votes.dtype),
         pad((terms - term_mean) / term_scale, size, 0, axis=0).astype(votes.dtype),
-        intercept,
-        ordinal,
+        recipe.intercept,
+        recipe.ordinal,
         members_first=True,
     )
     return Design(

@@ -8,18 +8,15 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from fknn_jax._cases import Cases
 from fknn_jax._design import Design, design_of, distinct_members, require_information
 from fknn_jax._ensemble import Ensemble
-from fknn_jax._folds import assign_folds
-from fknn_jax._logit.likelihood import contrasts, log_probabilities
+from fknn_jax._folds import assign_folds, cv_scores, out_of_fold_probabilities
 from fknn_jax._logit.path import Path, Sample, solve_path, solve_paths
-from fknn_jax._logit.penalties import Penalty
 from fknn_jax._logit.solver import Settings
 from fknn_jax._model import Model, Recipe
-from fknn_jax._neighbours.training import Training
 from fknn_jax._paths import largest_lambda, working_set_for
 from fknn_jax._posteriors import check_k, checked_votes, fewest_voters
 from fknn_jax._progress import progress
@@ -36,48 +33,24 @@ def estimate(
     recipe: Recipe,
     mesh: Mesh | None = None,
 ) -> Model:
-    penalty = recipe.penalty
-    assert penalty is not None
     training = cases.training(ensemble)
 
     def design_for(part: Cases, where: str = "") -> Design:
         check_k(ensemble, fewest_voters(part.weights > 0, part.groups), where)
-        voting: Training = training.with_codes(part.voting_codes)
+        voting = training.with_codes(part.voting_codes)
         votes = checked_votes(ensemble, voting, distinct_members(ensemble), None, mesh)
-        # With a ridge, equal columns share their weight of their own accord.
-        merge = penalty.ridge == 0
-        options = {
-            "intercept": recipe.intercept,
-            "ordinal": recipe.ordinal,
-            "screen": recipe.screen,
-        }
-        return design_of(votes, part, ensemble, penalty_weights, merge=merge, **options)
+        return design_of(votes, part, ensemble, penalty_weights, recipe)
 
     design = design_for(cases)
     require_information(design)
-    lambdas = _lambda_grid(design, penalty, recipe)
-    path = _solve(solve_path, design.sample, lambdas, design.factors, penalty, recipe, mesh)
-    criteria, out_of_fold = _information(path, cases, recipe), None
-    converged = path.converged
+    lambdas = _lambda_grid(design, recipe)
+    path = _solve(solve_path, design.sample, lambdas, design.factors, recipe, mesh)
+    criteria, out_of_fold, converged = _information(path, cases, recipe), None, path.converged
 
     if str(recipe.select).startswith("cv"):
-        # Each fold gets its own posteriors, in which its cases do not vote. Reusing the
-        # leave-one-out posteriors would let a held-out label into its neighbours' rows.
-        folds = assign_folds(cases, recipe.folds, recipe.seed)
-        parts = [
-            replace(cases, weights=cases.weights * (folds != f)) for f in range(folds.max() + 1)
-        ]
-        designs = [design_for(part, " in a fold") for part in progress(parts, len(parts), "Folds")]
-        samples = jax.tree.map(lambda *a: np.stack(a), *(d.sample for d in designs))
-        factors = np.stack([d.factors for d in designs])
-        del designs
-        shares = (samples.weights.sum(axis=1) / cases.weights.sum()).astype(lambdas.dtype)
-        paths = _solve(
-            solve_paths, samples, np.outer(shares, lambdas), factors, penalty, recipe, mesh
-        )
-        out_of_fold = _out_of_fold(samples, paths, folds)
-        criteria |= _cv_scores(out_of_fold, cases)
-        converged = converged & paths.converged.all(axis=0)
+        out_of_fold, in_all_folds = _cross_validate(design_for, cases, lambdas, recipe, mesh)
+        converged = converged & in_all_folds
+        criteria |= cv_scores(out_of_fold, cases)
         criteria["cv"][~converged] = np.inf
 
     model = Model(
@@ -110,11 +83,35 @@ def estimate(
     return model
 
 
-def _lambda_grid(design: Design, penalty: Penalty, recipe: Recipe) -> Float[np.ndarray, " L"]:
+def _cross_validate(
+    design_for: Callable[[Cases, str], Design],
+    cases: Cases,
+    lambdas: Float[np.ndarray, " L"],
+    recipe: Recipe,
+    mesh: Mesh | None,
+) -> tuple[Float[np.ndarray, "L n G"], Bool[np.ndarray, " L"]]:
+    """Out-of-fold probabilities, and which lambdas converged in every fold.
+
+    Each fold gets its own posteriors, in which its cases do not vote. Reusing the leave-one-out
+    posteriors would let a held-out label into its neighbours' rows.
+    """
+    folds = assign_folds(cases, recipe.folds, recipe.seed)
+    parts = [replace(cases, weights=cases.weights * (folds != f)) for f in range(folds.max() + 1)]
+    designs = (design_for(part, " in a fold") for part in progress(parts, len(parts), "Folds"))
+    samples, factors = jax.tree.map(
+        lambda *a: np.stack(a), *((d.sample, d.factors) for d in designs)
+    )
+    shares = (samples.weights.sum(axis=1) / cases.weights.sum()).astype(lambdas.dtype)
+    paths = _solve(solve_paths, samples, np.outer(shares, lambdas), factors, recipe, mesh)
+    return out_of_fold_probabilities(samples, paths, folds), paths.converged.all(axis=0)
+
+
+def _lambda_grid(design: Design, recipe: Recipe) -> Float[np.ndarray, " L"]:
     dtype = design.factors.dtype
     if recipe.lambdas is not None:
         return np.array(sorted(recipe.lambdas, reverse=True), dtype)
-    top = float(largest_lambda(design.sample, penalty, design.factors))
+    assert recipe.penalty is not None
+    top = float(largest_lambda(design.sample, recipe.penalty, design.factors))
     if np.isnan(top):
         raise RuntimeError("the fit of the unpenalised terms and members alone did not converge")
     top = top or 1.0  # No member helps, so every lambda gives the same model.
@@ -129,12 +126,12 @@ def _solve(
     sample: Sample,
     lambdas: Float[np.ndarray, "*folds L"],
     factors: Float[np.ndarray, "*folds columns"],
-    penalty: Penalty,
     recipe: Recipe,
     mesh: Mesh | None,
 ) -> Path:
     """The path or paths on the host, refitted on each lambda's own members if relaxed."""
-    size = working_set_for(sample.votes.shape[-2])
+    penalty, size = recipe.penalty, working_set_for(sample.votes.shape[-2])
+    assert penalty is not None
     dense = penalty.ridge > 0 and not penalty.per_class  # A ridge keeps many more members.
     settings = Settings(recipe.tol, recipe.max_iter, (3 if dense else 1) * size)
 
@@ -159,26 +156,3 @@ def _information(path: Path, cases: Cases, recipe: Recipe) -> dict[str, Any]:
         "aic": deviance + 2 * df,
         "bic": deviance + np.log(np.count_nonzero(cases.weights)) * df,
     }
-
-
-def _out_of_fold(samples: Sample, paths: Path, folds: np.ndarray) -> Float[np.ndarray, "L n G"]:
-    n_lambdas, n_classes = paths.lambdas.shape[1], samples.votes.shape[2]
-    result = np.empty((n_lambdas, len(folds), n_classes))
-    for fold in range(len(samples.votes)):
-        held = np.flatnonzero(np.maximum(folds, 0) == fold)  # Cases of weight 0 are in no fit.
-        v = contrasts(samples.votes[fold][:, :, held], samples.ordinal)
-        coef = paths.coef[fold].reshape(n_lambdas, -1, len(v)).swapaxes(0, 1)
-        odds = (coef @ v.swapaxes(0, 1)).astype(np.float64)
-        odds += (
-            paths.intercept[fold, :, :, None] + paths.term_coef[fold] @ samples.terms[fold, held].T
-        ).swapaxes(0, 1)
-        result[:, held] = np.exp(log_probabilities(odds, samples.ordinal)).transpose(1, 2, 0)
-    return result
-
-
-def _cv_scores(out_of_fold: Float[np.ndarray, "L n G"], cases: Cases) -> dict[str, Any]:
-    """The Brier score, which unlike the deviance stays bounded when a fold lacks a rare class."""
-    errors = ((out_of_fold - np.eye(cases.n_classes)[cases.codes]) ** 2).mean(axis=2)
-    weights = cases.weights / cases.weights.sum()
-    mean = errors @ weights
-    return {"cv": mean, "cv_se": np.sqrt((errors - mean[:, None]) ** 2 @ weights**2)}

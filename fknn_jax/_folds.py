@@ -1,9 +1,13 @@
-"""Dealing cases into cross-validation folds."""
+"""Cross-validation: dealing cases into folds, and scoring the held-out ones."""
+
+from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from fknn_jax._cases import Cases
+from fknn_jax._logit.likelihood import contrasts, log_probabilities
+from fknn_jax._logit.path import Path, Sample
 
 
 def assign_folds(cases: Cases, n_folds: int, seed: int) -> Int[np.ndarray, " n"]:
@@ -38,3 +42,29 @@ def assign_folds(cases: Cases, n_folds: int, seed: int) -> Int[np.ndarray, " n"]
     folds = np.full(len(present), -1)
     folds[present] = fold_of[units]
     return folds
+
+
+def out_of_fold_probabilities(
+    samples: Sample, paths: Path, folds: np.ndarray
+) -> Float[np.ndarray, "L n G"]:
+    n_lambdas, n_classes = paths.lambdas.shape[1], samples.votes.shape[2]
+    result = np.empty((n_lambdas, len(folds), n_classes))
+    for fold in range(len(samples.votes)):
+        held = np.flatnonzero(np.maximum(folds, 0) == fold)  # Cases of weight 0 are in no fit.
+        v = contrasts(samples.votes[fold][:, :, held], samples.ordinal)
+        coef = paths.coef[fold].reshape(n_lambdas, -1, len(v)).swapaxes(0, 1)
+        odds = (coef @ v.swapaxes(0, 1)).astype(np.float64)
+        free = (
+            paths.intercept[fold, :, :, None] + paths.term_coef[fold] @ samples.terms[fold, held].T
+        )
+        odds += free.swapaxes(0, 1)
+        result[:, held] = np.exp(log_probabilities(odds, samples.ordinal)).transpose(1, 2, 0)
+    return result
+
+
+def cv_scores(out_of_fold: Float[np.ndarray, "L n G"], cases: Cases) -> dict[str, Any]:
+    """The Brier score, which unlike the deviance stays bounded when a fold lacks a rare class."""
+    errors = ((out_of_fold - np.eye(cases.n_classes)[cases.codes]) ** 2).mean(axis=2)
+    weights = cases.weights / cases.weights.sum()
+    mean = errors @ weights
+    return {"cv": mean, "cv_se": np.sqrt((errors - mean[:, None]) ** 2 @ weights**2)}

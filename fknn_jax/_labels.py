@@ -87,8 +87,11 @@ def read_classes(y: Any, n: int, ordinal: Any = False) -> tuple[np.ndarray, Int[
     classes, codes = encode(as_labels(y, "y", n))
     if len(classes) < 2:
         raise ValueError(f"y has a single class, {classes.tolist()[0]!r}; at least two are needed")
-    if len(classes) == n > 20:
-        raise ValueError(f"y has {n} different values for {n} cases; it must hold class labels")
+    if len(classes) == n:
+        raise ValueError(
+            f"each of the {n} cases has a label of its own, so none has a neighbour of its class; "
+            "y must hold class labels"
+        )
     if not isinstance(ordinal, bool | np.bool_):
         order = as_labels(ordinal, "ordinal")
     elif ordinal and getattr(getattr(y, "dtype", None), "ordered", False):

@@ -62,7 +62,7 @@ def curves(model: Model, covariate: Name | None = None, *, ax: "Axes | None" = N
         ylabel=_axis_label(model, name),
     )
     ax.set_yticks([tick for tick in ax.get_yticks() if low <= tick <= high])
-    _legend(ax)
+    _legend(ax, place="upper right")  # The best free place would often be on the band.
     return ax
 
 
@@ -103,7 +103,8 @@ def path(model: Model, *, ax: "Axes | None" = None) -> "Axes":
     weights = np.where(np.asarray(model.path.converged)[:, None], weights, np.nan)
     ax.plot(lambdas, weights[:, (weights > 0).any(axis=0)], color="0.8", linewidth=0.7)
     rfi = member_importance(model)
-    for index in np.argsort(-rfi, kind="stable")[: min(5, np.count_nonzero(rfi))]:
+    distinct = np.unique(-rfi[rfi > 0], return_index=True)[1]  # Duplicates would share a line.
+    for index in np.flatnonzero(rfi)[distinct[:5]]:
         ax.plot(lambdas, weights[:, index], label=str(model.ensemble.members[index]))
     ax.axvline(model.lambda_, color="black", linewidth=1, label=f"chosen λ = {model.lambda_:.3g}")
     if lambdas.min() > 0:
@@ -180,6 +181,13 @@ def _colours(model: Model) -> list[Any]:
     return list(require("matplotlib", "plot").colormaps["turbo"](np.linspace(0.05, 0.95, size)))
 
 
-def _legend(ax: "Axes", title: str | None = None) -> None:
+def _legend(ax: "Axes", title: str | None = None, place: Any = "best") -> None:
     columns = -(-len(ax.get_legend_handles_labels()[0]) // MOST_IN_LEGEND)
-    ax.legend(title=title, fontsize="small", title_fontsize="small", ncols=columns, framealpha=0.9)
+    ax.legend(
+        loc=place,
+        title=title,
+        fontsize="small",
+        title_fontsize="small",
+        ncols=columns,
+        framealpha=0.9,
+    )

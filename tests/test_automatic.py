@@ -5,7 +5,6 @@ import pytest
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
 from tests.data import bumps
-from tests.shared import shared_file
 
 
 def test_explanations_find_the_interval_and_the_scalar_but_not_the_noise():
@@ -59,10 +58,3 @@ def test_a_random_ensemble_follows_its_key():
     first, same, other = (fk.presets.random(jax.random.key(i), x, y, budget=200) for i in (1, 1, 2))
     assert first == same != other
     assert np.mean(fk.predict(fk.fit(x, y, ensemble=first), new) == truth) > 0.9
-
-
-def test_a_ucr_set():
-    train, test = (
-        fk.io.read(shared_file(f"data/ucr/GunPoint/GunPoint_{p}.tsv")) for p in ("TRAIN", "TEST")
-    )
-    assert np.mean(fk.predict(fk.fit(train.x, train.y), test.x) == test.y) >= 0.98

@@ -26,8 +26,10 @@ def test_members_and_neighbours_add_up_to_the_prediction(name):
     model = FITS[name](x.round(), y)
     for case in range(4):
         why, p = fk.explain(model, new, case), fk.predict_proba(model, new)[case]
-        expected = {"simple": p, "kernel": p, "ordinal": np.log([p[0] / p[1:].sum(), p[1] / p[2]])}
-        assert_allclose(why.scores, expected.get(name, np.log(p[:2] / p[2])), atol=1e-6)
+        if name == "ordinal":
+            assert_allclose(why.scores, np.log([p[0] / p[1:].sum(), p[1] / p[2]]), atol=1e-6)
+        else:
+            assert_allclose(why.scores, np.log(p[:2] / p[2]) if model.penalty else p, atol=1e-6)
         assert_allclose(why.baseline + why.by_member.sum(axis=0), why.scores, atol=1e-12)
         assert_allclose(why.baseline + why.by_neighbour.sum(axis=0), why.scores, atol=1e-12)
         assert why.influence.sum() == pytest.approx(1, abs=1e-5)

@@ -85,7 +85,7 @@ def test_another_lambda_needs_no_refit(model):
 
 
 def test_a_choice_at_the_end_of_the_grid_is_reported(model):
-    short = fk.fit(*bumps(), ensemble=SMALL, penalty=fk.Lasso(), lambdas=np.linspace(20, 10, 50))
+    short = fk.fit(*bumps(), ensemble=SMALL, penalty=fk.Lasso(), lambdas=np.linspace(20, 15, 50))
     assert short.at_grid_end
     assert "last lambda of the grid" in repr(short)
     assert not model.at("bic").at_grid_end
@@ -142,7 +142,7 @@ def test_a_zero_weight_removes_a_case_and_doubling_all_doubles_lambda():
 def test_a_relaxed_refit_is_the_unpenalised_fit_on_the_selected_members():
     x, y = bumps(height=0.8)
     options = PAPER | {"select": 0.4}
-    plain, relaxed = fk.fit(x, y, **options), fk.fit(x, y, relax=0, **options)
+    plain, relaxed = fk.fit(x, y, **options), fk.fit(x, y, relax=0, tol=1e-5, **options)
     assert not relaxed.coef[plain.coef == 0].any()
     w = np.asarray(fk.posteriors(SMALL, x, y, 3)) / relaxed.scale
     pull = np.einsum("ngp,ng->p", w, np.eye(3)[y] - softmax(w @ relaxed.coef, axis=1))

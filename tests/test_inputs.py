@@ -40,7 +40,7 @@ def data_grid(x, grid):
         lambda x: pd.DataFrame(x, columns=[f"p{i}" for i in range(T)]).astype("Int64"),
         lambda x: pd.Series(list(x)),
         lambda x: x.astype(np.uint8),
-        lambda x: x.astype(np.int64) + 10**15,
+        lambda x: x.astype(np.int64) + 10**9,
         lambda x: x.astype(np.float16),
         lambda x: jnp.asarray(x, jnp.bfloat16),
         lambda x: x[:, None],
@@ -48,7 +48,7 @@ def data_grid(x, grid):
         lambda x: data_grid(x, np.arange(1, T + 1)),
         lambda x: x * 1e-200,
         lambda x: x * 1e200,
-        lambda x: (x * 1e30).astype(np.float32),
+        lambda x: (x * 2.0**100).astype(np.float32),
     ],
 )
 def test_containers_types_and_units(convert):

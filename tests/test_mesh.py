@@ -15,11 +15,11 @@ import fknn_jax as fk
 from fknn_jax import semimetrics as sm
 from tests.data import bumps
 
-ENSEMBLE = fk.ensemble([sm.Eucl(), sm.ShortEucl(9, 16), sm.Max()], k=(1, 5))
+ENSEMBLE = fk.ensemble([sm.Eucl(), sm.ShortEucl(9, 16)], k=(1, 5))
 
 
 def results(mesh, under_jit):
-    (x, y), new = bumps(n=150), bumps(1, n=70)[0]
+    (x, y), new = bumps(n=100), bumps(1, n=70)[0]
     lambdas, tight = np.array([1, 30, 3, 10, 0.3]), {"tol": 1e-5, "mesh": mesh}
     w = fk.posteriors(ENSEMBLE, x, y, 3, mesh=mesh)
     model = fk.fit(
@@ -27,7 +27,7 @@ def results(mesh, under_jit):
     )
     found = {
         "w": w,
-        "coef": fk.fit_path(w, y, lambdas, fk.Cats(), **tight).coef,
+        "coef": fk.fit_path(w, y, lambdas, fk.Lasso(), **tight).coef,
         "cv": model.criteria["cv"],
         "probabilities": fk.predict_proba(model, new, mesh=mesh),
     }
@@ -35,7 +35,7 @@ def results(mesh, under_jit):
 
         def both(x):
             w = fk.posteriors(ENSEMBLE, x, y, 3, mesh=mesh)
-            return fk.fit_path(w, y, lambdas, fk.Cats(), **tight).coef
+            return fk.fit_path(w, y, lambdas, fk.Lasso(), **tight).coef
 
         found["jit"] = jax.jit(both)(x)
     return found

@@ -1,11 +1,13 @@
 """The package as a whole: its imports, its examples and the code in its manual."""
 
 import ast
+import graphlib
 import io
 import os
 import re
 import subprocess
 import sys
+import types
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -13,6 +15,7 @@ import pytest
 
 import fknn_jax as fk
 from fknn_jax import _progress
+from tests.data import SMALL, T, bumps
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -88,13 +91,30 @@ def test_the_csv_example(tmp_path):
     assert plt.imread(tmp_path / "model.png").std() > 0
 
 
-def test_the_study_resumes(tmp_path):
-    study = ROOT / "examples/cell_chip_study.py"
-    first = run(study, "--repeats", 1, cwd=tmp_path)
-    second = run(study, "--repeats", 1, cwd=tmp_path)
-    assert "1 of 1 splits are already" in second.stderr
-    assert first.stdout == second.stdout
-    assert len(re.findall(r"^\| .* \| 0\.\d{4} ", first.stdout, re.MULTILINE)) == 24
+def test_the_study_resumes(tmp_path, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    from comparison import methods, run
+
+    ours = methods.ours
+    quick = ("cMLM", "cMLM (CV)", "kNN Ensemble")
+    monkeypatch.setattr(methods, "ours", lambda e: {name: ours(e)[name] for name in quick})
+    ensemble = fk.Ensemble(SMALL.members, {0: range(1, T + 1)})
+
+    def study(repeats, seed=0):
+        options = types.SimpleNamespace(repeats=repeats, out=tmp_path, jobs=1)
+        run.run(*bumps(seed, n=90), ensemble, 20, 10, options)
+        plt.close("all")
+        return capsys.readouterr()
+
+    study(1)
+    done = (tmp_path / "split_000.npz").stat().st_mtime_ns
+    printed = study(2)
+    assert "1 of 2 splits are already" in printed.err
+    assert (tmp_path / "split_000.npz").stat().st_mtime_ns == done
+    assert len(re.findall(r"^\| .* \| 0\.\d{4} ", printed.out, re.MULTILINE)) == 14
+    assert plt.imread(tmp_path / "scores.png").std() > 0
+    with pytest.raises(SystemExit, match="other data"):
+        study(2, seed=1)
 
 
 def test_progress_shows_on_a_terminal_only(monkeypatch):
@@ -124,14 +144,12 @@ def imports():
 
 
 def test_imports_run_one_way():
-    import graphlib
-
     graph = imports()
     assert list(graphlib.TopologicalSorter(graph).static_order())  # Raises on a cycle.
     for name, targets in graph.items():
         own, others = name.split(".")[:2][-1], {target.split(".")[1] for target in targets}
         if own == "_logit":
-            assert others <= {"_logit", "_arrays", "_mesh"}, name
+            assert others <= {"_logit", "_arrays", "_compile", "_mesh"}, name
         if own in ("_neighbours", "semimetrics"):
             assert "_logit" not in others, name
         if own != "fknn_jax":

@@ -13,23 +13,17 @@ from fknn_jax.sklearn import FKNNClassifier, FKNNTransformer
 from tests.data import SMALL, bumps
 
 PLAIN = fk.ensemble(fk.semimetrics.Eucl(), k=(1, 3))
-LEFT_OUT = "fit_transform leaves each case out, so it differs from fit and then transform"
-EXPECTED_FAILURES = {
-    FKNNClassifier: {
-        "check_sample_weight_equivalence_on_dense_data": (
-            "a repeated case is its own neighbour, while a weighted one is not"
-        ),
-    },
-    FKNNTransformer: {
-        "check_transformer_general": LEFT_OUT,
-        "check_transformer_data_not_an_array": LEFT_OUT,
-    },
-}
+
+
+def expected_failures(estimator):
+    if isinstance(estimator, FKNNTransformer):
+        return {}
+    reason = "a repeated case is its own neighbour, while a weighted one is not"
+    return {"check_sample_weight_equivalence_on_dense_data": reason}
 
 
 @parametrize_with_checks(
-    [FKNNClassifier(PLAIN), FKNNTransformer(PLAIN)],
-    expected_failed_checks=lambda estimator: EXPECTED_FAILURES[type(estimator)],
+    [FKNNClassifier(PLAIN), FKNNTransformer(PLAIN)], expected_failed_checks=expected_failures
 )
 def test_estimator_checks(estimator, check):
     check(estimator)

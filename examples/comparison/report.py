@@ -52,13 +52,13 @@ def draw(results, ensemble, folder):
     figure.savefig(folder / "scores.png", dpi=100)
 
     importances = select(results, "rfi")
-    figure, axes = plt.subplots(len(importances), figsize=(9, 8), sharex=True, layout="constrained")
-    for ax, (name, rfi) in zip(axes, importances.items(), strict=True):
+    figure, _ = plt.subplots(len(importances), figsize=(9, 8), sharex=True, layout="constrained")
+    for ax, (name, rfi) in zip(figure.axes, importances.items(), strict=True):
         top = np.argsort(-rfi.mean(axis=0), kind="stable")[:10][::-1]
         ax.boxplot(
             rfi[:, top], tick_labels=[f"{i + 1}: {ensemble.members[i]}" for i in top], **style
         )
         ax.tick_params(axis="y", labelsize="small")
         ax.set_title(name)
-    axes[-1].set_xlabel("relative feature importance across splits (%)")
+    ax.set_xlabel("relative feature importance across splits (%)")
     figure.savefig(folder / "importance.png", dpi=100)

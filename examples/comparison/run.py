@@ -47,7 +47,7 @@ def run(x, y, ensemble, train, test, args):
 
 @contextlib.contextmanager
 def workers(jobs):
-    """A `map` over that many processes. Each gets its own cores, so their threads do not compete."""
+    """A `map` over that many processes. Each gets its own cores, so they do not compete."""
     if jobs == 1:
         yield map
         return

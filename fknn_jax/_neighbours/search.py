@@ -130,7 +130,7 @@ class Screened(Pass):
 
 
 @dataclass(frozen=True)
-class Sorted(Pass):
+class OnLine(Pass):
     """Settles every query of a one-dimensional feature."""
 
     def __call__(
@@ -154,7 +154,7 @@ def passes(exhaustive: Exhaustive, voters: Voters) -> list[Pass]:
     if exhaustive.kernel:
         return [exhaustive]
     if isinstance(distance, Scalar) and not voters.grouped:
-        return [Sorted(distance, ks, False)]
+        return [OnLine(distance, ks, False)]
     if n > max(128 if isinstance(distance, Euclidean) else 512, 4 * (max(ks) + SPARE)):
         return [Screened(distance, ks, False), exhaustive]
     return [exhaustive]

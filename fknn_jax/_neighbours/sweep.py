@@ -81,13 +81,10 @@ def _batches(
 ) -> list[Batch]:
     batches = []
     for start in range(0, len(groups), size):
-        part, own = (
-            {name: a[start : start + size] for name, a in x.items()},
-            groups[start : start + size],
-        )
-        batches.append(
-            (training.views_of(part, size), Queries(pad(own, size, -1), np.int32(len(own))))
-        )
+        part = {name: values[start : start + size] for name, values in x.items()}
+        own = groups[start : start + size]
+        queries = Queries(pad(own, size, -1), np.int32(len(own)))
+        batches.append((training.views_of(part, size), queries))
     return batches
 
 
@@ -101,11 +98,11 @@ def _vote(
 
     def run(family: Family, constants: Constants, views: Array) -> list[Float[Array, "M ks G m"]]:
         train = training.views[family.covariate]
-        reference = embed(family.embed, constants, views, train)
+        reference = _embed(family.embed, constants, views, train)
         votes = []
         for curves, queries in batches:
             asked = curves[family.covariate]
-            query = reference if asked is train else embed(family.embed, constants, views, asked)
+            query = reference if asked is train else _embed(family.embed, constants, views, asked)
             votes.append(_settle(family, reference, query, training.voters, queries))
         return votes
 
@@ -119,11 +116,14 @@ def _vote(
         return jnp.concatenate(parts)[first[np.searchsorted(known, ids)], k_index, :, :m]
 
     result = np.empty((len(members), training.voters.n_classes, m), training.plan.dtype)
+    by_id = np.argsort(ids)
+    edges = np.searchsorted(ids[by_id], np.arange(ids.max() + 2))
 
     def fill(family: Family, chunk: Int[np.ndarray, " M"]) -> None:
         votes = np.concatenate(run(family, *_arguments(family, chunk)), axis=-1)
-        rows, places = np.nonzero(ids[:, None] == np.unique(family.ids[chunk])[None])
-        result[rows] = votes[places, k_index[rows], :, :m]
+        for index, own in zip(family.ids[chunk], votes, strict=True):
+            rows = by_id[edges[index] : edges[index + 1]]
+            result[rows] = own[k_index[rows], :, :m]
 
     run_all([partial(fill, *task) for task in _interleave(work)], "Finding neighbours")
     return result
@@ -147,7 +147,7 @@ def _arguments(family: Family, rows: Int[np.ndarray, "..."]) -> tuple[Constants,
 
 
 @compiled(n_static=1)
-def embed(
+def _embed(
     function: Callable[[Constants, Curves], Embedding],
     constants: Constants,
     views: Int[Array, " M"],
@@ -169,14 +169,14 @@ def _settle(
         (width, len(family.search.ks), voters.n_classes, size), np.nan, query.noise.dtype
     )
     for one_pass in passes(family.search, voters):
-        votes = search(one_pass, train, query, votes, voters, queries)
+        votes = _search(one_pass, train, query, votes, voters, queries)
         if not is_traced(votes) and not np.isnan(np.asarray(votes)[..., : queries.count]).any():
             break
     return votes
 
 
 @compiled(n_static=1)
-def search(
+def _search(
     one_pass: Pass,
     train: Embedding,
     query: Embedding,
@@ -196,7 +196,7 @@ def distances_to(
     for family in training.plan.families:
         for chunk in _chunks(family, training.plan.ids[members], training.n):
             train, query = (
-                embed(family.embed, *_arguments(family, chunk), views[family.covariate])
+                _embed(family.embed, *_arguments(family, chunk), views[family.covariate])
                 for views in (training.views, asked)
             )
             distance = family.search.distance

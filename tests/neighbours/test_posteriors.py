@@ -48,8 +48,9 @@ def test_ties_share_their_votes(n, step, dtype):
     x, y = step * rng.integers(0, 3, (n, T)), rng.integers(0, 3, n)
     x[: n // 3] = x[0]
     exact = [m for m in NINE if not isinstance(m, sm.RelAreas | sm.Scan)]
-    assert_matches(paper_ensemble(EVEN, exact), x, y, EVEN)
-    assert_matches(paper_ensemble(EVEN, exact), x, y, EVEN, x[-50:])
+    slips = n // 50 if step == 0.1 and dtype == np.float32 else 0  # Whole numbers must be exact.
+    assert_matches(paper_ensemble(EVEN, exact), x, y, EVEN, slips=slips)
+    assert_matches(paper_ensemble(EVEN, exact), x, y, EVEN, x[-50:], slips=slips)
 
 
 def test_a_tie_by_hand():
