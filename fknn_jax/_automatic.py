@@ -21,28 +21,43 @@ Candidate = tuple[sm.SemiMetric, int, bool]
 """A semi-metric, a derivative order and a centring, which is used with every k."""
 
 
-def automatic_ensemble(inputs: Inputs, cases: Cases, budget: int = BUDGET) -> Ensemble:
+def automatic_ensemble(
+    inputs: Inputs, cases: Cases, budget: int = BUDGET, voters: int | None = None
+) -> Ensemble:
+    """`voters` is a further limit on k."""
     total = inputs.n * sum(values.shape[1] for values in inputs.values.values())
-    return _assemble(inputs, cases, budget, lambda grid: _by_priority(grid, inputs.n, total))
+    ks = _neighbour_counts(cases, voters)
+    return _assemble(inputs, cases, ks, budget, lambda grid: _by_priority(grid, inputs.n, total))
 
 
 def random_ensemble(
     inputs: Inputs, cases: Cases, budget: int, rng: np.random.Generator
 ) -> Ensemble:
-    return _assemble(inputs, cases, budget, lambda grid: (_draw(grid, rng) for _ in range(budget)))
+    ks = _neighbour_counts(cases, None)
+    return _assemble(
+        inputs, cases, ks, budget, lambda grid: (_draw(grid, rng) for _ in range(budget))
+    )
+
+
+def _neighbour_counts(cases: Cases, voters: int | None) -> list[int]:
+    """An average class must be able to fill a neighbourhood, and a subsample to supply one."""
+    present = cases.weights > 0
+    most = min(
+        present.sum() / cases.n_classes,
+        0.6 * fewest_voters(present, cases.groups),
+        voters or np.inf,
+    )
+    return [k for k in (1, 3, 5, 11, 21) if k <= max(most, 1)]
 
 
 def _assemble(
     inputs: Inputs,
     cases: Cases,
+    ks: list[int],
     budget: int,
     candidates: Callable[[np.ndarray], Iterator[Candidate]],
 ) -> Ensemble:
     """The covariates take turns until the budget is spent. Each gets one turn whatever it is."""
-    present = cases.weights > 0
-    # A class must be able to fill a neighbourhood, also in a cross-validation fold.
-    most = min(present.sum() / cases.n_classes, 0.6 * fewest_voters(present, cases.groups))
-    ks = [k for k in (1, 3, 5, 11, 21) if k <= max(most, 1)]
     queues: dict[Name, Iterator[Candidate]] = {}
     for name in inputs.values:
         if name in cases.unpenalised:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from fknn_jax._covariates import Inputs
+from fknn_jax._covariates import Inputs, Levels, read_inputs
 from fknn_jax._ensemble import Ensemble, Name, covariate_label
 from fknn_jax._grid import same_grid
 
@@ -11,9 +11,13 @@ MOVE = "fk.resample(x, grid, to=...) moves curves to another grid"
 
 
 def bind(
-    ensemble: Ensemble, inputs: Inputs, extra: tuple[Name, ...] = ()
+    ensemble: Ensemble, inputs: Inputs, extra: tuple[Name, ...] = (), *, new: bool = False
 ) -> tuple[Ensemble, Inputs]:
-    """Give the covariates the ensemble's names and directions, and the ensemble their grids."""
+    """Give the covariates the ensemble's names, and the ensemble their grids.
+
+    Where their directions are opposite, the ensemble turns to face training data, so that later
+    arrays can look like those. `new` data turn to face the ensemble.
+    """
     if not isinstance(ensemble, Ensemble):
         raise TypeError(f"ensemble must be an Ensemble, not {type(ensemble).__name__}")
     inputs = _rename(inputs, tuple(dict.fromkeys((*ensemble.covariates, *ensemble.grids, *extra))))
@@ -33,15 +37,38 @@ def bind(
                     f"{where} is on another grid ({given[0]:g} … {given[-1]:g}) than the ensemble "
                     f"({expected[0]:g} … {expected[-1]:g}); {MOVE}"
                 )
-            values[name] = values[name][:, ::-1]
+            if new:
+                values[name] = values[name][:, ::-1]
+            else:
+                grids[name] = expected[::-1]
     bound = ensemble if grids == ensemble.grids else Ensemble(ensemble.members, grids)
     return bound, replace(inputs, values=values, grids=grids)
+
+
+def read_like(
+    ensemble: Ensemble,
+    x: Any,
+    grid: Any,
+    levels: Levels,
+    headers: dict[Name, tuple[str, ...]],
+    extra: tuple[Name, ...] = (),
+) -> Inputs:
+    """New cases, checked against the training data's grids, categories and column names."""
+    inputs = bind(ensemble, read_inputs(x, grid, levels), extra, new=True)[1]
+    for name in inputs.headers.keys() & headers.keys():
+        for given, known in zip(inputs.headers[name], headers[name], strict=True):
+            if given != known:
+                raise ValueError(
+                    f"x has the column {given!r} where the training data had {known!r}; put the "
+                    "columns in the same order, or pass an array if they are"
+                )
+    return inputs
 
 
 def _rename(inputs: Inputs, wanted: tuple[Name, ...]) -> Inputs:
     """Dicts are matched by key; channels by index, or in order if the ensemble has names."""
     given = tuple(inputs.values)
-    if len({type(name) for name in wanted}) > 1:
+    if len({isinstance(name, str) for name in wanted}) > 1:
         raise ValueError(f"covariates must be all names or all channel indices, not {wanted}")
     if inputs.named and not (wanted == (0,) and len(given) == 1):
         if missing := [name for name in wanted if name not in given]:
@@ -57,7 +84,13 @@ def _rename(inputs: Inputs, wanted: tuple[Name, ...]) -> Inputs:
     def pick(table: dict[Name, Any]) -> dict[Name, Any]:
         return {new: table[old] for old, new in zip(source, wanted, strict=True) if old in table}
 
-    return Inputs(pick(inputs.values), pick(inputs.grids), pick(inputs.levels), inputs.named)
+    return Inputs(
+        pick(inputs.values),
+        pick(inputs.grids),
+        pick(inputs.levels),
+        pick(inputs.headers),
+        inputs.named,
+    )
 
 
 def _check_channels(given: int, wanted: int) -> None:

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from fknn_jax._arrays import AnyArray, is_traced, namespace, static, working_dtype
-from fknn_jax._binding import bind
-from fknn_jax._covariates import Inputs, read_inputs
+from fknn_jax._binding import read_like
+from fknn_jax._covariates import Inputs
 from fknn_jax._ensemble import Ensemble, Name
 from fknn_jax._labels import Classes, read_classes, read_groups, read_weights
 from fknn_jax._neighbours.training import Covariates, Training, prepare
@@ -25,6 +25,7 @@ class Cases:
     groups: Int[AnyArray, " n"] | None
     classes: Classes = static()
     levels: tuple[tuple[Name, tuple[str, ...]], ...] = static()
+    headers: tuple[tuple[Name, tuple[str, ...]], ...] = static()
     unpenalised: tuple[Name, ...] = static()
     dtype: str = static()
     """What the model computes in. The curves themselves are kept as they were given."""
@@ -45,9 +46,11 @@ class Cases:
 
     def read_new(self, ensemble: Ensemble, x: Any, grid: Any) -> Covariates:
         """Check new cases against the training covariates."""
-        new = bind(ensemble, read_inputs(x, grid, dict(self.levels)), self.unpenalised)[1].values
+        new = read_like(
+            ensemble, x, grid, dict(self.levels), dict(self.headers), self.unpenalised
+        ).values
         for name, levels in self.levels:
-            if name in self.unpenalised and not is_traced(new[name]) and (new[name] < 0).any():
+            if name in self.unpenalised and (new[name] < 0).any():
                 raise ValueError(
                     f"case {new[name].argmin()} has a category of {name!r} that the model has no "
                     f"coefficient for; it knows {list(levels)}"
@@ -81,7 +84,7 @@ def read_cases(
     weights = read_weights(weights, inputs.n, "weights")
     if len(np.unique(codes[weights > 0])) < 2:
         raise ValueError("the cases with nonzero weights are all of a single class")
-    names = (unpenalised,) if isinstance(unpenalised, str) else tuple(unpenalised)
+    names = (unpenalised,) if isinstance(unpenalised, str) else tuple(map(str, unpenalised))
     for name in names:
         if not inputs.named or name not in inputs.values or inputs.values[name].shape[1] != 1:
             raise ValueError(
@@ -96,6 +99,7 @@ def read_cases(
         read_groups(groups, inputs.n),
         Classes.of(classes),
         tuple(inputs.levels.items()),
+        tuple(inputs.headers.items()),
         names,
         working_dtype(*numeric).name,
     )

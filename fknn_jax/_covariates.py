@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from fknn_jax._arrays import AnyArray, is_traced
+from fknn_jax._containers import column_names, unwrap
 from fknn_jax._ensemble import Name, covariate_label
 from fknn_jax._grid import as_grid, default_grid
 from fknn_jax._labels import is_missing
@@ -28,6 +29,8 @@ class Inputs:
     """Only those that the user gave, as an argument or with the data."""
     levels: Levels
     """The categories of each categorical covariate; its values index them."""
+    headers: dict[Name, tuple[str, ...]]
+    """The column names of covariates that came as DataFrames."""
     named: bool
 
     @property
@@ -69,7 +72,9 @@ def read_inputs(x: Any, grid: Any = None, known_levels: Levels | None = None) ->
     if len({len(a) for a in values.values()}) > 1:
         counts = ", ".join(f"{name!r} has {len(a)}" for name, a in values.items())
         raise ValueError(f"the covariates differ in their number of cases: {counts}")
-    return Inputs(values, _grids(values, grids, grid), levels, isinstance(x, Mapping))
+    tables = x if isinstance(x, Mapping) else {0: x}
+    headers = {name: header for name, table in tables.items() if (header := column_names(table))}
+    return Inputs(values, _grids(values, grids, grid), levels, headers, isinstance(x, Mapping))
 
 
 def _grids(values: dict[Name, AnyArray], own: dict[Name, Any], grid: Any) -> dict[Name, Any]:
@@ -100,13 +105,7 @@ def _numbers(x: Any, what: str) -> tuple[AnyArray, Any]:
     """A float array, and the grid that came with it, if any."""
     if is_traced(x) and isinstance(x, jax.Array):
         return x.astype(jax.dtypes.result_type(x, 1.0, np.float32)), None
-    grid = None
-    if hasattr(x, "data_matrix") and hasattr(x, "grid_points"):  # scikit-fda's FDataGrid
-        if len(x.grid_points) != 1:
-            raise ValueError(f"{what} has a domain of {len(x.grid_points)} dimensions, not curves")
-        x, grid = np.swapaxes(x.data_matrix, 1, 2), x.grid_points[0]
-    elif hasattr(x, "columns") and hasattr(x, "to_numpy"):
-        grid = _header_grid(list(x.columns))
+    x, grid = unwrap(x)
     array = _as_floats(x, what)
     if array.ndim and array.size == 0:
         raise ValueError(f"{what} is empty: its shape is {array.shape}")
@@ -141,15 +140,6 @@ def _as_floats(x: Any, what: str) -> np.ndarray:
     return np.where(np.ma.getmaskarray(x), np.nan, array) if np.ma.is_masked(x) else array
 
 
-def _header_grid(columns: list[Any]) -> Any:
-    """A numeric header is the grid, unless it only counts the columns from 0."""
-    try:
-        points = [float(column) for column in columns]
-    except (TypeError, ValueError):
-        return None
-    return None if points == list(range(len(points))) else points
-
-
 def _is_categorical(column: Any) -> bool:
     if str(getattr(column, "dtype", "")) == "category":
         return True
@@ -167,6 +157,8 @@ def _categories(
     if (missing := is_missing(array)).any():
         raise ValueError(f"{what} has a missing category, first at case {missing.argmax()}")
     whole = [int(v) if isinstance(v, float) and v.is_integer() else v for v in array]
+    if known is not None and set(known) <= {"False", "True"}:
+        whole = [bool(v) if v in (0, 1) else v for v in whole]
     names = [str(value) for value in whole]
     levels = tuple(sorted(set(names))) if known is None else known
     codes = {level: code for code, level in enumerate(levels)}

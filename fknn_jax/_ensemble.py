@@ -42,12 +42,11 @@ class Member:
     def __post_init__(self) -> None:
         if not isinstance(self.semimetric, SemiMetric):
             raise TypeError(f"expected a semi-metric such as Eucl(), not {self.semimetric!r}")
-        name = self.covariate
         checked = {
             "k": count(self.k, "k"),
             "derivative": count(self.derivative, "derivative", least=0),
             "centred": bool(self.centred),
-            "covariate": str(name) if isinstance(name, str) else count(name, "covariate", least=0),
+            "covariate": _as_name(self.covariate),
             "kernel": bool(self.kernel),
         }
         self.__dict__.update(checked)
@@ -62,6 +61,10 @@ class Member:
         """The same vote, without a centring that changes nothing."""
         idle = self.centred and (self.derivative > 0 or self.semimetric.ignores_level)
         return replace(self, centred=False) if idle else self
+
+
+def _as_name(name: Any) -> Name:
+    return str(name) if isinstance(name, str) else count(name, "covariate", least=0)
 
 
 def covariate_label(name: Name) -> str:
@@ -87,7 +90,7 @@ class Ensemble:
         for member in self._members:
             if not isinstance(member, Member):
                 raise TypeError(f"expected a Member, not {member!r}; see fk.ensemble")
-        self._grids = {name: as_grid(grid) for name, grid in (grids or {}).items()}
+        self._grids = {_as_name(name): as_grid(grid) for name, grid in (grids or {}).items()}
 
     @property
     def members(self) -> tuple[Member, ...]:

@@ -23,7 +23,11 @@ from fknn_jax._progress import progress
 
 
 class ConvergenceWarning(UserWarning):
-    """Some lambdas did not converge. They are marked in `model.path` and never chosen."""
+    """Some lambdas did not converge. They were not chosen.
+
+    They are marked in `model.path.converged` or, if only a fold failed, by an infinite
+    `criteria["cv"]`.
+    """
 
 
 def estimate(
@@ -35,8 +39,8 @@ def estimate(
 ) -> Model:
     training = cases.training(ensemble)
 
-    def design_for(part: Cases, where: str = "") -> Design:
-        check_k(ensemble, fewest_voters(part.weights > 0, part.groups), where)
+    def design_for(part: Cases) -> Design:
+        check_k(ensemble, fewest_voters(part.weights > 0, part.groups))
         voting = training.with_codes(part.voting_codes)
         votes = checked_votes(ensemble, voting, distinct_members(ensemble), None, mesh)
         return design_of(votes, part, ensemble, penalty_weights, recipe)
@@ -84,7 +88,7 @@ def estimate(
 
 
 def _cross_validate(
-    design_for: Callable[[Cases, str], Design],
+    design_for: Callable[[Cases], Design],
     cases: Cases,
     lambdas: Float[np.ndarray, " L"],
     recipe: Recipe,
@@ -97,7 +101,7 @@ def _cross_validate(
     """
     folds = assign_folds(cases, recipe.folds, recipe.seed)
     parts = [replace(cases, weights=cases.weights * (folds != f)) for f in range(folds.max() + 1)]
-    designs = (design_for(part, " in a fold") for part in progress(parts, len(parts), "Folds"))
+    designs = (design_for(part) for part in progress(parts, len(parts), "Folds"))
     samples, factors = jax.tree.map(
         lambda *a: np.stack(a), *((d.sample, d.factors) for d in designs)
     )
@@ -114,6 +118,14 @@ def _lambda_grid(design: Design, recipe: Recipe) -> Float[np.ndarray, " L"]:
     top = float(largest_lambda(design.sample, recipe.penalty, design.factors))
     if np.isnan(top):
         raise RuntimeError("the fit of the unpenalised terms and members alone did not converge")
+    if (
+        len(design.term_mean)
+        and 0 < top * design.factors.min() < 1e-6 * design.sample.weights.sum()
+    ):
+        raise ValueError(
+            "the unpenalised covariates alone separate the classes, so the curves' part cannot be "
+            "told from theirs"
+        )
     top = top or 1.0  # No member helps, so every lambda gives the same model.
     if not isinstance(recipe.select, str):
         return np.geomspace(top, top * float(recipe.select or 1), 8).astype(dtype)
@@ -150,9 +162,10 @@ def _solve(
 def _information(path: Path, cases: Cases, recipe: Recipe) -> dict[str, Any]:
     weights = np.count_nonzero(path.coef.reshape(len(path.coef), -1), axis=1)
     df = weights + (cases.n_classes - 1) * (recipe.intercept + path.term_coef.shape[2])
-    deviance = -2 * path.loglik.astype(np.float64)
+    n = np.count_nonzero(cases.weights)
+    deviance = -2 * path.loglik.astype(np.float64) * n / cases.weights.sum()  # Weights of mean 1.
     return {
         "df": df,
         "aic": deviance + 2 * df,
-        "bic": deviance + np.log(np.count_nonzero(cases.weights)) * df,
+        "bic": deviance + np.log(n) * df,
     }

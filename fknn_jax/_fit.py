@@ -5,19 +5,21 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any
 
+import numpy as np
 from jax.sharding import Mesh
 
 from fknn_jax._automatic import automatic_ensemble
 from fknn_jax._binding import bind
 from fknn_jax._cases import Cases, read_cases
-from fknn_jax._covariates import read_inputs
+from fknn_jax._covariates import Inputs, read_inputs
 from fknn_jax._ensemble import Ensemble
 from fknn_jax._estimate import estimate
+from fknn_jax._folds import fewest_in_folds
 from fknn_jax._labels import read_weights, seed_of
 from fknn_jax._logit.penalties import Lasso, Penalty
 from fknn_jax._model import CRITERIA, Model, Recipe
 from fknn_jax._paths import MAX_ITER, TOL, WORKING_SET, check_penalty, read_lambdas, read_settings
-from fknn_jax._posteriors import check_size
+from fknn_jax._posteriors import check_k, check_size
 from fknn_jax.semimetrics._base import count
 
 DEFAULT_RIDGE = 10.0
@@ -93,7 +95,7 @@ def fit(
     read_settings(tol, max_iter, WORKING_SET)
     if not 0 <= relax <= 1:
         raise ValueError(f"relax must lie between 0 and 1, not {relax}")
-    is_ordinal = not isinstance(ordinal, bool) or ordinal
+    is_ordinal = not isinstance(ordinal, bool | np.bool_) or bool(ordinal)
     recipe = Recipe(
         "logit",
         type(penalty)(float(penalty.ridge)),
@@ -108,33 +110,36 @@ def fit(
         float(tol),
         int(max_iter),
     )
-    copies = 6 + 3 * folds * str(select).startswith("cv")
-    cases, ensemble = read_job(
-        x,
-        y,
-        ensemble,
-        grid,
-        copies,
-        groups=groups,
-        weights=weights,
-        unpenalised=unpenalised,
-        ordinal=ordinal,
-    )
+    inputs = read_inputs(x, grid)
+    cases = read_cases(inputs, y, groups, weights, unpenalised, ordinal)
+    voters, copies = None, 6
+    if str(select).startswith("cv"):
+        voters, copies = fewest_in_folds(cases, recipe.folds, recipe.seed), copies + 3 * folds
+    ensemble = automatic_ensemble(inputs, cases, voters=voters) if ensemble is None else ensemble
+    cases, ensemble = _join(inputs, cases, ensemble, copies)
+    if voters is not None:
+        check_k(ensemble, voters, " in a fold")
     factors = read_weights(penalty_weights, len(ensemble), "penalty_weights", infinite=True)
     return estimate(cases, ensemble, factors, recipe, mesh)
 
 
 def read_job(
-    x: Any, y: Any, ensemble: Ensemble | None, grid: Any, copies: int, **per_case: Any
+    x: Any, y: Any, ensemble: Ensemble | None, grid: Any, copies: int, groups: Any = None
 ) -> tuple[Cases, Ensemble]:
-    """The checked cases, and the ensemble with their grids, if the job fits in memory."""
+    """The cases and the ensemble for a fit that has none of the logit's options."""
     inputs = read_inputs(x, grid)
-    cases = read_cases(inputs, y, **per_case)
+    cases = read_cases(inputs, y, groups)
     ensemble = automatic_ensemble(inputs, cases) if ensemble is None else ensemble
+    return _join(inputs, cases, ensemble, copies)
+
+
+def _join(inputs: Inputs, cases: Cases, ensemble: Ensemble, copies: int) -> tuple[Cases, Ensemble]:
+    """Match names and grids, if that many `copies` of the posteriors fit in memory."""
     ensemble, inputs = bind(ensemble, inputs, cases.unpenalised)
     check_size(ensemble, inputs, cases.n_classes, copies)
     x = {name: values.copy() for name, values in inputs.values.items()}
-    return replace(cases, x=x, levels=tuple(inputs.levels.items())), ensemble
+    levels, headers = tuple(inputs.levels.items()), tuple(inputs.headers.items())
+    return replace(cases, x=x, levels=levels, headers=headers), ensemble
 
 
 def _read_select(select: Any, lambdas: Any) -> str | float:

@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 from fknn_jax._cases import Cases
 from fknn_jax._logit.likelihood import contrasts, log_probabilities
 from fknn_jax._logit.path import Path, Sample
+from fknn_jax._posteriors import fewest_voters
 
 
 def assign_folds(cases: Cases, n_folds: int, seed: int) -> Int[np.ndarray, " n"]:
@@ -42,6 +43,13 @@ def assign_folds(cases: Cases, n_folds: int, seed: int) -> Int[np.ndarray, " n"]
     folds = np.full(len(present), -1)
     folds[present] = fold_of[units]
     return folds
+
+
+def fewest_in_folds(cases: Cases, n_folds: int, seed: int) -> int:
+    """The fewest neighbours that any case has to choose from in any fold."""
+    folds = assign_folds(cases, n_folds, seed)
+    kept = [(folds >= 0) & (folds != fold) for fold in range(folds.max() + 1)]
+    return min(fewest_voters(present, cases.groups) for present in kept)
 
 
 def out_of_fold_probabilities(

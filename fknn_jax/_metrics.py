@@ -14,7 +14,8 @@ def brier_score(y: Any, probabilities: Any, classes: Any = None) -> float:
         y: The true labels.
         probabilities: Shape (n, G).
         classes: The label of each column, such as `model.classes`. By default the sorted labels
-            of `y`, which then has to contain every class.
+            of `y`, which then has to contain every class. Always pass them for an ordinal
+            model, whose columns need not be sorted.
     """
     probabilities = np.asarray(probabilities, np.float64)
     if probabilities.ndim != 2 or not np.isfinite(probabilities).all():
@@ -34,4 +35,7 @@ def brier_score(y: Any, probabilities: Any, classes: Any = None) -> float:
 def misclassification_rate(y: Any, predicted: Any) -> float:
     """The share of wrong predictions (MCR)."""
     labels = as_labels(y, "y")
-    return float(np.mean(labels != as_labels(predicted, "predicted", len(labels))))
+    guesses = as_labels(predicted, "predicted", len(labels))
+    if all(isinstance(v, str) for v in labels) != all(isinstance(v, str) for v in guesses):
+        raise TypeError("one of y and predicted holds text and the other does not")
+    return float(np.mean(labels != guesses))

@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from fknn_jax._arrays import AnyArray, capacity, is_traced, working_dtype
-from fknn_jax._binding import bind
+from fknn_jax._binding import bind, read_like
 from fknn_jax._covariates import Inputs, read_inputs
 from fknn_jax._ensemble import Ensemble
 from fknn_jax._labels import read_codes, read_groups
@@ -52,7 +52,7 @@ def posteriors(
     if is_traced(groups):
         raise TypeError("groups cannot be traced; close over them as a NumPy array")
     groups = read_groups(groups, inputs.n)
-    new = None if query is None else bind(ensemble, read_inputs(query, None, inputs.levels))[1]
+    new = None if query is None else read_like(ensemble, query, None, inputs.levels, inputs.headers)
     check_k(ensemble, inputs.n if new else fewest_voters(np.ones(inputs.n, bool), groups))
     check_size(ensemble, inputs, n_classes, copies=2, m=new.n if new else None)
     dtype = working_dtype(*inputs.values.values())

@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from fknn_jax._containers import unwrap
+
 MAX_VALUES = 2**30
 
 Grid = Float[np.ndarray, " T"]
@@ -29,7 +31,8 @@ def resample(
     Args:
         x: The curves, `(n, T)` or `(n, channels, T)`, or a list of `(T_i,)` or `(channels, T_i)`
             arrays. NaN marks a missing point.
-        grid: The positions, rising or falling: one grid for all curves, or one for each.
+        grid: The positions, rising or falling: one grid for all curves, or one for each. By
+            default that of an `FDataGrid`, or a DataFrame's numeric header.
         to: The target grid, such as that of the training data, or a number of evenly spaced
             points. By default the grid that the curves share, or else an even grid over the
             range of all curves, with as many points as the longest.
@@ -42,6 +45,8 @@ def resample(
             outside the data.
         TypeError: The input does not consist of real numbers.
     """
+    x, own_grid = unwrap(x)
+    grid = own_grid if grid is None else grid
     curves = _as_curves(x)
     if grid is None:
         longest = max(curve.shape[-1] for curve in curves)

@@ -55,6 +55,9 @@ def _draw(cases: Cases, share: float, rng: np.random.Generator) -> Bool[np.ndarr
         return rng.permutation(units)[: int(np.ceil(share * len(units)))]
 
     if cases.groups is not None:
-        return np.isin(cases.groups, some(np.unique(cases.groups)))
+        groups = np.unique(cases.groups[cases.weights > 0])
+        if len(groups) < 3:
+            raise ValueError(f"subsamples of whole groups need at least 3, not {len(groups)}")
+        return np.isin(cases.groups, some(groups)[: len(groups) - 1])
     kept = [some(np.flatnonzero(cases.voting_codes == code)) for code in range(cases.n_classes)]
     return np.isin(np.arange(len(cases.codes)), np.concatenate(kept))

@@ -116,7 +116,12 @@ def _describe(model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
             for m in ensemble.members
         ],
         "covariates": [
-            {"name": name, "grid": ensemble.grids.get(name), "levels": dict(cases.levels).get(name)}
+            {
+                "name": name,
+                "grid": ensemble.grids.get(name),
+                "levels": dict(cases.levels).get(name),
+                "columns": dict(cases.headers).get(name),
+            }
             for name in dict.fromkeys((*ensemble.grids, *cases.x))
         ],
         "unpenalised": cases.unpenalised,
@@ -154,6 +159,7 @@ def _rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray], functions: F
         if "classes" in arrays
         else Classes(tuple(map(rebuild_label, header["classes"])), "|O"),
         tuple((c["name"], tuple(c["levels"])) for c in covariates if c["levels"]),
+        tuple((c["name"], tuple(c["columns"])) for c in covariates if c.get("columns")),
         tuple(header["unpenalised"]),
         header["dtype"],
     )

@@ -20,6 +20,9 @@ __all__ = ["automatic", "cell_chip", "phoneme", "random"]
 def automatic(x: Any, y: Any, *, grid: Any = None, budget: int = BUDGET) -> Ensemble:
     """The ensemble that `fit(x, y)` uses. It depends only on the sizes of the data.
 
+    With groups, weights or cross-validation, `fit` may use smaller k. To match `penalty_weights` to
+    the members, pass this ensemble to `fit`.
+
     Args:
         x: The covariates, as for `fit`.
         y: The labels. Only their number and the number of classes matter.

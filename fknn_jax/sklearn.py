@@ -5,12 +5,15 @@ from typing import Any, Self
 import numpy as np
 
 import fknn_jax as fk
+from fknn_jax._containers import unwrap
 from fknn_jax._extras import require
 from fknn_jax._fit import read_job
+from fknn_jax._paths import MAX_ITER, TOL
 
 require("sklearn", "sklearn")
 
 from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin  # noqa: E402
+from sklearn.utils import check_random_state  # noqa: E402
 from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
@@ -19,14 +22,30 @@ __all__ = ["FKNNClassifier", "FKNNTransformer"]
 _CURVES: dict[str, Any] = {"allow_nd": True, "dtype": [np.float64, np.float32]}
 
 
+def _training_data(estimator: Any, X: Any, y: Any) -> tuple[np.ndarray, np.ndarray, Any]:
+    X, grid = unwrap(X)
+    X, y = validate_data(estimator, X, y, ensure_min_samples=2, **_CURVES)
+    check_classification_targets(y)
+    return X, y, grid if estimator.grid is None else estimator.grid
+
+
+def _new_data(estimator: Any, X: Any) -> tuple[np.ndarray, Any]:
+    check_is_fitted(estimator)
+    X, grid = unwrap(X)
+    return validate_data(
+        estimator, X, reset=False, **_CURVES
+    ), grid if estimator.grid is None else None
+
+
 class FKNNClassifier(ClassifierMixin, BaseEstimator):
     """`fknn_jax.fit` as a classifier, for `X` of shape (n, T) or (n, channels, T).
 
-    The parameters are those of `fknn_jax.fit`; `random_state` is its `key`.
+    The parameters mean what they do in `fknn_jax.fit`; `random_state` is its `key`.
 
     Attributes:
         model_: The fitted `Model`, for `fknn_jax.summary`, `explain`, `save` and the plots.
         classes_: The sorted labels.
+        n_iter_: The solver's Newton steps over the whole path, counting at least one.
     """
 
     def __init__(
@@ -36,34 +55,45 @@ class FKNNClassifier(ClassifierMixin, BaseEstimator):
         penalty: Any = None,
         select: str | float | None = None,
         grid: Any = None,
+        lambdas: Any = None,
         intercept: bool = False,
+        penalty_weights: Any = None,
+        screen: bool | None = None,
         relax: float = 1.0,
         folds: int = 5,
-        random_state: int = 0,
+        random_state: Any = 0,
+        tol: float = TOL,
+        max_iter: int = MAX_ITER,
     ) -> None:
         self.ensemble = ensemble
         self.penalty = penalty
         self.select = select
         self.grid = grid
+        self.lambdas = lambdas
         self.intercept = intercept
+        self.penalty_weights = penalty_weights
+        self.screen = screen
         self.relax = relax
         self.folds = folds
         self.random_state = random_state
+        self.tol = tol
+        self.max_iter = max_iter
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Fit the model. `sample_weight` and `groups` are `fit`'s `weights` and `groups`."""
-        X, y = validate_data(self, X, y, ensure_min_samples=2, **_CURVES)
-        check_classification_targets(y)
-        options = self.get_params(deep=False)
+        X, y, grid = _training_data(self, X, y)
+        options = self.get_params(deep=False) | {"grid": grid}
         key = options.pop("random_state")
+        key = key if isinstance(key, int) else check_random_state(key).randint(2**31 - 1)
         self.model_ = fk.fit(X, y, weights=sample_weight, groups=groups, key=key, **options)
         self.classes_ = self.model_.classes
+        self.n_iter_ = max(1, int(self.model_.path.iterations.sum()))
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Probabilities, with columns in the order of `classes_`."""
-        check_is_fitted(self)
-        return fk.predict_proba(self.model_, validate_data(self, X, reset=False, **_CURVES))
+        X, grid = _new_data(self, X)
+        return fk.predict_proba(self.model_, X, grid=grid)
 
     def predict(self, X: Any) -> np.ndarray:
         """The most probable classes."""
@@ -93,17 +123,15 @@ class FKNNTransformer(TransformerMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any) -> Self:
         """Keep the training curves and their labels."""
-        X, y = validate_data(self, X, y, ensure_min_samples=2, **_CURVES)
-        check_classification_targets(y)
-        cases, self.ensemble_ = read_job(X, y, self.ensemble, self.grid, copies=2)
+        X, y, grid = _training_data(self, X, y)
+        cases, self.ensemble_ = read_job(X, y, self.ensemble, grid, copies=2)
         self.classes_, self._cases = cases.classes.array(), cases
         return self
 
     def transform(self, X: Any) -> np.ndarray:
         """The posteriors of new curves."""
-        check_is_fitted(self)
-        X = validate_data(self, X, reset=False, **_CURVES)
-        return self._posteriors(self._cases.read_new(self.ensemble_, X, self.grid))
+        X, grid = _new_data(self, X)
+        return self._posteriors(self._cases.read_new(self.ensemble_, X, grid))
 
     def fit_transform(self, X: Any, y: Any = None, **_: Any) -> np.ndarray:
         """Fit, and return the leave-one-out posteriors of the training curves."""

@@ -61,3 +61,9 @@ def test_rare_classes(intercept):
 def test_k_must_fit_in_a_fold():
     with pytest.raises(ValueError, match=r"k = 55 is too large.*in a fold"):
         fk.fit(*bumps(), **CV | {"ensemble": fk.ensemble(fk.semimetrics.Max(), k=55)})
+
+
+def test_the_automatic_ensemble_fits_in_the_folds():
+    x, y = bumps(n=30, n_classes=2)
+    model = fk.fit({"peak": x[:, 12]}, y, groups=np.arange(30) // 10, select="cv")
+    assert max(member.k for member in model.ensemble.members) == 5

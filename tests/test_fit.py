@@ -214,3 +214,15 @@ def test_bad_input(change, message):
     x, y = bumps()
     with pytest.raises((ValueError, TypeError), match=message):
         fk.fit(**{"x": x, "y": y} | PAPER | change)
+
+
+def test_information_criteria_treat_weights_as_relative(model):
+    light = fk.fit(*bumps(), weights=np.full(60, 1 / 64), **PAPER)
+    assert_allclose(light.criteria["aic"], model.criteria["aic"], rtol=1e-3)
+
+
+def test_a_batch_that_is_the_class_is_refused():
+    x, y = bumps()
+    ensemble = fk.ensemble(sm.Eucl(), k=(1, 5), covariate="curve")
+    with pytest.raises(ValueError, match="alone separate the classes"):
+        fk.fit({"curve": x, "batch": y == 0}, y == 0, ensemble=ensemble, unpenalised=["batch"])

@@ -164,3 +164,35 @@ def test_separable_classes():
     model = fk.fit(x, y, **QUICK | {"select": "aic"})
     assert model.path.converged.all()
     assert fk.predict_proba(model, x)[np.arange(60), y].min() > 0.99
+
+
+def test_a_model_keeps_the_direction_of_its_training_data():
+    rising = fk.Ensemble(SMALL.members, {0: np.arange(1, T + 1)})
+    falling = chances(X[:, ::-1], ensemble=rising, grid=np.arange(T, 0, -1))
+    assert_allclose(falling, chances(X))
+
+
+def test_columns_in_another_order_are_refused_also_after_loading(tmp_path):
+    table = pd.DataFrame(X, columns=[f"p{i}" for i in range(T)])
+    fk.save(fk.fit(table, Y, **QUICK), tmp_path / "m")
+    with pytest.raises(ValueError, match="column 'p23' where the training data had 'p0'"):
+        fk.predict(fk.load(tmp_path / "m"), table.iloc[:, ::-1])
+
+
+def test_resample_uses_the_grid_that_comes_with_the_curves():
+    x, grid = np.array([[0, np.nan, 10]]), [0.5, 1.5, 10.5]
+    for container in (pd.DataFrame(x, columns=grid), data_grid(x, grid)):
+        filled, returned = fk.resample(container)
+        assert (filled.tolist(), returned.tolist()) == ([[0, 1, 10]], grid)
+
+
+def test_booleans_may_come_back_as_numbers():
+    ensemble = fk.ensemble(sm.Categorical(), k=1, covariate="flag")
+    w = fk.posteriors(ensemble, {"flag": Y == 0}, Y, 3, {"flag": [1, 0]})
+    assert_allclose(w[:, 0, 0], [1, 0])
+
+
+def test_a_feature_gets_the_whole_grid_and_no_more():
+    area = sm.Feature(lambda curve, grid: jnp.trapezoid(curve, grid))
+    w = fk.posteriors(fk.ensemble([area, sm.Mean()], k=1), bumps()[0][:, :13], Y, 3)
+    assert_array_equal(w[:, :, 0], w[:, :, 1])

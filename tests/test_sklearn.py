@@ -1,6 +1,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 from numpy.testing import assert_array_equal
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
@@ -53,3 +54,12 @@ def test_the_transformer_yields_the_posteriors():
     )
     assert transformer.get_feature_names_out()[len(SMALL)] == "1 | Eucl, a=0, k=1"
     assert make_pipeline(transformer, LogisticRegression()).fit(x, y).score(new, truth) > 0.85
+
+
+def test_a_numeric_header_is_the_grid(model):
+    x, y = bumps()
+    table = pd.DataFrame(x, columns=range(1, x.shape[1] + 1))
+    classifier = FKNNClassifier(SMALL, penalty=fk.Lasso(), select="aic", random_state=None).fit(
+        table, y
+    )
+    assert_array_equal(classifier.predict_proba(table.iloc[:, ::-1]), fk.predict_proba(model, x))

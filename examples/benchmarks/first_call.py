@@ -47,5 +47,5 @@ if __name__ == "__main__":
             "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
         }
         jobs["fknn_jax with JAX's persistent cache"] = fresh(JOBS["fknn_jax"], data, **cache)
-        for name, (_, seconds, brier) in alternate(jobs, rounds=3).items():
+        for name, (_, seconds, brier) in alternate(jobs, rounds=2).items():
             print(f"{name}: {seconds:.1f} s, Brier score {brier:.4f}")

@@ -97,7 +97,7 @@ def compare(w, codes, kind):
         "ours": lambda: jax.block_until_ready(fk.fit_path(w, codes, lambdas, kind(), tol=TOL)),
         "plain": lambda: jax.block_until_ready(plain_path(w, codes, lambdas, kind)),
     }
-    (first, ours, path), (_, plain, (coef, steps)) = alternate(jobs, rounds=5).values()
+    (first, ours, path), (_, plain, (coef, steps)) = alternate(jobs, rounds=3).values()
     gap = (
         objective(w, codes, lambdas, path.coef, kind) / objective(w, codes, lambdas, coef, kind) - 1
     )

@@ -83,7 +83,9 @@ class _Apply:
 
     def __call__(self, constants: Constants, curves: Curves) -> Embedding:
         def one(curve: Float[Array, " T"]) -> Float[Array, " F"]:
-            return jnp.ravel(self.function(curve, constants["grid"])).astype(curve.dtype)
+            return jnp.ravel(self.function(curve, constants["grid"][: len(curve)])).astype(
+                curve.dtype
+            )
 
         features = jax.vmap(one, 1, 1)(_real(curves))
         return Embedding(features, resolution(features.dtype) * norm(features))

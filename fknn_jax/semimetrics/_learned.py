@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from fknn_jax._grid import Grid
 from fknn_jax.semimetrics._base import Constants, SemiMetric, count, number
-from fknn_jax.semimetrics._distances import Distance
+from fknn_jax.semimetrics._distances import Distance, Euclidean, Manhattan
 from fknn_jax.semimetrics._paper import Eucl
 from fknn_jax.semimetrics._projections import PartialLeastSquares, Principal, RidgeScores
 
@@ -28,6 +28,8 @@ class Learned(SemiMetric):
             raise TypeError(f"on must be a semi-metric that is not itself learned, not {self.on!r}")
 
     def _constants(self, grid: Grid) -> Constants:
+        if not isinstance(self.on._distance(grid), Euclidean | Manhattan):
+            raise ValueError(f"{self.on} compares pairs, and has no features to learn from")
         return self.on._constants(grid)
 
     @property
