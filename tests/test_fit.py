@@ -165,12 +165,12 @@ def test_unpenalised_terms_are_in_their_own_units():
         unpenalised=["batch", "age"],
         tol=1e-6,
     )
-    from sklearn.linear_model import LogisticRegression
-
-    terms = np.c_[batch == "b", (age - 5000) / 100]
-    plain = LogisticRegression(C=1e9, tol=1e-9).fit(terms, y)
-    assert_allclose(-model.path.term_coef[0, 0], plain.coef_[0] / [1, 100], rtol=1e-3)
-    assert_allclose(fk.predict_proba(model, x), plain.predict_proba(terms), atol=1e-4)
+    terms, coef = np.c_[np.ones(60), batch == "b", (age - 5000) / 100], np.zeros(3)
+    for _ in range(20):  # Newton's method for a plain logistic regression.
+        p = 1 / (1 + np.exp(-terms @ coef))
+        coef += np.linalg.solve(terms.T * p * (1 - p) @ terms, terms.T @ (y - p))
+    assert_allclose(-model.path.term_coef[0, 0], coef[1:] / [1, 100], rtol=1e-3)
+    assert_allclose(fk.predict_proba(model, x)[:, 1], p, atol=1e-4)
     with pytest.raises(ValueError, match="no coefficient"):
         fk.predict(model, x | {"batch": ["c"] * 60})
 

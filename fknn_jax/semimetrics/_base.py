@@ -124,5 +124,5 @@ def project(constants: Constants, curves: Curves) -> Embedding:
     gain = norm(matrix)[:, None]
     errors = gain * curves.error
     inherited = jnp.where(curves.differenced, errors.max(axis=0), norm(errors))
-    own = resolution(features.dtype) * (norm(gain * curves.values) + norm(features))
+    own = resolution(features.dtype) * (norm(gain * curves.values) + 2 * norm(features))
     return Embedding(features, inherited + own)
