@@ -133,6 +133,12 @@ class Ensemble:
         names = ", ".join(map(covariate_label, self.covariates))
         return f"<Ensemble of {len(self)} members on {names}>"
 
+    def _describe(self, index: int | np.integer) -> str:
+        """A member in words. Channel 0 needs naming only if there are others."""
+        member = self.members[index]
+        unclear = member.covariate == 0 and len(self.covariates) > 1
+        return f"{covariate_label(0)}: {member}" if unclear else str(member)
+
     @cached_property
     def _hash(self) -> int:
         return hash(self.members)

@@ -64,7 +64,7 @@ class Explanation:
             f"Members, {versus}:",
         ]
         lines += [
-            f"{margin[i]:>+9.3f}  {model.ensemble.members[i]}" for i in _largest(np.abs(margin))
+            f"{margin[i]:>+9.3f}  {model.ensemble._describe(i)}" for i in _largest(np.abs(margin))
         ]
         lines.append("Training cases, by share of the votes:")
         labels = model.classes[model._cases.codes]

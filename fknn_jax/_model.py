@@ -165,7 +165,7 @@ def summary(model: Model, top: int = 10) -> str:
         lines.append(f"Note: {failed} lambdas of the path did not converge.")
     if len(order) and top > 0:
         lines.append(f"{'ID':>6} {'RFI':>7}  member")
-        lines += [f"{i + 1:>6} {rfi[i]:>6.2f}%  {model.ensemble.members[i]}" for i in order[:top]]
+        lines += [f"{i + 1:>6} {rfi[i]:>6.2f}%  {model.ensemble._describe(i)}" for i in order[:top]]
         if len(order) > top:
             lines.append(f"{'':>6} {rfi[order[top:]].sum():>6.2f}%  {len(order) - top} others")
     return "\n".join(lines)

@@ -85,7 +85,7 @@ def importance(model: Model, top: int = 10, *, ax: "Axes | None" = None) -> "Axe
             title="weight for class" if model._recipe.ordinal else f"against {model.classes[-1]}",
         )
     ax.set_yticks(
-        rows, [textwrap.fill(str(model.ensemble.members[i]), 52) for i in order], fontsize="small"
+        rows, [textwrap.fill(model.ensemble._describe(i), 52) for i in order], fontsize="small"
     )
     ax.set(xlabel="relative feature importance (%)", ylim=(len(order) - 0.4, -0.6))
     return ax
@@ -105,7 +105,7 @@ def path(model: Model, *, ax: "Axes | None" = None) -> "Axes":
     rfi = member_importance(model)
     distinct = np.unique(-rfi[rfi > 0], return_index=True)[1]  # Duplicates would share a line.
     for index in np.flatnonzero(rfi)[distinct[:5]]:
-        ax.plot(lambdas, weights[:, index], label=str(model.ensemble.members[index]))
+        ax.plot(lambdas, weights[:, index], label=model.ensemble._describe(index))
     ax.axvline(model.lambda_, color="black", linewidth=1, label=f"chosen λ = {model.lambda_:.3g}")
     if lambdas.min() > 0:
         ax.set_xscale("log")

@@ -20,6 +20,12 @@ def test_phoneme_ids_are_the_papers():
     }
 
 
+def test_channel_0_is_named_only_beside_others():
+    first, second = (fk.ensemble(sm.Max(), k=1, covariate=channel) for channel in (0, 1))
+    assert first._describe(0) == "Max, a=0, k=1"
+    assert (first + second)._describe(0) == "channel 0: Max, a=0, k=1"
+
+
 def test_cell_chip():
     ensemble = fk.presets.cell_chip()
     assert len(ensemble) == 1248
