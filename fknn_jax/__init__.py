@@ -1,22 +1,22 @@
 """Classify curves with nearest-neighbour ensembles, and see which feature decided."""
 
 from fknn_jax import datasets, io, plot, presets, semimetrics, study
-from fknn_jax._baselines import fit_kernel, fit_simple
-from fknn_jax._ensemble import Ensemble, Member, ensemble
-from fknn_jax._estimate import ConvergenceWarning
-from fknn_jax._explain import Explanation, explain
-from fknn_jax._fit import fit
-from fknn_jax._importance import importance, importance_along_grid, importance_by
+from fknn_jax._ensemble.members import Ensemble, Member, ensemble
+from fknn_jax._fitting.baselines import fit_kernel, fit_simple
+from fknn_jax._fitting.estimate import ConvergenceWarning
+from fknn_jax._fitting.fit import fit
+from fknn_jax._inputs.resample import resample
+from fknn_jax._inspection.explain import Explanation, explain
+from fknn_jax._inspection.importance import importance, importance_along_grid, importance_by
+from fknn_jax._inspection.scores import brier_score, misclassification_rate
+from fknn_jax._inspection.stability import selection_frequency
+from fknn_jax._logit.fit_path import fit_path, lambda_max
 from fknn_jax._logit.path import Path
 from fknn_jax._logit.penalties import Cats, ClassLasso, Lasso
-from fknn_jax._metrics import brier_score, misclassification_rate
-from fknn_jax._model import Model, summary
-from fknn_jax._paths import fit_path, lambda_max
-from fknn_jax._posteriors import posteriors
-from fknn_jax._predict import predict, predict_proba
-from fknn_jax._resample import resample
-from fknn_jax._stability import selection_frequency
-from fknn_jax._storage import load, save
+from fknn_jax._model.model import Model, summary
+from fknn_jax._model.predict import predict, predict_proba
+from fknn_jax._model.storage import load, save
+from fknn_jax._neighbours.posteriors import posteriors
 
 __version__ = "0.1.0"
 

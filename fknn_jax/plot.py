@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fknn_jax._ensemble import Name, covariate_label
-from fknn_jax._explain import Explanation
-from fknn_jax._extras import require
-from fknn_jax._importance import importance as member_importance
-from fknn_jax._importance import importance_along_grid
-from fknn_jax._model import Model
+from fknn_jax._ensemble.members import Name, covariate_label
+from fknn_jax._inspection.explain import Explanation
+from fknn_jax._inspection.importance import importance as member_importance
+from fknn_jax._inspection.importance import importance_along_grid
+from fknn_jax._model.model import Model
+from fknn_jax._runtime.extras import require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

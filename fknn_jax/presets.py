@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from fknn_jax import semimetrics as sm
-from fknn_jax._automatic import BUDGET, automatic_ensemble, random_ensemble
-from fknn_jax._cases import read_cases
-from fknn_jax._covariates import read_inputs
-from fknn_jax._ensemble import Ensemble, Member, Name
-from fknn_jax._labels import seed_of
+from fknn_jax._ensemble.members import Ensemble, Member, Name
+from fknn_jax._fitting.automatic import BUDGET, automatic_ensemble, random_ensemble
+from fknn_jax._inputs.cases import read_cases
+from fknn_jax._inputs.covariates import read_inputs
+from fknn_jax._inputs.labels import seed_of
 from fknn_jax.semimetrics._base import count
 
 __all__ = ["automatic", "cell_chip", "phoneme", "random"]

@@ -5,10 +5,10 @@ from typing import Any, Self
 import numpy as np
 
 import fknn_jax as fk
-from fknn_jax._containers import unwrap
-from fknn_jax._extras import require
-from fknn_jax._fit import read_job
-from fknn_jax._paths import MAX_ITER, TOL
+from fknn_jax._fitting.fit import read_job
+from fknn_jax._inputs.containers import unwrap
+from fknn_jax._logit.fit_path import MAX_ITER, TOL
+from fknn_jax._runtime.extras import require
 
 require("sklearn", "sklearn")
 

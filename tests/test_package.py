@@ -14,7 +14,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import fknn_jax as fk
-from fknn_jax import _progress
+from fknn_jax._runtime import progress as _progress
 from tests.data import SMALL, T, bumps
 
 ROOT = Path(__file__).parents[1]

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._arrays import matmul
+from fknn_jax._runtime.arrays import matmul
 
 Vector = Float[Array, " D"]
 State = tuple[Float[Array, "4 D"], Float[Array, "4"]]

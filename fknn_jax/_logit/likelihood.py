@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._arrays import AnyArray, namespace, static
+from fknn_jax._runtime.arrays import AnyArray, namespace, static
 
 Odds = Float[Array, "H n"]
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from fknn_jax._arrays import matmul
 from fknn_jax._logit.fista import fista
 from fknn_jax._logit.likelihood import Odds
 from fknn_jax._logit.problem import Problem, Vector
+from fknn_jax._runtime.arrays import matmul
 
 FISTA_ITERATIONS = 200
 REDUCTION = 0.01

@@ -9,13 +9,13 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
-from fknn_jax._arrays import AnyArray, is_traced, pad, round_up, static
-from fknn_jax._compile import compiled
 from fknn_jax._logit.likelihood import Likelihood, contrasts
 from fknn_jax._logit.penalties import Penalty
 from fknn_jax._logit.problem import Problem, Vector
 from fknn_jax._logit.solver import Lanes, Settings, solve
-from fknn_jax._mesh import n_devices, spread
+from fknn_jax._runtime.arrays import AnyArray, is_traced, pad, round_up, static
+from fknn_jax._runtime.compiling import compiled
+from fknn_jax._runtime.mesh import n_devices, spread
 
 PATIENCE = 40
 """The steps that a lambda may take on the small working set."""

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._arrays import einsum, matmul, take
 from fknn_jax._logit.likelihood import Likelihood, Odds
 from fknn_jax._logit.penalties import Penalty, Weights
+from fknn_jax._runtime.arrays import einsum, matmul, take
 
 Vector = Float[Array, " D"]
 

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from fknn_jax._arrays import matmul
-from fknn_jax._compile import compiled
 from fknn_jax._logit.fista import fista
+from fknn_jax._runtime.arrays import matmul
+from fknn_jax._runtime.compiling import compiled
 
 
 @compiled()

@@ -19,10 +19,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from fknn_jax._arrays import AnyArray, static
 from fknn_jax._logit.likelihood import Odds
 from fknn_jax._logit.newton import Wave, advance
 from fknn_jax._logit.problem import Problem, Vector
+from fknn_jax._runtime.arrays import AnyArray, static
 
 WAVE = 8
 EXCLUDED = 1e18

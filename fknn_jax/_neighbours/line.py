@@ -7,8 +7,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._arrays import take
 from fknn_jax._neighbours.votes import share_ties
+from fknn_jax._runtime.arrays import take
 from fknn_jax.semimetrics._distances import Voters
 
 

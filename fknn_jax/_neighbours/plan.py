@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from fknn_jax._arrays import round_up
-from fknn_jax._curves import Calculus, Curves, View
-from fknn_jax._ensemble import Ensemble, Member, Name
-from fknn_jax._grid import Grid
+from fknn_jax._curves.grid import Grid
+from fknn_jax._curves.views import Calculus, Curves, View
+from fknn_jax._ensemble.members import Ensemble, Member, Name
 from fknn_jax._neighbours.search import Exhaustive
+from fknn_jax._runtime.arrays import round_up
 from fknn_jax.semimetrics._base import Constants, Embedding
 
 

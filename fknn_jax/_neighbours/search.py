@@ -14,10 +14,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._arrays import BLOCK, AnyArray, einsum, take
 from fknn_jax._neighbours.line import votes_on_line
 from fknn_jax._neighbours.shortlist import shortlist
 from fknn_jax._neighbours.votes import kernel_weights, share_ties, smallest, zones
+from fknn_jax._runtime.arrays import BLOCK, AnyArray, einsum, take
 from fknn_jax.semimetrics._base import Embedding
 from fknn_jax.semimetrics._distances import Distance, Euclidean, Scalar, Voters
 

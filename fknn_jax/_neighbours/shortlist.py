@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._arrays import BLOCK, take
+from fknn_jax._runtime.arrays import BLOCK, take
 
 
 def shortlist(

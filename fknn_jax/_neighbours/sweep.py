@@ -17,7 +17,11 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._arrays import (
+from fknn_jax._curves.views import Curves
+from fknn_jax._neighbours.plan import Family
+from fknn_jax._neighbours.search import Pass, Queries, combined_noise, passes
+from fknn_jax._neighbours.training import Covariates, Training, Views
+from fknn_jax._runtime.arrays import (
     BLOCK,
     AnyArray,
     capacity,
@@ -27,13 +31,9 @@ from fknn_jax._arrays import (
     round_up,
     vmap_or_call,
 )
-from fknn_jax._compile import compiled
-from fknn_jax._curves import Curves
-from fknn_jax._mesh import n_devices, spread
-from fknn_jax._neighbours.plan import Family
-from fknn_jax._neighbours.search import Pass, Queries, combined_noise, passes
-from fknn_jax._neighbours.training import Covariates, Training, Views
-from fknn_jax._threads import run_all
+from fknn_jax._runtime.compiling import compiled
+from fknn_jax._runtime.mesh import n_devices, spread
+from fknn_jax._runtime.threads import run_all
 from fknn_jax.semimetrics._base import Constants, Embedding
 from fknn_jax.semimetrics._distances import Distance, Voters
 

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from fknn_jax._arrays import AnyArray, capacity, pad, static
-from fknn_jax._curves import Curves, stack_views, standardise, units_of
-from fknn_jax._ensemble import Ensemble, Name
+from fknn_jax._curves.views import Curves, stack_views, standardise, units_of
+from fknn_jax._ensemble.members import Ensemble, Name
 from fknn_jax._neighbours.plan import Plan, plan_for
+from fknn_jax._runtime.arrays import AnyArray, capacity, pad, static
 from fknn_jax.semimetrics._distances import Voters
 
 Covariates = dict[Name, Float[AnyArray, "n T"]]

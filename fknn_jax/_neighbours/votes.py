@@ -5,7 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from fknn_jax._arrays import AnyArray, namespace
+from fknn_jax._runtime.arrays import AnyArray, namespace
 
 
 def smallest(distances: Float[Array, "n m"], ranks: tuple[int, ...]) -> Float[Array, "ks m"]:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from typing import Any
 
-from fknn_jax._extras import require
+from fknn_jax._runtime.extras import require
 from fknn_jax.io._decode import check_size
 from fknn_jax.io._table import Table
 from fknn_jax.io._values import is_numeric

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from fknn_jax._arrays import AnyArray, matmul
-from fknn_jax._curves import Curves, resolution
-from fknn_jax._grid import Grid, near_one
+from fknn_jax._curves.grid import Grid, near_one
+from fknn_jax._curves.views import Curves, resolution
+from fknn_jax._runtime.arrays import AnyArray, matmul
 from fknn_jax.semimetrics._distances import Distance, Euclidean
 
 Constants = dict[str, AnyArray]

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._curves import Curves, resolution
-from fknn_jax._grid import Grid
+from fknn_jax._curves.grid import Grid
+from fknn_jax._curves.views import Curves, resolution
 from fknn_jax.semimetrics._base import Constants, Embedding, SemiMetric, norm
 from fknn_jax.semimetrics._distances import Distance, Euclidean, Scalar
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from fknn_jax._arrays import AnyArray, matmul, pad, round_up, static, take
-from fknn_jax._curves import resolution
+from fknn_jax._curves.views import resolution
+from fknn_jax._runtime.arrays import AnyArray, matmul, pad, round_up, static, take
 
 
 @jax.tree_util.register_dataclass

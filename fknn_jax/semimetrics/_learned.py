@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from fknn_jax._grid import Grid
+from fknn_jax._curves.grid import Grid
 from fknn_jax.semimetrics._base import Constants, SemiMetric, count, number
 from fknn_jax.semimetrics._distances import Distance, Euclidean, Manhattan
 from fknn_jax.semimetrics._paper import Eucl

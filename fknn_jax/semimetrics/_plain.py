@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 
-from fknn_jax._curves import Curves
-from fknn_jax._grid import Grid
+from fknn_jax._curves.grid import Grid
+from fknn_jax._curves.views import Curves
 from fknn_jax.semimetrics._base import Constants, Embedding, SemiMetric
 from fknn_jax.semimetrics._distances import Distance, Mismatch, Scalar
 

@@ -9,8 +9,8 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Bool, Float, Int
 
-from fknn_jax._arrays import BLOCK, einsum, matmul
-from fknn_jax._curves import resolution
+from fknn_jax._curves.views import resolution
+from fknn_jax._runtime.arrays import BLOCK, einsum, matmul
 from fknn_jax.semimetrics._distances import Distance, Voters, euclidean
 
 # jaxlib's batched LAPACK calls block a thread of XLA's pool while they wait for the others. As many

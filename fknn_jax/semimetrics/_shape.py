@@ -8,9 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._arrays import BLOCK, einsum, take
-from fknn_jax._curves import Curves, resolution
-from fknn_jax._grid import Grid
+from fknn_jax._curves.grid import Grid
+from fknn_jax._curves.views import Curves, resolution
+from fknn_jax._runtime.arrays import BLOCK, einsum, take
 from fknn_jax.semimetrics._base import (
     Constants,
     Embedding,

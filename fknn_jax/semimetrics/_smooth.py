@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from fknn_jax._curves import Curves
-from fknn_jax._grid import Grid
+from fknn_jax._curves.grid import Grid
+from fknn_jax._curves.views import Curves
 from fknn_jax.semimetrics._base import (
     Constants,
     Embedding,

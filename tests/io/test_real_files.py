@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from fknn_jax._resample import resample
+from fknn_jax._inputs.resample import resample
 from fknn_jax.io import read
 from tests.shared import shared_file
 

@@ -1,0 +1,1 @@
+"""The axis of a curve, and its centred and differentiated views."""

@@ -1,0 +1,120 @@
+"""Curves in working units, centred and differentiated, with a bound on their rounding error.
+
+Arrays are time-major, (T, n): an interval is then a run of rows, and the cases fill the vector
+lanes. The error bound is what lets the neighbour search tell a tie from a difference.
+"""
+
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from fknn_jax._runtime.arrays import AnyArray, matmul, namespace
+from fknn_jax._runtime.compiling import compiled
+
+View = tuple[bool, int]
+"""Whether the curves are centred, and the order of the derivative."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Curves:
+    """The user's curves are `(values + offset) * unit`, up to `error * unit`."""
+
+    values: Float[Array, "T n"]
+    error: Float[Array, "T n"]
+    offset: Float[Array, ""]
+    unit: Float[Array, ""]
+    differenced: Bool[AnyArray, ""] = False
+    """Whether these are derivatives, whose errors telescope in a sum."""
+
+    @property
+    def levelled(self) -> "Curves":
+        """With the offset restored, for semi-metrics that depend on the level."""
+        error = self.error + resolution(self.values.dtype) * jnp.abs(self.offset)
+        return replace(self, values=self.values + self.offset, error=error, offset=0 * self.offset)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Calculus:
+    """The constants of one grid that centring and differentiating need."""
+
+    averaging: Float[AnyArray, " T"]
+    stencil: Float[AnyArray, "2 T"]
+    step: Float[AnyArray, ""]
+
+
+def resolution(dtype: np.dtype) -> float:
+    """The relative error allowed for one rounded value. float64 can afford to be generous."""
+    return float(np.finfo(dtype).eps) * (1 if dtype == np.float32 else 16)
+
+
+def units_of(train: Float[AnyArray, "T n"]) -> tuple[AnyArray, AnyArray]:
+    """An offset and a unit that bring the training curves into [-2, 2].
+
+    The offset is the point of their range nearest zero, so removing it makes no value larger,
+    and the unit is a power of two, so dividing by it is exact.
+    """
+    xp = namespace(train)
+    low, high = train.min(), train.max()
+    offset = xp.clip(xp.zeros_like(low), low, high)
+    reach = xp.maximum(high - offset, offset - low)
+    reach = xp.where(reach > 0, reach, xp.abs(offset))
+    return offset, xp.ldexp(xp.ones_like(low), xp.frexp(reach)[1] - 1)
+
+
+def standardise(
+    x: Float[AnyArray, "T n"], offset: AnyArray, unit: AnyArray, dtype: np.dtype
+) -> tuple[Float[AnyArray, "T n"], Float[AnyArray, ""], Float[AnyArray, ""]]:
+    """Change units first and round to `dtype` second, so that a large offset costs no digits."""
+    with np.errstate(over="ignore"):
+        return (
+            ((x - offset) / unit).astype(dtype),
+            (offset / unit).astype(dtype),
+            unit.astype(dtype),
+        )
+
+
+@compiled(n_static=1)
+def stack_views(
+    views: tuple[View, ...],
+    values: Float[Array, "T n"],
+    offset: Float[Array, ""],
+    unit: Float[Array, ""],
+    calculus: Calculus,
+) -> Curves:
+    """Every view of the curves, stacked along a new first axis."""
+    given = float(np.finfo(np.float64).eps) * jnp.abs(offset)
+    derivatives = [Curves(values, resolution(values.dtype) * jnp.abs(values) + given, offset, unit)]
+    for _ in range(max(order for _, order in views)):
+        derivatives.append(_differentiate(derivatives[-1], calculus))
+    chosen = [
+        _centre(derivatives[0], calculus) if centred else derivatives[order]
+        for centred, order in views
+    ]
+    return jax.tree.map(lambda *parts: jnp.stack(parts), *map(_silence, chosen))
+
+
+def _centre(curves: Curves, calculus: Calculus) -> Curves:
+    values = curves.values
+    for _ in range(2):  # The second pass removes the rounding error of the first mean.
+        values = values - matmul(calculus.averaging[None], values)
+    error = jnp.maximum(curves.error, resolution(values.dtype) * jnp.abs(values))
+    return Curves(values, error, jnp.zeros_like(curves.offset), curves.unit)
+
+
+def _differentiate(curves: Curves, calculus: Calculus) -> Curves:
+    behind, ahead = calculus.stencil[:, :, None]
+    x, e = (jnp.concatenate([a[:1], a, a[-1:]]) for a in (curves.values, curves.error))
+    values = behind * (x[1:-1] - x[:-2]) + ahead * (x[2:] - x[1:-1])
+    error = behind * e[:-2] + jnp.abs(behind - ahead) * e[1:-1] + ahead * e[2:]
+    return Curves(values, error, jnp.zeros_like(curves.offset), curves.unit / calculus.step, True)
+
+
+def _silence(curves: Curves) -> Curves:
+    """Set values that are nothing but rounding error to zero."""
+    noise = (jnp.abs(curves.values) <= curves.error) & jnp.isfinite(curves.values)
+    return replace(curves, values=jnp.where(noise, 0, curves.values))

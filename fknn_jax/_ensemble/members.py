@@ -1,0 +1,181 @@
+"""Ensembles: lists of members, and the grids that their positions refer to."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+from types import MappingProxyType
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from fknn_jax._curves.grid import as_grid
+from fknn_jax.semimetrics import Custom, SemiMetric
+from fknn_jax.semimetrics._base import count
+
+Name = int | str
+"""A covariate: the index of a channel, or a key of a dict."""
+
+
+@dataclass(frozen=True)
+class Member:
+    """One k-nearest-neighbour vote.
+
+    Attributes:
+        semimetric: How curves are compared.
+        k: The number of neighbours.
+        derivative: The order of the derivative that is compared.
+        centred: Whether each curve's mean is subtracted first.
+        covariate: The channel index or dict key of the covariate.
+        kernel: Whether nearer neighbours count for more, by Ferraty and Vieu's quadratic kernel.
+    """
+
+    semimetric: SemiMetric
+    k: int
+    derivative: int = 0
+    centred: bool = False
+    covariate: Name = 0
+    kernel: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.semimetric, SemiMetric):
+            raise TypeError(f"expected a semi-metric such as Eucl(), not {self.semimetric!r}")
+        checked = {
+            "k": count(self.k, "k"),
+            "derivative": count(self.derivative, "derivative", least=0),
+            "centred": bool(self.centred),
+            "covariate": _as_name(self.covariate),
+            "kernel": bool(self.kernel),
+        }
+        self.__dict__.update(checked)
+
+    def __str__(self) -> str:
+        parts = [str(self.semimetric), *["centred"] * self.centred, f"a={self.derivative}"]
+        parts += [f"k={self.k}", *["kernel"] * self.kernel]
+        prefix = "" if self.covariate == 0 else f"{covariate_label(self.covariate)}: "
+        return prefix + ", ".join(parts)
+
+    def _canonical(self) -> "Member":
+        """The same vote, without a centring that changes nothing."""
+        idle = self.centred and (self.derivative > 0 or self.semimetric.ignores_level)
+        return replace(self, centred=False) if idle else self
+
+
+def _as_name(name: Any) -> Name:
+    return str(name) if isinstance(name, str) else count(name, "covariate", least=0)
+
+
+def covariate_label(name: Name) -> str:
+    return name if isinstance(name, str) else f"channel {name}"
+
+
+@jax.tree_util.register_static
+class Ensemble:
+    """An immutable list of members. Build one with `ensemble`, and join two with `+`.
+
+    It can be closed over or passed as an argument under `jit`.
+
+    Args:
+        members: The members, in the order in which results list them.
+        grids: The grid of each covariate that has one of its own. The others get the grid passed
+            to `fit`, or 1 … T.
+    """
+
+    def __init__(self, members: Iterable[Member], grids: Mapping[Any, Any] | None = None) -> None:
+        self._members = tuple(members)
+        if not self._members:
+            raise ValueError("an ensemble needs at least one member")
+        for member in self._members:
+            if not isinstance(member, Member):
+                raise TypeError(f"expected a Member, not {member!r}; see fk.ensemble")
+        self._grids = {_as_name(name): as_grid(grid) for name, grid in (grids or {}).items()}
+
+    @property
+    def members(self) -> tuple[Member, ...]:
+        """The members. `str(member)` is a one-line description."""
+        return self._members
+
+    @property
+    def grids(self) -> Mapping[Name, tuple[float, ...]]:
+        """The grids, by covariate."""
+        return MappingProxyType(self._grids)
+
+    @cached_property
+    def covariates(self) -> tuple[Name, ...]:
+        """The covariates that the members use, in order of first use."""
+        return tuple(dict.fromkeys(member.covariate for member in self.members))
+
+    def __add__(self, other: "Ensemble") -> "Ensemble":
+        if not isinstance(other, Ensemble):
+            return NotImplemented
+        for name in self.grids.keys() & other.grids.keys():
+            if self.grids[name] != other.grids[name]:
+                raise ValueError(f"the ensembles have different grids for covariate {name!r}")
+        return Ensemble(self.members + other.members, {**self.grids, **other.grids})
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Ensemble):
+            return NotImplemented
+        return self is other or (self.members == other.members and self.grids == other.grids)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return Ensemble, (self._members, self._grids)  # A cached hash is valid in one process only.
+
+    def __repr__(self) -> str:
+        names = ", ".join(map(covariate_label, self.covariates))
+        return f"<Ensemble of {len(self)} members on {names}>"
+
+    def _describe(self, index: int | np.integer) -> str:
+        """A member in words. Channel 0 needs naming only if there are others."""
+        member = self.members[index]
+        unclear = member.covariate == 0 and len(self.covariates) > 1
+        return f"{covariate_label(0)}: {member}" if unclear else str(member)
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash(self.members)
+
+    @cached_property
+    def _originals(self) -> Int[np.ndarray, " p"]:
+        """For each member, the index of the first one that is the same by definition."""
+        first: dict[Member, int] = {}
+        return np.array([first.setdefault(m._canonical(), i) for i, m in enumerate(self.members)])
+
+
+def ensemble(
+    semimetrics: SemiMetric | Callable[..., Any] | Iterable[SemiMetric | Callable[..., Any]],
+    *,
+    k: int | Iterable[int] = (1, 5, 11, 21),
+    derivative: int | Iterable[int] = 0,
+    centred: bool | Iterable[bool] = False,
+    covariate: Name = 0,
+    grid: Any = None,
+) -> Ensemble:
+    """One member for every combination, ordered by derivative, k, centring and semi-metric.
+
+    Args:
+        semimetrics: One or several. A bare function is wrapped in `Custom`.
+        k: Numbers of neighbours.
+        derivative: Orders of derivative.
+        centred: `True`, `False`, or `(False, True)` for both.
+        covariate: The channel index or dict key that the members look at.
+        grid: That covariate's grid, which the semi-metrics' positions refer to.
+    """
+    metrics = [
+        Custom(m) if callable(m) and not isinstance(m, type) else m for m in _several(semimetrics)
+    ]
+    combinations = product(_several(derivative), _several(k), _several(centred), metrics)
+    members = [Member(m, size, a, centre, covariate) for a, size, centre, m in combinations]
+    return Ensemble(members, None if grid is None else {covariate: grid})
+
+
+def _several(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, Iterable) else [value]

@@ -1,0 +1,171 @@
+"""Fitting the logit to checked cases: the path, the criteria and the choice of lambda."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Bool, Float
+
+from fknn_jax._ensemble.members import Ensemble
+from fknn_jax._fitting.columns import Design, design_of, distinct_members, require_information
+from fknn_jax._fitting.folds import assign_folds, cv_scores, out_of_fold_probabilities
+from fknn_jax._inputs.cases import Cases
+from fknn_jax._logit.fit_path import largest_lambda, working_set_for
+from fknn_jax._logit.path import Path, Sample, solve_path, solve_paths
+from fknn_jax._logit.solver import Settings
+from fknn_jax._model.model import Model, Recipe
+from fknn_jax._neighbours.posteriors import check_k, checked_votes, fewest_voters
+from fknn_jax._runtime.progress import progress
+
+
+class ConvergenceWarning(UserWarning):
+    """Some lambdas did not converge. They were not chosen.
+
+    They are marked in `model.path.converged` or, if only a fold failed, by an infinite
+    `criteria["cv"]`.
+    """
+
+
+def estimate(
+    cases: Cases,
+    ensemble: Ensemble,
+    penalty_weights: Float[np.ndarray, " p"],
+    recipe: Recipe,
+    mesh: Mesh | None = None,
+) -> Model:
+    training = cases.training(ensemble)
+
+    def design_for(part: Cases) -> Design:
+        check_k(ensemble, fewest_voters(part.weights > 0, part.groups))
+        voting = training.with_codes(part.voting_codes)
+        votes = checked_votes(ensemble, voting, distinct_members(ensemble), None, mesh)
+        return design_of(votes, part, ensemble, penalty_weights, recipe)
+
+    design = design_for(cases)
+    require_information(design)
+    lambdas = _lambda_grid(design, recipe)
+    path = _solve(solve_path, design.sample, lambdas, design.factors, recipe, mesh)
+    criteria, out_of_fold, converged = _information(path, cases, recipe), None, path.converged
+
+    if str(recipe.select).startswith("cv"):
+        out_of_fold, in_all_folds = _cross_validate(design_for, cases, lambdas, recipe, mesh)
+        converged = converged & in_all_folds
+        criteria |= cv_scores(out_of_fold, cases)
+        criteria["cv"][~converged] = np.inf
+
+    model = Model(
+        path=design.expand(path),
+        scale=design.scale,
+        index=np.asarray(0),
+        criteria=criteria,
+        ensemble=ensemble,
+        _cases=cases,
+        _penalty_weights=penalty_weights,
+        _out_of_fold=out_of_fold,
+        _recipe=recipe,
+        _chosen_by="",
+    )
+    if isinstance(recipe.select, str):
+        model = model.at(recipe.select)
+    elif converged[-1]:
+        model = replace(model, index=np.asarray(len(lambdas) - 1), _chosen_by="share")
+    else:
+        raise RuntimeError(
+            f"the solver did not converge at lambda {lambdas[-1]:g}; raise max_iter or tol"
+        )
+    if not converged.all():
+        warnings.warn(
+            f"{(~converged).sum()} of {len(lambdas)} lambdas did not converge and could not be "
+            "chosen; raise max_iter or tol",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    return model
+
+
+def _cross_validate(
+    design_for: Callable[[Cases], Design],
+    cases: Cases,
+    lambdas: Float[np.ndarray, " L"],
+    recipe: Recipe,
+    mesh: Mesh | None,
+) -> tuple[Float[np.ndarray, "L n G"], Bool[np.ndarray, " L"]]:
+    """Out-of-fold probabilities, and which lambdas converged in every fold.
+
+    Each fold gets its own posteriors, in which its cases do not vote. Reusing the leave-one-out
+    posteriors would let a held-out label into its neighbours' rows.
+    """
+    folds = assign_folds(cases, recipe.folds, recipe.seed)
+    parts = [replace(cases, weights=cases.weights * (folds != f)) for f in range(folds.max() + 1)]
+    designs = (design_for(part) for part in progress(parts, len(parts), "Folds"))
+    samples, factors = jax.tree.map(
+        lambda *a: np.stack(a), *((d.sample, d.factors) for d in designs)
+    )
+    shares = (samples.weights.sum(axis=1) / cases.weights.sum()).astype(lambdas.dtype)
+    paths = _solve(solve_paths, samples, np.outer(shares, lambdas), factors, recipe, mesh)
+    return out_of_fold_probabilities(samples, paths, folds), paths.converged.all(axis=0)
+
+
+def _lambda_grid(design: Design, recipe: Recipe) -> Float[np.ndarray, " L"]:
+    dtype = design.factors.dtype
+    if recipe.lambdas is not None:
+        return np.array(sorted(recipe.lambdas, reverse=True), dtype)
+    assert recipe.penalty is not None
+    top = float(largest_lambda(design.sample, recipe.penalty, design.factors))
+    if np.isnan(top):
+        raise RuntimeError("the fit of the unpenalised terms and members alone did not converge")
+    if (
+        len(design.term_mean)
+        and 0 < top * design.factors.min() < 1e-6 * design.sample.weights.sum()
+    ):
+        raise ValueError(
+            "the unpenalised covariates alone separate the classes, so the curves' part cannot be "
+            "told from theirs"
+        )
+    top = top or 1.0  # No member helps, so every lambda gives the same model.
+    if not isinstance(recipe.select, str):
+        return np.geomspace(top, top * float(recipe.select or 1), 8).astype(dtype)
+    few_cases = np.count_nonzero(design.sample.weights) < len(design.column)
+    return np.geomspace(top, top / (100 if few_cases else 1000), 50).astype(dtype)
+
+
+def _solve(
+    solver: Callable[..., Path],
+    sample: Sample,
+    lambdas: Float[np.ndarray, "*folds L"],
+    factors: Float[np.ndarray, "*folds columns"],
+    recipe: Recipe,
+    mesh: Mesh | None,
+) -> Path:
+    """The path or paths on the host, refitted on each lambda's own members if relaxed."""
+    penalty, size = recipe.penalty, working_set_for(sample.votes.shape[-2])
+    assert penalty is not None
+    dense = penalty.ridge > 0 and not penalty.per_class  # A ridge keeps many more members.
+    settings = Settings(recipe.tol, recipe.max_iter, (3 if dense else 1) * size)
+
+    def run(factors: np.ndarray) -> Path:
+        return jax.device_get(solver(sample, lambdas, penalty, factors, settings, mesh))
+
+    factors = np.repeat(factors[..., None, :], lambdas.shape[-1], axis=-2)
+    path = run(factors)
+    if recipe.relax == 1:
+        return path
+    chosen = (path.coef > 0).any(axis=-2) if penalty.per_class else path.coef > 0
+    relaxed = run(np.where(chosen, np.where(chosen, factors, 0) * recipe.relax, np.inf))
+    return replace(relaxed, converged=path.converged & relaxed.converged)
+
+
+def _information(path: Path, cases: Cases, recipe: Recipe) -> dict[str, Any]:
+    weights = np.count_nonzero(path.coef.reshape(len(path.coef), -1), axis=1)
+    df = weights + (cases.n_classes - 1) * (recipe.intercept + path.term_coef.shape[2])
+    n = np.count_nonzero(cases.weights)
+    deviance = -2 * path.loglik.astype(np.float64) * n / cases.weights.sum()  # Weights of mean 1.
+    return {
+        "df": df,
+        "aic": deviance + 2 * df,
+        "bic": deviance + np.log(n) * df,
+    }

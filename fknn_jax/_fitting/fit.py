@@ -1,0 +1,161 @@
+"""The front door: check what the user brought, fill in the defaults, and fit."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from jax.sharding import Mesh
+
+from fknn_jax._ensemble.members import Ensemble
+from fknn_jax._fitting.automatic import automatic_ensemble
+from fknn_jax._fitting.estimate import estimate
+from fknn_jax._fitting.folds import fewest_in_folds
+from fknn_jax._inputs.binding import bind
+from fknn_jax._inputs.cases import Cases, read_cases
+from fknn_jax._inputs.covariates import Inputs, read_inputs
+from fknn_jax._inputs.labels import read_weights, seed_of
+from fknn_jax._logit.fit_path import (
+    MAX_ITER,
+    TOL,
+    WORKING_SET,
+    check_penalty,
+    read_lambdas,
+    read_settings,
+)
+from fknn_jax._logit.penalties import Lasso, Penalty
+from fknn_jax._model.model import CRITERIA, Model, Recipe
+from fknn_jax._neighbours.posteriors import check_k, check_size
+from fknn_jax.semimetrics._base import count
+
+DEFAULT_RIDGE = 10.0
+DEFAULT_SHARE = 0.03
+
+
+def fit(
+    x: Any,
+    y: Any,
+    *,
+    ensemble: Ensemble | None = None,
+    penalty: Penalty | None = None,
+    select: str | float | None = None,
+    grid: Any = None,
+    lambdas: Sequence[float] | None = None,
+    intercept: bool = False,
+    ordinal: bool | Sequence[Any] = False,
+    groups: Any = None,
+    weights: Any = None,
+    penalty_weights: Any = None,
+    screen: bool | None = None,
+    unpenalised: Sequence[str] = (),
+    relax: float = 1.0,
+    folds: int = 5,
+    key: Any = 0,
+    tol: float = TOL,
+    max_iter: int = MAX_ITER,
+    mesh: Mesh | None = None,
+) -> Model:
+    """Fit a nearest-neighbour ensemble by a multinomial logit with nonnegative weights.
+
+    Args:
+        x: Curves of shape `(n, T)` or `(n, channels, T)`, or a dict of named covariates: curves
+            `(n, T)` of any lengths, numbers `(n,)` and categories `(n,)`.
+        y: A label per case, of any type.
+        ensemble: The members. By default `presets.automatic`.
+        penalty: `Lasso`, `ClassLasso` or `Cats`. By default `Lasso(ridge=10)`, with `screen`.
+        select: How lambda is chosen: "aic", "bic", "cv", "cv_1se" (the largest lambda within one
+            standard error of the best), or a number, which is a fixed share of lambda max. By
+            default the share 0.03, or "aic" if `lambdas` are given.
+        grid: The positions of the points, rising or falling, or a dict of them by covariate.
+            By default the ensemble's, a numeric DataFrame header, or 1 … T.
+        lambdas: The path. By default 50 values from lambda max down to a hundredth of it, or to a
+            thousandth with at least as many cases as members; for a fixed share, 8 values down
+            to that share.
+        intercept: Whether to fit unpenalised intercepts.
+        ordinal: `True`, or the classes from lowest to highest, for a sequential logit. It always
+            has intercepts.
+        groups: A label per case, such as a speaker. Leave-one-out and cross-validation then
+            leave out whole groups.
+        weights: Case weights in the likelihood. Cases of weight 0 are not neighbours either.
+        penalty_weights: A factor on each member's penalty: 0 frees it, infinity excludes it.
+        screen: Whether to exclude members that agree with the labels no better than chance would
+            among so many, and to penalise borderline ones more. By default only if no `penalty`
+            is given.
+        unpenalised: Keys of `x` that enter as plain terms, such as a batch. Implies `intercept`.
+        relax: Below 1, the members selected at each lambda are refitted with that share of their
+            penalty; 0 removes it.
+        folds: The number of stratified folds for cross-validation.
+        key: A JAX key or an integer that decides the folds.
+        tol: The optimality conditions must hold to `tol · λ`.
+        max_iter: The most Newton steps per lambda.
+        mesh: Devices among which cases, lambdas and folds are split.
+
+    Raises:
+        ValueError: The input is not usable; the message says why.
+        TypeError: An argument is of the wrong kind.
+        RuntimeError: No lambda that could be chosen converged.
+    """
+    screen = penalty is None if screen is None else bool(screen)
+    penalty = Lasso(DEFAULT_RIDGE) if penalty is None else penalty
+    check_penalty(penalty)
+    read_settings(tol, max_iter, WORKING_SET)
+    if not 0 <= relax <= 1:
+        raise ValueError(f"relax must lie between 0 and 1, not {relax}")
+    is_ordinal = not isinstance(ordinal, bool | np.bool_) or bool(ordinal)
+    recipe = Recipe(
+        "logit",
+        type(penalty)(float(penalty.ridge)),
+        _read_select(select, lambdas),
+        None if lambdas is None else tuple(read_lambdas(lambdas).tolist()),
+        bool(intercept or is_ordinal or len(unpenalised)),
+        is_ordinal,
+        screen,
+        float(relax),
+        count(folds, "folds", 2),
+        seed_of(key),
+        float(tol),
+        int(max_iter),
+    )
+    inputs = read_inputs(x, grid)
+    cases = read_cases(inputs, y, groups, weights, unpenalised, ordinal)
+    voters, copies = None, 6
+    if str(select).startswith("cv"):
+        voters, copies = fewest_in_folds(cases, recipe.folds, recipe.seed), copies + 3 * folds
+    ensemble = automatic_ensemble(inputs, cases, voters=voters) if ensemble is None else ensemble
+    cases, ensemble = _join(inputs, cases, ensemble, copies)
+    if voters is not None:
+        check_k(ensemble, voters, " in a fold")
+    factors = read_weights(penalty_weights, len(ensemble), "penalty_weights", infinite=True)
+    return estimate(cases, ensemble, factors, recipe, mesh)
+
+
+def read_job(
+    x: Any, y: Any, ensemble: Ensemble | None, grid: Any, copies: int, groups: Any = None
+) -> tuple[Cases, Ensemble]:
+    """The cases and the ensemble for a fit that has none of the logit's options."""
+    inputs = read_inputs(x, grid)
+    cases = read_cases(inputs, y, groups)
+    ensemble = automatic_ensemble(inputs, cases) if ensemble is None else ensemble
+    return _join(inputs, cases, ensemble, copies)
+
+
+def _join(inputs: Inputs, cases: Cases, ensemble: Ensemble, copies: int) -> tuple[Cases, Ensemble]:
+    """Match names and grids, if that many `copies` of the posteriors fit in memory."""
+    ensemble, inputs = bind(ensemble, inputs, cases.unpenalised)
+    check_size(ensemble, inputs, cases.n_classes, copies)
+    x = {name: values.copy() for name, values in inputs.values.items()}
+    levels, headers = tuple(inputs.levels.items()), tuple(inputs.headers.items())
+    return replace(cases, x=x, levels=levels, headers=headers), ensemble
+
+
+def _read_select(select: Any, lambdas: Any) -> str | float:
+    if select is None:
+        return DEFAULT_SHARE if lambdas is None else "aic"
+    if isinstance(select, str) and select in CRITERIA:
+        return select
+    if not isinstance(select, Real) or not 0 < float(select) <= 1:
+        raise ValueError(f"select must be one of {CRITERIA} or a share in (0, 1], not {select!r}")
+    if lambdas is not None:
+        raise ValueError("select is a share of lambda max, so it cannot be combined with lambdas")
+    return float(select)

@@ -1,0 +1,78 @@
+"""Cross-validation: dealing cases into folds, and scoring the held-out ones."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from fknn_jax._inputs.cases import Cases
+from fknn_jax._logit.likelihood import contrasts, log_probabilities
+from fknn_jax._logit.path import Path, Sample
+from fknn_jax._neighbours.posteriors import fewest_voters
+
+
+def assign_folds(cases: Cases, n_folds: int, seed: int) -> Int[np.ndarray, " n"]:
+    """Folds of whole groups, or of single cases, with the classes as evenly spread as possible.
+
+    There are fewer folds than asked for if there are fewer groups. Cases of weight 0 get -1.
+    """
+    present = cases.weights > 0
+    units = np.arange(len(present)) if cases.groups is None else cases.groups
+    units = np.unique(units[present], return_inverse=True)[1]
+    counts = np.zeros((units.max() + 1, cases.n_classes))
+    np.add.at(counts, (units, cases.codes[present]), 1)
+    if len(counts) < 3:
+        raise ValueError(f"cross-validation needs at least 3 cases or groups, not {len(counts)}")
+
+    # Shuffling by content rather than by position keeps the folds independent of the row order.
+    rng = np.random.default_rng(seed)
+    luck = np.zeros(len(present))
+    for name in sorted(cases.x):
+        values = cases.x[name] - cases.x[name].min()
+        luck += np.sin(1e3 * values / (values.max() or 1) + rng.uniform(0, 7, values.shape[1])).sum(
+            axis=1
+        )
+    order = np.lexsort((np.bincount(units, luck[present]), -counts.sum(axis=1)))
+
+    load = np.zeros((min(n_folds, len(counts)), cases.n_classes))
+    rarity = 1 / np.maximum(counts.sum(axis=0), 1)
+    fold_of = np.empty(len(counts), int)
+    for unit in order:
+        fold_of[unit] = np.lexsort((load.sum(axis=1), load @ (counts[unit] * rarity)))[0]
+        load[fold_of[unit]] += counts[unit]
+    folds = np.full(len(present), -1)
+    folds[present] = fold_of[units]
+    return folds
+
+
+def fewest_in_folds(cases: Cases, n_folds: int, seed: int) -> int:
+    """The fewest neighbours that any case has to choose from in any fold."""
+    folds = assign_folds(cases, n_folds, seed)
+    kept = [(folds >= 0) & (folds != fold) for fold in range(folds.max() + 1)]
+    return min(fewest_voters(present, cases.groups) for present in kept)
+
+
+def out_of_fold_probabilities(
+    samples: Sample, paths: Path, folds: np.ndarray
+) -> Float[np.ndarray, "L n G"]:
+    n_lambdas, n_classes = paths.lambdas.shape[1], samples.votes.shape[2]
+    result = np.empty((n_lambdas, len(folds), n_classes))
+    for fold in range(len(samples.votes)):
+        held = np.flatnonzero(np.maximum(folds, 0) == fold)  # Cases of weight 0 are in no fit.
+        v = contrasts(samples.votes[fold][:, :, held], samples.ordinal)
+        coef = paths.coef[fold].reshape(n_lambdas, -1, len(v)).swapaxes(0, 1)
+        odds = (coef @ v.swapaxes(0, 1)).astype(np.float64)
+        free = (
+            paths.intercept[fold, :, :, None] + paths.term_coef[fold] @ samples.terms[fold, held].T
+        )
+        odds += free.swapaxes(0, 1)
+        result[:, held] = np.exp(log_probabilities(odds, samples.ordinal)).transpose(1, 2, 0)
+    return result
+
+
+def cv_scores(out_of_fold: Float[np.ndarray, "L n G"], cases: Cases) -> dict[str, Any]:
+    """The Brier score, which unlike the deviance stays bounded when a fold lacks a rare class."""
+    errors = ((out_of_fold - np.eye(cases.n_classes)[cases.codes]) ** 2).mean(axis=2)
+    weights = cases.weights / cases.weights.sum()
+    mean = errors @ weights
+    return {"cv": mean, "cv_se": np.sqrt((errors - mean[:, None]) ** 2 @ weights**2)}

@@ -1,0 +1,1 @@
+"""The way in: whatever a user brings becomes checked arrays here, once."""

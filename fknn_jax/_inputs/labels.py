@@ -1,0 +1,151 @@
+"""Labels of any type, and the other things that come one per case."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace
+
+
+@dataclass(frozen=True)
+class Classes:
+    """An array of labels in a hashable form, so that it can be the static part of a pytree."""
+
+    values: tuple[Any, ...]
+    dtype: str
+
+    @classmethod
+    def of(cls, labels: np.ndarray) -> "Classes":
+        return cls(tuple(labels.tolist()), labels.dtype.str)
+
+    def array(self) -> np.ndarray:
+        return np.fromiter(self.values, self.dtype, len(self.values))
+
+
+def is_missing(values: np.ndarray) -> Bool[np.ndarray, "..."]:
+    """None, and whatever does not equal itself: NaN, NaT and pandas' NA."""
+    if values.dtype != object:
+        return values != values
+
+    def missing(value: Any) -> bool:
+        same = value == value
+        return value is None or not isinstance(same, bool | np.bool_) or not same
+
+    return np.vectorize(missing, otypes=[bool])(values)
+
+
+def as_labels(labels: Any, name: str, n: int | None = None) -> np.ndarray:
+    if (
+        labels is None
+        or isinstance(labels, str)
+        or not (hasattr(labels, "__len__") or hasattr(labels, "__array__"))
+    ):
+        raise TypeError(f"{name} must be a sequence with one entry per case, not {labels!r}")
+    mixed = isinstance(labels, list | tuple) and (
+        any(isinstance(v, tuple) for v in labels) or len({isinstance(v, str) for v in labels}) > 1
+    )
+    array = np.fromiter(labels, object, len(labels)) if mixed else np.asarray(labels)
+    if array.dtype.kind == "T":
+        array = array.astype(object)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1:
+        raise ValueError(f"{name} must have shape (n,), not {array.shape}")
+    if n is not None and len(array) != n:
+        raise ValueError(f"{name} has length {len(array)}, but there are {n} cases")
+    missing = is_missing(array) | (np.isinf(array) if array.dtype.kind == "f" else False)
+    if missing.any():
+        raise ValueError(
+            f"{name} has a missing or non-finite value, first at case {missing.argmax()}"
+        )
+    return array
+
+
+def encode(labels: np.ndarray) -> tuple[np.ndarray, Int[np.ndarray, " n"]]:
+    """The sorted distinct labels, and each case's index into them."""
+    try:
+        return np.unique(labels, return_inverse=True)
+    except TypeError:  # Labels that have no order, such as enums or a mix of types.
+        distinct = sorted(set(labels), key=lambda v: (type(v).__name__, str(v)))
+        classes = np.fromiter(distinct, object, len(distinct))
+        return classes, codes_in(labels, classes)
+
+
+def codes_in(labels: np.ndarray, classes: np.ndarray) -> Int[np.ndarray, " n"]:
+    index = {label: code for code, label in enumerate(classes.tolist())}
+    try:
+        return np.array([index[label] for label in labels.tolist()], dtype=int)
+    except KeyError as error:
+        raise ValueError(f"the label {error} is not among the classes {list(index)}") from None
+
+
+def read_classes(y: Any, n: int, ordinal: Any = False) -> tuple[np.ndarray, Int[np.ndarray, " n"]]:
+    """The classes, sorted or in their ordinal order, and the codes."""
+    classes, codes = encode(as_labels(y, "y", n))
+    if len(classes) < 2:
+        raise ValueError(f"y has a single class, {classes.tolist()[0]!r}; at least two are needed")
+    if len(classes) == n:
+        raise ValueError(
+            f"each of the {n} cases has a label of its own, so none has a neighbour of its class; "
+            "y must hold class labels"
+        )
+    if not isinstance(ordinal, bool | np.bool_):
+        order = as_labels(ordinal, "ordinal")
+    elif ordinal and getattr(getattr(y, "dtype", None), "ordered", False):
+        order = np.asarray(y.dtype.categories)
+    elif ordinal and classes.dtype.kind in "OUS":
+        raise ValueError("text labels have no natural order; pass ordinal=[lowest, ..., highest]")
+    else:
+        return classes, codes
+    by_rank = np.argsort(codes_in(classes, order))
+    return classes[by_rank], np.argsort(by_rank)[codes]
+
+
+def read_groups(groups: Any, n: int) -> Int[np.ndarray, " n"] | None:
+    return None if groups is None else encode(as_labels(groups, "groups", n))[1]
+
+
+def read_weights(
+    weights: Any, size: int, name: str, infinite: bool = False
+) -> Float[np.ndarray, " size"]:
+    """Nonnegative numbers, all 1 by default."""
+    array = np.ones(size) if weights is None else np.array(weights, dtype=np.float64)
+    if array.shape != (size,):
+        raise ValueError(f"{name} must have shape ({size},), not {array.shape}")
+    if not (array >= 0).all() or not (infinite or np.isfinite(array).all()):
+        raise ValueError(f"{name} must not be negative{' or NaN' if infinite else ', NaN or inf'}")
+    if not infinite and not array.any():
+        raise ValueError(f"{name} are all zero")
+    return array
+
+
+def seed_of(key: Any) -> int:
+    """A JAX key or an integer as a seed for NumPy, which draws without compiling anything."""
+    if isinstance(key, int | np.integer) and key >= 0:
+        return int(key)
+    try:
+        words = np.asarray(jax.random.key_data(key))
+    except (TypeError, ValueError, AttributeError):
+        raise TypeError(
+            f"key must be a JAX random key or a nonnegative integer, not {key!r}"
+        ) from None
+    return int.from_bytes(words.astype(">u4").tobytes())
+
+
+def read_codes(codes: Any, n: int, n_classes: int) -> Int[AnyArray, " n"]:
+    """The pure layer's labels. Their values are checked unless they are traced."""
+    codes = namespace(codes).asarray(codes)
+    if codes.shape != (n,):
+        raise ValueError(f"codes must have shape ({n},), one per case, not {codes.shape}")
+    if codes.dtype.kind not in "iub":
+        raise TypeError(
+            f"codes must be integers from 0, not {codes.dtype}; fk.fit takes any labels"
+        )
+    if not is_traced(codes) and not ((codes >= 0) & (codes < n_classes)).all():
+        raise ValueError(
+            f"codes must lie in 0 … {n_classes - 1}, not {codes.min()} … {codes.max()}"
+        )
+    return codes.astype(np.int32)

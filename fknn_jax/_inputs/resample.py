@@ -1,0 +1,203 @@
+"""Putting curves with gaps, unequal lengths or grids of their own on one grid."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from fknn_jax._inputs.containers import unwrap
+
+MAX_VALUES = 2**30
+
+Grid = Float[np.ndarray, " T"]
+Curve = Float[np.ndarray, "*channels T"]
+
+
+def resample(
+    x: ArrayLike | Sequence[ArrayLike],
+    grid: ArrayLike | Sequence[ArrayLike] | None = None,
+    *,
+    to: int | ArrayLike | None = None,
+) -> tuple[Float[np.ndarray, "n *channels points"], Float[np.ndarray, " points"]]:
+    """Interpolate curves linearly onto one grid, which also fills their missing points.
+
+    With `grid`, every point keeps its position, and a curve stays at its first and last observed
+    value outside its observed range. Without `grid`, the curves have no positions, and each is
+    stretched evenly over the whole target. Treat training and new data in the same way.
+
+    Args:
+        x: The curves, `(n, T)` or `(n, channels, T)`, or a list of `(T_i,)` or `(channels, T_i)`
+            arrays. NaN marks a missing point.
+        grid: The positions, rising or falling: one grid for all curves, or one for each. By
+            default that of an `FDataGrid`, or a DataFrame's numeric header.
+        to: The target grid, such as that of the training data, or a number of evenly spaced
+            points. By default the grid that the curves share, or else an even grid over the
+            range of all curves, with as many points as the longest.
+
+    Returns:
+        The curves in float64, `(n, points)` or `(n, channels, points)`, and their grid.
+
+    Raises:
+        ValueError: A curve has no observed point or does not match its grid, or the target lies
+            outside the data.
+        TypeError: The input does not consist of real numbers.
+    """
+    x, own_grid = unwrap(x)
+    grid = own_grid if grid is None else grid
+    curves = _as_curves(x)
+    if grid is None:
+        longest = max(curve.shape[-1] for curve in curves)
+        target = _target(to, [np.arange(1.0, longest + 1)], curves)
+        grids = _stretched(curves, target)
+    else:
+        grids = _as_grids(grid, curves)
+        target = _target(to, grids, curves)
+        if not _is_per_curve(grid):
+            _check_reach(grids[0], target)
+
+    result = np.empty((len(curves), *curves[0].shape[:-1], len(target)))
+    for i, (curve, own) in enumerate(zip(curves, grids, strict=True)):
+        if own.max() < target.min() or own.min() > target.max():
+            raise ValueError(
+                f"Curve {i} lies at {_span(own)}, outside the target grid, {_span(target)}. "
+                "Check that both have the same unit and origin."
+            )
+        order = np.argsort(own)
+        for c, (values, out) in enumerate(
+            zip(np.atleast_2d(curve), np.atleast_2d(result[i]), strict=True)
+        ):
+            seen = order[~np.isnan(values[order])]
+            if not len(seen):
+                which = f"Channel {c} of curve {i}" if curve.ndim == 2 else f"Curve {i}"
+                raise ValueError(f"{which} has no observed point. Leave that curve out.")
+            out[:] = np.interp(target, own[seen], values[seen])
+    return result, target
+
+
+def _floats(values: Any, name: str) -> np.ndarray:
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise ValueError(f"{name} has rows of unequal lengths. Fill them up with NaN.") from None
+    try:
+        if array.dtype.kind in "cmMSU":
+            raise TypeError(f"its type is {array.dtype}")
+        array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must hold real numbers: {error}.") from None
+    if np.ma.isMaskedArray(values):
+        array[np.ma.getmaskarray(values)] = np.nan
+    return array
+
+
+def _as_curves(x: Any) -> list[Curve]:
+    if isinstance(x, dict):
+        raise TypeError("x is a dict of covariates. Resample each of them on its own.")
+    items = x if isinstance(x, list | tuple) else np.atleast_1d(np.asanyarray(x))
+    curves = [_floats(item, f"Curve {i}") for i, item in enumerate(items)]
+    if not curves:
+        raise ValueError("x holds no curves.")
+    for i, curve in enumerate(curves):
+        if curve.ndim not in (1, 2) or not curve.size:
+            raise ValueError(
+                f"Curve {i} has shape {curve.shape}, not (T,) or (channels, T). x holds one curve "
+                "per row; pass a single curve as [curve]."
+            )
+        if curve.shape[:-1] != curves[0].shape[:-1]:
+            raise ValueError(
+                f"Curve {i} has shape {curve.shape} and curve 0 has {curves[0].shape}. All need "
+                "the same channels, with the points on the last axis."
+            )
+        if np.isinf(curve).any():
+            raise ValueError(f"Curve {i} has an infinite value. Make it NaN to interpolate it.")
+    return curves
+
+
+def _as_grid(values: Any, name: str) -> Grid:
+    grid = _floats(values, name)
+    if grid.ndim != 1 or not grid.size or not np.isfinite(grid).all():
+        raise ValueError(f"{name} must be a list of finite positions; its shape is {grid.shape}.")
+    if not ((grid[1:] > grid[:-1]).all() or (grid[1:] < grid[:-1]).all()):
+        raise ValueError(
+            f"{name} must rise or fall throughout. Sort the points, and merge repeated positions."
+        )
+    return grid
+
+
+def _is_per_curve(grid: Any) -> bool:
+    items = grid if isinstance(grid, list | tuple) else np.atleast_1d(np.asarray(grid))
+    return len(items) > 0 and np.ndim(items[0]) > 0
+
+
+def _as_grids(grid: Any, curves: list[Curve]) -> list[Grid]:
+    if _is_per_curve(grid):
+        items = grid if isinstance(grid, list | tuple) else np.asarray(grid)
+        grids = [_as_grid(own, f"The grid of curve {i}") for i, own in enumerate(items)]
+    else:
+        grids = [_as_grid(grid, "grid")] * len(curves)
+    if len(grids) != len(curves):
+        raise ValueError(f"There are {len(curves)} curves but {len(grids)} grids.")
+    for i, (curve, own) in enumerate(zip(curves, grids, strict=True)):
+        if curve.shape[-1] != len(own):
+            raise ValueError(
+                f"Curve {i} has {curve.shape[-1]} points but its grid has {len(own)}. grid is "
+                "where the points are now, and to= where they should go."
+            )
+    return grids
+
+
+def _target(to: Any, grids: list[Grid], curves: list[Curve]) -> Grid:
+    target = None
+    if to is None:
+        points = max(map(len, grids))
+        if all(np.array_equal(own, grids[0]) for own in grids):
+            target = grids[0]
+    elif np.ndim(to) == 0:
+        if not isinstance(np.asarray(to).item(), Integral) or to < 2:
+            raise ValueError(f"to= is a grid or a whole number of points from 2, not {to!r}.")
+        points = int(to)
+    else:
+        target = _as_grid(to, "to")
+        points = len(target)
+
+    size = len(curves) * len(np.atleast_2d(curves[0])) * points
+    if size > MAX_VALUES:
+        raise ValueError(
+            f"The result would take {size / 2**27:,.0f} GiB, over the limit of "
+            f"{MAX_VALUES / 2**27:.0f} GiB. Ask for fewer points with to=."
+        )
+    if target is not None:
+        return target
+    ends = [min(own.min() for own in grids), max(own.max() for own in grids)]
+    if all(own[0] > own[-1] for own in grids):
+        ends.reverse()
+    return _as_grid(
+        np.linspace(ends[0], ends[1], points), f"A grid of {points} points over the data"
+    )
+
+
+def _stretched(curves: list[Curve], target: Grid) -> list[Grid]:
+    steps = np.diff(target)
+    if not np.allclose(steps, steps[:1], rtol=1e-2, atol=0):
+        raise ValueError("to= is unevenly spaced, so pass grid to say where the points of x are.")
+    return [np.linspace(target[0], target[-1], curve.shape[-1]) for curve in curves]
+
+
+def _check_reach(grid: Grid, target: Grid) -> None:
+    """Refuse to invent a part of the axis that was measured for no curve."""
+    if target.min() == 1 and np.array_equal(grid, np.arange(1, len(grid) + 1)):
+        return  # series that happen to end early together, or a single one
+    rising = np.sort(grid)
+    steps = np.diff(rising) if len(grid) > 1 else np.zeros(1)
+    if target.min() < rising[0] - steps[0] or target.max() > rising[-1] + steps[-1]:
+        raise ValueError(
+            f"The curves cover {_span(grid)}, but the target grid covers {_span(target)}. Check "
+            "the units, or use a target (and a model) within the measured range."
+        )
+
+
+def _span(grid: Grid) -> str:
+    return f"{grid.min():g} to {grid.max():g}"

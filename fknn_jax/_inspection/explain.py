@@ -1,0 +1,153 @@
+"""Tracing one prediction back to members and training cases."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from fknn_jax._ensemble.members import Member, Name
+from fknn_jax._model.model import Model
+from fknn_jax._model.predict import (
+    active_members,
+    baseline,
+    check_model,
+    contributions,
+    precision_of,
+    probabilities,
+    votes_on,
+)
+from fknn_jax._neighbours.sweep import distances_to
+from fknn_jax._neighbours.votes import kernel_weights
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Explanation:
+    """One prediction, split in two ways that both add up exactly.
+
+    `scores` equals `baseline + by_member.sum(0)` and `baseline + by_neighbour.sum(0)`.
+
+    Attributes:
+        label: The predicted class.
+        probabilities: Shape (G,).
+        scores: The log odds of each class against the last, shape (G−1,). For an ordinal model,
+            against all higher classes. For `fit_simple` and `fit_kernel`, the G probabilities.
+        baseline: The part of `scores` that comes from intercepts and unpenalised terms.
+        by_member: Each member's part, shape (p, len(scores)).
+        by_neighbour: Each training case's part, shape (n, len(scores)).
+        influence: Each training case's share of all votes, weighted by RFI. It sums to 1.
+        x: The case's covariates, by name.
+    """
+
+    label: Any
+    probabilities: Float[np.ndarray, " G"]
+    scores: Float[np.ndarray, " scores"]
+    baseline: Float[np.ndarray, " scores"]
+    by_member: Float[np.ndarray, "p scores"]
+    by_neighbour: Float[np.ndarray, "n scores"]
+    influence: Float[np.ndarray, " n"]
+    x: dict[Name, Float[np.ndarray, " T"]]
+    _model: Model
+
+    def __repr__(self) -> str:
+        model, (second, best) = self._model, np.argsort(self.probabilities, kind="stable")[-2:]
+        best, second = (best, second) if model.classes[best] == self.label else (second, best)
+        parts = np.pad(self.by_member, ((0, 0), (0, len(model.classes) - len(self.scores))))
+        margin = parts[:, best] - parts[:, second]
+        versus = f"for {model.classes[best]} against {model.classes[second]}"
+        if model._recipe.ordinal:
+            stage = min(best, second)
+            margin, versus = parts[:, stage], f"for {model.classes[stage]} against higher classes"
+        lines = [
+            f"Predicted {self.label} with probability {self.probabilities.max():.3f}",
+            f"Members, {versus}:",
+        ]
+        lines += [
+            f"{margin[i]:>+9.3f}  {model.ensemble._describe(i)}" for i in _largest(np.abs(margin))
+        ]
+        lines.append("Training cases, by share of the votes:")
+        labels = model.classes[model._cases.codes]
+        lines += [
+            f"{self.influence[i]:>9.1%}  case {i} ({labels[i]})" for i in _largest(self.influence)
+        ]
+        return "\n".join(lines)
+
+
+def _largest(values: np.ndarray) -> Int[np.ndarray, " few"]:
+    return np.argsort(-values, kind="stable")[: min(5, np.count_nonzero(values))]
+
+
+def explain(model: Model, x: Any, case: int = 0, *, grid: Any = None) -> Explanation:
+    """The members and training neighbours behind the prediction for one case.
+
+    Args:
+        model: A fitted model.
+        x: New cases, as for `predict`.
+        case: The row of `x` to explain.
+        grid: As for `predict`.
+    """
+    check_model(model)
+    new = model._cases.read_new(model.ensemble, x, grid)
+    size = len(next(iter(new.values())))
+    if not -size <= case < size:
+        raise ValueError(f"case {case} does not exist: x has {size} cases")
+    new = {name: values[[case]] for name, values in new.items()}
+    members, codes = active_members(model), np.asarray(model._cases.voting_codes)
+    votes = votes_on(model, members, new)
+    with precision_of(model):
+        rows = distances_to(model._cases.training(model.ensemble, grouped=False), members, new)
+
+    offset = baseline(model, new)[:, 0]
+    by_member = np.zeros((len(model.ensemble), len(offset)))
+    by_member[members] = contributions(model, members, votes)[:, :, 0]
+    by_neighbour, influence = np.zeros((len(codes), len(offset))), np.zeros(len(codes))
+    one_vote = contributions(model, members, np.eye(model._cases.n_classes)[None])
+    weights = np.atleast_2d(model.coef).sum(axis=0)
+    for row, (index, (distances, tolerance)) in enumerate(zip(members, rows, strict=True)):
+        shares = _shares(
+            model.ensemble.members[index], votes[row, :, 0], distances, tolerance, codes
+        )
+        by_neighbour += shares[:, None] * one_vote[row].T[codes]
+        influence += shares * weights[index] / weights.sum()
+
+    scores = offset + by_member.sum(axis=0)
+    chances = probabilities(model, scores[:, None])[:, 0]
+    x = {name: values[0] for name, values in new.items()}
+    return Explanation(
+        model.classes[chances.argmax()],
+        chances,
+        scores,
+        offset,
+        by_member,
+        by_neighbour,
+        influence,
+        x,
+        model,
+    )
+
+
+def _shares(
+    member: Member,
+    votes: Float[np.ndarray, " G"],
+    distances: Float[np.ndarray, " n"],
+    tolerance: Callable[[np.ndarray], np.ndarray],
+    codes: Int[np.ndarray, " n"],
+) -> Float[np.ndarray, " n"]:
+    """Hand each class's posterior to its nearest cases, so that the shares add up to it exactly."""
+    distances = np.where(codes >= 0, distances, np.inf)
+    shares = np.zeros(len(codes))
+    for code in np.flatnonzero(votes > 0):
+        own = np.flatnonzero(codes == code)
+        d, mass = distances[own], votes[code] * member.k
+        if member.kernel:
+            radius = np.sort(distances)[member.k - 1].reshape(1, 1)
+            part = kernel_weights(distances[:, None], radius, tolerance(radius))[0, own, 0]
+            part = part.astype(np.float64) + 1e-12 * (d == d.min())
+        else:
+            radius = np.sort(d)[np.clip(int(np.ceil(mass - 1e-4)), 1, len(d)) - 1]
+            tied = np.abs(d - radius) <= tolerance(radius)
+            closer = (d < radius) & ~tied
+            part = closer + tied * (mass - closer.sum()) / tied.sum()
+        shares[own] = votes[code] * part / part.sum()
+    return shares

@@ -1,0 +1,63 @@
+"""How often each member is selected when the training data change."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from fknn_jax._fitting.baselines import estimate_average
+from fknn_jax._fitting.estimate import estimate
+from fknn_jax._inputs.cases import Cases
+from fknn_jax._inputs.labels import seed_of
+from fknn_jax._inspection.importance import importance
+from fknn_jax._model.model import CRITERIA, Model
+from fknn_jax._model.predict import check_model, precision_of
+from fknn_jax._runtime.progress import progress
+from fknn_jax.semimetrics._base import count
+
+
+def selection_frequency(
+    model: Model, key: Any, *, repeats: int = 20, share: float = 0.75
+) -> Float[np.ndarray, " p"]:
+    """For each member, the share of refits on subsamples in which it gets a nonzero weight.
+
+    Subsamples are drawn without replacement, since a copy of a curve would be its own neighbour.
+
+    Args:
+        model: A fitted model. Its ensemble, settings and training data are used.
+        key: A JAX key or an integer.
+        repeats: The number of subsamples.
+        share: How much of each class is kept, or of the groups if the model has groups.
+    """
+    check_model(model)
+    if not 0 < share < 1:
+        raise ValueError(f"share must lie between 0 and 1, not {share}")
+    rng, cases, recipe = np.random.default_rng(seed_of(key)), model._cases, model._recipe
+    if model._chosen_by in CRITERIA:
+        recipe = replace(recipe, select=model._chosen_by)
+    elif model._chosen_by == "value":
+        recipe = replace(recipe, select="aic", lambdas=(share * model.lambda_,))
+    selected = np.zeros(len(model.ensemble))
+    for _ in progress(range(count(repeats, "repeats")), repeats, "Refitting"):
+        part = replace(cases, weights=cases.weights * _draw(cases, share, rng))
+        with precision_of(model):
+            if recipe.method == "logit":
+                refit = estimate(part, model.ensemble, model._penalty_weights, recipe)
+            else:
+                refit = estimate_average(part, model.ensemble, recipe)
+        selected += importance(refit) > 0
+    return selected / repeats
+
+
+def _draw(cases: Cases, share: float, rng: np.random.Generator) -> Bool[np.ndarray, " n"]:
+    def some(units: np.ndarray) -> np.ndarray:
+        return rng.permutation(units)[: int(np.ceil(share * len(units)))]
+
+    if cases.groups is not None:
+        groups = np.unique(cases.groups[cases.weights > 0])
+        if len(groups) < 3:
+            raise ValueError(f"subsamples of whole groups need at least 3, not {len(groups)}")
+        return np.isin(cases.groups, some(groups)[: len(groups) - 1])
+    kept = [some(np.flatnonzero(cases.voting_codes == code)) for code in range(cases.n_classes)]
+    return np.isin(np.arange(len(cases.codes)), np.concatenate(kept))

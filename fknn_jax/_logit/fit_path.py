@@ -1,0 +1,158 @@
+"""The second half of the pure layer: from posteriors to weights."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int
+
+from fknn_jax._inputs.labels import read_codes, read_weights
+from fknn_jax._logit.path import Path, Sample, entry_lambda, solve_path
+from fknn_jax._logit.penalties import Penalty
+from fknn_jax._logit.solver import Settings
+from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, working_dtype
+from fknn_jax.semimetrics._base import count
+
+TOL = 1e-3
+MAX_ITER = 200
+WORKING_SET = 96
+
+
+def fit_path(
+    w: Float[AnyArray, "n G p"],
+    codes: Int[AnyArray, " n"],
+    lambdas: Float[AnyArray, " L"],
+    penalty: Penalty,
+    intercept: bool = False,
+    *,
+    ordinal: bool = False,
+    weights: Float[AnyArray, " n"] | None = None,
+    penalty_weights: Float[AnyArray, " p"] | None = None,
+    terms: Float[AnyArray, "n q"] | None = None,
+    tol: float = TOL,
+    max_iter: int = MAX_ITER,
+    working_set: int | None = None,
+    mesh: Mesh | None = None,
+) -> Path:
+    """Minimise `−loglik + λ·(J(c) + ridge/2·‖c‖²)` over `c ≥ 0`, for every lambda.
+
+    Works under `jit` and `vmap`, and new lambda values cause no new compilation. Check
+    `path.converged`: a lambda that runs out of steps, or whose traced input is invalid, is marked
+    there and does not affect the others.
+
+    Args:
+        w: Posteriors, used as they are, without scaling.
+        codes: Classes, 0 … G−1. The last is the reference.
+        lambdas: In any order.
+        penalty: `Lasso()`, `ClassLasso()` or `Cats()`.
+        intercept: Whether to fit unpenalised intercepts. Static under `jit`.
+        ordinal: Whether to use the sequential logit. Static under `jit`.
+        weights: Case weights in the log-likelihood. 0 leaves a case out.
+        penalty_weights: A factor on each member's penalty: 0 frees it, infinity excludes it.
+        terms: Unpenalised covariates, each with one coefficient per log odds.
+        tol: The optimality conditions must hold to `tol · λ`, or to rounding error if larger.
+        max_iter: The most Newton steps per lambda. Static under `jit`.
+        working_set: How many members a step moves at once, by default 64 or 96. It affects speed
+            only; raise it if several hundred members have nonzero weight. Static under `jit`.
+        mesh: Devices among which the lambdas are split.
+    """
+    sample = _sample(w, codes, penalty, weights, terms, intercept, ordinal)
+    lambdas, factors = read_lambdas(lambdas), _factors(penalty_weights, sample)
+    dtype = sample.votes.dtype
+    factors = namespace(factors).broadcast_to(factors.astype(dtype), (len(lambdas), len(factors)))
+    size = working_set_for(sample.votes.shape[1]) if working_set is None else working_set
+    settings = read_settings(tol, max_iter, size)
+    path = solve_path(sample, lambdas.astype(dtype), penalty, factors, settings, mesh)
+    return path if mesh is None else jax.device_put(path)
+
+
+def lambda_max(
+    w: Float[AnyArray, "n G p"],
+    codes: Int[AnyArray, " n"],
+    penalty: Penalty,
+    intercept: bool = False,
+    *,
+    ordinal: bool = False,
+    weights: Float[AnyArray, " n"] | None = None,
+    penalty_weights: Float[AnyArray, " p"] | None = None,
+    terms: Float[AnyArray, "n q"] | None = None,
+) -> Float[Array, ""]:
+    """The smallest lambda at which every penalised weight is zero. Works under `jit` and `vmap`.
+
+    The arguments are those of `fit_path`. It is 0 if no member helps at all.
+    """
+    sample = _sample(w, codes, penalty, weights, terms, intercept, ordinal)
+    factors = _factors(penalty_weights, sample)
+    return largest_lambda(sample, penalty, factors.astype(sample.votes.dtype))
+
+
+def largest_lambda(sample: Sample, penalty: Penalty, factors: Float[AnyArray, " p"]) -> Array:
+    has_null_fit = bool(sample.terms.shape[1] or is_traced(factors) or (factors == 0).any())
+    return entry_lambda(
+        has_null_fit, sample, penalty, factors, Settings(1e-4, MAX_ITER, WORKING_SET)
+    )
+
+
+def working_set_for(n_classes: int) -> int:
+    """Room for the members that a sparse fit uses. Two classes need fewer."""
+    return 64 if n_classes == 2 else WORKING_SET
+
+
+def read_lambdas(lambdas: Any) -> Float[AnyArray, " L"]:
+    xp = namespace(lambdas)
+    lambdas = xp.atleast_1d(xp.asarray(lambdas))
+    if lambdas.ndim != 1 or not len(lambdas):
+        raise ValueError(f"lambdas must have shape (L,) with L ≥ 1, not {lambdas.shape}")
+    if not is_traced(lambdas) and (bad := lambdas[~((lambdas >= 0) & np.isfinite(lambdas))]).size:
+        raise ValueError(f"every lambda must be finite and not negative, but one is {bad[0]:g}")
+    return lambdas
+
+
+def read_settings(tol: float, max_iter: int, working_set: int) -> Settings:
+    if not is_traced(tol) and not 0 < tol < 1:
+        raise ValueError(f"tol must lie between 0 and 1, not {tol}")
+    return Settings(tol, count(max_iter, "max_iter"), count(working_set, "working_set"))
+
+
+def check_penalty(penalty: Any) -> None:
+    if not isinstance(penalty, Penalty):
+        raise TypeError(
+            f"penalty must be fk.Lasso(), fk.ClassLasso() or fk.Cats(), not {penalty!r}"
+        )
+
+
+def _sample(
+    w: Any, codes: Any, penalty: Any, weights: Any, terms: Any, intercept: bool, ordinal: bool
+) -> Sample:
+    check_penalty(penalty)
+    w = _finite(w, "w")
+    if w.ndim != 3 or w.shape[1] < 2 or not w.size:
+        raise ValueError(f"w must have shape (n, G, p) with at least two classes, not {w.shape}")
+    n, dtype = len(w), working_dtype(w)
+    weights = weights if is_traced(weights) else read_weights(weights, n, "weights")
+    terms = np.zeros((n, 0)) if terms is None else _finite(terms, "terms")
+    if weights.shape != (n,) or terms.ndim != 2 or len(terms) != n:
+        raise ValueError(
+            f"weights and terms must have shapes ({n},) and ({n}, q), "
+            f"not {weights.shape} and {terms.shape}"
+        )
+    w, weights, terms = (a if a.dtype == dtype else a.astype(dtype) for a in (w, weights, terms))
+    codes = read_codes(codes, n, w.shape[1])
+    return Sample(w, codes, weights, terms, bool(intercept), bool(ordinal), members_first=False)
+
+
+def _finite(array: Any, name: str) -> AnyArray:
+    array = array if isinstance(array, jax.Array) else namespace(array).asarray(array)
+    if not is_traced(array) and not np.isfinite(array).all():
+        raise ValueError(f"{name} has non-finite values (NaN or inf)")
+    return array
+
+
+def _factors(penalty_weights: Any, sample: Sample) -> Float[AnyArray, " p"]:
+    p = sample.votes.shape[2]
+    if is_traced(penalty_weights) and penalty_weights.shape == (p,):
+        return penalty_weights
+    if is_traced(penalty_weights):
+        raise ValueError(f"penalty_weights must have shape ({p},), not {penalty_weights.shape}")
+    return read_weights(penalty_weights, p, "penalty_weights", infinite=True)

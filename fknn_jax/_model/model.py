@@ -1,0 +1,187 @@
+"""A fitted model."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from fknn_jax._ensemble.members import Ensemble
+from fknn_jax._inputs.cases import Cases
+from fknn_jax._logit.path import Path
+from fknn_jax._logit.penalties import Penalty
+from fknn_jax._runtime.arrays import AnyArray, is_traced, static
+
+CRITERIA = ("aic", "bic", "cv", "cv_1se")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How a model was fitted: all that is needed to fit it again on other cases."""
+
+    method: Literal["logit", "simple", "kernel"]
+    penalty: Penalty | None = None
+    select: str | float | None = None
+    lambdas: tuple[float, ...] | None = None
+    intercept: bool = False
+    ordinal: bool = False
+    screen: bool = False
+    relax: float = 1.0
+    folds: int = 5
+    seed: int = 0
+    tol: float = 1e-3
+    max_iter: int = 200
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """What `fit` returns. It is an immutable pytree, and it holds the training curves.
+
+    Attributes:
+        ensemble: The members, with the grids of the training curves.
+        path: The fits at all lambdas. Its weights are those of the scaled members.
+        scale: What each member's posteriors are divided by, shape (p,).
+        index: The position of the chosen lambda in `path`.
+        criteria: Curves along the path: "df", "aic" and "bic"; after cross-validation also "cv",
+            the out-of-fold Brier score, and its standard error "cv_se".
+    """
+
+    path: Path
+    scale: Float[AnyArray, " p"]
+    index: Int[AnyArray, ""]
+    criteria: dict[str, Float[AnyArray, " L"]]
+    _cases: Cases
+    _penalty_weights: Float[AnyArray, " p"]
+    _out_of_fold: Float[AnyArray, "L n G"] | None
+    ensemble: Ensemble = static()
+    _recipe: Recipe = static()
+    _chosen_by: str = static()
+
+    @property
+    def classes(self) -> np.ndarray:
+        """The labels, sorted or in their ordinal order. The last is the reference class."""
+        return self._cases.classes.array()
+
+    @property
+    def penalty(self) -> Penalty | None:
+        """The penalty; None for `fit_simple` and `fit_kernel`."""
+        return self._recipe.penalty
+
+    @property
+    def lambda_(self) -> float:
+        """The chosen lambda."""
+        return float(self.path.lambdas[self.index])
+
+    @property
+    def coef(self) -> Float[AnyArray, "... p"]:
+        """The weights of the scaled members at the chosen lambda: (p,) or (G−1, p)."""
+        return self.path.coef[self.index]
+
+    @property
+    def at_grid_end(self) -> bool:
+        """Whether a criterion chose an end of the path, so that a better lambda may lie beyond."""
+        usable = np.flatnonzero(self.path.converged)
+        return (
+            self._chosen_by in CRITERIA and len(usable) > 1 and int(self.index) in usable[[0, -1]]
+        )
+
+    @property
+    def out_of_fold(self) -> Float[AnyArray, "n G"] | None:
+        """After cross-validation, each training case's probabilities from the fit without it."""
+        return None if self._out_of_fold is None else self._out_of_fold[self.index]
+
+    def at(self, choice: float | str) -> "Model":
+        """The model at another point of its path, without refitting.
+
+        Args:
+            choice: A lambda, for which the nearest one on the path is taken, or one of "aic",
+                "bic" and, after cross-validation, "cv" and "cv_1se".
+        """
+        if self._recipe.method != "logit":
+            raise ValueError("this model has no lambda path; only those of fk.fit do")
+        if isinstance(choice, str):
+            return replace(self, index=np.asarray(self._best(choice)), _chosen_by=choice)
+        lambdas = np.asarray(self.path.lambdas, np.float64)
+        if not lambdas.min() * 0.999 <= choice <= lambdas.max() * 1.001:
+            raise ValueError(
+                f"lambda {choice:g} is outside the path, {lambdas.min():g} … {lambdas.max():g}; "
+                "pass lambdas= to fit"
+            )
+        index = np.argmin(np.abs(np.log((lambdas + 1e-300) / (float(choice) + 1e-300))))
+        if not self.path.converged[index]:
+            raise ValueError(
+                f"the fit at lambda {lambdas[index]:g} did not converge; raise max_iter"
+            )
+        return replace(self, index=np.asarray(index), _chosen_by="value")
+
+    def _best(self, rule: str) -> np.intp:
+        if rule not in CRITERIA:
+            raise ValueError(f"the criterion must be one of {CRITERIA}, not {rule!r}")
+        if rule.startswith("cv") and "cv" not in self.criteria:
+            raise ValueError(f'{rule!r} needs a model that was fitted with select="cv"')
+        curve = np.asarray(self.criteria[rule.removesuffix("_1se")])
+        curve = np.where(self.path.converged, curve, np.inf)
+        if not np.isfinite(curve).any():
+            raise RuntimeError("the solver converged at no lambda; raise max_iter or tol")
+        best = np.argmin(curve)
+        if rule == "cv_1se":
+            return np.argmax(curve <= curve[best] + self.criteria["cv_se"][best])
+        return best
+
+    def __repr__(self) -> str:
+        leaves = jax.tree.leaves(self)
+        if is_traced(leaves) or not all(hasattr(leaf, "shape") for leaf in leaves):
+            return f"<Model of {len(self.ensemble)} members>"
+        return summary(self, top=5)
+
+
+def percentages(model: Model) -> Float[np.ndarray, "H p"]:
+    """Each weight's share of all weights, with shared ones split equally among the classes."""
+    shape = len(model.classes) - 1, len(model.scale)
+    coef = np.broadcast_to(np.asarray(model.coef, np.float64), shape)
+    return 100 * coef / (coef.sum() or 1)
+
+
+def summary(model: Model, top: int = 10) -> str:
+    """How a model was fitted, and its `top` members by RFI, like the paper's decoding tables.
+
+    A member's ID is its index in `model.ensemble.members` plus one.
+    """
+    rfi = percentages(model).sum(axis=0)
+    order = np.argsort(-rfi, kind="stable")[: np.count_nonzero(rfi)]
+    labels = [str(label) for label in model.classes]
+    shown = ", ".join(labels if len(labels) <= 8 else [*labels[:7], "…"])
+    n = np.count_nonzero(model._cases.weights)
+    lines = [
+        f"{_method(model)} on {n} cases of {len(labels)} classes ({shown})",
+        f"{len(order)} of {len(rfi)} members have weight{_choice(model)}",
+    ]
+    if model.at_grid_end:
+        end = "first" if model.lambda_ == np.max(model.path.lambdas) else "last"
+        lines.append(f"Note: that is the {end} lambda of the grid; a better one may lie beyond it.")
+    if failed := np.count_nonzero(~np.asarray(model.path.converged)):
+        lines.append(f"Note: {failed} lambdas of the path did not converge.")
+    if len(order) and top > 0:
+        lines.append(f"{'ID':>6} {'RFI':>7}  member")
+        lines += [f"{i + 1:>6} {rfi[i]:>6.2f}%  {model.ensemble._describe(i)}" for i in order[:top]]
+        if len(order) > top:
+            lines.append(f"{'':>6} {rfi[order[top:]].sum():>6.2f}%  {len(order) - top} others")
+    return "\n".join(lines)
+
+
+def _method(model: Model) -> str:
+    recipe, penalty = model._recipe, model.penalty
+    if penalty is None:
+        return "Simple ensemble" if recipe.method == "simple" else "Kernel classifier"
+    name = type(penalty).__name__ + (f"(ridge={penalty.ridge:g})" if penalty.ridge else "")
+    return f"{'Sequential' if recipe.ordinal else 'Multinomial'} logit with {name}"
+
+
+def _choice(model: Model) -> str:
+    if model.penalty is None:
+        return ""
+    reasons = {"share": f"{model._recipe.select} of lambda max", "value": "as requested"}
+    reason = reasons.get(model._chosen_by, f"chosen by {model._chosen_by}")
+    return f" at lambda {model.lambda_:.4g} ({reason})"

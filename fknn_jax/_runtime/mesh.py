@@ -1,0 +1,65 @@
+"""Mapping a function over a leading axis that is split among the devices of a mesh."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from fknn_jax._runtime.arrays import is_traced, pad, round_up, vmap_or_call
+from fknn_jax._runtime.compiling import compiled
+
+
+def n_devices(mesh: Mesh | None) -> int:
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
+    return 1 if mesh is None else mesh.size
+
+
+def spread(
+    function: Callable[..., Any], mapped: tuple[bool, ...], mesh: Mesh | None
+) -> Callable[..., Any]:
+    """Like `vmap` over the `mapped` arguments, and with a mesh each device takes its part.
+
+    Every device, and so every process, ends up with the whole result.
+    """
+
+    def call(*arguments: Any) -> Any:
+        size = len(jax.tree.leaves(arguments[mapped.index(True)])[0])
+        padded = round_up(size, n_devices(mesh))
+        if mesh is not None:  # On the host, because one process cannot place another's arrays.
+            arguments = _on_host(arguments)
+            arguments = tuple(
+                jax.tree.map(lambda a: pad(a, padded, axis=0), argument) if split else argument
+                for argument, split in zip(arguments, mapped, strict=True)
+            )
+        result = _on_host(_map(function, mapped, mesh, *arguments))
+        return jax.tree.map(lambda a: a[:size], result)
+
+    return call
+
+
+def _on_host(tree: Any) -> Any:
+    return jax.tree.map(lambda a: a if is_traced(a) else np.asarray(a), tree)
+
+
+@compiled(n_static=3)
+def _map(
+    function: Callable[..., Any], mapped: tuple[bool, ...], mesh: Mesh | None, *whole: Any
+) -> Any:
+    def over_part(*arguments: Any) -> Any:
+        def one(own: dict[int, Any]) -> Any:
+            return function(*(own.get(i, argument) for i, argument in enumerate(arguments)))
+
+        return vmap_or_call(one, {i: arguments[i] for i, split in enumerate(mapped) if split})
+
+    if mesh is None:
+        return over_part(*whole)
+    return jax.shard_map(
+        lambda *arguments: jax.lax.all_gather(over_part(*arguments), "devices", tiled=True),
+        mesh=Mesh(mesh.devices.ravel(), ("devices",)),
+        in_specs=tuple(PartitionSpec("devices") if split else PartitionSpec() for split in mapped),
+        out_specs=PartitionSpec(),
+        check_vma=False,
+    )(*whole)

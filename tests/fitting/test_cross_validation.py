@@ -1,0 +1,69 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import fknn_jax as fk
+from fknn_jax._fitting.folds import assign_folds
+from tests.data import SMALL, bumps
+
+CV = {"ensemble": SMALL, "penalty": fk.Lasso(), "select": "cv"}
+
+
+@pytest.fixture(scope="module")
+def model():
+    return fk.fit(*bumps(), **CV)
+
+
+def test_out_of_fold_predictions_are_those_of_a_fit_without_the_fold(model):
+    x, y = bumps()
+    held = assign_folds(model._cases, 5, 0) == 2
+    assert np.bincount(y[held]).tolist() == [4, 4, 4]
+    alone = fk.fit(x[~held], y[~held], **CV | {"select": "aic"}, lambdas=0.8 * model.path.lambdas)
+    expected = fk.predict_proba(alone.at(0.8 * model.lambda_), x[held])
+    assert_allclose(model.out_of_fold[held], expected, atol=5e-3)
+
+
+def test_the_two_rules(model):
+    curve, error = model.criteria["cv"], model.criteria["cv_se"]
+    assert (
+        curve.min()
+        == curve[model.index]
+        == pytest.approx(fk.brier_score(bumps()[1], model.out_of_fold))
+    )
+    cautious = model.at("cv_1se").index
+    assert cautious < model.index
+    assert curve[cautious] <= curve.min() + error[model.index] < curve[:cautious].min()
+
+
+def test_folds_follow_the_key_and_not_the_row_order(model):
+    x, y = bumps()
+    assert_allclose(fk.fit(x[::-1], y[::-1], **CV).criteria["cv"], model.criteria["cv"], atol=1e-3)
+    assert np.abs(fk.fit(x, y, key=1, **CV).criteria["cv"] - model.criteria["cv"]).max() > 1e-3
+
+
+def test_groups_keep_copies_of_a_curve_from_vouching_for_each_other():
+    x = np.repeat(bumps(n=15, height=0)[0], 4, axis=0)
+    x += 0.01 * np.random.default_rng(0).normal(size=x.shape)
+    groups = np.repeat(np.arange(15), 4)
+    assert fk.fit(x, groups % 3, **CV).criteria["cv"].min() < 0.01
+    assert fk.fit(x, groups % 3, groups=groups, **CV).criteria["cv"].min() > 0.17
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+def test_rare_classes(intercept):
+    x, y = bumps(n_classes=2, height=3)
+    y[0] = 2
+    model = fk.fit(x, y, intercept=intercept, **CV)
+    assert np.isfinite(model.criteria["cv"]).all()
+    assert np.mean(model.out_of_fold.argmax(axis=1) == y) > 0.85
+
+
+def test_k_must_fit_in_a_fold():
+    with pytest.raises(ValueError, match=r"k = 55 is too large.*in a fold"):
+        fk.fit(*bumps(), **CV | {"ensemble": fk.ensemble(fk.semimetrics.Max(), k=55)})
+
+
+def test_the_automatic_ensemble_fits_in_the_folds():
+    x, y = bumps(n=30, n_classes=2)
+    model = fk.fit({"peak": x[:, 12]}, y, groups=np.arange(30) // 10, select="cv")
+    assert max(member.k for member in model.ensemble.members) == 5

@@ -1,0 +1,137 @@
+import datetime
+import io
+import json
+import os
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import fknn_jax as fk
+from fknn_jax import semimetrics as sm
+from tests.data import SMALL, bumps
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+def rewritten(path, name, content):
+    with zipfile.ZipFile(path) as archive:
+        entries = {entry: archive.read(entry) for entry in archive.namelist()} | {name: content}
+    with zipfile.ZipFile(path, "w") as archive:
+        for entry, data in entries.items():
+            archive.writestr(entry, data)
+    return path
+
+
+@pytest.fixture
+def saved(model, tmp_path):
+    fk.save(model, tmp_path / "model.fknn")
+    return tmp_path / "model.fknn"
+
+
+def test_a_new_process_predicts_identically(dtype, tmp_path):
+    x, y = bumps()
+    model = fk.fit(x, y, ensemble=SMALL, penalty=fk.Lasso(), select="aic")
+    fk.save(model, tmp_path / "m")
+    np.save(tmp_path / "x.npy", new := bumps(1)[0])
+    code = "import fknn_jax as fk, numpy as np\n"
+    code += "np.save('p', fk.predict_proba(fk.load('m'), np.load('x.npy')))"
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+    assert_array_equal(np.load(tmp_path / "p.npy"), fk.predict_proba(model, new))
+
+
+def test_version_1_opens_whole(tmp_path):
+    """The file has every kind of semi-metric and every optional part. Never regenerate it."""
+    functions = {
+        "energy": lambda x, t: (x**2).sum(),
+        "largest gap": lambda a, b, t: abs(a - b).max(),
+    }
+    model = fk.load(FIXTURES / "version_1.fknn", functions=functions)
+    expected = json.loads((FIXTURES / "version_1.json").read_text())
+    assert [str(member) for member in model.ensemble.members] == expected["members"]
+    assert model.classes.tolist() == ["low", "mid", "high"]
+    assert model.at("cv_1se").lambda_ == pytest.approx(expected["lambda_1se"])
+    assert model.out_of_fold.shape == (48, 3)
+    assert fk.importance(model).min() > 0
+    assert_allclose(fk.predict_proba(model, expected["x"]), expected["probabilities"], atol=1e-4)
+
+    fk.save(model, tmp_path / "again")
+    again = fk.load(tmp_path / "again", functions=functions)
+    jax.tree.map(assert_array_equal, again, model)
+
+
+@pytest.mark.parametrize("labels", [["é", 2, 3.5], [(1, "a"), b"\xff", datetime.date(2020, 1, 2)]])
+def test_labels_survive(labels, tmp_path):
+    x, y = bumps()
+    model = fk.fit_simple(x, [labels[code] for code in y], ensemble=SMALL)
+    fk.save(model, tmp_path / "m")
+    loaded = fk.load(tmp_path / "m")
+    assert fk.predict(loaded, x).tolist() == fk.predict(model, x).tolist()
+    assert repr(loaded) == repr(model)
+
+
+def test_functions_must_be_supplied_and_distinctly_named(tmp_path):
+    with pytest.raises(ValueError, match=r"functions=\{'energy'"):
+        fk.load(FIXTURES / "version_1.fknn")
+    twins = fk.ensemble([sm.Feature(lambda x, t: x[11]), sm.Feature(lambda x, t: x[12])], k=5)
+    with pytest.raises(ValueError, match="name="):
+        fk.save(fk.fit_simple(*bumps(), ensemble=twins), tmp_path / "m")
+
+
+def test_damaged_files_never_load_as_another_model(saved, model):
+    content, rng = saved.read_bytes(), np.random.default_rng(0)
+    for size in (0, 10, len(content) // 2, len(content) - 1):
+        saved.write_bytes(content[:size])
+        with pytest.raises(ValueError, match="truncated, damaged or not a fknn_jax model"):
+            fk.load(saved)
+    refused = 0
+    for position in [
+        *rng.integers(len(content), size=100),
+        *range(len(content) - 1200, len(content), 3),
+    ]:
+        saved.write_bytes(
+            content[:position] + bytes([content[position] ^ 0x55]) + content[position + 1 :]
+        )
+        try:
+            loaded = fk.load(saved)
+        except ValueError:
+            refused += 1
+        else:
+            jax.tree.map(assert_array_equal, loaded, model)
+    assert refused > 100
+
+
+def test_foreign_and_newer_files(saved, tmp_path):
+    np.savez(tmp_path / "other.npz", a=1)
+    with pytest.raises(ValueError, match="not a fknn_jax model"):
+        fk.load(tmp_path / "other.npz")
+    with pytest.raises(ValueError, match="version 99, from a newer release"):
+        fk.load(rewritten(saved, "model.json", '{"format": "fknn_jax model", "version": 99}'))
+
+
+def test_loading_never_unpickles(saved, tmp_path):
+    class Marker:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "ran"),)
+
+    np.save(buffer := io.BytesIO(), np.array([Marker()]), allow_pickle=True)
+    with pytest.raises(ValueError, match="damaged"):
+        fk.load(rewritten(saved, "scale.npy", buffer.getvalue()))
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_failed_save_leaves_the_old_file(saved, model, monkeypatch):
+    def full(descriptor):
+        raise OSError("disk full")
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="disk full"):
+        fk.save(model.at("bic"), saved)
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]

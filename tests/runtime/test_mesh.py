@@ -1,0 +1,93 @@
+"""Several devices in one process, and two processes on loopback, against a single device."""
+
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import fknn_jax as fk
+from fknn_jax import semimetrics as sm
+from tests.data import bumps
+
+ENSEMBLE = fk.ensemble([sm.Eucl(), sm.ShortEucl(9, 16)], k=(1, 5))
+
+
+def results(mesh, under_jit):
+    (x, y), new = bumps(n=100), bumps(1, n=70)[0]
+    lambdas, tight = np.array([1, 30, 3, 10, 0.3]), {"tol": 1e-5, "mesh": mesh}
+    w = fk.posteriors(ENSEMBLE, x, y, 3, mesh=mesh)
+    model = fk.fit(
+        x, y, ensemble=ENSEMBLE, penalty=fk.Lasso(), select="cv", lambdas=lambdas, **tight
+    )
+    found = {
+        "w": w,
+        "coef": fk.fit_path(w, y, lambdas, fk.Lasso(), **tight).coef,
+        "cv": model.criteria["cv"],
+        "probabilities": fk.predict_proba(model, new, mesh=mesh),
+    }
+    if under_jit:
+
+        def both(x):
+            w = fk.posteriors(ENSEMBLE, x, y, 3, mesh=mesh)
+            return fk.fit_path(w, y, lambdas, fk.Lasso(), **tight).coef
+
+        found["jit"] = jax.jit(both)(x)
+    return found
+
+
+@pytest.fixture(scope="module")
+def expected():
+    single = results(None, under_jit=False)
+    return single | {"jit": single["coef"]}
+
+
+def run_workers(tmp_path, processes, devices):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "no_proxy": "127.0.0.1"}
+    command = [
+        sys.executable,
+        "-m",
+        "tests.runtime.test_mesh",
+        str(tmp_path),
+        str(port),
+        str(processes),
+    ]
+    root = Path(__file__).parents[2]
+    workers = [
+        subprocess.Popen([*command, str(i)], env=environment, cwd=root) for i in range(processes)
+    ]
+    try:
+        assert [worker.wait(400) for worker in workers] == [0] * processes
+    finally:
+        for worker in workers:
+            worker.kill()
+            worker.wait()
+
+
+@pytest.mark.parametrize(("processes", "devices"), [(1, 4), (2, 1)])
+def test_equals_a_single_device(processes, devices, expected, tmp_path):
+    run_workers(tmp_path, processes, devices)
+    for rank in range(processes):
+        with np.load(tmp_path / f"{rank}.npz") as found:
+            assert found["devices"] == processes * devices
+            for name in found.keys() - {"devices"}:
+                assert_allclose(
+                    found[name], expected[name], atol=0 if name == "w" else 1e-3, err_msg=name
+                )
+
+
+if __name__ == "__main__":
+    folder, (port, processes, rank) = sys.argv[1], map(int, sys.argv[2:])
+    if processes > 1:
+        address = f"127.0.0.1:{port}"
+        jax.distributed.initialize(address, processes, rank, coordinator_bind_address=address)
+    mesh = jax.make_mesh((jax.device_count() // 2, 2), ("rows", "columns"))
+    np.savez(f"{folder}/{rank}.npz", devices=mesh.size, **results(mesh, under_jit=processes == 1))
