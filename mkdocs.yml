@@ -13,6 +13,7 @@ nav:
       - reading.md
       - pure.md
       - saving.md
+      - extending.md
       - mrsp.md
   - Evidence:
       - accuracy.md

@@ -10,9 +10,9 @@ from fknn_jax._inspection.explain import Explanation, explain
 from fknn_jax._inspection.importance import importance, importance_along_grid, importance_by
 from fknn_jax._inspection.scores import brier_score, misclassification_rate
 from fknn_jax._inspection.stability import selection_frequency
-from fknn_jax._logit.fit_path import fit_path, lambda_max
+from fknn_jax._logit.interface import fit_path, lambda_max
 from fknn_jax._logit.path import Path
-from fknn_jax._logit.penalties import Cats, ClassLasso, Lasso
+from fknn_jax._logit.penalties import Cats, ClassLasso, Lasso, Penalty
 from fknn_jax._model.model import Model, summary
 from fknn_jax._model.predict import predict, predict_proba
 from fknn_jax._model.storage import load, save
@@ -30,6 +30,7 @@ __all__ = [
     "Member",
     "Model",
     "Path",
+    "Penalty",
     "brier_score",
     "datasets",
     "ensemble",

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fknn_jax._ensemble.members import Name, covariate_label
+from fknn_jax._ensemble.members import Name, covariate_label, describe_member
 from fknn_jax._inspection.explain import Explanation
 from fknn_jax._inspection.importance import importance as member_importance
 from fknn_jax._inspection.importance import importance_along_grid
-from fknn_jax._model.model import Model
+from fknn_jax._model.model import Model, origin_of
 from fknn_jax._runtime.extras import require
 
 if TYPE_CHECKING:
@@ -33,7 +33,11 @@ def curves(model: Model, covariate: Name | None = None, *, ax: "Axes | None" = N
         ax: Where to draw.
     """
     name, ax = _covariate(model, covariate), _axes(ax)
-    grid, x, codes = np.array(model.ensemble.grids[name]), model._cases.x[name], model._cases.codes
+    grid, x, codes = (
+        np.array(model.ensemble.grids[name]),
+        origin_of(model).cases.x[name].values,
+        origin_of(model).cases.codes,
+    )
     profile = importance_along_grid(model)[name]
     edges = np.concatenate([grid[:1], (grid[1:] + grid[:-1]) / 2, grid[-1:]])
     density = profile / np.abs(np.diff(edges))
@@ -82,10 +86,14 @@ def importance(model: Model, top: int = 10, *, ax: "Axes | None" = None) -> "Axe
             ax.barh(rows, part[order], left=start[order], color=colour, label=str(label))
         _legend(
             ax,
-            title="weight for class" if model._recipe.ordinal else f"against {model.classes[-1]}",
+            title="weight for class"
+            if origin_of(model).recipe.ordinal
+            else f"against {model.classes[-1]}",
         )
     ax.set_yticks(
-        rows, [textwrap.fill(model.ensemble._describe(i), 52) for i in order], fontsize="small"
+        rows,
+        [textwrap.fill(describe_member(model.ensemble, i), 52) for i in order],
+        fontsize="small",
     )
     ax.set(xlabel="relative feature importance (%)", ylim=(len(order) - 0.4, -0.6))
     return ax
@@ -105,7 +113,7 @@ def path(model: Model, *, ax: "Axes | None" = None) -> "Axes":
     rfi = member_importance(model)
     distinct = np.unique(-rfi[rfi > 0], return_index=True)[1]  # Duplicates would share a line.
     for index in np.flatnonzero(rfi)[distinct[:5]]:
-        ax.plot(lambdas, weights[:, index], label=model.ensemble._describe(index))
+        ax.plot(lambdas, weights[:, index], label=describe_member(model.ensemble, index))
     ax.axvline(model.lambda_, color="black", linewidth=1, label=f"chosen λ = {model.lambda_:.3g}")
     if lambdas.min() > 0:
         ax.set_xscale("log")
@@ -113,7 +121,7 @@ def path(model: Model, *, ax: "Axes | None" = None) -> "Axes":
         ax.invert_xaxis()
     ax.set(xlabel="λ", ylabel="weight")
 
-    name = model._chosen_by.removesuffix("_1se")
+    name = origin_of(model).chosen_by.removesuffix("_1se")
     name = name if name in model.criteria else "aic"
     title = "cross-validated Brier score" if name == "cv" else name.upper()
     twin, curve = ax.twinx(), np.asarray(model.criteria[name])
@@ -138,14 +146,20 @@ def neighbours(
     ax: "Axes | None" = None,
 ) -> "Axes":
     """One explained case in black, among the `top` training curves that had the most say."""
-    model, influence = explanation._model, explanation.influence
+    model, influence = explanation.model, explanation.influence
     name, ax = _covariate(model, covariate), _axes(ax)
     grid, colours = model.ensemble.grids[name], _colours(model)
     for case in np.argsort(-influence, kind="stable")[: min(top, np.count_nonzero(influence))]:
-        code, strength = model._cases.codes[case], influence[case] / influence.max()
+        code, strength = origin_of(model).cases.codes[case], influence[case] / influence.max()
         label = f"case {case}, {model.classes[code]}: {influence[case]:.1%}"
         style = {"linewidth": 0.6 + 1.2 * strength, "alpha": 0.35 + 0.5 * strength}
-        ax.plot(grid, model._cases.x[name][case], color=colours[code], label=label, **style)
+        ax.plot(
+            grid,
+            origin_of(model).cases.x[name].values[case],
+            color=colours[code],
+            label=label,
+            **style,
+        )
     ax.plot(grid, explanation.x[name], color="black", linewidth=2, label="this case")
     title = f"Predicted {explanation.label} with probability {explanation.probabilities.max():.2f}"
     ax.set(

@@ -10,9 +10,7 @@ from fknn_jax import semimetrics as sm
 from fknn_jax._ensemble.members import Ensemble, Member, Name
 from fknn_jax._fitting.automatic import BUDGET, automatic_ensemble, random_ensemble
 from fknn_jax._inputs.cases import read_cases
-from fknn_jax._inputs.covariates import read_inputs
-from fknn_jax._inputs.labels import seed_of
-from fknn_jax.semimetrics._base import count
+from fknn_jax._runtime.checks import count, seed_of
 
 __all__ = ["automatic", "cell_chip", "phoneme", "random"]
 
@@ -29,8 +27,7 @@ def automatic(x: Any, y: Any, *, grid: Any = None, budget: int = BUDGET) -> Ense
         grid: As for `fit`.
         budget: The most members, except that every covariate gets at least one semi-metric.
     """
-    inputs = read_inputs(x, grid)
-    return automatic_ensemble(inputs, read_cases(inputs, y), count(budget, "budget"))
+    return automatic_ensemble(read_cases(x, y, grid), count(budget, "budget"))
 
 
 def random(key: Any, x: Any, y: Any, *, grid: Any = None, budget: int = 1000) -> Ensemble:
@@ -39,8 +36,8 @@ def random(key: Any, x: Any, y: Any, *, grid: Any = None, budget: int = 1000) ->
     The kinds are the paper's nine and `Sorted`. `key` is a JAX key or an integer, and the other
     arguments are those of `automatic`.
     """
-    inputs, rng = read_inputs(x, grid), np.random.default_rng(seed_of(key))
-    return random_ensemble(inputs, read_cases(inputs, y), count(budget, "budget"), rng)
+    rng = np.random.default_rng(seed_of(key))
+    return random_ensemble(read_cases(x, y, grid), count(budget, "budget"), rng)
 
 
 def phoneme() -> Ensemble:

@@ -5,9 +5,12 @@ from typing import Any, Self
 import numpy as np
 
 import fknn_jax as fk
-from fknn_jax._fitting.fit import read_job
+from fknn_jax._fitting.fit import with_ensemble
+from fknn_jax._inputs.cases import read_cases
 from fknn_jax._inputs.containers import unwrap
-from fknn_jax._logit.fit_path import MAX_ITER, TOL
+from fknn_jax._logit.interface import MAX_ITER, TOL
+from fknn_jax._neighbours.index import index_of
+from fknn_jax._neighbours.posteriors import checked_votes
 from fknn_jax._runtime.extras import require
 
 require("sklearn", "sklearn")
@@ -124,14 +127,14 @@ class FKNNTransformer(TransformerMixin, BaseEstimator):
     def fit(self, X: Any, y: Any) -> Self:
         """Keep the training curves and their labels."""
         X, y, grid = _training_data(self, X, y)
-        cases, self.ensemble_ = read_job(X, y, self.ensemble, grid, copies=2)
+        cases, self.ensemble_ = with_ensemble(read_cases(X, y, grid), self.ensemble, copies=2)
         self.classes_, self._cases = cases.classes.array(), cases
         return self
 
     def transform(self, X: Any) -> np.ndarray:
         """The posteriors of new curves."""
         X, grid = _new_data(self, X)
-        return self._posteriors(self._cases.read_new(self.ensemble_, X, grid))
+        return self._posteriors(self._cases.read_new(X, grid))
 
     def fit_transform(self, X: Any, y: Any = None, **_: Any) -> np.ndarray:
         """Fit, and return the leave-one-out posteriors of the training curves."""
@@ -145,9 +148,9 @@ class FKNNTransformer(TransformerMixin, BaseEstimator):
         )
 
     def _posteriors(self, query: Any) -> np.ndarray:
-        cases = self._cases
-        w = fk.posteriors(self.ensemble_, cases.x, cases.codes, cases.n_classes, query)
-        return np.array(w, np.float64).reshape(len(w), -1)
+        index, members = index_of(self._cases, self.ensemble_), np.arange(len(self.ensemble_))
+        w = checked_votes(self.ensemble_, index, members, query).T
+        return w.astype(np.float64).reshape(len(w), -1)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -1,7 +1,6 @@
 """The package as a whole: its imports, its examples and the code in its manual."""
 
 import ast
-import graphlib
 import io
 import os
 import re
@@ -126,31 +125,35 @@ def test_progress_shows_on_a_terminal_only(monkeypatch):
         assert ("Working [##########          ] 1/2" in stream.getvalue()) == watched
 
 
-def imports():
-    """The package's modules, each with those that it imports, at any depth."""
-    graph = {}
+STAGES = [
+    "_runtime", "_curves", "semimetrics", "_ensemble", "_inputs", "_neighbours", "_logit",
+    "_model", "_fitting", "_inspection", "io",
+]  # fmt: skip
+PUBLIC = ["datasets", "presets", "study", "plot", "__init__", "sklearn", "__main__"]
+
+
+def nodes(kind):
     for path in (ROOT / "fknn_jax").rglob("*.py"):
-        name = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
-        nodes = [
-            n for n in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(n, ast.ImportFrom)
-        ]
-        targets = [
-            f"fknn_jax.{a.name}" if n.module == "fknn_jax" else n.module
-            for n in nodes
-            for a in n.names
-        ]
-        graph[name] = {target for target in targets if target.startswith("fknn_jax")}
-    return graph
+        tree = ast.parse(path.read_text("utf-8"))
+        yield (
+            path.relative_to(ROOT / "fknn_jax"),
+            [n for n in ast.walk(tree) if isinstance(n, kind)],
+        )
 
 
 def test_imports_run_one_way():
-    graph = imports()
-    assert list(graphlib.TopologicalSorter(graph).static_order())  # Raises on a cycle.
-    for name, targets in graph.items():
-        own, others = name.split(".")[:2][-1], {target.split(".")[1] for target in targets}
-        if own == "_logit":
-            assert others <= {"_logit", "_arrays", "_compile", "_mesh"}, name
-        if own in ("_neighbours", "semimetrics"):
-            assert "_logit" not in others, name
-        if own != "fknn_jax":
-            assert not (others - {own}) & {"io", "plot", "sklearn", "_storage"}, name
+    order = STAGES + PUBLIC
+    for path, imports in nodes(ast.ImportFrom):
+        own = order.index(Path(path.parts[0]).stem)  # Fails for a stray module in the root.
+        for node in imports:
+            for name in node.names:
+                package, stage = f"{node.module}.{name.name}".split(".")[:2]
+                assert package != "fknn_jax" or order.index(stage) <= own, (path, node.module)
+
+
+def test_no_module_reaches_into_the_private_fields_of_another():
+    for path, attributes in nodes(ast.Attribute):
+        source = (ROOT / "fknn_jax" / path).read_text("utf-8")
+        for node in attributes:
+            if re.match("_(?!_|replace)", node.attr) and ast.unparse(node.value) != "self":
+                assert re.search(rf"def {node.attr}\b|  {node.attr}: ", source), (path, node.attr)

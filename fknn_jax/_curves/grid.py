@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+Positions = tuple[float, ...]
 
-def as_grid(points: Any, name: str = "grid") -> tuple[float, ...]:
+
+def as_grid(points: Any, name: str = "grid") -> Positions:
     """Check that `points` is finite and strictly rising or falling, and make it hashable."""
     try:
         grid = np.asarray(points, dtype=np.float64)
@@ -24,15 +26,17 @@ def as_grid(points: Any, name: str = "grid") -> tuple[float, ...]:
         raise ValueError(f"{name} has non-finite values")
     steps = np.diff(grid)
     if not ((steps > 0).all() or (steps < 0).all()):
-        raise ValueError(f"{name} must be strictly increasing or strictly decreasing")
+        raise ValueError(
+            f"{name} must rise or fall throughout; sort the points, and merge repeated positions"
+        )
     return tuple(grid.tolist())
 
 
-def default_grid(length: int) -> tuple[float, ...]:
+def default_grid(length: int) -> Positions:
     return as_grid(np.arange(1, length + 1))
 
 
-def same_grid(a: tuple[float, ...], b: tuple[float, ...]) -> bool:
+def same_grid(a: Positions, b: Positions) -> bool:
     """Whether two grids agree to a hundredth of the smallest step."""
     if len(a) != len(b):
         return False
@@ -55,16 +59,22 @@ def trapezoid(nodes: Float[np.ndarray, " F"]) -> Float[np.ndarray, " F"]:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Rising positions, and the relative precision of the values observed at them."""
+    """The axis of a covariate, as the hooks of a `SemiMetric` get it.
+
+    Attributes:
+        points: The positions, rising.
+    """
 
     points: Float[np.ndarray, " T"]
     eps: float = float(np.finfo(np.float32).eps)
+    """The relative precision of the values."""
 
     def __len__(self) -> int:
         return len(self.points)
 
     @property
     def weights(self) -> Float[np.ndarray, " T"]:
+        """The weights of the trapezoid rule."""
         return trapezoid(self.points)
 
     @property

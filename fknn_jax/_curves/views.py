@@ -21,7 +21,13 @@ View = tuple[bool, int]
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Curves:
-    """The user's curves are `(values + offset) * unit`, up to `error * unit`."""
+    """A block of curves as `SemiMetric.embed` gets them: centred and differentiated, one a column.
+
+    Attributes:
+        values: Shape (T, n), on the rising grid. All curves have been shifted and scaled alike to
+            be of about size 1, which keeps their digits in float32.
+        error: A bound on the rounding error of each value.
+    """
 
     values: Float[Array, "T n"]
     error: Float[Array, "T n"]
@@ -29,6 +35,11 @@ class Curves:
     unit: Float[Array, ""]
     differenced: Bool[AnyArray, ""] = False
     """Whether these are derivatives, whose errors telescope in a sum."""
+
+    @property
+    def real(self) -> Float[Array, "T n"]:
+        """The values in the user's units."""
+        return (self.values + self.offset) * self.unit
 
     @property
     def levelled(self) -> "Curves":

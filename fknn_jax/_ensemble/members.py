@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import product
 from types import MappingProxyType
 from typing import Any
@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Int
 
 from fknn_jax._curves.grid import as_grid
+from fknn_jax._runtime.checks import count
 from fknn_jax.semimetrics import Custom, SemiMetric
-from fknn_jax.semimetrics._base import count
 
 Name = int | str
 """A covariate: the index of a channel, or a key of a dict."""
@@ -57,10 +57,11 @@ class Member:
         prefix = "" if self.covariate == 0 else f"{covariate_label(self.covariate)}: "
         return prefix + ", ".join(parts)
 
-    def _canonical(self) -> "Member":
-        """The same vote, without a centring that changes nothing."""
-        idle = self.centred and (self.derivative > 0 or self.semimetric.ignores_level)
-        return replace(self, centred=False) if idle else self
+
+def canonical(member: Member) -> Member:
+    """The same vote, without a centring that changes nothing."""
+    idle = member.centred and (member.derivative > 0 or member.semimetric.ignores_level)
+    return replace(member, centred=False) if idle else member
 
 
 def _as_name(name: Any) -> Name:
@@ -133,21 +134,23 @@ class Ensemble:
         names = ", ".join(map(covariate_label, self.covariates))
         return f"<Ensemble of {len(self)} members on {names}>"
 
-    def _describe(self, index: int | np.integer) -> str:
-        """A member in words. Channel 0 needs naming only if there are others."""
-        member = self.members[index]
-        unclear = member.covariate == 0 and len(self.covariates) > 1
-        return f"{covariate_label(0)}: {member}" if unclear else str(member)
-
     @cached_property
     def _hash(self) -> int:
         return hash(self.members)
 
-    @cached_property
-    def _originals(self) -> Int[np.ndarray, " p"]:
-        """For each member, the index of the first one that is the same by definition."""
-        first: dict[Member, int] = {}
-        return np.array([first.setdefault(m._canonical(), i) for i, m in enumerate(self.members)])
+
+def describe_member(ensemble: Ensemble, index: int | np.integer) -> str:
+    """A member in words. Channel 0 needs naming only if there are others."""
+    member = ensemble.members[index]
+    unclear = member.covariate == 0 and len(ensemble.covariates) > 1
+    return f"{covariate_label(0)}: {member}" if unclear else str(member)
+
+
+@lru_cache(maxsize=16)
+def originals(ensemble: Ensemble) -> Int[np.ndarray, " p"]:
+    """For each member, the index of the first one that is the same by definition."""
+    first: dict[Member, int] = {}
+    return np.array([first.setdefault(canonical(m), i) for i, m in enumerate(ensemble.members)])
 
 
 def ensemble(

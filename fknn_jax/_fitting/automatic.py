@@ -9,8 +9,6 @@ from jaxtyping import Float
 from fknn_jax import semimetrics as sm
 from fknn_jax._ensemble.members import Ensemble, Member, Name
 from fknn_jax._inputs.cases import Cases
-from fknn_jax._inputs.covariates import Inputs
-from fknn_jax._neighbours.posteriors import fewest_voters
 
 BUDGET = 2000
 """The most members, by default."""
@@ -21,22 +19,16 @@ Candidate = tuple[sm.SemiMetric, int, bool]
 """A semi-metric, a derivative order and a centring, which is used with every k."""
 
 
-def automatic_ensemble(
-    inputs: Inputs, cases: Cases, budget: int = BUDGET, voters: int | None = None
-) -> Ensemble:
+def automatic_ensemble(cases: Cases, budget: int = BUDGET, voters: int | None = None) -> Ensemble:
     """`voters` is a further limit on k."""
-    total = inputs.n * sum(values.shape[1] for values in inputs.values.values())
+    total = sum(own.values.size for own in cases.x.values())
     ks = _neighbour_counts(cases, voters)
-    return _assemble(inputs, cases, ks, budget, lambda grid: _by_priority(grid, inputs.n, total))
+    return _assemble(cases, ks, budget, lambda grid: _by_priority(grid, len(cases), total))
 
 
-def random_ensemble(
-    inputs: Inputs, cases: Cases, budget: int, rng: np.random.Generator
-) -> Ensemble:
+def random_ensemble(cases: Cases, budget: int, rng: np.random.Generator) -> Ensemble:
     ks = _neighbour_counts(cases, None)
-    return _assemble(
-        inputs, cases, ks, budget, lambda grid: (_draw(grid, rng) for _ in range(budget))
-    )
+    return _assemble(cases, ks, budget, lambda grid: (_draw(grid, rng) for _ in range(budget)))
 
 
 def _neighbour_counts(cases: Cases, voters: int | None) -> list[int]:
@@ -44,14 +36,13 @@ def _neighbour_counts(cases: Cases, voters: int | None) -> list[int]:
     present = cases.weights > 0
     most = min(
         present.sum() / cases.n_classes,
-        0.6 * fewest_voters(present, cases.groups),
+        0.6 * cases.fewest_voters,
         voters or np.inf,
     )
     return [k for k in (1, 3, 5, 11, 21) if k <= max(most, 1)]
 
 
 def _assemble(
-    inputs: Inputs,
     cases: Cases,
     ks: list[int],
     budget: int,
@@ -59,13 +50,11 @@ def _assemble(
 ) -> Ensemble:
     """The covariates take turns until the budget is spent. Each gets one turn whatever it is."""
     queues: dict[Name, Iterator[Candidate]] = {}
-    for name in inputs.values:
+    for name, covariate in cases.x.items():
         if name in cases.unpenalised:
             continue
-        grid, plain = (
-            np.sort(inputs.grid(name)),
-            sm.Categorical() if name in inputs.levels else sm.Numeric(),
-        )
+        grid = np.sort(covariate.positions)
+        plain = sm.Categorical() if covariate.levels else sm.Numeric()
         queues[name] = candidates(grid) if len(grid) > 1 else iter([(plain, 0, False)])
     if not queues:
         raise ValueError("every covariate is unpenalised, so none is left for the ensemble")
@@ -83,7 +72,7 @@ def _assemble(
         for metric, derivative, centred in own
         for k in ks
     ]
-    return Ensemble(members, {name: inputs.grid(name) for name in queues})
+    return Ensemble(members, {name: cases.x[name].positions for name in queues})
 
 
 def _by_priority(grid: Float[np.ndarray, " T"], n: int, total: int) -> Iterator[Candidate]:

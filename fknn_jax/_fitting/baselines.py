@@ -7,14 +7,15 @@ import jax
 import numpy as np
 
 from fknn_jax._ensemble.members import Ensemble
-from fknn_jax._fitting.columns import design_of, distinct_members, require_information
-from fknn_jax._fitting.fit import read_job
-from fknn_jax._inputs.cases import Cases
-from fknn_jax._logit.fit_path import MAX_ITER, WORKING_SET, read_settings
+from fknn_jax._fitting.columns import columns_of, distinct_members, require_information
+from fknn_jax._fitting.fit import with_ensemble
+from fknn_jax._inputs.cases import Cases, read_cases
+from fknn_jax._logit.interface import MAX_ITER, WORKING_SET, read_settings
 from fknn_jax._logit.path import Path
 from fknn_jax._logit.simplex import simplex_weights
-from fknn_jax._model.model import Model, Recipe
-from fknn_jax._neighbours.posteriors import check_k, checked_votes, fewest_voters
+from fknn_jax._model.model import Model, Origin, Recipe
+from fknn_jax._neighbours.index import index_of
+from fknn_jax._neighbours.posteriors import check_k, checked_votes
 from fknn_jax._runtime.arrays import capacity, pad
 
 
@@ -34,7 +35,7 @@ def fit_simple(
     `max_iter` limits the FISTA runs. The other arguments are those of `fit`.
     """
     read_settings(tol, max_iter, WORKING_SET)
-    cases, ensemble = read_job(x, y, ensemble, grid, copies=5, groups=groups)
+    cases, ensemble = with_ensemble(read_cases(x, y, grid, groups), ensemble, copies=5)
     return estimate_average(
         cases, ensemble, Recipe("simple", tol=float(tol), max_iter=int(max_iter))
     )
@@ -49,18 +50,18 @@ def fit_kernel(
     `ensemble` are the candidates, for k and for the semi-metric, and the one with the lowest
     leave-one-out Brier score gets all the weight. The other arguments are those of `fit`.
     """
-    cases, ensemble = read_job(x, y, ensemble, grid, copies=4, groups=groups)
+    cases, ensemble = with_ensemble(read_cases(x, y, grid, groups), ensemble, copies=4)
     ensemble = Ensemble([replace(m, kernel=True) for m in ensemble.members], ensemble.grids)
     return estimate_average(cases, ensemble, Recipe("kernel"))
 
 
 def estimate_average(cases: Cases, ensemble: Ensemble, recipe: Recipe) -> Model:
-    check_k(ensemble, fewest_voters(cases.weights > 0, cases.groups))
-    votes = checked_votes(ensemble, cases.training(ensemble), distinct_members(ensemble))
+    check_k(ensemble, cases.fewest_voters)
+    votes = checked_votes(ensemble, index_of(cases, ensemble), distinct_members(ensemble))
     ones = np.ones(len(ensemble))
-    design = design_of(votes, cases, ensemble, ones, recipe)
-    require_information(design)
-    usable = np.isfinite(design.factors)
+    columns = columns_of(votes, cases, ensemble, ones, recipe)
+    require_information(columns)
+    usable = np.isfinite(columns.factors)
     truth = np.eye(cases.n_classes)[cases.codes].T
     errors = ((votes - truth) * np.sqrt(cases.weights)).astype(votes.dtype)
     errors = pad(errors, capacity(len(cases.codes)), 0).reshape(len(votes), -1)
@@ -86,14 +87,5 @@ def estimate_average(cases: Cases, ensemble: Ensemble, recipe: Recipe) -> Model:
         iterations=np.array([runs]),
     )
     return Model(
-        path=design.expand(path),
-        scale=ones,
-        index=np.asarray(0),
-        criteria={},
-        ensemble=ensemble,
-        _cases=cases,
-        _penalty_weights=ones,
-        _out_of_fold=None,
-        _recipe=recipe,
-        _chosen_by="",
+        columns.expand(path), ones, np.asarray(0), {}, Origin(cases, ones, recipe), ensemble
     )

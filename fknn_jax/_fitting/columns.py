@@ -5,24 +5,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from fknn_jax._ensemble.members import Ensemble
+from fknn_jax._ensemble.members import Ensemble, originals
+from fknn_jax._fitting.screening import screening_factors
 from fknn_jax._inputs.cases import Cases
-from fknn_jax._logit.path import Path, Sample
+from fknn_jax._logit.path import Observations, Path
 from fknn_jax._model.model import Recipe
 from fknn_jax._runtime.arrays import capacity, pad
 
 
 @dataclass(frozen=True)
-class Design:
+class Columns:
     """One column for each member that is distinct by definition.
 
     Columns that turn out empty or identical are excluded by an infinite penalty weight rather than
     removed, and the cases are padded with weight 0, so that resamples share their compilation.
     """
 
-    sample: Sample
+    data: Observations
     factors: Float[np.ndarray, " columns"]
-    column: Int[np.ndarray, " p"]
+    of_member: Int[np.ndarray, " p"]
     share: Float[np.ndarray, " p"]
     """Each member's part of its column's weight."""
     scale: Float[np.ndarray, " p"]
@@ -33,24 +34,24 @@ class Design:
         """A path over the columns as one over the members, with the terms in their own units."""
         term_coef = path.term_coef / self.term_scale
         intercept = path.intercept - term_coef @ self.term_mean
-        coef = path.coef[..., self.column] * self.share.astype(path.coef.dtype)
+        coef = path.coef[..., self.of_member] * self.share.astype(path.coef.dtype)
         return replace(path, coef=coef, intercept=intercept, term_coef=term_coef)
 
 
 def distinct_members(ensemble: Ensemble) -> Int[np.ndarray, " columns"]:
-    return np.unique(ensemble._originals)
+    return np.unique(originals(ensemble))
 
 
-def design_of(
+def columns_of(
     votes: Float[np.ndarray, "columns G n"],
     cases: Cases,
     ensemble: Ensemble,
     penalty_weights: Float[np.ndarray, " p"],
     recipe: Recipe,
-) -> Design:
+) -> Columns:
     present, weights = cases.weights > 0, cases.weights / cases.weights.sum()
     seen = votes if present.all() else votes[:, :, present]
-    column = np.unique(ensemble._originals, return_inverse=True)[1]
+    column = np.unique(originals(ensemble), return_inverse=True)[1]
     # Join members whose votes happen to be equal, unless a ridge will share among them anyway.
     if recipe.method == "simple" or (recipe.penalty and recipe.penalty.ridge == 0):
         first: dict[bytes, int] = {}
@@ -63,7 +64,7 @@ def design_of(
 
     if recipe.screen:
         penalised = (factors > 0) & np.isfinite(factors)
-        factors[penalised] *= _screening_factors(votes[penalised], cases)
+        factors[penalised] *= screening_factors(votes[penalised], cases)
 
     # The mean square of w[g] - w[h] over pairs of classes is twice the variance over classes.
     scale = np.sqrt(2 * votes.var(axis=1, ddof=1) @ weights)
@@ -76,7 +77,7 @@ def design_of(
     size = capacity(len(weights))
     scaled = pad(votes, size, 0)
     scaled /= scale[:, None, None]
-    sample = Sample(
+    data = Observations(
         scaled,
         pad(cases.codes, size, 0),
         pad(cases.weights, size, 0).astype(votes.dtype),
@@ -85,37 +86,16 @@ def design_of(
         recipe.ordinal,
         members_first=True,
     )
-    return Design(
-        sample, factors.astype(votes.dtype), column, share, scale[column], term_mean, term_scale
+    return Columns(
+        data, factors.astype(votes.dtype), column, share, scale[column], term_mean, term_scale
     )
 
 
-def require_information(design: Design) -> None:
-    if not np.isfinite(design.factors).any() and not len(design.term_mean):
+def require_information(columns: Columns) -> None:
+    if not np.isfinite(columns.factors).any() and not len(columns.term_mean):
         raise ValueError(
             "no usable member tells any two cases apart: are the curves all constant or identical?"
         )
-
-
-def _screening_factors(
-    votes: Float[np.ndarray, "columns G n"], cases: Cases
-) -> Float[np.ndarray, " columns"]:
-    """Penalty weights from each member's own score test: 1 if it is clear, infinite if it is noise.
-
-    Among thousands of members, some fit the labels by chance. The largest of p null statistics is
-    about √(2 log p), and the factor is the inverse of the James–Stein shrinkage at that level.
-    """
-    weights = (cases.weights / cases.weights.sum()).astype(votes.dtype)
-    labels = np.eye(cases.n_classes, dtype=votes.dtype)[cases.codes].T
-    labels, votes = (a - (a @ weights)[..., None] for a in (labels, votes))
-    score = np.einsum("pgn,gn->p", votes, labels * weights)
-    variance = np.einsum("pgn,pgn->pn", (labels * weights) @ labels.T @ votes, votes) @ weights**2
-    z = score / np.sqrt(np.maximum(variance, 1e-20))
-    if not (z > 0).any():
-        return np.ones(len(z))
-    level = min(np.sqrt(2 * np.log(len(z))), 0.7 * z.max())  # The best members always pass.
-    passed = z > 1.001 * level
-    return np.where(passed, 1 / (1 - (level / np.where(passed, z, np.inf)) ** 2), np.inf)
 
 
 def _is_empty(

@@ -11,14 +11,15 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float
 
 from fknn_jax._ensemble.members import Ensemble
-from fknn_jax._fitting.columns import Design, design_of, distinct_members, require_information
+from fknn_jax._fitting.columns import Columns, columns_of, distinct_members, require_information
 from fknn_jax._fitting.folds import assign_folds, cv_scores, out_of_fold_probabilities
 from fknn_jax._inputs.cases import Cases
-from fknn_jax._logit.fit_path import largest_lambda, working_set_for
-from fknn_jax._logit.path import Path, Sample, solve_path, solve_paths
+from fknn_jax._logit.interface import largest_lambda, working_set_for
+from fknn_jax._logit.path import Observations, Path, solve_path, solve_paths
 from fknn_jax._logit.solver import Settings
-from fknn_jax._model.model import Model, Recipe
-from fknn_jax._neighbours.posteriors import check_k, checked_votes, fewest_voters
+from fknn_jax._model.model import Model, Origin, Recipe
+from fknn_jax._neighbours.index import index_of
+from fknn_jax._neighbours.posteriors import check_k, checked_votes
 from fknn_jax._runtime.progress import progress
 
 
@@ -37,43 +38,32 @@ def estimate(
     recipe: Recipe,
     mesh: Mesh | None = None,
 ) -> Model:
-    training = cases.training(ensemble)
+    index = index_of(cases, ensemble)
 
-    def design_for(part: Cases) -> Design:
-        check_k(ensemble, fewest_voters(part.weights > 0, part.groups))
-        voting = training.with_codes(part.voting_codes)
+    def columns_for(part: Cases) -> Columns:
+        check_k(ensemble, part.fewest_voters)
+        voting = index.with_codes(part.voting_codes)
         votes = checked_votes(ensemble, voting, distinct_members(ensemble), None, mesh)
-        return design_of(votes, part, ensemble, penalty_weights, recipe)
+        return columns_of(votes, part, ensemble, penalty_weights, recipe)
 
-    design = design_for(cases)
-    require_information(design)
-    lambdas = _lambda_grid(design, recipe)
-    path = _solve(solve_path, design.sample, lambdas, design.factors, recipe, mesh)
+    columns = columns_for(cases)
+    require_information(columns)
+    lambdas = _lambda_grid(columns, recipe)
+    path = _solve(solve_path, columns.data, lambdas, columns.factors, recipe, mesh)
     criteria, out_of_fold, converged = _information(path, cases, recipe), None, path.converged
 
     if str(recipe.select).startswith("cv"):
-        out_of_fold, in_all_folds = _cross_validate(design_for, cases, lambdas, recipe, mesh)
+        out_of_fold, in_all_folds = _cross_validate(columns_for, cases, lambdas, recipe, mesh)
         converged = converged & in_all_folds
         criteria |= cv_scores(out_of_fold, cases)
         criteria["cv"][~converged] = np.inf
 
-    model = Model(
-        path=design.expand(path),
-        scale=design.scale,
-        index=np.asarray(0),
-        criteria=criteria,
-        ensemble=ensemble,
-        _cases=cases,
-        _penalty_weights=penalty_weights,
-        _out_of_fold=out_of_fold,
-        _recipe=recipe,
-        _chosen_by="",
-    )
+    origin = Origin(cases, penalty_weights, recipe, out_of_fold, chosen_by="share")
+    last = np.asarray(len(lambdas) - 1)
+    model = Model(columns.expand(path), columns.scale, last, criteria, origin, ensemble)
     if isinstance(recipe.select, str):
         model = model.at(recipe.select)
-    elif converged[-1]:
-        model = replace(model, index=np.asarray(len(lambdas) - 1), _chosen_by="share")
-    else:
+    elif not converged[-1]:
         raise RuntimeError(
             f"the solver did not converge at lambda {lambdas[-1]:g}; raise max_iter or tol"
         )
@@ -88,7 +78,7 @@ def estimate(
 
 
 def _cross_validate(
-    design_for: Callable[[Cases], Design],
+    columns_for: Callable[[Cases], Columns],
     cases: Cases,
     lambdas: Float[np.ndarray, " L"],
     recipe: Recipe,
@@ -100,27 +90,25 @@ def _cross_validate(
     posteriors would let a held-out label into its neighbours' rows.
     """
     folds = assign_folds(cases, recipe.folds, recipe.seed)
-    parts = [replace(cases, weights=cases.weights * (folds != f)) for f in range(folds.max() + 1)]
-    designs = (design_for(part) for part in progress(parts, len(parts), "Folds"))
-    samples, factors = jax.tree.map(
-        lambda *a: np.stack(a), *((d.sample, d.factors) for d in designs)
-    )
+    parts = [cases.keeping(folds != f) for f in range(folds.max() + 1)]
+    fitted = (columns_for(part) for part in progress(parts, len(parts), "Folds"))
+    samples, factors = jax.tree.map(lambda *a: np.stack(a), *((d.data, d.factors) for d in fitted))
     shares = (samples.weights.sum(axis=1) / cases.weights.sum()).astype(lambdas.dtype)
     paths = _solve(solve_paths, samples, np.outer(shares, lambdas), factors, recipe, mesh)
     return out_of_fold_probabilities(samples, paths, folds), paths.converged.all(axis=0)
 
 
-def _lambda_grid(design: Design, recipe: Recipe) -> Float[np.ndarray, " L"]:
-    dtype = design.factors.dtype
+def _lambda_grid(columns: Columns, recipe: Recipe) -> Float[np.ndarray, " L"]:
+    dtype = columns.factors.dtype
     if recipe.lambdas is not None:
         return np.array(sorted(recipe.lambdas, reverse=True), dtype)
     assert recipe.penalty is not None
-    top = float(largest_lambda(design.sample, recipe.penalty, design.factors))
+    top = float(largest_lambda(columns.data, recipe.penalty, columns.factors))
     if np.isnan(top):
         raise RuntimeError("the fit of the unpenalised terms and members alone did not converge")
     if (
-        len(design.term_mean)
-        and 0 < top * design.factors.min() < 1e-6 * design.sample.weights.sum()
+        len(columns.term_mean)
+        and 0 < top * columns.factors.min() < 1e-6 * columns.data.weights.sum()
     ):
         raise ValueError(
             "the unpenalised covariates alone separate the classes, so the curves' part cannot be "
@@ -129,26 +117,26 @@ def _lambda_grid(design: Design, recipe: Recipe) -> Float[np.ndarray, " L"]:
     top = top or 1.0  # No member helps, so every lambda gives the same model.
     if not isinstance(recipe.select, str):
         return np.geomspace(top, top * float(recipe.select or 1), 8).astype(dtype)
-    few_cases = np.count_nonzero(design.sample.weights) < len(design.column)
+    few_cases = np.count_nonzero(columns.data.weights) < len(columns.of_member)
     return np.geomspace(top, top / (100 if few_cases else 1000), 50).astype(dtype)
 
 
 def _solve(
     solver: Callable[..., Path],
-    sample: Sample,
+    data: Observations,
     lambdas: Float[np.ndarray, "*folds L"],
     factors: Float[np.ndarray, "*folds columns"],
     recipe: Recipe,
     mesh: Mesh | None,
 ) -> Path:
     """The path or paths on the host, refitted on each lambda's own members if relaxed."""
-    penalty, size = recipe.penalty, working_set_for(sample.votes.shape[-2])
+    penalty, size = recipe.penalty, working_set_for(data.votes.shape[-2])
     assert penalty is not None
     dense = penalty.ridge > 0 and not penalty.per_class  # A ridge keeps many more members.
     settings = Settings(recipe.tol, recipe.max_iter, (3 if dense else 1) * size)
 
     def run(factors: np.ndarray) -> Path:
-        return jax.device_get(solver(sample, lambdas, penalty, factors, settings, mesh))
+        return jax.device_get(solver(data, lambdas, penalty, factors, settings, mesh))
 
     factors = np.repeat(factors[..., None, :], lambdas.shape[-1], axis=-2)
     path = run(factors)

@@ -1,10 +1,10 @@
 """The front door: check what the user brought, fill in the defaults, and fit."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from numbers import Real
 from typing import Any
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 
@@ -12,11 +12,8 @@ from fknn_jax._ensemble.members import Ensemble
 from fknn_jax._fitting.automatic import automatic_ensemble
 from fknn_jax._fitting.estimate import estimate
 from fknn_jax._fitting.folds import fewest_in_folds
-from fknn_jax._inputs.binding import bind
 from fknn_jax._inputs.cases import Cases, read_cases
-from fknn_jax._inputs.covariates import Inputs, read_inputs
-from fknn_jax._inputs.labels import read_weights, seed_of
-from fknn_jax._logit.fit_path import (
+from fknn_jax._logit.interface import (
     MAX_ITER,
     TOL,
     WORKING_SET,
@@ -26,8 +23,8 @@ from fknn_jax._logit.fit_path import (
 )
 from fknn_jax._logit.penalties import Lasso, Penalty
 from fknn_jax._model.model import CRITERIA, Model, Recipe
-from fknn_jax._neighbours.posteriors import check_k, check_size
-from fknn_jax.semimetrics._base import count
+from fknn_jax._neighbours.posteriors import check_job_memory, check_k
+from fknn_jax._runtime.checks import count, read_weights, seed_of
 
 DEFAULT_RIDGE = 10.0
 DEFAULT_SHARE = 0.03
@@ -63,7 +60,8 @@ def fit(
             `(n, T)` of any lengths, numbers `(n,)` and categories `(n,)`.
         y: A label per case, of any type.
         ensemble: The members. By default `presets.automatic`.
-        penalty: `Lasso`, `ClassLasso` or `Cats`. By default `Lasso(ridge=10)`, with `screen`.
+        penalty: `Lasso`, `ClassLasso`, `Cats` or your own `Penalty`. By default `Lasso(ridge=10)`,
+            with `screen`.
         select: How lambda is chosen: "aic", "bic", "cv", "cv_1se" (the largest lambda within one
             standard error of the best), or a number, which is a fixed share of lambda max. By
             default the share 0.03, or "aic" if `lambdas` are given.
@@ -105,7 +103,7 @@ def fit(
     is_ordinal = not isinstance(ordinal, bool | np.bool_) or bool(ordinal)
     recipe = Recipe(
         "logit",
-        type(penalty)(float(penalty.ridge)),
+        jax.tree.map(float, penalty),
         _read_select(select, lambdas),
         None if lambdas is None else tuple(read_lambdas(lambdas).tolist()),
         bool(intercept or is_ordinal or len(unpenalised)),
@@ -117,36 +115,25 @@ def fit(
         float(tol),
         int(max_iter),
     )
-    inputs = read_inputs(x, grid)
-    cases = read_cases(inputs, y, groups, weights, unpenalised, ordinal)
+    cases = read_cases(x, y, grid, groups, weights, unpenalised, ordinal)
     voters, copies = None, 6
     if str(select).startswith("cv"):
         voters, copies = fewest_in_folds(cases, recipe.folds, recipe.seed), copies + 3 * folds
-    ensemble = automatic_ensemble(inputs, cases, voters=voters) if ensemble is None else ensemble
-    cases, ensemble = _join(inputs, cases, ensemble, copies)
+    cases, ensemble = with_ensemble(cases, ensemble, copies, voters)
     if voters is not None:
         check_k(ensemble, voters, " in a fold")
     factors = read_weights(penalty_weights, len(ensemble), "penalty_weights", infinite=True)
     return estimate(cases, ensemble, factors, recipe, mesh)
 
 
-def read_job(
-    x: Any, y: Any, ensemble: Ensemble | None, grid: Any, copies: int, groups: Any = None
+def with_ensemble(
+    cases: Cases, ensemble: Ensemble | None, copies: int, voters: int | None = None
 ) -> tuple[Cases, Ensemble]:
-    """The cases and the ensemble for a fit that has none of the logit's options."""
-    inputs = read_inputs(x, grid)
-    cases = read_cases(inputs, y, groups)
-    ensemble = automatic_ensemble(inputs, cases) if ensemble is None else ensemble
-    return _join(inputs, cases, ensemble, copies)
-
-
-def _join(inputs: Inputs, cases: Cases, ensemble: Ensemble, copies: int) -> tuple[Cases, Ensemble]:
-    """Match names and grids, if that many `copies` of the posteriors fit in memory."""
-    ensemble, inputs = bind(ensemble, inputs, cases.unpenalised)
-    check_size(ensemble, inputs, cases.n_classes, copies)
-    x = {name: values.copy() for name, values in inputs.values.items()}
-    levels, headers = tuple(inputs.levels.items()), tuple(inputs.headers.items())
-    return replace(cases, x=x, levels=levels, headers=headers), ensemble
+    """The cases and their members, if that many `copies` of the posteriors fit in memory."""
+    ensemble = automatic_ensemble(cases, voters=voters) if ensemble is None else ensemble
+    cases, ensemble = cases.bound_to(ensemble)
+    check_job_memory(ensemble, cases, copies)
+    return cases, ensemble
 
 
 def _read_select(select: Any, lambdas: Any) -> str | float:

@@ -7,8 +7,7 @@ from jaxtyping import Float, Int
 
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._logit.likelihood import contrasts, log_probabilities
-from fknn_jax._logit.path import Path, Sample
-from fknn_jax._neighbours.posteriors import fewest_voters
+from fknn_jax._logit.path import Observations, Path
 
 
 def assign_folds(cases: Cases, n_folds: int, seed: int) -> Int[np.ndarray, " n"]:
@@ -28,7 +27,7 @@ def assign_folds(cases: Cases, n_folds: int, seed: int) -> Int[np.ndarray, " n"]
     rng = np.random.default_rng(seed)
     luck = np.zeros(len(present))
     for name in sorted(cases.x):
-        values = cases.x[name] - cases.x[name].min()
+        values = cases.x[name].values - cases.x[name].values.min()
         luck += np.sin(1e3 * values / (values.max() or 1) + rng.uniform(0, 7, values.shape[1])).sum(
             axis=1
         )
@@ -48,12 +47,11 @@ def assign_folds(cases: Cases, n_folds: int, seed: int) -> Int[np.ndarray, " n"]
 def fewest_in_folds(cases: Cases, n_folds: int, seed: int) -> int:
     """The fewest neighbours that any case has to choose from in any fold."""
     folds = assign_folds(cases, n_folds, seed)
-    kept = [(folds >= 0) & (folds != fold) for fold in range(folds.max() + 1)]
-    return min(fewest_voters(present, cases.groups) for present in kept)
+    return min(cases.keeping(folds != fold).fewest_voters for fold in range(folds.max() + 1))
 
 
 def out_of_fold_probabilities(
-    samples: Sample, paths: Path, folds: np.ndarray
+    samples: Observations, paths: Path, folds: np.ndarray
 ) -> Float[np.ndarray, "L n G"]:
     n_lambdas, n_classes = paths.lambdas.shape[1], samples.votes.shape[2]
     result = np.empty((n_lambdas, len(folds), n_classes))

@@ -1,7 +1,7 @@
-"""The checked training data, as a model keeps it."""
+"""The checked training data: the one record that every later stage takes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from fknn_jax._ensemble.members import Ensemble, Name
-from fknn_jax._inputs.binding import read_like
-from fknn_jax._inputs.covariates import Inputs
-from fknn_jax._inputs.labels import Classes, read_classes, read_groups, read_weights
-from fknn_jax._neighbours.training import Covariates, Training, prepare
+from fknn_jax._inputs.binding import bind, read_like
+from fknn_jax._inputs.covariates import Covariates, n_cases, read_covariates
+from fknn_jax._inputs.labels import Classes, read_classes, read_groups
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, static, working_dtype
+from fknn_jax._runtime.checks import read_weights
 
 
 @jax.tree_util.register_dataclass
@@ -24,11 +24,14 @@ class Cases:
     weights: Float[AnyArray, " n"]
     groups: Int[AnyArray, " n"] | None
     classes: Classes = static()
-    levels: tuple[tuple[Name, tuple[str, ...]], ...] = static()
-    headers: tuple[tuple[Name, tuple[str, ...]], ...] = static()
-    unpenalised: tuple[Name, ...] = static()
     dtype: str = static()
     """What the model computes in. The curves themselves are kept as they were given."""
+    order: tuple[Name, ...] = static()
+    """The covariates as channels are matched to them. JAX would sort the keys of `x`."""
+    unpenalised: tuple[Name, ...] = static(default=())
+
+    def __len__(self) -> int:
+        return len(self.codes)
 
     @property
     def n_classes(self) -> int:
@@ -39,67 +42,67 @@ class Cases:
         """The codes, with -1 for cases of weight 0, which do not vote."""
         return namespace(self.weights, self.codes).where(self.weights > 0, self.codes, -1)
 
-    def training(self, ensemble: Ensemble, grouped: bool = True) -> Training:
-        groups = np.asarray(self.groups) if grouped and self.groups is not None else None
-        x = {name: a if is_traced(a) else np.asarray(a) for name, a in self.x.items()}
-        return prepare(ensemble, x, self.voting_codes, self.n_classes, np.dtype(self.dtype), groups)
+    @property
+    def fewest_voters(self) -> int:
+        """The voters that are left when the largest group, or one case, is left out."""
+        present = self.weights > 0
+        largest = 1 if self.groups is None else np.bincount(self.groups[present]).max()
+        return int(present.sum() - largest)
 
-    def read_new(self, ensemble: Ensemble, x: Any, grid: Any) -> Covariates:
-        """Check new cases against the training covariates."""
-        new = read_like(
-            ensemble, x, grid, dict(self.levels), dict(self.headers), self.unpenalised
-        ).values
-        for name, levels in self.levels:
-            if name in self.unpenalised and (new[name] < 0).any():
+    def keeping(self, kept: AnyArray) -> "Cases":
+        """With weight 0 for all other cases."""
+        return replace(self, weights=self.weights * kept)
+
+    def bound_to(self, ensemble: Ensemble) -> tuple["Cases", Ensemble]:
+        """Match names and grids, and copy the curves so that the user may change theirs."""
+        ensemble, x = bind(ensemble, self.x, self.unpenalised)
+        return replace(self, x=jax.tree.map(np.array, x), order=tuple(x)), ensemble
+
+    def read_new(self, x: Any, grid: Any = None) -> Covariates:
+        """Check new cases against these."""
+        new = read_like({name: self.x[name] for name in self.order}, x, grid)
+        for name in self.unpenalised:
+            if (levels := new[name].levels) and (new[name].values < 0).any():
                 raise ValueError(
-                    f"case {new[name].argmin()} has a category of {name!r} that the model has no "
-                    f"coefficient for; it knows {list(levels)}"
+                    f"case {new[name].values.argmin()} has a category of {name!r} that the model "
+                    f"has no coefficient for; it knows {list(levels)}"
                 )
         return new
 
     def terms(self, x: Covariates) -> Float[AnyArray, "n q"]:
         """The unpenalised columns: numbers as they are, and all but the first of each category."""
-        xp, levels = namespace(x), dict(self.levels)
-        columns = [np.zeros((len(next(iter(x.values()))), 0))]
-        for name in self.unpenalised:
-            columns.append(
-                x[name] == np.arange(1, len(levels[name]))[None] if name in levels else x[name]
-            )
-        return xp.concatenate(columns, axis=1)
+        columns = [
+            own.values == np.arange(1, len(own.levels))[None] if own.levels else own.values
+            for own in map(x.__getitem__, self.unpenalised)
+        ]
+        return namespace(x).concatenate([np.zeros((n_cases(x), 0)), *columns], axis=1)
 
 
 def read_cases(
-    inputs: Inputs,
+    x: Any,
     y: Any,
+    grid: Any = None,
     groups: Any = None,
     weights: Any = None,
     unpenalised: Sequence[str] = (),
     ordinal: Any = False,
 ) -> Cases:
-    if is_traced(inputs.values, y):
+    x = read_covariates(x, grid)
+    if is_traced(x, y):
         raise TypeError(
             "fitting a model checks values, so it cannot be traced; use posteriors and fit_path"
         )
-    classes, codes = read_classes(y, inputs.n, ordinal)
-    weights = read_weights(weights, inputs.n, "weights")
+    n = n_cases(x)
+    classes, codes = read_classes(y, n, ordinal)
+    weights = read_weights(weights, n, "weights")
     if len(np.unique(codes[weights > 0])) < 2:
         raise ValueError("the cases with nonzero weights are all of a single class")
     names = (unpenalised,) if isinstance(unpenalised, str) else tuple(map(str, unpenalised))
     for name in names:
-        if not inputs.named or name not in inputs.values or inputs.values[name].shape[1] != 1:
+        if name not in x or x[name].length != 1:
             raise ValueError(
                 f"unpenalised names {name!r}, so x must be a dict with one value per case there"
             )
-    x = inputs.values
-    numeric = [values for name, values in x.items() if name not in inputs.levels] or [weights]
-    return Cases(
-        x,
-        codes.astype(np.int32),
-        weights,
-        read_groups(groups, inputs.n),
-        Classes.of(classes),
-        tuple(inputs.levels.items()),
-        tuple(inputs.headers.items()),
-        names,
-        working_dtype(*numeric).name,
-    )
+    dtype = working_dtype(*[own.values for own in x.values() if not own.levels] or [weights])
+    groups, codes = read_groups(groups, n), codes.astype(np.int32)
+    return Cases(x, codes, weights, groups, Classes.of(classes), dtype.name, tuple(x), names)

@@ -1,104 +1,111 @@
-"""Turning whatever a user passes as `x` into checked arrays of shape (n, T)."""
+"""Turning whatever a user passes as `x` into checked covariates."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from fknn_jax._curves.grid import as_grid, default_grid
+from fknn_jax._curves.grid import Positions, as_grid, default_grid
 from fknn_jax._ensemble.members import Name, covariate_label
 from fknn_jax._inputs.containers import column_names, unwrap
-from fknn_jax._inputs.labels import is_missing
-from fknn_jax._runtime.arrays import AnyArray, is_traced
-from fknn_jax._runtime.limits import check_memory
+from fknn_jax._runtime.arrays import AnyArray, is_traced, static
+from fknn_jax._runtime.checks import as_floats, is_missing
 
 RESAMPLE = "put the curves on one grid with fk.resample(x, grid) first"
 
-Levels = dict[Name, tuple[str, ...]]
 
-
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Inputs:
-    """Covariates by name. A plain number or category is a curve of one point."""
+class Covariate:
+    """One curve per case. A plain number or category is a curve of one point."""
 
-    values: dict[Name, Float[AnyArray, "n T"]]
-    grids: dict[Name, tuple[float, ...]]
-    """Only those that the user gave, as an argument or with the data."""
-    levels: Levels
-    """The categories of each categorical covariate; its values index them."""
-    headers: dict[Name, tuple[str, ...]]
-    """The column names of covariates that came as DataFrames."""
-    named: bool
+    values: Float[AnyArray, "n T"]
+    grid: Positions | None = static(default=None)
+    """None until the user, the data or an ensemble has given one."""
+    levels: tuple[str, ...] | None = static(default=None)
+    """The categories that the values index."""
+    columns: tuple[str, ...] | None = static(default=None)
+    """The header of a DataFrame, unless that is the grid."""
+    is_channel: bool = static(default=False)
+    """Whether it is known only by its place in an array, and not by a key."""
 
     @property
-    def n(self) -> int:
-        return len(next(iter(self.values.values())))
+    def length(self) -> int:
+        return self.values.shape[1]
 
-    def grid(self, name: Name) -> tuple[float, ...]:
-        return self.grids.get(name) or default_grid(self.values[name].shape[1])
+    @property
+    def positions(self) -> Positions:
+        return self.grid or default_grid(self.length)
 
 
-def read_inputs(x: Any, grid: Any = None, known_levels: Levels | None = None) -> Inputs:
-    """Check `x`. With `known_levels`, categories get those codes, and unseen ones -1."""
-    values: dict[Name, AnyArray] = {}
-    grids: dict[Name, Any] = {}
-    levels: Levels = {}
-    if isinstance(x, Mapping):
-        if not x:
-            raise ValueError("x is an empty dict")
-        for name, column in x.items():
-            what, known = f"x[{name!r}]", (known_levels or {}).get(name)
-            if known is not None or (known_levels is None and _is_categorical(column)):
-                values[name], levels[name] = _categories(column, what, known)
-                continue
-            array, grids[name] = _numbers(column, what)
-            if array.ndim == 3 and array.shape[1] == 1:
-                array = array[:, 0]
-            if array.ndim not in (1, 2):
-                raise ValueError(f"{what} must have shape (n, T) or (n,), not {array.shape}")
-            values[name] = array.reshape(len(array), -1)
-    else:
-        array, own = _numbers(x, "x")
-        if array.ndim not in (2, 3):
-            hint = "; for a single curve pass x[None]" if array.ndim == 1 else ""
-            raise ValueError(
-                f"x must have shape (n, T) or (n, channels, T), not {array.shape}{hint}"
-            )
-        values = {0: array} if array.ndim == 2 else {c: array[:, c] for c in range(array.shape[1])}
-        grids = dict.fromkeys(values, own)
-    if len({len(a) for a in values.values()}) > 1:
-        counts = ", ".join(f"{name!r} has {len(a)}" for name, a in values.items())
+Covariates = dict[Name, Covariate]
+
+
+def n_cases(x: Covariates) -> int:
+    return len(next(iter(x.values())).values)
+
+
+def rows_of(x: Covariates, cases: Any) -> Covariates:
+    return {name: replace(own, values=own.values[cases]) for name, own in x.items()}
+
+
+def read_covariates(x: Any, grid: Any = None, like: Covariates | None = None) -> Covariates:
+    """Check `x`. Categories get the codes that they have in `like`, and unseen ones -1."""
+    covariates = _entries(x, like) if isinstance(x, Mapping) else _channels(x)
+    if len({len(own.values) for own in covariates.values()}) > 1:
+        counts = ", ".join(f"{name!r} has {len(own.values)}" for name, own in covariates.items())
         raise ValueError(f"the covariates differ in their number of cases: {counts}")
-    tables = x if isinstance(x, Mapping) else {0: x}
-    headers = {name: header for name, table in tables.items() if (header := column_names(table))}
-    return Inputs(values, _grids(values, grids, grid), levels, headers, isinstance(x, Mapping))
+    if not isinstance(grid, Mapping):
+        grid = {
+            name: grid for name, c in covariates.items() if c.length > 1 or len(covariates) == 1
+        }
+    if unknown := [name for name in grid if name not in covariates]:
+        raise ValueError(f"grid names {unknown[0]!r}, which is not a covariate of x")
+    return {name: _with_grid(own, name, grid.get(name)) for name, own in covariates.items()}
 
 
-def _grids(values: dict[Name, AnyArray], own: dict[Name, Any], grid: Any) -> dict[Name, Any]:
-    if isinstance(grid, Mapping):
-        if unknown := [name for name in grid if name not in values]:
-            raise ValueError(f"grid names {unknown[0]!r}, which is not a covariate of x")
-        passed = dict(grid)
-    else:
-        passed = {name: grid for name, a in values.items() if a.shape[1] > 1 or len(values) == 1}
-    grids = {
-        name: as_grid(g, "the grid of x")
-        for name, g in own.items()
-        if g is not None and passed.get(name) is None
-    }
-    for name, points in passed.items():
-        if points is None:
+def _channels(x: Any) -> Covariates:
+    array, grid = _numbers(x, "x")
+    if array.ndim not in (2, 3):
+        hint = "; for a single curve pass x[None]" if array.ndim == 1 else ""
+        raise ValueError(f"x must have shape (n, T) or (n, channels, T), not {array.shape}{hint}")
+    channels = [array] if array.ndim == 2 else array.swapaxes(0, 1)
+    columns = column_names(x)
+    return {c: Covariate(a, grid, None, columns, is_channel=True) for c, a in enumerate(channels)}
+
+
+def _entries(x: Mapping[Name, Any], like: Covariates | None) -> Covariates:
+    if not x:
+        raise ValueError("x is an empty dict")
+    covariates = {}
+    for name, column in x.items():
+        what, known = f"x[{name!r}]", like[name].levels if like and name in like else None
+        if known or (like is None and _is_categorical(column)):
+            covariates[name] = _categories(column, what, known)
             continue
-        grids[name] = as_grid(points)
-        if len(grids[name]) != values[name].shape[1]:
-            raise ValueError(
-                f"grid has {len(grids[name])} points, but {covariate_label(name)} of x has "
-                f"{values[name].shape[1]}; covariates of different lengths need a dict of grids"
-            )
-    return grids
+        array, grid = _numbers(column, what)
+        if array.ndim not in (1, 2) and (array.ndim != 3 or array.shape[1] != 1):
+            raise ValueError(f"{what} must have shape (n, T) or (n,), not {array.shape}")
+        covariates[name] = Covariate(
+            array.reshape(len(array), -1), grid, None, column_names(column)
+        )
+    return covariates
+
+
+def _with_grid(covariate: Covariate, name: Name, given: Any) -> Covariate:
+    """A grid that is passed overrides one that came with the data."""
+    if given is None and covariate.grid is None:
+        return covariate
+    grid = as_grid(covariate.grid, "the grid of x") if given is None else as_grid(given)
+    if len(grid) != covariate.length:
+        raise ValueError(
+            f"grid has {len(grid)} points, but {covariate_label(name)} of x has "
+            f"{covariate.length}; covariates of different lengths need a dict of grids"
+        )
+    return replace(covariate, grid=grid)
 
 
 def _numbers(x: Any, what: str) -> tuple[AnyArray, Any]:
@@ -106,7 +113,7 @@ def _numbers(x: Any, what: str) -> tuple[AnyArray, Any]:
     if is_traced(x) and isinstance(x, jax.Array):
         return x.astype(jax.dtypes.result_type(x, 1.0, np.float32)), None
     x, grid = unwrap(x)
-    array = _as_floats(x, what)
+    array = as_floats(x, what, if_ragged=RESAMPLE)
     if array.ndim and array.size == 0:
         raise ValueError(f"{what} is empty: its shape is {array.shape}")
     if array.ndim and not np.isfinite(array).all():
@@ -114,30 +121,6 @@ def _numbers(x: Any, what: str) -> tuple[AnyArray, Any]:
         advice = "; fk.resample(x, grid) fills missing points" if array.ndim > 1 else ""
         raise ValueError(f"{what} has non-finite values (NaN or inf), first at {where}{advice}")
     return array, grid
-
-
-def _as_floats(x: Any, what: str) -> np.ndarray:
-    if hasattr(x, "toarray"):
-        raise TypeError(f"{what} is a sparse matrix; pass {what}.toarray()")
-    try:
-        array = np.asarray(x)
-    except ValueError:
-        raise ValueError(f"{what} has curves of unequal length; {RESAMPLE}") from None
-    check_memory(32 * array.size, f"{what}, of shape {array.shape},")
-    if array.dtype == object and array.size and np.ndim(array.flat[0]):
-        return _as_floats([np.asarray(row).tolist() for row in array], what)
-    if array.dtype.kind in "cUSMm" or (array.dtype == object and array.ndim == 0):
-        raise TypeError(f"{what} must hold real numbers, not {array.dtype} ({type(x).__name__})")
-    if array.dtype == object:
-        array = np.where(is_missing(array), np.nan, array)
-    try:
-        short = array.dtype.kind in "fV" and array.dtype.itemsize <= 4
-        array = array.astype(np.float32 if short else np.float64, copy=False)
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"{what} must hold real numbers, with no label or id column: {error}"
-        ) from None
-    return np.where(np.ma.getmaskarray(x), np.nan, array) if np.ma.is_masked(x) else array
 
 
 def _is_categorical(column: Any) -> bool:
@@ -148,9 +131,7 @@ def _is_categorical(column: Any) -> bool:
     return any(isinstance(v, str | bytes | bool | np.bool_) for v in column)
 
 
-def _categories(
-    column: Any, what: str, known: tuple[str, ...] | None
-) -> tuple[Float[np.ndarray, "n 1"], tuple[str, ...]]:
+def _categories(column: Any, what: str, known: tuple[str, ...] | None) -> Covariate:
     array = np.asarray(column, dtype=object)
     if array.ndim != 1 or array.size == 0:
         raise ValueError(f"{what} is categorical and must have shape (n,), not {array.shape}")
@@ -162,4 +143,4 @@ def _categories(
     names = [str(value) for value in whole]
     levels = tuple(sorted(set(names))) if known is None else known
     codes = {level: code for code, level in enumerate(levels)}
-    return np.array([[codes.get(name, -1)] for name in names], np.float32), levels
+    return Covariate(np.array([[codes.get(name, -1)] for name in names], np.float32), levels=levels)

@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Int
 
-from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace
+from fknn_jax._runtime.checks import is_missing
 
 
 @dataclass(frozen=True)
@@ -23,18 +22,6 @@ class Classes:
 
     def array(self) -> np.ndarray:
         return np.fromiter(self.values, self.dtype, len(self.values))
-
-
-def is_missing(values: np.ndarray) -> Bool[np.ndarray, "..."]:
-    """None, and whatever does not equal itself: NaN, NaT and pandas' NA."""
-    if values.dtype != object:
-        return values != values
-
-    def missing(value: Any) -> bool:
-        same = value == value
-        return value is None or not isinstance(same, bool | np.bool_) or not same
-
-    return np.vectorize(missing, otypes=[bool])(values)
 
 
 def as_labels(labels: Any, name: str, n: int | None = None) -> np.ndarray:
@@ -106,46 +93,3 @@ def read_classes(y: Any, n: int, ordinal: Any = False) -> tuple[np.ndarray, Int[
 
 def read_groups(groups: Any, n: int) -> Int[np.ndarray, " n"] | None:
     return None if groups is None else encode(as_labels(groups, "groups", n))[1]
-
-
-def read_weights(
-    weights: Any, size: int, name: str, infinite: bool = False
-) -> Float[np.ndarray, " size"]:
-    """Nonnegative numbers, all 1 by default."""
-    array = np.ones(size) if weights is None else np.array(weights, dtype=np.float64)
-    if array.shape != (size,):
-        raise ValueError(f"{name} must have shape ({size},), not {array.shape}")
-    if not (array >= 0).all() or not (infinite or np.isfinite(array).all()):
-        raise ValueError(f"{name} must not be negative{' or NaN' if infinite else ', NaN or inf'}")
-    if not infinite and not array.any():
-        raise ValueError(f"{name} are all zero")
-    return array
-
-
-def seed_of(key: Any) -> int:
-    """A JAX key or an integer as a seed for NumPy, which draws without compiling anything."""
-    if isinstance(key, int | np.integer) and key >= 0:
-        return int(key)
-    try:
-        words = np.asarray(jax.random.key_data(key))
-    except (TypeError, ValueError, AttributeError):
-        raise TypeError(
-            f"key must be a JAX random key or a nonnegative integer, not {key!r}"
-        ) from None
-    return int.from_bytes(words.astype(">u4").tobytes())
-
-
-def read_codes(codes: Any, n: int, n_classes: int) -> Int[AnyArray, " n"]:
-    """The pure layer's labels. Their values are checked unless they are traced."""
-    codes = namespace(codes).asarray(codes)
-    if codes.shape != (n,):
-        raise ValueError(f"codes must have shape ({n},), one per case, not {codes.shape}")
-    if codes.dtype.kind not in "iub":
-        raise TypeError(
-            f"codes must be integers from 0, not {codes.dtype}; fk.fit takes any labels"
-        )
-    if not is_traced(codes) and not ((codes >= 0) & (codes < n_classes)).all():
-        raise ValueError(
-            f"codes must lie in 0 … {n_classes - 1}, not {codes.min()} … {codes.max()}"
-        )
-    return codes.astype(np.int32)

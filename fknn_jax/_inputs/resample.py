@@ -8,11 +8,12 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from fknn_jax._curves.grid import as_grid
 from fknn_jax._inputs.containers import unwrap
+from fknn_jax._runtime.checks import as_floats
+from fknn_jax._runtime.limits import check_memory
 
-MAX_VALUES = 2**30
-
-Grid = Float[np.ndarray, " T"]
+Axis = Float[np.ndarray, " T"]
 Curve = Float[np.ndarray, "*channels T"]
 
 
@@ -77,27 +78,13 @@ def resample(
     return result, target
 
 
-def _floats(values: Any, name: str) -> np.ndarray:
-    try:
-        array = np.asarray(values)
-    except ValueError:
-        raise ValueError(f"{name} has rows of unequal lengths. Fill them up with NaN.") from None
-    try:
-        if array.dtype.kind in "cmMSU":
-            raise TypeError(f"its type is {array.dtype}")
-        array = array.astype(np.float64)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must hold real numbers: {error}.") from None
-    if np.ma.isMaskedArray(values):
-        array[np.ma.getmaskarray(values)] = np.nan
-    return array
-
-
 def _as_curves(x: Any) -> list[Curve]:
     if isinstance(x, dict):
         raise TypeError("x is a dict of covariates. Resample each of them on its own.")
     items = x if isinstance(x, list | tuple) else np.atleast_1d(np.asanyarray(x))
-    curves = [_floats(item, f"Curve {i}") for i, item in enumerate(items)]
+    curves = [
+        as_floats(item, f"Curve {i}", "fill them up with NaN") for i, item in enumerate(items)
+    ]
     if not curves:
         raise ValueError("x holds no curves.")
     for i, curve in enumerate(curves):
@@ -116,28 +103,17 @@ def _as_curves(x: Any) -> list[Curve]:
     return curves
 
 
-def _as_grid(values: Any, name: str) -> Grid:
-    grid = _floats(values, name)
-    if grid.ndim != 1 or not grid.size or not np.isfinite(grid).all():
-        raise ValueError(f"{name} must be a list of finite positions; its shape is {grid.shape}.")
-    if not ((grid[1:] > grid[:-1]).all() or (grid[1:] < grid[:-1]).all()):
-        raise ValueError(
-            f"{name} must rise or fall throughout. Sort the points, and merge repeated positions."
-        )
-    return grid
-
-
 def _is_per_curve(grid: Any) -> bool:
     items = grid if isinstance(grid, list | tuple) else np.atleast_1d(np.asarray(grid))
     return len(items) > 0 and np.ndim(items[0]) > 0
 
 
-def _as_grids(grid: Any, curves: list[Curve]) -> list[Grid]:
+def _as_grids(grid: Any, curves: list[Curve]) -> list[Axis]:
     if _is_per_curve(grid):
         items = grid if isinstance(grid, list | tuple) else np.asarray(grid)
-        grids = [_as_grid(own, f"The grid of curve {i}") for i, own in enumerate(items)]
+        grids = [np.array(as_grid(own, f"The grid of curve {i}")) for i, own in enumerate(items)]
     else:
-        grids = [_as_grid(grid, "grid")] * len(curves)
+        grids = [np.array(as_grid(grid, "grid"))] * len(curves)
     if len(grids) != len(curves):
         raise ValueError(f"There are {len(curves)} curves but {len(grids)} grids.")
     for i, (curve, own) in enumerate(zip(curves, grids, strict=True)):
@@ -149,7 +125,7 @@ def _as_grids(grid: Any, curves: list[Curve]) -> list[Grid]:
     return grids
 
 
-def _target(to: Any, grids: list[Grid], curves: list[Curve]) -> Grid:
+def _target(to: Any, grids: list[Axis], curves: list[Curve]) -> Axis:
     target = None
     if to is None:
         points = max(map(len, grids))
@@ -160,33 +136,29 @@ def _target(to: Any, grids: list[Grid], curves: list[Curve]) -> Grid:
             raise ValueError(f"to= is a grid or a whole number of points from 2, not {to!r}.")
         points = int(to)
     else:
-        target = _as_grid(to, "to")
+        target = np.array(as_grid(to, "to"))
         points = len(target)
 
     size = len(curves) * len(np.atleast_2d(curves[0])) * points
-    if size > MAX_VALUES:
-        raise ValueError(
-            f"The result would take {size / 2**27:,.0f} GiB, over the limit of "
-            f"{MAX_VALUES / 2**27:.0f} GiB. Ask for fewer points with to=."
-        )
+    check_memory(8 * size, f"the result, of {points:,} points to a curve,")
     if target is not None:
         return target
     ends = [min(own.min() for own in grids), max(own.max() for own in grids)]
     if all(own[0] > own[-1] for own in grids):
         ends.reverse()
-    return _as_grid(
-        np.linspace(ends[0], ends[1], points), f"A grid of {points} points over the data"
+    return np.array(
+        as_grid(np.linspace(ends[0], ends[1], points), f"A grid of {points} points over the data")
     )
 
 
-def _stretched(curves: list[Curve], target: Grid) -> list[Grid]:
+def _stretched(curves: list[Curve], target: Axis) -> list[Axis]:
     steps = np.diff(target)
     if not np.allclose(steps, steps[:1], rtol=1e-2, atol=0):
         raise ValueError("to= is unevenly spaced, so pass grid to say where the points of x are.")
     return [np.linspace(target[0], target[-1], curve.shape[-1]) for curve in curves]
 
 
-def _check_reach(grid: Grid, target: Grid) -> None:
+def _check_reach(grid: Axis, target: Axis) -> None:
     """Refuse to invent a part of the axis that was measured for no curve."""
     if target.min() == 1 and np.array_equal(grid, np.arange(1, len(grid) + 1)):
         return  # series that happen to end early together, or a single one
@@ -199,5 +171,5 @@ def _check_reach(grid: Grid, target: Grid) -> None:
         )
 
 
-def _span(grid: Grid) -> str:
+def _span(grid: Axis) -> str:
     return f"{grid.min():g} to {grid.max():g}"

@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from fknn_jax._ensemble.members import Member, Name
-from fknn_jax._model.model import Model
+from fknn_jax._ensemble.members import Member, Name, describe_member
+from fknn_jax._inputs.covariates import n_cases, rows_of
+from fknn_jax._model.model import Model, origin_of
 from fknn_jax._model.predict import (
     active_members,
     baseline,
-    check_model,
     contributions,
     precision_of,
     probabilities,
     votes_on,
 )
+from fknn_jax._neighbours.index import index_of
 from fknn_jax._neighbours.sweep import distances_to
 from fknn_jax._neighbours.votes import kernel_weights
 
@@ -38,6 +39,7 @@ class Explanation:
         by_neighbour: Each training case's part, shape (n, len(scores)).
         influence: Each training case's share of all votes, weighted by RFI. It sums to 1.
         x: The case's covariates, by name.
+        model: The model that was explained.
     """
 
     label: Any
@@ -48,15 +50,15 @@ class Explanation:
     by_neighbour: Float[np.ndarray, "n scores"]
     influence: Float[np.ndarray, " n"]
     x: dict[Name, Float[np.ndarray, " T"]]
-    _model: Model
+    model: Model
 
     def __repr__(self) -> str:
-        model, (second, best) = self._model, np.argsort(self.probabilities, kind="stable")[-2:]
+        model, (second, best) = self.model, np.argsort(self.probabilities, kind="stable")[-2:]
         best, second = (best, second) if model.classes[best] == self.label else (second, best)
         parts = np.pad(self.by_member, ((0, 0), (0, len(model.classes) - len(self.scores))))
         margin = parts[:, best] - parts[:, second]
         versus = f"for {model.classes[best]} against {model.classes[second]}"
-        if model._recipe.ordinal:
+        if origin_of(model).recipe.ordinal:
             stage = min(best, second)
             margin, versus = parts[:, stage], f"for {model.classes[stage]} against higher classes"
         lines = [
@@ -64,10 +66,11 @@ class Explanation:
             f"Members, {versus}:",
         ]
         lines += [
-            f"{margin[i]:>+9.3f}  {model.ensemble._describe(i)}" for i in _largest(np.abs(margin))
+            f"{margin[i]:>+9.3f}  {describe_member(model.ensemble, i)}"
+            for i in _largest(np.abs(margin))
         ]
         lines.append("Training cases, by share of the votes:")
-        labels = model.classes[model._cases.codes]
+        labels = model.classes[origin_of(model).cases.codes]
         lines += [
             f"{self.influence[i]:>9.1%}  case {i} ({labels[i]})" for i in _largest(self.influence)
         ]
@@ -87,22 +90,22 @@ def explain(model: Model, x: Any, case: int = 0, *, grid: Any = None) -> Explana
         case: The row of `x` to explain.
         grid: As for `predict`.
     """
-    check_model(model)
-    new = model._cases.read_new(model.ensemble, x, grid)
-    size = len(next(iter(new.values())))
+    cases = origin_of(model).cases
+    new = cases.read_new(x, grid)
+    size = n_cases(new)
     if not -size <= case < size:
         raise ValueError(f"case {case} does not exist: x has {size} cases")
-    new = {name: values[[case]] for name, values in new.items()}
-    members, codes = active_members(model), np.asarray(model._cases.voting_codes)
+    new = rows_of(new, [case])
+    members, codes = active_members(model), np.asarray(cases.voting_codes)
     votes = votes_on(model, members, new)
     with precision_of(model):
-        rows = distances_to(model._cases.training(model.ensemble, grouped=False), members, new)
+        rows = distances_to(index_of(cases, model.ensemble, grouped=False), members, new)
 
     offset = baseline(model, new)[:, 0]
     by_member = np.zeros((len(model.ensemble), len(offset)))
     by_member[members] = contributions(model, members, votes)[:, :, 0]
     by_neighbour, influence = np.zeros((len(codes), len(offset))), np.zeros(len(codes))
-    one_vote = contributions(model, members, np.eye(model._cases.n_classes)[None])
+    one_vote = contributions(model, members, np.eye(cases.n_classes)[None])
     weights = np.atleast_2d(model.coef).sum(axis=0)
     for row, (index, (distances, tolerance)) in enumerate(zip(members, rows, strict=True)):
         shares = _shares(
@@ -113,7 +116,7 @@ def explain(model: Model, x: Any, case: int = 0, *, grid: Any = None) -> Explana
 
     scores = offset + by_member.sum(axis=0)
     chances = probabilities(model, scores[:, None])[:, 0]
-    x = {name: values[0] for name, values in new.items()}
+    x = {name: own.values[0] for name, own in new.items()}
     return Explanation(
         model.classes[chances.argmax()],
         chances,

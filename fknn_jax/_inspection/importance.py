@@ -10,11 +10,10 @@ from jaxtyping import Float
 from fknn_jax._curves.grid import Grid
 from fknn_jax._ensemble.members import Member, Name
 from fknn_jax._model.model import Model, percentages
-from fknn_jax._model.predict import check_model
 
 ASPECTS: dict[str, Callable[[Member], Any]] = {
     "covariate": lambda member: member.covariate,
-    "semimetric": lambda member: member.semimetric._kind(),
+    "semimetric": lambda member: member.semimetric.heading(),
     "derivative": lambda member: member.derivative,
     "k": lambda member: member.k,
 }
@@ -30,7 +29,6 @@ def importance(model: Model, *, per_class: bool = False) -> Float[np.ndarray, ".
         per_class: Whether to split it into shape (G−1, p), one row for each class but the
             reference. The rows add up to the plain RFI; shared weights are split equally.
     """
-    check_model(model)
     percent = percentages(model)
     return percent if per_class else percent.sum(axis=0)
 
@@ -59,6 +57,6 @@ def importance_along_grid(model: Model) -> dict[Name, Float[np.ndarray, " T"]]:
     for index in np.flatnonzero(percents):
         member = model.ensemble.members[index]
         order = np.argsort(grids[member.covariate])
-        footprint = member.semimetric._footprint(Grid(np.sort(grids[member.covariate])))
+        footprint = member.semimetric.footprint_on(Grid(np.sort(grids[member.covariate])))
         profiles[member.covariate][order] += percents[index] * footprint / footprint.sum()
     return profiles

@@ -9,12 +9,11 @@ from jaxtyping import Bool, Float
 from fknn_jax._fitting.baselines import estimate_average
 from fknn_jax._fitting.estimate import estimate
 from fknn_jax._inputs.cases import Cases
-from fknn_jax._inputs.labels import seed_of
 from fknn_jax._inspection.importance import importance
-from fknn_jax._model.model import CRITERIA, Model
-from fknn_jax._model.predict import check_model, precision_of
+from fknn_jax._model.model import CRITERIA, Model, origin_of
+from fknn_jax._model.predict import precision_of
+from fknn_jax._runtime.checks import count, seed_of
 from fknn_jax._runtime.progress import progress
-from fknn_jax.semimetrics._base import count
 
 
 def selection_frequency(
@@ -30,20 +29,20 @@ def selection_frequency(
         repeats: The number of subsamples.
         share: How much of each class is kept, or of the groups if the model has groups.
     """
-    check_model(model)
     if not 0 < share < 1:
         raise ValueError(f"share must lie between 0 and 1, not {share}")
-    rng, cases, recipe = np.random.default_rng(seed_of(key)), model._cases, model._recipe
-    if model._chosen_by in CRITERIA:
-        recipe = replace(recipe, select=model._chosen_by)
-    elif model._chosen_by == "value":
+    rng, origin = np.random.default_rng(seed_of(key)), origin_of(model)
+    cases, recipe = origin.cases, origin.recipe
+    if origin.chosen_by in CRITERIA:
+        recipe = replace(recipe, select=origin.chosen_by)
+    elif origin.chosen_by == "value":
         recipe = replace(recipe, select="aic", lambdas=(share * model.lambda_,))
     selected = np.zeros(len(model.ensemble))
     for _ in progress(range(count(repeats, "repeats")), repeats, "Refitting"):
-        part = replace(cases, weights=cases.weights * _draw(cases, share, rng))
+        part = cases.keeping(_draw(cases, share, rng))
         with precision_of(model):
             if recipe.method == "logit":
-                refit = estimate(part, model.ensemble, model._penalty_weights, recipe)
+                refit = estimate(part, model.ensemble, origin.penalty_weights, recipe)
             else:
                 refit = estimate_average(part, model.ensemble, recipe)
         selected += importance(refit) > 0

@@ -1,16 +1,33 @@
 """FISTA for a quadratic plus a proximable term, with backtracking and adaptive restart."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._runtime.arrays import matmul
+from fknn_jax._runtime.arrays import AnyArray, matmul
 
 Vector = Float[Array, " D"]
-State = tuple[Float[Array, "4 D"], Float[Array, "4"]]
-"""Vectors and scalars, each stacked: XLA spends a kernel on every array that a loop carries."""
+
+
+class _Iterates(NamedTuple):
+    point: Vector
+    gradient: Vector
+    ahead: Vector
+    ahead_gradient: Vector
+
+
+class _Pace(NamedTuple):
+    momentum: AnyArray
+    lipschitz: AnyArray
+    in_excess: AnyArray
+    steps_left: AnyArray
+
+
+_Stacked = tuple[Float[Array, "4 D"], Float[Array, "4"]]
+"""Both of the above, each as one array: XLA spends a kernel on every array that a loop carries."""
 
 
 def fista(
@@ -32,35 +49,32 @@ def fista(
     the running gradient, which the momentum then amplifies.
     """
 
-    def step(state: State) -> State:
-        (old, old_gradient, ahead, ahead_gradient), (momentum, lipschitz, excess, left) = state
-        stiffness = lipschitz * metric
-        new = prox(start + (ahead - ahead_gradient / stiffness), 1 / stiffness) - start
-        move, advance = new - ahead, new - old
+    def step(state: _Stacked) -> _Stacked:
+        old, pace = _Iterates(*state[0]), _Pace(*state[1])
+        stiffness = pace.lipschitz * metric
+        new = prox(start + (old.ahead - old.ahead_gradient / stiffness), 1 / stiffness) - start
+        move, advance = new - old.ahead, new - old.point
         change = hessian(move)
-        new_gradient, subgradient = ahead_gradient + change, change - stiffness * move
+        gradient, subgradient = old.ahead_gradient + change, change - stiffness * move
         terms = subgradient * move, stiffness * move * advance, jnp.abs(subgradient) > tolerance
-        overshoot, alignment, new_excess = matmul(jnp.stack(terms), jnp.ones_like(move))
+        overshoot, alignment, in_excess = matmul(jnp.stack(terms), jnp.ones_like(move))
 
         restart = alignment < 0
-        new_momentum = jnp.where(restart, 1, (1 + jnp.sqrt(1 + 4 * momentum**2)) / 2)
-        inertia = jnp.where(restart, 0, (momentum - 1) / new_momentum)
-        extrapolated = (
-            new + inertia * advance,
-            new_gradient + inertia * (new_gradient - old_gradient),
-        )
-        taken = jnp.stack([new_momentum, 0.95 * lipschitz, new_excess, left - 1])
-        retried = jnp.stack([momentum, 2 * lipschitz, excess, left - 1])
+        momentum = jnp.where(restart, 1, (1 + jnp.sqrt(1 + 4 * pace.momentum**2)) / 2)
+        inertia = jnp.where(restart, 0, (pace.momentum - 1) / momentum)
+        ahead = new + inertia * advance, gradient + inertia * (gradient - old.gradient)
+        taken = _Pace(momentum, 0.95 * pace.lipschitz, in_excess, pace.steps_left - 1)
+        retried = pace._replace(lipschitz=2 * pace.lipschitz, steps_left=taken.steps_left)
         return (
-            jnp.where(overshoot <= 0, jnp.stack([new, new_gradient, *extrapolated]), state[0]),
-            jnp.where(overshoot <= 0, taken, retried),
+            jnp.where(overshoot <= 0, jnp.stack(_Iterates(new, gradient, *ahead)), state[0]),
+            jnp.where(overshoot <= 0, jnp.stack(taken), jnp.stack(retried)),
         )
 
-    def unfinished(state: State) -> Array:
-        return state[1][2:].min() > 0  # Some coordinates are in excess, and iterations are left.
+    def unfinished(state: _Stacked) -> Array:
+        pace = _Pace(*state[1])
+        return (pace.in_excess > 0) & (pace.steps_left > 0)
 
-    first = (
-        jnp.stack([0 * start, gradient, 0 * start, gradient]),
-        jnp.array([1, 4, 1, max_iter], start.dtype),
-    )
-    return start + lax.while_loop(unfinished, step, first)[0][0]
+    iterates = jnp.stack(_Iterates(0 * start, gradient, 0 * start, gradient))
+    pace = jnp.array(_Pace(momentum=1, lipschitz=4, in_excess=1, steps_left=max_iter), start.dtype)
+    iterates, _ = lax.while_loop(unfinished, step, (iterates, pace))
+    return start + _Iterates(*iterates).point

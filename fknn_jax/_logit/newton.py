@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,11 +52,11 @@ def advance(
             for a in (lane.vector, lane.gradient, lane.strength, lane.limit, lane.violation)
         )
         hessian, diagonal = model(lane.probabilities)
-        diagonal = small.on_weights(small.penalty._pool, diagonal)
+        diagonal = small.on_weights(small.penalty.pool, diagonal)
         metric = jnp.maximum(diagonal, 1e-20 * diagonal.max() + 1e-30)
         target = fista(
             lambda move: hessian(move) + 1e-5 * metric * move,  # Damped, since it can be singular.
-            lambda point, step: small.on_weights(small.penalty._prox, point, step * strength),
+            lambda point, step: small.prox(point, step * strength),
             vector,
             gradient,
             metric,
@@ -76,11 +77,11 @@ def advance(
     return jax.vmap(step)(wave)
 
 
-Model = Callable[[Odds], tuple[Callable[[Vector], Vector], Vector]]
+Curvature = Callable[[Odds], tuple[Callable[[Vector], Vector], Vector]]
 """From a lambda's probabilities to a product with its Hessian, and that Hessian's diagonal."""
 
 
-def _shared_model(problem: Problem, wave: Wave) -> Model:
+def _shared_model(problem: Problem, wave: Wave) -> Curvature:
     """One matrix at the wave's mean probabilities, rescaled for each lambda."""
     live = jnp.where(wave.live[:, None, None], wave.probabilities, 0)
     typical = live.sum(axis=0) / jnp.maximum(wave.live.sum(), 1).astype(live.dtype)
@@ -96,7 +97,7 @@ def _shared_model(problem: Problem, wave: Wave) -> Model:
     return model
 
 
-def _own_model(problem: Problem) -> Model:
+def _own_model(problem: Problem) -> Curvature:
     def model(probabilities: Odds) -> tuple[Callable[[Vector], Vector], Vector]:
         def product(move: Vector) -> Vector:
             return problem.pull_back(problem.likelihood.curve(probabilities, problem.odds(move)))
@@ -117,12 +118,17 @@ def _working_set(problem: Problem, wave: Wave, size: int) -> Int[Array, "blocks 
         violation, weights, gradient, strength = (
             problem.split(a)[0] for a in (lane.violation, lane.vector, lane.gradient, lane.strength)
         )
-        nearness = jnp.minimum(problem.penalty._dual_norm(-gradient) / (strength + 1e-30), 1)
+        nearness = jnp.minimum(problem.penalty.dual_norm(-gradient) / (strength + 1e-30), 1)
         in_use = (weights > 0).astype(weights.dtype)
         score = violation / (violation.max() + 1e-30) + 0.5 * in_use + 1e-4 * nearness
-        return jnp.where(lane.live, problem.penalty._pool(score), 0)
+        return jnp.where(lane.live, problem.penalty.pool(score), 0)
 
     return lax.top_k(jax.vmap(urgency)(wave).max(axis=0).astype(jnp.float32), size)[1]
+
+
+class _Trial(NamedTuple):
+    length: Float[Array, ""]
+    falls: Bool[Array, ""]
 
 
 def _step_length(
@@ -134,10 +140,10 @@ def _step_length(
     """
     promised = jnp.minimum(linearised(1.0), 0)  # type: ignore[arg-type]
 
-    def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        length = state[0] / 2
-        return length, linearised(length) + excess(length) <= 0.1 * length * promised
+    def halve(trial: _Trial) -> _Trial:
+        length = trial.length / 2
+        return _Trial(length, linearised(length) + excess(length) <= 0.1 * length * promised)
 
-    first = jnp.full_like(promised, 2), jnp.array(False)
-    length, falls = lax.while_loop(lambda state: ~state[1] & (state[0] > 1e-9), halve, first)
-    return jnp.where(falls, length, 0)
+    first = _Trial(jnp.full_like(promised, 2), jnp.array(False))
+    last = lax.while_loop(lambda trial: ~trial.falls & (trial.length > 1e-9), halve, first)
+    return jnp.where(last.falls, last.length, 0)

@@ -15,7 +15,7 @@ from fknn_jax._logit.problem import Problem, Vector
 from fknn_jax._logit.solver import Lanes, Settings, solve
 from fknn_jax._runtime.arrays import AnyArray, is_traced, pad, round_up, static
 from fknn_jax._runtime.compiling import compiled
-from fknn_jax._runtime.mesh import n_devices, spread
+from fknn_jax._runtime.mesh import map_on_mesh, n_devices
 
 PATIENCE = 40
 """The steps that a lambda may take on the small working set."""
@@ -47,7 +47,7 @@ class Path:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Sample:
+class Observations:
     """The data of a fit. `votes` has shape (n, G, p), or (p, G, n) if `members_first`."""
 
     votes: Float[AnyArray, "a G b"]
@@ -59,24 +59,24 @@ class Sample:
     members_first: bool = static()
 
 
-def _pose(sample: Sample, penalty: Penalty) -> tuple[Problem, Vector]:
+def _pose(data: Observations, penalty: Penalty) -> tuple[Problem, Vector]:
     """The problem, and its solution with nothing but the intercepts."""
-    votes = sample.votes if sample.members_first else sample.votes.T
+    votes = data.votes if data.members_first else data.votes.T
     n_classes, dtype = votes.shape[1], votes.dtype
-    known = (sample.codes >= 0) & (sample.codes < n_classes) & (sample.weights >= 0)
-    weights = jnp.where(known, sample.weights, jnp.nan).astype(dtype)
-    likelihood = Likelihood.of(sample.codes, weights, n_classes, sample.ordinal)
-    ones = jnp.ones((int(sample.intercept), len(weights)), dtype)
-    terms = jnp.concatenate([ones, sample.terms.T.astype(dtype)])
-    problem = Problem.of(contrasts(votes, sample.ordinal), terms, likelihood, penalty)
+    known = (data.codes >= 0) & (data.codes < n_classes) & (data.weights >= 0)
+    weights = jnp.where(known, data.weights, jnp.nan).astype(dtype)
+    likelihood = Likelihood.of(data.codes, weights, n_classes, data.ordinal)
+    ones = jnp.ones((int(data.intercept), len(weights)), dtype)
+    terms = jnp.concatenate([ones, data.terms.T.astype(dtype)])
+    problem = Problem.of(contrasts(votes, data.ordinal), terms, likelihood, penalty)
     free = jnp.zeros((n_classes - 1, len(terms)), dtype)
-    if sample.intercept:
+    if data.intercept:
         free = free.at[:, 0].set(likelihood.base_odds())
     return problem, problem.join(jnp.zeros(problem.design.shape[:2], dtype), free)
 
 
 def solve_path(
-    sample: Sample,
+    data: Observations,
     lambdas: Float[AnyArray, " L"],
     penalty: Penalty,
     factors: Float[AnyArray, "L p"],
@@ -85,34 +85,34 @@ def solve_path(
 ) -> Path:
     """One path. With a mesh, the lambdas are dealt out to the devices in turn."""
     if mesh is None:
-        return _in_two_attempts(_attempt, sample, lambdas, penalty, factors, settings)
+        return _in_two_attempts(_attempt, data, lambdas, penalty, factors, settings)
     size, hands = len(lambdas), n_devices(mesh)
     lambdas, factors = (
         pad(a, round_up(size, hands), axis=0).reshape(-1, hands, *a.shape[1:]).swapaxes(0, 1)
         for a in (lambdas, factors)
     )
-    attempt = spread(_attempt, (False, True, False, True, False, True), mesh)
-    path = _in_two_attempts(attempt, sample, lambdas, penalty, factors, settings)
+    attempt = map_on_mesh(_attempt, (False, True, False, True, False, True), mesh)
+    path = _in_two_attempts(attempt, data, lambdas, penalty, factors, settings)
     rows = lambdas.size
     return jax.tree.map(lambda a: a.swapaxes(0, 1).reshape(rows, *a.shape[2:])[:size], path)
 
 
 def solve_paths(
-    samples: Sample,
+    data: Observations,
     lambdas: Float[AnyArray, "folds L"],
     penalty: Penalty,
     factors: Float[AnyArray, "folds L p"],
     settings: Settings,
     mesh: Mesh | None = None,
 ) -> Path:
-    """One path for each of the stacked samples, under `vmap` and split over the mesh."""
-    attempt = spread(_attempt, (True, True, False, True, False, True), mesh)
-    return _in_two_attempts(attempt, samples, lambdas, penalty, factors, settings)
+    """One path for each of the stacked data, under `vmap` and split over the mesh."""
+    attempt = map_on_mesh(_attempt, (True, True, False, True, False, True), mesh)
+    return _in_two_attempts(attempt, data, lambdas, penalty, factors, settings)
 
 
 def _in_two_attempts(
     attempt: Callable[..., Path],
-    sample: Sample,
+    data: Observations,
     lambdas: AnyArray,
     penalty: Penalty,
     factors: AnyArray,
@@ -124,29 +124,29 @@ def _in_two_attempts(
     """
     p = factors.shape[-1]
     if settings.working_set >= p:
-        return attempt(sample, lambdas, penalty, factors, settings, None)
+        return attempt(data, lambdas, penalty, factors, settings, None)
     brief = replace(settings, max_iter=min(settings.max_iter, PATIENCE))
-    path = attempt(sample, lambdas, penalty, factors, brief, None)
+    path = attempt(data, lambdas, penalty, factors, brief, None)
     if not is_traced(path) and np.asarray(path.converged).all():
         return path
-    return attempt(sample, lambdas, penalty, factors, replace(settings, working_set=p), path)
+    return attempt(data, lambdas, penalty, factors, replace(settings, working_set=p), path)
 
 
 @compiled()
 def _attempt(
-    sample: Sample,
+    data: Observations,
     lambdas: Float[Array, " L"],
     penalty: Penalty,
     factors: Float[Array, "L p"],
     settings: Settings,
     earlier: Path | None,
 ) -> Path:
-    problem, start = _pose(sample, penalty)
+    problem, start = _pose(data, penalty)
     lambdas, factors = lambdas.astype(start.dtype), factors.astype(start.dtype)
     order = jnp.argsort(-lambdas)
     resumed = None
     if earlier is not None:
-        intercept = earlier.intercept[:, :, None][:, :, : int(sample.intercept)]
+        intercept = earlier.intercept[:, :, None][:, :, : int(data.intercept)]
         free = jnp.concatenate([intercept, earlier.term_coef], axis=2)
         vectors = jax.vmap(problem.join)(earlier.coef, free)[order]
         counts, done = earlier.iterations[order], earlier.converged[order]
@@ -158,8 +158,8 @@ def _attempt(
     return Path(
         lambdas,
         weights if penalty.per_class else weights[:, 0],
-        free[:, :, : int(sample.intercept)].sum(axis=2),
-        free[:, :, int(sample.intercept) :],
+        free[:, :, : int(data.intercept)].sum(axis=2),
+        free[:, :, int(data.intercept) :],
         jax.vmap(problem.likelihood.loglik)(lanes.odds),
         lanes.converged,
         lanes.iterations,
@@ -169,13 +169,13 @@ def _attempt(
 @compiled(n_static=1)
 def entry_lambda(
     has_null_fit: bool,
-    sample: Sample,
+    data: Observations,
     penalty: Penalty,
     factors: Float[Array, " p"],
     settings: Settings,
 ) -> Float[Array, ""]:
     """Lambda max. `has_null_fit`: whether anything but the intercepts is unpenalised."""
-    problem, start = _pose(sample, penalty)
+    problem, start = _pose(data, penalty)
     factors = factors.astype(start.dtype)
     odds, sound = problem.odds(start), jnp.array(True)
     if has_null_fit:
@@ -183,6 +183,6 @@ def entry_lambda(
         null = solve(problem, start, jnp.zeros(1, start.dtype), only_free, settings)
         odds, sound = null.odds[0], null.converged[0]
     gradient = problem.gradient(odds)
-    needed = problem.penalty._dual_norm(-problem.split(gradient)[0]).max(axis=0)
+    needed = problem.penalty.dual_norm(-problem.split(gradient)[0]).max(axis=0)
     sound &= jnp.isfinite(gradient).all()
     return jnp.where(sound, jnp.where(factors > 0, needed / factors, 0).max(), jnp.nan)

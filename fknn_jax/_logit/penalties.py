@@ -1,84 +1,79 @@
-"""Penalties on nonnegative weights.
-
-The methods see weights of shape (blocks, members), with one block where all classes share the
-weights and G − 1 otherwise. `strength`, of the same shape, is lambda times the penalty weight.
-"""
+"""Penalties on nonnegative weights."""
 
 import math
 from dataclasses import dataclass
 from numbers import Real
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+
+from fknn_jax._runtime.subclasses import alias_hooks, ensure_pytree
 
 Weights = Float[Array, "blocks p"]
 
 
 @dataclass(frozen=True)
 class Penalty:
-    """Base class of the penalties, for annotations and `isinstance`.
+    """Base class of the penalties. Its methods describe the convex function `J` of the lasso.
+
+    A subclass is a frozen dataclass that overrides them in JAX. They get arrays of shape
+    (blocks, members), with one block for each class but the last if `per_class`, and otherwise one
+    in all. They must treat each member on its own, since the solver passes any subset.
 
     Attributes:
-        ridge: The objective gains `λ · ridge/2 · ‖c‖²`. It may be traced.
+        ridge: The objective gains `λ · ridge/2 · ‖c‖²`. Like any float field, it may be traced.
+        per_class: Whether each class has weights of its own.
     """
 
     ridge: float = 0.0
 
-    per_class: ClassVar[bool]
+    per_class: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        alias_hooks(cls, _FORMER_NAMES)
+
+    def __new__(cls, *arguments: Any, **settings: Any) -> Self:
+        ensure_pytree(cls, always_data="ridge")  # type: ignore[arg-type]
+        return super().__new__(cls)
 
     def __post_init__(self) -> None:
         if isinstance(self.ridge, Real) and not 0 <= self.ridge < math.inf:
             raise ValueError(f"ridge must be finite and not negative, not {self.ridge}")
 
-    # The next five describe J. These are the lasso's.
-
-    def _pool(self, values: Weights) -> Weights:
+    def pool(self, values: Weights) -> Weights:
         """The largest value among the weights that are selected together."""
         return values
 
-    def _dual_norm(self, pull: Weights) -> Weights:
+    def dual_norm(self, pull: Weights) -> Weights:
         """The least strength that holds a weight at zero against the negative gradient."""
         return jnp.maximum(pull, 0)
 
-    def _shrink(self, weights: Weights, amount: Weights) -> Weights:
-        """The proximal map of J and the constraint."""
+    def shrink(self, weights: Weights, amount: Weights) -> Weights:
+        """The `c ≥ 0` that minimises `‖c - weights‖² / 2 + amount · J(c)`."""
         return jnp.maximum(weights - amount, 0)
 
-    def _slope(self, weights: Weights) -> Weights:
+    def slope(self, weights: Weights) -> Weights:
         """The derivative of J from above, for weights that are selected."""
         return jnp.ones_like(weights)
 
-    def _growth(self, weights: Weights, step: Weights) -> Weights:
-        """Terms that sum to `J(weights + step) - J(weights)`, without its cancellation."""
-        return step
+    def growth(self, weights: Weights, step: Weights) -> Weights:
+        """Terms that sum to `J(weights + step) - J(weights)`, without its cancellation.
 
-    def _prox(self, weights: Weights, amount: Weights) -> Weights:
-        return self._shrink(weights, amount) / (1 + amount * self.ridge)
-
-    def _change(self, weights: Weights, step: Weights, strength: Weights) -> Float[Array, ""]:
-        """How much a step adds to the whole penalty."""
-        ridge = self.ridge * step * (weights + step / 2)
-        return jnp.sum(strength * (self._growth(weights, step) + ridge))
-
-    def _violation(self, weights: Weights, gradient: Weights, strength: Weights) -> Weights:
-        """How far each weight is from the optimality conditions, in units of the gradient."""
-        total = gradient + strength * (self._slope(weights) + self.ridge * weights)
-        selected = jnp.where(weights > 0, jnp.abs(total), jnp.maximum(-total, 0))
-        unselected = jnp.maximum(self._dual_norm(-gradient) - strength, 0)
-        return jnp.where(self._pool(weights) > 0, selected, unselected)
+        The midpoint rule is exact for the lasso. Override it if `J` is strongly curved.
+        """
+        return step * self.slope(weights + step / 2)
 
 
-@jax.tree_util.register_dataclass
+_FORMER_NAMES = {name: f"_{name}" for name in ("pool", "dual_norm", "shrink", "slope", "growth")}
+alias_hooks(Penalty, _FORMER_NAMES)
+
+
 @dataclass(frozen=True)
 class Lasso(Penalty):
     """One weight per member, shared by all classes: `J = Σ c[l]`."""
 
-    per_class: ClassVar[bool] = False
 
-
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class ClassLasso(Penalty):
     """One weight per member and class, each selected on its own: `J = Σ c[g, l]`."""
@@ -86,27 +81,26 @@ class ClassLasso(Penalty):
     per_class: ClassVar[bool] = True
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Cats(Penalty):
     """One weight per member and class, selected by member: `J = √(G−1) Σ ‖c[:, l]‖`."""
 
     per_class: ClassVar[bool] = True
 
-    def _pool(self, values: Weights) -> Weights:
+    def pool(self, values: Weights) -> Weights:
         return jnp.broadcast_to(values.max(axis=0, keepdims=True), values.shape)
 
-    def _dual_norm(self, pull: Weights) -> Weights:
+    def dual_norm(self, pull: Weights) -> Weights:
         return _rms(jnp.maximum(pull, 0))
 
-    def _shrink(self, weights: Weights, amount: Weights) -> Weights:
-        size = self._dual_norm(weights)
+    def shrink(self, weights: Weights, amount: Weights) -> Weights:
+        size = self.dual_norm(weights)
         return _divide(jnp.maximum(size - amount, 0), size) * jnp.maximum(weights, 0)
 
-    def _slope(self, weights: Weights) -> Weights:
+    def slope(self, weights: Weights) -> Weights:
         return _divide(weights, _rms(weights))
 
-    def _growth(self, weights: Weights, step: Weights) -> Weights:
+    def growth(self, weights: Weights, step: Weights) -> Weights:
         return _divide(step * (2 * weights + step), _rms(weights + step) + _rms(weights))
 
 

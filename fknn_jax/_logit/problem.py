@@ -101,11 +101,29 @@ class Problem:
         smaller = replace(self, design=take(self.design.reshape(-1, rows), flat))
         return smaller, jnp.concatenate([flat.ravel(), free])
 
+    # Below, `strength` is lambda times the penalty weight.
+
+    def prox(self, vector: Vector, amount: Vector) -> Vector:
+        def of_weights(weights: Weights, amount: Weights) -> Weights:
+            # The ridge only rescales the problem that `shrink` solves.
+            damping = 1 + amount * self.penalty.ridge
+            return self.penalty.shrink(weights / damping, amount / damping)
+
+        return self.on_weights(of_weights, vector, amount)
+
     def violation(self, vector: Vector, gradient: Vector, strength: Vector) -> Vector:
+        """How far each coefficient is from the optimality conditions, in units of the gradient."""
+        penalty = self.penalty
+
         def of_weights(gradient: Weights, weights: Weights, strength: Weights) -> Weights:
-            return self.penalty._violation(weights, gradient, strength)
+            total = gradient + strength * (penalty.slope(weights) + penalty.ridge * weights)
+            selected = jnp.where(weights > 0, jnp.abs(total), jnp.maximum(-total, 0))
+            unselected = jnp.maximum(penalty.dual_norm(-gradient) - strength, 0)
+            return jnp.where(penalty.pool(weights) > 0, selected, unselected)
 
         return jnp.abs(self.on_weights(of_weights, gradient, vector, strength))
 
     def penalty_change(self, vector: Vector, step: Vector, strength: Vector) -> Float[Array, ""]:
-        return self.penalty._change(*(self.split(a)[0] for a in (vector, step, strength)))
+        weights, step, strength = (self.split(a)[0] for a in (vector, step, strength))
+        ridge = self.penalty.ridge * step * (weights + step / 2)
+        return jnp.sum(strength * (self.penalty.growth(weights, step) + ridge))

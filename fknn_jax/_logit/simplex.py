@@ -1,5 +1,7 @@
 """Weights on the simplex that minimise the Brier score: the paper's equations 1 and 2."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -7,6 +9,12 @@ from jaxtyping import Array, Bool, Float, Int
 from fknn_jax._logit.fista import fista
 from fknn_jax._runtime.arrays import matmul
 from fknn_jax._runtime.compiling import compiled
+
+
+class _Run(NamedTuple):
+    weights: Float[Array, " p"]
+    gradient: Float[Array, " p"]
+    number: Int[Array, ""]
 
 
 @compiled()
@@ -33,26 +41,24 @@ def simplex_weights(
     typical = jnp.mean(sizes, where=usable) + 1e-20
     metric = jnp.full_like(sizes, typical)
 
-    def gap_and_limit(weights: Array, gradient: Array) -> tuple[Array, Array]:
-        loss = jnp.sum(weights * gradient)
-        gap = 2 * (loss - jnp.min(gradient, where=usable, initial=jnp.inf))
-        return gap, tol * loss + 16 * jnp.finfo(errors.dtype).eps * typical
+    def allowed_gap(run: _Run) -> Array:
+        return tol * jnp.sum(run.weights * run.gradient) + 16 * jnp.finfo(sizes.dtype).eps * typical
 
-    def unfinished(state: tuple[Array, Array, Array]) -> Array:
-        gap, limit = gap_and_limit(*state[:2])
-        return (gap > limit) & (state[2] < max_iter)
+    def gap(run: _Run) -> Array:
+        steepest = jnp.min(run.gradient, where=usable, initial=jnp.inf)
+        return 2 * (jnp.sum(run.weights * run.gradient) - steepest)
 
-    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        weights, gradient, runs = state
-        tolerance = jnp.full_like(weights, gap_and_limit(weights, gradient)[1] / 8)
+    def improve(run: _Run) -> _Run:
+        tolerance = jnp.full_like(sizes, allowed_gap(run) / 8)
         # Adding a constant to the gradient changes nothing on the simplex, but costs digits.
-        centred = gradient - jnp.sum(weights * gradient)
-        weights = fista(hessian, project, weights, centred, metric, tolerance, jnp.int32(200))
-        return weights, hessian(weights), runs + 1
+        centred = run.gradient - jnp.sum(run.weights * run.gradient)
+        weights = fista(hessian, project, run.weights, centred, metric, tolerance, jnp.int32(200))
+        return _Run(weights, hessian(weights), run.number + 1)
 
     start = usable.astype(errors.dtype) / usable.sum().astype(errors.dtype)
-    weights, gradient, runs = lax.while_loop(
-        unfinished, improve, (start, hessian(start), jnp.int32(0))
+    last = lax.while_loop(
+        lambda run: (gap(run) > allowed_gap(run)) & (run.number < max_iter),
+        improve,
+        _Run(start, hessian(start), jnp.int32(0)),
     )
-    gap, limit = gap_and_limit(weights, gradient)
-    return weights, gap <= limit, runs
+    return last.weights, gap(last) <= allowed_gap(last), last.number

@@ -12,6 +12,7 @@ The shared working set and model only propose steps. Steps 3 and 4 are exact for
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import chex
 import jax
@@ -50,6 +51,12 @@ class Lanes:
     finished: Bool[Array, " L"]
 
 
+class _Descent(NamedTuple):
+    lanes: Lanes
+    frontier: Int[Array, ""]
+    """The smallest lambda that has been started."""
+
+
 def solve(
     problem: Problem,
     start: Vector,
@@ -72,17 +79,17 @@ def solve(
     start_odds = problem.odds(start)
     scale = _gradient_scale(problem, start_odds)
 
-    def spread(strength: Float[Array, " p"]) -> Vector:
+    def per_coefficient(strength: Float[Array, " p"]) -> Vector:
         weights, free = problem.split(jnp.zeros_like(start))
         return problem.join(weights + strength[None], free)
 
-    def one_round(state: tuple[Lanes, Array]) -> tuple[Lanes, Array]:
+    def one_round(state: _Descent) -> _Descent:
         lanes, frontier = state
         [wave] = jnp.nonzero(~lanes.finished, size=min(WAVE, size), fill_value=size)
         rows = jnp.minimum(wave, size - 1)
         source = jnp.minimum(rows, frontier)
         vector, odds, gradient = lanes.vector[source], lanes.odds[source], lanes.gradient[source]
-        strength = jax.vmap(spread)(strengths[rows])
+        strength = jax.vmap(per_coefficient)(strengths[rows])
         limit = _limit(lambdas[rows], scale, jnp.asarray(settings.tol, scale.dtype))
 
         violation = jax.vmap(problem.violation)(vector, gradient, strength) / limit
@@ -100,7 +107,7 @@ def solve(
         after = Lanes(vector, odds, gradient, iterations, converged, ~going)
         lanes = jax.tree.map(lambda old, new: old.at[wave].set(new, mode="drop"), lanes, after)
         reached = jnp.where(wave < size, wave, 0).max().astype(jnp.int32)
-        return lanes, jnp.maximum(frontier, reached)
+        return _Descent(lanes, jnp.maximum(frontier, reached))
 
     if earlier is None:
         null = start, start_odds, problem.gradient(start_odds), jnp.int32(0), jnp.array(False)
@@ -109,8 +116,8 @@ def solve(
     else:
         spent = earlier.iterations >= settings.max_iter
         first = replace(earlier, finished=earlier.converged | spent | ~valid)
-    frontier = jnp.int32(0 if earlier is None else size)
-    return lax.while_loop(lambda state: ~state[0].finished.all(), one_round, (first, frontier))[0]
+    state = _Descent(first, jnp.int32(0 if earlier is None else size))
+    return lax.while_loop(lambda state: ~state.lanes.finished.all(), one_round, state).lanes
 
 
 def _gradient_scale(problem: Problem, odds: Odds) -> Vector:
@@ -118,7 +125,7 @@ def _gradient_scale(problem: Problem, odds: Odds) -> Vector:
     likelihood = problem.likelihood
     absolute = replace(problem, design=jnp.abs(problem.design), terms=jnp.abs(problem.terms))
     scale = absolute.pull_back(jnp.abs(likelihood.residuals(likelihood.probabilities(odds))))
-    return jnp.maximum(problem.on_weights(problem.penalty._pool, scale), 1e-20)
+    return jnp.maximum(problem.on_weights(problem.penalty.pool, scale), 1e-20)
 
 
 def _limit(lambdas: Float[Array, " W"], scale: Vector, tol: Array) -> Float[Array, "W D"]:

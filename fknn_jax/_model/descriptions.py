@@ -1,4 +1,4 @@
-"""Semi-metrics and labels as plain JSON values, and back."""
+"""Semi-metrics, penalties and labels as plain JSON values, and back."""
 
 import datetime
 from collections.abc import Callable, Mapping
@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from fknn_jax import semimetrics
+from fknn_jax._logit.penalties import Penalty
+from fknn_jax._runtime.subclasses import descendants
+from fknn_jax.semimetrics._base import SemiMetric
 from fknn_jax.semimetrics._custom import UserFunction
 
-KINDS = {name: getattr(semimetrics, name) for name in semimetrics.__all__ if name != "SemiMetric"}
 TIMES: dict[str, Any] = {"datetime": datetime.datetime, "date": datetime.date}
 
 Functions = Mapping[str, Callable[..., Any]]
@@ -20,59 +21,87 @@ class Refusal(Exception):
     """A sound file that cannot be opened as it is."""
 
 
-def describe_metric(metric: semimetrics.SemiMetric, functions: dict[str, Any]) -> dict[str, Any]:
-    kind = type(metric).__name__
-    if KINDS.get(kind) is not type(metric):
-        raise TypeError(
-            f"cannot save the semi-metric {kind}; wrap your function in Feature or Custom"
-        )
-    settings = {field.name: getattr(metric, field.name) for field in fields(metric)}
-    if isinstance(metric, UserFunction):
-        del settings["function"]
-        if functions.setdefault(metric.name, metric.function) != metric.function:
-            raise ValueError(
-                f"two different functions are called {metric.name!r}; give each a name="
-            )
-    if "on" in settings:
-        settings["on"] = describe_metric(settings["on"], functions)
-    return {"kind": kind, **settings}
-
-
-def rebuild_metric(entry: dict[str, Any], functions: Functions) -> semimetrics.SemiMetric:
-    settings = dict(entry)
-    if entry["kind"] not in KINDS:
-        raise Refusal(f"the semi-metric {entry['kind']!r} is from a newer release; please upgrade")
-    kind = KINDS[settings.pop("kind")]
-    if issubclass(kind, UserFunction):
-        if (name := settings["name"]) not in functions:
-            raise Refusal(
-                f"the model uses your function {name!r}, and files hold no code; "
-                f"pass functions={{{name!r}: ...}} to load"
-            )
-        settings["function"] = functions[name]
-    if "on" in settings:
-        settings["on"] = rebuild_metric(settings["on"], functions)
-    return kind(**settings)
-
-
-def describe_label(label: Any) -> Any:
-    label = label.item() if isinstance(label, np.generic) else label
-    if type(label) in (str, int, float, bool):
-        return label
-    if isinstance(label, tuple):
-        return [describe_label(part) for part in label]
-    if isinstance(label, bytes):
-        return {"bytes": label.hex()}
+def describe(value: Any, functions: dict[str, Any]) -> Any:
+    """`functions` collects the user's functions and classes, whose names must differ."""
+    value = value.item() if isinstance(value, np.generic) else value
+    if value is None or type(value) in (str, int, float, bool):
+        return value
+    if isinstance(value, tuple):
+        return [describe(part, functions) for part in value]
+    if isinstance(value, bytes):
+        return {"bytes": value.hex()}
+    if isinstance(value, SemiMetric | Penalty):
+        return _describe_instance(value, functions)
     for name, kind in TIMES.items():
-        if isinstance(label, kind):
-            return {name: label.isoformat()}
+        if isinstance(value, kind):
+            return {name: value.isoformat()}
     raise TypeError(
-        f"cannot save labels of type {type(label).__name__} without pickle; use text or numbers"
+        f"cannot save a label or field of type {type(value).__name__} without pickle; use text, "
+        "numbers or tuples of them"
     )
 
 
-def rebuild_label(entry: Any) -> Any:
-    if isinstance(entry, dict):
+def _describe_instance(instance: SemiMetric | Penalty, functions: dict[str, Any]) -> dict[str, Any]:
+    kind = type(instance)
+    settings = {field.name: getattr(instance, field.name) for field in fields(kind) if field.init}
+    code: dict[str, Any] = {kind.__name__: kind} if _module_of(kind) else {}
+    if isinstance(instance, UserFunction):
+        code[instance.name] = settings.pop("function")
+    for name, own in code.items():
+        if functions.setdefault(name, own) != own:
+            raise ValueError(
+                f"two different functions or classes are called {name!r}; give each a name="
+            )
+    described = {name: describe(value, functions) for name, value in settings.items()}
+    return {"kind": kind.__name__, "module": _module_of(kind), "fields": described}
+
+
+def rebuild(entry: Any, functions: Functions) -> Any:
+    if isinstance(entry, list):
+        return tuple(rebuild(part, functions) for part in entry)
+    if not isinstance(entry, dict):
+        return entry
+    if "kind" not in entry:
         [(name, text)] = entry.items()
         return bytes.fromhex(text) if name == "bytes" else TIMES[name].fromisoformat(text)
-    return tuple(map(rebuild_label, entry)) if isinstance(entry, list) else entry
+    kind = _find_class(entry["kind"], entry["module"], functions)
+    settings = {name: rebuild(value, functions) for name, value in entry["fields"].items()}
+    if issubclass(kind, UserFunction):
+        if (name := settings["name"]) not in functions:
+            raise _missing("function", name)
+        settings["function"] = functions[name]
+    try:
+        return kind(**settings)
+    except TypeError as error:
+        if entry["module"]:
+            raise Refusal(
+                f"your class {kind.__name__} does not take the saved fields: {error}"
+            ) from None
+        raise
+
+
+def _find_class(name: str, module: str | None, functions: Functions) -> type:
+    """Among the subclasses that the running program has defined. Nothing is imported."""
+    if module and isinstance(given := functions.get(name), type):
+        return given
+    named = [c for base in (SemiMetric, Penalty) for c in descendants(base) if c.__name__ == name]
+    if exact := [kind for kind in named if _module_of(kind) == module]:
+        return exact[-1]  # A notebook may have defined it several times.
+    if not module:
+        raise Refusal(f"the model uses {name!r}, which is from a newer release; please upgrade")
+    moved = {_module_of(kind): kind for kind in named if _module_of(kind)}
+    if len(moved) != 1:
+        raise _missing("class", name)
+    return moved.popitem()[1]
+
+
+def _module_of(kind: type) -> str | None:
+    """None for the library's own classes, which may move."""
+    return None if kind.__module__.startswith("fknn_jax.") else kind.__module__
+
+
+def _missing(what: str, name: str) -> Refusal:
+    return Refusal(
+        f"the model uses your {what} {name!r}, and files hold no code; "
+        f"pass functions={{{name!r}: ...}} to load"
+    )

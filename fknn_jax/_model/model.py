@@ -1,13 +1,13 @@
 """A fitted model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Literal
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from fknn_jax._ensemble.members import Ensemble
+from fknn_jax._ensemble.members import Ensemble, describe_member
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._logit.path import Path
 from fknn_jax._logit.penalties import Penalty
@@ -35,6 +35,18 @@ class Recipe:
 
 
 @jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Origin:
+    """The part of a model that is no promise to users: what it was fitted on, and how."""
+
+    cases: Cases
+    penalty_weights: Float[AnyArray, " p"]
+    recipe: Recipe = static()
+    out_of_fold: Float[AnyArray, "L n G"] | None = None
+    chosen_by: str = static(default="")
+
+
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
     """What `fit` returns. It is an immutable pytree, and it holds the training curves.
@@ -52,22 +64,18 @@ class Model:
     scale: Float[AnyArray, " p"]
     index: Int[AnyArray, ""]
     criteria: dict[str, Float[AnyArray, " L"]]
-    _cases: Cases
-    _penalty_weights: Float[AnyArray, " p"]
-    _out_of_fold: Float[AnyArray, "L n G"] | None
+    _origin: Origin
     ensemble: Ensemble = static()
-    _recipe: Recipe = static()
-    _chosen_by: str = static()
 
     @property
     def classes(self) -> np.ndarray:
         """The labels, sorted or in their ordinal order. The last is the reference class."""
-        return self._cases.classes.array()
+        return self._origin.cases.classes.array()
 
     @property
     def penalty(self) -> Penalty | None:
         """The penalty; None for `fit_simple` and `fit_kernel`."""
-        return self._recipe.penalty
+        return self._origin.recipe.penalty
 
     @property
     def lambda_(self) -> float:
@@ -84,13 +92,16 @@ class Model:
         """Whether a criterion chose an end of the path, so that a better lambda may lie beyond."""
         usable = np.flatnonzero(self.path.converged)
         return (
-            self._chosen_by in CRITERIA and len(usable) > 1 and int(self.index) in usable[[0, -1]]
+            self._origin.chosen_by in CRITERIA
+            and len(usable) > 1
+            and int(self.index) in usable[[0, -1]]
         )
 
     @property
     def out_of_fold(self) -> Float[AnyArray, "n G"] | None:
         """After cross-validation, each training case's probabilities from the fit without it."""
-        return None if self._out_of_fold is None else self._out_of_fold[self.index]
+        along_path = self._origin.out_of_fold
+        return None if along_path is None else along_path[self.index]
 
     def at(self, choice: float | str) -> "Model":
         """The model at another point of its path, without refitting.
@@ -99,10 +110,10 @@ class Model:
             choice: A lambda, for which the nearest one on the path is taken, or one of "aic",
                 "bic" and, after cross-validation, "cv" and "cv_1se".
         """
-        if self._recipe.method != "logit":
+        if self._origin.recipe.method != "logit":
             raise ValueError("this model has no lambda path; only those of fk.fit do")
         if isinstance(choice, str):
-            return replace(self, index=np.asarray(self._best(choice)), _chosen_by=choice)
+            return self._moved(self._best(choice), choice)
         lambdas = np.asarray(self.path.lambdas, np.float64)
         if not lambdas.min() * 0.999 <= choice <= lambdas.max() * 1.001:
             raise ValueError(
@@ -114,7 +125,11 @@ class Model:
             raise ValueError(
                 f"the fit at lambda {lambdas[index]:g} did not converge; raise max_iter"
             )
-        return replace(self, index=np.asarray(index), _chosen_by="value")
+        return self._moved(index, "value")
+
+    def _moved(self, index: np.intp, chosen_by: str) -> "Model":
+        origin = replace(self._origin, chosen_by=chosen_by)
+        return replace(self, index=np.asarray(index), _origin=origin)
 
     def _best(self, rule: str) -> np.intp:
         if rule not in CRITERIA:
@@ -137,9 +152,15 @@ class Model:
         return summary(self, top=5)
 
 
+def origin_of(model: Model) -> Origin:
+    if not isinstance(model, Model):
+        raise TypeError(f"the first argument must be a fitted model, not {type(model).__name__}")
+    return model._origin
+
+
 def percentages(model: Model) -> Float[np.ndarray, "H p"]:
     """Each weight's share of all weights, with shared ones split equally among the classes."""
-    shape = len(model.classes) - 1, len(model.scale)
+    shape = origin_of(model).cases.n_classes - 1, len(model.scale)
     coef = np.broadcast_to(np.asarray(model.coef, np.float64), shape)
     return 100 * coef / (coef.sum() or 1)
 
@@ -153,7 +174,7 @@ def summary(model: Model, top: int = 10) -> str:
     order = np.argsort(-rfi, kind="stable")[: np.count_nonzero(rfi)]
     labels = [str(label) for label in model.classes]
     shown = ", ".join(labels if len(labels) <= 8 else [*labels[:7], "…"])
-    n = np.count_nonzero(model._cases.weights)
+    n = np.count_nonzero(model._origin.cases.weights)
     lines = [
         f"{_method(model)} on {n} cases of {len(labels)} classes ({shown})",
         f"{len(order)} of {len(rfi)} members have weight{_choice(model)}",
@@ -165,23 +186,26 @@ def summary(model: Model, top: int = 10) -> str:
         lines.append(f"Note: {failed} lambdas of the path did not converge.")
     if len(order) and top > 0:
         lines.append(f"{'ID':>6} {'RFI':>7}  member")
-        lines += [f"{i + 1:>6} {rfi[i]:>6.2f}%  {model.ensemble._describe(i)}" for i in order[:top]]
+        lines += [
+            f"{i + 1:>6} {rfi[i]:>6.2f}%  {describe_member(model.ensemble, i)}" for i in order[:top]
+        ]
         if len(order) > top:
             lines.append(f"{'':>6} {rfi[order[top:]].sum():>6.2f}%  {len(order) - top} others")
     return "\n".join(lines)
 
 
 def _method(model: Model) -> str:
-    recipe, penalty = model._recipe, model.penalty
+    recipe, penalty = model._origin.recipe, model.penalty
     if penalty is None:
         return "Simple ensemble" if recipe.method == "simple" else "Kernel classifier"
-    name = type(penalty).__name__ + (f"(ridge={penalty.ridge:g})" if penalty.ridge else "")
+    name = str(penalty) if len(fields(penalty)) > 1 else type(penalty).__name__
+    name += f"(ridge={penalty.ridge:g})" if penalty.ridge and len(fields(penalty)) == 1 else ""
     return f"{'Sequential' if recipe.ordinal else 'Multinomial'} logit with {name}"
 
 
 def _choice(model: Model) -> str:
     if model.penalty is None:
         return ""
-    reasons = {"share": f"{model._recipe.select} of lambda max", "value": "as requested"}
-    reason = reasons.get(model._chosen_by, f"chosen by {model._chosen_by}")
+    reasons = {"share": f"{model._origin.recipe.select} of lambda max", "value": "as requested"}
+    reason = reasons.get(model._origin.chosen_by, f"chosen by {model._origin.chosen_by}")
     return f" at lambda {model.lambda_:.4g} ({reason})"

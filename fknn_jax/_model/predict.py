@@ -8,10 +8,11 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
+from fknn_jax._inputs.covariates import Covariates, n_cases
 from fknn_jax._logit.likelihood import contrasts, log_probabilities
-from fknn_jax._model.model import Model
+from fknn_jax._model.model import Model, origin_of
+from fknn_jax._neighbours.index import index_of
 from fknn_jax._neighbours.posteriors import checked_votes
-from fknn_jax._neighbours.training import Covariates
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace
 
 
@@ -30,8 +31,7 @@ def predict_proba(
             length are taken to be on the model's grid.
         mesh: Devices among which the cases are split.
     """
-    check_model(model)
-    new = model._cases.read_new(model.ensemble, x, grid)
+    new = origin_of(model).cases.read_new(x, grid)
     members = active_members(model)
     scores = contributions(model, members, votes_on(model, members, new, mesh)).sum(axis=0)
     return probabilities(model, scores + baseline(model, new)).T
@@ -43,14 +43,9 @@ def predict(model: Model, x: Any, *, grid: Any = None, mesh: Mesh | None = None)
     return namespace(best).asarray(model.classes)[best]
 
 
-def check_model(model: Any) -> None:
-    if not isinstance(model, Model):
-        raise TypeError(f"the first argument must be a fitted model, not {type(model).__name__}")
-
-
 def precision_of(model: Model) -> AbstractContextManager[Any]:
     """Lets a float64 model compute in float64 in a process that has not enabled it."""
-    return jax.enable_x64(True) if model._cases.dtype == "float64" else nullcontext()
+    return jax.enable_x64(True) if origin_of(model).cases.dtype == "float64" else nullcontext()
 
 
 def _chosen(model: Model, along_path: AnyArray) -> AnyArray:
@@ -67,10 +62,10 @@ def votes_on(
     model: Model, members: Int[np.ndarray, " active"], new: Covariates, mesh: Mesh | None = None
 ) -> Float[AnyArray, "active G m"]:
     if not len(members):
-        return np.zeros((0, model._cases.n_classes, len(next(iter(new.values())))))
+        return np.zeros((0, origin_of(model).cases.n_classes, n_cases(new)))
     with precision_of(model):
-        training = model._cases.training(model.ensemble, grouped=False)
-        votes = checked_votes(model.ensemble, training, members, new, mesh)
+        index = index_of(origin_of(model).cases, model.ensemble, grouped=False)
+        votes = checked_votes(model.ensemble, index, members, new, mesh)
     return votes if is_traced(votes) else votes.astype(np.float64)
 
 
@@ -80,19 +75,21 @@ def contributions(
     """Each member's part of the log odds or, where votes are averaged, of the probabilities."""
     coef = _chosen(model, model.path.coef).reshape(-1, len(model.scale))
     weights = (coef / model.scale[None]).T[members]
-    is_logit = model._recipe.method == "logit"
-    return weights[:, :, None] * (contrasts(votes, model._recipe.ordinal) if is_logit else votes)
+    is_logit = origin_of(model).recipe.method == "logit"
+    return weights[:, :, None] * (
+        contrasts(votes, origin_of(model).recipe.ordinal) if is_logit else votes
+    )
 
 
 def baseline(model: Model, new: Covariates) -> Float[AnyArray, "scores m"]:
     """The part that does not come from neighbours: intercepts and unpenalised terms."""
-    if model._recipe.method != "logit":
-        return np.zeros((model._cases.n_classes, 1))
+    if origin_of(model).recipe.method != "logit":
+        return np.zeros((origin_of(model).cases.n_classes, 1))
     slopes, intercept = _chosen(model, model.path.term_coef), _chosen(model, model.path.intercept)
-    return intercept[:, None] + slopes @ model._cases.terms(new).T
+    return intercept[:, None] + slopes @ origin_of(model).cases.terms(new).T
 
 
 def probabilities(model: Model, scores: Float[AnyArray, "scores m"]) -> Float[AnyArray, "G m"]:
-    if model._recipe.method != "logit":
+    if origin_of(model).recipe.method != "logit":
         return scores / scores.sum(axis=0, keepdims=True)
-    return namespace(scores).exp(log_probabilities(scores, model._recipe.ordinal))
+    return namespace(scores).exp(log_probabilities(scores, origin_of(model).recipe.ordinal))

@@ -6,7 +6,7 @@ import os
 import uuid
 import zipfile
 import zlib
-from dataclasses import asdict, fields
+from dataclasses import fields
 from pathlib import Path as FilePath
 from typing import Any
 
@@ -14,24 +14,15 @@ import numpy as np
 
 from fknn_jax._ensemble.members import Ensemble, Member
 from fknn_jax._inputs.cases import Cases
+from fknn_jax._inputs.covariates import Covariate
 from fknn_jax._inputs.labels import Classes
 from fknn_jax._logit.path import Path
-from fknn_jax._logit.penalties import Cats, ClassLasso, Lasso
-from fknn_jax._model.descriptions import (
-    Functions,
-    Refusal,
-    describe_label,
-    describe_metric,
-    rebuild_label,
-    rebuild_metric,
-)
-from fknn_jax._model.model import Model, Recipe
-from fknn_jax._model.predict import check_model
+from fknn_jax._model.descriptions import Functions, Refusal, describe, rebuild
+from fknn_jax._model.model import Model, Origin, Recipe, origin_of
 from fknn_jax._runtime.limits import check_memory
 
 FORMAT = "fknn_jax model"
-VERSION = 1
-PENALTIES = {kind.__name__: kind for kind in (Lasso, ClassLasso, Cats)}
+VERSION = 2
 
 
 def save(model: Model, path: str | os.PathLike[str]) -> None:
@@ -39,7 +30,6 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
 
     The file contains the training curves and labels: share it only as you would share those.
     """
-    check_model(model)
     header, arrays = _describe(model)
     target = FilePath(path).resolve()
     if not target.parent.is_dir():
@@ -64,7 +54,8 @@ def load(path: str | os.PathLike[str], *, functions: Functions | None = None) ->
 
     Args:
         path: The file.
-        functions: The functions of any `Feature` and `Custom` semi-metrics, by their names.
+        functions: The functions of any `Feature` and `Custom` semi-metrics, by their names. Your
+            own subclasses are found once they are defined; list one here if its name is ambiguous.
 
     Raises:
         ValueError: The file is damaged, foreign or from a newer release, or a function is missing.
@@ -79,7 +70,7 @@ def load(path: str | os.PathLike[str], *, functions: Functions | None = None) ->
                     name: io.BytesIO(archive.read(f"{name}.npy")) for name in header["arrays"]
                 }
             arrays = {name: np.load(entry, allow_pickle=False) for name, entry in entries.items()}
-            return _rebuild(header, arrays, functions or {})
+            return _rebuild(_upgraded(header), arrays, functions or {})
         except Refusal as error:
             raise ValueError(str(error)) from None
         except (
@@ -101,44 +92,54 @@ def _check_version(header: dict[str, Any], path: Any) -> None:
         )
 
 
+def _upgraded(header: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 had only built-in classes, with their fields beside their names."""
+
+    def instance(kind: str, on: Any = None, **settings: Any) -> dict[str, Any]:
+        nested = {"on": instance(**on)} if on else {}
+        return {"kind": kind, "module": None, "fields": settings | nested}
+
+    if header["version"] == 1:
+        header["semimetrics"] = [instance(**entry) for entry in header["semimetrics"]]
+        if penalty := header["recipe"]["penalty"]:
+            header["recipe"]["penalty"] = instance(penalty[0], ridge=penalty[1])
+    return header
+
+
 def _describe(model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
-    cases, ensemble, penalty = model._cases, model.ensemble, model.penalty
+    origin = origin_of(model)
+    cases, ensemble = origin.cases, model.ensemble
     metrics = {
         metric: i for i, metric in enumerate(dict.fromkeys(m.semimetric for m in ensemble.members))
     }
+    covariates = {name: cases.x[name] for name in cases.order}
     functions: dict[str, Any] = {}
     header: dict[str, Any] = {
         "format": FORMAT,
         "version": VERSION,
-        "semimetrics": [describe_metric(metric, functions) for metric in metrics],
+        "semimetrics": [describe(metric, functions) for metric in metrics],
         "members": [
             [metrics[m.semimetric], m.k, m.derivative, m.centred, m.covariate, m.kernel]
             for m in ensemble.members
         ],
         "covariates": [
-            {
-                "name": name,
-                "grid": ensemble.grids.get(name),
-                "levels": dict(cases.levels).get(name),
-                "columns": dict(cases.headers).get(name),
-            }
-            for name in dict.fromkeys((*ensemble.grids, *cases.x))
+            {"name": name, "grid": own.grid, "levels": own.levels, "columns": own.columns}
+            for name, own in covariates.items()
         ],
         "unpenalised": cases.unpenalised,
         "dtype": cases.dtype,
-        "recipe": asdict(model._recipe)
-        | {"penalty": penalty and [type(penalty).__name__, penalty.ridge]},
+        "recipe": {name: describe(value, functions) for name, value in vars(origin.recipe).items()},
         "index": int(model.index),
-        "chosen_by": model._chosen_by,
+        "chosen_by": origin.chosen_by,
     }
-    arrays = {f"x/{i}": cases.x[entry["name"]] for i, entry in enumerate(header["covariates"])}
+    arrays = {f"x/{i}": own.values for i, own in enumerate(covariates.values())}
     arrays |= {f"path/{field.name}": getattr(model.path, field.name) for field in fields(Path)}
     arrays |= {f"criteria/{name}": curve for name, curve in model.criteria.items()}
     arrays |= {"codes": cases.codes, "weights": cases.weights, "groups": cases.groups}
-    arrays |= {"scale": model.scale, "penalty_weights": model._penalty_weights}
-    arrays["out_of_fold"] = model._out_of_fold
+    arrays |= {"scale": model.scale, "penalty_weights": origin.penalty_weights}
+    arrays["out_of_fold"] = origin.out_of_fold
     if model.classes.dtype == object:
-        header["classes"] = [describe_label(label) for label in model.classes]
+        header["classes"] = [describe(label, functions) for label in model.classes]
     else:
         arrays["classes"] = model.classes
     arrays = {name: array for name, array in arrays.items() if array is not None}
@@ -146,44 +147,36 @@ def _describe(model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def _rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray], functions: Functions) -> Model:
-    metrics = [rebuild_metric(entry, functions) for entry in header["semimetrics"]]
+    metrics = [rebuild(entry, functions) for entry in header["semimetrics"]]
     members = [Member(metrics[index], *rest) for index, *rest in header["members"]]
-    covariates = header["covariates"]
-    ensemble = Ensemble(members, {c["name"]: c["grid"] for c in covariates if c["grid"]})
+    x = {
+        entry["name"]: Covariate(
+            arrays[f"x/{i}"],
+            *(rebuild(entry.get(key), {}) for key in ("grid", "levels", "columns")),
+        )
+        for i, entry in enumerate(header["covariates"])
+    }
+    ensemble = Ensemble(members, {name: own.grid for name, own in x.items() if own.grid})
     cases = Cases(
-        {c["name"]: arrays[f"x/{i}"] for i, c in enumerate(covariates)},
+        x,
         arrays["codes"],
         arrays["weights"],
         arrays.get("groups"),
         Classes.of(arrays["classes"])
         if "classes" in arrays
-        else Classes(tuple(map(rebuild_label, header["classes"])), "|O"),
-        tuple((c["name"], tuple(c["levels"])) for c in covariates if c["levels"]),
-        tuple((c["name"], tuple(c["columns"])) for c in covariates if c.get("columns")),
-        tuple(header["unpenalised"]),
+        else Classes(rebuild(header["classes"], functions), "|O"),
         header["dtype"],
+        tuple(dict.fromkeys((*ensemble.covariates, *x))),
+        tuple(header["unpenalised"]),
     )
-    recipe = dict(header["recipe"])
-    recipe["penalty"] = recipe["penalty"] and PENALTIES[recipe["penalty"][0]](recipe["penalty"][1])
-    recipe["lambdas"] = recipe["lambdas"] and tuple(recipe["lambdas"])
+    recipe = Recipe(**{name: rebuild(value, functions) for name, value in header["recipe"].items()})
     path = Path(*(arrays[f"path/{field.name}"] for field in fields(Path)))
     sound = path.coef[header["index"]].shape[-1] == len(arrays["scale"]) == len(members)
-    sound &= all(
-        a.shape == (len(cases.codes), len(ensemble.grids.get(name, [0])))
-        for name, a in cases.x.items()
-    )
+    sound &= all(own.values.shape == (len(cases), len(own.grid or [0])) for own in x.values())
     if not sound or not 0 <= cases.codes.min() <= cases.codes.max() < cases.n_classes:
         raise ValueError("its arrays do not fit together")
     criteria = {name[9:]: a for name, a in arrays.items() if name.startswith("criteria/")}
-    return Model(
-        path=path,
-        scale=arrays["scale"],
-        index=np.asarray(header["index"]),
-        criteria=criteria,
-        ensemble=ensemble,
-        _cases=cases,
-        _penalty_weights=arrays["penalty_weights"],
-        _out_of_fold=arrays.get("out_of_fold"),
-        _recipe=Recipe(**recipe),
-        _chosen_by=header["chosen_by"],
+    origin = Origin(
+        cases, arrays["penalty_weights"], recipe, arrays.get("out_of_fold"), header["chosen_by"]
     )
+    return Model(path, arrays["scale"], np.asarray(header["index"]), criteria, origin, ensemble)

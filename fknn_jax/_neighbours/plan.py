@@ -12,7 +12,7 @@ from jaxtyping import Int
 
 from fknn_jax._curves.grid import Grid
 from fknn_jax._curves.views import Calculus, Curves, View
-from fknn_jax._ensemble.members import Ensemble, Member, Name
+from fknn_jax._ensemble.members import Ensemble, Member, Name, canonical
 from fknn_jax._neighbours.search import Exhaustive
 from fknn_jax._runtime.arrays import round_up
 from fknn_jax.semimetrics._base import Constants, Embedding
@@ -50,7 +50,7 @@ def plan_for(ensemble: Ensemble, dtype: np.dtype) -> Plan:
     """Plan an ensemble that has a grid for each of its covariates."""
     eps = float(np.finfo(dtype).eps)
     grids = {name: Grid(np.sort(ensemble.grids[name]), eps) for name in ensemble.covariates}
-    members = [member._canonical() for member in ensemble.members]
+    members = [canonical(member) for member in ensemble.members]
     ks = tuple(sorted({member.k for member in members}))
     keys = [(m.covariate, m.semimetric, m.centred, m.derivative, m.kernel) for m in members]
     distinct = dict(zip(keys, members, strict=True))
@@ -66,7 +66,7 @@ def plan_for(ensemble: Ensemble, dtype: np.dtype) -> Plan:
         constants, search = _prepare(member, grids[name], ks)
         shapes = tuple(tuple(map(_size_class, np.shape(a))) for a in constants.values())
         view = views[name].index((member.centred, member.derivative))
-        rows[name, member.semimetric._embed, search, shapes].append((index, view, constants))
+        rows[name, member.semimetric.embed, search, shapes].append((index, view, constants))
 
     families = []
     for (name, embed, search, _), entries in rows.items():
@@ -90,7 +90,7 @@ def _prepare(member: Member, grid: Grid, ks: tuple[int, ...]) -> tuple[Constants
         if member.derivative > 0 and len(grid) < 2:
             raise ValueError("a derivative needs curves of at least two points")
         metric = member.semimetric
-        return metric._constants(grid), Exhaustive(metric._distance(grid), ks, member.kernel)
+        return metric.constants_on(grid), Exhaustive(metric.distance_on(grid), ks, member.kernel)
     except ValueError as error:
         raise ValueError(f"member '{member}': {error}") from None
 

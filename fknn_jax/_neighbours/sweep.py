@@ -17,10 +17,11 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._curves.views import Curves
+from fknn_jax._curves.views import Curves, resolution
+from fknn_jax._inputs.covariates import Covariates, n_cases, rows_of
+from fknn_jax._neighbours.index import Index, Views
 from fknn_jax._neighbours.plan import Family
 from fknn_jax._neighbours.search import Pass, Queries, combined_noise, passes
-from fknn_jax._neighbours.training import Covariates, Training, Views
 from fknn_jax._runtime.arrays import (
     BLOCK,
     AnyArray,
@@ -32,36 +33,36 @@ from fknn_jax._runtime.arrays import (
     vmap_or_call,
 )
 from fknn_jax._runtime.compiling import compiled
-from fknn_jax._runtime.mesh import n_devices, spread
+from fknn_jax._runtime.mesh import map_on_mesh, n_devices
 from fknn_jax._runtime.threads import run_all
-from fknn_jax.semimetrics._base import Constants, Embedding
+from fknn_jax.semimetrics._base import Constants, Embedding, norm
 from fknn_jax.semimetrics._distances import Distance, Voters
 
 Batch = tuple[Views, Queries]
 
 
 def sweep(
-    training: Training,
+    index: Index,
     members: Int[np.ndarray, " p"],
     query: Covariates | None = None,
     mesh: Mesh | None = None,
 ) -> Float[AnyArray, "p G m"]:
     """The votes of the given members on `query`, or on the training cases, each left out."""
     if query is None and mesh is None:
-        own = Queries(training.voters.groups, np.int32(training.n))
-        return _vote(training, members, [(training.views, own)], training.n)
-    x = training.x if query is None else query
-    m = len(next(iter(x.values())))
-    groups = training.voters.groups[:m] if query is None else np.full(m, -1, np.int32)
-    if mesh is None and not is_traced(training, x):
-        return _vote(training, members, _batches(training, x, groups, capacity(training.n)), m)
+        own = Queries(index.voters.groups, np.int32(index.n))
+        return _vote(index, members, [(index.views, own)], index.n)
+    x = index.x if query is None else query
+    m = n_cases(x)
+    groups = index.voters.groups[:m] if query is None else np.full(m, -1, np.int32)
+    if mesh is None and not is_traced(index, x):
+        return _vote(index, members, _batches(index, x, groups, capacity(index.n)), m)
     size = round_up(-(-m // n_devices(mesh)), BLOCK)
-    batches = _batches(training, x, groups, size)
+    batches = _batches(index, x, groups, size)
     if mesh is None:
-        return _vote(training, members, batches, m)
+        return _vote(index, members, batches, m)
     stacked = jax.tree.map(lambda *parts: namespace(parts).stack(parts), *batches)
-    shares = spread(_Share(tuple(members.tolist()), size), (False, True), mesh)
-    votes = shares(replace(training, x={}), stacked)
+    shares = map_on_mesh(_Share(tuple(members.tolist()), size), (False, True), mesh)
+    votes = shares(replace(index, x={}), stacked)
     return votes.transpose(1, 2, 0, 3).reshape(*votes.shape[1:3], -1)[:, :, :m]
 
 
@@ -72,41 +73,39 @@ class _Share:
     members: tuple[int, ...]
     size: int
 
-    def __call__(self, training: Training, batch: Batch) -> Float[Array, "p G size"]:
-        return _vote(training, np.array(self.members), [batch], self.size)
+    def __call__(self, index: Index, batch: Batch) -> Float[Array, "p G size"]:
+        return _vote(index, np.array(self.members), [batch], self.size)
 
 
-def _batches(
-    training: Training, x: Covariates, groups: Int[AnyArray, " m"], size: int
-) -> list[Batch]:
+def _batches(index: Index, x: Covariates, groups: Int[AnyArray, " m"], size: int) -> list[Batch]:
     batches = []
     for start in range(0, len(groups), size):
-        part = {name: values[start : start + size] for name, values in x.items()}
+        part = rows_of(x, slice(start, start + size))
         own = groups[start : start + size]
         queries = Queries(pad(own, size, -1), np.int32(len(own)))
-        batches.append((training.views_of(part, size), queries))
+        batches.append((index.views_of(part, size), queries))
     return batches
 
 
 def _vote(
-    training: Training, members: Int[np.ndarray, " p"], batches: list[Batch], m: int
+    index: Index, members: Int[np.ndarray, " p"], batches: list[Batch], m: int
 ) -> Float[AnyArray, "p G m"]:
     """The votes on the first `m` queries of the batches."""
-    ids, k_index = training.plan.ids[members], training.plan.k_index[members]
-    work = [(f, _chunks(f, ids, training.n)) for f in training.plan.families]
+    ids, k_index = index.plan.ids[members], index.plan.k_index[members]
+    work = [(f, _chunks(f, ids, index.n)) for f in index.plan.families]
     work = [(family, chunks) for family, chunks in work if len(chunks)]
 
     def run(family: Family, constants: Constants, views: Array) -> list[Float[Array, "M ks G m"]]:
-        train = training.views[family.covariate]
+        train = index.views[family.covariate]
         reference = _embed(family.embed, constants, views, train)
         votes = []
         for curves, queries in batches:
             asked = curves[family.covariate]
             query = reference if asked is train else _embed(family.embed, constants, views, asked)
-            votes.append(_settle(family, reference, query, training.voters, queries))
+            votes.append(_settle(family, reference, query, index.voters, queries))
         return votes
 
-    if is_traced(training.views, training.voters, batches):
+    if is_traced(index.views, index.voters, batches):
         parts = []
         for family, chunks in work:
             [votes] = jax.lax.map(lambda a, f=family: run(f, *a), _arguments(family, chunks))
@@ -115,14 +114,14 @@ def _vote(
         known, first = np.unique(order, return_index=True)
         return jnp.concatenate(parts)[first[np.searchsorted(known, ids)], k_index, :, :m]
 
-    result = np.empty((len(members), training.voters.n_classes, m), training.plan.dtype)
+    result = np.empty((len(members), index.voters.n_classes, m), index.plan.dtype)
     by_id = np.argsort(ids)
     edges = np.searchsorted(ids[by_id], np.arange(ids.max() + 2))
 
     def fill(family: Family, chunk: Int[np.ndarray, " M"]) -> None:
         votes = np.concatenate(run(family, *_arguments(family, chunk)), axis=-1)
-        for index, own in zip(family.ids[chunk], votes, strict=True):
-            rows = by_id[edges[index] : edges[index + 1]]
+        for distance, own in zip(family.ids[chunk], votes, strict=True):
+            rows = by_id[edges[distance] : edges[distance + 1]]
             result[rows] = own[k_index[rows], :, :m]
 
     run_all([partial(fill, *task) for task in _interleave(work)], "Finding neighbours")
@@ -155,6 +154,7 @@ def _embed(
 ) -> Embedding:
     def one(constants: Constants, view: Int[Array, ""]) -> Embedding:
         features, noise = function(constants, jax.tree.map(lambda a: a[view], stacked))
+        noise = resolution(features.dtype) * norm(features) if noise is None else noise
         return Embedding(features.T, noise + 0 * features.sum(axis=0))  # NaN unless all are finite.
 
     return vmap_or_call(one, constants, views)
@@ -188,22 +188,22 @@ def _search(
 
 
 def distances_to(
-    training: Training, members: Int[np.ndarray, " p"], case: Covariates
+    index: Index, members: Int[np.ndarray, " p"], case: Covariates
 ) -> Iterator[tuple[Float[np.ndarray, " n"], Callable[[np.ndarray], np.ndarray]]]:
     """Each member's distances from one new case, and its tolerance for ties at a radius."""
-    asked = training.views_of(case, capacity(training.n))
+    asked = index.views_of(case, capacity(index.n))
     found: dict[int, Any] = {}
-    for family in training.plan.families:
-        for chunk in _chunks(family, training.plan.ids[members], training.n):
+    for family in index.plan.families:
+        for chunk in _chunks(family, index.plan.ids[members], index.n):
             train, query = (
                 _embed(family.embed, *_arguments(family, chunk), views[family.covariate])
-                for views in (training.views, asked)
+                for views in (index.views, asked)
             )
             distance = family.search.distance
-            rows, noises = map(np.asarray, _first_query(distance, train, query, training.voters))
-            for index, row, noise in zip(family.ids[chunk], rows, noises, strict=True):
-                found[index] = row[: training.n], partial(distance.tolerance, noise)
-    return (found[index] for index in training.plan.ids[members])
+            rows, noises = map(np.asarray, _first_query(distance, train, query, index.voters))
+            for key, row, noise in zip(family.ids[chunk], rows, noises, strict=True):
+                found[key] = row[: index.n], partial(distance.tolerance, noise)
+    return (found[key] for key in index.plan.ids[members])
 
 
 @compiled(n_static=1)

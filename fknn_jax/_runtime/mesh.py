@@ -17,7 +17,7 @@ def n_devices(mesh: Mesh | None) -> int:
     return 1 if mesh is None else mesh.size
 
 
-def spread(
+def map_on_mesh(
     function: Callable[..., Any], mapped: tuple[bool, ...], mesh: Mesh | None
 ) -> Callable[..., Any]:
     """Like `vmap` over the `mapped` arguments, and with a mesh each device takes its part.

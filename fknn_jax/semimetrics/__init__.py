@@ -4,8 +4,11 @@ Positions and widths are in grid units. Centring and derivatives belong to the e
 so each semi-metric here applies to curves and to their derivatives alike.
 """
 
-from fknn_jax.semimetrics._base import SemiMetric
+from fknn_jax._curves.grid import Grid
+from fknn_jax._curves.views import Curves
+from fknn_jax.semimetrics._base import Embedding, SemiMetric
 from fknn_jax.semimetrics._custom import Custom, Feature
+from fknn_jax.semimetrics._distances import Euclidean, Manhattan, Scalar
 from fknn_jax.semimetrics._learned import Pca, Pls, Ridge
 from fknn_jax.semimetrics._paper import (
     Eucl,
@@ -24,13 +27,18 @@ from fknn_jax.semimetrics._smooth import Fourier, Spectrum, Spline
 
 __all__ = [
     "Categorical",
+    "Curves",
     "Custom",
     "Dtw",
+    "Embedding",
     "Eucl",
+    "Euclidean",
     "Feature",
     "Filters",
     "Fourier",
+    "Grid",
     "Jump",
+    "Manhattan",
     "Max",
     "Mean",
     "Min",
@@ -40,6 +48,7 @@ __all__ = [
     "Points",
     "RelAreas",
     "Ridge",
+    "Scalar",
     "Scan",
     "SemiMetric",
     "ShortEucl",

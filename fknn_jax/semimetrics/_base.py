@@ -1,6 +1,5 @@
 """What every semi-metric is: an embedding of each curve, followed by a distance."""
 
-import math
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, NamedTuple
 
@@ -11,6 +10,8 @@ from jaxtyping import Array, Float
 from fknn_jax._curves.grid import Grid, near_one
 from fknn_jax._curves.views import Curves, resolution
 from fknn_jax._runtime.arrays import AnyArray, matmul
+from fknn_jax._runtime.checks import number
+from fknn_jax._runtime.subclasses import alias_hooks
 from fknn_jax.semimetrics._distances import Distance, Euclidean
 
 Constants = dict[str, AnyArray]
@@ -18,37 +19,56 @@ Constants = dict[str, AnyArray]
 
 
 class Embedding(NamedTuple):
+    """What a semi-metric makes of the curves.
+
+    Attributes:
+        features: Shape (F, n).
+        noise: How far rounding may have moved each case, shape (n,). Distances that differ by
+            less are tied. By default it is the rounding of the features themselves.
+    """
+
     features: Float[Array, "F n"]
-    noise: Float[Array, " n"]
-    """How far rounding may have moved each case."""
+    noise: Float[AnyArray, " n"] = None
 
 
 @dataclass(frozen=True)
 class SemiMetric:
-    """Base class of the semi-metrics, for annotations and `isinstance`.
+    """Base class of the semi-metrics: an embedding of each curve, followed by a distance.
 
-    To use a function of your own, wrap it in `Feature` or `Custom`.
+    A subclass is a frozen dataclass that overrides some of the methods below. For a function
+    without parameters, `Feature` or `Custom` is shorter.
+
+    Attributes:
+        ignores_level: Whether centring leaves every distance unchanged, and can be skipped.
     """
 
-    ignores_level: ClassVar[bool] = False  # Whether centring leaves every distance unchanged.
+    ignores_level: ClassVar[bool] = False
 
-    def _constants(self, grid: Grid) -> Constants:
-        """Everything that differs between members of this kind, so that they share a program."""
+    def __init_subclass__(cls) -> None:
+        alias_hooks(cls, _FORMER_NAMES)
+
+    def constants_on(self, grid: Grid) -> Constants:
+        """All that `embed` needs from the fields and the grid, as a dict of NumPy arrays.
+
+        Members that differ only here share a program, for which zeros may be appended to any axis.
+        """
         return {}
 
     @staticmethod
-    def _embed(constants: Constants, curves: Curves) -> Embedding:
+    def embed(constants: Constants, curves: Curves) -> Embedding:
+        """The features of each curve, in JAX. They must not depend on the other curves."""
         return Embedding(curves.values, norm(curves.error))
 
-    def _distance(self, grid: Grid) -> Distance:
+    def distance_on(self, grid: Grid) -> Distance:
+        """How features are compared: `Euclidean()`, `Manhattan()` or, for one, `Scalar()`."""
         return Euclidean()
 
-    def _footprint(self, grid: Grid) -> Float[np.ndarray, " T"]:
-        """How much each grid point matters, up to a factor."""
+    def footprint_on(self, grid: Grid) -> Float[np.ndarray, " T"]:
+        """How much each grid point matters, up to a factor, for `importance_along_grid`."""
         return grid.weights
 
-    def _kind(self) -> str:
-        """The heading under which importance is summed."""
+    def heading(self) -> str:
+        """The name under which `importance_by` sums this kind."""
         return type(self).__name__
 
     def __str__(self) -> str:
@@ -62,24 +82,20 @@ class SemiMetric:
             object.__setattr__(self, name, value)
 
 
+_FORMER_NAMES = {
+    "constants_on": "_constants",
+    "embed": "_embed",
+    "distance_on": "_distance",
+    "footprint_on": "_footprint",
+    "heading": "_kind",
+}
+alias_hooks(SemiMetric, _FORMER_NAMES)
+
+
 def _short(value: Any) -> str:
     if isinstance(value, tuple):
         return f"[{', '.join(map(_short, value))}]"
     return f"{value:g}" if isinstance(value, float) else str(value)
-
-
-def number(value: Any, name: str) -> float:
-    if not math.isfinite(value):
-        raise ValueError(f"{name} must be finite, not {value}")
-    return float(value)
-
-
-def count(value: Any, name: str, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer):
-        raise TypeError(f"{name} must be an integer, not {value!r}")
-    if value < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}")
-    return int(value)
 
 
 def interval(ends: Any) -> tuple[float, float]:

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from fknn_jax._curves.grid import Grid
-from fknn_jax._curves.views import Curves, resolution
-from fknn_jax.semimetrics._base import Constants, Embedding, SemiMetric, norm
+from fknn_jax._curves.views import Curves
+from fknn_jax.semimetrics._base import Constants, Embedding, SemiMetric
 from fknn_jax.semimetrics._distances import Distance, Euclidean, Scalar
 
 
@@ -29,7 +29,7 @@ class UserFunction(SemiMetric):
         curve = jax.ShapeDtypeStruct((len(grid),), jnp.float32)
         return jax.eval_shape(self.function, *[curve] * n_arguments).shape
 
-    def _kind(self) -> str:
+    def heading(self) -> str:
         return self.name
 
     def __str__(self) -> str:
@@ -44,14 +44,14 @@ class Feature(UserFunction):
     returns a number or a vector. `name` is what summaries print and what `load` asks for.
     """
 
-    def _constants(self, grid: Grid) -> Constants:
+    def constants_on(self, grid: Grid) -> Constants:
         return {"grid": grid.points}
 
     @property
-    def _embed(self) -> "_Apply":  # type: ignore[override]
+    def embed(self) -> "_Apply":  # type: ignore[override]
         return _Apply(self.function)
 
-    def _distance(self, grid: Grid) -> Distance:
+    def distance_on(self, grid: Grid) -> Distance:
         return Scalar() if np.prod(self._output_shape(grid, 2)) == 1 else Euclidean()
 
 
@@ -64,17 +64,13 @@ class Custom(UserFunction):
     """
 
     @staticmethod
-    def _embed(constants: Constants, curves: Curves) -> Embedding:
-        return Embedding(_real(curves), jnp.zeros_like(curves.values[0]))
+    def embed(constants: Constants, curves: Curves) -> Embedding:
+        return Embedding(curves.real, jnp.zeros_like(curves.values[0]))
 
-    def _distance(self, grid: Grid) -> Distance:
+    def distance_on(self, grid: Grid) -> Distance:
         if shape := self._output_shape(grid, 3):
             raise ValueError(f"the function must return one number, not an array of shape {shape}")
         return _Pairwise(self.function, tuple(grid.points.tolist()))
-
-
-def _real(curves: Curves) -> Float[Array, "T n"]:
-    return curves.levelled.values * curves.unit
 
 
 @dataclass(frozen=True)
@@ -87,8 +83,7 @@ class _Apply:
                 curve.dtype
             )
 
-        features = jax.vmap(one, 1, 1)(_real(curves))
-        return Embedding(features, resolution(features.dtype) * norm(features))
+        return Embedding(jax.vmap(one, 1, 1)(curves.real))
 
 
 @dataclass(frozen=True)

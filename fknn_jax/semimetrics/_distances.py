@@ -76,6 +76,8 @@ class Distance:
 
 @dataclass(frozen=True)
 class Manhattan(Distance):
+    """The sum of the absolute differences between the features."""
+
     def between(
         self, learned: Float[Array, "F n"], query: Float[Array, "F m"], groups: Int[Array, " m"]
     ) -> Float[Array, "n m"]:
@@ -97,7 +99,7 @@ class Mismatch(Distance):
 
 @dataclass(frozen=True)
 class Euclidean(Distance):
-    """Screened by one matrix product, and then measured exactly where it matters."""
+    """The root of the summed squared differences between the features."""
 
     def learn(self, train: Float[Array, "F n"], voters: Voters) -> dict[str, Array]:
         mean = voters.mean(train)

@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Float
 
 from fknn_jax._curves.grid import Grid
-from fknn_jax.semimetrics._base import Constants, SemiMetric, count, number
+from fknn_jax._runtime.checks import count, number
+from fknn_jax.semimetrics._base import Constants, SemiMetric
 from fknn_jax.semimetrics._distances import Distance, Euclidean, Manhattan
 from fknn_jax.semimetrics._paper import Eucl
 from fknn_jax.semimetrics._projections import PartialLeastSquares, Principal, RidgeScores
@@ -27,20 +28,20 @@ class Learned(SemiMetric):
         if not isinstance(self.on, SemiMetric) or isinstance(self.on, Learned):
             raise TypeError(f"on must be a semi-metric that is not itself learned, not {self.on!r}")
 
-    def _constants(self, grid: Grid) -> Constants:
-        if not isinstance(self.on._distance(grid), Euclidean | Manhattan):
+    def constants_on(self, grid: Grid) -> Constants:
+        if not isinstance(self.on.distance_on(grid), Euclidean | Manhattan):
             raise ValueError(f"{self.on} compares pairs, and has no features to learn from")
-        return self.on._constants(grid)
+        return self.on.constants_on(grid)
 
     @property
-    def _embed(self) -> Any:  # type: ignore[override]
-        return self.on._embed
+    def embed(self) -> Any:  # type: ignore[override]
+        return self.on.embed
 
-    def _footprint(self, grid: Grid) -> Float[np.ndarray, " T"]:
-        return self.on._footprint(grid)
+    def footprint_on(self, grid: Grid) -> Float[np.ndarray, " T"]:
+        return self.on.footprint_on(grid)
 
-    def _kind(self) -> str:
-        return type(self).__name__ + ("" if self.on == Eucl() else f" on {self.on._kind()}")
+    def heading(self) -> str:
+        return type(self).__name__ + ("" if self.on == Eucl() else f" on {self.on.heading()}")
 
     def _describe(self, setting: str) -> str:
         return f"{type(self).__name__}({setting})" + ("" if self.on == Eucl() else f" on {self.on}")
@@ -59,7 +60,7 @@ class Pca(Learned):
         super().__post_init__()
         self._set(components=count(self.components, "components"))
 
-    def _distance(self, grid: Grid) -> Distance:
+    def distance_on(self, grid: Grid) -> Distance:
         return Principal(self.components)
 
     def __str__(self) -> str:
@@ -80,7 +81,7 @@ class Pls(Learned):
         super().__post_init__()
         self._set(components=count(self.components, "components"))
 
-    def _distance(self, grid: Grid) -> Distance:
+    def distance_on(self, grid: Grid) -> Distance:
         return PartialLeastSquares(self.components)
 
     def __str__(self) -> str:
@@ -104,7 +105,7 @@ class Ridge(Learned):
         if self.shrinkage < 1e-3:
             raise ValueError(f"shrinkage must be at least 0.001, not {self.shrinkage:g}")
 
-    def _distance(self, grid: Grid) -> Distance:
+    def distance_on(self, grid: Grid) -> Distance:
         return RidgeScores(self.shrinkage)
 
     def __str__(self) -> str:

@@ -10,12 +10,12 @@ from jaxtyping import Float
 
 from fknn_jax._curves.grid import Grid, trapezoid
 from fknn_jax._curves.views import Curves
+from fknn_jax._runtime.checks import number
 from fknn_jax.semimetrics._base import (
     Constants,
     Embedding,
     SemiMetric,
     interval,
-    number,
     project,
     projection,
     sample,
@@ -28,9 +28,9 @@ from fknn_jax.semimetrics._distances import Distance, Manhattan, Scalar
 class Eucl(SemiMetric):
     """The L2 distance between whole curves."""
 
-    _embed = staticmethod(sample)
+    embed = staticmethod(sample)
 
-    def _constants(self, grid: Grid) -> Constants:
+    def constants_on(self, grid: Grid) -> Constants:
         return sampling(grid, grid.points, np.sqrt(grid.weights))
 
 
@@ -41,17 +41,17 @@ class ShortEucl(SemiMetric):
     start: float
     stop: float
 
-    _embed = staticmethod(sample)
+    embed = staticmethod(sample)
 
     def __post_init__(self) -> None:
         start, stop = interval((self.start, self.stop))
         self._set(start=start, stop=stop)
 
-    def _constants(self, grid: Grid) -> Constants:
+    def constants_on(self, grid: Grid) -> Constants:
         nodes = grid.nodes(self.start, self.stop)
         return sampling(grid, nodes, np.sqrt(trapezoid(nodes)))
 
-    def _footprint(self, grid: Grid) -> Float[np.ndarray, " T"]:
+    def footprint_on(self, grid: Grid) -> Float[np.ndarray, " T"]:
         return grid.integral(self.start, self.stop)
 
     def __str__(self) -> str:
@@ -65,22 +65,22 @@ class Scan(SemiMetric):
     tau: float
     sigma: float
 
-    _embed = staticmethod(sample)
+    embed = staticmethod(sample)
 
     def __post_init__(self) -> None:
         self._set(tau=number(self.tau, "tau"), sigma=number(self.sigma, "sigma"))
         if self.sigma <= 0:
             raise ValueError(f"sigma must be positive, not {self.sigma:g}")
 
-    def _constants(self, grid: Grid) -> Constants:
+    def constants_on(self, grid: Grid) -> Constants:
         nearest = np.clip(self.tau, grid.points[0], grid.points[-1])
         if abs(self.tau - nearest) > grid.step / 2:  # The paper's last tau overshoots a little.
             grid.locate([self.tau])
-        weights = self._footprint(grid)
+        weights = self.footprint_on(grid)
         kept = weights > grid.eps * grid.weights
         return sampling(grid, grid.points[kept], np.sqrt(weights[kept]))
 
-    def _footprint(self, grid: Grid) -> Float[np.ndarray, " T"]:
+    def footprint_on(self, grid: Grid) -> Float[np.ndarray, " T"]:
         exponent = ((grid.points - self.tau) / self.sigma) ** 2
         return np.exp(exponent.min() - exponent) * grid.weights
 
@@ -91,20 +91,20 @@ class Points(SemiMetric):
 
     positions: Sequence[float]
 
-    _embed = staticmethod(sample)
+    embed = staticmethod(sample)
 
     def __post_init__(self) -> None:
         self._set(positions=tuple(number(t, "a position") for t in self.positions))
         if not self.positions:
             raise ValueError("Points needs at least one position")
 
-    def _constants(self, grid: Grid) -> Constants:
+    def constants_on(self, grid: Grid) -> Constants:
         return sampling(grid, self.positions, np.ones(len(self.positions)))
 
-    def _distance(self, grid: Grid) -> Distance:
+    def distance_on(self, grid: Grid) -> Distance:
         return Manhattan()
 
-    def _footprint(self, grid: Grid) -> Float[np.ndarray, " T"]:
+    def footprint_on(self, grid: Grid) -> Float[np.ndarray, " T"]:
         return grid.combine(self.positions, 1.0)
 
     def __str__(self) -> str:
@@ -119,7 +119,7 @@ class Points(SemiMetric):
 class OneNumber(SemiMetric):
     """A semi-metric that reduces each curve to one number."""
 
-    def _distance(self, grid: Grid) -> Distance:
+    def distance_on(self, grid: Grid) -> Distance:
         return Scalar()
 
 
@@ -127,9 +127,9 @@ class OneNumber(SemiMetric):
 class Mean(OneNumber):
     """The difference between the integrals of the curves."""
 
-    _embed = staticmethod(project)
+    embed = staticmethod(project)
 
-    def _constants(self, grid: Grid) -> Constants:
+    def constants_on(self, grid: Grid) -> Constants:
         return projection(grid.weights)
 
 
@@ -141,16 +141,16 @@ class Jump(OneNumber):
     stop: float
 
     ignores_level: ClassVar[bool] = True
-    _embed = staticmethod(project)
+    embed = staticmethod(project)
 
     def __post_init__(self) -> None:
         start, stop = interval((self.start, self.stop))
         self._set(start=start, stop=stop)
 
-    def _constants(self, grid: Grid) -> Constants:
+    def constants_on(self, grid: Grid) -> Constants:
         return projection(grid.combine([self.start, self.stop], np.array([1, -1])))
 
-    def _footprint(self, grid: Grid) -> Float[np.ndarray, " T"]:
+    def footprint_on(self, grid: Grid) -> Float[np.ndarray, " T"]:
         return grid.combine([self.start, self.stop], 1.0)
 
     def __str__(self) -> str:
@@ -171,13 +171,13 @@ class RelAreas(OneNumber):
     def __post_init__(self) -> None:
         self._set(numerator=interval(self.numerator), denominator=interval(self.denominator))
 
-    def _constants(self, grid: Grid) -> Constants:
+    def constants_on(self, grid: Grid) -> Constants:
         return projection(
             np.stack([grid.integral(*self.numerator), grid.integral(*self.denominator)])
         )
 
     @staticmethod
-    def _embed(constants: Constants, curves: Curves) -> Embedding:
+    def embed(constants: Constants, curves: Curves) -> Embedding:
         (top, top_noise), (bottom, bottom_noise) = (
             project({"matrix": row[None]}, curves.levelled) for row in constants["matrix"]
         )
@@ -186,7 +186,7 @@ class RelAreas(OneNumber):
         noise = jnp.where(bottom == 0, 0, (top_noise + ratio * bottom_noise) / bottom)
         return Embedding(ratio[None].astype(top.dtype), noise)
 
-    def _footprint(self, grid: Grid) -> Float[np.ndarray, " T"]:
+    def footprint_on(self, grid: Grid) -> Float[np.ndarray, " T"]:
         areas = grid.integral(*self.numerator), grid.integral(*self.denominator)
         return areas[0] / areas[0].sum() + areas[1] / areas[1].sum()
 
@@ -198,11 +198,11 @@ class RelAreas(OneNumber):
 class Max(OneNumber):
     """The difference between the maxima."""
 
-    def _constants(self, grid: Grid) -> Constants:
+    def constants_on(self, grid: Grid) -> Constants:
         return {"sign": np.array(1.0)}
 
     @staticmethod
-    def _embed(constants: Constants, curves: Curves) -> Embedding:
+    def embed(constants: Constants, curves: Curves) -> Embedding:
         signed = constants["sign"] * curves.values
         peak = signed.max(axis=0, keepdims=True)
         return Embedding(peak, jnp.where(signed == peak, curves.error, 0).max(axis=0))
@@ -212,7 +212,7 @@ class Max(OneNumber):
 class Min(OneNumber):
     """The difference between the minima."""
 
-    _embed = staticmethod(Max._embed)
+    embed = staticmethod(Max.embed)
 
-    def _constants(self, grid: Grid) -> Constants:
+    def constants_on(self, grid: Grid) -> Constants:
         return {"sign": np.array(-1.0)}

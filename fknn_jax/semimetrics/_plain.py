@@ -14,7 +14,7 @@ from fknn_jax.semimetrics._distances import Distance, Mismatch, Scalar
 class Numeric(SemiMetric):
     """The absolute difference in a covariate with one number per case."""
 
-    def _distance(self, grid: Grid) -> Distance:
+    def distance_on(self, grid: Grid) -> Distance:
         _require_one_value(grid)
         return Scalar()
 
@@ -24,10 +24,10 @@ class Categorical(SemiMetric):
     """0 between cases of the same category, otherwise 1."""
 
     @staticmethod
-    def _embed(constants: Constants, curves: Curves) -> Embedding:
+    def embed(constants: Constants, curves: Curves) -> Embedding:
         return Embedding(curves.values, jnp.zeros_like(curves.values[0]))
 
-    def _distance(self, grid: Grid) -> Distance:
+    def distance_on(self, grid: Grid) -> Distance:
         _require_one_value(grid)
         return Mismatch()
 

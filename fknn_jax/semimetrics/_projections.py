@@ -1,7 +1,7 @@
 """Distances between projections that are learned from the training cases."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -55,6 +55,13 @@ class _Supervised(Distance):
         return 64 * resolution(radius.dtype) * (1 + radius)
 
 
+class _Nipals(NamedTuple):
+    cross: Float[Array, "G F"]
+    rotations: Float[Array, "components F"]
+    loadings: Float[Array, "components F"]
+    slopes: Float[Array, "G F"]
+
+
 @dataclass(frozen=True)
 class PartialLeastSquares(_Supervised):
     components: int
@@ -86,7 +93,7 @@ class PartialLeastSquares(_Supervised):
         def centre(a: Array) -> Array:
             return jnp.where(used, a - jnp.sum(a, where=used) / used.sum().astype(a.dtype), 0)
 
-        def add(state: Any, index: Array) -> tuple[Any, None]:
+        def add(state: _Nipals, index: Array) -> tuple[_Nipals, None]:
             cross, rotations, loadings, slopes = state
             direction = matmul(_eigh(matmul(cross, cross.T))[1][:, -1], cross)
             rotation = direction - matmul(matmul(loadings, direction), rotations)
@@ -98,18 +105,14 @@ class PartialLeastSquares(_Supervised):
             response = matmul(cross, rotation)
             cross = cross - jnp.outer(response, loading)
             slopes = slopes + jnp.outer(response, rotation)
-            return (
-                cross,
-                rotations.at[index].set(rotation),
-                loadings.at[index].set(loading),
-                slopes,
-            ), None
+            rotations, loadings = rotations.at[index].set(rotation), loadings.at[index].set(loading)
+            return _Nipals(cross, rotations, loadings, slopes), None
 
         cross = matmul(jax.vmap(centre)(y), x.T)
         exhausted = (100 * jnp.finfo(x.dtype).eps) ** 2 * jnp.sum(cross**2)
         empty = jnp.zeros((self.components, len(x)), x.dtype)
-        start = cross, empty, empty, jnp.zeros_like(cross)
-        return jax.lax.scan(add, start, jnp.arange(self.components))[0][-1]
+        start = _Nipals(cross, empty, empty, jnp.zeros_like(cross))
+        return jax.lax.scan(add, start, jnp.arange(self.components))[0].slopes
 
 
 @dataclass(frozen=True)

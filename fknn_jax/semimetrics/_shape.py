@@ -11,14 +11,13 @@ from jaxtyping import Array, Float, Int
 from fknn_jax._curves.grid import Grid
 from fknn_jax._curves.views import Curves, resolution
 from fknn_jax._runtime.arrays import BLOCK, einsum, take
+from fknn_jax._runtime.checks import count, number
 from fknn_jax.semimetrics._base import (
     Constants,
     Embedding,
     SemiMetric,
-    count,
     interval,
     norm,
-    number,
     project,
     projection,
     sample,
@@ -43,22 +42,22 @@ class Sorted(SemiMetric):
         quantiles = None if self.quantiles is None else count(self.quantiles, "quantiles", 2)
         self._set(start=start, stop=stop, quantiles=quantiles)
 
-    def _constants(self, grid: Grid) -> Constants:
+    def constants_on(self, grid: Grid) -> Constants:
         nodes = grid.nodes(self.start, self.stop)
         size = min(self.quantiles or len(nodes), len(nodes))
         ranks = np.linspace(0, len(nodes) - 1, size).round().astype(int)
         return sampling(grid, nodes, np.ones(len(nodes))) | {"ranks": ranks, "used": np.ones(size)}
 
     @staticmethod
-    def _embed(constants: Constants, curves: Curves) -> Embedding:
+    def embed(constants: Constants, curves: Curves) -> Embedding:
         values, noise = sample(constants, curves)
         ordered = _sort_columns(jnp.where(constants["weight"][:, None] > 0, values, jnp.inf))
         return Embedding(ordered[constants["ranks"]] * constants["used"][:, None], noise)
 
-    def _distance(self, grid: Grid) -> Distance:
+    def distance_on(self, grid: Grid) -> Distance:
         return Manhattan()
 
-    def _footprint(self, grid: Grid) -> Float[np.ndarray, " T"]:
+    def footprint_on(self, grid: Grid) -> Float[np.ndarray, " T"]:
         return grid.integral(self.start, self.stop)
 
     def __str__(self) -> str:
@@ -96,7 +95,7 @@ class Dtw(SemiMetric):
     band: float = 0.1
     points: int | None = None
 
-    _embed = staticmethod(project)
+    embed = staticmethod(project)
 
     def __post_init__(self) -> None:
         points = None if self.points is None else count(self.points, "points", 2)
@@ -104,7 +103,7 @@ class Dtw(SemiMetric):
         if not 0 <= self.band <= 1:
             raise ValueError(f"band must be between 0 and 1, not {self.band:g}")
 
-    def _constants(self, grid: Grid) -> Constants:
+    def constants_on(self, grid: Grid) -> Constants:
         if self._length(grid) == len(grid):
             return projection(np.eye(len(grid)))
         edges = np.linspace(grid.points[0], grid.points[-1], self._length(grid) + 1)
@@ -112,7 +111,7 @@ class Dtw(SemiMetric):
             np.stack([grid.integral(*edges[i : i + 2]) for i in range(len(edges) - 1)])
         )
 
-    def _distance(self, grid: Grid) -> Distance:
+    def distance_on(self, grid: Grid) -> Distance:
         length = self._length(grid)
         return _Warped(length, min(int(np.ceil(self.band * length - 1e-9)), length - 1))
 
@@ -180,7 +179,7 @@ class Filters(SemiMetric):
         self._set(dilations=dilations, groups=count(self.groups, "groups"))
         self._set(seed=count(self.seed, "seed", 0))
 
-    def _constants(self, grid: Grid) -> Constants:
+    def constants_on(self, grid: Grid) -> Constants:
         # NumPy keeps the stream of RandomState fixed, so a saved model keeps its filters.
         taps = np.random.RandomState(self.seed).standard_normal((self.groups, 8, 9))
         taps -= taps.mean(axis=2, keepdims=True)
@@ -189,7 +188,7 @@ class Filters(SemiMetric):
         return {"taps": taps, "offsets": np.outer(dilations, np.arange(-4, 5))}
 
     @staticmethod
-    def _embed(constants: Constants, curves: Curves) -> Embedding:
+    def embed(constants: Constants, curves: Curves) -> Embedding:
         (length, n), silence = curves.values.shape, 4 * curves.error.max(axis=0)
         blocks = curves.values.reshape(length, -1, BLOCK).swapaxes(0, 1), silence.reshape(-1, BLOCK)
         histograms = lax.map(lambda block: _histograms(constants, *block), blocks)

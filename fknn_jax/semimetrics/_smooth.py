@@ -8,11 +8,11 @@ from jaxtyping import Float
 
 from fknn_jax._curves.grid import Grid
 from fknn_jax._curves.views import Curves
+from fknn_jax._runtime.checks import count
 from fknn_jax.semimetrics._base import (
     Constants,
     Embedding,
     SemiMetric,
-    count,
     norm,
     project,
     projection,
@@ -33,12 +33,12 @@ class Spline(SemiMetric):
     knots: int
     order: int = 0
 
-    _embed = staticmethod(project)
+    embed = staticmethod(project)
 
     def __post_init__(self) -> None:
         self._set(knots=count(self.knots, "knots", 0), order=count(self.order, "order", 0))
 
-    def _constants(self, grid: Grid) -> Constants:
+    def constants_on(self, grid: Grid) -> Constants:
         from scipy.interpolate import BSpline  # Half a second to import, and rarely needed.
 
         degree = max(3, self.order + 2)
@@ -60,12 +60,12 @@ class Fourier(SemiMetric):
     harmonics: int
     order: int = 0
 
-    _embed = staticmethod(project)
+    embed = staticmethod(project)
 
     def __post_init__(self) -> None:
         self._set(harmonics=count(self.harmonics, "harmonics"), order=count(self.order, "order", 0))
 
-    def _constants(self, grid: Grid) -> Constants:
+    def constants_on(self, grid: Grid) -> Constants:
         frequency = 2j * np.pi * np.arange(self.harmonics + 1)
         waves = np.exp(np.outer(_unit_axis(grid, 2 * self.harmonics + 1), frequency))
         basis, derived = (
@@ -102,14 +102,14 @@ class Spectrum(SemiMetric):
     def __post_init__(self) -> None:
         self._set(log=bool(self.log))
 
-    def _constants(self, grid: Grid) -> Constants:
+    def constants_on(self, grid: Grid) -> Constants:
         if len(grid) < 2:
             raise ValueError("a spectrum needs curves of at least two points")
         even = np.linspace(grid.points[0], grid.points[-1], len(grid))
         return sampling(grid, even, np.ones(len(grid))) | {"log": np.array(float(self.log))}
 
     @staticmethod
-    def _embed(constants: Constants, curves: Curves) -> Embedding:
+    def embed(constants: Constants, curves: Curves) -> Embedding:
         values, noise = sample(constants, curves)
         values = values[: len(curves.values)]
         size = jnp.abs(jnp.fft.rfft(values - values[:1], axis=0))[1:]

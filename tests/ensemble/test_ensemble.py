@@ -5,6 +5,7 @@ import pytest
 
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
+from fknn_jax._ensemble.members import describe_member
 
 
 def test_phoneme_ids_are_the_papers():
@@ -22,8 +23,8 @@ def test_phoneme_ids_are_the_papers():
 
 def test_channel_0_is_named_only_beside_others():
     first, second = (fk.ensemble(sm.Max(), k=1, covariate=channel) for channel in (0, 1))
-    assert first._describe(0) == "Max, a=0, k=1"
-    assert (first + second)._describe(0) == "channel 0: Max, a=0, k=1"
+    assert describe_member(first, 0) == "Max, a=0, k=1"
+    assert describe_member(first + second, 0) == "channel 0: Max, a=0, k=1"
 
 
 def test_cell_chip():

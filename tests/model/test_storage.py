@@ -45,13 +45,14 @@ def test_a_new_process_predicts_identically(dtype, tmp_path):
     assert_array_equal(np.load(tmp_path / "p.npy"), fk.predict_proba(model, new))
 
 
-def test_version_1_opens_whole(tmp_path):
-    """The file has every kind of semi-metric and every optional part. Never regenerate it."""
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_version_opens_whole(version, tmp_path):
+    """The files hold one model, with every semi-metric and optional part. Never regenerate them."""
     functions = {
         "energy": lambda x, t: (x**2).sum(),
         "largest gap": lambda a, b, t: abs(a - b).max(),
     }
-    model = fk.load(FIXTURES / "version_1.fknn", functions=functions)
+    model = fk.load(FIXTURES / f"version_{version}.fknn", functions=functions)
     expected = json.loads((FIXTURES / "version_1.json").read_text())
     assert [str(member) for member in model.ensemble.members] == expected["members"]
     assert model.classes.tolist() == ["low", "mid", "high"]

@@ -7,12 +7,11 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._inputs.labels import read_codes, read_weights
-from fknn_jax._logit.path import Path, Sample, entry_lambda, solve_path
+from fknn_jax._logit.path import Observations, Path, entry_lambda, solve_path
 from fknn_jax._logit.penalties import Penalty
 from fknn_jax._logit.solver import Settings
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, working_dtype
-from fknn_jax.semimetrics._base import count
+from fknn_jax._runtime.checks import count, read_codes, read_weights
 
 TOL = 1e-3
 MAX_ITER = 200
@@ -45,7 +44,7 @@ def fit_path(
         w: Posteriors, used as they are, without scaling.
         codes: Classes, 0 … G−1. The last is the reference.
         lambdas: In any order.
-        penalty: `Lasso()`, `ClassLasso()` or `Cats()`.
+        penalty: `Lasso()`, `ClassLasso()`, `Cats()` or your own `Penalty`.
         intercept: Whether to fit unpenalised intercepts. Static under `jit`.
         ordinal: Whether to use the sequential logit. Static under `jit`.
         weights: Case weights in the log-likelihood. 0 leaves a case out.
@@ -57,13 +56,13 @@ def fit_path(
             only; raise it if several hundred members have nonzero weight. Static under `jit`.
         mesh: Devices among which the lambdas are split.
     """
-    sample = _sample(w, codes, penalty, weights, terms, intercept, ordinal)
-    lambdas, factors = read_lambdas(lambdas), _factors(penalty_weights, sample)
-    dtype = sample.votes.dtype
+    data = _read_observations(w, codes, penalty, weights, terms, intercept, ordinal)
+    lambdas, factors = read_lambdas(lambdas), _factors(penalty_weights, data)
+    dtype = data.votes.dtype
     factors = namespace(factors).broadcast_to(factors.astype(dtype), (len(lambdas), len(factors)))
-    size = working_set_for(sample.votes.shape[1]) if working_set is None else working_set
+    size = working_set_for(data.votes.shape[1]) if working_set is None else working_set
     settings = read_settings(tol, max_iter, size)
-    path = solve_path(sample, lambdas.astype(dtype), penalty, factors, settings, mesh)
+    path = solve_path(data, lambdas.astype(dtype), penalty, factors, settings, mesh)
     return path if mesh is None else jax.device_put(path)
 
 
@@ -82,16 +81,14 @@ def lambda_max(
 
     The arguments are those of `fit_path`. It is 0 if no member helps at all.
     """
-    sample = _sample(w, codes, penalty, weights, terms, intercept, ordinal)
-    factors = _factors(penalty_weights, sample)
-    return largest_lambda(sample, penalty, factors.astype(sample.votes.dtype))
+    data = _read_observations(w, codes, penalty, weights, terms, intercept, ordinal)
+    factors = _factors(penalty_weights, data)
+    return largest_lambda(data, penalty, factors.astype(data.votes.dtype))
 
 
-def largest_lambda(sample: Sample, penalty: Penalty, factors: Float[AnyArray, " p"]) -> Array:
-    has_null_fit = bool(sample.terms.shape[1] or is_traced(factors) or (factors == 0).any())
-    return entry_lambda(
-        has_null_fit, sample, penalty, factors, Settings(1e-4, MAX_ITER, WORKING_SET)
-    )
+def largest_lambda(data: Observations, penalty: Penalty, factors: Float[AnyArray, " p"]) -> Array:
+    has_null_fit = bool(data.terms.shape[1] or is_traced(factors) or (factors == 0).any())
+    return entry_lambda(has_null_fit, data, penalty, factors, Settings(1e-4, MAX_ITER, WORKING_SET))
 
 
 def working_set_for(n_classes: int) -> int:
@@ -118,13 +115,13 @@ def read_settings(tol: float, max_iter: int, working_set: int) -> Settings:
 def check_penalty(penalty: Any) -> None:
     if not isinstance(penalty, Penalty):
         raise TypeError(
-            f"penalty must be fk.Lasso(), fk.ClassLasso() or fk.Cats(), not {penalty!r}"
+            f"penalty must be fk.Lasso(), fk.Cats() or another fk.Penalty, not {penalty!r}"
         )
 
 
-def _sample(
+def _read_observations(
     w: Any, codes: Any, penalty: Any, weights: Any, terms: Any, intercept: bool, ordinal: bool
-) -> Sample:
+) -> Observations:
     check_penalty(penalty)
     w = _finite(w, "w")
     if w.ndim != 3 or w.shape[1] < 2 or not w.size:
@@ -139,7 +136,9 @@ def _sample(
         )
     w, weights, terms = (a if a.dtype == dtype else a.astype(dtype) for a in (w, weights, terms))
     codes = read_codes(codes, n, w.shape[1])
-    return Sample(w, codes, weights, terms, bool(intercept), bool(ordinal), members_first=False)
+    return Observations(
+        w, codes, weights, terms, bool(intercept), bool(ordinal), members_first=False
+    )
 
 
 def _finite(array: Any, name: str) -> AnyArray:
@@ -149,8 +148,8 @@ def _finite(array: Any, name: str) -> AnyArray:
     return array
 
 
-def _factors(penalty_weights: Any, sample: Sample) -> Float[AnyArray, " p"]:
-    p = sample.votes.shape[2]
+def _factors(penalty_weights: Any, data: Observations) -> Float[AnyArray, " p"]:
+    p = data.votes.shape[2]
     if is_traced(penalty_weights) and penalty_weights.shape == (p,):
         return penalty_weights
     if is_traced(penalty_weights):

@@ -1,0 +1,105 @@
+"""Checks of arguments that several stages share. Each returns the value in its plain form."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace
+from fknn_jax._runtime.limits import check_memory
+
+
+def number(value: Any, name: str) -> float:
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, not {value}")
+    return float(value)
+
+
+def count(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
+    return int(value)
+
+
+def is_missing(values: np.ndarray) -> Bool[np.ndarray, "..."]:
+    """None, and whatever does not equal itself: NaN, NaT and pandas' NA."""
+    if values.dtype != object:
+        return values != values
+
+    def missing(value: Any) -> bool:
+        same = value == value
+        return value is None or not isinstance(same, bool | np.bool_) or not same
+
+    return np.vectorize(missing, otypes=[bool])(values)
+
+
+def as_floats(x: Any, what: str, if_ragged: str) -> Float[np.ndarray, "..."]:
+    """float64, or float32 for shorter floats. Whatever is missing or masked becomes NaN."""
+    if hasattr(x, "toarray"):
+        raise TypeError(f"{what} is a sparse matrix; pass {what}.toarray()")
+    try:
+        array = np.asarray(x)
+    except ValueError:
+        raise ValueError(f"{what} has rows of unequal length; {if_ragged}") from None
+    check_memory(32 * array.size, f"{what}, of shape {array.shape},")
+    if array.dtype == object and array.size and np.ndim(array.flat[0]):
+        return as_floats([np.asarray(row).tolist() for row in array], what, if_ragged)
+    if array.dtype.kind in "cUSMm" or (array.dtype == object and array.ndim == 0):
+        raise TypeError(f"{what} must hold real numbers, not {array.dtype} ({type(x).__name__})")
+    if array.dtype == object:
+        array = np.where(is_missing(array), np.nan, array)
+    try:
+        short = array.dtype.kind in "fV" and array.dtype.itemsize <= 4
+        array = array.astype(np.float32 if short else np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{what} must hold real numbers, with no label or id column: {error}"
+        ) from None
+    return np.where(np.ma.getmaskarray(x), np.nan, array) if np.ma.is_masked(x) else array
+
+
+def read_weights(
+    weights: Any, size: int, name: str, infinite: bool = False
+) -> Float[np.ndarray, " size"]:
+    """Nonnegative numbers, all 1 by default."""
+    array = np.ones(size) if weights is None else np.array(weights, dtype=np.float64)
+    if array.shape != (size,):
+        raise ValueError(f"{name} must have shape ({size},), not {array.shape}")
+    if not (array >= 0).all() or not (infinite or np.isfinite(array).all()):
+        raise ValueError(f"{name} must not be negative{' or NaN' if infinite else ', NaN or inf'}")
+    if not infinite and not array.any():
+        raise ValueError(f"{name} are all zero")
+    return array
+
+
+def seed_of(key: Any) -> int:
+    """A JAX key or an integer as a seed for NumPy, which draws without compiling anything."""
+    if isinstance(key, int | np.integer) and key >= 0:
+        return int(key)
+    try:
+        words = np.asarray(jax.random.key_data(key))
+    except (TypeError, ValueError, AttributeError):
+        raise TypeError(
+            f"key must be a JAX random key or a nonnegative integer, not {key!r}"
+        ) from None
+    return int.from_bytes(words.astype(">u4").tobytes())
+
+
+def read_codes(codes: Any, n: int, n_classes: int) -> Int[AnyArray, " n"]:
+    """The pure layer's labels. Their values are checked unless they are traced."""
+    codes = namespace(codes).asarray(codes)
+    if codes.shape != (n,):
+        raise ValueError(f"codes must have shape ({n},), one per case, not {codes.shape}")
+    if codes.dtype.kind not in "iub":
+        raise TypeError(
+            f"codes must be integers from 0, not {codes.dtype}; fk.fit takes any labels"
+        )
+    if not is_traced(codes) and not ((codes >= 0) & (codes < n_classes)).all():
+        raise ValueError(
+            f"codes must lie in 0 … {n_classes - 1}, not {codes.min()} … {codes.max()}"
+        )
+    return codes.astype(np.int32)
