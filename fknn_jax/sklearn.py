@@ -9,7 +9,6 @@ from fknn_jax._fitting.fit import with_ensemble
 from fknn_jax._inputs.cases import read_cases
 from fknn_jax._inputs.containers import unwrap
 from fknn_jax._logit.interface import MAX_ITER, TOL
-from fknn_jax._neighbours.index import index_of
 from fknn_jax._neighbours.posteriors import checked_votes
 from fknn_jax._runtime.extras import require
 
@@ -148,8 +147,7 @@ class FKNNTransformer(TransformerMixin, BaseEstimator):
         )
 
     def _posteriors(self, query: Any) -> np.ndarray:
-        index, members = index_of(self._cases, self.ensemble_), np.arange(len(self.ensemble_))
-        w = checked_votes(self.ensemble_, index, members, query).T
+        w = checked_votes(self._cases, self.ensemble_, np.arange(len(self.ensemble_)), query).T
         return w.astype(np.float64).reshape(len(w), -1)
 
     def __sklearn_tags__(self) -> Any:

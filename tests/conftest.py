@@ -16,13 +16,8 @@ from tests.shared import shared_file
 def _share_compilations(tmp_path_factory):
     """Compiling is most of the suite's time, so the workers and subprocesses share one cache."""
     base = tmp_path_factory.getbasetemp()
-    folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
-    for name, value in [
-        ("compilation_cache_dir", folder),
-        ("persistent_cache_min_compile_time_secs", 0),
-    ]:
-        os.environ[f"JAX_{name.upper()}"] = str(value)
-        jax.config.update(f"jax_{name}", value)
+    base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    os.environ.setdefault("FKNN_CACHE_DIR", str(base / "programs"))
 
 
 @pytest.fixture

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from fknn_jax._runtime.sizes import BLOCK, TILED, room, round_up
+
 Positions = tuple[float, ...]
 
 
@@ -27,7 +29,7 @@ def as_grid(points: Any, name: str = "grid") -> Positions:
     steps = np.diff(grid)
     if not ((steps > 0).all() or (steps < 0).all()):
         raise ValueError(
-            f"{name} must rise or fall throughout; sort the points, and merge repeated positions"
+            f"{name} must rise or fall strictly; sort the points, and merge repeated positions"
         )
     return tuple(grid.tolist())
 
@@ -68,6 +70,8 @@ class Grid:
     points: Float[np.ndarray, " T"]
     eps: float = float(np.finfo(np.float32).eps)
     """The relative precision of the values."""
+    loose: bool = False
+    """Whether constants are to be padded generously, to share programs with other data."""
 
     def __len__(self) -> int:
         return len(self.points)
@@ -81,6 +85,11 @@ class Grid:
     def step(self) -> float:
         """The mean distance between neighbouring points."""
         return float(np.ptp(self.points)) / (len(self) - 1) if len(self) > 1 else 1.0
+
+    @property
+    def rows(self) -> int:
+        """The padded length of the curves."""
+        return max(room(len(self)), TILED) if self.loose else round_up(len(self), BLOCK)
 
     def locate(self, positions: Any) -> tuple[Int[np.ndarray, " F"], Float[np.ndarray, " F"]]:
         """The grid point at or before each position, and the fraction of the way to the next."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from fknn_jax._runtime.arrays import AnyArray, matmul, namespace
 from fknn_jax._runtime.compiling import compiled
@@ -33,6 +33,9 @@ class Curves:
     error: Float[Array, "T n"]
     offset: Float[Array, ""]
     unit: Float[Array, ""]
+    length: Int[Array, ""]
+    count: Int[Array, ""]
+    """How many rows and how many columns are not padding."""
     differenced: Bool[AnyArray, ""] = False
     """Whether these are derivatives, whose errors telescope in a sum."""
 
@@ -56,6 +59,7 @@ class Calculus:
     averaging: Float[AnyArray, " T"]
     stencil: Float[AnyArray, "2 T"]
     step: Float[AnyArray, ""]
+    length: Int[AnyArray, ""]
 
 
 def resolution(dtype: np.dtype) -> float:
@@ -95,11 +99,13 @@ def stack_views(
     values: Float[Array, "T n"],
     offset: Float[Array, ""],
     unit: Float[Array, ""],
+    count: Int[Array, ""],
     calculus: Calculus,
 ) -> Curves:
     """Every view of the curves, stacked along a new first axis."""
     given = float(np.finfo(np.float64).eps) * jnp.abs(offset)
-    derivatives = [Curves(values, resolution(values.dtype) * jnp.abs(values) + given, offset, unit)]
+    error = resolution(values.dtype) * jnp.abs(values) + given
+    derivatives = [Curves(values, error, offset, unit, calculus.length, count)]
     for _ in range(max(order for _, order in views)):
         derivatives.append(_differentiate(derivatives[-1], calculus))
     chosen = [
@@ -114,7 +120,7 @@ def _centre(curves: Curves, calculus: Calculus) -> Curves:
     for _ in range(2):  # The second pass removes the rounding error of the first mean.
         values = values - matmul(calculus.averaging[None], values)
     error = jnp.maximum(curves.error, resolution(values.dtype) * jnp.abs(values))
-    return Curves(values, error, jnp.zeros_like(curves.offset), curves.unit)
+    return replace(curves, values=values, error=error, offset=jnp.zeros_like(curves.offset))
 
 
 def _differentiate(curves: Curves, calculus: Calculus) -> Curves:
@@ -122,7 +128,8 @@ def _differentiate(curves: Curves, calculus: Calculus) -> Curves:
     x, e = (jnp.concatenate([a[:1], a, a[-1:]]) for a in (curves.values, curves.error))
     values = behind * (x[1:-1] - x[:-2]) + ahead * (x[2:] - x[1:-1])
     error = behind * e[:-2] + jnp.abs(behind - ahead) * e[1:-1] + ahead * e[2:]
-    return Curves(values, error, jnp.zeros_like(curves.offset), curves.unit / calculus.step, True)
+    offset, unit = jnp.zeros_like(curves.offset), curves.unit / calculus.step
+    return replace(curves, values=values, error=error, offset=offset, unit=unit, differenced=True)
 
 
 def _silence(curves: Curves) -> Curves:

@@ -14,9 +14,9 @@ from fknn_jax._logit.interface import MAX_ITER, WORKING_SET, read_settings
 from fknn_jax._logit.path import Path
 from fknn_jax._logit.simplex import simplex_weights
 from fknn_jax._model.model import Model, Origin, Recipe
-from fknn_jax._neighbours.index import index_of
 from fknn_jax._neighbours.posteriors import check_k, checked_votes
-from fknn_jax._runtime.arrays import capacity, pad
+from fknn_jax._runtime.arrays import pad
+from fknn_jax._runtime.sizes import capacity
 
 
 def fit_simple(
@@ -57,7 +57,7 @@ def fit_kernel(
 
 def estimate_average(cases: Cases, ensemble: Ensemble, recipe: Recipe) -> Model:
     check_k(ensemble, cases.fewest_voters)
-    votes = checked_votes(ensemble, index_of(cases, ensemble), distinct_members(ensemble))
+    votes = checked_votes(cases, ensemble, distinct_members(ensemble))
     ones = np.ones(len(ensemble))
     columns = columns_of(votes, cases, ensemble, ones, recipe)
     require_information(columns)

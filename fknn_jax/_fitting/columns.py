@@ -10,15 +10,13 @@ from fknn_jax._fitting.screening import screening_factors
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._logit.path import Observations, Path
 from fknn_jax._model.model import Recipe
-from fknn_jax._runtime.arrays import capacity, pad
 
 
 @dataclass(frozen=True)
 class Columns:
     """One column for each member that is distinct by definition.
 
-    Columns that turn out empty or identical are excluded by an infinite penalty weight rather than
-    removed, and the cases are padded with weight 0, so that resamples share their compilation.
+    Columns that turn out empty or identical are excluded by an infinite penalty weight.
     """
 
     data: Observations
@@ -74,14 +72,11 @@ def columns_of(
     varies = np.ptp(terms[present], axis=0) > 0
     term_scale = np.where(varies, np.sqrt(weights @ (terms - term_mean) ** 2), np.inf)
 
-    size = capacity(len(weights))
-    scaled = pad(votes, size, 0)
-    scaled /= scale[:, None, None]
     data = Observations(
-        scaled,
-        pad(cases.codes, size, 0),
-        pad(cases.weights, size, 0).astype(votes.dtype),
-        pad((terms - term_mean) / term_scale, size, 0, axis=0).astype(votes.dtype),
+        votes / scale[:, None, None],
+        cases.codes,
+        cases.weights.astype(votes.dtype),
+        ((terms - term_mean) / term_scale).astype(votes.dtype),
         recipe.intercept,
         recipe.ordinal,
         members_first=True,

@@ -2,10 +2,8 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Bool, Float
@@ -13,12 +11,10 @@ from jaxtyping import Bool, Float
 from fknn_jax._ensemble.members import Ensemble
 from fknn_jax._fitting.columns import Columns, columns_of, distinct_members, require_information
 from fknn_jax._fitting.folds import assign_folds, cv_scores, out_of_fold_probabilities
+from fknn_jax._fitting.solving import fit_columns, top_lambda
 from fknn_jax._inputs.cases import Cases
-from fknn_jax._logit.interface import largest_lambda, working_set_for
-from fknn_jax._logit.path import Observations, Path, solve_path, solve_paths
-from fknn_jax._logit.solver import Settings
+from fknn_jax._logit.path import Path
 from fknn_jax._model.model import Model, Origin, Recipe
-from fknn_jax._neighbours.index import index_of
 from fknn_jax._neighbours.posteriors import check_k, checked_votes
 from fknn_jax._runtime.progress import progress
 
@@ -38,18 +34,15 @@ def estimate(
     recipe: Recipe,
     mesh: Mesh | None = None,
 ) -> Model:
-    index = index_of(cases, ensemble)
-
     def columns_for(part: Cases) -> Columns:
         check_k(ensemble, part.fewest_voters)
-        voting = index.with_codes(part.voting_codes)
-        votes = checked_votes(ensemble, voting, distinct_members(ensemble), None, mesh)
+        votes = checked_votes(part, ensemble, distinct_members(ensemble), None, mesh)
         return columns_of(votes, part, ensemble, penalty_weights, recipe)
 
     columns = columns_for(cases)
     require_information(columns)
     lambdas = _lambda_grid(columns, recipe)
-    path = _solve(solve_path, columns.data, lambdas, columns.factors, recipe, mesh)
+    path = fit_columns([columns], lambdas[None], recipe, mesh)[0]
     criteria, out_of_fold, converged = _information(path, cases, recipe), None, path.converged
 
     if str(recipe.select).startswith("cv"):
@@ -91,11 +84,11 @@ def _cross_validate(
     """
     folds = assign_folds(cases, recipe.folds, recipe.seed)
     parts = [cases.keeping(folds != f) for f in range(folds.max() + 1)]
-    fitted = (columns_for(part) for part in progress(parts, len(parts), "Folds"))
-    samples, factors = jax.tree.map(lambda *a: np.stack(a), *((d.data, d.factors) for d in fitted))
-    shares = (samples.weights.sum(axis=1) / cases.weights.sum()).astype(lambdas.dtype)
-    paths = _solve(solve_paths, samples, np.outer(shares, lambdas), factors, recipe, mesh)
-    return out_of_fold_probabilities(samples, paths, folds), paths.converged.all(axis=0)
+    fitted = [columns_for(part) for part in progress(parts, len(parts), "Folds")]
+    shares = np.array([part.weights.sum() / cases.weights.sum() for part in parts], lambdas.dtype)
+    paths = fit_columns(fitted, np.outer(shares, lambdas), recipe, mesh)
+    converged = np.all([path.converged for path in paths], axis=0)
+    return out_of_fold_probabilities([own.data for own in fitted], paths, folds), converged
 
 
 def _lambda_grid(columns: Columns, recipe: Recipe) -> Float[np.ndarray, " L"]:
@@ -103,7 +96,7 @@ def _lambda_grid(columns: Columns, recipe: Recipe) -> Float[np.ndarray, " L"]:
     if recipe.lambdas is not None:
         return np.array(sorted(recipe.lambdas, reverse=True), dtype)
     assert recipe.penalty is not None
-    top = float(largest_lambda(columns.data, recipe.penalty, columns.factors))
+    top = float(top_lambda(columns, recipe.penalty))
     if np.isnan(top):
         raise RuntimeError("the fit of the unpenalised terms and members alone did not converge")
     if (
@@ -119,32 +112,6 @@ def _lambda_grid(columns: Columns, recipe: Recipe) -> Float[np.ndarray, " L"]:
         return np.geomspace(top, top * float(recipe.select or 1), 8).astype(dtype)
     few_cases = np.count_nonzero(columns.data.weights) < len(columns.of_member)
     return np.geomspace(top, top / (100 if few_cases else 1000), 50).astype(dtype)
-
-
-def _solve(
-    solver: Callable[..., Path],
-    data: Observations,
-    lambdas: Float[np.ndarray, "*folds L"],
-    factors: Float[np.ndarray, "*folds columns"],
-    recipe: Recipe,
-    mesh: Mesh | None,
-) -> Path:
-    """The path or paths on the host, refitted on each lambda's own members if relaxed."""
-    penalty, size = recipe.penalty, working_set_for(data.votes.shape[-2])
-    assert penalty is not None
-    dense = penalty.ridge > 0 and not penalty.per_class  # A ridge keeps many more members.
-    settings = Settings(recipe.tol, recipe.max_iter, (3 if dense else 1) * size)
-
-    def run(factors: np.ndarray) -> Path:
-        return jax.device_get(solver(data, lambdas, penalty, factors, settings, mesh))
-
-    factors = np.repeat(factors[..., None, :], lambdas.shape[-1], axis=-2)
-    path = run(factors)
-    if recipe.relax == 1:
-        return path
-    chosen = (path.coef > 0).any(axis=-2) if penalty.per_class else path.coef > 0
-    relaxed = run(np.where(chosen, np.where(chosen, factors, 0) * recipe.relax, np.inf))
-    return replace(relaxed, converged=path.converged & relaxed.converged)
 
 
 def _information(path: Path, cases: Cases, recipe: Recipe) -> dict[str, Any]:

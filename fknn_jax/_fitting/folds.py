@@ -51,20 +51,17 @@ def fewest_in_folds(cases: Cases, n_folds: int, seed: int) -> int:
 
 
 def out_of_fold_probabilities(
-    samples: Observations, paths: Path, folds: np.ndarray
+    fitted: list[Observations], paths: list[Path], folds: Int[np.ndarray, " n"]
 ) -> Float[np.ndarray, "L n G"]:
-    n_lambdas, n_classes = paths.lambdas.shape[1], samples.votes.shape[2]
-    result = np.empty((n_lambdas, len(folds), n_classes))
-    for fold in range(len(samples.votes)):
+    n_lambdas, n_stages = paths[0].intercept.shape
+    result = np.empty((n_lambdas, len(folds), n_stages + 1))
+    for fold, (data, path) in enumerate(zip(fitted, paths, strict=True)):
         held = np.flatnonzero(np.maximum(folds, 0) == fold)  # Cases of weight 0 are in no fit.
-        v = contrasts(samples.votes[fold][:, :, held], samples.ordinal)
-        coef = paths.coef[fold].reshape(n_lambdas, -1, len(v)).swapaxes(0, 1)
+        v = contrasts(np.take(data.votes, held, axis=2), data.ordinal)
+        coef = path.coef.reshape(n_lambdas, -1, len(v)).swapaxes(0, 1)
         odds = (coef @ v.swapaxes(0, 1)).astype(np.float64)
-        free = (
-            paths.intercept[fold, :, :, None] + paths.term_coef[fold] @ samples.terms[fold, held].T
-        )
-        odds += free.swapaxes(0, 1)
-        result[:, held] = np.exp(log_probabilities(odds, samples.ordinal)).transpose(1, 2, 0)
+        odds += (path.intercept[:, :, None] + path.term_coef @ data.terms[held].T).swapaxes(0, 1)
+        result[:, held] = np.exp(log_probabilities(odds, data.ordinal)).transpose(1, 2, 0)
     return result
 
 

@@ -17,7 +17,7 @@ from fknn_jax._runtime.checks import read_weights
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Cases:
     x: Covariates
     codes: Int[AnyArray, " n"]

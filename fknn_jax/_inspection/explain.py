@@ -18,7 +18,6 @@ from fknn_jax._model.predict import (
     probabilities,
     votes_on,
 )
-from fknn_jax._neighbours.index import index_of
 from fknn_jax._neighbours.sweep import distances_to
 from fknn_jax._neighbours.votes import kernel_weights
 
@@ -99,7 +98,7 @@ def explain(model: Model, x: Any, case: int = 0, *, grid: Any = None) -> Explana
     members, codes = active_members(model), np.asarray(cases.voting_codes)
     votes = votes_on(model, members, new)
     with precision_of(model):
-        rows = distances_to(index_of(cases, model.ensemble, grouped=False), members, new)
+        rows = distances_to(cases, model.ensemble, members, new)
 
     offset = baseline(model, new)[:, 0]
     by_member = np.zeros((len(model.ensemble), len(offset)))

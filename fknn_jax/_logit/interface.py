@@ -59,7 +59,9 @@ def fit_path(
     data = _read_observations(w, codes, penalty, weights, terms, intercept, ordinal)
     lambdas, factors = read_lambdas(lambdas), _factors(penalty_weights, data)
     dtype = data.votes.dtype
-    factors = namespace(factors).broadcast_to(factors.astype(dtype), (len(lambdas), len(factors)))
+    factors = namespace(factors).broadcast_to(
+        factors.astype(dtype), (len(lambdas), 1, len(factors))
+    )
     size = working_set_for(data.votes.shape[1]) if working_set is None else working_set
     settings = read_settings(tol, max_iter, size)
     path = solve_path(data, lambdas.astype(dtype), penalty, factors, settings, mesh)

@@ -4,13 +4,13 @@ Both are made of choices against a reference. The multinomial logit is one choic
 The sequential logit is G − 1 binary choices: stop at class g, or go on to a higher one.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from fknn_jax._runtime.arrays import AnyArray, namespace, static
 
@@ -42,16 +42,24 @@ class Likelihood:
 
     chosen: Odds
     weights: Odds
+    offset: Float[Array, "H #n"]
+    """Added to the log odds."""
     ordinal: bool = static()
 
     @classmethod
     def of(
-        cls, codes: Int[Array, " n"], weights: Float[Array, " n"], n_classes: int, ordinal: bool
+        cls,
+        codes: Int[Array, " n"],
+        weights: Float[Array, " n"],
+        real: Bool[AnyArray, " H"],
+        ordinal: bool,
     ) -> "Likelihood":
-        classes = np.arange(n_classes - 1, dtype=np.int32)[:, None]
-        faced = codes[None] >= (classes if ordinal else 0 * classes)
-        chosen = (codes[None] == classes).astype(weights.dtype)
-        return cls(chosen, jnp.where(faced, weights[None], 0), ordinal)
+        """Log odds that are not `real` are padding, and their classes are never chosen."""
+        classes, real = np.arange(len(real), dtype=np.int32)[:, None], real[:, None]
+        faced = real & (codes[None] >= (classes if ordinal else 0 * classes))
+        chosen = (real & (codes[None] == classes)).astype(weights.dtype)
+        offset = jnp.where(real, 0, -1e30).astype(weights.dtype)
+        return cls(chosen, jnp.where(faced, weights[None], 0), offset, ordinal)
 
     def base_odds(self) -> Float[Array, " H"]:
         """The log odds that fit best if they are the same for all cases."""
@@ -65,12 +73,14 @@ class Likelihood:
 
     def _with_reference(self, odds: Odds) -> tuple[Odds, Array]:
         """Also the reference's probability, which `1 - sum` would lose when it is tiny."""
+        odds = odds + self.offset
         top = jnp.maximum(self._within_choice(odds, jnp.maximum), 0)
         scaled, reference = jnp.exp(odds - top), jnp.exp(-top)
         total = reference + self._within_choice(scaled)
         return scaled / total, reference / total
 
     def loglik(self, odds: Odds) -> Float[Array, ""]:
+        odds = odds + self.offset
         top = jnp.maximum(self._within_choice(odds, jnp.maximum), 0)
         total = jnp.log(jnp.exp(-top) + self._within_choice(jnp.exp(odds - top)))
         return self._over_choices(self._within_choice(self.chosen * odds) - top - total)
@@ -101,10 +111,12 @@ class Likelihood:
         spread = self._within_choice(probabilities * bend(step - mean)) + reference * bend(-mean)
         return self._over_choices(jnp.log1p(spread))
 
-    def _within_choice(self, values: Odds, combine: Callable[..., Array] = jnp.add) -> Array:
+    def _within_choice(self, values: Odds, combine: Any = jnp.add) -> Array:
         """Combine the options of each choice. The result broadcasts against the log odds."""
         if self.ordinal:
             return values
+        if len(values) > 8:
+            return combine.reduce(values, axis=0, keepdims=True)
         total = values[:1]
         for row in range(1, len(values)):  # Unrolled, so that XLA fuses it with its neighbours.
             total = combine(total, values[row : row + 1])

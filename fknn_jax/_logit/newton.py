@@ -42,8 +42,9 @@ def advance(
 ) -> tuple[Float[Array, "W D"], Float[Array, "W H n"]]:
     """Step on at most `size` members. Returns the new vectors and the change in the log odds."""
     small, places = problem, jnp.arange(wave.vector.shape[1])
-    if size < problem.design.shape[1]:
-        small, places = problem.restrict(_working_set(problem, wave, size))
+    if size < problem.shape[1]:
+        members = _working_set(problem, wave, size)
+        small, places = problem.on_members(members), problem.places(members)
     model = _shared_model(small, wave) if len(places) <= DENSE_LIMIT else _own_model(small)
 
     def step(lane: Wave) -> tuple[Vector, Odds]:

@@ -12,10 +12,12 @@ from jaxtyping import Array, Bool, Float, Int
 from fknn_jax._logit.likelihood import Likelihood, contrasts
 from fknn_jax._logit.penalties import Penalty
 from fknn_jax._logit.problem import Problem, Vector
+from fknn_jax._logit.slabs import STAGES, SlabProblem, Slabs
 from fknn_jax._logit.solver import Lanes, Settings, solve
-from fknn_jax._runtime.arrays import AnyArray, is_traced, pad, round_up, static
+from fknn_jax._runtime.arrays import AnyArray, is_traced, pad, static
 from fknn_jax._runtime.compiling import compiled
 from fknn_jax._runtime.mesh import map_on_mesh, n_devices
+from fknn_jax._runtime.sizes import round_up
 
 PATIENCE = 40
 """The steps that a lambda may take on the small working set."""
@@ -48,9 +50,9 @@ class Path:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Observations:
-    """The data of a fit. `votes` has shape (n, G, p), or (p, G, n) if `members_first`."""
+    """The data of a fit. `votes` is (n, G, p), or (p, G, n) if `members_first`, or is `Slabs`."""
 
-    votes: Float[AnyArray, "a G b"]
+    votes: AnyArray
     codes: Int[AnyArray, " n"]
     weights: Float[AnyArray, " n"]
     terms: Float[AnyArray, "n q"]
@@ -61,25 +63,31 @@ class Observations:
 
 def _pose(data: Observations, penalty: Penalty) -> tuple[Problem, Vector]:
     """The problem, and its solution with nothing but the intercepts."""
-    votes = data.votes if data.members_first else data.votes.T
-    n_classes, dtype = votes.shape[1], votes.dtype
-    known = (data.codes >= 0) & (data.codes < n_classes) & (data.weights >= 0)
+    votes, dtype = data.votes, data.weights.dtype
+    n_stages = votes.n_stages if isinstance(votes, Slabs) else votes.shape[1] - 1
+    real = np.arange(STAGES if isinstance(votes, Slabs) else n_stages, dtype=np.int32) < n_stages
+    known = (data.codes >= 0) & (data.codes <= n_stages) & (data.weights >= 0)
     weights = jnp.where(known, data.weights, jnp.nan).astype(dtype)
-    likelihood = Likelihood.of(data.codes, weights, n_classes, data.ordinal)
+    likelihood = Likelihood.of(data.codes, weights, real, data.ordinal)
     ones = jnp.ones((int(data.intercept), len(weights)), dtype)
     terms = jnp.concatenate([ones, data.terms.T.astype(dtype)])
-    problem = Problem.of(contrasts(votes, data.ordinal), terms, likelihood, penalty)
-    free = jnp.zeros((n_classes - 1, len(terms)), dtype)
+    penalty = jax.tree.map(lambda a: jnp.asarray(a, dtype), penalty)
+    if isinstance(votes, Slabs):
+        problem: Problem = SlabProblem(votes, terms, likelihood, penalty)
+    else:
+        design = contrasts(votes if data.members_first else votes.T, data.ordinal)
+        problem = Problem.of(design, terms, likelihood, penalty)
+    free = jnp.zeros((len(real), len(terms)), dtype)
     if data.intercept:
         free = free.at[:, 0].set(likelihood.base_odds())
-    return problem, problem.join(jnp.zeros(problem.design.shape[:2], dtype), free)
+    return problem, problem.join(jnp.zeros(problem.shape, dtype), free)
 
 
 def solve_path(
     data: Observations,
     lambdas: Float[AnyArray, " L"],
     penalty: Penalty,
-    factors: Float[AnyArray, "L p"],
+    factors: Float[AnyArray, "L #blocks p"],
     settings: Settings,
     mesh: Mesh | None = None,
 ) -> Path:
@@ -101,7 +109,7 @@ def solve_paths(
     data: Observations,
     lambdas: Float[AnyArray, "folds L"],
     penalty: Penalty,
-    factors: Float[AnyArray, "folds L p"],
+    factors: Float[AnyArray, "folds L #blocks p"],
     settings: Settings,
     mesh: Mesh | None = None,
 ) -> Path:
@@ -137,7 +145,7 @@ def _attempt(
     data: Observations,
     lambdas: Float[Array, " L"],
     penalty: Penalty,
-    factors: Float[Array, "L p"],
+    factors: Float[Array, "L #blocks p"],
     settings: Settings,
     earlier: Path | None,
 ) -> Path:
@@ -179,7 +187,7 @@ def entry_lambda(
     factors = factors.astype(start.dtype)
     odds, sound = problem.odds(start), jnp.array(True)
     if has_null_fit:
-        only_free = jnp.where(factors > 0, jnp.inf, factors)[None]
+        only_free = jnp.where(factors > 0, jnp.inf, factors)[None, None]
         null = solve(problem, start, jnp.zeros(1, start.dtype), only_free, settings)
         odds, sound = null.odds[0], null.converged[0]
     gradient = problem.gradient(odds)

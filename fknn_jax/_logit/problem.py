@@ -4,6 +4,7 @@ The vector holds the members' weights, (blocks, p), and then the coefficients of
 terms, (G − 1, q), of which the intercept is one.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -39,11 +40,28 @@ class Problem:
         p, _, n = contrasts.shape
         chex.assert_shape([terms, likelihood.chosen], (None, n))
         design = contrasts.swapaxes(0, 1) if penalty.per_class else contrasts.reshape(1, p, -1)
-        penalty = jax.tree.map(lambda a: jnp.asarray(a, design.dtype), penalty)
         return cls(design, terms, likelihood, penalty)
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Of the weights."""
+        return self.design.shape[0], self.design.shape[1]
+
+    def with_entries(self, function: Callable[[Array], Array]) -> "Problem":
+        """With `function` applied to every entry of the linear maps."""
+        return replace(self, design=function(self.design), terms=function(self.terms))
+
+    def on_members(self, members: Int[Array, "blocks S"]) -> "Problem":
+        return replace(
+            self, design=take(self.design.reshape(-1, self.design.shape[2]), self._flat(members))
+        )
+
+    def _flat(self, members: Int[Array, "blocks S"]) -> Int[Array, "blocks S"]:
+        blocks, p = self.shape
+        return members + p * jnp.arange(blocks, dtype=members.dtype)[:, None]
+
     def split(self, vector: Vector) -> tuple[Weights, Float[Array, "H q"]]:
-        blocks, p, _ = self.design.shape
+        blocks, p = self.shape
         free = vector[blocks * p :].reshape(len(self.likelihood.chosen), len(self.terms))
         return vector[: blocks * p].reshape(blocks, p), free
 
@@ -88,18 +106,13 @@ class Problem:
 
     def hessian_diagonal(self, probabilities: Odds) -> Vector:
         """Exact unless classes share their weights; then of the right size."""
-        squared = replace(self, design=self.design**2, terms=self.terms**2)
-        return squared.pull_back(self.likelihood.variances(probabilities))
+        return self.with_entries(jnp.square).pull_back(self.likelihood.variances(probabilities))
 
-    def restrict(self, members: Int[Array, "blocks S"]) -> tuple["Problem", Int[Array, " D"]]:
-        """The problem on some members of each block, and where its vector lies in this one's."""
-        blocks, p, rows = self.design.shape
-        flat = members + p * jnp.arange(blocks, dtype=members.dtype)[:, None]
-        free = blocks * p + jnp.arange(
-            len(self.likelihood.chosen) * len(self.terms), dtype=flat.dtype
-        )
-        smaller = replace(self, design=take(self.design.reshape(-1, rows), flat))
-        return smaller, jnp.concatenate([flat.ravel(), free])
+    def places(self, members: Int[Array, "blocks S"]) -> Int[Array, " D"]:
+        """Where the vector of `on_members(members)` lies in this problem's."""
+        n_free = len(self.likelihood.chosen) * len(self.terms)
+        free = math.prod(self.shape) + jnp.arange(n_free, dtype=members.dtype)
+        return jnp.concatenate([self._flat(members).ravel(), free])
 
     # Below, `strength` is lambda times the penalty weight.
 

@@ -14,9 +14,9 @@ The shared working set and model only propose steps. Steps 3 and 4 are exact for
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
+from chex import assert_shape
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -61,7 +61,7 @@ def solve(
     problem: Problem,
     start: Vector,
     lambdas: Float[Array, " L"],
-    factors: Float[Array, "L p"],
+    factors: Float[Array, "L #blocks p"],
     settings: Settings,
     earlier: Lanes | None = None,
 ) -> Lanes:
@@ -70,18 +70,18 @@ def solve(
     A lambda that is negative or not finite is skipped, and reported as not converged. Lanes of
     an `earlier` attempt go on from where they stopped.
     """
-    chex.assert_shape(factors, (len(lambdas), problem.design.shape[1]))
+    assert_shape(factors, (len(lambdas), {1, problem.shape[0]}, problem.shape[1]))
     size, likelihood = len(lambdas), problem.likelihood
-    valid = (lambdas >= 0) & jnp.isfinite(lambdas) & (factors >= 0).all(axis=1)
+    valid = (lambdas >= 0) & jnp.isfinite(lambdas) & (factors >= 0).all(axis=(1, 2))
     valid &= problem.penalty.ridge >= 0
-    strengths = jnp.where(jnp.isinf(factors), EXCLUDED, lambdas[:, None] * factors)
-    strengths = jnp.where(valid[:, None], jnp.minimum(strengths, EXCLUDED), EXCLUDED)
+    strengths = jnp.where(jnp.isinf(factors), EXCLUDED, lambdas[:, None, None] * factors)
+    strengths = jnp.where(valid[:, None, None], jnp.minimum(strengths, EXCLUDED), EXCLUDED)
     start_odds = problem.odds(start)
     scale = _gradient_scale(problem, start_odds)
 
-    def per_coefficient(strength: Float[Array, " p"]) -> Vector:
+    def per_coefficient(strength: Float[Array, "#blocks p"]) -> Vector:
         weights, free = problem.split(jnp.zeros_like(start))
-        return problem.join(weights + strength[None], free)
+        return problem.join(weights + strength, free)
 
     def one_round(state: _Descent) -> _Descent:
         lanes, frontier = state
@@ -123,7 +123,7 @@ def solve(
 def _gradient_scale(problem: Problem, odds: Odds) -> Vector:
     """The sum of the absolute terms in each gradient, which sets its rounding error."""
     likelihood = problem.likelihood
-    absolute = replace(problem, design=jnp.abs(problem.design), terms=jnp.abs(problem.terms))
+    absolute = problem.with_entries(jnp.abs)
     scale = absolute.pull_back(jnp.abs(likelihood.residuals(likelihood.probabilities(odds))))
     return jnp.maximum(problem.on_weights(problem.penalty.pool, scale), 1e-20)
 

@@ -11,7 +11,6 @@ from jaxtyping import Float, Int
 from fknn_jax._inputs.covariates import Covariates, n_cases
 from fknn_jax._logit.likelihood import contrasts, log_probabilities
 from fknn_jax._model.model import Model, origin_of
-from fknn_jax._neighbours.index import index_of
 from fknn_jax._neighbours.posteriors import checked_votes
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace
 
@@ -64,8 +63,7 @@ def votes_on(
     if not len(members):
         return np.zeros((0, origin_of(model).cases.n_classes, n_cases(new)))
     with precision_of(model):
-        index = index_of(origin_of(model).cases, model.ensemble, grouped=False)
-        votes = checked_votes(model.ensemble, index, members, new, mesh)
+        votes = checked_votes(origin_of(model).cases, model.ensemble, members, new, mesh)
     return votes if is_traced(votes) else votes.astype(np.float64)
 
 

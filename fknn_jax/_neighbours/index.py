@@ -1,58 +1,152 @@
-"""The training cases, padded and in working units, ready to be asked."""
+"""The training cases and the queries: in working units, padded, and embedded."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Array, Float, Int
 
-from fknn_jax._curves.views import Curves, stack_views, standardise, units_of
+from fknn_jax._curves.views import Curves, resolution, stack_views, standardise, units_of
 from fknn_jax._ensemble.members import Ensemble, Name
 from fknn_jax._inputs.cases import Cases
-from fknn_jax._inputs.covariates import Covariates
-from fknn_jax._neighbours.plan import Plan, plan_for
-from fknn_jax._runtime.arrays import AnyArray, capacity, is_traced, pad, static
-from fknn_jax.semimetrics._distances import Voters
+from fknn_jax._inputs.covariates import Covariates, n_cases, rows_of
+from fknn_jax._neighbours.plan import Embedder, Plan, plan_for
+from fknn_jax._runtime.arrays import AnyArray, on_host, pad, static, take, vmap_or_call
+from fknn_jax._runtime.compiling import compiled
+from fknn_jax._runtime.sizes import BLOCK, TILED, capacity, ladder, room, round_up
+from fknn_jax.semimetrics._base import Constants, norm
+from fknn_jax.semimetrics._distances import STRIDE, Distance, Features, Voters
 
-Views = dict[Name, Curves]
+
+class Queries(NamedTuple):
+    cases: Int[AnyArray, " m"]
+    """Each one's index among the training cases, or -1 for a new case."""
+    count: Int[AnyArray, ""]
+    """How many are not padding."""
+
+
+class Reference(NamedTuple):
+    """A chunk's view of the training cases."""
+
+    parts: list[Any]
+    """What `Distance.between` takes, for one run of the cases after another."""
+    noise: Float[Array, " M"]
+
+    def for_new_cases(self, distance: Distance) -> "Reference":
+        return self._replace(parts=[distance.for_new_cases(part) for part in self.parts])
+
+
+class Batch(NamedTuple):
+    views: dict[Name, Curves]
+    queries: Queries
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Index:
-    x: Covariates
-    views: Views
+    """All that a search needs of the training cases, apart from their curves."""
+
     voters: Voters
+    units: dict[Name, tuple[AnyArray, AnyArray]]
     plan: Plan = static()
-    n: int = static()
+    batch_size: int = static()
+    """The training cases are embedded this many at a time."""
 
-    def views_of(self, x: Covariates, size: int) -> Views:
-        """The views of any cases, in the training cases' units and padded to `size`."""
-        views = {}
+    def batches(self, x: Covariates, size: int, known: bool) -> list[Batch]:
+        """Any cases, in the training cases' units. `known`: whether they are the training cases."""
+        m = n_cases(x)
+        cases = np.arange(m, dtype=np.int32) if known else np.full(m, -1, np.int32)
+        parts = [slice(start, start + size) for start in range(0, m, size)]
+        return [self._batch(rows_of(x, part), cases[part], size) for part in parts]
+
+    def _batch(self, x: Covariates, cases: Int[np.ndarray, " m"], size: int) -> Batch:
+        views, count = {}, np.int32(len(cases))
         for name, direction in self.plan.directions.items():
-            units = units_of(self.x[name].values)
-            values, *rest = standardise(x[name].values.T[::direction], *units, self.plan.dtype)
-            calculus, wanted = self.plan.calculus[name], self.plan.views[name]
-            views[name] = stack_views(wanted, pad(values, size), *rest, calculus)
-        return views
-
-    def with_codes(self, codes: Int[AnyArray, " n"]) -> "Index":
-        """The same cases with other labels. Those with code -1 do not vote."""
-        padded = pad(codes.astype(np.int32), capacity(self.n), -1)
-        return replace(self, voters=replace(self.voters, codes=padded))
+            calculus, own = self.plan.calculus[name], x[name].values.T[::direction]
+            values, offset, unit = standardise(own, *self.units[name], self.plan.dtype)
+            values = pad(pad(values, size), len(calculus.averaging), 0, axis=0)
+            views[name] = stack_views(self.plan.views[name], values, offset, unit, count, calculus)
+        return Batch(views, Queries(pad(cases, size, -1), count))
 
 
-def index_of(cases: Cases, ensemble: Ensemble, grouped: bool = True) -> Index:
+def index_of(cases: Cases, ensemble: Ensemble, grouped: bool, tiled: bool) -> Index:
     """If `grouped`, the cases' groups are left out whole; otherwise each case is its own group."""
-    n, size = len(cases), capacity(len(cases))
+    n, size = len(cases), TILED if tiled else capacity(len(cases))
     groups = np.asarray(cases.groups) if grouped and cases.groups is not None else np.arange(n)
-    x, codes = (
-        jax.tree.map(lambda a: a if is_traced(a) else np.asarray(a), cases.x),
-        cases.voting_codes,
+    roster = _roster(groups)
+    groups = np.arange(n) if roster is None else groups
+    voters = Voters(
+        pad(cases.voting_codes.astype(np.int32), size, -1),
+        pad(groups.astype(np.int32), size, -1),
+        roster,
+        np.int32(n),
+        np.int32(cases.n_classes),
+        ladder(cases.n_classes, 16 if tiled else STRIDE),
     )
+    units = {name: units_of(on_host(cases.x[name].values)) for name in ensemble.covariates}
+    plan = plan_for(ensemble, np.dtype(cases.dtype), tiled)
+    return Index(voters, units, plan, BLOCK if tiled else size)
+
+
+def _roster(groups: Int[np.ndarray, " n"]) -> Int[np.ndarray, "groups size"] | None:
     order, sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
-    roster = np.full((size if sizes.max() == 1 else len(sizes), sizes.max()), -1, np.int32)
-    roster[groups[order], np.arange(n) - np.repeat(sizes.cumsum() - sizes, sizes)] = order
-    voters = Voters(codes, pad(groups.astype(np.int32), size, -1), roster, cases.n_classes)
-    index = Index(x, {}, voters, plan_for(ensemble, np.dtype(cases.dtype)), n).with_codes(codes)
-    return replace(index, views=index.views_of(x, size))
+    if sizes.max() == 1:
+        return None
+    roster = np.full((ladder(len(sizes), 8), ladder(int(sizes.max()), 8)), -1, np.int32)
+    roster[groups[order], np.arange(len(groups)) - np.repeat(sizes.cumsum() - sizes, sizes)] = order
+    return roster
+
+
+@compiled(n_static=2)
+def embed(
+    embedder: Embedder, members: int, constants: Constants, view: Int[Array, ""], views: Curves
+) -> Features:
+    """The features of one view under each of the stacked `constants`."""
+    curves = jax.tree.map(lambda a: take(a, view), views)
+    rows = slice(embedder.length)
+    curves = replace(curves, values=curves.values[rows], error=curves.error[rows])
+
+    def one(constants: Constants, _: Any) -> tuple[Float[Array, "F n"], Float[Array, " n"]]:
+        features, noise = embedder.function(constants, curves)
+        if features.ndim != 2 or features.shape[1] != curves.values.shape[1]:
+            raise ValueError(f"embed must return features of shape (F, n), not {features.shape}")
+        features = features.astype(curves.values.dtype)
+        noise = resolution(features.dtype) * norm(features) if noise is None else noise
+        return features, noise + 0 * features.sum(axis=0)  # NaN unless all are finite.
+
+    values, noise = vmap_or_call(one, constants, np.arange(members))
+    size = values.shape[1]
+    used = (values != 0).any(axis=(0, 2)) * np.arange(1, size + 1, dtype=np.int32)
+    values = pad(values, room(size) if embedder.loose else round_up(size, STRIDE), 0, axis=1)
+    return Features(values, noise.astype(values.dtype), jnp.full(members, used.max()))
+
+
+def typical_noise(noise: Float[Array, " n"], voters: Voters) -> Float[Array, ""]:
+    """The geometric mean, which one wild curve cannot inflate. NaN unless all are finite."""
+    counted = voters.present & (noise > 0)
+    typical = jnp.where(counted.any(), jnp.exp(jnp.mean(jnp.log(noise), where=counted)), 0)
+    return jnp.where(jnp.isfinite(noise).all(), typical, jnp.nan)
+
+
+def over_members(function: Callable[..., Any], *stacked: Any) -> Any:
+    """`vmap` over a chunk. Its features have one width, so that their loops stop together."""
+
+    def is_features(node: Any) -> bool:
+        return isinstance(node, Features)
+
+    widths = [node.width[0] for node in jax.tree.leaves(stacked, is_features) if is_features(node)]
+
+    def one(*own: Any) -> Any:
+        shared = iter(widths)
+        return function(
+            *jax.tree.map(
+                lambda n: n._replace(width=next(shared)) if is_features(n) else n,
+                own,
+                is_leaf=is_features,
+            )
+        )
+
+    return vmap_or_call(one, *stacked)

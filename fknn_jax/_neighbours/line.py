@@ -1,32 +1,26 @@
 """Neighbours on a line: one sort instead of all pairs."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._neighbours.votes import share_ties
+from fknn_jax._neighbours.votes import Poll, Rule, Votes, share_ties
 from fknn_jax._runtime.arrays import take
-from fknn_jax.semimetrics._distances import Voters
 
 
-def votes_on_line(
-    train: Float[Array, " n"],
-    voters: Voters,
-    query: Float[Array, " m"],
-    own: Int[Array, " m"],
-    tolerance: Callable[[Float[Array, "ks m"]], Float[Array, "ks m"]],
-    ks: tuple[int, ...],
-) -> Float[Array, "ks G m"]:
-    """Votes for every k. `own` is the class of a query that is itself a voter, otherwise -1."""
+def votes_on_line(train: Float[Array, " n"], query: Float[Array, " m"], poll: Poll) -> Votes:
+    """For voters without groups."""
+    voters, rule = poll.voters, poll.rule
+    own = jnp.where(
+        poll.cases >= 0, voters.codes[poll.cases], -1
+    )  # The class of a query that votes.
     line, codes = lax.sort((jnp.where(voters.present, train, jnp.inf), voters.codes), num_keys=1)
-    classes = np.arange(voters.n_classes, dtype=np.int32)
+    classes = np.arange(voters.class_slots, dtype=np.int32)
     tally = jnp.cumsum(jnp.append(-1, codes)[:, None] == classes[None], axis=0, dtype=jnp.int32)
 
-    radius = _radius(line, query, own >= 0, ks)
-    slack = tolerance(radius)
+    radius = _radius(line, query, own >= 0, rule)
+    slack = rule.slack(poll.noise, radius)
     reach = jnp.stack([radius - slack, radius + slack])
     # One search finds all four edges, since `v <= t` is `v < nextafter(t)`.
     low, high = query[None, None] - reach, query[None, None] + reach
@@ -36,7 +30,9 @@ def votes_on_line(
     itself = (own[None] == classes[:, None])[None]
     closer = jnp.where((edges[0] <= query[None])[:, None], counts[2] - counts[0] - itself, 0)
     within = counts[3] - counts[1] - itself
-    return share_ties(jnp.stack([jnp.maximum(closer, 0), within]).astype(line.dtype), ks)
+    return share_ties(
+        jnp.stack([jnp.maximum(closer, 0), within]).transpose(2, 0, 1, 3), rule.ks, line.dtype
+    )
 
 
 def _next(x: Array) -> Array:
@@ -57,10 +53,10 @@ def _count_below(line: Float[Array, " n"], values: Float[Array, "..."]) -> Int[A
 
 
 def _radius(
-    line: Float[Array, " n"], query: Float[Array, " m"], is_voter: Array, ks: tuple[int, ...]
+    line: Float[Array, " n"], query: Float[Array, " m"], is_voter: Array, rule: Rule
 ) -> Float[Array, "ks m"]:
     """The k-th distance: the best split of the k neighbours between left and right."""
-    depth = max(ks) + 1
+    depth = rule.depth
     padded = jnp.pad(line, depth, constant_values=((-np.inf, np.inf),))
     position = _count_below(line, query)[None] + depth
     steps = np.arange(depth - 1, dtype=np.int32)[:, None]
@@ -68,4 +64,6 @@ def _radius(
     left = jnp.concatenate([none, query[None] - take(padded, position - 1 - steps)])
     # A voter skips the first value to its right, which is its own or equal to it.
     right = jnp.concatenate([none, take(padded, position + is_voter[None] + steps) - query[None]])
-    return jnp.stack([jnp.maximum(left[: k + 1], right[k::-1]).min(axis=0) for k in ks])
+    on_right = rule.ks[:, None] - np.arange(depth, dtype=np.int32)[None]
+    reach = jnp.maximum(left[None], take(right, jnp.maximum(on_right, 0)))
+    return jnp.min(reach, axis=1, where=(on_right >= 0)[:, :, None], initial=jnp.inf)

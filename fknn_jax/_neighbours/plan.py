@@ -1,110 +1,196 @@
 """Sorting an ensemble's members into families that one compiled program can serve."""
 
-import math
 from collections import defaultdict
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Int
 
 from fknn_jax._curves.grid import Grid
-from fknn_jax._curves.views import Calculus, Curves, View
+from fknn_jax._curves.views import Calculus, View
 from fknn_jax._ensemble.members import Ensemble, Member, Name, canonical
-from fknn_jax._neighbours.search import Exhaustive
-from fknn_jax._runtime.arrays import round_up
-from fknn_jax.semimetrics._base import Constants, Embedding
+from fknn_jax._neighbours.votes import Rule
+from fknn_jax._runtime.arrays import AnyArray, pad
+from fknn_jax._runtime.sizes import BLOCK, ladder, round_up
+from fknn_jax.semimetrics._base import ANY_LENGTH, Constants, Embed
+from fknn_jax.semimetrics._distances import STRIDE, Distance, Manhattan, Scalar
+from fknn_jax.semimetrics._learned import Learned
+
+WIDTH = 8
+"""The members that go through `vmap` together, if each is little work."""
+SPARE = 3
+"""Candidates kept beyond the largest k."""
+USUAL_VIEWS = {(False, 0), (False, 1), (False, 2), (True, 0)}
+
+
+class Embedder(NamedTuple):
+    """The static part of an embedding."""
+
+    function: Embed
+    length: int | None
+    """The length of the curves, unless the function takes them padded."""
+    loose: bool
+
+
+class Chunk(NamedTuple):
+    """The arrays of some distances of one family on one view, stacked for `vmap`."""
+
+    constants: Constants
+    distance: Distance
+    view: Int[AnyArray, ""]
 
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """Distinct distances of one kind on one covariate. Their arrays are stacked for `vmap`."""
+    """Distinct distances of one kind on one covariate."""
 
     covariate: Name
-    embed: Callable[[Constants, Curves], Embedding]
-    search: Exhaustive
+    embedder: Embedder
+    rule: Rule
+    width: int
     ids: Int[np.ndarray, " R"]
     views: Int[np.ndarray, " R"]
+    sources: Int[np.ndarray, " R"]
+    """Equal for distances that compare the same features, also across families."""
     constants: Constants
+    distance: Distance
+
+    def chunks(self, wanted: Int[np.ndarray, " p"]) -> list[Int[np.ndarray, " few"]]:
+        """The rows of the wanted distances, at most `width` at a time."""
+        rows = np.flatnonzero(np.isin(self.ids, wanted))
+        by_view = [rows[self.views[rows] == view] for view in sorted(set(self.views[rows]))]
+        return [own[i : i + self.width] for own in by_view for i in range(0, len(own), self.width)]
+
+    def chunk(self, rows: Int[np.ndarray, " few"]) -> Chunk:
+        rows = pad(rows, self.width)
+        constants, distance = jax.tree.map(lambda a: a[rows], (self.constants, self.distance))
+        return Chunk(constants, distance, self.views[rows[0]])
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """Member `i` is the vote of distance `ids[i]` with `ks[k_index[i]]` neighbours."""
+    """Member `i` is the vote of distance `ids[i]` with the k at `k_index[i]` of the rule."""
 
     families: tuple[Family, ...]
     dtype: np.dtype
+    tiled: bool
     directions: dict[Name, int]
     """1 for a rising grid, -1 for a falling one."""
     views: dict[Name, tuple[View, ...]]
     calculus: dict[Name, Calculus]
-    ks: tuple[int, ...]
     ids: Int[np.ndarray, " p"]
     k_index: Int[np.ndarray, " p"]
 
 
+class _Row(NamedTuple):
+    id: int
+    view: int
+    source: int
+    constants: Constants
+    distance: Distance
+
+
 @lru_cache(maxsize=16)
-def plan_for(ensemble: Ensemble, dtype: np.dtype) -> Plan:
+def plan_for(ensemble: Ensemble, dtype: np.dtype, tiled: bool) -> Plan:
     """Plan an ensemble that has a grid for each of its covariates."""
     eps = float(np.finfo(dtype).eps)
-    grids = {name: Grid(np.sort(ensemble.grids[name]), eps) for name in ensemble.covariates}
+    grids = {name: Grid(np.sort(ensemble.grids[name]), eps, tiled) for name in ensemble.covariates}
     members = [canonical(member) for member in ensemble.members]
-    ks = tuple(sorted({member.k for member in members}))
-    keys = [(m.covariate, m.semimetric, m.centred, m.derivative, m.kernel) for m in members]
-    distinct = dict(zip(keys, members, strict=True))
-    ids = {key: index for index, key in enumerate(distinct)}
-    views = {
-        name: tuple(sorted({(m.centred, m.derivative) for m in members if m.covariate == name}))
-        for name in grids
-    }
+    keys: dict[Any, int] = {}
+    ids = [
+        keys.setdefault((m.covariate, m.semimetric, m.centred, m.derivative, m.kernel), len(keys))
+        for m in members
+    ]
+    distinct = dict(zip(ids, members, strict=True))
+    views = {name: set(USUAL_VIEWS if tiled else ()) for name in grids}
+    for member in distinct.values():
+        views[member.covariate].add((member.centred, member.derivative))
+    ordered = {name: tuple(sorted(own)) for name, own in views.items()}
 
-    rows: dict[Any, list[Any]] = defaultdict(list)
-    for index, member in enumerate(distinct.values()):
-        name = member.covariate
-        constants, search = _prepare(member, grids[name], ks)
-        shapes = tuple(tuple(map(_size_class, np.shape(a))) for a in constants.values())
-        view = views[name].index((member.centred, member.derivative))
-        rows[name, member.semimetric.embed, search, shapes].append((index, view, constants))
+    rows: dict[Any, list[_Row]] = defaultdict(list)
+    sources: dict[Any, int] = {}
+    for index, member in distinct.items():
+        name, metric = member.covariate, member.semimetric
+        constants, distance = _prepare(member, grids[name])
+        view = ordered[name].index((member.centred, member.derivative))
+        source = sources.setdefault(
+            (name, view, metric.on if isinstance(metric, Learned) else metric), len(sources)
+        )
+        sizes = tuple(
+            (key, *(ladder(n, BLOCK, 4) for n in a.shape)) for key, a in constants.items()
+        )
+        kind = name, metric.embed, member.kernel, jax.tree.structure(distance), sizes
+        rows[kind].append(_Row(index, view, source, constants, distance))
 
-    families = []
-    for (name, embed, search, _), entries in rows.items():
-        indices, chosen, each = zip(*entries, strict=True)
-        stacked = {key: _stack([constants[key] for constants in each], dtype) for key in each[0]}
-        families.append(Family(name, embed, search, np.array(indices), np.array(chosen), stacked))
+    ks = np.unique([member.k for member in members])
     return Plan(
-        tuple(families),
+        tuple(
+            _family(name, grids[name], embed, _rule(ks, own[0].distance, kernel, dtype, tiled), own)
+            for (name, embed, kernel, *_), own in rows.items()
+        ),
         dtype,
+        tiled,
         {name: 1 if ensemble.grids[name][0] == grids[name].points[0] else -1 for name in grids},
-        views,
+        ordered,
         {name: _calculus(grid, dtype) for name, grid in grids.items()},
-        ks,
-        np.array([ids[key] for key in keys]),
+        np.array(ids),
         np.searchsorted(ks, [member.k for member in members]),
     )
 
 
-def _prepare(member: Member, grid: Grid, ks: tuple[int, ...]) -> tuple[Constants, Exhaustive]:
+def _prepare(member: Member, grid: Grid) -> tuple[Constants, Distance]:
     try:
         if member.derivative > 0 and len(grid) < 2:
             raise ValueError("a derivative needs curves of at least two points")
-        metric = member.semimetric
-        return metric.constants_on(grid), Exhaustive(metric.distance_on(grid), ks, member.kernel)
+        constants, distance = (
+            member.semimetric.constants_on(grid),
+            member.semimetric.distance_on(grid),
+        )
     except ValueError as error:
         raise ValueError(f"member '{member}': {error}") from None
+    distance = Manhattan() if grid.loose and type(distance) is Scalar else distance
+    return {key: np.asarray(a) for key, a in constants.items()}, distance
 
 
-def _size_class(size: int) -> int:
-    """Sizes up to 64, 256, 1024, … are padded alike: a few idle columns spare a compilation."""
-    return max(0, math.ceil(math.log2(max(size, 1) / 64) / 2))
+def _rule(ks: np.ndarray, distance: Distance, kernel: bool, dtype: np.dtype, tiled: bool) -> Rule:
+    slots = ladder(len(ks), 8 if tiled else 4)
+    depth = ladder(int(ks[-1]) + SPARE, 24 if tiled else 12)
+    return Rule(
+        pad(ks.astype(np.int32), slots), np.array(distance.ties(dtype), dtype), depth, kernel
+    )
 
 
-def _stack(arrays: list[np.ndarray], dtype: np.dtype) -> np.ndarray:
-    shape = np.max([array.shape for array in arrays], axis=0).astype(int)
-    if len(shape) == 1 and shape[0] > 8:
-        shape = round_up(shape, 8)  # Whole vector registers.
-    stacked = np.zeros((len(arrays), *shape), dtype if arrays[0].dtype.kind == "f" else np.int32)
+def _family(name: Name, grid: Grid, embed: Embed, rule: Rule, rows: list[_Row]) -> Family:
+    ids, views, sources, constants, distances = zip(*rows, strict=True)
+    dtype, shared = rule.tolerances.dtype, embed in ANY_LENGTH
+    stacked = jax.tree.map(lambda *each: _stack(each, dtype, STRIDE), *constants)
+    distance = jax.tree.map(lambda *each: _stack(each, dtype, 1), *distances)
+    light = all(a.ndim <= 3 and a.shape[1:2] <= (BLOCK,) for a in stacked.values())
+    together = grid.loose and light and not distance.costly and (shared or len(rows) >= WIDTH)
+    return Family(
+        name,
+        Embedder(embed, None if shared else len(grid), grid.loose),
+        rule,
+        WIDTH if together else 1,
+        np.array(ids),
+        np.array(views, np.int32),
+        np.array(sources),
+        stacked,
+        distance,
+    )
+
+
+def _stack(values: tuple[Any, ...], dtype: np.dtype, step: int) -> np.ndarray:
+    """Padded to the largest, and vectors on to a multiple of `step`."""
+    arrays = [np.asarray(value) for value in values]
+    shape = [max(sizes) for sizes in zip(*(array.shape for array in arrays), strict=True)]
+    if len(shape) == 1 and shape[0] > step:
+        shape = [round_up(shape[0], step)]
+    floats = any(array.dtype.kind == "f" for array in arrays)
+    stacked = np.zeros((len(arrays), *shape), dtype if floats else np.int32)
     for index, array in enumerate(arrays):
         stacked[index, ...][tuple(slice(size) for size in array.shape)] = array
     return stacked
@@ -112,6 +198,7 @@ def _stack(arrays: list[np.ndarray], dtype: np.dtype) -> np.ndarray:
 
 def _calculus(grid: Grid, dtype: np.dtype) -> Calculus:
     stencil, step = grid.stencil() if len(grid) > 1 else (np.zeros((2, 1)), 1.0)
+    parts = pad(grid.weights / grid.weights.sum(), grid.rows, 0), pad(stencil, grid.rows, 0), step
     with np.errstate(over="ignore"):
-        parts = grid.weights / grid.weights.sum(), stencil, step
-        return Calculus(*(np.asarray(part).astype(dtype) for part in parts))
+        averaging, stencil, unit = (np.asarray(part).astype(dtype) for part in parts)
+    return Calculus(averaging, stencil, unit, np.int32(len(grid)))

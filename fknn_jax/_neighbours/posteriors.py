@@ -12,11 +12,11 @@ from fknn_jax._inputs.binding import bind
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariates, n_cases, read_covariates
 from fknn_jax._inputs.labels import Classes, read_groups
-from fknn_jax._neighbours.index import Index, index_of
 from fknn_jax._neighbours.sweep import sweep
-from fknn_jax._runtime.arrays import AnyArray, capacity, is_traced, working_dtype
+from fknn_jax._runtime.arrays import AnyArray, is_traced, working_dtype
 from fknn_jax._runtime.checks import count, read_codes
 from fknn_jax._runtime.limits import check_memory
+from fknn_jax._runtime.sizes import capacity
 from fknn_jax.semimetrics import Ridge
 
 
@@ -58,19 +58,18 @@ def posteriors(
     new = None if query is None else cases.read_new(query)
     check_k(ensemble, n if new else cases.fewest_voters)
     check_job_memory(ensemble, cases, copies=2, m=n_cases(new) if new else None)
-    index = index_of(cases, ensemble, grouped=not new)
-    votes = checked_votes(ensemble, index, np.arange(len(ensemble)), new, mesh)
+    votes = checked_votes(cases, ensemble, np.arange(len(ensemble)), new, mesh)
     return votes.T if is_traced(votes) else jax.device_put(votes.T)
 
 
 def checked_votes(
+    cases: Cases,
     ensemble: Ensemble,
-    index: Index,
     members: Int[np.ndarray, " p"],
     query: Covariates | None = None,
     mesh: Mesh | None = None,
 ) -> Float[AnyArray, "p G m"]:
-    votes = sweep(index, members, query, mesh)
+    votes = sweep(cases, ensemble, members, query, mesh)
     if not is_traced(votes) and np.isnan(votes[:, 0]).any():
         row, case = np.argwhere(np.isnan(votes[:, 0]))[0]
         raise ValueError(

@@ -1,52 +1,65 @@
 """Finding the few smallest values in each column, in a form that XLA vectorises.
 
-`lax.top_k` works through one row at a time with a heap. Here each step is an elementwise
-minimum across all queries at once, which is several times faster on a CPU.
+`lax.top_k` works through one row at a time with a heap. Here each step is an elementwise minimum
+across all queries at once. The rows play a tournament in groups of four: the best rows are among
+the groups with the best minima, so every round looks at only four times as many as it keeps.
 """
 
 import math
 from functools import reduce
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._runtime.arrays import BLOCK, take
+from fknn_jax._runtime.arrays import AnyArray, take
+
+FAN = 4
 
 
-def shortlist(
-    values: Float[Array, "n m"], size: int
-) -> tuple[Int[Array, "size m"], Float[Array, " m"]]:
-    """Rows with about the smallest values, and a floor under every value that was left out.
-
-    The best rows lie in the runs of rows with the best minima, so only those are looked at twice.
-    """
-    n, m = values.shape
-    run = min(BLOCK, 2 ** int(math.log2(n / size) / 2 + 0.25))
-    runs = values.reshape(n // run, run, m)
-    minima = reduce(jnp.minimum, [runs[:, row] for row in range(run)])  # Unrolled, XLA fuses it.
-    best_runs, run_floor = _extract(minima, size)
-    rows = (best_runs[:, None] * run + np.arange(run, dtype=np.int32)[None, :, None]).reshape(-1, m)
-    best, row_floor = _extract(_pick(values, rows), size)
-    return _pick(rows, best), jnp.minimum(run_floor, row_floor).astype(values.dtype)
+class Shortlist(NamedTuple):
+    rows: Int[Array, "size m"]
+    floor: Float[Array, " m"]
+    """No value that was left out is smaller."""
 
 
-def _pick(matrix: Array, rows: Int[Array, "K m"]) -> Array:
+def shortlist(values: Float[Array, "n m"], size: int, used: Int[AnyArray, ""] | None) -> Shortlist:
+    """Rows with about the smallest values. All rows from `used` on must be infinite."""
+    rounds = [values]
+    while len(rounds[-1]) > FAN * size and len(rounds[-1]) % FAN == 0:
+        rounds.append(reduce(jnp.minimum, jnp.split(rounds[-1], FAN)))  # Unrolled, XLA fuses it.
+    best = _extract(rounds.pop(), size)
+    for players in reversed(rounds):
+        stride = len(players) // FAN
+
+        def replay(best: Shortlist, players: Array = players, stride: int = stride) -> Shortlist:
+            rows = jnp.concatenate([best.rows + seat * stride for seat in range(FAN)])
+            winners = _extract(pick(players, rows), size)
+            return Shortlist(pick(rows, winners.rows), jnp.minimum(best.floor, winners.floor))
+
+        best = replay(best) if used is None else lax.cond(used > stride, replay, lambda b: b, best)
+    return best
+
+
+def pick(matrix: Array, rows: Int[Array, "K m"]) -> Array:
+    """`take_along_axis` for the first axis."""
     m = matrix.shape[1]
     return take(matrix.ravel(), rows * m + np.arange(m, dtype=np.int32)[None])
 
 
-def _extract(
-    values: Float[Array, "n m"], size: int
-) -> tuple[Int[Array, "size m"], Float[Array, " m"]]:
+def _extract(values: Float[Array, "n m"], size: int) -> Shortlist:
     """Take the minimum `size` times.
 
     Nonnegative floats sort like their bits. The lowest bits are replaced by the row, so keys are
     unique, and subtracting the last minimum makes the keys already taken wrap around to the top.
     """
     row_bits = np.uint32(2 ** (len(values) - 1).bit_length() - 1)
-    bits = lax.bitcast_convert_type(values.astype(jnp.float32), jnp.int32)
+    single = values
+    if values.dtype != np.float32:  # Rounded down, so that the floor stays one.
+        single = jnp.where(values < jnp.inf, jnp.minimum(values, 1e38) * (1 - 1e-7), values)
+    bits = lax.bitcast_convert_type(single.astype(jnp.float32), jnp.int32)
     bits = jnp.maximum(bits, 0).astype(jnp.uint32)
     keys = (bits & ~row_bits) | lax.broadcasted_iota(jnp.uint32, values.shape, 0)
 
@@ -60,4 +73,4 @@ def _extract(
 
     taken = lax.scan(next_key, ~jnp.zeros_like(keys[0]), length=size + 1)[1][1:]
     floor = lax.bitcast_convert_type(taken[-1] & ~row_bits, jnp.float32)
-    return (taken & row_bits).astype(jnp.int32), floor
+    return Shortlist((taken & row_bits).astype(jnp.int32), floor.astype(values.dtype))

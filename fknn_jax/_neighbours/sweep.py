@@ -1,13 +1,14 @@
 """Running every family of a plan over the queries.
 
 Members go through `vmap` a chunk at a time, so memory never holds members × n × n values. With
-concrete inputs the chunks run from a few threads and have fixed shapes, so one compilation serves
-every batch size and every subset of members. Under a trace they become one `lax.map` per family.
+concrete inputs the chunks run from a few threads. Under a trace they become one `lax.map` per
+family. No program asks the host what to do next, so off the CPU all of them are queued at once.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from functools import partial
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
 from itertools import zip_longest
 from typing import Any
 
@@ -17,53 +18,47 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._curves.views import Curves, resolution
-from fknn_jax._inputs.covariates import Covariates, n_cases, rows_of
-from fknn_jax._neighbours.index import Index, Views
-from fknn_jax._neighbours.plan import Family
-from fknn_jax._neighbours.search import Pass, Queries, combined_noise, passes
-from fknn_jax._runtime.arrays import (
-    BLOCK,
-    AnyArray,
-    capacity,
-    is_traced,
-    namespace,
-    pad,
-    round_up,
-    vmap_or_call,
-)
-from fknn_jax._runtime.compiling import compiled
+from fknn_jax._ensemble.members import Ensemble
+from fknn_jax._inputs.cases import Cases
+from fknn_jax._inputs.covariates import Covariates, n_cases
+from fknn_jax._neighbours import tiles, whole
+from fknn_jax._neighbours.index import Batch, Index, Reference, embed, index_of
+from fknn_jax._neighbours.memory import memory_of
+from fknn_jax._neighbours.plan import Chunk, Family
+from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, on_host
 from fknn_jax._runtime.mesh import map_on_mesh, n_devices
-from fknn_jax._runtime.threads import run_all
-from fknn_jax.semimetrics._base import Constants, Embedding, norm
-from fknn_jax.semimetrics._distances import Distance, Voters
+from fknn_jax._runtime.sizes import BLOCK, FEW, TILED, round_up
+from fknn_jax._runtime.threads import on_cpu, once, run_all
+from fknn_jax.semimetrics._distances import Features, Ties
 
-Batch = tuple[Views, Queries]
+Rows = Int[np.ndarray, " few"]
+Task = list[tuple[Family, Rows]]
+"""Chunks that compare the same features."""
 
 
 def sweep(
-    index: Index,
+    cases: Cases,
+    ensemble: Ensemble,
     members: Int[np.ndarray, " p"],
     query: Covariates | None = None,
     mesh: Mesh | None = None,
 ) -> Float[AnyArray, "p G m"]:
     """The votes of the given members on `query`, or on the training cases, each left out."""
-    if query is None and mesh is None:
-        own = Queries(index.voters.groups, np.int32(index.n))
-        return _vote(index, members, [(index.views, own)], index.n)
-    x = index.x if query is None else query
-    m = n_cases(x)
-    groups = index.voters.groups[:m] if query is None else np.full(m, -1, np.int32)
-    if mesh is None and not is_traced(index, x):
-        return _vote(index, members, _batches(index, x, groups, capacity(index.n)), m)
+    x, known = (cases.x, True) if query is None else (query, False)
+    if mesh is None and not is_traced(cases, x):
+        return _Search(cases, ensemble, query).votes(members)
+    index = index_of(cases, ensemble, grouped=known, tiled=False)
+    [train], m = index.batches(on_host(cases.x), index.batch_size, True), n_cases(x)
     size = round_up(-(-m // n_devices(mesh)), BLOCK)
-    batches = _batches(index, x, groups, size)
     if mesh is None:
-        return _vote(index, members, batches, m)
-    stacked = jax.tree.map(lambda *parts: namespace(parts).stack(parts), *batches)
-    shares = map_on_mesh(_Share(tuple(members.tolist()), size), (False, True), mesh)
-    votes = shares(replace(index, x={}), stacked)
-    return votes.transpose(1, 2, 0, 3).reshape(*votes.shape[1:3], -1)[:, :, :m]
+        asked = train if known else index.batches(x, size, known)[0]
+        return _traced(index, members, train, asked)[:, : cases.n_classes, :m]
+    stacked = jax.tree.map(
+        lambda *parts: namespace(parts).stack(parts), *index.batches(x, size, known)
+    )
+    shares = map_on_mesh(_Share(tuple(members.tolist()), known), (False, False, True), mesh)
+    votes = shares(Index(index.voters, {}, index.plan, 0), train, stacked)
+    return votes.transpose(1, 2, 0, 3).reshape(*votes.shape[1:3], -1)[:, : cases.n_classes, :m]
 
 
 @dataclass(frozen=True)
@@ -71,148 +66,152 @@ class _Share:
     """One device's part of a sweep. Equal ones share their compilation."""
 
     members: tuple[int, ...]
-    size: int
+    known: bool
 
-    def __call__(self, index: Index, batch: Batch) -> Float[Array, "p G size"]:
-        return _vote(index, np.array(self.members), [batch], self.size)
-
-
-def _batches(index: Index, x: Covariates, groups: Int[AnyArray, " m"], size: int) -> list[Batch]:
-    batches = []
-    for start in range(0, len(groups), size):
-        part = rows_of(x, slice(start, start + size))
-        own = groups[start : start + size]
-        queries = Queries(pad(own, size, -1), np.int32(len(own)))
-        batches.append((index.views_of(part, size), queries))
-    return batches
+    def __call__(self, index: Index, train: Batch, asked: Batch) -> Float[Array, "p G size"]:
+        return _traced(index, np.array(self.members), train, asked, self.known)
 
 
-def _vote(
-    index: Index, members: Int[np.ndarray, " p"], batches: list[Batch], m: int
-) -> Float[AnyArray, "p G m"]:
-    """The votes on the first `m` queries of the batches."""
-    ids, k_index = index.plan.ids[members], index.plan.k_index[members]
-    work = [(f, _chunks(f, ids, index.n)) for f in index.plan.families]
-    work = [(family, chunks) for family, chunks in work if len(chunks)]
+def _traced(
+    index: Index, members: Int[np.ndarray, " p"], train: Batch, asked: Batch, known: bool = False
+) -> Float[Array, "p G m"]:
+    def run(family: Family, chunk: Chunk) -> Float[Array, "M G ks m"]:
+        features = _embed(family, chunk, train)
+        learned = whole.learn(chunk.distance, [features], index.voters)
+        learned = learned if known or asked is train else learned.for_new_cases(chunk.distance)
+        query = features if asked is train else _embed(family, chunk, asked)
+        return whole.vote(
+            family.rule, chunk.distance, learned, query, asked.queries, index.voters, 1
+        )
 
-    def run(family: Family, constants: Constants, views: Array) -> list[Float[Array, "M ks G m"]]:
-        train = index.views[family.covariate]
-        reference = _embed(family.embed, constants, views, train)
-        votes = []
-        for curves, queries in batches:
-            asked = curves[family.covariate]
-            query = reference if asked is train else _embed(family.embed, constants, views, asked)
-            votes.append(_settle(family, reference, query, index.voters, queries))
-        return votes
-
-    if is_traced(index.views, index.voters, batches):
-        parts = []
-        for family, chunks in work:
-            [votes] = jax.lax.map(lambda a, f=family: run(f, *a), _arguments(family, chunks))
-            parts.append(votes.reshape(-1, *votes.shape[2:]))
-        order = np.concatenate([family.ids[chunks.ravel()] for family, chunks in work])
-        known, first = np.unique(order, return_index=True)
-        return jnp.concatenate(parts)[first[np.searchsorted(known, ids)], k_index, :, :m]
-
-    result = np.empty((len(members), index.voters.n_classes, m), index.plan.dtype)
-    by_id = np.argsort(ids)
-    edges = np.searchsorted(ids[by_id], np.arange(ids.max() + 2))
-
-    def fill(family: Family, chunk: Int[np.ndarray, " M"]) -> None:
-        votes = np.concatenate(run(family, *_arguments(family, chunk)), axis=-1)
-        for distance, own in zip(family.ids[chunk], votes, strict=True):
-            rows = by_id[edges[distance] : edges[distance + 1]]
-            result[rows] = own[k_index[rows], :, :m]
-
-    run_all([partial(fill, *task) for task in _interleave(work)], "Finding neighbours")
-    return result
+    ids, parts, order = index.plan.ids[members], [], []
+    for family in index.plan.families:
+        if rows := family.chunks(ids):
+            chunks = jax.tree.map(lambda *each: np.stack(each), *map(family.chunk, rows))
+            parts.append(jax.lax.map(partial(run, family), chunks)[:, 0])
+            order += [family.ids[own[0]] for own in rows]
+    place = np.argsort(order)[np.searchsorted(np.sort(order), ids)]
+    return jnp.concatenate(parts)[place, :, index.plan.k_index[members]]
 
 
-def _chunks(family: Family, wanted: Int[np.ndarray, " p"], n: int) -> Int[np.ndarray, "chunks M"]:
-    """The family's wanted rows in chunks of equal size; the last one repeats its last row."""
-    rows = np.flatnonzero(np.isin(family.ids, wanted))
-    width = 4 if n <= 256 and len(family.ids) >= 8 else 1
-    return pad(rows, round_up(len(rows), width)).reshape(-1, width) if len(rows) else rows
-
-
-def _interleave(work: list[tuple[Family, np.ndarray]]) -> Iterator[tuple[Family, np.ndarray]]:
-    """Take the families in turn, so that the threads start by compiling different programs."""
-    queues = [[(family, chunk) for chunk in chunks] for family, chunks in work]
-    return (task for turn in zip_longest(*queues) for task in turn if task is not None)
-
-
-def _arguments(family: Family, rows: Int[np.ndarray, "..."]) -> tuple[Constants, Any]:
-    return {key: a[rows] for key, a in family.constants.items()}, family.views[rows]
-
-
-@compiled(n_static=1)
-def _embed(
-    function: Callable[[Constants, Curves], Embedding],
-    constants: Constants,
-    views: Int[Array, " M"],
-    stacked: Curves,
-) -> Embedding:
-    def one(constants: Constants, view: Int[Array, ""]) -> Embedding:
-        features, noise = function(constants, jax.tree.map(lambda a: a[view], stacked))
-        noise = resolution(features.dtype) * norm(features) if noise is None else noise
-        return Embedding(features.T, noise + 0 * features.sum(axis=0))  # NaN unless all are finite.
-
-    return vmap_or_call(one, constants, views)
-
-
-def _settle(
-    family: Family, train: Embedding, query: Embedding, voters: Voters, queries: Queries
-) -> Float[AnyArray, "M ks G m"]:
-    """Make passes until no query is open. A pass that is never needed is never compiled."""
-    width, size = query.noise.shape
-    votes: AnyArray = np.full(
-        (width, len(family.search.ks), voters.n_classes, size), np.nan, query.noise.dtype
+def _embed(family: Family, chunk: Chunk, batch: Batch) -> Features:
+    return embed(
+        family.embedder, family.width, chunk.constants, chunk.view, batch.views[family.covariate]
     )
-    for one_pass in passes(family.search, voters):
-        votes = _search(one_pass, train, query, votes, voters, queries)
-        if not is_traced(votes) and not np.isnan(np.asarray(votes)[..., : queries.count]).any():
-            break
-    return votes
 
 
-@compiled(n_static=1)
-def _search(
-    one_pass: Pass,
-    train: Embedding,
-    query: Embedding,
-    votes: Array,
-    voters: Voters,
-    queries: Queries,
-) -> Float[Array, "M ks G m"]:
-    return vmap_or_call(partial(one_pass, voters=voters, queries=queries), train, query, votes)
+class _Search:
+    """One sweep over concrete queries, or over the training cases if there are none."""
+
+    def __init__(self, cases: Cases, ensemble: Ensemble, query: Covariates | None) -> None:
+        tiled, self.known = len(cases) <= TILED, query is None
+        self.engine: Any = tiles if tiled else whole
+        self.memory = memory_of(cases, ensemble)
+        build = partial(index_of, cases, ensemble, self.known, tiled)
+        self.index: Index = build() if self.known else self.memory.recall("index", build)
+        self.train = once(lambda: self.index.batches(on_host(cases.x), self.index.batch_size, True))
+        self.shape = cases.n_classes, len(cases) if query is None else n_cases(query)
+        self.asked = self.train() if query is None else self._batches(query)
+
+    def _batches(self, query: Covariates) -> list[Batch]:
+        m, full = n_cases(query), self.index.batch_size
+        return self.index.batches(
+            query, FEW if m <= FEW else BLOCK if 8 * m <= full else full, False
+        )
+
+    def votes(self, members: Int[np.ndarray, " p"]) -> Float[np.ndarray, "p G m"]:
+        plan, (n_classes, m) = self.index.plan, self.shape
+        ids, k_index = plan.ids[members], plan.k_index[members]
+        result = np.empty((len(members), n_classes, m), plan.dtype)
+        by_id = np.argsort(ids)
+        edges = np.searchsorted(ids[by_id], np.arange(ids.max() + 2))
+
+        def collect(queued: list[tuple[np.ndarray, list[Array]]]) -> None:
+            for distances, batches in queued:
+                parts = [np.asarray(batch)[: len(distances), :n_classes] for batch in batches]
+                for distance, votes in zip(distances, np.concatenate(parts, axis=-1), strict=True):
+                    rows = by_id[edges[distance] : edges[distance + 1]]
+                    result[rows] = votes[:, k_index[rows], :m].swapaxes(0, 1)
+
+        tasks = _tasks(plan.families, ids)
+        if on_cpu():
+            run_all(
+                [lambda t=task: collect(self._queue(t)) for task in tasks], "Finding neighbours"
+            )
+        else:
+            collect(jax.device_get([entry for task in tasks for entry in self._queue(task)]))
+        return result
+
+    def _queue(self, task: Task) -> list[tuple[np.ndarray, list[Array]]]:
+        """The ids of each chunk's distances, and its votes on each batch."""
+        first, voters = (task[0][0], task[0][0].chunk(task[0][1])), self.index.voters
+        train = cache(partial(self._embed_training, *first))
+        asked = train() if self.known else [_embed(*first, batch) for batch in self.asked]
+        queued = []
+        for family, rows in task:
+            distance = family.chunk(rows).distance
+            learned = self._learned(family, rows, train)
+            votes = [
+                self.engine.vote(
+                    family.rule, distance, learned, own, batch.queries, voters, len(rows)
+                )
+                for own, batch in zip(asked, self.asked, strict=True)
+            ]
+            queued.append((family.ids[rows], votes))
+        return queued
+
+    def _embed_training(self, family: Family, chunk: Chunk) -> list[Features]:
+        return [_embed(family, chunk, batch) for batch in self.train()]
+
+    def _learned(
+        self, family: Family, rows: Rows, train: Callable[[], list[Features]]
+    ) -> Reference:
+        distance, key = family.chunk(rows).distance, tuple(family.ids[rows])
+
+        def learn() -> Reference:
+            return self.engine.learn(distance, train(), self.index.voters)
+
+        if not self.known:
+            return self.memory.recall(key, lambda: learn().for_new_cases(distance))
+        learned = learn()
+        if distance.learns and family.width == 1:  # Dear to learn again, and small.
+            self.memory.recall(key, lambda: learned.for_new_cases(distance))
+        return learned
+
+    def distances(
+        self, members: Int[np.ndarray, " p"]
+    ) -> list[tuple[np.ndarray, Callable[..., Any]]]:
+        [batch], found, ids = self.asked, {}, self.index.plan.ids[members]
+        for family, rows in (
+            entry for task in _tasks(self.index.plan.families, ids) for entry in task
+        ):
+            chunk = family.chunk(rows)
+            learned = self._learned(family, rows, partial(self._embed_training, family, chunk))
+            query = _embed(family, chunk, batch)
+            measured = np.asarray(
+                self.engine.distances(chunk.distance, learned, query, batch.queries.cases)
+            )
+            noise = np.maximum(
+                np.asarray(query.noise)[:, 0], np.asarray(learned.noise)[: family.width]
+            )
+            for i, key in enumerate(family.ids[rows]):
+                slack = partial(Ties(*family.rule.tolerances).slack, noise[i])
+                found[key] = measured[i, : self.index.voters.n_cases, 0], slack
+        return [found[key] for key in ids]
 
 
 def distances_to(
-    index: Index, members: Int[np.ndarray, " p"], case: Covariates
-) -> Iterator[tuple[Float[np.ndarray, " n"], Callable[[np.ndarray], np.ndarray]]]:
+    cases: Cases, ensemble: Ensemble, members: Int[np.ndarray, " p"], case: Covariates
+) -> list[tuple[Float[np.ndarray, " n"], Callable[[np.ndarray], np.ndarray]]]:
     """Each member's distances from one new case, and its tolerance for ties at a radius."""
-    asked = index.views_of(case, capacity(index.n))
-    found: dict[int, Any] = {}
-    for family in index.plan.families:
-        for chunk in _chunks(family, index.plan.ids[members], index.n):
-            train, query = (
-                _embed(family.embed, *_arguments(family, chunk), views[family.covariate])
-                for views in (index.views, asked)
-            )
-            distance = family.search.distance
-            rows, noises = map(np.asarray, _first_query(distance, train, query, index.voters))
-            for key, row, noise in zip(family.ids[chunk], rows, noises, strict=True):
-                found[key] = row[: index.n], partial(distance.tolerance, noise)
-    return (found[key] for key in index.plan.ids[members])
+    return _Search(cases, ensemble, case).distances(members)
 
 
-@compiled(n_static=1)
-def _first_query(
-    distance: Distance, train: Embedding, query: Embedding, voters: Voters
-) -> tuple[Float[Array, "M n"], Float[Array, " M"]]:
-    def one(train: Embedding, query: Embedding) -> tuple[Array, Array]:
-        learned = distance.learn(train.features.T, voters)
-        row = distance.between(learned, query.features[:1].T, jnp.full(1, -1))[:, 0]
-        return row, combined_noise(train, voters, query)[0]
-
-    return vmap_or_call(one, train, query)
+def _tasks(families: tuple[Family, ...], wanted: Int[np.ndarray, " p"]) -> list[Task]:
+    """The families take turns, so that the threads start by compiling different programs."""
+    tasks: dict[Any, Task] = defaultdict(list)
+    queues = [[(family, rows) for rows in family.chunks(wanted)] for family in families]
+    for turn in zip_longest(*queues):
+        for family, rows in filter(None, turn):
+            tasks[family.width, *family.sources[rows]].append((family, rows))
+    return list(tasks.values())

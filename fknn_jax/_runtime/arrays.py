@@ -4,6 +4,7 @@ Concrete arrays are padded and sliced with NumPy, because every new shape would 
 compilation.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import field
 from types import ModuleType
@@ -15,9 +16,6 @@ import numpy as np
 
 AnyArray: TypeAlias = Any
 """A NumPy array, a JAX array or a tracer."""
-
-BLOCK = 64
-"""Cases are padded to a multiple of this, and searched in blocks of this many queries."""
 
 
 def static(**options: Any) -> Any:
@@ -34,28 +32,37 @@ def namespace(*trees: Any) -> ModuleType:
     return jnp if is_traced(*trees) else np
 
 
+def on_host(tree: Any) -> Any:
+    """With NumPy arrays in the place of all that are not traced."""
+    return jax.tree.map(lambda a: a if is_traced(a) else np.asarray(a), tree)
+
+
 def working_dtype(*arrays: AnyArray) -> np.dtype:
     """float64 if JAX has it enabled and some input is not a shorter float, else float32."""
     short = all(jnp.issubdtype(a.dtype, jnp.floating) and a.dtype.itemsize <= 4 for a in arrays)
     return np.dtype(np.float32 if short else jax.dtypes.canonicalize_dtype(np.float64))
 
 
-def round_up(size: int, step: int) -> int:
-    return -(-size // step) * step
-
-
-def capacity(n: int) -> int:
-    """The padded size for `n` cases. Similar sizes share one, and so share compiled programs."""
-    return round_up(n, max(BLOCK, 2 ** (n.bit_length() - 4)))
-
-
 def pad(array: AnyArray, size: int, fill: float | None = None, axis: int = -1) -> AnyArray:
     """Lengthen one axis to `size` with `fill`, or by repeating the last entry."""
-    widths = [(0, 0)] * array.ndim
-    widths[axis] = (0, size - array.shape[axis])
-    if fill is None:
-        return namespace(array).pad(array, widths, mode="edge")
-    return namespace(array).pad(array, widths, constant_values=fill)
+    xp, missing = namespace(array), size - array.shape[axis]
+    if not missing:
+        return array
+    shape = list(array.shape)
+    shape[axis] = missing
+    filler = (
+        array[(*[slice(None)] * (axis % array.ndim), slice(-1, None))]
+        if fill is None
+        else np.asarray(fill, array.dtype)
+    )
+    return xp.concatenate([array, xp.broadcast_to(filler, shape)], axis)
+
+
+def untouched_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Zeros that take memory only where they are written, aligned so that JAX needs no copy."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
 def vmap_or_call(function: Callable[..., Any], *stacked: Any) -> Any:
@@ -77,3 +84,14 @@ def einsum(subscripts: str, *operands: AnyArray) -> jax.Array:
 def take(array: jax.Array, indices: AnyArray) -> jax.Array:
     """`array[indices]` without the bounds handling, for indices known to be valid."""
     return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def rows_from(array: jax.Array, start: AnyArray, size: int, axis: int = 0) -> jax.Array:
+    """`array[start : start + size]` for a traced, nonnegative `start`."""
+    return jax.lax.dynamic_slice_in_dim(array, start, size, axis, allow_negative_indices=False)
+
+
+def with_rows(array: jax.Array, start: AnyArray, rows: jax.Array, axis: int = 0) -> jax.Array:
+    return jax.lax.dynamic_update_slice_in_dim(
+        array, rows, start, axis, allow_negative_indices=False
+    )

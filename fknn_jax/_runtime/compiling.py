@@ -1,19 +1,29 @@
-"""`jax.jit` with a bounded memory of compiled programs.
+"""`jax.jit` whose programs are kept on disk, and in a bounded number in memory.
 
-Each program holds a hundred or more memory mappings, of which Linux allows a process about 65,000.
-With `jax.jit` alone, a loop over a few dozen data sets of different sizes would crash on that.
+A stored program skips tracing as well as compilation, which JAX's own cache does not. The bound is
+there because each program holds a hundred or more memory mappings, of the 65,000 that Linux allows.
 """
 
+import pickle
 import threading
 from collections.abc import Callable
-from functools import lru_cache, wraps
-from typing import Any, TypeVar
+from contextlib import suppress
+from functools import cache, lru_cache, wraps
+from typing import Any, NamedTuple, TypeVar
 
 import jax
+import numpy as np
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+
+from fknn_jax._runtime import store
+from fknn_jax._runtime.identity import program_key
+from fknn_jax._runtime.progress import announce_compiling
 
 R = TypeVar("R")
 
-MOST_PROGRAMS = 128
+MOST_PROGRAMS = 192
+
+ONE_THREAD: dict[str, Any] = {}
 
 _lock = threading.Lock()
 
@@ -25,22 +35,100 @@ def compiled(n_static: int = 0) -> Callable[[Callable[..., R]], Callable[..., R]
         @wraps(function)
         def call(*arguments: Any) -> R:
             leaves, structure = jax.tree.flatten(arguments[n_static:])
-            shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+            signature = _Signature(
+                function,
+                arguments[:n_static],
+                structure,
+                tuple(getattr(leaf, "shape", ()) for leaf in leaves),
+                tuple(getattr(leaf, "dtype", type(leaf)) for leaf in leaves),
+                jax.enable_x64.value,
+            )
             with _lock:  # Two threads must get the same object, or both would compile.
-                program = _program(function, arguments[:n_static], structure, shapes)
-            return program(*arguments[n_static:])
+                program = _program(signature, default_device())
+            return program(leaves)
 
         return call
 
     return decorate
 
 
-@lru_cache(maxsize=MOST_PROGRAMS)
-def _program(
-    function: Callable[..., R], static: tuple[Any, ...], *signature: Any
-) -> Callable[..., R]:
-    def bound(*arguments: Any) -> R:
-        return function(*static, *arguments)
+def default_device() -> jax.Device:
+    chosen = jax.default_device.value
+    return chosen if isinstance(chosen, jax.Device) else _local_devices(chosen)[0]
 
-    bound.__name__ = function.__name__
-    return jax.jit(bound)
+
+@cache
+def _local_devices(platform: str | None) -> list[jax.Device]:
+    return jax.local_devices(backend=platform)
+
+
+class _Signature(NamedTuple):
+    function: Callable[..., Any]
+    static: tuple[Any, ...]
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[Any, ...]
+    x64: bool
+
+
+class _Program:
+    """One function for one signature. It takes the leaves of its arguments."""
+
+    def __init__(self, signature: _Signature, device: jax.Device) -> None:
+        def flat(*leaves: Any) -> Any:
+            return signature.function(*signature.static, *signature.structure.unflatten(leaves))
+
+        flat.__name__ = signature.function.__name__
+        self.signature, self.device, self.jitted = signature, device, jax.jit(flat)
+        self.executable: Callable[..., Any] | None = None
+        self.lock = threading.Lock()
+
+    def __call__(self, leaves: list[Any]) -> Any:
+        if not self._runs_here(leaves):
+            return self.jitted(*leaves)
+        if self.executable is None:
+            with self.lock:
+                self.executable = self.executable or self._load_or_compile(leaves)
+        return self.executable(*leaves)
+
+    def _runs_here(self, leaves: list[Any]) -> bool:
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) or _jit_is_off():
+            return False
+        if len(_local_devices(None)) == 1 and self.device is _local_devices(None)[0]:
+            return True
+        return all(a.devices() == {self.device} for a in leaves if isinstance(a, jax.Array))
+
+    def _load_or_compile(self, leaves: list[Any]) -> Callable[..., Any]:
+        key = program_key((*self.signature, repr(ONE_THREAD)), self.device)
+        if key and (content := store.fetch(key)):
+            with suppress(Exception):  # Whatever is wrong with it, compiling mends.
+                return _load(content, self.device)
+        announce_compiling(kept := bool(key and store.folder()))
+        lowered = self.jitted.lower(*leaves)
+        executable = lowered.compile(ONE_THREAD)
+        if key and kept:
+            with suppress(Exception):  # Not every backend can serialise.
+                store.keep(
+                    key, pickle.dumps(("lapack" in lowered.as_text(), serialize(executable)))
+                )
+        return executable
+
+
+_program = lru_cache(maxsize=MOST_PROGRAMS)(_Program)
+
+
+def _jit_is_off() -> bool:
+    return jax.config.jax_disable_jit  # type: ignore[attr-defined]
+
+
+def _load(content: bytes, device: jax.Device) -> Callable[..., Any]:
+    calls_lapack, (code, arguments, results) = pickle.loads(content)
+    if calls_lapack:
+        _link_lapack()
+    return deserialize_and_load(code, arguments, results, device.client, [device])
+
+
+@cache
+def _link_lapack() -> None:
+    """JAX finds LAPACK when it first lowers a call to it. A loaded program would crash before."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))

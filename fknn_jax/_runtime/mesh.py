@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from fknn_jax._runtime.arrays import is_traced, pad, round_up, vmap_or_call
+from fknn_jax._runtime.arrays import on_host, pad, vmap_or_call
 from fknn_jax._runtime.compiling import compiled
+from fknn_jax._runtime.sizes import round_up
 
 
 def n_devices(mesh: Mesh | None) -> int:
@@ -29,19 +29,15 @@ def map_on_mesh(
         size = len(jax.tree.leaves(arguments[mapped.index(True)])[0])
         padded = round_up(size, n_devices(mesh))
         if mesh is not None:  # On the host, because one process cannot place another's arrays.
-            arguments = _on_host(arguments)
+            arguments = on_host(arguments)
             arguments = tuple(
                 jax.tree.map(lambda a: pad(a, padded, axis=0), argument) if split else argument
                 for argument, split in zip(arguments, mapped, strict=True)
             )
-        result = _on_host(_map(function, mapped, mesh, *arguments))
+        result = on_host(_map(function, mapped, mesh, *arguments))
         return jax.tree.map(lambda a: a[:size], result)
 
     return call
-
-
-def _on_host(tree: Any) -> Any:
-    return jax.tree.map(lambda a: a if is_traced(a) else np.asarray(a), tree)
 
 
 @compiled(n_static=3)

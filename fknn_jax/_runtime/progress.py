@@ -1,6 +1,7 @@
 """A progress line for long jobs, shown on a terminal or in a notebook and nowhere else."""
 
 import sys
+import threading
 import time
 from collections.abc import Iterable, Iterator
 from typing import TypeVar
@@ -11,6 +12,7 @@ PATIENCE = 2.0
 """Seconds before anything is shown."""
 
 _running: list[str] = []
+_announced = threading.Event()
 
 
 def progress(steps: Iterable[T], total: int, label: str) -> Iterator[T]:
@@ -31,6 +33,14 @@ def progress(steps: Iterable[T], total: int, label: str) -> Iterator[T]:
         _running.pop()
         if line:
             print(f"\r{' ' * len(line)}\r", end="", file=sys.stderr, flush=True)
+
+
+def announce_compiling(kept: bool) -> None:
+    """Explain the wait, once in a process."""
+    if not _announced.is_set() and _is_watched():
+        _announced.set()
+        later = "; later runs will reuse the result" if kept else ""
+        print(f"fknn_jax is compiling for this machine{later}.", file=sys.stderr, flush=True)
 
 
 def _is_watched() -> bool:

@@ -5,17 +5,29 @@ calls and compilation release the interpreter lock, so plain threads fill the ga
 """
 
 import os
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import TypeVar
 
 import jax
 
+from fknn_jax._runtime.compiling import default_device
 from fknn_jax._runtime.progress import progress
 
 T = TypeVar("T")
 
 MOST_THREADS = 8
+
+
+def on_cpu() -> bool:
+    return default_device().platform == "cpu"
+
+
+def n_threads() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, MOST_THREADS)
 
 
 def run_all(tasks: Sequence[Callable[[], T]], label: str) -> list[T]:
@@ -26,9 +38,19 @@ def run_all(tasks: Sequence[Callable[[], T]], label: str) -> list[T]:
         with jax.enable_x64(x64), jax.default_device(device):  # Both are local to a thread.
             return task()
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    pool = ThreadPoolExecutor(min(cores or 1, MOST_THREADS))
+    pool = ThreadPoolExecutor(n_threads())
     try:
         return list(progress(pool.map(run, tasks), len(tasks), label))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def once(compute: Callable[[], T]) -> Callable[[], T]:
+    """A value that the first thread to need it computes, while the others wait."""
+    lock, cached = threading.Lock(), cache(compute)
+
+    def value() -> T:
+        with lock:
+            return cached()
+
+    return value

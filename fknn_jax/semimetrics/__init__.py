@@ -9,6 +9,7 @@ from fknn_jax._curves.views import Curves
 from fknn_jax.semimetrics._base import Embedding, SemiMetric
 from fknn_jax.semimetrics._custom import Custom, Feature
 from fknn_jax.semimetrics._distances import Euclidean, Manhattan, Scalar
+from fknn_jax.semimetrics._filters import Filters
 from fknn_jax.semimetrics._learned import Pca, Pls, Ridge
 from fknn_jax.semimetrics._paper import (
     Eucl,
@@ -22,8 +23,10 @@ from fknn_jax.semimetrics._paper import (
     ShortEucl,
 )
 from fknn_jax.semimetrics._plain import Categorical, Numeric
-from fknn_jax.semimetrics._shape import Dtw, Filters, Sorted
-from fknn_jax.semimetrics._smooth import Fourier, Spectrum, Spline
+from fknn_jax.semimetrics._smooth import Fourier, Spline
+from fknn_jax.semimetrics._sorted import Sorted
+from fknn_jax.semimetrics._spectrum import Spectrum
+from fknn_jax.semimetrics._warping import Dtw
 
 __all__ = [
     "Categorical",

@@ -1,7 +1,8 @@
 """What every semi-metric is: an embedding of each curve, followed by a distance."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +10,9 @@ from jaxtyping import Array, Float
 
 from fknn_jax._curves.grid import Grid, near_one
 from fknn_jax._curves.views import Curves, resolution
-from fknn_jax._runtime.arrays import AnyArray, matmul
+from fknn_jax._runtime.arrays import AnyArray, matmul, pad, take
 from fknn_jax._runtime.checks import number
+from fknn_jax._runtime.sizes import room
 from fknn_jax._runtime.subclasses import alias_hooks
 from fknn_jax.semimetrics._distances import Distance, Euclidean
 
@@ -110,28 +112,46 @@ def norm(x: Float[Array, "F n"]) -> Float[Array, " n"]:
     return jnp.sqrt(jnp.sum(x * x, axis=0))
 
 
+Embed = Callable[[Constants, Curves], Embedding]
+E = TypeVar("E", bound=Embed)
+
+ANY_LENGTH: set[Embed] = set()
+
+
+def any_length(embed: E) -> E:
+    """Mark an embedding that takes curves with rows appended, so that all grids can share it."""
+    ANY_LENGTH.add(embed)
+    return embed
+
+
+def roomy(grid: Grid, **vectors: np.ndarray) -> Constants:
+    """With zeros appended up to a standard size, if the grid asks for that."""
+    return {key: pad(a, room(len(a)), 0) if grid.loose else a for key, a in vectors.items()}
+
+
 def sampling(grid: Grid, positions: Any, weights: Float[np.ndarray, " F"]) -> Constants:
     """Constants with which `sample` reads each curve at `positions` and applies `weights`."""
     left, fraction = grid.locate(positions)
     right = np.minimum(left + 1, len(grid) - 1)
-    return {"left": left, "right": right, "fraction": fraction, "weight": weights / weights.max()}
+    return roomy(grid, left=left, right=right, fraction=fraction, weight=weights / weights.max())
 
 
+@any_length
 def sample(constants: Constants, curves: Curves) -> Embedding:
     def read(x: Float[Array, "T n"]) -> Float[Array, "F n"]:
-        left, right = x[constants["left"]], x[constants["right"]]
-        return (left + constants["fraction"][:, None] * (right - left)) * constants["weight"][
-            :, None
-        ]
+        left, right = take(x, constants["left"]), take(x, constants["right"])
+        between = left + constants["fraction"][:, None] * (right - left)
+        return between * constants["weight"][:, None]
 
     return Embedding(read(curves.values), norm(read(curves.error)))
 
 
-def projection(matrix: Float[np.ndarray, "F T"]) -> Constants:
+def projection(grid: Grid, matrix: Float[np.ndarray, "F T"]) -> Constants:
     """Constants with which `project` multiplies each curve by `matrix`."""
-    return {"matrix": near_one(np.atleast_2d(matrix))}
+    return {"matrix": pad(near_one(np.atleast_2d(matrix)), grid.rows, 0)}
 
 
+@any_length
 def project(constants: Constants, curves: Curves) -> Embedding:
     matrix = constants["matrix"]
     features = matmul(matrix, curves.values)

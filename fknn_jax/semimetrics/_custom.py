@@ -2,17 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from fknn_jax._curves.grid import Grid
 from fknn_jax._curves.views import Curves
+from fknn_jax._runtime.arrays import AnyArray, static
 from fknn_jax.semimetrics._base import Constants, Embedding, SemiMetric
-from fknn_jax.semimetrics._distances import Distance, Euclidean, Scalar
+from fknn_jax.semimetrics._distances import Distance, Euclidean, Features, Scalar
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ class Custom(UserFunction):
     def distance_on(self, grid: Grid) -> Distance:
         if shape := self._output_shape(grid, 3):
             raise ValueError(f"the function must return one number, not an array of shape {shape}")
-        return _Pairwise(self.function, tuple(grid.points.tolist()))
+        return _Pairwise(grid.points, self.function)
 
 
 @dataclass(frozen=True)
@@ -86,20 +87,21 @@ class _Apply:
         return Embedding(jax.vmap(one, 1, 1)(curves.real))
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Pairwise(Distance):
-    function: Callable[..., Any]
-    grid: tuple[float, ...]
+    grid: Float[AnyArray, " T"]
+    function: Callable[..., Any] = static()
 
-    def between(
-        self, learned: Float[Array, "T n"], query: Float[Array, "T m"], groups: Int[Array, " m"]
-    ) -> Float[Array, "n m"]:
-        grid = jnp.asarray(self.grid, query.dtype)
+    costly: ClassVar[bool] = True
+
+    def between(self, learned: Features, query: Features, cases: Array) -> Float[Array, "n m"]:
+        train, asked = (side.values[: len(self.grid)] for side in (learned, query))
 
         def to_all(curve: Float[Array, " T"]) -> Float[Array, " n"]:
-            return jax.vmap(lambda other: self.function(curve, other, grid), 1)(learned)
+            return jax.vmap(lambda other: self.function(curve, other, self.grid), 1)(train)
 
-        distances = jax.lax.map(to_all, query.T).T.astype(query.dtype)
+        distances = jax.lax.map(to_all, asked.T).T.astype(asked.dtype)
         # 1 - cosine and its like dip below zero by rounding; anything more is a fault.
-        valid = jnp.isfinite(distances) & (distances >= -1e-5 * distances.max())
+        valid = jnp.isfinite(distances) & (distances >= -1e-5 * jnp.maximum(distances.max(), 0.1))
         return jnp.where(valid, jnp.maximum(distances, 0), jnp.nan)

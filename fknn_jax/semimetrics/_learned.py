@@ -4,18 +4,22 @@ Those that use labels are learned anew for every left-out case or group, without
 Otherwise the leave-one-out posteriors would look far better than they are on new curves.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from fknn_jax._curves.grid import Grid
+from fknn_jax._curves.views import Curves
 from fknn_jax._runtime.checks import count, number
-from fknn_jax.semimetrics._base import Constants, SemiMetric
+from fknn_jax._runtime.sizes import BLOCK, round_up
+from fknn_jax.semimetrics._base import ANY_LENGTH, Constants, SemiMetric
 from fknn_jax.semimetrics._distances import Distance, Euclidean, Manhattan
 from fknn_jax.semimetrics._paper import Eucl
-from fknn_jax.semimetrics._projections import PartialLeastSquares, Principal, RidgeScores
+from fknn_jax.semimetrics._projections import PartialLeastSquares, Principal
+from fknn_jax.semimetrics._ridge import RidgeScores
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,17 @@ class Learned(SemiMetric):
     def heading(self) -> str:
         return type(self).__name__ + ("" if self.on == Eucl() else f" on {self.on.heading()}")
 
+    def _width_on(self, grid: Grid) -> int:
+        """The number of features, rounded up so that similar ones share their programs."""
+        tight = replace(grid, loose=False)
+        x: Any = np.zeros(
+            (tight.rows if self.embed in ANY_LENGTH else len(grid), BLOCK), np.float32
+        )
+        curves = Curves(x, x, *np.ones(2, np.float32), *np.array(x.shape, np.int32))
+        return round_up(
+            len(jax.eval_shape(self.embed, self.constants_on(tight), curves).features), 32
+        )
+
     def _describe(self, setting: str) -> str:
         return f"{type(self).__name__}({setting})" + ("" if self.on == Eucl() else f" on {self.on}")
 
@@ -61,7 +76,7 @@ class Pca(Learned):
         self._set(components=count(self.components, "components"))
 
     def distance_on(self, grid: Grid) -> Distance:
-        return Principal(self.components)
+        return Principal(self.components, self._width_on(grid))
 
     def __str__(self) -> str:
         return self._describe(str(self.components))
@@ -82,7 +97,7 @@ class Pls(Learned):
         self._set(components=count(self.components, "components"))
 
     def distance_on(self, grid: Grid) -> Distance:
-        return PartialLeastSquares(self.components)
+        return PartialLeastSquares(self.components, self._width_on(grid))
 
     def __str__(self) -> str:
         return self._describe(str(self.components))
@@ -94,7 +109,7 @@ class Ridge(Learned):
 
     The class indicators are regressed on the standardised curve (or, with `on=`, on another
     semi-metric's features). `shrinkage` is the ridge penalty, in units of the mean squared norm of
-    a case. Time grows as n³ and memory as n², which suits up to a few thousand cases.
+    a case. It is solved over the cases or over the features, whichever are fewer.
     """
 
     shrinkage: float = 0.01

@@ -15,6 +15,7 @@ from fknn_jax.semimetrics._base import (
     Constants,
     Embedding,
     SemiMetric,
+    any_length,
     interval,
     project,
     projection,
@@ -130,7 +131,7 @@ class Mean(OneNumber):
     embed = staticmethod(project)
 
     def constants_on(self, grid: Grid) -> Constants:
-        return projection(grid.weights)
+        return projection(grid, grid.weights)
 
 
 @dataclass(frozen=True)
@@ -148,7 +149,7 @@ class Jump(OneNumber):
         self._set(start=start, stop=stop)
 
     def constants_on(self, grid: Grid) -> Constants:
-        return projection(grid.combine([self.start, self.stop], np.array([1, -1])))
+        return projection(grid, grid.combine([self.start, self.stop], np.array([1, -1])))
 
     def footprint_on(self, grid: Grid) -> Float[np.ndarray, " T"]:
         return grid.combine([self.start, self.stop], 1.0)
@@ -173,10 +174,11 @@ class RelAreas(OneNumber):
 
     def constants_on(self, grid: Grid) -> Constants:
         return projection(
-            np.stack([grid.integral(*self.numerator), grid.integral(*self.denominator)])
+            grid, np.stack([grid.integral(*self.numerator), grid.integral(*self.denominator)])
         )
 
     @staticmethod
+    @any_length
     def embed(constants: Constants, curves: Curves) -> Embedding:
         (top, top_noise), (bottom, bottom_noise) = (
             project({"matrix": row[None]}, curves.levelled) for row in constants["matrix"]
@@ -202,8 +204,10 @@ class Max(OneNumber):
         return {"sign": np.array(1.0)}
 
     @staticmethod
+    @any_length
     def embed(constants: Constants, curves: Curves) -> Embedding:
-        signed = constants["sign"] * curves.values
+        real = np.arange(len(curves.values), dtype=np.int32)[:, None] < curves.length
+        signed = jnp.where(real, constants["sign"] * curves.values, -jnp.inf)
         peak = signed.max(axis=0, keepdims=True)
         return Embedding(peak, jnp.where(signed == peak, curves.error, 0).max(axis=0))
 

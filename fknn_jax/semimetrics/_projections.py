@@ -1,58 +1,43 @@
 """Distances between projections that are learned from the training cases."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import sequential_vmap
-from jax.scipy.linalg import cho_factor, cho_solve
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from fknn_jax._curves.views import resolution
-from fknn_jax._runtime.arrays import BLOCK, einsum, matmul
-from fknn_jax.semimetrics._distances import Distance, Voters, euclidean
-
-# jaxlib's batched LAPACK calls block a thread of XLA's pool while they wait for the others. As many
-# of them at once as there are cores deadlock, so these two never run batched, even under `vmap`.
-
-
-@sequential_vmap
-def _eigh(matrix: Float[Array, "F F"]) -> tuple[Float[Array, " F"], Float[Array, "F F"]]:
-    values, vectors = jnp.linalg.eigh(matrix)
-    return values, vectors
+from fknn_jax._runtime.arrays import matmul, pad, static
+from fknn_jax._runtime.sizes import round_up
+from fknn_jax.semimetrics._distances import STRIDE, Distance, Features, Ties, Voters, euclidean
+from fknn_jax.semimetrics._lapack import eigh
 
 
-@sequential_vmap
-def _solve(positive: Float[Array, "n n"], right: Float[Array, "n m"]) -> Float[Array, "n m"]:
-    return cho_solve(cho_factor(positive), right)
-
-
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Principal(Distance):
-    components: int
+    components: int = static()
+    width: int = static()
+    """The number of features, without the padding that an eigenproblem would pay for."""
 
-    def learn(self, train: Float[Array, "F n"], voters: Voters) -> tuple[Array, Array, Array]:
-        mean = voters.mean(train)
-        centred = jnp.where(voters.present[None], train - mean, 0)
-        variances, axes = _eigh(matmul(centred, centred.T))
-        real = variances > 10 * jnp.finfo(train.dtype).eps * variances[-1]
+    learns: ClassVar[bool] = True
+    costly: ClassVar[bool] = True
+
+    def learn(self, train: Features, voters: Voters) -> tuple[Array, Array, Array]:
+        x = train.values[: self.width]
+        mean = voters.mean(x)
+        centred = jnp.where(voters.present[None], x - mean, 0)
+        variances, axes = eigh(matmul(centred, centred.T))
+        real = variances > 10 * jnp.finfo(x.dtype).eps * variances[-1]
         axes = jnp.where(real[None], axes, 0)[:, -self.components :].T
-        return mean, axes, matmul(axes, train - mean)
+        axes = pad(axes, round_up(len(axes), STRIDE), 0, axis=0)
+        return mean, axes, matmul(axes, x - mean)
 
-    def between(
-        self, learned: tuple[Array, ...], query: Float[Array, "F m"], groups: Int[Array, " m"]
-    ) -> Float[Array, "n m"]:
+    def between(self, learned: Any, query: Features, cases: Array) -> Float[Array, "n m"]:
         mean, axes, scores = learned
-        return euclidean(scores, matmul(axes, query - mean))
-
-
-@dataclass(frozen=True)
-class _Supervised(Distance):
-    """A distance between predicted class indicators."""
-
-    def tolerance(self, noise: Array, radius: Array) -> Array:
-        return 64 * resolution(radius.dtype) * (1 + radius)
+        return euclidean(scores, matmul(axes, query.values[: self.width] - mean), len(axes))
 
 
 class _Nipals(NamedTuple):
@@ -62,20 +47,23 @@ class _Nipals(NamedTuple):
     slopes: Float[Array, "G F"]
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class PartialLeastSquares(_Supervised):
-    components: int
+class PartialLeastSquares(Distance):
+    components: int = static()
+    width: int = static()
 
-    def learn(self, train: Float[Array, "F n"], voters: Voters) -> tuple[Array, Array, Voters]:
-        mean = voters.mean(train)
-        return mean, train - mean, voters
+    learns: ClassVar[bool] = True
+    costly: ClassVar[bool] = True
 
-    def between(
-        self,
-        learned: tuple[Array, Array, Voters],
-        query: Float[Array, "F m"],
-        groups: Int[Array, " m"],
-    ) -> Float[Array, "n m"]:
+    def ties(self, dtype: np.dtype) -> Ties:
+        return Ties(0, 0, 64 * resolution(dtype), 64 * resolution(dtype))
+
+    def learn(self, train: Features, voters: Voters) -> tuple[Array, Array, Voters]:
+        mean = voters.mean(x := train.values[: self.width])
+        return mean, x - mean, voters
+
+    def between(self, learned: Any, query: Features, cases: Array) -> Float[Array, "n m"]:
         mean, train, voters = learned
 
         def distances(case: Float[Array, " F"], used: Bool[Array, " n"]) -> Float[Array, " n"]:
@@ -83,7 +71,7 @@ class PartialLeastSquares(_Supervised):
             gaps = matmul(slopes, train) - matmul(slopes, case)[:, None]
             return jnp.sqrt(jnp.sum(gaps**2, axis=0))
 
-        return jax.vmap(distances, 1, 1)(query - mean, ~voters.barred(groups))
+        return jax.vmap(distances, 1, 1)(query.values[: self.width] - mean, ~voters.barred(cases))
 
     def _regress(
         self, x: Float[Array, "F n"], y: Float[Array, "G n"], used: Bool[Array, " n"]
@@ -95,7 +83,7 @@ class PartialLeastSquares(_Supervised):
 
         def add(state: _Nipals, index: Array) -> tuple[_Nipals, None]:
             cross, rotations, loadings, slopes = state
-            direction = matmul(_eigh(matmul(cross, cross.T))[1][:, -1], cross)
+            direction = matmul(eigh(matmul(cross, cross.T))[1][:, -1], cross)
             rotation = direction - matmul(matmul(loadings, direction), rotations)
             score = centre(matmul(rotation, x))
             size = jnp.sum(score**2)
@@ -113,66 +101,3 @@ class PartialLeastSquares(_Supervised):
         empty = jnp.zeros((self.components, len(x)), x.dtype)
         start = _Nipals(cross, empty, empty, jnp.zeros_like(cross))
         return jax.lax.scan(add, start, jnp.arange(self.components))[0].slopes
-
-
-@dataclass(frozen=True)
-class RidgeScores(_Supervised):
-    """Kernel ridge regression, in which leaving a group out is a small exact update."""
-
-    shrinkage: float
-
-    def learn(self, train: Float[Array, "F n"], voters: Voters) -> dict[str, Array]:
-        present, mean = voters.present, voters.mean(train)
-        variance = voters.mean((train - mean) ** 2)
-        varies = variance > (64 * jnp.finfo(train.dtype).eps * mean) ** 2
-        spread = jnp.sqrt(variance)
-        # The floor keeps nearly constant features from being blown up.
-        scale = jnp.where(varies, 1 / (spread + 0.1 * jnp.mean(spread, where=varies)), 0)
-        scale = scale / jnp.maximum(jnp.sqrt(jnp.sum(variance * scale**2)), 1e-10)
-        features = jnp.where(present[None], (train - mean) * scale, 0)
-        constant = present.astype(train.dtype)[None]  # A lightly penalised intercept.
-        features = jnp.concatenate([features, constant])
-        identity = jnp.eye(len(present), dtype=train.dtype)
-        inverse = _solve(matmul(features.T, features) + self.shrinkage * identity, identity)
-        targets = (voters.one_hot(train.dtype) - constant / voters.n_classes).T
-        duals = matmul(inverse, targets)
-
-        def residuals(cases: Int[Array, " size"]) -> Float[Array, "size G"]:
-            """The errors on a group's own cases when it is left out."""
-            real = (cases >= 0)[:, None]
-            block = jnp.where(
-                real & real.T, inverse[cases][:, cases], jnp.eye(len(cases), dtype=duals.dtype)
-            )
-            right = jnp.where(real, duals[cases], 0)
-            return _solve(block, right) if voters.grouped else right / block
-
-        batch = max(1, len(present) // voters.roster.shape[1] // 4)
-        return {
-            "mean": mean,
-            "scale": scale,
-            "features": features,
-            "inverse": inverse,
-            "targets": targets,
-            "duals": duals,
-            "roster": voters.roster,
-            "residuals": jax.lax.map(
-                residuals, voters.roster, batch_size=batch if voters.grouped else 0
-            ),
-        }
-
-    def between(
-        self, learned: dict[str, Array], query: Float[Array, "F m"], groups: Int[Array, " m"]
-    ) -> Float[Array, "n m"]:
-        def distances(case: tuple[Float[Array, " n"], Int[Array, ""]]) -> Float[Array, " n"]:
-            kernel, group = case
-            residuals = jnp.where(group >= 0, learned["residuals"][group], 0)
-            rows = learned["inverse"][learned["roster"][group]]
-            duals = learned["duals"].T - einsum("sg,sn->gn", residuals, rows)
-            gaps = learned["targets"].T - self.shrinkage * duals - matmul(duals, kernel)[:, None]
-            return jnp.sqrt(jnp.sum(gaps**2, axis=0))
-
-        features = (query - learned["mean"]) * learned["scale"]
-        features = jnp.concatenate([features, jnp.ones_like(features[:1])])
-        kernels = matmul(features.T, learned["features"])
-        batch = 0 if learned["roster"].shape[1] <= BLOCK else None  # 0: all at once.
-        return jax.lax.map(distances, (kernels, groups), batch_size=batch).T

@@ -2,22 +2,16 @@
 
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from fknn_jax._curves.grid import Grid
-from fknn_jax._curves.views import Curves
 from fknn_jax._runtime.checks import count
 from fknn_jax.semimetrics._base import (
     Constants,
-    Embedding,
     SemiMetric,
-    norm,
     project,
     projection,
-    sample,
-    sampling,
 )
 
 
@@ -86,38 +80,4 @@ def _smoother(
     """Map a curve to B numbers whose Euclidean distance is the L2 distance between the fits."""
     root = np.sqrt(grid.weights / grid.step)[:, None]
     coefficients = np.linalg.pinv(root * basis, rcond=1e-10) * root.T
-    return projection(np.linalg.qr(root * derived, mode="r") @ coefficients)
-
-
-@dataclass(frozen=True)
-class Spectrum(SemiMetric):
-    """The Euclidean distance between Fourier magnitudes, which ignores where things happen.
-
-    The constant term is left out. With `log`, the logarithms of the magnitudes are compared, after
-    adding a thousandth of the curve's largest. An uneven grid is first made even.
-    """
-
-    log: bool = False
-
-    def __post_init__(self) -> None:
-        self._set(log=bool(self.log))
-
-    def constants_on(self, grid: Grid) -> Constants:
-        if len(grid) < 2:
-            raise ValueError("a spectrum needs curves of at least two points")
-        even = np.linspace(grid.points[0], grid.points[-1], len(grid))
-        return sampling(grid, even, np.ones(len(grid))) | {"log": np.array(float(self.log))}
-
-    @staticmethod
-    def embed(constants: Constants, curves: Curves) -> Embedding:
-        values, noise = sample(constants, curves)
-        values = values[: len(curves.values)]
-        size = jnp.abs(jnp.fft.rfft(values - values[:1], axis=0))[1:]
-        size = jnp.where(size <= 2 * noise[None], 0, size)
-        floored = size + 1e-3 * size.max(axis=0, keepdims=True) + 1e-15
-        in_logs = constants["log"] > 0
-        gain = jnp.where(in_logs, jnp.where(size > 0, 1 / floored, 0), 1)
-        return Embedding(jnp.where(in_logs, jnp.log(floored), size), noise * norm(gain))
-
-    def __str__(self) -> str:
-        return "Spectrum(log)" if self.log else "Spectrum"
+    return projection(grid, np.linalg.qr(root * derived, mode="r") @ coefficients)

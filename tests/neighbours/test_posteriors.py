@@ -124,9 +124,9 @@ def test_channels_and_dicts():
 
 
 def test_under_jit_and_vmap():
-    xs = np.stack([bumps(seed, n=200)[0].round(1) for seed in range(2)]).astype(np.float32)
+    xs = np.stack([(10 * bumps(seed, n=300)[0]).round() for seed in range(2)]).astype(np.float32)
     xs[1, :80] = xs[1, 0]  # So many ties that this lane needs the exhaustive pass.
-    y = np.arange(200) % 3
+    y = np.arange(300) % 3
 
     def both(ensemble, x, codes):
         return fk.posteriors(ensemble, x, codes, 3), fk.posteriors(ensemble, x, codes, 3, x[:7] + 1)

@@ -1,0 +1,44 @@
+"""What the search has learned of some training cases, kept for as long as they are."""
+
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
+
+import jax
+
+from fknn_jax._ensemble.members import Ensemble
+from fknn_jax._inputs.cases import Cases
+from fknn_jax._runtime.compiling import default_device
+
+T = TypeVar("T")
+
+MOST_BYTES = 512 * 2**20
+"""For one model. What does not fit is learned again for every prediction."""
+
+
+class Memory:
+    """Safe to use from several threads. Two that miss at once both compute the value."""
+
+    def __init__(self) -> None:
+        self._entries: dict[Hashable, Any] = {}
+        self._bytes = 0
+        self._lock = threading.Lock()
+
+    def recall(self, key: Hashable, compute: Callable[[], T]) -> T:
+        if (value := self._entries.get(key)) is not None:
+            return value
+        value = compute()
+        size = sum(leaf.nbytes for leaf in jax.tree.leaves(value))
+        with self._lock:
+            if key not in self._entries and self._bytes + size <= MOST_BYTES:
+                self._entries[key] = value
+                self._bytes += size
+        return value
+
+
+_memories: WeakKeyDictionary[Cases, dict[Any, Memory]] = WeakKeyDictionary()
+
+
+def memory_of(cases: Cases, ensemble: Ensemble) -> Memory:
+    return _memories.setdefault(cases, {}).setdefault((ensemble, default_device()), Memory())

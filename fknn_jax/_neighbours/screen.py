@@ -1,0 +1,59 @@
+"""Euclidean neighbours among many cases: one matrix product, then exact distances for a few.
+
+The product gives squared distances with a rounding error of the size of the squared norms. Less an
+allowance for that error, they serve as lower bounds. The allowance is a generous multiple of the
+typical error, not the worst case.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from fknn_jax._neighbours.shortlist import shortlist
+from fknn_jax._neighbours.votes import Poll, Votes
+from fknn_jax._runtime.arrays import matmul, take
+from fknn_jax.semimetrics._distances import Euclidean, Features, Voters
+
+
+class Screen(NamedTuple):
+    train: Features
+    rows: Float[Array, "n F"]
+    """The features again, in the layout in which a case is cheap to fetch."""
+    mean: Float[Array, "F 1"]
+    factor: Float[Array, "n F+2"]
+
+
+def screen_of(train: Features, voters: Voters) -> Screen:
+    mean = voters.mean(train.values)
+    centred, squares = _centred_with_squares(train.values, mean)
+    squares = jnp.where(voters.present[None], squares, 1e37)
+    factor = jnp.concatenate([-2 * centred, squares, jnp.ones_like(squares)]).T
+    return Screen(train, train.values.T, mean, factor)
+
+
+def screened_votes(screen: Screen, query: Features, poll: Poll) -> Votes:
+    voters = poll.voters
+    centred, squares = _centred_with_squares(query.values, screen.mean)
+    bounds = matmul(screen.factor, jnp.concatenate([centred, jnp.ones_like(squares), squares]))
+    if voters.roster is not None:  # A single case may as well take a place on the shortlist.
+        bounds = jnp.where(voters.barred(poll.cases), jnp.inf, bounds)
+    best = shortlist(bounds, poll.rule.depth, None)
+
+    gaps = (take(screen.rows, best.rows) - query.values.T[None]) ** 2
+    # XLA's product is several times faster than its sum over the last axis.
+    distances = jnp.sqrt(matmul(gaps, jnp.ones(len(centred), gaps.dtype)))
+    own = take(voters.groups, best.rows) == voters.groups_of(poll.cases)[None]
+    return poll.on_shortlist(
+        best._replace(floor=jnp.sqrt(best.floor)),
+        jnp.where(own | (take(voters.codes, best.rows) < 0), jnp.inf, distances),
+        lambda: Euclidean().between(screen.train, query, poll.cases),
+    )
+
+
+def _centred_with_squares(
+    features: Float[Array, "F n"], mean: Float[Array, "F 1"]
+) -> tuple[Float[Array, "F n"], Float[Array, "1 n"]]:
+    centred = features - mean
+    allowance = (4 + len(features) ** 0.5) * float(jnp.finfo(features.dtype).eps)
+    return centred, (1 - allowance) * jnp.sum(centred * centred, axis=0, keepdims=True)

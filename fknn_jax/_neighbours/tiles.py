@@ -1,0 +1,116 @@
+"""The search among up to 1024 cases, in programs that all data share.
+
+Distances are measured between tiles of 64 cases, by a small program for each kind of distance. One
+larger program counts the votes on a column of such tiles, whatever measured them.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from fknn_jax._neighbours.index import Queries, Reference, over_members, typical_noise
+from fknn_jax._neighbours.plan import WIDTH
+from fknn_jax._neighbours.votes import Poll, Rule
+from fknn_jax._runtime.arrays import pad, take, with_rows
+from fknn_jax._runtime.compiling import compiled
+from fknn_jax._runtime.sizes import BLOCK, TILED
+from fknn_jax.semimetrics._distances import Distance, Features, Voters
+
+Tile = Float[Array, "WIDTH BLOCK m"]
+
+COLUMN = TILED // BLOCK
+LEARNED_TILES = (2, 8, COLUMN)
+"""The sizes in which a distance that learns takes the training cases."""
+
+
+def learn(distance: Distance, tiles: list[Features], voters: Voters) -> Reference:
+    noise = _typical(_filled([tile.noise for tile in tiles], COLUMN), replace(voters, roster=None))
+    if not distance.learns:
+        return Reference(tiles, noise)
+    size = next(size for size in LEARNED_TILES if size >= len(tiles))
+    return Reference([_learn(distance, _filled(tiles, size), voters)], noise)
+
+
+def vote(
+    rule: Rule,
+    distance: Distance,
+    learned: Reference,
+    query: Features,
+    queries: Queries,
+    voters: Voters,
+    members: int,
+) -> Float[Array, "WIDTH G ks m"]:
+    """The votes of the first `members` of the chunk."""
+    column, noise = [], None
+    for part in learned.parts:
+        tiles, noise = _measure(distance, part, query, queries.cases)
+        column += tiles
+    voters = replace(voters, roster=None)
+    return _count(
+        rule, _filled(column, COLUMN), learned.noise, noise, queries, voters, np.int32(members)
+    )
+
+
+def distances(distance: Distance, learned: Reference, query: Features, cases: Array) -> np.ndarray:
+    parts = [_measure(distance, part, query, cases)[0] for part in learned.parts]
+    return np.concatenate([tile for tiles in parts for tile in tiles], axis=1)
+
+
+def _filled(tiles: list[Any], size: int) -> list[Any]:
+    """Repeating a tile takes no memory, and no case in the repeats is a voter."""
+    return tiles + tiles[-1:] * (size - len(tiles))
+
+
+@compiled()
+def _typical(noise: list[Float[Array, "M BLOCK"]], voters: Voters) -> Float[Array, " WIDTH"]:
+    return pad(jax.vmap(typical_noise, (0, None))(jnp.concatenate(noise, axis=1), voters), WIDTH)
+
+
+@compiled()
+def _learn(distance: Distance, tiles: list[Features], voters: Voters) -> Any:
+    values, noise, widths = zip(*tiles, strict=True)
+    train = Features(
+        jnp.concatenate(values, 2), jnp.concatenate(noise, 1), jnp.stack(widths).max(axis=0)
+    )
+    size = BLOCK * len(tiles)
+    voters = replace(voters, codes=voters.codes[:size], groups=voters.groups[:size])
+    return over_members(lambda distance, train: distance.learn(train, voters), distance, train)
+
+
+@compiled()
+def _measure(
+    distance: Distance, learned: Any, query: Features, cases: Int[Array, " m"]
+) -> tuple[list[Tile], Float[Array, "WIDTH m"]]:
+    """Also the queries' noise, in the shape in which `_count` takes it."""
+    found = over_members(lambda d, *sides: d.between(*sides, cases), distance, learned, query)
+    tiles = jnp.split(pad(found, WIDTH, 0, axis=0), found.shape[1] // BLOCK, axis=1)
+    return tiles, pad(query.noise, WIDTH, 0, axis=0)
+
+
+@compiled()
+def _count(
+    rule: Rule,
+    column: list[Tile],
+    typical: Float[Array, " WIDTH"],
+    noise: Float[Array, "WIDTH m"],
+    queries: Queries,
+    voters: Voters,
+    members: Int[Array, ""],
+) -> Float[Array, "WIDTH G ks m"]:
+    noise = jnp.maximum(noise, typical[:, None])
+    asked = np.arange(len(queries.cases), dtype=np.int32) < queries.count
+
+    def add_member(member: Array, votes: Array) -> Array:
+        poll = Poll(rule, voters, queries.cases, take(noise, member), asked)
+        distances = jnp.concatenate([take(tile, member) for tile in column])
+        return with_rows(votes, member, poll.on_distances(distances, voters.n_cases)[None])
+
+    none = jnp.zeros((WIDTH, voters.class_slots, len(rule.ks), len(asked)), noise.dtype)
+    return jnp.where(
+        jnp.isfinite(noise)[:, None, None], lax.fori_loop(0, members, add_member, none), jnp.nan
+    )

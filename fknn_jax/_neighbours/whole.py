@@ -1,0 +1,108 @@
+"""The search as one program for a whole batch: for many cases, under a trace, and on a mesh.
+
+These programs are cut close to the size of the data, since here the work outweighs compiling.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from fknn_jax._neighbours.index import Queries, Reference, over_members, typical_noise
+from fknn_jax._neighbours.line import votes_on_line
+from fknn_jax._neighbours.screen import Screen, screen_of, screened_votes
+from fknn_jax._neighbours.votes import Poll, Rule, Votes
+from fknn_jax._runtime.arrays import rows_from, with_rows
+from fknn_jax._runtime.compiling import compiled
+from fknn_jax._runtime.sizes import BLOCK
+from fknn_jax.semimetrics._distances import Distance, Euclidean, Features, Scalar, Voters
+
+SCREENED = 256
+"""Among fewer cases than this, measuring all Euclidean distances is as quick as screening them."""
+
+
+@compiled()
+def learn(distance: Distance, batches: list[Features], voters: Voters) -> Reference:
+    def one(distance: Distance, train: Features) -> Reference:
+        screened = type(distance) is Euclidean and len(voters.codes) >= SCREENED
+        learned = screen_of(train, voters) if screened else distance.learn(train, voters)
+        return Reference([learned], typical_noise(train.noise, voters))
+
+    return over_members(one, distance, *batches)
+
+
+def vote(
+    rule: Rule,
+    distance: Distance,
+    learned: Reference,
+    query: Features,
+    queries: Queries,
+    voters: Voters,
+    members: int,
+) -> Float[Array, "M G ks m"]:
+    return _vote(rule, distance, learned, query, queries, voters)
+
+
+@compiled()
+def _vote(
+    rule: Rule,
+    distance: Distance,
+    learned: Reference,
+    query: Features,
+    queries: Queries,
+    voters: Voters,
+) -> Float[Array, "M G ks m"]:
+    asked = np.arange(len(queries.cases), dtype=np.int32) < queries.count
+
+    def one(distance: Distance, learned: Reference, query: Features) -> Votes:
+        [part], noise = learned.parts, jnp.maximum(query.noise, learned.noise)
+        poll = Poll(rule, voters, queries.cases, noise, asked)
+        if type(distance) is Scalar and voters.roster is None and not rule.kernel:
+            votes = votes_on_line(part.values[0], query.values[0], poll)
+        else:
+            votes = _by_block(distance, part, query, poll, queries.count)
+        return jnp.where(jnp.isfinite(noise)[None, None], votes, jnp.nan)
+
+    return over_members(one, distance, learned, query)
+
+
+def _by_block(distance: Distance, learned: Any, query: Features, poll: Poll, count: Array) -> Votes:
+    size = min(BLOCK, len(poll.cases))
+
+    def add_block(block: Array, votes: Votes) -> Votes:
+        values, cases, noise, asked = (
+            rows_from(a, block * size, size, axis=a.ndim - 1)
+            for a in (query.values, poll.cases, poll.noise, poll.asked)
+        )
+        part, own = (
+            Features(values, noise, query.width),
+            Poll(poll.rule, poll.voters, cases, noise, asked),
+        )
+        if (
+            isinstance(learned, Screen)
+            and not poll.rule.kernel
+            and poll.rule.depth < len(learned.rows)
+        ):
+            counted = screened_votes(learned, part, own)
+        else:
+            counted = own.on_distances(distance.between(_plain(learned), part, cases))
+        return with_rows(votes, block * size, counted, axis=2)
+
+    none = jnp.zeros(
+        (poll.voters.class_slots, len(poll.rule.ks), len(poll.cases)), poll.noise.dtype
+    )
+    return lax.fori_loop(0, (count + size - 1) // size, add_block, none)
+
+
+@compiled()
+def distances(distance: Distance, learned: Reference, query: Features, cases: Array) -> Array:
+    def one(distance: Distance, learned: Any, query: Features) -> Float[Array, "n m"]:
+        return distance.between(_plain(learned), query, cases)
+
+    return over_members(one, distance, learned.parts[0], query)
+
+
+def _plain(learned: Any) -> Any:
+    return learned.train if isinstance(learned, Screen) else learned

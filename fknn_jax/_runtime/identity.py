@@ -1,0 +1,67 @@
+"""Naming a program so that it is the same in another process only if its code would be."""
+
+import hashlib
+import os
+import platform
+import sys
+from dataclasses import fields, is_dataclass
+from functools import cache
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+
+_SOURCES = sorted(Path(__file__).parents[1].rglob("*.py"))
+_SOURCE_DIGEST = hashlib.sha256(b"\0".join(path.read_bytes() for path in _SOURCES)).hexdigest()
+
+
+class _Foreign(Exception):
+    """Something that is not the library's, and so may mean other code next time."""
+
+
+def program_key(signature: tuple[Any, ...], device: jax.Device) -> str | None:
+    """None if the program contains a user's code, or if our own source cannot be read."""
+    try:
+        text = f"{_surroundings(device)} {os.environ.get('XLA_FLAGS')} {_spell(signature)}"
+    except _Foreign:
+        return None
+    return hashlib.sha256(text.encode()).hexdigest() if _SOURCES else None
+
+
+def _spell(value: Any) -> str:
+    if value is None or isinstance(value, bool | int | float | str | np.dtype):
+        return repr(value)
+    if isinstance(value, tuple | list):
+        return f"({', '.join(map(_spell, value))})"
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return _spell((value.node_data(), value.children()))
+    if isinstance(value, type | FunctionType):
+        name = f"{value.__module__}.{value.__qualname__}"
+        if name.startswith(("fknn_jax.", "builtins.")) and "<" not in name:
+            return name
+    elif is_dataclass(value):
+        return _spell((type(value), [getattr(value, field.name) for field in fields(value)]))
+    raise _Foreign
+
+
+@cache
+def _surroundings(device: jax.Device) -> str:
+    versions = _SOURCE_DIGEST, sys.version, np.__version__, jax.__version__, jaxlib.__version__
+    hardware = device.platform, device.device_kind, device.id, device.client.platform_version
+    return repr((versions, hardware, platform.machine(), _processor()))
+
+
+def _processor() -> list[str]:
+    """Its model and features. Home folders are often shared among unlike machines."""
+    try:
+        first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
+    except OSError:
+        first = []
+    telling = ("model", "flags", "Features", "CPU part", "isa", "cpu\t")
+    return [line for line in first if line.startswith(telling)] or [
+        platform.processor(),
+        platform.node(),
+    ]

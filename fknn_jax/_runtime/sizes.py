@@ -1,0 +1,29 @@
+"""The standard sizes to which arrays are padded, so that different data share their programs."""
+
+BLOCK = 64
+"""Cases are embedded and asked about in blocks of this many."""
+FEW = 8
+"""A narrower block, for no more queries than this."""
+TILED = 1024
+"""Up to this many cases and points, programs do not depend on the size of the data at all."""
+
+
+def round_up(size: int, step: int) -> int:
+    return -(-size // step) * step
+
+
+def capacity(size: int) -> int:
+    """A close fit, with eight sizes to an octave. For work that the padding would add to."""
+    return round_up(size, max(BLOCK, 2 ** (size.bit_length() - 4)))
+
+
+def room(size: int) -> int:
+    """A loose fit. For cheap work, and for loops that stop where the data do."""
+    if size <= TILED:
+        return BLOCK if size <= BLOCK else TILED
+    return round_up(size, 2 ** (size.bit_length() - 2))
+
+
+def ladder(size: int, first: int, factor: int = 2) -> int:
+    """The first of `first`, `first · factor`, … that holds `size`."""
+    return first if size <= first else ladder(size, first * factor, factor)

@@ -1,0 +1,92 @@
+"""Comparing the values in a window, whatever their order."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from fknn_jax._curves.grid import Grid
+from fknn_jax._curves.views import Curves
+from fknn_jax._runtime.arrays import (
+    pad,
+    take,
+)
+from fknn_jax._runtime.checks import count
+from fknn_jax.semimetrics._base import (
+    Constants,
+    Embedding,
+    SemiMetric,
+    any_length,
+    interval,
+    roomy,
+    sample,
+    sampling,
+)
+from fknn_jax.semimetrics._distances import Distance, Manhattan
+
+
+@dataclass(frozen=True)
+class Sorted(SemiMetric):
+    """The L1 distance between the sorted values on the interval from `start` to `stop`.
+
+    With `quantiles`, at most that many evenly spaced ranks are compared, from least to greatest.
+    """
+
+    start: float
+    stop: float
+    quantiles: int | None = None
+
+    def __post_init__(self) -> None:
+        start, stop = interval((self.start, self.stop))
+        quantiles = None if self.quantiles is None else count(self.quantiles, "quantiles", 2)
+        self._set(start=start, stop=stop, quantiles=quantiles)
+
+    def constants_on(self, grid: Grid) -> Constants:
+        nodes = grid.nodes(self.start, self.stop)
+        size = min(self.quantiles or len(nodes), len(nodes))
+        ranks = np.linspace(0, len(nodes) - 1, size).round().astype(int)
+        picks = roomy(grid, ranks=ranks, used=np.ones(size))
+        return sampling(grid, nodes, np.ones(len(nodes))) | picks
+
+    @staticmethod
+    @any_length
+    def embed(constants: Constants, curves: Curves) -> Embedding:
+        values, noise = sample(constants, curves)
+        inside = constants["weight"] > 0
+        ordered = _sort_columns(jnp.where(inside[:, None], values, jnp.inf), inside.sum())
+        return Embedding(take(ordered, constants["ranks"]) * constants["used"][:, None], noise)
+
+    def distance_on(self, grid: Grid) -> Distance:
+        return Manhattan()
+
+    def footprint_on(self, grid: Grid) -> Float[np.ndarray, " T"]:
+        return grid.integral(self.start, self.stop)
+
+    def __str__(self) -> str:
+        return f"Sorted[{self.start:g}, {self.stop:g}]"
+
+
+def _sort_columns(values: Float[Array, "F n"], size: Int[Array, ""]) -> Float[Array, "F n"]:
+    """A bitonic network across all columns at once: on a CPU, far faster than `jnp.sort`.
+
+    Rows from `size` on are infinite, so the stages that would only merge those are skipped.
+    """
+    levels = max(1, (len(values) - 1).bit_length())
+    rows = np.arange(2**levels, dtype=np.int32)
+    flips = [
+        2**i if i < level else 2 ** (level + 1) - 1
+        for level in range(levels)
+        for i in range(level, -1, -1)
+    ]
+
+    def exchange(stage: Array, x: Array) -> Array:
+        partners = rows ^ take(jnp.array(flips, np.int32), stage)
+        other = take(x, partners)
+        return jnp.where((rows < partners)[:, None] == (x < other), x, other)
+
+    needed = 32 - lax.clz(size.astype(np.int32) - 1)
+    return lax.fori_loop(
+        0, needed * (needed + 1) // 2, exchange, pad(values, len(rows), np.inf, axis=0)
+    )
