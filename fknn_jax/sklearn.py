@@ -1,15 +1,21 @@
 """scikit-learn estimators. They need the `sklearn` extra."""
 
+from collections import Counter
+from dataclasses import fields, replace
 from typing import Any, Self
 
 import numpy as np
+from jaxtyping import Float
 
 import fknn_jax as fk
+from fknn_jax._fitting.encoding import training_votes
 from fknn_jax._fitting.fit import with_ensemble
 from fknn_jax._inputs.cases import read_cases
-from fknn_jax._inputs.containers import unwrap
+from fknn_jax._inputs.containers import is_container
+from fknn_jax._inputs.labels import as_labels
 from fknn_jax._logit.interface import MAX_ITER, TOL
-from fknn_jax._neighbours.posteriors import checked_votes
+from fknn_jax._neighbours.posteriors import check_k, checked_votes
+from fknn_jax._runtime.checks import warn
 from fknn_jax._runtime.extras import require
 
 require("sklearn", "sklearn")
@@ -24,19 +30,26 @@ __all__ = ["FKNNClassifier", "FKNNTransformer"]
 _CURVES: dict[str, Any] = {"allow_nd": True, "dtype": [np.float64, np.float32]}
 
 
-def _training_data(estimator: Any, X: Any, y: Any) -> tuple[np.ndarray, np.ndarray, Any]:
-    X, grid = unwrap(X)
-    X, y = validate_data(estimator, X, y, ensure_min_samples=2, **_CURVES)
-    check_classification_targets(y)
-    return X, y, grid if estimator.grid is None else estimator.grid
+def _training_data(estimator: Any, X: Any, y: Any) -> tuple[Any, Any]:
+    """Plain arrays get scikit-learn's checks and messages. Containers go to the library whole."""
+    if not is_container(X):
+        checked, labels = validate_data(estimator, X, y, ensure_min_samples=2, **_CURVES)
+        X, y = checked, y if np.ma.isMaskedArray(y) else labels
+    elif hasattr(X, "shape"):
+        validate_data(estimator, X, skip_check_array=True)
+    check_classification_targets(as_labels(y, "y"))
+    return X, y
 
 
-def _new_data(estimator: Any, X: Any) -> tuple[np.ndarray, Any]:
+def _new_data(estimator: Any, X: Any) -> Any:
     check_is_fitted(estimator)
-    X, grid = unwrap(X)
-    return validate_data(
-        estimator, X, reset=False, **_CURVES
-    ), grid if estimator.grid is None else None
+    if is_container(X) or not hasattr(estimator, "n_features_in_"):
+        return X
+    return validate_data(estimator, X, reset=False, **_CURVES)
+
+
+def _as_table(votes: Float[np.ndarray, "p G m"]) -> Float[np.ndarray, "m G*p"]:
+    return votes.T.astype(np.float64).reshape(votes.shape[2], -1)
 
 
 class FKNNClassifier(ClassifierMixin, BaseEstimator):
@@ -81,10 +94,27 @@ class FKNNClassifier(ClassifierMixin, BaseEstimator):
         self.tol = tol
         self.max_iter = max_iter
 
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """If `deep`, also the penalty's fields, such as `penalty__ridge`."""
+        nested = fields(self.penalty) if deep and isinstance(self.penalty, fk.Penalty) else ()
+        own = {f"penalty__{field.name}": getattr(self.penalty, field.name) for field in nested}
+        return super().get_params(deep) | own
+
+    def set_params(self, **params: Any) -> Self:
+        """Also takes the penalty's fields, such as `penalty__ridge`."""
+        nested = {key[9:]: params.pop(key) for key in list(params) if key.startswith("penalty__")}
+        super().set_params(**params)
+        if unknown := [key for key in nested if f"penalty__{key}" not in self.get_params()]:
+            raise ValueError(
+                f"penalty={self.penalty!r} has no {unknown[0]!r}; set a penalty that has"
+            )
+        self.penalty = replace(self.penalty, **nested) if nested else self.penalty
+        return self
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Fit the model. `sample_weight` and `groups` are `fit`'s `weights` and `groups`."""
-        X, y, grid = _training_data(self, X, y)
-        options = self.get_params(deep=False) | {"grid": grid}
+        X, y = _training_data(self, X, y)
+        options = self.get_params(deep=False)
         key = options.pop("random_state")
         key = key if isinstance(key, int) else check_random_state(key).randint(2**31 - 1)
         self.model_ = fk.fit(X, y, weights=sample_weight, groups=groups, key=key, **options)
@@ -94,8 +124,8 @@ class FKNNClassifier(ClassifierMixin, BaseEstimator):
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Probabilities, with columns in the order of `classes_`."""
-        X, grid = _new_data(self, X)
-        return fk.predict_proba(self.model_, X, grid=grid)
+        X = _new_data(self, X)
+        return fk.predict_proba(self.model_, X)
 
     def predict(self, X: Any) -> np.ndarray:
         """The most probable classes."""
@@ -113,6 +143,8 @@ class FKNNTransformer(TransformerMixin, BaseEstimator):
 
     `fit_transform` leaves each training case out, so that the next step of a pipeline does not
     learn from cases that voted for themselves. It therefore differs from `fit` then `transform`.
+    Members with many ties are counted out of fold there, and those for which all cases tie give the
+    class shares, since a tree could read a case's own label from their leave-one-out votes.
 
     Attributes:
         ensemble_: The members, which are automatic if `ensemble` is None.
@@ -123,32 +155,40 @@ class FKNNTransformer(TransformerMixin, BaseEstimator):
         self.ensemble = ensemble
         self.grid = grid
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
         """Keep the training curves and their labels."""
-        X, y, grid = _training_data(self, X, y)
-        cases, self.ensemble_ = with_ensemble(read_cases(X, y, grid), self.ensemble, copies=2)
-        self.classes_, self._cases = cases.classes.array(), cases
+        cases = read_cases(*_training_data(self, X, y), self.grid, groups)
+        self._cases, self.ensemble_ = with_ensemble(cases, self.ensemble, copies=2)
+        self.classes_ = cases.classes.array()
         return self
 
     def transform(self, X: Any) -> np.ndarray:
         """The posteriors of new curves."""
-        X, grid = _new_data(self, X)
-        return self._posteriors(self._cases.read_new(X, grid))
+        X = _new_data(self, X)
+        check_k(self.ensemble_, len(self._cases))
+        members, new = np.arange(len(self.ensemble_)), self._cases.read_new(X)
+        return _as_table(checked_votes(self._cases, self.ensemble_, members, new))
 
-    def fit_transform(self, X: Any, y: Any = None, **_: Any) -> np.ndarray:
-        """Fit, and return the leave-one-out posteriors of the training curves."""
-        return self.fit(X, y)._posteriors(None)
+    def fit_transform(self, X: Any, y: Any = None, groups: Any = None, **others: Any) -> np.ndarray:
+        """Fit, and return the posteriors of the training curves, each without its own group."""
+        if others:
+            warn(f"FKNNTransformer ignores {', '.join(others)}")
+        self.fit(X, y, groups)
+        return _as_table(training_votes(self._cases, self.ensemble_))
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        """Names of the form "class | member"."""
+        """Names of the form "class | member", with the member's ID if another reads the same."""
         check_is_fitted(self)
-        return np.array(
-            [f"{g} | {m}" for g in self.classes_ for m in self.ensemble_.members], object
-        )
-
-    def _posteriors(self, query: Any) -> np.ndarray:
-        w = checked_votes(self._cases, self.ensemble_, np.arange(len(self.ensemble_)), query).T
-        return w.astype(np.float64).reshape(len(w), -1)
+        if input_features is not None:
+            known = getattr(self, "feature_names_in_", input_features)
+            if list(input_features) != list(known):
+                raise ValueError("input_features is not equal to feature_names_in_")
+            if len(input_features) != (size := getattr(self, "n_features_in_", len(known))):
+                raise ValueError(f"input_features should have length equal to the {size} features")
+        names = [str(member) for member in self.ensemble_.members]
+        uses = Counter(names)
+        names = [name if uses[name] == 1 else f"{name} #{i}" for i, name in enumerate(names, 1)]
+        return np.array([f"{label} | {name}" for label in self.classes_ for name in names], object)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

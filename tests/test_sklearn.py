@@ -2,11 +2,13 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import pytest
 from numpy.testing import assert_array_equal
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.tree import DecisionTreeClassifier
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import fknn_jax as fk
@@ -49,9 +51,13 @@ def test_in_a_grid_search():
 def test_the_transformer_yields_the_posteriors():
     (x, y), (new, truth) = bumps(height=3), bumps(1, height=3)
     transformer = FKNNTransformer(SMALL)
-    assert_array_equal(
-        transformer.fit_transform(x, y), np.reshape(fk.posteriors(SMALL, x, y, 3), (60, -1))
-    )
+    expected = np.array(fk.posteriors(SMALL, x, y, 3))
+    empty = [
+        m.semimetric == fk.semimetrics.Mean() and m.centred and not m.derivative
+        for m in SMALL.members
+    ]
+    expected[:, :, empty] = 1 / 3
+    assert_array_equal(transformer.fit_transform(x, y), expected.reshape(60, -1))
     assert transformer.get_feature_names_out()[len(SMALL)] == "1 | Eucl, a=0, k=1"
     assert make_pipeline(transformer, LogisticRegression()).fit(x, y).score(new, truth) > 0.85
 
@@ -63,3 +69,34 @@ def test_a_numeric_header_is_the_grid(model):
         table, y
     )
     assert_array_equal(classifier.predict_proba(table.iloc[:, ::-1]), fk.predict_proba(model, x))
+
+
+def test_the_transformer_leaves_out_groups():
+    (x, y), groups = bumps(), np.arange(60) // 4
+    ensemble = fk.ensemble(fk.semimetrics.Eucl(), k=(1, 5))
+    expected = np.reshape(fk.posteriors(ensemble, x, y, 3, groups=groups), (60, -1))
+    assert np.allclose(FKNNTransformer(ensemble).fit_transform(x, y, groups=groups), expected)
+
+
+@pytest.mark.parametrize("levels", [1, 3])
+def test_tied_cases_do_not_reveal_their_own_label(levels):
+    rng = np.random.default_rng(0)
+    x, y = rng.integers(levels, size=(300, 1)), rng.integers(2, size=300)
+    table = FKNNTransformer(fk.ensemble(fk.semimetrics.Numeric(), k=5)).fit_transform(x, y)
+    assert DecisionTreeClassifier().fit(table, y).score(table, y) < 0.7  # A leak gives 1.
+
+
+def test_feature_names_are_distinct_and_checked():
+    twins = fk.ensemble([fk.semimetrics.Sorted(1, 9), fk.semimetrics.Sorted(1, 9, 4)], k=1)
+    fitted = FKNNTransformer(twins).fit(*bumps())
+    assert len(set(fitted.get_feature_names_out())) == 6
+    with pytest.raises(ValueError, match="input_features"):
+        fitted.get_feature_names_out(["only one"])
+
+
+def test_a_grid_search_can_set_the_ridge():
+    classifier = FKNNClassifier().set_params(penalty=fk.Cats(), penalty__ridge=2.0)
+    assert classifier.penalty == fk.Cats(2.0)
+    assert classifier.get_params()["penalty__ridge"] == 2
+    with pytest.raises(ValueError, match="has no 'ridge'"):
+        FKNNClassifier().set_params(penalty__ridge=2.0)

@@ -24,9 +24,7 @@ print(np.mean((p - np.eye(5)[codes_new]) ** 2))"""
 
 
 def fresh(job, data, **settings):
-    environment = {
-        k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"
-    } | settings
+    environment = os.environ | {"FKNN_CACHE_DIR": ""} | settings
     command = [sys.executable, "-c", FRAME.format(job), data]
     return lambda: float(
         subprocess.check_output(command, env=environment, cwd=Path(__file__).parent)
@@ -42,10 +40,7 @@ if __name__ == "__main__":
         jobs = {name: fresh(job, data) for name, job in JOBS.items()}
         peer = JOBS["scikit-learn and L-BFGS-B"]  # Threaded BLAS can slow its small products.
         jobs["the same with one BLAS thread"] = fresh(peer, data, OPENBLAS_NUM_THREADS="1")
-        cache = {
-            "JAX_COMPILATION_CACHE_DIR": f"{folder}/cache",
-            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-        }
-        jobs["fknn_jax with JAX's persistent cache"] = fresh(JOBS["fknn_jax"], data, **cache)
+        cache = {"FKNN_CACHE_DIR": f"{folder}/programs"}
+        jobs["fknn_jax with its programs on disk"] = fresh(JOBS["fknn_jax"], data, **cache)
         for name, (_, seconds, brier) in alternate(jobs, rounds=2).items():
             print(f"{name}: {seconds:.1f} s, Brier score {brier:.4f}")

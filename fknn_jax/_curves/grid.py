@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from fknn_jax._runtime.checks import unmasked
 from fknn_jax._runtime.sizes import BLOCK, TILED, room, round_up
 
 Positions = tuple[float, ...]
@@ -14,7 +15,7 @@ Positions = tuple[float, ...]
 def as_grid(points: Any, name: str = "grid") -> Positions:
     """Check that `points` is finite and strictly rising or falling, and make it hashable."""
     try:
-        grid = np.asarray(points, dtype=np.float64)
+        grid = np.asarray(unmasked(points), dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"{name} must be one sequence of numbers; for per-curve grids use fk.resample first"

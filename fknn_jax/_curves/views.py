@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from fknn_jax._runtime.arrays import AnyArray, matmul, namespace
+from fknn_jax._runtime.arrays import AnyArray, matmul
 from fknn_jax._runtime.compiling import compiled
 
 View = tuple[bool, int]
@@ -65,32 +65,6 @@ class Calculus:
 def resolution(dtype: np.dtype) -> float:
     """The relative error allowed for one rounded value. float64 can afford to be generous."""
     return float(np.finfo(dtype).eps) * (1 if dtype == np.float32 else 16)
-
-
-def units_of(train: Float[AnyArray, "T n"]) -> tuple[AnyArray, AnyArray]:
-    """An offset and a unit that bring the training curves into [-2, 2].
-
-    The offset is the point of their range nearest zero, so removing it makes no value larger,
-    and the unit is a power of two, so dividing by it is exact.
-    """
-    xp = namespace(train)
-    low, high = train.min(), train.max()
-    offset = xp.clip(xp.zeros_like(low), low, high)
-    reach = xp.maximum(high - offset, offset - low)
-    reach = xp.where(reach > 0, reach, xp.abs(offset))
-    return offset, xp.ldexp(xp.ones_like(low), xp.frexp(reach)[1] - 1)
-
-
-def standardise(
-    x: Float[AnyArray, "T n"], offset: AnyArray, unit: AnyArray, dtype: np.dtype
-) -> tuple[Float[AnyArray, "T n"], Float[AnyArray, ""], Float[AnyArray, ""]]:
-    """Change units first and round to `dtype` second, so that a large offset costs no digits."""
-    with np.errstate(over="ignore"):
-        return (
-            ((x - offset) / unit).astype(dtype),
-            (offset / unit).astype(dtype),
-            unit.astype(dtype),
-        )
 
 
 @compiled(n_static=1)

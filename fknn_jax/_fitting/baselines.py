@@ -60,7 +60,7 @@ def estimate_average(cases: Cases, ensemble: Ensemble, recipe: Recipe) -> Model:
     votes = checked_votes(cases, ensemble, distinct_members(ensemble))
     ones = np.ones(len(ensemble))
     columns = columns_of(votes, cases, ensemble, ones, recipe)
-    require_information(columns)
+    require_information(columns, cases)
     usable = np.isfinite(columns.factors)
     truth = np.eye(cases.n_classes)[cases.codes].T
     errors = ((votes - truth) * np.sqrt(cases.weights)).astype(votes.dtype)

@@ -56,7 +56,7 @@ def columns_of(
         column = np.array([first.setdefault(v.tobytes(), i) for i, v in enumerate(seen)])[column]
     factors = np.full(len(votes), np.inf)
     np.minimum.at(factors, column, penalty_weights)
-    factors[_is_empty(seen, cases)] = np.inf
+    factors[is_empty(seen, cases)] = np.inf
     sharing = (penalty_weights == factors[column]) & np.isfinite(penalty_weights)
     share = sharing / np.maximum(np.bincount(column, sharing), 1)[column]
 
@@ -86,16 +86,18 @@ def columns_of(
     )
 
 
-def require_information(columns: Columns) -> None:
-    if not np.isfinite(columns.factors).any() and not len(columns.term_mean):
-        raise ValueError(
-            "no usable member tells any two cases apart: are the curves all constant or identical?"
-        )
+def require_information(columns: Columns, cases: Cases) -> None:
+    if np.isfinite(columns.factors).any() or len(columns.term_mean):
+        return
+    if all((np.ptp(own.values, axis=0) == 0).all() for own in cases.x.values()):
+        raise ValueError("no member can tell two cases apart: the curves are constant or identical")
+    raise ValueError(
+        "every usable member gives all cases the same votes, so there is nothing to weigh; "
+        "use more cases, a smaller k or other semi-metrics"
+    )
 
 
-def _is_empty(
-    votes: Float[np.ndarray, "columns G n"], cases: Cases
-) -> Bool[np.ndarray, " columns"]:
+def is_empty(votes: Float[np.ndarray, "columns G n"], cases: Cases) -> Bool[np.ndarray, " columns"]:
     """Whether the votes are constant, or just the class shares that result when all cases tie."""
     present = cases.weights > 0
     ballots = np.eye(cases.n_classes)[cases.codes[present]]

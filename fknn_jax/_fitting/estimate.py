@@ -1,6 +1,5 @@
 """Fitting the logit to checked cases: the path, the criteria and the choice of lambda."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +15,7 @@ from fknn_jax._inputs.cases import Cases
 from fknn_jax._logit.path import Path
 from fknn_jax._model.model import Model, Origin, Recipe
 from fknn_jax._neighbours.posteriors import check_k, checked_votes
+from fknn_jax._runtime.checks import warn
 from fknn_jax._runtime.progress import progress
 
 
@@ -40,7 +40,7 @@ def estimate(
         return columns_of(votes, part, ensemble, penalty_weights, recipe)
 
     columns = columns_for(cases)
-    require_information(columns)
+    require_information(columns, cases)
     lambdas = _lambda_grid(columns, recipe)
     path = fit_columns([columns], lambdas[None], recipe, mesh)[0]
     criteria, out_of_fold, converged = _information(path, cases, recipe), None, path.converged
@@ -61,11 +61,10 @@ def estimate(
             f"the solver did not converge at lambda {lambdas[-1]:g}; raise max_iter or tol"
         )
     if not converged.all():
-        warnings.warn(
+        warn(
             f"{(~converged).sum()} of {len(lambdas)} lambdas did not converge and could not be "
             "chosen; raise max_iter or tol",
             ConvergenceWarning,
-            stacklevel=3,
         )
     return model
 

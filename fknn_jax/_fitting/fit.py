@@ -23,7 +23,8 @@ from fknn_jax._logit.interface import (
 )
 from fknn_jax._logit.penalties import Lasso, Penalty
 from fknn_jax._model.model import CRITERIA, Model, Recipe
-from fknn_jax._neighbours.posteriors import check_job_memory, check_k
+from fknn_jax._neighbours.budget import check_job_memory
+from fknn_jax._neighbours.posteriors import check_k
 from fknn_jax._runtime.checks import count, read_weights, seed_of
 
 DEFAULT_RIDGE = 10.0

@@ -3,9 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
-from fknn_jax._curves.grid import Positions, same_grid
+import numpy as np
+
+from fknn_jax._curves.grid import Grid, Positions, default_grid, same_grid
 from fknn_jax._ensemble.members import Ensemble, Name, covariate_label
+from fknn_jax._inputs.containers import as_positions
 from fknn_jax._inputs.covariates import Covariate, Covariates, read_covariates
+from fknn_jax._runtime.checks import warn
 
 MOVE = "fk.resample(x, grid, to=...) moves curves to another grid"
 
@@ -22,27 +26,60 @@ def bind(
     curves = dict.fromkeys((*ensemble.covariates, *ensemble.grids))
     x, grids = _rename(x, tuple(dict.fromkeys((*curves, *extra)))), dict(ensemble.grids)
     for name in curves:
-        grid = grids.get(name) or x[name].positions
+        grid = grids.get(name) or _own_grid(ensemble, name, x[name])
         grids[name] = grid[:: _direction(x, name, grid)]
     bound = ensemble if grids == ensemble.grids else Ensemble(ensemble.members, grids)
-    return bound, {
-        name: replace(c, grid=grids.get(name), is_channel=False) for name, c in x.items()
-    }
+    return bound, {name: _settled(own, grids.get(name)) for name, own in x.items()}
 
 
 def read_like(known: Covariates, x: Any, grid: Any = None) -> Covariates:
     """New cases, checked against the grids, categories and column names of bound covariates."""
     new = _rename(read_covariates(x, grid, known), tuple(known))
     for name, own in known.items():
-        step = _direction(new, name, own.grid or new[name].positions[:1])
-        for given, expected in zip(new[name].columns or (), own.columns or (), strict=False):
-            if given != expected:
-                raise ValueError(
-                    f"x has the column {given!r} where the training data had {expected!r}; put "
-                    "the columns in the same order, or pass an array if they are"
-                )
+        columns = new[name].columns
+        if own.columns and new[name].grid and len(own.columns) > 1 and own.columns[::-1] == columns:
+            step = -1
+        else:
+            same_header = grid is None and own.columns and own.columns == columns
+            checked = new | {name: replace(new[name], grid=None)} if same_header else new
+            step = _direction(checked, name, own.grid or new[name].positions[:1])
+            _check_columns(columns, own.columns)
         new[name] = replace(own, values=new[name].values[:, ::step])
     return new
+
+
+def _check_columns(given: tuple[str, ...] | None, known: tuple[str, ...] | None) -> None:
+    if given and known and len(given) == len(known) and given != known:
+        found, expected = next(
+            pair for pair in zip(given, known, strict=True) if pair[0] != pair[1]
+        )
+        raise ValueError(
+            f"x has the column {found!r} where the training data had {expected!r}; put the "
+            "columns in the same order, or pass an array if they are"
+        )
+
+
+def _settled(covariate: Covariate, grid: Positions | None) -> Covariate:
+    """A header that only repeats the grid is dropped, since it may be spelled in other ways."""
+    header = as_positions(covariate.columns)
+    repeats = grid and header and same_grid(tuple(header), grid)
+    return Covariate(
+        covariate.values, grid, covariate.levels, None if repeats else covariate.columns
+    )
+
+
+def _own_grid(ensemble: Ensemble, name: Name, covariate: Covariate) -> Positions:
+    """The covariate's, unless the members' positions make sense only as numbers of points."""
+    if covariate.binding or covariate.grid is None:
+        return covariate.positions
+    try:
+        for metric in {
+            member.semimetric for member in ensemble.members if member.covariate == name
+        }:
+            metric.constants_on(Grid(np.sort(covariate.grid)))
+    except ValueError:
+        return default_grid(covariate.length)
+    return covariate.grid
 
 
 def _direction(x: Covariates, name: Name, expected: Positions) -> int:
@@ -57,6 +94,12 @@ def _direction(x: Covariates, name: Name, expected: Positions) -> int:
         return 1
     if same_grid(given[::-1], expected):
         return -1
+    if not x[name].binding and expected == default_grid(len(expected)):
+        warn(
+            f"{where} has the positions {given[0]:g} … {given[-1]:g}, but is taken to be on the "
+            f"ensemble's grid, 1 … {len(expected)}; pass a plain array if that is right"
+        )
+        return 1
     raise ValueError(
         f"{where} is on another grid ({given[0]:g} … {given[-1]:g}) than the ensemble "
         f"({expected[0]:g} … {expected[-1]:g}); {MOVE}"

@@ -1,6 +1,6 @@
 """The checked training data: the one record that every later stage takes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,12 +8,14 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from fknn_jax._ensemble.members import Ensemble, Name
+from fknn_jax._curves.units import wild_curves
+from fknn_jax._ensemble.members import Ensemble, Name, covariate_label
 from fknn_jax._inputs.binding import bind, read_like
+from fknn_jax._inputs.containers import check_same_order
 from fknn_jax._inputs.covariates import Covariates, n_cases, read_covariates
 from fknn_jax._inputs.labels import Classes, read_classes, read_groups
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, static, working_dtype
-from fknn_jax._runtime.checks import read_weights
+from fknn_jax._runtime.checks import read_weights, warn
 
 
 @jax.tree_util.register_dataclass
@@ -87,6 +89,8 @@ def read_cases(
     unpenalised: Sequence[str] = (),
     ordinal: Any = False,
 ) -> Cases:
+    first = next(iter(x.values()), None) if isinstance(x, Mapping) else x
+    check_same_order({"x": first, "y": y, "groups": groups, "weights": weights})
     x = read_covariates(x, grid)
     if is_traced(x, y):
         raise TypeError(
@@ -104,5 +108,19 @@ def read_cases(
                 f"unpenalised names {name!r}, so x must be a dict with one value per case there"
             )
     dtype = working_dtype(*[own.values for own in x.values() if not own.levels] or [weights])
+    _check_sizes(x)
     groups, codes = read_groups(groups, n), codes.astype(np.int32)
     return Cases(x, codes, weights, groups, Classes.of(classes), dtype.name, tuple(x), names)
+
+
+def _check_sizes(x: Covariates) -> None:
+    for name, own in x.items():
+        varying = (own.values != own.values[:1]).any(axis=0)
+        if (wild := wild_curves(own.values, varying, np.dtype(np.float32))).any():
+            curve = own.values[wild.argmax()]
+            point = np.abs(curve * varying).argmax()
+            warn(
+                f"case {wild.argmax()} has the value {curve[point]:g} at point {point} of "
+                f"{covariate_label(name) if len(x) > 1 else 'x'}, far beyond the other cases. If "
+                "it stands for no data, make it NaN and use fk.resample: it misleads regressions."
+            )

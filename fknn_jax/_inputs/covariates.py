@@ -10,11 +10,15 @@ from jaxtyping import Float
 
 from fknn_jax._curves.grid import Positions, as_grid, default_grid
 from fknn_jax._ensemble.members import Name, covariate_label
-from fknn_jax._inputs.containers import column_names, unwrap
+from fknn_jax._inputs.containers import Unwrapped, check_layout, check_same_order, facing, unwrap
+from fknn_jax._inputs.labels import check_spelling
 from fknn_jax._runtime.arrays import AnyArray, is_traced, static
-from fknn_jax._runtime.checks import as_floats, is_missing
+from fknn_jax._runtime.checks import as_floats, is_missing, unmasked, warn
 
-RESAMPLE = "put the curves on one grid with fk.resample(x, grid) first"
+RESAMPLE = (
+    "put the curves on one grid with fk.resample(x, grid) first, or, if it is the channels that "
+    "differ, pass a dict with an array for each"
+)
 
 
 @jax.tree_util.register_dataclass
@@ -28,9 +32,11 @@ class Covariate:
     levels: tuple[str, ...] | None = static(default=None)
     """The categories that the values index."""
     columns: tuple[str, ...] | None = static(default=None)
-    """The header of a DataFrame, unless that is the grid."""
+    """A table's header unless that is the grid, or else the channel's name."""
     is_channel: bool = static(default=False)
     """Whether it is known only by its place in an array, and not by a key."""
+    binding: bool = static(default=True)
+    """Whether a conflict with `grid` is an error."""
 
     @property
     def length(self) -> int:
@@ -54,7 +60,7 @@ def rows_of(x: Covariates, cases: Any) -> Covariates:
 
 def read_covariates(x: Any, grid: Any = None, like: Covariates | None = None) -> Covariates:
     """Check `x`. Categories get the codes that they have in `like`, and unseen ones -1."""
-    covariates = _entries(x, like) if isinstance(x, Mapping) else _channels(x)
+    covariates = _entries(x, grid, like) if isinstance(x, Mapping) else _channels(x, grid, like)
     if len({len(own.values) for own in covariates.values()}) > 1:
         counts = ", ".join(f"{name!r} has {len(own.values)}" for name, own in covariates.items())
         raise ValueError(f"the covariates differ in their number of cases: {counts}")
@@ -67,60 +73,74 @@ def read_covariates(x: Any, grid: Any = None, like: Covariates | None = None) ->
     return {name: _with_grid(own, name, grid.get(name)) for name, own in covariates.items()}
 
 
-def _channels(x: Any) -> Covariates:
-    array, grid = _numbers(x, "x")
+def _channels(x: Any, grid: Any, like: Covariates | None) -> Covariates:
+    found = _numbers(x, "x", next(iter(like.values())) if like else None, grid)
+    array = found.values
     if array.ndim not in (2, 3):
         hint = "; for a single curve pass x[None]" if array.ndim == 1 else ""
         raise ValueError(f"x must have shape (n, T) or (n, channels, T), not {array.shape}{hint}")
-    channels = [array] if array.ndim == 2 else array.swapaxes(0, 1)
-    columns = column_names(x)
-    return {c: Covariate(a, grid, None, columns, is_channel=True) for c, a in enumerate(channels)}
+    return {
+        c: Covariate(values, found.grid, None, _header(found, c), True, found.binding)
+        for c, values in enumerate([array] if array.ndim == 2 else array.swapaxes(0, 1))
+    }
 
 
-def _entries(x: Mapping[Name, Any], like: Covariates | None) -> Covariates:
+def _header(found: Unwrapped, channel: int) -> tuple[str, ...] | None:
+    return found.channels[channel : channel + 1] if found.channels else found.columns
+
+
+def _entries(x: Mapping[Name, Any], grid: Any, like: Covariates | None) -> Covariates:
     if not x:
         raise ValueError("x is an empty dict")
+    check_same_order({f"x[{name!r}]": column for name, column in x.items()})
     covariates = {}
     for name, column in x.items():
-        what, known = f"x[{name!r}]", like[name].levels if like and name in like else None
-        if known or (like is None and _is_categorical(column)):
-            covariates[name] = _categories(column, what, known)
+        what, known = f"x[{name!r}]", (like or {}).get(name)
+        if (known and known.levels) or (like is None and _is_categorical(column)):
+            covariates[name] = _categories(column, what, known.levels if known else None)
             continue
-        array, grid = _numbers(column, what)
+        found = _numbers(column, what, known, grid.get(name) if isinstance(grid, Mapping) else grid)
+        array = found.values
         if array.ndim not in (1, 2) and (array.ndim != 3 or array.shape[1] != 1):
             raise ValueError(f"{what} must have shape (n, T) or (n,), not {array.shape}")
-        covariates[name] = Covariate(
-            array.reshape(len(array), -1), grid, None, column_names(column)
-        )
+        values = array.reshape(len(array), -1)
+        covariates[name] = Covariate(values, found.grid, None, found.columns, False, found.binding)
     return covariates
 
 
 def _with_grid(covariate: Covariate, name: Name, given: Any) -> Covariate:
-    """A grid that is passed overrides one that came with the data."""
-    if given is None and covariate.grid is None:
-        return covariate
-    grid = as_grid(covariate.grid, "the grid of x") if given is None else as_grid(given)
+    """A grid that is passed overrides one that came with the data, but not its direction."""
+    if given is None:
+        grid = None if covariate.grid is None else as_grid(covariate.grid, "the grid of x")
+        return replace(covariate, grid=grid)
+    grid = as_grid(given)
     if len(grid) != covariate.length:
         raise ValueError(
             f"grid has {len(grid)} points, but {covariate_label(name)} of x has "
             f"{covariate.length}; covariates of different lengths need a dict of grids"
         )
-    return replace(covariate, grid=grid)
+    return replace(covariate, grid=facing(grid, covariate.grid), binding=True)
 
 
-def _numbers(x: Any, what: str) -> tuple[AnyArray, Any]:
-    """A float array, and the grid that came with it, if any."""
+def _numbers(x: Any, what: str, known: Covariate | None, grid: Any) -> Unwrapped:
+    """With `values` as a finite float array, and one grid for all curves or none."""
     if is_traced(x) and isinstance(x, jax.Array):
-        return x.astype(jax.dtypes.result_type(x, 1.0, np.float32)), None
-    x, grid = unwrap(x)
-    array = as_floats(x, what, if_ragged=RESAMPLE)
+        return Unwrapped(x.astype(jax.dtypes.result_type(x, 1.0, np.float32)))
+    sized = hasattr(grid, "__len__") and not isinstance(grid, Mapping)
+    found = unwrap(x, what, known.length if known else len(grid) if sized else None, bool(known))
+    array = as_floats(found.values, what, if_ragged=RESAMPLE)
     if array.ndim and array.size == 0:
         raise ValueError(f"{what} is empty: its shape is {array.shape}")
     if array.ndim and not np.isfinite(array).all():
         where = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
         advice = "; fk.resample(x, grid) fills missing points" if array.ndim > 1 else ""
         raise ValueError(f"{what} has non-finite values (NaN or inf), first at {where}{advice}")
-    return array, grid
+    if known is None:
+        check_layout(array, what)
+    if found.grid is not None and np.ndim(found.grid[0]):
+        warn(f"the curves of {what} have different positions, which were ignored; see fk.resample")
+        found = found._replace(grid=None)
+    return found._replace(values=array)
 
 
 def _is_categorical(column: Any) -> bool:
@@ -128,11 +148,12 @@ def _is_categorical(column: Any) -> bool:
         return True
     if is_traced(column) or not hasattr(column, "__len__") or hasattr(column, "columns"):
         return False
-    return any(isinstance(v, str | bytes | bool | np.bool_) for v in column)
+    values = column if isinstance(column, list | tuple) else np.atleast_1d(column)
+    return any(isinstance(v, str | bytes | bool | np.bool_) for v in values)
 
 
 def _categories(column: Any, what: str, known: tuple[str, ...] | None) -> Covariate:
-    array = np.asarray(column, dtype=object)
+    array = np.asarray(unmasked(column), dtype=object)
     if array.ndim != 1 or array.size == 0:
         raise ValueError(f"{what} is categorical and must have shape (n,), not {array.shape}")
     if (missing := is_missing(array)).any():
@@ -142,5 +163,7 @@ def _categories(column: Any, what: str, known: tuple[str, ...] | None) -> Covari
         whole = [bool(v) if v in (0, 1) else v for v in whole]
     names = [str(value) for value in whole]
     levels = tuple(sorted(set(names))) if known is None else known
+    if known is None:
+        check_spelling(levels, what)
     codes = {level: code for code, level in enumerate(levels)}
     return Covariate(np.array([[codes.get(name, -1)] for name in names], np.float32), levels=levels)

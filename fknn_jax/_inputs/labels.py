@@ -1,12 +1,13 @@
 """Labels of any type, and the other things that come one per case."""
 
+import unicodedata
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from jaxtyping import Int
 
-from fknn_jax._runtime.checks import is_missing
+from fknn_jax._runtime.checks import is_missing, unmasked, warn
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ def as_labels(labels: Any, name: str, n: int | None = None) -> np.ndarray:
     mixed = isinstance(labels, list | tuple) and (
         any(isinstance(v, tuple) for v in labels) or len({isinstance(v, str) for v in labels}) > 1
     )
-    array = np.fromiter(labels, object, len(labels)) if mixed else np.asarray(labels)
+    array = np.fromiter(labels, object, len(labels)) if mixed else np.asarray(unmasked(labels))
     if array.dtype.kind == "T":
         array = array.astype(object)
     if array.ndim == 2 and array.shape[1] == 1:
@@ -61,6 +62,19 @@ def encode(labels: np.ndarray) -> tuple[np.ndarray, Int[np.ndarray, " n"]]:
         return classes, codes_in(labels, classes)
 
 
+def check_spelling(distinct: Any, name: str) -> None:
+    """Warn of labels that are probably one, typed in two ways."""
+    seen: dict[str, str] = {}
+    for label in (str(label) for label in distinct if isinstance(label, str)):
+        plain = "".join(unicodedata.normalize("NFKC", label).casefold().split())
+        if seen.setdefault(plain, label) != label:
+            warn(
+                f"{name} has both {seen[plain]!r} and {label!r}, which differ only in case or "
+                "spacing, and are kept apart"
+            )
+            return
+
+
 def codes_in(labels: np.ndarray, classes: np.ndarray) -> Int[np.ndarray, " n"]:
     index = {label: code for code, label in enumerate(classes.tolist())}
     try:
@@ -72,6 +86,7 @@ def codes_in(labels: np.ndarray, classes: np.ndarray) -> Int[np.ndarray, " n"]:
 def read_classes(y: Any, n: int, ordinal: Any = False) -> tuple[np.ndarray, Int[np.ndarray, " n"]]:
     """The classes, sorted or in their ordinal order, and the codes."""
     classes, codes = encode(as_labels(y, "y", n))
+    check_spelling(classes, "y")
     if len(classes) < 2:
         raise ValueError(f"y has a single class, {classes.tolist()[0]!r}; at least two are needed")
     if len(classes) == n:
@@ -92,4 +107,8 @@ def read_classes(y: Any, n: int, ordinal: Any = False) -> tuple[np.ndarray, Int[
 
 
 def read_groups(groups: Any, n: int) -> Int[np.ndarray, " n"] | None:
-    return None if groups is None else encode(as_labels(groups, "groups", n))[1]
+    if groups is None:
+        return None
+    distinct, codes = encode(as_labels(groups, "groups", n))
+    check_spelling(distinct, "groups")
+    return codes

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from fknn_jax._curves.grid import as_grid
-from fknn_jax._inputs.containers import unwrap
+from fknn_jax._inputs.containers import check_layout, facing, unwrap
 from fknn_jax._runtime.checks import as_floats
 from fknn_jax._runtime.limits import check_memory
 
@@ -33,7 +33,7 @@ def resample(
         x: The curves, `(n, T)` or `(n, channels, T)`, or a list of `(T_i,)` or `(channels, T_i)`
             arrays. NaN marks a missing point.
         grid: The positions, rising or falling: one grid for all curves, or one for each. By
-            default that of an `FDataGrid`, or a DataFrame's numeric header.
+            default those that come with `x`, such as a table's numeric header.
         to: The target grid, such as that of the training data, or a number of evenly spaced
             points. By default the grid that the curves share, or else an even grid over the
             range of all curves, with as many points as the longest.
@@ -46,9 +46,12 @@ def resample(
             outside the data.
         TypeError: The input does not consist of real numbers.
     """
-    x, own_grid = unwrap(x)
-    grid = own_grid if grid is None else grid
-    curves = _as_curves(x)
+    found = unwrap(x, length=None if grid is None or _is_per_curve(grid) else len(as_grid(grid)))
+    curves = _as_curves(found.values)
+    if grid is None:
+        grid = found.grid
+    elif found.grid is not None and not _is_per_curve(grid) and not _is_per_curve(found.grid):
+        grid = facing(as_grid(grid), found.grid)
     if grid is None:
         longest = max(curve.shape[-1] for curve in curves)
         target = _target(to, [np.arange(1.0, longest + 1)], curves)
@@ -83,7 +86,8 @@ def _as_curves(x: Any) -> list[Curve]:
         raise TypeError("x is a dict of covariates. Resample each of them on its own.")
     items = x if isinstance(x, list | tuple) else np.atleast_1d(np.asanyarray(x))
     curves = [
-        as_floats(item, f"Curve {i}", "fill them up with NaN") for i, item in enumerate(items)
+        as_floats(item, f"Curve {i}", "fill them up with NaN, or resample each channel alone")
+        for i, item in enumerate(items)
     ]
     if not curves:
         raise ValueError("x holds no curves.")
@@ -100,6 +104,8 @@ def _as_curves(x: Any) -> list[Curve]:
             )
         if np.isinf(curve).any():
             raise ValueError(f"Curve {i} has an infinite value. Make it NaN to interpolate it.")
+    if len({curve.shape for curve in curves}) == 1 and curves[0].ndim == 2:
+        check_layout(np.broadcast_to(curves[0], (len(curves), *curves[0].shape)), "x")
     return curves
 
 

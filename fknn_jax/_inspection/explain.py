@@ -14,7 +14,6 @@ from fknn_jax._model.predict import (
     active_members,
     baseline,
     contributions,
-    precision_of,
     probabilities,
     votes_on,
 )
@@ -97,8 +96,7 @@ def explain(model: Model, x: Any, case: int = 0, *, grid: Any = None) -> Explana
     new = rows_of(new, [case])
     members, codes = active_members(model), np.asarray(cases.voting_codes)
     votes = votes_on(model, members, new)
-    with precision_of(model):
-        rows = distances_to(cases, model.ensemble, members, new)
+    rows = distances_to(cases, model.ensemble, members, new)
 
     offset = baseline(model, new)[:, 0]
     by_member = np.zeros((len(model.ensemble), len(offset)))

@@ -12,6 +12,7 @@ from fknn_jax._logit.penalties import Penalty
 from fknn_jax._logit.solver import Settings
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, working_dtype
 from fknn_jax._runtime.checks import count, read_codes, read_weights
+from fknn_jax._runtime.mesh import gathered
 
 TOL = 1e-3
 MAX_ITER = 200
@@ -137,7 +138,7 @@ def _read_observations(
             f"not {weights.shape} and {terms.shape}"
         )
     w, weights, terms = (a if a.dtype == dtype else a.astype(dtype) for a in (w, weights, terms))
-    codes = read_codes(codes, n, w.shape[1])
+    w, codes, weights, terms = gathered((w, read_codes(codes, n, w.shape[1]), weights, terms))
     return Observations(
         w, codes, weights, terms, bool(intercept), bool(ordinal), members_first=False
     )

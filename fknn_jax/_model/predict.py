@@ -32,8 +32,11 @@ def predict_proba(
     """
     new = origin_of(model).cases.read_new(x, grid)
     members = active_members(model)
-    scores = contributions(model, members, votes_on(model, members, new, mesh)).sum(axis=0)
-    return probabilities(model, scores + baseline(model, new)).T
+    usual = jax.dtypes.canonicalize_dtype(np.float64)
+    with precision_of(model):
+        scores = contributions(model, members, votes_on(model, members, new, mesh)).sum(axis=0)
+        chances = probabilities(model, scores + baseline(model, new)).T
+        return chances.astype(usual) if is_traced(chances) else chances
 
 
 def predict(model: Model, x: Any, *, grid: Any = None, mesh: Mesh | None = None) -> np.ndarray:
@@ -84,7 +87,8 @@ def baseline(model: Model, new: Covariates) -> Float[AnyArray, "scores m"]:
     if origin_of(model).recipe.method != "logit":
         return np.zeros((origin_of(model).cases.n_classes, 1))
     slopes, intercept = _chosen(model, model.path.term_coef), _chosen(model, model.path.intercept)
-    return intercept[:, None] + slopes @ origin_of(model).cases.terms(new).T
+    terms = origin_of(model).cases.terms(new)
+    return intercept[:, None] + (slopes[:, None] * terms[None]).sum(axis=2)
 
 
 def probabilities(model: Model, scores: Float[AnyArray, "scores m"]) -> Float[AnyArray, "G m"]:

@@ -1,11 +1,12 @@
 """Saving and loading models. The format is described in docs/saving.md."""
 
-import io
 import json
 import os
+import shutil
 import uuid
 import zipfile
 import zlib
+from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path as FilePath
 from typing import Any
@@ -19,10 +20,12 @@ from fknn_jax._inputs.labels import Classes
 from fknn_jax._logit.path import Path
 from fknn_jax._model.descriptions import Functions, Refusal, describe, rebuild
 from fknn_jax._model.model import Model, Origin, Recipe, origin_of
-from fknn_jax._runtime.limits import check_memory
+from fknn_jax._neighbours.budget import check_job_memory
+from fknn_jax._runtime.limits import TooLarge, check_memory
 
 FORMAT = "fknn_jax model"
 VERSION = 2
+MOST_DERIVATIVES = 1000
 
 
 def save(model: Model, path: str | os.PathLike[str]) -> None:
@@ -37,6 +40,8 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
     draft = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with open(draft, "xb") as file:
+            if target.exists():  # Before any curve is written.
+                _inherit_access(target, draft)
             with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
                 archive.writestr("model.json", json.dumps(header))
                 for name, array in arrays.items():
@@ -47,6 +52,13 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _inherit_access(old: FilePath, new: FilePath) -> None:
+    shutil.copymode(old, new)
+    with suppress(OSError, AttributeError):  # Only root can give a file away.
+        os.chown(new, -1, old.stat().st_gid)
+        os.chown(new, old.stat().st_uid, -1)
 
 
 def load(path: str | os.PathLike[str], *, functions: Functions | None = None) -> Model:
@@ -66,12 +78,9 @@ def load(path: str | os.PathLike[str], *, functions: Functions | None = None) ->
                 check_memory(sum(entry.file_size for entry in archive.infolist()), str(path))
                 header = json.loads(archive.read("model.json"))
                 _check_version(header, path)
-                entries = {
-                    name: io.BytesIO(archive.read(f"{name}.npy")) for name in header["arrays"]
-                }
-            arrays = {name: np.load(entry, allow_pickle=False) for name, entry in entries.items()}
+                arrays = {name: _read_array(archive, name) for name in header["arrays"]}
             return _rebuild(_upgraded(header), arrays, functions or {})
-        except Refusal as error:
+        except (Refusal, TooLarge) as error:
             raise ValueError(str(error)) from None
         except (
             zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, MemoryError,
@@ -80,6 +89,14 @@ def load(path: str | os.PathLike[str], *, functions: Functions | None = None) ->
             raise ValueError(
                 f"{path} is truncated, damaged or not a fknn_jax model ({error})"
             ) from error
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    with archive.open(f"{name}.npy") as entry:
+        array = np.lib.format.read_array(entry, allow_pickle=False)
+        if entry.read(1):  # Reaching the end also verifies the checksum.
+            raise ValueError(f"{name} is longer than its header says")
+    return array
 
 
 def _check_version(header: dict[str, Any], path: Any) -> None:
@@ -173,8 +190,10 @@ def _rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray], functions: F
     path = Path(*(arrays[f"path/{field.name}"] for field in fields(Path)))
     sound = path.coef[header["index"]].shape[-1] == len(arrays["scale"]) == len(members)
     sound &= all(own.values.shape == (len(cases), len(own.grid or [0])) for own in x.values())
+    sound &= all(m.k <= len(cases) and m.derivative <= MOST_DERIVATIVES for m in members)
     if not sound or not 0 <= cases.codes.min() <= cases.codes.max() < cases.n_classes:
         raise ValueError("its arrays do not fit together")
+    check_job_memory(ensemble, cases, copies=1, m=1)
     criteria = {name[9:]: a for name, a in arrays.items() if name.startswith("criteria/")}
     origin = Origin(
         cases, arrays["penalty_weights"], recipe, arrays.get("out_of_fold"), header["chosen_by"]

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._curves.views import Curves, resolution, stack_views, standardise, units_of
+from fknn_jax._curves.units import Units, units_of
+from fknn_jax._curves.views import Curves, resolution, stack_views
 from fknn_jax._ensemble.members import Ensemble, Name
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariates, n_cases, rows_of
@@ -50,7 +51,7 @@ class Index:
     """All that a search needs of the training cases, apart from their curves."""
 
     voters: Voters
-    units: dict[Name, tuple[AnyArray, AnyArray]]
+    units: dict[Name, Units]
     plan: Plan = static()
     batch_size: int = static()
     """The training cases are embedded this many at a time."""
@@ -65,14 +66,18 @@ class Index:
     def _batch(self, x: Covariates, cases: Int[np.ndarray, " m"], size: int) -> Batch:
         views, count = {}, np.int32(len(cases))
         for name, direction in self.plan.directions.items():
-            calculus, own = self.plan.calculus[name], x[name].values.T[::direction]
-            values, offset, unit = standardise(own, *self.units[name], self.plan.dtype)
+            calculus, units, dtype = self.plan.calculus[name], self.units[name], self.plan.dtype
+            values = units.apply(x[name].values, dtype).T[::direction]
             values = pad(pad(values, size), len(calculus.averaging), 0, axis=0)
+            with np.errstate(over="ignore"):
+                offset, unit = (units.offset / units.unit).astype(dtype), units.unit.astype(dtype)
             views[name] = stack_views(self.plan.views[name], values, offset, unit, count, calculus)
         return Batch(views, Queries(pad(cases, size, -1), count))
 
 
-def index_of(cases: Cases, ensemble: Ensemble, grouped: bool, tiled: bool) -> Index:
+def index_of(
+    cases: Cases, ensemble: Ensemble, dtype: np.dtype, grouped: bool, tiled: bool
+) -> Index:
     """If `grouped`, the cases' groups are left out whole; otherwise each case is its own group."""
     n, size = len(cases), TILED if tiled else capacity(len(cases))
     groups = np.asarray(cases.groups) if grouped and cases.groups is not None else np.arange(n)
@@ -86,8 +91,8 @@ def index_of(cases: Cases, ensemble: Ensemble, grouped: bool, tiled: bool) -> In
         np.int32(cases.n_classes),
         ladder(cases.n_classes, 16 if tiled else STRIDE),
     )
-    units = {name: units_of(on_host(cases.x[name].values)) for name in ensemble.covariates}
-    plan = plan_for(ensemble, np.dtype(cases.dtype), tiled)
+    units = {name: units_of(on_host(cases.x[name].values), dtype) for name in ensemble.covariates}
+    plan = plan_for(ensemble, dtype, tiled)
     return Index(voters, units, plan, BLOCK if tiled else size)
 
 

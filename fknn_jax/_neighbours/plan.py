@@ -9,13 +9,14 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from fknn_jax._curves.grid import Grid
+from fknn_jax._curves.grid import Grid, same_grid
 from fknn_jax._curves.views import Calculus, View
 from fknn_jax._ensemble.members import Ensemble, Member, Name, canonical
 from fknn_jax._neighbours.votes import Rule
 from fknn_jax._runtime.arrays import AnyArray, pad
 from fknn_jax._runtime.sizes import BLOCK, ladder, round_up
 from fknn_jax.semimetrics._base import ANY_LENGTH, Constants, Embed
+from fknn_jax.semimetrics._custom import UserFunction
 from fknn_jax.semimetrics._distances import STRIDE, Distance, Manhattan, Scalar
 from fknn_jax.semimetrics._learned import Learned
 
@@ -139,6 +140,14 @@ def plan_for(ensemble: Ensemble, dtype: np.dtype, tiled: bool) -> Plan:
         np.array(ids),
         np.searchsorted(ks, [member.k for member in members]),
     )
+
+
+@lru_cache(maxsize=16)
+def needs_float64(ensemble: Ensemble) -> bool:
+    """Whether a user's function gets a grid that float32 cannot resolve, such as Unix time."""
+    names = {m.covariate for m in ensemble.members if isinstance(m.semimetric, UserFunction)}
+    grids = [ensemble.grids[name] for name in names if len(ensemble.grids[name]) > 1]
+    return not all(same_grid(grid, tuple(np.array(grid, np.float32).tolist())) for grid in grids)
 
 
 def _prepare(member: Member, grid: Grid) -> tuple[Constants, Distance]:

@@ -10,14 +10,13 @@ from jaxtyping import Array, Float, Int
 from fknn_jax._ensemble.members import Ensemble
 from fknn_jax._inputs.binding import bind
 from fknn_jax._inputs.cases import Cases
+from fknn_jax._inputs.containers import check_same_order
 from fknn_jax._inputs.covariates import Covariates, n_cases, read_covariates
 from fknn_jax._inputs.labels import Classes, read_groups
+from fknn_jax._neighbours.budget import check_job_memory
 from fknn_jax._neighbours.sweep import sweep
 from fknn_jax._runtime.arrays import AnyArray, is_traced, working_dtype
 from fknn_jax._runtime.checks import count, read_codes
-from fknn_jax._runtime.limits import check_memory
-from fknn_jax._runtime.sizes import capacity
-from fknn_jax.semimetrics import Ridge
 
 
 def posteriors(
@@ -48,6 +47,7 @@ def posteriors(
     Returns:
         Posteriors of shape (cases, G, members), which sum to 1 over the classes.
     """
+    check_same_order({"x": x, "codes": codes, "groups": groups})
     ensemble, x = bind(ensemble, read_covariates(x))
     n, classes = n_cases(x), Classes.of(np.arange(count(n_classes, "n_classes")))
     if is_traced(groups):
@@ -84,17 +84,3 @@ def check_k(ensemble: Ensemble, voters: int, where: str = "") -> None:
     k = max(member.k for member in ensemble.members)
     if k > voters:
         raise ValueError(f"k = {k} is too large: only {voters} cases can be neighbours{where}")
-
-
-def check_job_memory(ensemble: Ensemble, cases: Cases, copies: int, m: int | None = None) -> None:
-    """Estimate the memory: some copies of the posteriors, the views, and any n × n matrices."""
-    n, p, members = capacity(len(cases)), len(ensemble), ensemble.members
-    views = {(member.covariate, member.centred, member.derivative) for member in members}
-    points = sum(cases.x[name].length for name, _, _ in views)
-    values = copies * (m or n) * cases.n_classes * p + 2 * (n + (m or 0)) * points
-    if any(isinstance(member.semimetric, Ridge) for member in members):
-        values += 8 * n * n
-    needed = values * np.dtype(cases.dtype).itemsize
-    check_memory(
-        needed, f"a job with {m or len(cases):,} cases, {cases.n_classes} classes and {p:,} members"
-    )

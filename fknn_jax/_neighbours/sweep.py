@@ -6,7 +6,8 @@ family. No program asks the host what to do next, so off the CPU all of them are
 """
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import zip_longest
@@ -24,9 +25,10 @@ from fknn_jax._inputs.covariates import Covariates, n_cases
 from fknn_jax._neighbours import tiles, whole
 from fknn_jax._neighbours.index import Batch, Index, Reference, embed, index_of
 from fknn_jax._neighbours.memory import memory_of
-from fknn_jax._neighbours.plan import Chunk, Family
+from fknn_jax._neighbours.plan import Chunk, Family, needs_float64
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, on_host
-from fknn_jax._runtime.mesh import map_on_mesh, n_devices
+from fknn_jax._runtime.checks import warn
+from fknn_jax._runtime.mesh import gathered, map_on_mesh, n_devices
 from fknn_jax._runtime.sizes import BLOCK, FEW, TILED, round_up
 from fknn_jax._runtime.threads import on_cpu, once, run_all
 from fknn_jax.semimetrics._distances import Features, Ties
@@ -46,8 +48,16 @@ def sweep(
     """The votes of the given members on `query`, or on the training cases, each left out."""
     x, known = (cases.x, True) if query is None else (query, False)
     if mesh is None and not is_traced(cases, x):
-        return _Search(cases, ensemble, query).votes(members)
-    index = index_of(cases, ensemble, grouped=known, tiled=False)
+        with _precision(cases, ensemble) as dtype:
+            return (
+                _Search(cases, ensemble, dtype, query)
+                .votes(members)
+                .astype(cases.dtype, copy=False)
+            )
+    if cases.dtype == "float32" and needs_float64(ensemble):
+        warn("float32 cannot tell the positions of the grid apart; subtract its first one from it")
+    cases, x = gathered((cases, x))
+    index = index_of(cases, ensemble, np.dtype(cases.dtype), grouped=known, tiled=False)
     [train], m = index.batches(on_host(cases.x), index.batch_size, True), n_cases(x)
     size = round_up(-(-m // n_devices(mesh)), BLOCK)
     if mesh is None:
@@ -103,11 +113,13 @@ def _embed(family: Family, chunk: Chunk, batch: Batch) -> Features:
 class _Search:
     """One sweep over concrete queries, or over the training cases if there are none."""
 
-    def __init__(self, cases: Cases, ensemble: Ensemble, query: Covariates | None) -> None:
+    def __init__(
+        self, cases: Cases, ensemble: Ensemble, dtype: np.dtype, query: Covariates | None
+    ) -> None:
         tiled, self.known = len(cases) <= TILED, query is None
         self.engine: Any = tiles if tiled else whole
         self.memory = memory_of(cases, ensemble)
-        build = partial(index_of, cases, ensemble, self.known, tiled)
+        build = partial(index_of, cases, ensemble, dtype, self.known, tiled)
         self.index: Index = build() if self.known else self.memory.recall("index", build)
         self.train = once(lambda: self.index.batches(on_host(cases.x), self.index.batch_size, True))
         self.shape = cases.n_classes, len(cases) if query is None else n_cases(query)
@@ -204,7 +216,15 @@ def distances_to(
     cases: Cases, ensemble: Ensemble, members: Int[np.ndarray, " p"], case: Covariates
 ) -> list[tuple[Float[np.ndarray, " n"], Callable[[np.ndarray], np.ndarray]]]:
     """Each member's distances from one new case, and its tolerance for ties at a radius."""
-    return _Search(cases, ensemble, case).distances(members)
+    with _precision(cases, ensemble) as dtype:
+        return _Search(cases, ensemble, dtype, case).distances(members)
+
+
+@contextmanager
+def _precision(cases: Cases, ensemble: Ensemble) -> Iterator[np.dtype]:
+    wide = cases.dtype == "float64" or needs_float64(ensemble)
+    with jax.enable_x64(wide):
+        yield np.dtype(np.float64 if wide else np.float32)
 
 
 def _tasks(families: tuple[Family, ...], wanted: Int[np.ndarray, " p"]) -> list[Task]:

@@ -1,6 +1,9 @@
 """Checks of arguments that several stages share. Each returns the value in its plain form."""
 
 import math
+import sys
+import warnings
+from types import FrameType
 from typing import Any
 
 import jax
@@ -9,6 +12,15 @@ from jaxtyping import Bool, Float, Int
 
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace
 from fknn_jax._runtime.limits import check_memory
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line that called the library."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").startswith("fknn_jax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def number(value: Any, name: str) -> float:
@@ -42,12 +54,12 @@ def as_floats(x: Any, what: str, if_ragged: str) -> Float[np.ndarray, "..."]:
     if hasattr(x, "toarray"):
         raise TypeError(f"{what} is a sparse matrix; pass {what}.toarray()")
     try:
-        array = np.asarray(x)
+        array = np.asarray(unmasked(x))
     except ValueError:
         raise ValueError(f"{what} has rows of unequal length; {if_ragged}") from None
     check_memory(32 * array.size, f"{what}, of shape {array.shape},")
     if array.dtype == object and array.size and np.ndim(array.flat[0]):
-        return as_floats([np.asarray(row).tolist() for row in array], what, if_ragged)
+        return as_floats(list(array), what, if_ragged)
     if array.dtype.kind in "cUSMm" or (array.dtype == object and array.ndim == 0):
         raise TypeError(f"{what} must hold real numbers, not {array.dtype} ({type(x).__name__})")
     if array.dtype == object:
@@ -59,14 +71,31 @@ def as_floats(x: Any, what: str, if_ragged: str) -> Float[np.ndarray, "..."]:
         raise TypeError(
             f"{what} must hold real numbers, with no label or id column: {error}"
         ) from None
-    return np.where(np.ma.getmaskarray(x), np.nan, array) if np.ma.is_masked(x) else array
+    return array
+
+
+def unmasked(x: Any) -> Any:
+    """With NaN for masked values, at any depth of lists."""
+    if np.ma.is_masked(x):
+        return np.where(
+            np.ma.getmaskarray(x),
+            np.nan,
+            x.data if x.dtype.kind in "fiu" else x.data.astype(object),
+        )
+    if isinstance(x, list | tuple) and x and isinstance(x[0], list | tuple | np.ndarray):
+        return type(x)(map(unmasked, x)) if type(x) in (list, tuple) else x
+    return x
 
 
 def read_weights(
     weights: Any, size: int, name: str, infinite: bool = False
 ) -> Float[np.ndarray, " size"]:
     """Nonnegative numbers, all 1 by default."""
-    array = np.ones(size) if weights is None else np.array(weights, dtype=np.float64)
+    array = (
+        np.ones(size)
+        if weights is None
+        else as_floats(weights, name, "give one number each").astype(np.float64)
+    )
     if array.shape != (size,):
         raise ValueError(f"{name} must have shape ({size},), not {array.shape}")
     if not (array >= 0).all() or not (infinite or np.isfinite(array).all()):

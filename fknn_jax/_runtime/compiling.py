@@ -16,6 +16,7 @@ import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from fknn_jax._runtime import store
+from fknn_jax._runtime.arrays import is_traced, on_host
 from fknn_jax._runtime.identity import program_key
 from fknn_jax._runtime.progress import announce_compiling
 
@@ -84,6 +85,13 @@ class _Program:
         self.lock = threading.Lock()
 
     def __call__(self, leaves: list[Any]) -> Any:
+        if not jax.sharding.get_abstract_mesh().empty and not is_traced(leaves):
+            try:
+                outside = jax.set_mesh(None)  # Only a mesh that is passed splits our work.
+            except ValueError:  # Under `jit`.
+                return self.jitted(*leaves)
+            with outside:
+                return self(on_host(leaves))
         if not self._runs_here(leaves):
             return self.jitted(*leaves)
         if self.executable is None:

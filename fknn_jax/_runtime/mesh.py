@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax.sharding import Mesh, PartitionSpec
 
-from fknn_jax._runtime.arrays import on_host, pad, vmap_or_call
+from fknn_jax._runtime.arrays import is_traced, on_host, pad, vmap_or_call
 from fknn_jax._runtime.compiling import compiled
 from fknn_jax._runtime.sizes import round_up
 
@@ -15,6 +15,20 @@ def n_devices(mesh: Mesh | None) -> int:
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
     return 1 if mesh is None else mesh.size
+
+
+def gathered(tree: Any) -> Any:
+    """With a whole copy on every device, of traced arrays that an explicit mesh has split."""
+
+    def gather(a: Any) -> Any:
+        split = is_traced(a) and any(jax.typeof(a).sharding.spec)
+        return (
+            jax.sharding.reshard(a, jax.typeof(a).sharding.update(spec=PartitionSpec()))
+            if split
+            else a
+        )
+
+    return jax.tree.map(gather, tree)
 
 
 def map_on_mesh(
@@ -52,10 +66,16 @@ def _map(
 
     if mesh is None:
         return over_part(*whole)
+    if jax.sharding.get_abstract_mesh().empty:
+        mesh = Mesh(mesh.devices.ravel(), ("devices",))
+    axes = mesh.axis_names
+    specs = tuple(PartitionSpec(axes) if split else PartitionSpec() for split in mapped)
+    if mesh.explicit_axes:
+        whole = tuple(map(jax.sharding.reshard, whole, specs))
     return jax.shard_map(
-        lambda *arguments: jax.lax.all_gather(over_part(*arguments), "devices", tiled=True),
-        mesh=Mesh(mesh.devices.ravel(), ("devices",)),
-        in_specs=tuple(PartitionSpec("devices") if split else PartitionSpec() for split in mapped),
+        lambda *arguments: jax.lax.all_gather(over_part(*arguments), axes, tiled=True),
+        mesh=mesh,
+        in_specs=specs,
         out_specs=PartitionSpec(),
         check_vma=False,
     )(*whole)

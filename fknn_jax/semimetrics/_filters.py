@@ -60,7 +60,7 @@ class Filters(SemiMetric):
         taps = np.random.RandomState(self.seed).standard_normal((self.groups, 8, 9))
         taps -= taps.mean(axis=2, keepdims=True)
         taps /= np.linalg.norm(taps, axis=2, keepdims=True)
-        dilations = np.resize(self.dilations, self.groups)
+        dilations = np.resize([min(d, len(grid)) for d in np.ravel(self.dilations)], self.groups)
         return {"taps": taps, "offsets": np.outer(dilations, np.arange(-4, 5))}
 
     @staticmethod
@@ -93,7 +93,7 @@ def _histograms(
     """For one curve, whose end values are held for `SPAN` points on either side."""
     stretch = jax.vmap(jax.vmap(lambda start: rows_from(curve, start, SPAN)))
 
-    def add_span(step: Array, sums: Float[Array, "2 groups 8 SPAN"]) -> Array:
+    def add_span(step: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
         window = stretch(jnp.clip(SPAN * step + constants["offsets"], -SPAN, length) + SPAN)
         responses = einsum("gfj,gjt->gft", constants["taps"], window - window[:, 4:5])
         most, least = responses.max(axis=1, keepdims=True), responses.min(axis=1, keepdims=True)

@@ -97,7 +97,8 @@ class Pls(Learned):
         self._set(components=count(self.components, "components"))
 
     def distance_on(self, grid: Grid) -> Distance:
-        return PartialLeastSquares(self.components, self._width_on(grid))
+        width = self._width_on(grid)
+        return PartialLeastSquares(min(self.components, width), width)
 
     def __str__(self) -> str:
         return self._describe(str(self.components))

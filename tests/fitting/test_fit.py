@@ -117,6 +117,8 @@ def test_prediction_skips_members_without_weight():
 
 
 def test_resamples_and_batches_do_not_compile_again(model):
+    for size in (1, 30):
+        fk.predict(fk.fit(*bumps(5), **PAPER | {"penalty": fk.Lasso(1e3)}), bumps(n=size)[0])
     with compilations() as seen:
         again = fk.fit(*bumps(5, n=53), **PAPER)
         for size in (1, 30, 200):
@@ -226,3 +228,27 @@ def test_a_batch_that_is_the_class_is_refused():
     ensemble = fk.ensemble(sm.Eucl(), k=(1, 5), covariate="curve")
     with pytest.raises(ValueError, match="alone separate the classes"):
         fk.fit({"curve": x, "batch": y == 0}, y == 0, ensemble=ensemble, unpenalised=["batch"])
+
+
+def test_relaxing_revives_no_weight_of_a_class():
+    x, y = bumps(height=0.6)
+    options = PAPER | {"penalty": fk.ClassLasso(), "select": 0.15}
+    plain, relaxed = (fk.fit(x, y, relax=relax, **options).coef for relax in (1, 0))
+    assert ((plain > 0).sum(axis=0) == 1).any()
+    assert not relaxed[plain == 0].any()
+
+
+def test_a_float64_model_predicts_under_jit_at_full_precision():
+    x, y = bumps()
+    data, ensemble = {"c": x, "age": x[:, 0]}, fk.ensemble(sm.Eucl(), k=(1, 5), covariate="c")
+    with jax.enable_x64(True):
+        model = fk.fit(data, y, ensemble=ensemble, unpenalised=["age"])
+    jitted = jax.jit(lambda data: 2 * fk.predict_proba(model, data))
+    assert_allclose(jitted(data), 2 * fk.predict_proba(model, data), atol=1e-4)
+    products = [line for line in jitted.lower(data).as_text().splitlines() if "dot_general" in line]
+    assert all("HIGHEST" in line for line in products)
+
+
+def test_too_few_cases_are_not_called_identical():
+    with pytest.raises(ValueError, match="use more cases"):
+        fk.fit([[0, 1], [0, 2], [9, 9]], [0, 0, 1], ensemble=fk.ensemble(sm.Eucl(), k=1))

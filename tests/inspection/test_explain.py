@@ -4,8 +4,10 @@ from numpy.testing import assert_allclose
 
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
+from tests import reference
 from tests.data import SMALL, T, bumps
 
+GRID = np.arange(1.0, T + 1)
 FITS = {
     "lasso": lambda x, y: fk.fit(x, y, ensemble=SMALL, penalty=fk.Lasso(), select="aic"),
     "cats": lambda x, y: fk.fit(
@@ -36,13 +38,17 @@ def test_members_and_neighbours_add_up_to_the_prediction(name):
         assert f"Predicted {fk.predict(model, new)[case]} " in repr(why)
 
 
-def test_the_neighbours_are_the_nearest_curves():
-    (x, y), new = bumps(), bumps(1)[0]
-    model = fk.fit(x, y, ensemble=fk.ensemble(sm.Eucl(), k=5))
-    nearest = np.argsort(np.trapezoid((x - new[2]) ** 2))[:5]
-    assert_allclose(
-        fk.explain(model, new, 2).influence, np.isin(np.arange(60), nearest) / 5, atol=1e-6
-    )
+@pytest.mark.parametrize("n", [60, 1100])
+def test_the_neighbours_are_the_nearest_curves(n):
+    (x, y), new = bumps(n=n), bumps(1)[0]
+    ensemble = fk.ensemble([sm.ShortEucl(9, 16), sm.Max(), sm.Eucl()], k=(1, 5), derivative=(0, 1))
+    model, expected = fk.fit(x, y, ensemble=ensemble, penalty=fk.Lasso(10)), np.zeros(n)
+    for member, rfi in zip(ensemble.members, fk.importance(model), strict=True):
+        views = [reference.view(a, GRID, False, member.derivative) for a in (new[[2]], x)]
+        nearest = reference.distances(member.semimetric, *views, GRID)[0].argsort()[: member.k]
+        expected[nearest] += rfi / 100 / member.k
+    assert np.count_nonzero(fk.importance(model)) > 3
+    assert_allclose(fk.explain(model, new, 2).influence, expected, atol=1e-6)
 
 
 def test_importance_and_its_sums():

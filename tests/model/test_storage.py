@@ -136,3 +136,18 @@ def test_a_failed_save_leaves_the_old_file(saved, model, monkeypatch):
         fk.save(model.at("bic"), saved)
     assert saved.read_bytes() == before
     assert list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
+def test_a_private_file_stays_private(saved, model):
+    saved.chmod(0o600)
+    fk.save(model, saved)
+    assert saved.stat().st_mode & 0o777 == 0o600
+
+
+def test_a_model_too_large_is_not_called_damaged(saved):
+    with zipfile.ZipFile(saved) as archive:
+        header = json.loads(archive.read("model.json"))
+    header["semimetrics"][0] = {"kind": "Filters", "module": None, "fields": {"groups": 10**12}}
+    with pytest.raises(ValueError, match=r"^a job .* is too large"):
+        fk.load(rewritten(saved, "model.json", json.dumps(header)))

@@ -41,7 +41,7 @@ def test_match_the_formulas(grid, dtype):
     assert found.dtype == dtype
 
 
-@pytest.mark.parametrize("n", [60, 300], ids=["exhaustive", "screened"])
+@pytest.mark.parametrize("n", [60, 300])
 @pytest.mark.parametrize("step", [1, 0.1])
 def test_ties_share_their_votes(n, step, dtype):
     rng = np.random.default_rng(2)
@@ -77,6 +77,15 @@ def test_tight_clusters_far_apart_defeat_the_screen_but_not_the_search():
     x, y = bumps(n=300)
     x = (x + 3000 * (np.arange(300) % 2)[:, None]).astype(np.float32)
     assert_matches(fk.ensemble(sm.Eucl(), k=(1, 5)), x, y, EVEN, slips=10)
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+def test_beyond_the_tiles_with_ties_and_tight_clusters(grouped):
+    x, y = bumps(n=1100)
+    x = (10 * x).round() + 3000 * (np.arange(1100) % 2)[:, None] * (np.arange(1100) < 200)[:, None]
+    x[-40:] = x[-1]
+    ensemble = fk.ensemble([sm.ShortEucl(9, 12), sm.Points([3, 12]), sm.Max()], k=(1, 5))
+    assert_matches(ensemble, x, y, EVEN, groups=np.arange(1100) // 3 if grouped else None)
 
 
 def test_many_cases_and_large_k(x64):
@@ -156,7 +165,8 @@ def test_program_size_is_independent_of_the_number_of_members():
 
 def test_other_sizes_do_not_compile_again():
     x, y = bumps()
-    fk.posteriors(SMALL, x, y, 3)
+    for size in (1, 60):
+        fk.posteriors(SMALL, x, y, 3, x[:size])
     with compilations() as seen:
         fk.posteriors(SMALL, x[:41], y[:41], 3)
         for size in (1, 17, 150):

@@ -37,7 +37,10 @@ def results(mesh, under_jit):
             w = fk.posteriors(ENSEMBLE, x, y, 3, mesh=mesh)
             return fk.fit_path(w, y, lambdas, fk.Lasso(), **tight).coef
 
-        found["jit"] = jax.jit(both)(x)
+        with jax.set_mesh(mesh):
+            found["jit"] = jax.jit(both)(jax.device_put(x, jax.P("rows")))
+            found["coef"] = fk.fit_path(w, y, lambdas, fk.Lasso(), **tight).coef
+            found["probabilities"] = fk.predict_proba(model, new)
     return found
 
 

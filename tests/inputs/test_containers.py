@@ -1,0 +1,140 @@
+"""Labelled containers say the same on every route: fit, predict, resample and scikit-learn."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import fknn_jax as fk
+from fknn_jax import semimetrics as sm
+from fknn_jax.sklearn import FKNNClassifier, FKNNTransformer
+from tests.data import T, bumps
+
+X, Y = bumps()
+X[:, :6] += Y[:, None]
+NM = 400 + 2.0 * np.arange(T)
+EUCL = fk.ensemble(sm.Eucl(), k=(1, 5))
+
+
+def by_column(x, grid):
+    return {f"{nm:g}": column for nm, column in zip(grid, x.T, strict=True)}
+
+
+CONTAINERS = {
+    "pandas": lambda x, grid: pd.DataFrame(x, columns=grid),
+    "polars": lambda x, grid: pl.DataFrame(by_column(x, grid)),
+    "pyarrow": lambda x, grid: pa.table(by_column(x, grid)),
+    "xarray": lambda x, grid: xr.DataArray(x, dims=("case", "nm"), coords={"nm": grid}),
+    "series": lambda x, grid: [pd.Series(curve, grid) for curve in x],
+    "nested": lambda x, grid: pd.DataFrame({"dim_0": [pd.Series(curve, grid) for curve in x]}),
+}
+ROUTES = {
+    "fit": lambda x, new: fk.predict_proba(fk.fit(x, Y, ensemble=EUCL), new),
+    "classifier": lambda x, new: FKNNClassifier(EUCL).fit(x, Y).predict_proba(new),
+    "with grid": lambda x, new: FKNNClassifier(EUCL, grid=NM).fit(x, Y).predict_proba(new),
+    "transformer": lambda x, new: FKNNTransformer(EUCL).fit(x, Y).transform(new),
+    "pure": lambda x, new: fk.posteriors(EUCL, x, Y, 3, new),
+}
+
+
+@pytest.mark.parametrize("route", ROUTES.values(), ids=ROUTES)
+@pytest.mark.parametrize("wrap", CONTAINERS.values(), ids=CONTAINERS)
+def test_a_reversed_axis_is_turned_and_another_refused(wrap, route):
+    assert_allclose(route(wrap(X, NM), wrap(X[:, ::-1], NM[::-1])), route(X, X), atol=1e-4)
+    with pytest.raises(ValueError, match="another grid"):
+        route(wrap(X, NM), wrap(X, NM + 7))
+
+
+@pytest.mark.parametrize("wrap", CONTAINERS.values(), ids=CONTAINERS)
+def test_resample_takes_their_grid(wrap):
+    filled, grid = fk.resample(wrap(np.array([[0, np.nan, 10]]), [0.5, 1.5, 10.5]))
+    assert (filled.tolist(), grid.tolist()) == ([[0, 1, 10]], [0.5, 1.5, 10.5])
+
+
+GAP = X[2, 3] == X
+GAPPED = {
+    "masked": np.ma.array(X, mask=GAP),
+    "masked rows": list(np.ma.array(X, mask=GAP)),
+    "masked channels": [[row] for row in np.ma.array(X, mask=GAP)],
+    "nullable": pd.DataFrame(X).convert_dtypes().mask(GAP),
+    "polars null": pl.DataFrame(np.where(GAP, np.nan, X)).fill_nan(None),
+}
+
+
+@pytest.mark.parametrize("x", GAPPED.values(), ids=GAPPED)
+def test_a_gap_is_refused_everywhere_and_the_advice_fills_it(x):
+    for route in ROUTES.values():
+        for pair in [(x, X), (X, x)]:
+            with pytest.raises(ValueError, match=r"fk\.resample"):
+                route(*pair)
+    assert fk.resample(x)[0].reshape(X.shape)[2, 3] == pytest.approx((X[2, 2] + X[2, 4]) / 2)
+
+
+@pytest.mark.parametrize("name", ["y", "groups", "weights"])
+def test_masked_entries_of_other_arguments_are_missing(name):
+    with pytest.raises(ValueError, match=f"{name} .*(missing|NaN)"):
+        fk.fit(X, **{"y": Y, name: np.ma.array(Y + 1, mask=np.arange(60) == 4)}, ensemble=EUCL)
+
+
+def test_ids_in_another_order_are_reported_and_the_advice_aligns_them():
+    x = pd.DataFrame(X, [f"s{i}" for i in range(60)])
+    y = pd.Series(Y, x.index).sample(frac=1, random_state=0)
+    for fit in (lambda: fk.fit(x, y, ensemble=EUCL), lambda: FKNNClassifier(EUCL).fit(x, y)):
+        with pytest.warns(UserWarning, match=r"y\.loc\[x\.index\]"):
+            fit()
+    assert_array_equal(
+        fk.fit(x, y.loc[x.index], ensemble=EUCL).coef, fk.fit(X, Y, ensemble=EUCL).coef
+    )
+
+
+@pytest.mark.parametrize("route", ROUTES.values(), ids=ROUTES)
+def test_a_column_of_row_numbers_is_left_out(route):
+    table = pd.read_csv(io.StringIO(pd.DataFrame(X, columns=NM).to_csv()))
+    with pytest.warns(UserWarning, match="'Unnamed: 0' of x numbers its rows"):
+        assert_allclose(route(table, table), route(X, X), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("x", "y", "message"),
+    [
+        (X[:, :, None], Y, r"swapaxes\(1, 2\)"),
+        (np.c_[np.arange(60), X], Y, "counts its rows"),
+        (pd.DataFrame(X, columns=NM).assign(dose=Y), Y, "'dose' of x is taken as a point"),
+        (X, np.array(["oak", "Oak ", "elm"])[Y], "differ only in case or spacing"),
+        ([pd.Series(curve, NM + i) for i, curve in enumerate(X)], Y, "different positions"),
+    ],
+)
+def test_doubtful_input_is_reported(x, y, message):
+    with pytest.warns(UserWarning, match=message):
+        fk.presets.automatic(x, y)
+
+
+def test_a_grid_argument_in_other_units_keeps_the_header_check():
+    table = pd.DataFrame(X, columns=NM)
+    model = fk.fit(table, Y, ensemble=EUCL, grid=1e7 / NM)
+    for new in (table, table.iloc[:, ::-1]):
+        assert_array_equal(fk.predict_proba(model, new), fk.predict_proba(model, X))
+
+
+def test_programs_that_counted_the_points_of_a_data_array_still_run():
+    array, window = CONTAINERS["xarray"](X, NM), fk.ensemble(sm.ShortEucl(9, 16))
+    with pytest.warns(UserWarning, match="taken to be on the ensemble's grid"):
+        model = fk.fit(array, Y, ensemble=window)
+    assert_array_equal(model.coef, fk.fit(X, Y, ensemble=window).coef)
+
+
+def test_channels_in_another_order_are_refused():
+    both = xr.DataArray(np.stack([X, -X], 1), dims=("case", "leg", "t"), coords={"leg": ["l", "r"]})
+    model = fk.fit(both, Y, ensemble=EUCL + fk.ensemble(sm.Eucl(), covariate=1))
+    with pytest.raises(ValueError, match="'r' where the training data had 'l'"):
+        fk.predict(model, both.isel(leg=[1, 0]))
+
+
+def test_channels_of_unequal_length_are_sent_to_a_dict():
+    with pytest.raises(ValueError, match="pass a dict"):
+        fk.fit([[curve, curve[:9]] for curve in X], Y)

@@ -1,0 +1,114 @@
+"""Compiled programs on disk."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import fknn_jax as fk
+from fknn_jax import semimetrics as sm
+from fknn_jax._runtime import compiling, identity, store
+from fknn_jax.semimetrics._distances import euclidean
+from tests.data import bumps, compilations
+
+posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("FKNN_CACHE_DIR", str(tmp_path / "programs"))
+    return tmp_path / "programs"
+
+
+def compiles():
+    """Whether a small program is compiled when it is not in memory. It must be right either way."""
+    compiling._program.cache_clear()
+    with compilations() as seen:
+        found = compiling.compiled()(euclidean)(np.zeros((8, 1)), np.ones((8, 1)), np.int32(8))
+    assert found == pytest.approx(8**0.5)
+    return bool(seen)
+
+
+@posix
+def test_a_program_is_compiled_once_and_kept_private(folder):
+    assert [compiles(), compiles()] == [True, False]
+    assert [path.stat().st_mode & 0o077 for path in (folder, *folder.iterdir())] == [0, 0]
+
+
+def test_an_empty_setting_switches_it_off(tmp_path, monkeypatch):
+    monkeypatch.setenv("FKNN_CACHE_DIR", "")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert [compiles(), compiles(), list(tmp_path.iterdir())] == [True, True, []]
+    monkeypatch.delenv("FKNN_CACHE_DIR")
+    assert store.folder() == tmp_path / "fknn_jax"
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b: b[:-9], lambda b: b[:99] + b"!" + b[100:], lambda b: b""]
+)
+def test_a_damaged_entry_is_replaced(damage, folder):
+    compiles()
+    [entry] = folder.iterdir()
+    entry.write_bytes(damage(entry.read_bytes()))
+    assert [compiles(), compiles()] == [True, False]
+
+
+@posix
+@pytest.mark.parametrize("what", ["folder", "entry"])
+def test_what_others_can_write_is_not_loaded(what, folder):
+    compiles()
+    (folder if what == "folder" else next(folder.iterdir())).chmod(0o777)
+    assert compiles()
+
+
+def test_a_disk_that_takes_nothing_costs_only_time(folder, monkeypatch):
+    def full(*arguments):
+        raise OSError("no space left")
+
+    monkeypatch.setattr(os, "replace", full)
+    assert [compiles(), compiles(), list(folder.iterdir())] == [True, True, []]
+
+
+def test_other_source_gets_other_programs(folder, monkeypatch):
+    compiles()
+    monkeypatch.setattr(identity, "_surroundings", lambda device: "another release or machine")
+    assert compiles()
+
+
+def test_the_oldest_entries_make_room_and_other_files_stay(folder, monkeypatch):
+    monkeypatch.setattr(store, "MOST_BYTES", 2500)
+    for age, key in enumerate("abc"):
+        store.keep(key, bytes(1000))
+        (folder / "notes").write_bytes(bytes(9000))
+        os.utime(folder / (key + store.SUFFIX), (age, age))
+    assert sorted(path.stem for path in folder.iterdir()) == ["b", "c", "notes"]
+
+
+def test_a_users_function_is_never_stored():
+    device = jax.devices()[0]
+    assert identity.program_key((sm.Eucl().embed, 1), device)
+    assert not identity.program_key((sm.Feature(lambda curve, grid: curve[0]).embed,), device)
+    assert not identity.program_key((jax.tree.structure({"a": 1, "b": bumps}), bumps), device)
+
+
+def test_a_new_process_compiles_nothing_for_data_of_another_shape():
+    """This also loads programs that call LAPACK, which crash unless it has been linked."""
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(70, 150)).cumsum(axis=1), np.arange(70) % 2
+    everything = fk.presets.automatic(x, y)
+    fk.posteriors(everything, x, y, 2, x)
+    fk.fit(x + y[:, None], y)
+    code = """
+import numpy as np, fknn_jax as fk
+from tests.data import compilations
+x, y = np.random.default_rng(1).normal(size=(33, 411)).cumsum(axis=1), np.arange(33) % 5
+with compilations() as seen:
+    fk.predict(fk.fit(x + y[:, None], y), x[:20])
+assert not seen, seen
+"""
+    root = os.path.dirname(os.path.dirname(os.path.dirname(__file__)))
+    done = subprocess.run([sys.executable, "-c", code], cwd=root, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
