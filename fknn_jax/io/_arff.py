@@ -3,33 +3,47 @@
 import re
 from dataclasses import replace
 
-from fknn_jax.io._columns import Choices, find_label, locate, other_columns
-from fknn_jax.io._dataset import Dataset, assemble
+from fknn_jax.io._columns import locate, other_columns
+from fknn_jax.io._dataset import Dataset, assemble, noting
+from fknn_jax.io._label import find_label
+from fknn_jax.io._options import Options
 from fknn_jax.io._table import Table
 from fknn_jax.io._ts import plain_case
-from fknn_jax.io._values import shown, to_labels
+from fknn_jax.io._values import shown, to_floats, to_labels
 from fknn_jax.io._wide import read_wide
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
 _ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]++)\s*(\S.*)", re.IGNORECASE)
 _CELL = re.compile(rf"""\s*+({_QUOTED}|(?!['"])[^,%]*+)\s*(,|%.*|$)""")
+_WORD = re.compile(rf"{_QUOTED}|%.*|[^\s%]+")
+_WEIGHT = re.compile(r"[,\s]\s?\{\s*([-+.\deE]+)\s*\}\s*(?:%.*)?$")
 
 
-def read_arff(text: list[str], choices: Choices) -> Dataset:
+def read_arff(text: list[str], options: Options) -> Dataset:
     """The label is the last attribute if that is nominal, as in Weka."""
-    table, types = _parse(text)
-    if choices.label is None and types[-1].startswith("{"):
-        choices = replace(choices, label=-1)
+    table, types, weights = _parse(text)
+    if options.label is None and types[-1].startswith("{"):
+        options = replace(options, label=-1)
     classes = []
-    if choices.label is not None and choices.label is not False:
-        declaration = types[locate(table, choices.label, "label")]
+    if options.label is not None and options.label is not False:
+        declaration = types[locate(table, options.label, "label")]
         if declaration.startswith("{"):
             classes = _cells(declaration[1:].rpartition("}")[0], table.header_line)
 
+    data = _read_cases(table, types, options, classes)
+    if any(weights):
+        column = to_floats([weight or "1" for weight in weights], table.lines, ".")
+        data = replace(data, columns=data.columns | {"instance weight": column})
+    return data
+
+
+def _read_cases(table: Table, types: list[str], options: Options, classes: list[str]) -> Dataset:
     nested = [j for j, kind in enumerate(types) if kind.lower().startswith("relational")]
     if not nested:
-        return read_wide(table, replace(choices, decimal="."), classes=classes)
-    if len(nested) > 1 or choices.curve is not None:
+        numeric = [kind.lower().startswith(("numeric", "real", "integer")) for kind in types]
+        table = replace(table, declared_text=frozenset(j for j, n in enumerate(numeric) if not n))
+        return read_wide(table, replace(options, decimal="."), classes=classes)
+    if len(nested) > 1 or options.curve is not None:
         raise ValueError("the curve must be a single relational attribute, without curve=.")
     cells = zip(table.column(nested[0]), table.lines, strict=True)
     cases = [plain_case(cell.strip().split("\n"), line) for cell, line in cells]
@@ -40,15 +54,20 @@ def read_arff(text: list[str], choices: Choices) -> Dataset:
                 f"line {line} has {len(curve)} channels, but the first case has {len(curves[0])}."
             )
     free = [j for j in range(len(types)) if j != nested[0]]
-    label = find_label(table, choices, free)
+    label = find_label(table, options, free)
     y = None if label is None else to_labels(table.column(label), table.lines, classes)
-    return assemble(curves, grids, y, other_columns(table, [j for j in free if j != label], "."))
+    columns = other_columns(table, [j for j in free if j != label], ".")
+    return noting(
+        assemble(curves, grids, y, columns),
+        x=f"the relational attribute {shown(table.name(nested[0]))}",
+        y=label is not None and shown(table.name(label)),
+    )
 
 
-def _parse(text: list[str]) -> tuple[Table, list[str]]:
-    """The data under the names of the outer attributes, and their types."""
+def _parse(text: list[str]) -> tuple[Table, list[str], list[str]]:
+    """The data under the names of the outer attributes, their types, and the cases' weights."""
     names: list[str] = []
-    types, rows, lines = [], [], []
+    types, rows, lines, weights = [], [], [], []
     in_data = in_relation = False
     header_line = 0
     for number, line in enumerate(map(str.strip, text), 1):
@@ -56,7 +75,11 @@ def _parse(text: list[str]) -> tuple[Table, list[str]]:
             continue
         tag = line.split(maxsplit=1)[0].lower()
         if in_data:
-            rows.append(_row(line, number, len(names)))
+            weight = _WEIGHT.search(line)
+            rows.append(
+                _row(line[: weight.start()].rstrip(", \t") if weight else line, number, len(names))
+            )
+            weights.append(weight[1] if weight else "")
             lines.append(number)
         elif match := _ATTRIBUTE.fullmatch(line):
             header_line = header_line or number
@@ -72,13 +95,16 @@ def _parse(text: list[str]) -> tuple[Table, list[str]]:
             )
     if not rows:
         raise ValueError("there are no cases after @data.")
-    return Table(rows, lines, names, header_line), types
+    return Table(rows, lines, names, header_line), types, weights
 
 
 def _row(line: str, number: int, width: int) -> list[str]:
     if line.startswith("{"):
         raise ValueError(f"line {number} is sparse ARFF. Save the file in the dense form.")
-    cells = _cells(line, number)
+    if "," in re.sub(rf"{_QUOTED}|%.*", "", line) or width == 1:
+        cells = _cells(line, number)
+    else:  # Weka also takes tabs and spaces for commas
+        cells = [_unquote(word) for word in _WORD.findall(line) if not word.startswith("%")]
     if len(cells) != width:
         raise ValueError(
             f"line {number} has {len(cells)} values for {width} attributes. Is it cut off?"

@@ -1,52 +1,32 @@
-"""Finding columns: those that the user names, the label, and the rest."""
+"""Finding the columns that the user names, and converting those beside the curve."""
 
-import re
 import unicodedata
-from collections.abc import Collection
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from jaxtyping import Shaped
 
+from fknn_jax.io._options import Column
 from fknn_jax.io._table import Table
-from fknn_jax.io._values import shown, to_column, whole_number
-
-Column = str | int
-
-LABEL_NAMES = frozenset({"label", "labels", "class", "classlabel", "classname", "target"})
-ID_NAMES = frozenset(
-    {"id", "case", "curve", "file", "filename", "index", "instance", "name", "no", "nr"}
-    | {"rownames", "sample", "samplename", "series", "spectrum", "subject", "unnamed0"}
-)
-POSITION_NAMES = frozenset(
-    {"t", "x", "time", "timepoint", "timestamp", "date", "position", "frequency", "nm"}
-    | {"wavelength", "wavenumber", "ramanshift", "ppm", "mz"}
-)
-
-
-@dataclass(frozen=True)
-class Choices:
-    """What the user said about the columns."""
-
-    label: Column | Literal[False] | None = None
-    curve: list[Column] | slice | None = None
-    long: list[Column] | None = None
-    decimal: str | None = None
-
-
-def key(name: str) -> str:
-    """A name without case, punctuation or a unit in brackets."""
-    return re.sub(r"[(\[（].*|[\W_]", "", name.casefold())
-
-
-def is_id_name(name: str) -> bool:
-    return key(name) in ID_NAMES or re.search(r"[\W_](?i:id|no|nr)$|[a-z]I[Dd]$", name) is not None
+from fknn_jax.io._values import shown, to_column
 
 
 def listing(table: Table, columns: Collection[int]) -> str:
     names = [shown(table.name(j)) for j in columns]
     return ", ".join(names if len(names) <= 8 else [*names[:4], "…", *names[-4:]])
+
+
+def span(table: Table, columns: Sequence[int]) -> str:
+    """The first and last of the columns, as quoted in a message."""
+    return " … ".join(shown(table.name(j)) for j in dict.fromkeys([columns[0], columns[-1]]))
+
+
+def as_option(columns: Sequence[int]) -> str:
+    """The `curve=` that selects these columns."""
+    stop, step = columns[-1] + 1, columns[1] - columns[0] if len(columns) > 1 else 1
+    if list(columns) != list(range(columns[0], stop, step)):
+        return f"curve={list(columns)}" if len(columns) <= 12 else "curve= with a list of them"
+    return f"curve=slice({columns[0]}, {stop}{f', {step}' * (step > 1)})"
 
 
 def locate(table: Table, column: Column, option: str) -> int:
@@ -76,32 +56,15 @@ def locate(table: Table, column: Column, option: str) -> int:
     return found[0]
 
 
-def find_label(table: Table, choices: Choices, free: list[int]) -> int | None:
-    """The label column: as chosen, or the only one among `free` that is named or filled like it."""
-    if choices.label is False:
-        return None
-    if choices.label is not None:
-        label = locate(table, choices.label, "label")
-        if label not in free:
-            raise ValueError(f"{shown(table.name(label))} cannot be label and part of the curve.")
-        return label
-    found = [j for j in free if key(table.name(j)) in LABEL_NAMES] or [
-        j for j in free if not is_id_name(table.name(j)) and _forms_classes(table, j)
-    ]
-    if len(found) > 1:
-        raise ValueError(
-            f"the label could be any of {listing(table, found)}. Pick one with label=, or pass "
-            "label=False."
-        )
-    return found[0] if found else None
-
-
-def _forms_classes(table: Table, j: int) -> bool:
-    cells = [cell for cell in table.column(j) if cell]
-    distinct = set(cells)
-    return 1 < len(distinct) < len(cells) and (
-        table.holds_text(j) or all(whole_number(cell) is not None for cell in distinct)
-    )
+def select(table: Table, curve: list[Column] | slice) -> list[int]:
+    """The positions of the columns that `curve=` names."""
+    if isinstance(curve, slice):
+        columns = list(range(table.width)[curve])
+    else:
+        columns = [locate(table, column, "curve") for column in curve]
+    if not columns or len({*columns}) < len(columns):
+        raise ValueError(f"curve= selects no columns of the {table.width}, or one of them twice.")
+    return columns
 
 
 def other_columns(

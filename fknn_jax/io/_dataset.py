@@ -1,6 +1,9 @@
 """What a file is read into."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from itertools import groupby
+from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import Float, Shaped
@@ -8,7 +11,7 @@ from jaxtyping import Float, Shaped
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Dataset:
-    """The curves of one file, with their labels and positions.
+    """Curves with their labels and positions. Print it to see what was taken for what.
 
     Attributes:
         x: The curves in float64, `(n, T)` or `(n, channels, T)`, with NaN for missing points.
@@ -24,6 +27,7 @@ class Dataset:
     y: Shaped[np.ndarray, " n"] | None
     grid: Float[np.ndarray, " T"] | list[Float[np.ndarray, " _"]]
     columns: dict[str, Shaped[np.ndarray, " n"]] = field(default_factory=dict)
+    _notes: dict[str, str] = field(default_factory=dict, kw_only=True)
 
     def __repr__(self) -> str:
         lengths = sorted({curve.shape[-1] for curve in self.x})
@@ -36,6 +40,42 @@ class Dataset:
             names = [*self.columns][:5] + ["…"] * (len(self.columns) > 5)
             parts.append(f"columns={names}")
         return f"Dataset({', '.join(parts)})"
+
+    def __str__(self) -> str:
+        notes = {
+            "x": "",
+            "y": "none",
+            "grid": "none given, so the points are counted",
+        } | self._notes
+        if self.y is not None:
+            classes = [f"{c} ({n})" for c, n in zip(*np.unique_counts(self.y), strict=True)]
+            notes["y"] = f"{self._notes.get('y', 'given')}: {some(classes)}"
+        if isinstance(self.grid, list):
+            notes["grid"] += "; it differs between curves, so use fk.resample(data.x, data.grid)"
+        elif len(self.grid):
+            notes["grid"] += f": {self.grid[0]:g} to {self.grid[-1]:g}"
+        return "\n".join([repr(self), *(f"  {k:<8}{note}" for k, note in notes.items() if note)])
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+
+def noting(data: Dataset, **notes: str | Literal[False]) -> Dataset:
+    """Record where the parts of a data set came from. Empty notes are left out."""
+    return replace(data, _notes=data._notes | {part: note for part, note in notes.items() if note})
+
+
+def some(items: list[str]) -> str:
+    """The first few items, for a message."""
+    return ", ".join(items[:6] + ["…"] * (len(items) > 6))
+
+
+def left_out(lines: Iterable[int], used: Iterable[int]) -> str:
+    """The lines that were not used, as ranges."""
+    unused = sorted({*lines} - {*used})
+    runs = [[n for _, n in run] for _, run in groupby(enumerate(unused), lambda p: p[1] - p[0])]
+    ranges = [f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
+    return f"line{'s' * (len(unused) > 1)} {some(ranges)}" if unused else ""
 
 
 def counted(length: int) -> Float[np.ndarray, " T"]:
@@ -52,6 +92,6 @@ def assemble(
     """Stack the curves if they share a grid, and drop the axis of a single channel."""
     if len(curves[0]) == 1:
         curves = [curve[0] for curve in curves]
-    if all(np.array_equal(grid, grids[0]) for grid in grids):
+    if all(grid is grids[0] or np.array_equal(grid, grids[0]) for grid in grids):
         return Dataset(np.stack(curves), y, grids[0], columns)
     return Dataset(curves, y, grids, columns)

@@ -4,9 +4,13 @@ import codecs
 import gzip
 import re
 import unicodedata
-import warnings
 import zlib
+from collections.abc import Iterable
+from dataclasses import dataclass
 from pathlib import Path
+
+from fknn_jax.io._binary import refuse_binary, refuse_by_signature
+from fknn_jax.io._warn import warn
 
 MAX_BYTES = 2**30
 
@@ -18,6 +22,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
 # Other code pages, read as cp1252, give rare signs or long runs of accented letters.
 _NOT_WESTERN = re.compile(r"[ÂÃ][^\0-\x7f]|[^\0-\x7fÀ-ÏÑ-Üß-ïñ-üœ°µ²±€–‘’“”\xa0]|[^\0-\x7f]{3}")
 
@@ -47,37 +52,61 @@ def load_bytes(path: Path) -> bytes:
                 data = b"".join(chunks)
             except (EOFError, gzip.BadGzipFile, zlib.error) as error:
                 raise ValueError(f"the gzip file is damaged or cut off ({error}).") from error
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError("this is an .xls or encrypted workbook. Save it as plain .xlsx or CSV.")
+    refuse_by_signature(data, path.suffix)
     return data
 
 
-def decode_lines(data: bytes, encoding: str | None) -> list[str]:
+@dataclass(frozen=True)
+class Text:
+    """Lines of text. A guessed code page matters only if it spells a label or a name."""
+
+    lines: list[str]
+    guessed_at: int = 0  # the first line that is not UTF-8, if cp1252 was used instead
+    foreign: bool = False  # whether that gave unlikely text
+
+    def refuse_foreign(self) -> None:
+        if self.foreign:
+            raise _invalid(self.guessed_at, "utf-8") from None
+
+    def confirm(self, words: Iterable[str]) -> None:
+        """Warn or raise if any of the words that were kept depends on the guess."""
+        if self.guessed_at and not all(word.isascii() for word in words):
+            self.refuse_foreign()
+            warn(
+                f"Line {self.guessed_at} is not UTF-8, so the file is read as Western European "
+                'text. Pass encoding="cp1252" to confirm that, or another encoding if labels are '
+                "misspelled."
+            )
+
+
+def decode(data: bytes, encoding: str | None, suffix: str) -> Text:
     """Decode by the byte-order mark, else by `encoding`, else by what the bytes suggest."""
     marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     codec = marked or encoding or _unmarked_unicode(data)
+    line = 0
     try:
         text = data.decode(codec)
     except LookupError:
         raise ValueError(f"encoding={encoding!r} is not a known text encoding.") from None
     except UnicodeDecodeError as error:
         line = len(_lines(data[: error.start].decode(codec, "replace")))
+        if marked or encoding:
+            raise _invalid(line, codec) from None
         text = data.decode("cp1252", "replace")
-        if marked or encoding or codec != "utf-8" or _NOT_WESTERN.search(text):
-            raise ValueError(
-                f"line {line} is not valid {codec}. If this is a text file, name its encoding, "
-                'as in encoding="cp1252", or save it as UTF-8.'
-            ) from None
-        warnings.warn(
-            f"Line {line} is not UTF-8, so the file is read as Western European text. Pass "
-            'encoding="cp1252" to confirm that, or another encoding if labels are misspelled.',
-            stacklevel=3,
-        )
-    if "\0" in text:
-        raise ValueError("this is not a text file or an .xlsx workbook. Export it as CSV.")
+    text = text.rstrip("\0") if "\n" in text else text  # some instruments fill up the last block
+    if "\0" in text or len(_CONTROL.findall(text[:4096])) > 8:
+        refuse_binary(suffix)
+    foreign = bool(line and _NOT_WESTERN.search(text))
     text = unicodedata.normalize("NFC", text)  # an é is one letter, however it was typed
     # Files that were joined carry a mark at each seam, and DOS ends a file with Ctrl-Z.
-    return _lines(text.replace("\ufeff", "").rstrip("\x1a"))
+    return Text(_lines(text.replace("\ufeff", "").rstrip("\x1a")), line, foreign)
+
+
+def _invalid(line: int, codec: str) -> ValueError:
+    return ValueError(
+        f"line {line} is not valid {codec}. If this is a text file, pass the encoding= that it was "
+        "written in, or save it as UTF-8."
+    )
 
 
 def _lines(text: str) -> list[str]:

@@ -14,6 +14,10 @@ from fknn_jax.io._table import Table
 from fknn_jax.io._values import is_numeric
 
 
+def is_workbook(data: bytes) -> bool:
+    return data.startswith(b"PK\x03\x04")
+
+
 def sheet_rows(data: bytes, sheet: str | int | None, skip: int, decimal: str | None) -> Table:
     """The rows that are not empty, as the text that a CSV export in full precision would have."""
     openpyxl = require("openpyxl", "excel")

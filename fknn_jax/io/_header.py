@@ -2,18 +2,21 @@
 
 from collections import Counter
 from dataclasses import replace
-from itertools import takewhile
+from itertools import chain, takewhile
 
 import numpy as np
 
-from fknn_jax.io._columns import LABEL_NAMES, Choices, is_id_name, key
+from fknn_jax.io._names import is_id_name, is_label_name, key
+from fknn_jax.io._options import Options
+from fknn_jax.io._positions import is_clock, rough
+from fknn_jax.io._steps import Series, order
 from fknn_jax.io._table import Table
 from fknn_jax.io._values import is_missing, is_numeric, shown, whole_number
 
 _SUMMARIES = frozenset({"total", "sum", "mean", "average"})
 
 
-def find_table(table: Table, header: bool | None, choices: Choices) -> Table:
+def find_table(table: Table, options: Options) -> Table:
     """Drop titles and empty margins, and split off the header."""
     if not any(is_numeric(cell) for row in table.rows for cell in row):
         raise ValueError("there are no numbers in the file, so it holds no curves.")
@@ -30,41 +33,48 @@ def find_table(table: Table, header: bool | None, choices: Choices) -> Table:
     # Short rows with numbers are settings if a header follows, and short curves if not.
     start = len(list(takewhile(lambda row: is_short(row) or is_title(row), table.rows[:-1])))
     titles = len(list(takewhile(is_title, table.rows[:-1])))
+    header = options.header
     if header is None:
-        header = _starts_with_header(_from_row(table, start), choices)
+        header = _starts_with_header(table.below(start), options)
     if header and any(_is_curve_like(row) for row in table.rows[titles:start]):
         raise ValueError(
-            f"line {table.lines[titles]} is shorter than the rows below it. Pass skip= with the "
-            "number of lines above the table, or fill up the header."
+            f"line {table.lines[titles]} is shorter than the rows below it. If the header is in "
+            f"line {table.lines[start]}, pass skip={table.lines[start] - 1}; otherwise fill it up."
         )
-    table = _trim(_from_row(table, start if header else titles))
+    table = table.below(start if header else titles)
+    # Short rows after an empty line are a footer, such as the time at which a run ended.
+    last = len(table.rows) - len(list(takewhile(is_short, table.rows[:0:-1])))
+    if header and 1 < last < len(table.rows) and _opens_footer(table, last):
+        table = table.part(range(last))
+    table = _trim(table)
     table = _split_header(table) if header else table
     _refuse_summary(table)
     return table
+
+
+def _opens_footer(table: Table, i: int) -> bool:
+    gap = table.lines[i] - table.lines[i - 1] > table.lines[1] - table.lines[0]
+    return gap and sum(map(is_numeric, table.rows[i])) < 2
 
 
 def _is_curve_like(row: list[str]) -> bool:
     return sum(map(is_numeric, row)) > 2 and not row[0].startswith("#")
 
 
-def _from_row(table: Table, start: int) -> Table:
-    return replace(table, rows=table.rows[start:], lines=table.lines[start:])
-
-
 def _trim(table: Table) -> Table:
     """Drop the empty columns at the left and right."""
-    rows = table.rows
-    left = min(next(j for j, cell in enumerate(row) if cell) for row in rows)
-    right = max(next(j for j in range(len(row), 0, -1) if row[j - 1]) for row in rows)
-    return replace(table, rows=[row[left:right] for row in rows])
+    start, stop = table.extent
+    return replace(table, rows=[row[start:stop] for row in table.rows])
 
 
-def _starts_with_header(table: Table, choices: Choices) -> bool:
-    first, body = table.rows[0], _from_row(table, 1)
+def _starts_with_header(table: Table, options: Options) -> bool:
+    first, body = table.rows[0], table.below(1)
     words = {j: cell for j, cell in enumerate(first) if cell and not is_numeric(cell)}
-    asked = [choices.label, *(choices.long or ())]
+    asked = [options.label, *chain(*options.long or ())]
     names = {name.casefold() for name in asked if isinstance(name, str)}
     if any(cell.casefold() in names for cell in first):
+        return True
+    if sum(map(is_clock, first)) > max(2, len(first) / 2):
         return True
     if not body.rows:
         return len(words) > len(first) / 2 or any(map(_is_known_name, words.values()))
@@ -92,7 +102,8 @@ def _starts_with_header(table: Table, choices: Choices) -> bool:
         return True
     if not words and whole_number(first[0]) is not None and first[0] in body.column(0):
         return even and _undecided(table)
-    unlike_the_rest = _order(first) == 1 and all(_order(row) < 0.9 for row in body.rows[:20])
+    rest = body.rows[len(body.rows) > 2 : 20]  # the second row may be a second header
+    unlike_the_rest = _order(first) == 1 and all(_order(row) < 0.9 for row in rest)
     convincing = len(steps) >= 15 or (bool(words) and (even or len(steps) >= 7))
     return (unlike_the_rest and convincing) or _undecided(table)
 
@@ -100,31 +111,25 @@ def _starts_with_header(table: Table, choices: Choices) -> bool:
 def _undecided(table: Table) -> bool:
     raise ValueError(
         f"line {table.lines[0]} ({', '.join(map(shown, table.rows[0][:4]))}, …) may be a header "
-        "or the first curve. Pass header=True or header=False."
+        "or the first curve. Pass header=True or header=False; or, if each column is a curve, "
+        'layout="columns".'
     )
 
 
 def _is_known_name(cell: str) -> bool:
-    return key(cell) in LABEL_NAMES or is_id_name(cell)
+    return is_label_name(cell) or is_id_name(cell)
 
 
-def _numbers(row: list[str]) -> np.ndarray:
-    """The row's numbers, exact enough to see their order."""
-    numbers = []
-    for cell in filter(is_numeric, row):
-        head, mark, tail = "".join(cell.replace("−", "-").split()).replace(",", ".").rpartition(".")
-        numbers.append(float(head.replace(".", "") + mark + tail))
-    return np.clip(numbers, -1e300, 1e300)
+def _numbers(row: list[str]) -> Series:
+    return rough([cell for cell in row if is_numeric(cell)])
 
 
 def _order(row: list[str]) -> float:
-    """The share of steps between the row's numbers that go in the commoner direction."""
-    steps = np.diff(_numbers(row))
-    return float(max(np.mean(steps > 0), np.mean(steps < 0))) if len(steps) else 0.0
+    return order(_numbers(row))
 
 
 def _split_header(table: Table) -> Table:
-    names, body = table.rows[0], _from_row(table, 1)
+    names, body = table.rows[0], table.below(1)
     if not body.rows:
         raise ValueError(f"there are no rows below the header in line {table.lines[0]}.")
     if all(len(row) == len(names) + 1 for row in body.rows) and _has_row_names(body):

@@ -1,6 +1,8 @@
 """Cells in rows, whatever the file format."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
@@ -17,10 +19,30 @@ class Table:
     names: list[str] | None = None
     header_line: int = 0
     doubt_points: bool = False  # semicolon files come from places where 1.234 may mean 1234
+    positions: list[str] | None = None  # a second header row that holds the grid
+    positions_line: int = 0
+    declared_text: frozenset[int] = frozenset()  # columns that are text even if they hold digits
 
-    @property
+    @cached_property
     def width(self) -> int:
         return max(map(len, self.rows))
+
+    @property
+    def extent(self) -> tuple[int, int]:
+        """Where the columns between the empty margins start and stop."""
+        start = min(next(j for j, cell in enumerate(row) if cell) for row in self.rows)
+        stop = max(next(j for j in range(len(row), 0, -1) if row[j - 1]) for row in self.rows)
+        return start, stop
+
+    @property
+    def place(self) -> str:
+        return f"lines {self.lines[0]} to {self.lines[-1]}"
+
+    def part(self, rows: Sequence[int]) -> "Table":
+        return replace(self, rows=[self.rows[i] for i in rows], lines=[self.lines[i] for i in rows])
+
+    def below(self, start: int) -> "Table":
+        return replace(self, rows=self.rows[start:], lines=self.lines[start:])
 
     def column(self, j: int) -> list[str]:
         return [row[j] if j < len(row) else "" for row in self.rows]
@@ -30,6 +52,8 @@ class Table:
 
     def holds_text(self, j: int) -> bool:
         """Whether text outweighs numbers in a sample of the column, so a typo changes nothing."""
+        if j in self.declared_text:
+            return True
         sample = self.rows[:: len(self.rows) // 20 + 1]
         cells = [row[j] for row in sample if j < len(row) and not is_missing(row[j])]
         return 2 * sum(map(is_numeric, cells)) < len(cells)

@@ -5,8 +5,9 @@ import re
 import numpy as np
 from jaxtyping import Float
 
-from fknn_jax.io._dataset import Dataset, assemble, counted
-from fknn_jax.io._values import shown, to_floats, to_labels, to_positions
+from fknn_jax.io._dataset import Dataset, assemble, counted, noting
+from fknn_jax.io._positions import to_positions
+from fknn_jax.io._values import shown, to_floats, to_labels
 
 _POINT = re.compile(r"\(([^(),]*),([^(),]*)\)")
 _COLON_OUTSIDE_BRACKETS = re.compile(r":(?![^()]*\))")
@@ -47,12 +48,18 @@ def read_ts(text: list[str], labelled: bool) -> Dataset:
 
     y, columns = None, {}
     if classes and labelled:
-        y = to_labels(labels, list(cases), tags["classlabel"][1:] if _spaceless(labels) else ())
+        declared = tags["classlabel"][1:] if _spaceless(labels) else []
+        y = to_labels(labels, list(cases), declared)
     elif classes:
         columns["label"] = np.array(labels)
     elif target:
         columns["target"] = to_floats(labels, list(cases), None)
-    return assemble(curves, grids, y, columns)
+    return noting(
+        assemble(curves, grids, y, columns),
+        x="one case per line of a .ts file",
+        y=y is not None and "the end of each line",
+        grid=stamped and "the timestamps",
+    )
 
 
 def _spaceless(labels: list[str]) -> bool:

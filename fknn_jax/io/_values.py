@@ -1,17 +1,19 @@
-"""From the text of cells to numbers, positions and labels."""
+"""From the text of cells to numbers and labels."""
 
 import contextlib
 import math
 import re
+from collections import Counter
 from collections.abc import Sequence
-from datetime import datetime
 from decimal import Decimal
 
 import numpy as np
 from jaxtyping import Float, Shaped
 
 _MISSING = frozenset({"", "?", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null"})
-_NUMERIC = re.compile(r"[-+−]?(\d+([.,]\d*)?|[.,]\d+|\d{1,3}([.,\s]\d{3})+([.,]\d*)?)(e[-+−]?\d+)?")
+_NUMERIC = re.compile(
+    r"[-+−]?(\d+([.,]\d*)?|[.,]\d+|\d{1,3}(([.,]|[^\S\t])\d{3})+([.,]\d*)?)(e[-+−]?\d+)?"
+)
 # Codes such as 007 and 1E5 are not matched: as integers they would lose their spelling.
 _PLAIN = re.compile(r"[-+]?(0|[1-9]\d{0,30})(\.\d*([eE][-+]?\d{1,3})?|[eE][-+]\d{1,3})?", re.ASCII)
 _GROUPED = {
@@ -94,29 +96,6 @@ def _to_float(cell: str, line: int, mark: str, decimal: str | None) -> float:
     )
 
 
-def to_positions(
-    cells: Sequence[str], lines: Sequence[int], decimal: str | None, *, doubt_points: bool = False
-) -> Float[np.ndarray, " cells"]:
-    """Convert one curve's positions. ISO dates become seconds since the earliest."""
-    for cell, line in zip(cells, lines, strict=True):
-        if is_missing(cell):
-            raise ValueError(f"line {line}: a point has no position. Add it or delete the point.")
-    if not cells or is_numeric(cells[0]):
-        return to_floats(cells, lines, decimal, doubt_points=doubt_points)
-    seconds = []
-    for cell, line in zip(cells, lines, strict=True):
-        try:
-            elapsed = datetime.fromisoformat(cell) - datetime.fromisoformat(cells[0])
-        except (ValueError, TypeError):
-            raise ValueError(
-                f"line {line}: cannot read the position {shown(cell)}. Write all as numbers, or "
-                "all as dates like 2024-01-31 12:00:00 (each with a time zone, or none)."
-            ) from None
-        seconds.append(elapsed)
-    earliest = min(seconds)
-    return np.array([(elapsed - earliest).total_seconds() for elapsed in seconds])
-
-
 def whole_number(cell: str) -> int | None:
     """The integer that the cell spells, if it spells one that fits in 64 bits."""
     if re.fullmatch(r"-?\d+,(0{1,2}|0{4,}|0+[eE][-+]\d+)", cell):  # but 1,000 may be a thousand
@@ -131,6 +110,7 @@ def to_labels(
     cells: Sequence[str], lines: Sequence[int], declared: Sequence[str] = ()
 ) -> Shaped[np.ndarray, " n"]:
     """Integers if all labels, with those that the file declares, are whole; otherwise strings."""
+    cells = _as_declared(cells, declared)
     whole = {cell: whole_number(cell) for cell in {*cells, *declared}}
     numbered = all(value is not None or is_missing(cell) for cell, value in whole.items())
     known = {name.casefold() for name in declared} | {whole[name] for name in declared} - {None}
@@ -145,6 +125,16 @@ def to_labels(
                 "declares. The line may be cut off."
             )
     return np.array([whole[cell] for cell in cells], np.int64) if numbered else np.array(cells)
+
+
+def _as_declared(cells: Sequence[str], declared: Sequence[str]) -> Sequence[str]:
+    """Where the cases spell a declared class in several ways, use the declared spelling."""
+    if not declared:
+        return cells
+    spellings = Counter(cell.casefold() for cell in {*cells})
+    names = {name.casefold(): name for name in declared if spellings[name.casefold()] > 1}
+    exact = {*declared}
+    return [cell if cell in exact else names.get(cell.casefold(), cell) for cell in cells]
 
 
 def to_column(cells: Sequence[str], decimal: str | None) -> Shaped[np.ndarray, " n"]:

@@ -1,15 +1,21 @@
 """Damaged files give a sound result or a ValueError; sound ones are right or refused."""
 
 import random
+import warnings
 
 import numpy as np
+import pytest
 from numpy.testing import assert_array_equal
 
+from tests.io.test_exports import EXPORTS, FILES
+from tests.io.test_jcamp import JCAMP
 from tests.io.test_long import LONG
 from tests.io.test_tagged import ARFF, RELATIONAL, STAMPED, TS
 from tests.io.test_wide import CLEAN, GERMAN
 
 SAMPLES = [CLEAN, GERMAN, LONG, TS, STAMPED, ARFF, RELATIONAL, "1\t.5\t.2\t.7\n2\t.1\t.9\t.3\n"]
+SAMPLES += [*EXPORTS.values(), *JCAMP.values()]
+SAMPLES += [p.read_text("cp1252") for p in sorted(FILES.glob("*.*")) if p.suffix != ".xlsx"]
 PIECES = [*",;:\t \n\"'()?#%@{}\\.-e01\0²٣−", "", "\n\n", "1e999", "9" * 400, "NaN", "2020-01-01"]
 OPTIONS = [
     *[{}] * 8,
@@ -19,6 +25,9 @@ OPTIONS = [
     *({"decimal": decimal} for decimal in ".,"),
     {"long": (0, 1, 2)},
     {"skip": 2},
+    *({"layout": layout} for layout in ("rows", "columns", "columns")),
+    *({"grid": grid} for grid in (0, 1, False)),
+    {"labels_from": "name"},
 ]
 
 
@@ -44,7 +53,7 @@ def check_damaged(load, seed):
             assert np.isfinite(grid).all()
             assert not np.isinf(curve).any()
         assert all(len(c) == len(data.x) for c in [*data.columns.values(), data.y] if c is not None)
-        return repr(data)
+        return str(data)
     assert message.endswith((".", "?")), message  # ours, not one from a library
     return None
 
@@ -68,8 +77,10 @@ def check_table(load, seed):
     lines = [separator.join(map(str, row)).replace(".", mark) for row in zip(*columns, strict=True)]
     text = rng.choice(["", "My data\n\n"]) + "\n".join(lines if named else lines[1:])
     try:
-        data = load(text, "a.tsv" if separator == "\t" else "a.csv")
-    except ValueError:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", UserWarning)
+            data = load(text, "a.tsv" if separator == "\t" else "a.csv")
+    except (ValueError, UserWarning):
         return False
     assert_array_equal(data.x, x, err_msg=text)
     assert_array_equal(data.y, y, err_msg=text)
@@ -77,6 +88,7 @@ def check_table(load, seed):
     return True
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_damaged_files(load):
     assert sum(bool(check_damaged(load, seed)) for seed in range(1500)) > 100
 

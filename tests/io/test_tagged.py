@@ -75,6 +75,25 @@ def test_arff(load):
     assert data.columns["id"].tolist() == ["a", "b's"]
 
 
+def test_ts_labels_take_the_declared_spelling(load):
+    data = load("@classLabel true walk run\n@data\n1,2:walk\n1,3:Walk\n3,1:run\n")
+    assert data.y.tolist() == ["walk", "walk", "run"]
+
+
+@pytest.mark.parametrize("kind", ["{0,1}", "string", "date 'y'"])
+def test_only_numeric_attributes_are_points(load, kind):
+    points = "@attribute a1 numeric\n@attribute a2 real\n"
+    data = load(f"@attribute a0 {kind}\n{points}@attribute c {{u,v}}\n@data\n0,5,6,u\n1,7,8,v")
+    assert (data.x.tolist(), data.columns["a0"].tolist()) == ([[5, 6], [7, 8]], [0, 1])
+
+
+def test_arff_with_tabs_and_weights(load):
+    head = ARFF.partition("@data")[0] + "@data\n"
+    data = load(head + "a\t1\t2\t'Red, dry'\t{5} % heavy\nb 3 4 white\nc,5,6,white, {.5}\n")
+    assert (data.x.tolist(), data.y[0]) == ([[1, 2], [3, 4], [5, 6]], "Red, dry")
+    assert data.columns["instance weight"].tolist() == [5, 1, 0.5]
+
+
 def test_relational_arff(load):
     data = load(RELATIONAL)
     assert_array_equal(data.x, [[[1, 2], [3, np.nan]]])

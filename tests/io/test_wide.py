@@ -78,7 +78,6 @@ def test_code_pages_are_never_guessed_silently(load):
         ("g,site,t1,t2\na,u,1,2\na,v,3,4\nb,v,5,6\n", "any of 'g', 'site'"),
         ("label,Jan,Feb\na,1,2\nb,3,4\n", "curve="),
         ("label,a1,a2,b1,b2\nu,1,2,3,4\n", "could be 'a1' … 'a2' or 'b1' … 'b2'"),
-        ("Wavelength (nm),s1,s2\n400,.1,.2\n402,.3,.4\n", "one curve per column"),
         ("400,402,404\n0.3,0.1,0.2\n", "header=True or header=False"),
         ("1,5,3\n2,4,9\n1,8,2\n", "label=0 or label=False"),
         (".5,.1,.7,.2,1\n.6,.2,.1,.3,2\n" * 2, "column 4 holds whole numbers"),

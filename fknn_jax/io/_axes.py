@@ -1,0 +1,77 @@
+"""Which columns of a block hold positions."""
+
+import numpy as np
+
+from fknn_jax.io._block import Block
+from fknn_jax.io._names import is_position_name, numbered_runs
+from fknn_jax.io._steps import Series, is_count, is_even, is_regular, is_steady, order
+
+
+def column_names(block: Block) -> list[str]:
+    """The header row that tells the columns apart best, or nothing."""
+    return max(block.heads.rows, key=lambda row: len({*row[1:]}), default=[""] * block.body.width)
+
+
+def is_named_axis(block: Block, j: int) -> bool:
+    return any(map(is_position_name, block.heads.column(j)))
+
+
+def find_axis(block: Block) -> int | None:
+    """The first column of numbers if it rises or falls, or the next if the first counts rows."""
+    width = block.body.width
+    j = block.lead - block.file.part(block.rows).extent[0]
+    if j + 1 >= width:
+        return None
+    values = block.values(j)
+    if is_count(values) and j + 2 < width and is_steady(following := block.values(j + 1)):
+        apart = is_regular(following) and stands_apart(block, j + 1)
+        if is_named_axis(block, j + 1) or (apart and not is_named_axis(block, j)):
+            return j + 1
+    slips = order(values) >= 0.9 or (is_named_axis(block, j) and order(values) > 0.5)
+    return j if slips else None
+
+
+def is_one_of_a_series(block: Block, j: int) -> bool:
+    """Whether nothing in the header sets the column off from those after it."""
+    return not block.heads.rows or any(j in run for run in numbered_runs(column_names(block)))
+
+
+def stands_apart(block: Block, j: int) -> bool:
+    """Whether a column is unlike the two after it, where a curve or a point would resemble them."""
+    own, first = block.values(j), block.values(j + 1)
+    if j + 2 >= block.body.width:
+        return True
+    if len(own) > 3 and is_even(own) and not is_even(first):
+        return True
+    return _distance(own, first) > 5 * _distance(first, block.values(j + 2))
+
+
+def _distance(a: Series, b: Series) -> float:
+    gaps = np.abs(a - b)
+    return float(np.nanmean(gaps)) if np.isfinite(gaps).any() else 0.0
+
+
+def repeated_axes(block: Block, axis: int) -> list[int]:
+    """The columns of positions, where each curve or group of curves has one of its own."""
+    first, title = block.values(axis), block.heads.column(axis)[-1:]
+    later = range(axis + 2, block.body.width - 1)
+    start = block.body.rows[0]
+
+    def is_axis(j: int) -> bool:
+        values = block.values(j)
+        values = values[np.isfinite(values)]
+        return is_steady(values) and values.min() < first.max() and values.max() > first.min()
+
+    twins = [
+        j
+        for j in later
+        if (any(title) and block.heads.column(j)[-1:] == title and is_axis(j))
+        or (
+            start[j] == start[axis] and np.array_equal(block.values(j), first) and is_regular(first)
+        )
+    ]
+    pairs = range(axis, block.body.width, 2)
+    if not twins and later and (block.body.width - axis) % 2 == 0:
+        paired = all(is_axis(j) and not is_axis(j + 1) for j in pairs)
+        twins = list(pairs[1:]) if paired and is_regular(block.values(axis + 2)[:20]) else []
+    return [axis, *twins]

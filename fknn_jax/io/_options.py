@@ -1,0 +1,129 @@
+"""The options of `read`, checked."""
+
+import os
+import re
+from dataclasses import dataclass
+from numbers import Integral
+from pathlib import Path
+from typing import Any, Literal
+
+Column = str | int
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user said about a file."""
+
+    layout: str | None = None
+    label: Column | Literal[False] | None = None
+    labels_from: str | re.Pattern[str] | Path | None = None
+    grid: Column | Path | Literal[False] | None = None
+    curve: list[Column] | slice | None = None
+    long: list[list[Column]] | None = None  # the ids, the position and the values
+    header: bool | None = None
+    skip: int | None = None
+    sheet: Column | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+
+    def refuse(self, kind: str, *names: str) -> None:
+        """Raise if any of these options, which mean nothing for this kind of file, was given."""
+        for name in names:
+            value = getattr(self, name)
+            if value is not None and not (name == "skip" and value == 0):
+                raise ValueError(f"{name}= does not apply to {kind}. Leave it out.")
+
+
+def check_options(**given: Any) -> Options:
+    """Check each option on its own, and then those that exclude each other."""
+    options = Options(
+        **{name: _CHECKS[name](value) for name, value in given.items() if value is not None}
+    )
+    if options.long is not None:
+        if options.curve is not None:
+            raise ValueError("Pass curve= for one curve per row or long= for one point per row.")
+        options.refuse("a table with one point per row", "layout")
+    return options
+
+
+def _column(value: Any, option: str) -> Column:
+    if isinstance(value, str):
+        return str(value)
+    if isinstance(value, Integral) and not isinstance(value, bool):
+        return int(value)
+    raise TypeError(f"{option}= takes names (str) or positions (int), not {value!r}.")
+
+
+def _listed(values: Any, option: str) -> list[Any]:
+    if isinstance(values, str | set | dict) or not hasattr(values, "__iter__"):
+        raise TypeError(f"{option}= takes a list of columns, not {values!r}.")
+    return list(values)
+
+
+def _one_of(value: Any, option: str, first: str, second: str) -> str:
+    if not isinstance(value, str) or value not in (first, second):
+        raise ValueError(f'{option}= is "{first}" or "{second}", not {value!r}.')
+    return value
+
+
+def _curve(value: Any) -> list[Column] | slice:
+    if not isinstance(value, slice):
+        return [_column(column, "curve") for column in _listed(value, "curve")]
+    if not all(isinstance(end, Integral | None) for end in (value.start, value.stop)):
+        raise TypeError(f"A slice for curve= takes positions, not {value!r}.")
+    return value
+
+
+def _long(value: Any) -> list[list[Column]]:
+    roles = _listed(value, "long")
+    if len(roles) < 3:
+        raise ValueError(f"long= needs the columns (id, position, value), not {roles!r}.")
+    ids = roles[0] if isinstance(roles[0], list | tuple) and roles[0] else roles[:1]
+    return [[_column(column, "long") for column in part] for part in (ids, roles[1:2], roles[2:])]
+
+
+def _grid(value: Any) -> Column | Path | Literal[False]:
+    if isinstance(value, str | os.PathLike):
+        path = Path(value).expanduser()
+        return value if isinstance(value, str) and not os.path.isfile(path) else path
+    if value is not False and (isinstance(value, bool) or not isinstance(value, Integral)):
+        raise TypeError(f"grid= takes a column, a file or False, not a {type(value).__name__}.")
+    return False if value is False else int(value)
+
+
+def _labels_from(value: Any) -> str | re.Pattern[str] | Path:
+    if isinstance(value, re.Pattern) or (isinstance(value, str) and value in ("folder", "name")):
+        return value
+    wanted = f'labels_from= is a file, "folder", "name" or re.compile(…), not {value!r}.'
+    if not isinstance(value, str | os.PathLike):
+        raise TypeError(wanted)
+    if not (path := Path(value).expanduser()).is_file():
+        raise FileNotFoundError(f"There is no such file. {wanted}")
+    return path
+
+
+def _header(value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise TypeError(f"header= is True or False, not {value!r}. skip= ignores lines above it.")
+    return value
+
+
+def _skip(value: Any) -> int:
+    if not isinstance(value, Integral) or int(value) < 0:
+        raise ValueError(f"skip= is a number of lines, not {value!r}.")
+    return int(value)
+
+
+_CHECKS: dict[str, Any] = {
+    "layout": lambda value: _one_of(value, "layout", "rows", "columns"),
+    "label": lambda value: value if value is False else _column(value, "label"),
+    "labels_from": _labels_from,
+    "grid": _grid,
+    "curve": _curve,
+    "long": _long,
+    "header": _header,
+    "skip": _skip,
+    "sheet": lambda value: _column(value, "sheet"),
+    "decimal": lambda value: _one_of(value, "decimal", ".", ","),
+    "encoding": str,
+}

@@ -1,0 +1,177 @@
+"""The layouts that instruments and their software write, on synthetic numbers."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from fknn_jax.io import read
+
+FILES = Path(__file__).parent / "exports"
+X = [
+    [0.11, 0.15, 0.19, 0.16, 0.12],
+    [0.12, 0.17, 0.21, 0.18, 0.13],
+    [0.31, 0.28, 0.22, 0.25, 0.29],
+    [0.33, 0.27, 0.24, 0.26, 0.32],
+]
+SIX = [*X, [0.4] * 5, [0.5] * 5]
+G = [400.5, 402.5, 404.5, 406.5, 408.5]
+Y = ["oak", "oak", "elm", "elm"]
+S = ["S1", "S2", "S3", "S4"]
+
+RESULTS = {
+    "columns_numbered.csv": (X, G, None, S),
+    "columns_numbered.xlsx": (X, G, None, S),
+    "columns_pandas.csv": (X, G, None, None),
+    "columns_two_prefixes.csv": (SIX, G, None, None),
+    "columns_class_header.csv": (X, G, Y, None),
+    "columns_three_header_rows.csv": (X, [0, 0.5, 1, 1.5, 2], Y, None),
+    "plate_wells.csv": (SIX, range(0, 81, 20), None, ["A1", "A2", "A3", "B1", "B2", "B3"]),
+    "plate_blocks.xlsx": (X, range(0, 41, 10), None, ["A1", "A2", "B1", "B2"]),
+    "grid_in_second_row.csv": (X, G, [0, 0, 1, 1], None),
+    "two_grid_rows.csv": (X, G, None, None),
+    "mixed_notation_header.csv": ([[*row, 0.1] for row in X], range(998, 1004), Y, None),
+    "orange_header.csv": (X, G, Y, None),
+    "map_long.txt": (X, G, None, None),
+    "one_spectrum.dpt": (X[:1], G, None, None),
+    "one_spectrum_header.csv": (X[:1], G, None, None),
+    "one_spectrum_settings.txt": (X[:1], G, None, None),
+    "one_spectrum.jdx": (X[:1], G, None, None),
+    "folder": (X[2:] + X[:2], G, None, ["elm-1", "elm-2", "oak-1", "oak-2"]),
+    "separate": (X, G, Y, None),
+}
+
+
+@pytest.mark.parametrize("name", RESULTS)
+def test_files_need_no_option(name):
+    if name.endswith(".xlsx"):
+        pytest.importorskip("openpyxl")
+    x, grid, y, ids = RESULTS[name]
+    data = read(FILES / name)
+    assert_allclose(data.x, x, strict=True)
+    assert data.grid.tolist() == list(grid)
+    assert (None if data.y is None else data.y.tolist()) == y
+    assert ids is None or data.columns["id"].tolist() == ids
+
+
+def down(form, count=4, grid=G):
+    """One line per point, from a format in which t is the position and i its number."""
+    points = enumerate(zip(grid, *X[:count], strict=True))
+    return "".join(form.format(*values, t=t, i=i) + "\n" for i, (t, *values) in points)
+
+
+def across(*starts, separator=","):
+    lines = (start + separator.join(map(str, row)) for start, row in zip(starts, X, strict=True))
+    return "\n".join(lines) + "\n"
+
+
+ONE, FOUR = down("{t}\t{}", 1), down("{t},{},{},{},{}")
+GRID = ",".join(map(str, G))
+EXPORTS = {
+    "markers": f"Date: 3 May\nPixels: 5\n>>>>>Begin<<<<<\n{ONE}>>>>>End<<<<<\n",
+    "settings on both sides": f"FIRSTX\t400.5\nNPOINTS\t5\nXYDATA\n{ONE}\n[Extra]\nGain\t2\n",
+    "a setting right above": f"Laser\t785\nGain\t4\n{ONE}",
+    "bare numbers above": f"#HDR\n-1\n-1\n#GR\n0.5\n400.5\n5\n#DATA\n{ONE}",
+    "count of points": f"5\n{ONE}",
+    "spaces and decimal commas": down("{t} {}", 1).replace(".", ","),
+    "name with spaces": "Raman shift (cm-1) Counts\n" + down("{t} {}", 1),
+    "pixel numbers": "Pixel,Wavelength,Counts\n" + down("{i},{t},{}", 1),
+    "axis in two units": "nm,cm-1,Abs\n" + down("{t},{i}00,{}", 1),
+    "trailing separators": "cm-1,%T,\n" + down("{t},{},", 1),
+    "units below the names": f"Wavelength,a,b,c,d\nnm,AU,AU,AU,AU\n{FOUR}",
+    "corner names the ids": f"Sample,S1,S2,S3,S4\n{FOUR}",
+    "unknown axis": f"Verschiebung,S1,S2,S3,S4\n{FOUR}",
+    "numbers as the header": f"0,1,2,3,4\n{FOUR}",
+    "no header": FOUR,
+    "row names of R": '"a" "b" "c" "d"\n' + down('"{t}" {} {} {} {}'),
+    "numpy header": "# nm a b c d\n" + down("{t} {} {} {} {}"),
+    "pairs": "a,,b,,c,,d,,\n" + "nm,Abs," * 4 + "\n" + down("{t},{}," * 4) + "\na\nScan rate,600\n",
+    "empty wells": "Time,A1,A2,A3,A4,A5\n" + down("{t},{},{},,{},{}"),
+    "cycles in columns": "Cycle Nr.,Time [s],Temp. [°C],A1,A2,B1,B2\n"
+    + down("{i},{t},30.{i},{},{},{},{}"),
+    "cycles in rows": f"Mode,Absorbance\n\nCycle Nr.,1,2,3,4,5\nTime [s],{GRID}\n"
+    + "Temp. [°C],30,30.1,30,30.2,30\n"
+    + across("A1,", "A2,", "B1,", "B2,")
+    + "\nEnd Time:,noon\n",
+    "names without positions": f"id,a,b,c,d,e\n,{GRID}\n" + across("p,", "q,", "r,", "s,"),
+    "unit after the number": "id,"
+    + ",".join(f"I_{t}_cm-1" for t in G)
+    + "\n"
+    + across(*["p,"] * 4),
+}
+
+
+@pytest.mark.parametrize("name", EXPORTS)
+def test_other_exports(load, name):
+    data = load(EXPORTS[name])
+    assert_array_equal(data.x, X if list(EXPORTS).index(name) >= 10 else X[:1])
+    assert (data.grid.tolist(), data.y) == (G, None)
+
+
+def test_header_rows_become_labels_and_columns(load):
+    text = f"Sample,a,b,c,d\nspecies,oak,,elm,\ndose,5,10,5,10\n{FOUR}"
+    data = load(text)
+    assert data.y.tolist() == Y
+    assert {name: column.tolist() for name, column in data.columns.items()} == {
+        "Sample": list("abcd"),
+        "dose": [5, 10, 5, 10],
+    }
+    assert load(text, label="dose").y.tolist() == [5, 10, 5, 10]
+    assert load(text, layout="columns", curve=[1, 3]).x.tolist() == [X[0], X[2]]
+
+
+def test_pairs_of_columns_keep_their_own_grids(load):
+    data = load("nm,a,nm,b\n400,.1,401,.5\n402,.3,403,.4\n404,.2,405,.6\n406,.1,,\n")
+    assert [grid.tolist() for grid in data.grid] == [[400, 402, 404, 406], [401, 403, 405]]
+    assert data.x[1].tolist() == [0.5, 0.4, 0.6]
+
+
+def test_a_run_that_was_stopped_on_its_second_day(load):
+    times = ["0:00:00", "12:00:30", "23:00:00", "1 day, 1:00:00", "26:00:00"]
+    data = load("Time;A1;A2\n" + down("{t};{};{}", 2, times) + "0:00:00;;\n0:00:00;;\n")
+    assert (data.x.tolist(), data.grid.tolist()) == (X[:2], [0, 720.5, 1380, 1500, 1560])
+
+
+def test_missing_points_at_the_ends(load):
+    data = load("nm,Abs\n400,\n402,.1\n404,\n406,.3\n408,.2\n410,\n")
+    assert_array_equal(data.x, [[np.nan, 0.1, np.nan, 0.3, 0.2, np.nan]])
+
+
+def test_a_guessed_code_page_matters_only_in_what_is_kept(load):
+    assert load(f"測定者\t山田\nXYDATA\n{ONE}".encode("shift_jis")).x.tolist() == X[:1]
+
+
+def test_printing_says_what_was_taken_for_what(load):
+    assert str(load(f"Run 7\n\nnm,oak,oak,elm,elm\n{FOUR}")) == (
+        "Dataset(curves=4, points=5, classes=2)\n"
+        "  x       one curve per column, 'oak' … 'elm', lines 4 to 8\n"
+        "  y       line 3: elm (2), oak (2)\n"
+        "  grid    'nm': 400.5 to 408.5\n"
+        "  skipped line 1"
+    )
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ((FILES / "stacked_tables.csv").read_text(), "line 5 looks like a header"),
+        (f"id,{GRID}\n" + across("p,", "q,", "r,", "s,") + f"t,{GRID}\n", "line 6 looks like"),
+        ("nm,a,b,c,d\n" + FOUR.replace("404.5", "402.5"), "line 4.*rise or fall"),
+        ("nm,a,b,c,d\n" + FOUR.replace("400.5", "4OO.5"), "line 2.*no position"),
+        ("nm,a,b,c,d\n" + FOUR.replace("404.5", ""), "line 4.*no position"),
+        ("nm,a,b,c,d\n" + FOUR.replace("0.21", "OVER"), "line 4: 'OVER'"),
+        ("nm,a,b,c,d\n" + FOUR[:-11], "line 6 has 3 cells"),
+        (f"nm,a,b,c,d\n{FOUR}Mean,1,2,3,4\n", "line 7.*no position"),
+        (b"\n\n\xfe\xfe\0\0\0\0", "Bruker OPUS.*dpt"),
+        (b"Spectral Data File\r\n\0\0", "OMNIC.*Export"),
+    ],
+)
+def test_errors(load, content, message):
+    with pytest.raises(ValueError, match=message):
+        load(content)
+
+
+def test_a_binary_file_without_signature_is_named_by_its_suffix(load):
+    with pytest.raises(ValueError, match=r"SPC file.*JCAMP-DX"):
+        load(b"\0K\x01\x80" + bytes(range(256)), "a.SPC")
