@@ -19,7 +19,7 @@ def is_named_axis(block: Block, j: int) -> bool:
 def find_axis(block: Block) -> int | None:
     """The first column of numbers if it rises or falls, or the next if the first counts rows."""
     width = block.body.width
-    j = block.lead - block.file.part(block.rows).extent[0]
+    j = block.lead - block.margin
     if j + 1 >= width:
         return None
     values = block.values(j)
@@ -29,6 +29,13 @@ def find_axis(block: Block) -> int | None:
             return j + 1
     slips = order(values) >= 0.9 or (is_named_axis(block, j) and order(values) > 0.5)
     return j if slips else None
+
+
+def final_axis(block: Block) -> int | None:
+    """The last column, if it alone is named and spaced like an axis."""
+    last = block.body.width - 1
+    named = last > 0 and is_named_axis(block, last) and not is_named_axis(block, 0)
+    return last if named and is_regular(block.values(last)) else None
 
 
 def is_one_of_a_series(block: Block, j: int) -> bool:
@@ -75,3 +82,13 @@ def repeated_axes(block: Block, axis: int) -> list[int]:
         paired = all(is_axis(j) and not is_axis(j + 1) for j in pairs)
         twins = list(pairs[1:]) if paired and is_regular(block.values(axis + 2)[:20]) else []
     return [axis, *twins]
+
+
+def starts_over(block: Block, axis: int) -> bool:
+    """Whether the positions begin anew where another column, constant so far, changes."""
+    cells, rows = block.body.column(axis), block.body.rows
+    if cells[0] not in cells[2:] or len(rows[0]) > 12:
+        return False
+    again = cells.index(cells[0], 2)
+    first, last, then = rows[0], rows[again - 1], rows[again]
+    return any(a == b != c for a, b, c in zip(first, last, then, strict=True))

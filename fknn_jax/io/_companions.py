@@ -16,7 +16,7 @@ from fknn_jax.io._label import find_label
 from fknn_jax.io._names import is_bookkeeping_name, is_id_name, is_label_name
 from fknn_jax.io._options import Options
 from fknn_jax.io._positions import rough, to_positions
-from fknn_jax.io._steps import is_count, is_steady
+from fknn_jax.io._steps import is_count, is_steady, starts_with_filler
 from fknn_jax.io._table import Table
 from fknn_jax.io._values import is_numeric, shown, to_labels
 from fknn_jax.io._warn import warn
@@ -32,8 +32,7 @@ def _cells(file: Path, options: Options) -> Table:
         table = split_words(text.lines)
     if not table.rows:
         raise ValueError("the file is empty.")
-    start, stop = table.extent
-    return replace(table, rows=[(row + [""] * stop)[start:stop] for row in table.rows])
+    return table.cut(*table.extent)
 
 
 def with_grid(data: Dataset, file: Path, options: Options) -> Dataset:
@@ -56,8 +55,7 @@ def _positions(table: Table, decimal: str | None) -> Float[np.ndarray, " T"]:
         series = [(row, [n] * len(row)) for row, n in zip(table.rows, table.lines, strict=True)]
     # pandas writes a 0 above an unnamed column, and a blank above the row numbers beside it.
     named = not all(np.isfinite(rough([cells[0] for cells, _ in series])))
-    start = rough(series[0][0][:3])
-    if len(start) == 3 and start[0] == 0 and abs(start[1]) > 10 * abs(start[2] - start[1]):
+    if starts_with_filler(rough(series[0][0][:3])):
         named = True
     series = [(cells[named:], lines[named:]) for cells, lines in series]
     steady = [pair for pair in series if is_steady(rough(pair[0]))]

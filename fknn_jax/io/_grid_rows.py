@@ -9,7 +9,7 @@ from jaxtyping import Float
 from fknn_jax.io._columns import span
 from fknn_jax.io._names import is_position_name, is_temperature_name, numbered_runs, numbers_in
 from fknn_jax.io._options import Options
-from fknn_jax.io._positions import rough, to_positions
+from fknn_jax.io._positions import is_clock, rough, to_positions
 from fknn_jax.io._steps import (
     first_turn,
     is_consecutive,
@@ -27,10 +27,10 @@ from fknn_jax.io._warn import warn
 def lift_grid_rows(table: Table) -> Table:
     """Take further header rows out of the cases. The first row with true positions is the grid."""
     while (header := table.positions or table.names) and len(table.rows) > 1:
-        row, rest = table.rows[0], table.below(1)
+        row, rest = _with_minutes(table.rows[0]), table.below(1)
         if is_temperature_name(row[0]) and not any(map(is_temperature_name, rest.column(0))):
             table = rest
-        elif columns := _grid_columns(table):
+        elif columns := _grid_columns(table, row):
             if not _has_positions([header[j] for j in columns]):
                 positions = [cell if j in columns else "" for j, cell in enumerate(row)]
                 rest = replace(rest, positions=positions, positions_line=table.lines[0])
@@ -40,6 +40,13 @@ def lift_grid_rows(table: Table) -> Table:
     return table
 
 
+def _with_minutes(row: list[str]) -> list[str]:
+    """Spell `1 h` like its neighbour `1 h 10 min`."""
+    if not any(map(is_clock, row)):
+        return row
+    return [f"{cell} 0 min" if re.fullmatch(r"\d+ ?h", cell) else cell for cell in row]
+
+
 def _has_positions(names: list[str]) -> bool:
     """Whether the names hold numbers that do more than count the columns."""
     numbers = rough(numbers_in(names) or [])
@@ -47,9 +54,9 @@ def _has_positions(names: list[str]) -> bool:
     return is_steady(numbers) and not counts
 
 
-def _grid_columns(table: Table) -> range | None:
+def _grid_columns(table: Table, row: list[str]) -> range | None:
     """The columns in which the first row holds positions rather than a curve, if it does."""
-    row, others = table.rows[0], table.rows[1:51]
+    others = table.rows[1:51]
     values = rough(row)
     runs = numbered_runs(table.names or ())
     if runs and len(runs[0]) > 2:
@@ -58,7 +65,8 @@ def _grid_columns(table: Table) -> range | None:
         numeric = np.flatnonzero(np.isfinite(values))
         columns = range(numeric[0], numeric[-1] + 1) if len(numeric) else range(0)
     own = values[columns.start : columns.stop]
-    if len(own) < 3 or not is_steady(own):
+    own = own[np.isfinite(own)]  # a missing position is reported once the row is the header
+    if len(own) < max(3, 0.75 * len(columns)) or not is_steady(own):
         return None
     curves = np.array([rough(other[columns.start : columns.stop]) for other in others])
     beside = [j for j in range(len(row)) if j not in columns]
@@ -126,6 +134,10 @@ def refuse_inner_header(table: Table, curve: list[int], x: Float[np.ndarray, "n 
             len(grid) > 0 and is_regular(values) and not is_far(values, grid)
         )
         if repeats or (like_header and is_far(values, ends)):
+            if i == 0 and not names:
+                raise ValueError(
+                    f"line {table.lines[0]} seems to hold positions. Pass header=True."
+                )
             raise ValueError(
                 f"line {table.lines[i]} looks like a header with positions, not like a curve. Save "
                 "each table in a file of its own and read the list of files, or delete the line."

@@ -6,25 +6,23 @@ from itertools import chain, takewhile
 
 import numpy as np
 
-from fknn_jax.io._names import is_id_name, is_label_name, key
+from fknn_jax.io._names import is_id_name, is_label_name, is_summary_name
 from fknn_jax.io._options import Options
 from fknn_jax.io._positions import is_clock, rough
 from fknn_jax.io._steps import Series, order
-from fknn_jax.io._table import Table
+from fknn_jax.io._table import Table, filled
 from fknn_jax.io._values import is_missing, is_numeric, shown, whole_number
-
-_SUMMARIES = frozenset({"total", "sum", "mean", "average"})
 
 
 def find_table(table: Table, options: Options) -> Table:
     """Drop titles and empty margins, and split off the header."""
     if not any(is_numeric(cell) for row in table.rows for cell in row):
         raise ValueError("there are no numbers in the file, so it holds no curves.")
-    sizes = sorted(len(row) - row.count("") for row in table.rows[-51:])
+    sizes = sorted(filled(row) for row in table.rows[-51:])
     usual = sizes[len(sizes) // 2]
 
     def is_short(row: list[str]) -> bool:
-        return 2 * (len(row) - row.count("")) <= usual
+        return 2 * filled(row) <= usual
 
     def is_title(row: list[str]) -> bool:
         comment = row[0].startswith("#") and len(row) != len(table.rows[-1])
@@ -156,7 +154,7 @@ def _has_row_names(table: Table) -> bool:
 
 def _refuse_summary(table: Table) -> None:
     word = table.rows[-1][0]
-    if key(word) in _SUMMARIES and table.column(0).count(word) == 1:
+    if is_summary_name(word) and table.column(0).count(word) == 1:
         raise ValueError(
             f"line {table.lines[-1]} ({shown(word)}) looks like a summary of the curves above "
             "it. Delete the line, or rename it if it is a curve."

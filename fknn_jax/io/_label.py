@@ -61,7 +61,7 @@ def _doubt(table: Table, j: int, free: list[int]) -> str | None:
         return "it counts through the rows again and again, like a replicate number"
     runs = numbered_runs(list(sizes))
     numbered = bool(runs) and len(runs[0]) == len(sizes)
-    if table.names and numbered and len(sizes) > max(3, len(cells) / len(sizes)):
+    if table.names and numbered and len(sizes) > max(3, 2 * len(cells) / len(sizes)):
         return f"it has {len(sizes)} numbered values with few curves each, like ids of samples"
     return None
 

@@ -9,17 +9,20 @@ from enum import Enum, auto
 
 from fknn_jax.io._axes import (
     column_names,
+    final_axis,
     find_axis,
     is_named_axis,
     is_one_of_a_series,
     repeated_axes,
     stands_apart,
+    starts_over,
 )
 from fknn_jax.io._block import Block
 from fknn_jax.io._label import forms_classes
 from fknn_jax.io._names import (
     POSITION_NAMES,
     is_bookkeeping_name,
+    is_id_name,
     is_label_name,
     is_temperature_name,
     key,
@@ -28,7 +31,15 @@ from fknn_jax.io._names import (
 )
 from fknn_jax.io._options import Options
 from fknn_jax.io._positions import rough
-from fknn_jax.io._steps import is_consecutive, is_count, is_regular, is_steady, order, smooth_axis
+from fknn_jax.io._steps import (
+    is_consecutive,
+    is_count,
+    is_even,
+    is_regular,
+    is_steady,
+    order,
+    smooth_axis,
+)
 from fknn_jax.io._values import shown
 
 ADVICE = 'Pass layout="columns" if each column is a curve, or layout="rows" if each row is.'
@@ -70,14 +81,20 @@ def doubt(block: Block) -> str:
 
 def _by_content(block: Block) -> Layout:
     if block.body.width == 1:
+        if is_named_axis(block, 0) or (len(block.rows) > 3 and is_even(block.values(0))):
+            raise ValueError("the only column seems to hold positions. Pass such a file as grid=.")
         return Layout.COLUMNS if len(block.rows) > 2 else Layout.ROWS
+    if final_axis(block) is not None and _are_curves(block, column_names(block)[:-1]):
+        return Layout.COLUMNS
     axis = find_axis(block)
     if axis is None or (len(block.rows) < 3 and not is_named_axis(block, axis)):
         return Layout.ROWS
-    if _starts_over(block, axis):
+    if starts_over(block, axis):
         return Layout.ROWS  # one point per row
     if len(repeated_axes(block, axis)) > 1 and not is_count(block.values(axis)):
         return Layout.COLUMNS
+    if any(map(is_label_name, block.heads.column(axis)[1:])):
+        return Layout.COLUMNS  # a header row of classes
     if is_one_of_a_series(block, axis):
         return _without_names(block, axis)
 
@@ -98,14 +115,14 @@ def _by_content(block: Block) -> Layout:
     return _under_numbers(block, axis, [names[j] for j in run])
 
 
-def _starts_over(block: Block, axis: int) -> bool:
-    """Whether the positions begin anew where another column, constant so far, changes."""
-    cells, rows = block.body.column(axis), block.body.rows
-    if cells[0] not in cells[2:] or len(rows[0]) > 12:
+def _are_curves(block: Block, names: list[str]) -> bool:
+    """Whether the columns before a final axis are curves, not a curve's points and its ids."""
+    if any(is_label_name(name) or is_id_name(name) for name in names):
         return False
-    again = cells.index(cells[0], 2)
-    first, last, then = rows[0], rows[again - 1], rows[again]
-    return any(a == b != c for a, b, c in zip(first, last, then, strict=True))
+    numbers = numbers_in(names) if len(names) > 1 else None
+    if numbers and key(names[0]).rstrip("0123456789") in {"", *POSITION_NAMES}:
+        return False
+    return smooth_axis(block.sample[:, : len(names)]) != 1 and 2 * len(block.rows) > len(names)
 
 
 def _smooth_axis(block: Block, axis: int) -> int | None:
@@ -122,7 +139,7 @@ def _without_names(block: Block, axis: int) -> Layout:
         return Layout.ROWS
     smooth = _smooth_axis(block, axis)
     if is_count(values) or not is_regular(values):  # perhaps ids or classes
-        convincing = smooth == 0 and len(values) > 7 and not block.heads.rows
+        convincing = smooth == 0 and len(values) > 7
         return Layout.COLUMNS if convincing else Layout.ROWS
     if smooth == 0 or (smooth is None and len(values) > 3 and not is_consecutive(values)):
         return Layout.COLUMNS
@@ -155,16 +172,20 @@ def _under_numbers(block: Block, axis: int, names: list[str]) -> Layout:
             return Layout.UNDECIDED if smooth == 1 and len(names) > len(values) else Layout.COLUMNS
         plain = key(block.heads.column(axis)[0]) in POSITION_NAMES and axis == 0
         return Layout.UNDECIDED if plain else Layout.PROBABLY_ROWS
-    if _looks_like_ids(block, axis) or not is_steady(values):
+    if _looks_like_ids(block, axis) or not (is_steady(values) or (values % 1).any()):
         return Layout.ROWS
     if is_count(values) or not is_regular(values):
-        return Layout.PROBABLY_ROWS if smooth == 0 and len(values) > 7 else Layout.ROWS
+        if smooth != 0 or len(values) < 8:
+            return Layout.ROWS
+        tall = numbers_curves and is_count(values) and len(values) > 2 * len(names)
+        return Layout.COLUMNS if tall else Layout.PROBABLY_ROWS
     if smooth == 1 and len(values) < len(names) and not numbers_curves:
         return Layout.ROWS
     if not numbers_curves:  # positions on both sides
         ids = is_consecutive(values) and smooth != 0 and len(values) < max(8, len(names))
         return Layout.ROWS if ids else Layout.PROBABLY_ROWS
-    like_a_grid = not is_consecutive(values) and len(values) > 3 and prefix not in POSITION_NAMES
+    long_enough = len(values) > max(3, len(names) / 2)
+    like_a_grid = long_enough and not is_consecutive(values) and prefix not in POSITION_NAMES
     if smooth == 0 or (smooth is None and like_a_grid):
         return Layout.COLUMNS
     return Layout.PROBABLY_ROWS

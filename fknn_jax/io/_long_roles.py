@@ -14,7 +14,6 @@ from fknn_jax.io._names import (
     numbered_runs,
 )
 from fknn_jax.io._options import Column, Options
-from fknn_jax.io._positions import rough
 from fknn_jax.io._steps import is_count, is_steady
 from fknn_jax.io._table import Table
 from fknn_jax.io._values import is_numeric, shown
@@ -29,7 +28,7 @@ def guess_long(table: Table, options: Options) -> Roles | None:
     runs = numbered_runs(table.positions or table.names or ())
     if runs and (is_numeric(table.name(runs[0][0])) or len(runs[0]) > len(table.rows)):
         return None
-    return _by_names(table, options) or (None if runs else _by_sweeps(table))
+    return _by_names(table, options) or (None if runs else _by_sweeps(table) or _by_turns(table))
 
 
 def _by_names(table: Table, options: Options) -> Roles | None:
@@ -67,7 +66,7 @@ def _by_sweeps(table: Table) -> Roles | None:
     if not 3 <= table.width <= 12 or len(table.rows) < 6:
         return None
     columns = [np.array(table.column(j)) for j in range(table.width)]
-    numbers = [rough(table.column(j)) for j in range(table.width)]
+    numbers = [table.numbers(j) for j in range(table.width)]
     for position, cells in enumerate(columns):
         starts = np.flatnonzero(cells == cells[0])
         name = table.name(position)
@@ -95,6 +94,22 @@ def _by_sweeps(table: Table) -> Roles | None:
                 f"curves. If it counts the points, pass long={(tuple(still), position, values[0])}."
             )
         return [[*_fewest_ids(table, still, len(starts))], [position], [*values]]
+    return None
+
+
+def _by_turns(table: Table) -> Roles | None:
+    """The same ids take their turn at each position, as in a melted table."""
+    texts = [j for j in range(table.width) if table.holds_text(j)]
+    if not table.names or not texts or table.width - len(texts) != 2:
+        return None
+    position, value = (j for j in range(table.width) if j not in texts)
+    ids = max(texts, key=lambda j: len({*table.column(j)}))
+    names, numbers = table.column(ids), table.numbers(position)
+    count = len({*names})
+    grid = numbers[::count]
+    in_turn = count > 1 and len(grid) > 2 and names == names[:count] * len(grid)
+    if in_turn and is_steady(grid) and np.array_equal(numbers, grid.repeat(count)):
+        return [[ids], [position], [value]]
     return None
 
 

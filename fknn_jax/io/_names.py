@@ -18,7 +18,7 @@ POSITION_NAMES = frozenset(
 _AXIS = re.compile(r"^\W*(wave|time|freq|pixel)|shift|cm\W{0,2}[-⁻][1¹]|1/cm|\b(nm|ppm|hz|m/z)\b")
 _BOOKKEEPING = re.compile(
     r"(rep(l|licates?|eats?|etitions?)?|scan|run|trial|measurement|well|patient|specimen|sample)"
-    r"(id|no|nr|num|number|index|code)?|ids|samples|names|files"
+    r"(id|no|nr|num|number|index|code|row|col|column)?|ids|samples|names|files"
 )
 _TEMPERATURE = re.compile(r"^t\W?[°º]|^temp(erature?)?\b")
 
@@ -53,6 +53,10 @@ def is_position_name(name: str) -> bool:
     if re.search(r"\d\d|^\d(?!/cm)|[a-z_ .]\d$", name.casefold().replace("cm 1", "cm-1")):
         return False
     return key(name) in POSITION_NAMES or _AXIS.search(name.casefold()) is not None
+
+
+def is_summary_name(name: str) -> bool:
+    return key(name) in {"total", "sum", "mean", "average"}
 
 
 def is_temperature_name(name: str) -> bool:

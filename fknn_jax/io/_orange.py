@@ -12,13 +12,12 @@ _ROLES = re.compile(r"((class|meta|ignore|weight|[cmiw]|\S+=\S*)( +|$))*")
 
 def strip_orange(file: Table, options: Options) -> tuple[Table, Options] | None:
     """The table without the two rows, and the options that they stand for. None if not Orange's."""
-    if len(file.rows) < 3 or options.header is False or options.layout == "columns":
+    if options.header is False or options.layout == "columns":
         return None
-    names, types, roles = file.rows[:3]
-    typed = sum(_TYPE.fullmatch(cell) is not None for cell in types)
-    # A discrete column may list its values instead of its type.
-    if 2 * typed <= len(names) or not {"c", "continuous"} & {*types}:
+    top = next((i for i, row in enumerate(file.rows[1:-1][:30]) if _holds_types(row)), None)
+    if top is None:
         return None
+    names, types, roles = file.rows[top : top + 3]
     if not all(map(_ROLES.fullmatch, roles)):  # an empty row of roles is gone already
         roles = []
     if options.label is None:
@@ -28,5 +27,11 @@ def strip_orange(file: Table, options: Options) -> tuple[Table, Options] | None:
             raise ValueError(f"{classes} are all marked as the class. Pick one with label=.")
         kind = dict(zip(names, types, strict=False)).get(classes[0]) if classes else "c"
         options = replace(options, label=kind not in ("c", "continuous") and classes[0])
-    table = file.part([0, *range(3 if roles else 2, len(file.rows))])
+    table = file.part([top, *range(top + (3 if roles else 2), len(file.rows))])
     return table, replace(options, header=True, layout="rows")
+
+
+def _holds_types(row: list[str]) -> bool:
+    """Most cells are types. A discrete column may list its values instead."""
+    typed = sum(_TYPE.fullmatch(cell) is not None for cell in row)
+    return 2 * typed > len(row) and row.count("c") + row.count("continuous") > 1

@@ -15,6 +15,7 @@ _CLOCK = re.compile(  # Excel shows the second day of a run as 1 January 1900
     r"(?:(?:1900-01-)?(\d{1,4})(?: days?, |[. ]))?(\d{1,6}):(\d\d)(?::(\d\d(?:\.\d{1,9})?))?"
     r"|()(\d{1,6}) ?h(?: ?(\d\d?) ?min)(?: ?(\d\d?) ?s)?"
 )
+_WITH_UNIT = re.compile(r"(\S+?) ?(s|sec|min|h|ms|nm|µm|cm-1|ppm|Hz|eV)")
 
 
 def is_clock(cell: str) -> bool:
@@ -34,9 +35,10 @@ def rough(cells: Sequence[str]) -> Float[np.ndarray, " cells"]:
     """Numbers and times, exact enough to see their order and steps. Anything else is NaN."""
     if "_" not in "".join(cells):
         with contextlib.suppress(ValueError):
-            values = np.array(cells, dtype=np.float64)
-            values[np.isinf(values)] = np.nan
-            return values.clip(-1e100, 1e100)
+            values = np.array([cell.replace(",", ".") or "nan" for cell in cells], np.float64)
+            return np.where(np.isinf(values), np.nan, values).clip(-1e100, 1e100)
+    if len(cells) > 64:  # settings fill only the ends of a column, so most halves are plain
+        return np.concatenate([rough(cells[: len(cells) // 2]), rough(cells[len(cells) // 2 :])])
     return np.array([_rough(cell) for cell in cells]).clip(-1e100, 1e100)
 
 
@@ -44,6 +46,8 @@ def _rough(cell: str) -> float:
     if is_numeric(cell):
         head, mark, tail = "".join(cell.replace("−", "-").split()).replace(",", ".").rpartition(".")
         return float(head.replace(".", "") + mark + tail)
+    if (match := _WITH_UNIT.fullmatch(cell)) and is_numeric(match[1]):
+        return _rough(match[1])
     if cell[4:5] == "-" and not is_clock(cell):
         with contextlib.suppress(ValueError):
             return (
@@ -62,7 +66,12 @@ def to_positions(
     if not cells or is_numeric(cells[0]):
         return to_floats(cells, lines, decimal, doubt_points=doubt_points)
     if all(map(is_clock, cells)) and not cells[0].startswith("1900-"):
-        return np.array([_minutes(cell) for cell in cells])
+        # Where some times have three parts, those with two are minutes and seconds.
+        short = np.array([cell.count(":") == 1 for cell in cells])
+        return np.array([_minutes(cell) for cell in cells]) / np.where(short & ~short.all(), 60, 1)
+    units = [match for cell in cells if (match := _WITH_UNIT.fullmatch(cell))]
+    if len(units) == len(cells) and len({match[2] for match in units}) == 1:
+        return to_floats([match[1] for match in units], lines, decimal, doubt_points=doubt_points)
     seconds = []
     for cell, line in zip(cells, lines, strict=True):
         try:

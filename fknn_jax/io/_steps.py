@@ -28,7 +28,8 @@ def first_turn(values: Series) -> int | None:
 def bridged(values: Series) -> Series:
     """Fill each lone gap across which the values go on as before."""
     values = values.copy()
-    for i in np.flatnonzero(np.isnan(values[1:-1]) & np.isfinite(values[:-2] + values[2:])) + 1:
+    gaps = np.flatnonzero(np.isnan(values[1:-1]) & np.isfinite(values[:-2] + values[2:])) + 1
+    for i in gaps.tolist():
         around = values[max(0, i - 2) : i + 3].copy()
         around[min(i, 2)] = (values[i - 1] + values[i + 1]) / 2
         if len(around := around[np.isfinite(around)]) > 3 and is_regular(around):
@@ -51,6 +52,11 @@ def is_regular(values: Series) -> bool:
     return bool(np.mean(ratios >= 0.49) >= 0.85 if len(steps) > 8 else ratios.min() > 0.95)
 
 
+def starts_with_filler(values: Series) -> bool:
+    """Whether a first 0 only fills the corner above or beside the true positions."""
+    return len(values) > 2 and values[0] == 0 and abs(values[1]) > 10 * abs(values[2] - values[1])
+
+
 def is_consecutive(values: Series) -> bool:
     return bool(len(values) > 1 and values[0] % 1 == 0 and (np.diff(values) == 1).all())
 
@@ -70,11 +76,14 @@ def is_far(values: Series, others: Float[np.ndarray, "..."]) -> bool:
 
 
 def smooth_axis(values: Float[np.ndarray, "rows columns"]) -> int | None:
-    """The axis along which the values bend far less than along the other, if there is one."""
+    """The axis along which the values bend far less than along the other, if there is one.
+
+    The mean curve is taken off first, or spectra that are all alike would seem to run crosswise.
+    """
+    values = values[:, np.isfinite(values).mean(0) > 0.5]
+    values = values[np.isfinite(values).all(1)]
     if min(values.shape) < 4:
         return None
-    bends = [np.abs(np.diff(values, 2, axis=axis)) for axis in (0, 1)]
-    if any(np.isnan(bend).all() for bend in bends):
-        return None
-    down, across = map(np.nanmean, bends)
+    rest = values - values.mean(0) - values.mean(1, keepdims=True) + values.mean()
+    down, across = (np.abs(np.diff(rest, 2, axis=axis)).mean() for axis in (0, 1))
     return 0 if 2 * down < across else 1 if 2 * across < down else None

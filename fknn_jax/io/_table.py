@@ -1,13 +1,18 @@
 """Cells in rows, whatever the file format."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
 
+from fknn_jax.io._positions import rough
 from fknn_jax.io._values import is_missing, is_numeric, to_floats
+
+
+def filled(row: list[str]) -> int:
+    return len(row) - row.count("")
 
 
 @dataclass(frozen=True)
@@ -22,6 +27,7 @@ class Table:
     positions: list[str] | None = None  # a second header row that holds the grid
     positions_line: int = 0
     declared_text: frozenset[int] = frozenset()  # columns that are text even if they hold digits
+    _numbers: dict[int, np.ndarray] = field(default_factory=dict, init=False, compare=False)
 
     @cached_property
     def width(self) -> int:
@@ -30,9 +36,12 @@ class Table:
     @property
     def extent(self) -> tuple[int, int]:
         """Where the columns between the empty margins start and stop."""
-        start = min(next(j for j, cell in enumerate(row) if cell) for row in self.rows)
-        stop = max(next(j for j in range(len(row), 0, -1) if row[j - 1]) for row in self.rows)
-        return start, stop
+
+        def is_used(j: int) -> bool:
+            return any(j < len(row) and row[j] for row in self.rows)
+
+        columns = range(self.width)
+        return next(filter(is_used, columns)), next(filter(is_used, reversed(columns))) + 1
 
     @property
     def place(self) -> str:
@@ -41,11 +50,23 @@ class Table:
     def part(self, rows: Sequence[int]) -> "Table":
         return replace(self, rows=[self.rows[i] for i in rows], lines=[self.lines[i] for i in rows])
 
+    def cut(self, start: int, stop: int) -> "Table":
+        """The columns from `start` to `stop`, with short rows filled up."""
+        if start == 0 and all(len(row) == stop for row in self.rows):
+            return self
+        return replace(self, rows=[(r + [""] * (stop - len(r)))[start:stop] for r in self.rows])
+
     def below(self, start: int) -> "Table":
         return replace(self, rows=self.rows[start:], lines=self.lines[start:])
 
     def column(self, j: int) -> list[str]:
         return [row[j] if j < len(row) else "" for row in self.rows]
+
+    def numbers(self, j: int) -> Float[np.ndarray, " rows"]:
+        """A column's rough numbers, to judge it by. They are worked out once."""
+        if j not in self._numbers:
+            self._numbers[j] = rough(self.column(j))
+        return self._numbers[j]
 
     def name(self, j: int) -> str:
         return (self.names and self.names[j]) or f"column {j}"

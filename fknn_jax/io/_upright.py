@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from fknn_jax.io._axes import (
     column_names,
+    final_axis,
     find_axis,
     is_named_axis,
     is_one_of_a_series,
@@ -15,19 +16,18 @@ from fknn_jax.io._axes import (
     stands_apart,
 )
 from fknn_jax.io._block import Block, check_block
-from fknn_jax.io._columns import listing, locate, other_columns, select, span
+from fknn_jax.io._columns import as_option, listing, locate, other_columns, select, span
 from fknn_jax.io._dataset import Dataset, assemble, counted, left_out, noting
-from fknn_jax.io._label import find_label, forms_classes
+from fknn_jax.io._label import find_label
 from fknn_jax.io._names import (
-    is_bookkeeping_name,
-    is_label_name,
-    is_position_name,
+    is_summary_name,
     is_temperature_name,
 )
 from fknn_jax.io._options import Options
 from fknn_jax.io._positions import is_clock, to_positions
 from fknn_jax.io._steps import first_turn, is_count, is_regular, order
 from fknn_jax.io._table import Table
+from fknn_jax.io._upright_header import header_table, label_candidates
 from fknn_jax.io._values import is_numeric, shown, to_labels
 from fknn_jax.io._warn import warn
 
@@ -43,9 +43,9 @@ def read_upright(block: Block, options: Options) -> Dataset:
         raise ValueError(f"curve= includes the positions, {listing(table, axes)}. Leave them out.")
 
     x, grids = _points(table, axes, curves, options.decimal)
-    cases = _cases(block, axes, curves)
-    free = list(range(len(block.heads.rows)))
-    label = find_label(cases, options, _candidates(cases, free, options))
+    cases = header_table(block, axes, curves)
+    free = [i for i in range(len(block.heads.rows)) if any(cases.column(i))]
+    label = find_label(cases, options, label_candidates(cases, free, options))
     y = (
         None
         if label is None
@@ -73,6 +73,8 @@ def _axes(block: Block, table: Table, options: Options) -> list[int]:
     if isinstance(options.grid, str | int):
         return [locate(replace(table, names=_corners(block) or table.names), options.grid, "grid")]
     axis = find_axis(block)
+    if (last := final_axis(block)) and not (axis is not None and is_named_axis(block, axis)):
+        return [last]
     if axis is None:
         if is_named_axis(block, 0) and table.width > 1:
             return [0]  # whose disorder is reported with its line
@@ -101,9 +103,11 @@ def _corners(block: Block) -> list[str]:
 def _curves(block: Block, table: Table, axes: list[int]) -> list[int]:
     """The columns of numbers, without row numbers, the axis in other units, and temperatures."""
     taken = {*axes}
+    before = range(axes[0] if axes else 0)
+    taken |= {j for j in before if is_count(block.values(j)) or table.holds_text(j)}
     columns = [
         j
-        for j in range(axes[0] + 1 if axes else 0, table.width)
+        for j in range(table.width)
         if j not in taken and any(is_numeric(row[j]) for row in table.rows)
     ]
     for j in [j for j in columns if is_named_axis(block, j)]:
@@ -112,9 +116,14 @@ def _curves(block: Block, table: Table, axes: list[int]) -> list[int]:
             columns.remove(j)
             if is_count(block.values(axes[0])):
                 warn(f"The grid only counts the points. Pass grid={j} to use {span(table, [j])}.")
-    logged = [j for j in columns if is_temperature_name(table.name(j))]
+    logged = [j for j in columns if any(map(is_temperature_name, block.heads.column(j)))]
     if 2 * len(logged) < len(columns):
         columns = [j for j in columns if j not in logged]
+    if len(columns) > 2 and is_summary_name(table.name(columns[-1])):
+        warn(
+            f"{span(table, columns[-1:])} was taken as a curve, but may summarise the others. Pass "
+            f'layout="columns" and {as_option(columns[:-1])} to leave it out.'
+        )
     if not columns:
         raise ValueError("there are positions, but no column of values beside them.")
     return columns
@@ -154,38 +163,3 @@ def _grid(
             f"{shown(cells[turn])} follows {shown(cells[turn - 1])}. Correct or delete the line."
         )
     return grid
-
-
-def _cases(block: Block, axes: list[int], curves: list[int]) -> Table:
-    """The header rows turned into columns, with one row for each curve."""
-    names, columns = [], []
-    for row, line in zip(block.heads.rows, block.heads.lines, strict=True):
-        cells = [row[j] for j in curves]
-        corner = row[axes[0]] if axes else ""
-        if len(axes) > 1 and not any(cells):  # a name above each pair of columns
-            cells, corner = [row[j - 1] for j in curves], ""
-        if len(block.heads.rows) > 1 and cells[0] and "" in cells and _is_merged(cells):
-            for i in range(1, len(cells)):
-                cells[i] = cells[i] or cells[i - 1]
-        # A corner names either the header row or the positions below it.
-        names_row = is_label_name(corner) or is_bookkeeping_name(corner)
-        if not names_row and (is_position_name(corner) or len(block.heads.rows) == 1):
-            corner = ""
-        unique = len({*cells}) == len(cells) and "id" not in names
-        names.append(corner or ("id" if unique else f"line {line}"))
-        columns.append(cells)
-    rows = [[cells[i] for cells in columns] for i in range(len(curves))]
-    return Table(rows, [0] * len(rows), names)
-
-
-def _is_merged(cells: list[str]) -> bool:
-    """Whether each name is written once, above the first of its columns."""
-    filled = [cell for cell in cells if cell]
-    return len({*filled}) == len(filled) <= len(cells) / 2
-
-
-def _candidates(cases: Table, free: list[int], options: Options) -> list[int]:
-    """Header rows of text outrank those of numbers, which tend to be replicates and doses."""
-    if options.label is not None or any(is_label_name(cases.name(i)) for i in free):
-        return free
-    return [i for i in free if cases.holds_text(i) and forms_classes(cases, i)] or free

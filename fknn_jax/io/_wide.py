@@ -12,6 +12,8 @@ from fknn_jax.io._grid_rows import header_grid, refuse_inner_header
 from fknn_jax.io._label import find_label
 from fknn_jax.io._names import is_bookkeeping_name, is_label_name, numbered_runs
 from fknn_jax.io._options import Options
+from fknn_jax.io._positions import rough
+from fknn_jax.io._steps import starts_with_filler
 from fknn_jax.io._table import Table
 from fknn_jax.io._values import is_missing, shown, to_labels, whole_number
 from fknn_jax.io._warn import warn
@@ -158,13 +160,14 @@ def _refuse_strays(
                 f"{shown(table.name(j))} lies among the curve's columns but does not look like "
                 f"one of them. Correct that column, or pass {as_option(curve)} to leave it out."
             )
-    if table.names or min(x.shape) < 4:
+    filler = starts_with_filler(rough([table.name(j) for j in curve[:3]]))
+    if (table.names and not filler) or min(x.shape) < 4:
         return
     whole = x == np.round(x)
     for end in (0, -1):
         if whole[:, end].all() and (x[:, end] != x[0, end]).any() and whole[:, 1:-1].mean() < 0.4:
             raise ValueError(
-                f"{table.name(curve[end])} holds whole numbers unlike the curve beside it, so it "
+                f"column {curve[end]} holds whole numbers unlike the curve beside it, so it "
                 f"may be ids or labels. Pass {as_option(curve[1:] if end == 0 else curve[:-1])} to "
                 f"leave it out, with label={curve[end]} for labels; or {as_option(curve)} to "
                 "keep it."
@@ -175,5 +178,8 @@ def _has_damaged_name(table: Table, j: int) -> bool:
     """Whether a column of measurements has no name, or one like a spoilt position."""
     if not table.names or table.holds_text(j):
         return False
-    spoilt = is_missing(table.names[j]) or re.search(r"^#|^inf$|\d\d", table.names[j].lower())
-    return bool(spoilt) and any(whole_number(cell) is None for cell in table.column(j) if cell)
+    name = table.names[j]
+    spoilt = is_missing(name) or re.search(r"^#|^inf$|\d\d", name.lower()) is not None
+    if table.positions:  # its name continues those of the curve, but it has no position
+        spoilt = any(j in run for run in numbered_runs(table.names)[:1])
+    return spoilt and any(whole_number(cell) is None for cell in table.column(j) if cell)

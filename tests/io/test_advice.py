@@ -30,6 +30,7 @@ CASES = {
     "positions on both sides, columns": (f"time,10,20,50,80\n{FOUR}", [0], G),
     "positions on both sides, rows": (f"time,{GRID}\n" + across("0,", "5,", "10,", "15,"), [1], G),
     "doses or positions": ("dose,t1,t2,t3,t4,t5\n" + across("2,", "4,", "6,", "8,"), [1], COUNTED),
+    "a column of means": ("nm,a,b,c,d,Mean\n" + FOUR.replace("\n", ",.2\n"), [0, 1], G),
     "points or curves": (f"leaf,step,value\n{POINTS}", [0], COUNTED),
 }
 
@@ -42,6 +43,14 @@ def test_following_the_advice(load, text, taken, grid):
     data = load(text, **{offered[i][0]: eval(offered[i][1]) for i in taken})
     assert_array_equal(data.x, X)
     assert data.grid.tolist() == grid
+
+
+def test_classes_under_a_corner_of_zero_are_no_point(load):
+    text = f"0,{GRID}\n" + across("1,", "1,", "2,", "2,")
+    with pytest.raises(ValueError, match=r"curve=slice\(1, 6\).*label=0"):
+        load(text, header=True)
+    data = load(text, header=True, curve=slice(1, 6), label=0)
+    assert (data.x.tolist(), data.grid.tolist(), data.y.tolist()) == (X, G, [1, 1, 2, 2])
 
 
 def test_options_for_rows_keep_their_meaning(load):

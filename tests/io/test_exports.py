@@ -84,9 +84,14 @@ EXPORTS = {
     "unknown axis": f"Verschiebung,S1,S2,S3,S4\n{FOUR}",
     "numbers as the header": f"0,1,2,3,4\n{FOUR}",
     "no header": FOUR,
+    "units in the cells": ",,A1,A2,A3,A4\n" + down("{t}s,30 °C,{},{},{},{}"),
+    "melted": "wl,leaf,v\n" + down("{t},a,{}\n{t},b,{}\n{t},c,{}\n{t},d,{}"),
+    "positions last": "S1,S2,S3,S4,Wavenumber\n" + down("{},{},{},{},{t}"),
     "row names of R": '"a" "b" "c" "d"\n' + down('"{t}" {} {} {} {}'),
     "numpy header": "# nm a b c d\n" + down("{t} {} {} {} {}"),
     "pairs": "a,,b,,c,,d,,\n" + "nm,Abs," * 4 + "\n" + down("{t},{}," * 4) + "\na\nScan rate,600\n",
+    "wide settings": "Plate:,P1,1.3,Kinetic,Raw,60\nTime,Temperature,A1,A2,A3,A4\n"
+    + down("{t},30,{},{},{},{}"),
     "empty wells": "Time,A1,A2,A3,A4,A5\n" + down("{t},{},{},,{},{}"),
     "cycles in columns": "Cycle Nr.,Time [s],Temp. [°C],A1,A2,B1,B2\n"
     + down("{i},{t},30.{i},{},{},{},{}"),
@@ -110,7 +115,7 @@ def test_other_exports(load, name):
 
 
 def test_header_rows_become_labels_and_columns(load):
-    text = f"Sample,a,b,c,d\nspecies,oak,,elm,\ndose,5,10,5,10\n{FOUR}"
+    text = f"Sample,a,b,c,d\n\nspecies,oak,,elm,\ndose,5,10,5,10\n{FOUR}"
     data = load(text)
     assert data.y.tolist() == Y
     assert {name: column.tolist() for name, column in data.columns.items()} == {
@@ -119,6 +124,28 @@ def test_header_rows_become_labels_and_columns(load):
     }
     assert load(text, label="dose").y.tolist() == [5, 10, 5, 10]
     assert load(text, layout="columns", curve=[1, 3]).x.tolist() == [X[0], X[2]]
+
+
+def test_several_header_rows_as_pandas_writes_them(load):
+    data = load(f"id,a,b,c,d\nclass,0,0,1,1\nw,,,,\n{FOUR}")
+    assert (data.x.tolist(), data.y.tolist(), [*data.columns]) == (X, [0, 0, 1, 1], ["id"])
+
+
+@pytest.mark.parametrize("text", [f"0,1,1,2,2\n{FOUR}", f"nm,a,b,c,d\n{FOUR}class,1,1,2,2\n"])
+def test_a_row_of_numbered_classes_is_no_point(load, text):
+    data = load(text)
+    assert (data.x.tolist(), data.y.tolist()) == (X, [1, 1, 2, 2])
+
+
+def test_spellings_of_elapsed_time(load):
+    watch = ["0:00", "20:00", "40:00", "1:00:00", "1:20:00"]
+    hours = "0 h,0 h 20 min,0 h 40 min,1 h,1 h 20 min"
+    for text in (
+        "Time,a,b,c,d\n" + down("{t},{},{},{},{}", grid=watch),
+        f"Well{',Raw (600)' * 5}\nTime,{hours}\n" + across("A1,", "A2,", "B1,", "B2,"),
+    ):
+        data = load(text)
+        assert (data.x.tolist(), data.grid.tolist()) == (X, [0, 20, 40, 60, 80])
 
 
 def test_pairs_of_columns_keep_their_own_grids(load):
@@ -162,6 +189,9 @@ def test_printing_says_what_was_taken_for_what(load):
         ("nm,a,b,c,d\n" + FOUR.replace("404.5", ""), "line 4.*no position"),
         ("nm,a,b,c,d\n" + FOUR.replace("0.21", "OVER"), "line 4: 'OVER'"),
         ("nm,a,b,c,d\n" + FOUR[:-11], "line 6 has 3 cells"),
+        (ONE.replace("400.5", "about 400.5"), "line 1.*no position"),
+        ("Pixel,Counts\n" + down("{t},", 0), "only column.*positions"),
+        (f"id,V1,V2,V3,V4,V5\nnm,,{GRID[6:]}\n" + across(*["p,"] * 4), "'V1' lies among"),
         (f"nm,a,b,c,d\n{FOUR}Mean,1,2,3,4\n", "line 7.*no position"),
         (b"\n\n\xfe\xfe\0\0\0\0", "Bruker OPUS.*dpt"),
         (b"Spectral Data File\r\n\0\0", "OMNIC.*Export"),

@@ -116,7 +116,7 @@ def test_labels_and_grid_in_files_of_their_own(labels, grid):
 
 
 def test_a_grid_of_the_wrong_length():
-    with pytest.raises(ValueError, match='4 positions for curves of 5 points.*"columns"'):
+    with pytest.raises(ValueError, match=r'4 positions for curves of 5 points.*"columns"'):
         read(FILES / "separate/spectra.csv", grid=write("t.csv", "1,2,4,8"))
 
 
