@@ -84,6 +84,12 @@ def repeated_axes(block: Block, axis: int) -> list[int]:
     return [axis, *twins]
 
 
+def holds_classes(block: Block, j: int) -> bool:
+    """Whether a column has a few whole numbers, each many times, as no measured curve has."""
+    values = block.values(j)
+    return not (values % 1).any() and 1 < len({*values}) <= min(5, len(values) / 2)
+
+
 def starts_over(block: Block, axis: int) -> bool:
     """Whether the positions begin anew where another column, constant so far, changes."""
     cells, rows = block.body.column(axis), block.body.rows

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from fknn_jax.io._arff import read_arff
 from fknn_jax.io._block import find_block
+from fknn_jax.io._clues import Layout
 from fknn_jax.io._dataset import Dataset, left_out, noting
 from fknn_jax.io._decode import decode, load_bytes
 from fknn_jax.io._delimited import split_rows
@@ -14,7 +15,7 @@ from fknn_jax.io._excel import is_workbook, sheet_rows
 from fknn_jax.io._grid_rows import lift_grid_rows
 from fknn_jax.io._header import find_table
 from fknn_jax.io._jcamp import is_jcamp, read_jcamp
-from fknn_jax.io._layout import ADVICE, Layout, doubt, find_layout
+from fknn_jax.io._layout import ADVICE, doubt, find_layout
 from fknn_jax.io._long import read_long
 from fknn_jax.io._long_roles import guess_long
 from fknn_jax.io._options import Options

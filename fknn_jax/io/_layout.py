@@ -1,55 +1,14 @@
-"""Deciding whether a table holds one curve per row or one per column.
-
-A column that rises or falls may be the grid, but also ids, doses or the curves' first points.
-Its steps, the header and the direction in which the values are smooth tell these apart.
-"""
-
-from dataclasses import replace
-from enum import Enum, auto
+"""Deciding whether a table holds one curve per row or one per column."""
 
 from fknn_jax.io._axes import (
-    column_names,
-    final_axis,
     find_axis,
-    is_named_axis,
-    is_one_of_a_series,
-    repeated_axes,
-    stands_apart,
-    starts_over,
 )
 from fknn_jax.io._block import Block
-from fknn_jax.io._label import forms_classes
-from fknn_jax.io._names import (
-    POSITION_NAMES,
-    is_bookkeeping_name,
-    is_id_name,
-    is_label_name,
-    is_temperature_name,
-    key,
-    numbered_runs,
-    numbers_in,
-)
+from fknn_jax.io._clues import Layout, weigh_clues
 from fknn_jax.io._options import Options
-from fknn_jax.io._positions import rough
-from fknn_jax.io._steps import (
-    is_consecutive,
-    is_count,
-    is_even,
-    is_regular,
-    is_steady,
-    order,
-    smooth_axis,
-)
 from fknn_jax.io._values import shown
 
 ADVICE = 'Pass layout="columns" if each column is a curve, or layout="rows" if each row is.'
-
-
-class Layout(Enum):
-    ROWS = auto()
-    PROBABLY_ROWS = auto()
-    UNDECIDED = auto()
-    COLUMNS = auto()
 
 
 def find_layout(block: Block, options: Options) -> Layout:
@@ -58,7 +17,7 @@ def find_layout(block: Block, options: Options) -> Layout:
         return Layout.COLUMNS if options.layout == "columns" else Layout.ROWS
     if isinstance(options.grid, str | int) and options.grid is not False:
         return Layout.COLUMNS
-    layout = _by_content(block)
+    layout = weigh_clues(block)
     if options.label is not None and options.label is not False:
         corners = {cell.casefold() for row in block.heads.rows for cell in row[:1]}
         header_row = len(block.heads.rows) > 1 and str(options.label).casefold() in corners
@@ -77,123 +36,3 @@ def doubt(block: Block) -> str:
         f"the column that runs from {shown(cells[0])} to {shown(cells[-1])} may hold the "
         "positions of one curve per column."
     )
-
-
-def _by_content(block: Block) -> Layout:
-    if block.body.width == 1:
-        if is_named_axis(block, 0) or (len(block.rows) > 3 and is_even(block.values(0))):
-            raise ValueError("the only column seems to hold positions. Pass such a file as grid=.")
-        return Layout.COLUMNS if len(block.rows) > 2 else Layout.ROWS
-    if final_axis(block) is not None and _are_curves(block, column_names(block)[:-1]):
-        return Layout.COLUMNS
-    axis = find_axis(block)
-    if axis is None or (len(block.rows) < 3 and not is_named_axis(block, axis)):
-        return Layout.ROWS
-    if starts_over(block, axis):
-        return Layout.ROWS  # one point per row
-    if len(repeated_axes(block, axis)) > 1 and not is_count(block.values(axis)):
-        return Layout.COLUMNS
-    if any(map(is_label_name, block.heads.column(axis)[1:])):
-        return Layout.COLUMNS  # a header row of classes
-    if is_one_of_a_series(block, axis):
-        return _without_names(block, axis)
-
-    names = column_names(block)
-    beside = [j for j in range(len(names)) if j != axis and not is_temperature_name(names[j])]
-    table = replace(block.body, names=names)
-    if any(is_label_name(names[j]) for j in beside):
-        return Layout.ROWS
-    runs = numbered_runs(names, without=axis)
-    run = runs[0] if runs and (len(runs) == 1 or len(runs[1]) < min(3, len(runs[0]))) else []
-    classes = 2 * len({names[j] for j in run}) <= len(run)
-    if classes or (2 * len(run) <= len(beside) and is_named_axis(block, axis)):
-        return _under_names(block, axis)
-    if any(
-        forms_classes(table, j) for j in {*beside} - {*run} if table.holds_text(j) or j < run[0]
-    ):
-        return Layout.ROWS
-    return _under_numbers(block, axis, [names[j] for j in run])
-
-
-def _are_curves(block: Block, names: list[str]) -> bool:
-    """Whether the columns before a final axis are curves, not a curve's points and its ids."""
-    if any(is_label_name(name) or is_id_name(name) for name in names):
-        return False
-    numbers = numbers_in(names) if len(names) > 1 else None
-    if numbers and key(names[0]).rstrip("0123456789") in {"", *POSITION_NAMES}:
-        return False
-    return smooth_axis(block.sample[:, : len(names)]) != 1 and 2 * len(block.rows) > len(names)
-
-
-def _smooth_axis(block: Block, axis: int) -> int | None:
-    return smooth_axis(block.sample[:, axis + 1 :])
-
-
-def _without_names(block: Block, axis: int) -> Layout:
-    values = block.values(axis)
-    if any(map(block.body.holds_text, range(min(axis + 2, block.body.width)))):
-        return Layout.ROWS
-    if block.body.width == 2:
-        return Layout.COLUMNS
-    if not stands_apart(block, axis):
-        return Layout.ROWS
-    smooth = _smooth_axis(block, axis)
-    if is_count(values) or not is_regular(values):  # perhaps ids or classes
-        convincing = smooth == 0 and len(values) > 7
-        return Layout.COLUMNS if convincing else Layout.ROWS
-    if smooth == 0 or (smooth is None and len(values) > 3 and not is_consecutive(values)):
-        return Layout.COLUMNS
-    return Layout.PROBABLY_ROWS if block.heads.rows or len(values) < 8 else Layout.UNDECIDED
-
-
-def _under_names(block: Block, axis: int) -> Layout:
-    """The header has no positions, so the column is the only grid on offer."""
-    values = block.values(axis)
-    if is_named_axis(block, axis):
-        return Layout.COLUMNS
-    if _looks_like_ids(block, axis) or any(map(block.body.holds_text, range(axis))):
-        return Layout.ROWS
-    if block.body.width == 2 or (is_regular(values) and not is_count(values)):
-        return Layout.COLUMNS
-    return Layout.COLUMNS if _smooth_axis(block, axis) == 0 else Layout.ROWS
-
-
-def _under_numbers(block: Block, axis: int, names: list[str]) -> Layout:
-    """The header's numbers may be positions, or may count the curves."""
-    values, smooth = block.values(axis), _smooth_axis(block, axis)
-    numbers = rough(numbers_in(names) or [])
-    prefix = key(names[0]).rstrip("0123456789")
-    counted = is_count(numbers) or order(numbers) < 0.9
-    numbers_curves = counted or (bool(prefix) and is_consecutive(numbers))
-    if any(map(block.body.holds_text, range(axis))):
-        return Layout.ROWS
-    if is_named_axis(block, axis):
-        if numbers_curves or (prefix and prefix not in POSITION_NAMES and smooth == 0):
-            return Layout.UNDECIDED if smooth == 1 and len(names) > len(values) else Layout.COLUMNS
-        plain = key(block.heads.column(axis)[0]) in POSITION_NAMES and axis == 0
-        return Layout.UNDECIDED if plain else Layout.PROBABLY_ROWS
-    if _looks_like_ids(block, axis) or not (is_steady(values) or (values % 1).any()):
-        return Layout.ROWS
-    if is_count(values) or not is_regular(values):
-        if smooth != 0 or len(values) < 8:
-            return Layout.ROWS
-        tall = numbers_curves and is_count(values) and len(values) > 2 * len(names)
-        return Layout.COLUMNS if tall else Layout.PROBABLY_ROWS
-    if smooth == 1 and len(values) < len(names) and not numbers_curves:
-        return Layout.ROWS
-    if not numbers_curves:  # positions on both sides
-        ids = is_consecutive(values) and smooth != 0 and len(values) < max(8, len(names))
-        return Layout.ROWS if ids else Layout.PROBABLY_ROWS
-    long_enough = len(values) > max(3, len(names) / 2)
-    like_a_grid = long_enough and not is_consecutive(values) and prefix not in POSITION_NAMES
-    if smooth == 0 or (smooth is None and like_a_grid):
-        return Layout.COLUMNS
-    return Layout.PROBABLY_ROWS
-
-
-def _looks_like_ids(block: Block, axis: int) -> bool:
-    """A corner such as `Sample` names the column below it, unless that is evidently a grid."""
-    values, corner = block.values(axis), block.heads.column(axis)
-    named = any(is_bookkeeping_name(name) or is_label_name(name) for name in corner)
-    grid = (values % 1).any() or (is_regular(values) and _smooth_axis(block, axis) == 0)
-    return named and (is_count(values) or not (grid or (len(corner) > 1 and is_regular(values))))

@@ -66,6 +66,11 @@ def is_count(values: Series) -> bool:
     return is_consecutive(values) and values[0] in (0, 1)
 
 
+def is_tally(values: Series) -> bool:
+    """Whether the values count in steps, as ids and doses may: 1, 2, 3 or 10, 20, 30."""
+    return bool(values[0] % 1 == 0 and (values == values[0] * np.arange(1, len(values) + 1)).all())
+
+
 def is_far(values: Series, others: Float[np.ndarray, "..."]) -> bool:
     """Whether most values lie further from the others than these lie from each other."""
     others = others[np.isfinite(others)]

@@ -13,7 +13,7 @@ from fknn_jax.io._label import find_label
 from fknn_jax.io._names import is_bookkeeping_name, is_label_name, numbered_runs
 from fknn_jax.io._options import Options
 from fknn_jax.io._positions import rough
-from fknn_jax.io._steps import starts_with_filler
+from fknn_jax.io._steps import is_consecutive, is_count, starts_with_filler
 from fknn_jax.io._table import Table
 from fknn_jax.io._values import is_missing, shown, to_labels, whole_number
 from fknn_jax.io._warn import warn
@@ -165,7 +165,9 @@ def _refuse_strays(
         return
     whole = x == np.round(x)
     for end in (0, -1):
-        if whole[:, end].all() and (x[:, end] != x[0, end]).any() and whole[:, 1:-1].mean() < 0.4:
+        varies = whole[:, end].all() and (x[:, end] != x[0, end]).any()
+        counts = len(x) > 5 and is_count(x[:, end]) and not is_consecutive(x[:, 1:-1][:, end])
+        if counts or (varies and whole[:, 1:-1].mean() < 0.4):
             raise ValueError(
                 f"column {curve[end]} holds whole numbers unlike the curve beside it, so it "
                 f"may be ids or labels. Pass {as_option(curve[1:] if end == 0 else curve[:-1])} to "
