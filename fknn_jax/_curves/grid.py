@@ -123,12 +123,3 @@ class Grid:
         """The vector `v` for which `v @ x` is the integral of `x` over an interval."""
         nodes = self.nodes(start, stop)
         return self.combine(nodes, trapezoid(nodes))
-
-    def stencil(self) -> tuple[Float[np.ndarray, "2 T"], float]:
-        """`numpy.gradient` as weights on the differences behind and ahead, and their unit."""
-        unit = float(np.ldexp(0.5, np.frexp(self.step)[1]))
-        steps = np.diff(self.points) / unit
-        before, after = steps[:-1], steps[1:]
-        behind = np.concatenate([[0], after / before / (before + after), 1 / steps[-1:]])
-        ahead = np.concatenate([1 / steps[:1], before / after / (before + after), [0]])
-        return np.stack([behind, ahead]), unit

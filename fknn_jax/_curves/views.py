@@ -1,27 +1,38 @@
-"""Curves in working units, centred and differentiated, with a bound on their rounding error.
+"""Curves in working units, corrected and differentiated, with a bound on their rounding error.
 
 Arrays are time-major, (T, n): an interval is then a run of rows, and the cases fill the vector
 lanes. The error bound is what lets the neighbour search tell a tie from a difference.
 """
 
 from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from fknn_jax._runtime.arrays import AnyArray, matmul
+from fknn_jax._curves.stencils import Stencil
+from fknn_jax._runtime.arrays import AnyArray, matmul, namespace, take
 from fknn_jax._runtime.compiling import compiled
 
-View = tuple[bool, int]
-"""Whether the curves are centred, and the order of the derivative."""
+Scatter = Literal["snv", "msc"] | None
+
+
+class View(NamedTuple):
+    """What is done to the curves before they are compared, in this order."""
+
+    scatter: Scatter = None
+    centred: bool = False
+    smoothing: int = 0
+    derivative: int = 0
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Curves:
-    """A block of curves as `SemiMetric.embed` gets them: centred and differentiated, one a column.
+    """A block of curves as `SemiMetric.embed` gets them, after the member's preprocessing.
 
     Attributes:
         values: Shape (T, n), on the rising grid. All curves have been shifted and scaled alike to
@@ -31,12 +42,11 @@ class Curves:
 
     values: Float[Array, "T n"]
     error: Float[Array, "T n"]
-    offset: Float[Array, ""]
-    unit: Float[Array, ""]
-    length: Int[Array, ""]
-    count: Int[Array, ""]
-    """How many rows and how many columns are not padding."""
-    differenced: Bool[AnyArray, ""] = False
+    offset: Float[AnyArray, ""]
+    unit: Float[AnyArray, ""]
+    length: Int[AnyArray, ""]
+    """How many rows are not padding."""
+    differenced: Bool[AnyArray, ""]
     """Whether these are derivatives, whose errors telescope in a sum."""
 
     @property
@@ -51,62 +61,71 @@ class Curves:
         return replace(self, values=self.values + self.offset, error=error, offset=0 * self.offset)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Calculus:
-    """The constants of one grid that centring and differentiating need."""
-
-    averaging: Float[AnyArray, " T"]
-    stencil: Float[AnyArray, "2 T"]
-    step: Float[AnyArray, ""]
-    length: Int[AnyArray, ""]
-
-
 def resolution(dtype: np.dtype) -> float:
     """The relative error allowed for one rounded value. float64 can afford to be generous."""
     return float(np.finfo(dtype).eps) * (1 if dtype == np.float32 else 16)
 
 
-@compiled(n_static=1)
-def stack_views(
-    views: tuple[View, ...],
-    values: Float[Array, "T n"],
-    offset: Float[Array, ""],
-    unit: Float[Array, ""],
-    count: Int[Array, ""],
-    calculus: Calculus,
+def as_given(
+    values: Float[AnyArray, "T n"], offset: AnyArray, unit: AnyArray, length: int
 ) -> Curves:
-    """Every view of the curves, stacked along a new first axis."""
-    given = float(np.finfo(np.float64).eps) * jnp.abs(offset)
-    error = resolution(values.dtype) * jnp.abs(values) + given
-    derivatives = [Curves(values, error, offset, unit, calculus.length, count)]
-    for _ in range(max(order for _, order in views)):
-        derivatives.append(_differentiate(derivatives[-1], calculus))
-    chosen = [
-        _centre(derivatives[0], calculus) if centred else derivatives[order]
-        for centred, order in views
-    ]
-    return jax.tree.map(lambda *parts: jnp.stack(parts), *map(_silence, chosen))
+    error = resolution(values.dtype) * abs(values) + float(np.finfo(np.float64).eps) * abs(offset)
+    return _silenced(Curves(values, error, offset, unit, np.int32(length), np.False_))
 
 
-def _centre(curves: Curves, calculus: Calculus) -> Curves:
+@compiled()
+def centred(curves: Curves, averaging: Float[Array, " T"]) -> Curves:
     values = curves.values
     for _ in range(2):  # The second pass removes the rounding error of the first mean.
-        values = values - matmul(calculus.averaging[None], values)
+        values = values - matmul(averaging[None], values)
     error = jnp.maximum(curves.error, resolution(values.dtype) * jnp.abs(values))
-    return replace(curves, values=values, error=error, offset=jnp.zeros_like(curves.offset))
+    return _silenced(
+        replace(curves, values=values, error=error, offset=jnp.zeros_like(curves.offset))
+    )
 
 
-def _differentiate(curves: Curves, calculus: Calculus) -> Curves:
-    behind, ahead = calculus.stencil[:, :, None]
-    x, e = (jnp.concatenate([a[:1], a, a[-1:]]) for a in (curves.values, curves.error))
-    values = behind * (x[1:-1] - x[:-2]) + ahead * (x[2:] - x[1:-1])
-    error = behind * e[:-2] + jnp.abs(behind - ahead) * e[1:-1] + ahead * e[2:]
-    offset, unit = jnp.zeros_like(curves.offset), curves.unit / calculus.step
-    return replace(curves, values=values, error=error, offset=offset, unit=unit, differenced=True)
+@compiled()
+def rescaled(
+    curves: Curves, averaging: Float[Array, " T"], reference: Float[Array, " T"], is_msc: Array
+) -> Curves:
+    """Centred curves divided by their standard deviation, or by their slope on a reference.
+
+    A curve with nothing to divide by is left as it is.
+    """
+    shape = reference - jnp.sum(averaging * reference)
+    slope = matmul(averaging * shape, curves.values) / jnp.sum(averaging * shape**2)
+    size = jnp.where(is_msc, slope, jnp.sqrt(matmul(averaging, curves.values**2)))
+    size = jnp.where(jnp.isfinite(size) & (jnp.abs(size) > 1e-12), size, 1)[None]
+    values = curves.values / size
+    error = curves.error / jnp.abs(size) + 2 * resolution(values.dtype) * jnp.abs(values)
+    return replace(curves, values=values, error=error, unit=jnp.where(is_msc, curves.unit, 1))
 
 
-def _silence(curves: Curves) -> Curves:
-    """Set values that are nothing but rounding error to zero."""
-    noise = (jnp.abs(curves.values) <= curves.error) & jnp.isfinite(curves.values)
-    return replace(curves, values=jnp.where(noise, 0, curves.values))
+@compiled()
+def filtered(curves: Curves, stencil: Stencil) -> Curves:
+    """Weighs differences from each point's own value, so that a level costs no digits."""
+
+    def add(tap: Array, total: Curves) -> Curves:
+        rows, weights = take(stencil.rows, tap), take(stencil.weights, tap)[:, None]
+        values = total.values + weights * (take(curves.values, rows) - curves.values)
+        return replace(
+            total, values=values, error=total.error + abs(weights) * take(curves.error, rows)
+        )
+
+    keeps_level = ~stencil.differences
+    start = replace(
+        curves,
+        values=jnp.where(keeps_level, curves.values, 0),
+        error=stencil.own_gain[:, None] * curves.error,
+        offset=jnp.where(keeps_level, curves.offset, 0),
+        unit=curves.unit / stencil.unit,
+        differenced=curves.differenced | stencil.differences,
+    )
+    return _silenced(lax.fori_loop(0, stencil.taps, add, start))
+
+
+def _silenced(curves: Curves) -> Curves:
+    """With values that are nothing but rounding error set to zero."""
+    xp = namespace(curves)
+    noise = (abs(curves.values) <= curves.error) & xp.isfinite(curves.values)
+    return replace(curves, values=xp.where(noise, 0, curves.values))

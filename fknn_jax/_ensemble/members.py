@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Int
 
 from fknn_jax._curves.grid import as_grid
+from fknn_jax._curves.views import Scatter, View
 from fknn_jax._runtime.checks import count
 from fknn_jax.semimetrics import Custom, SemiMetric
 
@@ -30,6 +31,10 @@ class Member:
         centred: Whether each curve's mean is subtracted first.
         covariate: The channel index or dict key of the covariate.
         kernel: Whether nearer neighbours count for more, by Ferraty and Vieu's quadratic kernel.
+        smoothing: If not 0, the odd number of points in the window of a Savitzky–Golay filter,
+            which then gives the smoothed curve or the derivative.
+        scatter: A correction that comes first and also centres: "snv" divides each curve by its
+            standard deviation, and "msc" by its slope on the mean training curve.
     """
 
     semimetric: SemiMetric
@@ -38,6 +43,8 @@ class Member:
     centred: bool = False
     covariate: Name = 0
     kernel: bool = False
+    smoothing: int = 0
+    scatter: Scatter = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.semimetric, SemiMetric):
@@ -48,11 +55,23 @@ class Member:
             "centred": bool(self.centred),
             "covariate": _as_name(self.covariate),
             "kernel": bool(self.kernel),
+            "smoothing": count(self.smoothing, "smoothing", least=0),
         }
+        if self.smoothing and (
+            self.smoothing % 2 == 0 or self.smoothing <= max(2, self.derivative)
+        ):
+            raise ValueError(
+                f"smoothing must be 0, or an odd number of points above 2 and the derivative, "
+                f"not {self.smoothing}"
+            )
+        if self.scatter not in (None, "snv", "msc"):
+            raise ValueError(f'scatter must be None, "snv" or "msc", not {self.scatter!r}')
         self.__dict__.update(checked)
 
     def __str__(self) -> str:
         parts = [str(self.semimetric), *["centred"] * self.centred, f"a={self.derivative}"]
+        parts += [self.scatter.upper()] if self.scatter else []
+        parts += [f"smoothing={self.smoothing}"] if self.smoothing else []
         parts += [f"k={self.k}", *["kernel"] * self.kernel]
         prefix = "" if self.covariate == 0 else f"{covariate_label(self.covariate)}: "
         return prefix + ", ".join(parts)
@@ -60,8 +79,14 @@ class Member:
 
 def canonical(member: Member) -> Member:
     """The same vote, without a centring that changes nothing."""
-    idle = member.centred and (member.derivative > 0 or member.semimetric.ignores_level)
+    idle = member.centred and (
+        member.derivative > 0 or member.scatter or member.semimetric.ignores_level
+    )
     return replace(member, centred=False) if idle else member
+
+
+def view_of(member: Member) -> View:
+    return View(member.scatter, member.centred, member.smoothing, member.derivative)
 
 
 def _as_name(name: Any) -> Name:
@@ -161,8 +186,12 @@ def ensemble(
     centred: bool | Iterable[bool] = False,
     covariate: Name = 0,
     grid: Any = None,
+    smoothing: int | Iterable[int] = 0,
+    scatter: Scatter | Iterable[Scatter] = None,
 ) -> Ensemble:
-    """One member for every combination, ordered by derivative, k, centring and semi-metric.
+    """One member for every combination, with the semi-metric changing fastest.
+
+    They are ordered by scatter correction, smoothing, derivative, k, centring and semi-metric.
 
     Args:
         semimetrics: One or several. A bare function is wrapped in `Custom`.
@@ -171,14 +200,19 @@ def ensemble(
         centred: `True`, `False`, or `(False, True)` for both.
         covariate: The channel index or dict key that the members look at.
         grid: That covariate's grid, which the semi-metrics' positions refer to.
+        smoothing: Windows of Savitzky–Golay filters, in points; 0 for none.
+        scatter: `None`, "snv" or "msc", or several. See `Member`.
     """
     metrics = [
         Custom(m) if callable(m) and not isinstance(m, type) else m for m in _several(semimetrics)
     ]
-    combinations = product(_several(derivative), _several(k), _several(centred), metrics)
-    members = [Member(m, size, a, centre, covariate) for a, size, centre, m in combinations]
+    options: list[Any] = [*map(_several, (scatter, smoothing, derivative, k, centred)), metrics]
+    members = [
+        Member(metric, size, order, centre, covariate, False, window, correction)
+        for correction, window, order, size, centre, metric in product(*options)
+    ]
     return Ensemble(members, None if grid is None else {covariate: grid})
 
 
 def _several(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, Iterable) else [value]
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]

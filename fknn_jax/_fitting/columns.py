@@ -65,7 +65,9 @@ def columns_of(
         factors[penalised] *= screening_factors(votes[penalised], cases)
 
     # The mean square of w[g] - w[h] over pairs of classes is twice the variance over classes.
-    scale = np.sqrt(2 * votes.var(axis=1, ddof=1) @ weights)
+    scale = np.sqrt(
+        2 * np.einsum("pn,n->p", votes.var(axis=1, ddof=1), weights.astype(votes.dtype))
+    )
     scale = np.where(scale > 1e-6, scale, 1).astype(votes.dtype)
     terms = cases.terms(cases.x)
     term_mean = weights @ terms

@@ -136,7 +136,16 @@ def _describe(model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
         "version": VERSION,
         "semimetrics": [describe(metric, functions) for metric in metrics],
         "members": [
-            [metrics[m.semimetric], m.k, m.derivative, m.centred, m.covariate, m.kernel]
+            [
+                metrics[m.semimetric],
+                m.k,
+                m.derivative,
+                m.centred,
+                m.covariate,
+                m.kernel,
+                m.smoothing,
+                m.scatter,
+            ]
             for m in ensemble.members
         ],
         "covariates": [

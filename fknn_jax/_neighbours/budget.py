@@ -3,7 +3,7 @@
 import numpy as np
 
 from fknn_jax import semimetrics as sm
-from fknn_jax._ensemble.members import Ensemble
+from fknn_jax._ensemble.members import Ensemble, view_of
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._runtime.limits import check_memory
 from fknn_jax._runtime.sizes import BLOCK, capacity
@@ -13,9 +13,11 @@ from fknn_jax._runtime.threads import n_threads
 def check_job_memory(ensemble: Ensemble, cases: Cases, copies: int, m: int | None = None) -> None:
     """Some `copies` of the posteriors, the views, and the largest distance in every thread."""
     n, p, members = capacity(len(cases)), len(ensemble), ensemble.members
-    views = {(member.covariate, member.centred, member.derivative) for member in members}
-    points = sum(cases.x[name].length for name, _, _ in views)
-    points += max(cases.x[name].length * order for name, _, order in views)
+    views = {(member.covariate, view_of(member)) for member in members}
+    points = sum(cases.x[name].length for name, _ in views)
+    points += max(
+        cases.x[name].length * (view.derivative + 3 * view.smoothing) for name, view in views
+    )
     metrics = {(member.semimetric, cases.x[member.covariate].length) for member in members}
     working = n_threads() * max(_working_values(metric, n, length) for metric, length in metrics)
     values = copies * (m or n) * cases.n_classes * p + 2 * (n + (m or 0)) * points + working

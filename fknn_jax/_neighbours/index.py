@@ -9,24 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._curves.units import Units, units_of
-from fknn_jax._curves.views import Curves, resolution, stack_views
+from fknn_jax._curves.units import units_of
+from fknn_jax._curves.views import Curves, resolution
 from fknn_jax._ensemble.members import Ensemble, Name
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariates, n_cases, rows_of
+from fknn_jax._neighbours.batch import Axis, Batch, Queries
 from fknn_jax._neighbours.plan import Embedder, Plan, plan_for
-from fknn_jax._runtime.arrays import AnyArray, on_host, pad, static, take, vmap_or_call
+from fknn_jax._runtime.arrays import (
+    namespace,
+    on_host,
+    pad,
+    placed,
+    static,
+    vmap_or_call,
+)
 from fknn_jax._runtime.compiling import compiled
 from fknn_jax._runtime.sizes import BLOCK, TILED, capacity, ladder, room, round_up
 from fknn_jax.semimetrics._base import Constants, norm
-from fknn_jax.semimetrics._distances import STRIDE, Distance, Features, Voters
-
-
-class Queries(NamedTuple):
-    cases: Int[AnyArray, " m"]
-    """Each one's index among the training cases, or -1 for a new case."""
-    count: Int[AnyArray, ""]
-    """How many are not padding."""
+from fknn_jax.semimetrics._distances import STRIDE, Features, Voters
 
 
 class Reference(NamedTuple):
@@ -35,14 +36,11 @@ class Reference(NamedTuple):
     parts: list[Any]
     """What `Distance.between` takes, for one run of the cases after another."""
     noise: Float[Array, " M"]
+    for_new: list[Any] | None = None
+    """The same for queries that are not training cases, if they need less."""
 
-    def for_new_cases(self, distance: Distance) -> "Reference":
-        return self._replace(parts=[distance.for_new_cases(part) for part in self.parts])
-
-
-class Batch(NamedTuple):
-    views: dict[Name, Curves]
-    queries: Queries
+    def for_new_cases(self) -> "Reference":
+        return Reference(self.for_new or self.parts, self.noise)
 
 
 @jax.tree_util.register_dataclass
@@ -51,7 +49,7 @@ class Index:
     """All that a search needs of the training cases, apart from their curves."""
 
     voters: Voters
-    units: dict[Name, Units]
+    axes: dict[Name, Axis]
     plan: Plan = static()
     batch_size: int = static()
     """The training cases are embedded this many at a time."""
@@ -64,15 +62,11 @@ class Index:
         return [self._batch(rows_of(x, part), cases[part], size) for part in parts]
 
     def _batch(self, x: Covariates, cases: Int[np.ndarray, " m"], size: int) -> Batch:
-        views, count = {}, np.int32(len(cases))
-        for name, direction in self.plan.directions.items():
-            calculus, units, dtype = self.plan.calculus[name], self.units[name], self.plan.dtype
-            values = units.apply(x[name].values, dtype).T[::direction]
-            values = pad(pad(values, size), len(calculus.averaging), 0, axis=0)
-            with np.errstate(over="ignore"):
-                offset, unit = (units.offset / units.unit).astype(dtype), units.unit.astype(dtype)
-            views[name] = stack_views(self.plan.views[name], values, offset, unit, count, calculus)
-        return Batch(views, Queries(pad(cases, size, -1), count))
+        views = {
+            name: axis.views(x[name].values, size, self.plan.views[name])
+            for name, axis in self.axes.items()
+        }
+        return Batch(views, placed(Queries(pad(cases, size, -1), np.int32(len(cases)))))
 
 
 def index_of(
@@ -91,9 +85,20 @@ def index_of(
         np.int32(cases.n_classes),
         ladder(cases.n_classes, 16 if tiled else STRIDE),
     )
-    units = {name: units_of(on_host(cases.x[name].values), dtype) for name in ensemble.covariates}
-    plan = plan_for(ensemble, dtype, tiled)
-    return Index(voters, units, plan, BLOCK if tiled else size)
+    plan, axes = plan_for(ensemble, dtype, tiled), {}
+    for name, grid in plan.grids.items():
+        x = on_host(cases.x[name].values)
+        units, direction = (
+            units_of(x, dtype),
+            1 if ensemble.grids[name][0] == grid.points[0] else -1,
+        )
+        mean = np.zeros(len(grid), dtype)
+        if any(view.scatter == "msc" for view in plan.views[name]):
+            mean = namespace(x, cases.weights).mean(
+                units.apply(x, dtype), axis=0, where=cases.weights[:, None] > 0
+            )
+        axes[name] = Axis(units, mean, grid, direction)
+    return Index(placed(voters), axes, plan, BLOCK if tiled else size)
 
 
 def _roster(groups: Int[np.ndarray, " n"]) -> Int[np.ndarray, "groups size"] | None:
@@ -106,11 +111,8 @@ def _roster(groups: Int[np.ndarray, " n"]) -> Int[np.ndarray, "groups size"] | N
 
 
 @compiled(n_static=2)
-def embed(
-    embedder: Embedder, members: int, constants: Constants, view: Int[Array, ""], views: Curves
-) -> Features:
-    """The features of one view under each of the stacked `constants`."""
-    curves = jax.tree.map(lambda a: take(a, view), views)
+def embed(embedder: Embedder, members: int, constants: Constants, curves: Curves) -> Features:
+    """The features under each of the stacked `constants`."""
     rows = slice(embedder.length)
     curves = replace(curves, values=curves.values[rows], error=curves.error[rows])
 

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Int
 
 from fknn_jax._curves.grid import Grid, same_grid
-from fknn_jax._curves.views import Calculus, View
-from fknn_jax._ensemble.members import Ensemble, Member, Name, canonical
+from fknn_jax._curves.views import View
+from fknn_jax._ensemble.members import Ensemble, Member, Name, canonical, view_of
 from fknn_jax._neighbours.votes import Rule
 from fknn_jax._runtime.arrays import AnyArray, pad
 from fknn_jax._runtime.sizes import BLOCK, ladder, round_up
@@ -24,7 +24,6 @@ WIDTH = 8
 """The members that go through `vmap` together, if each is little work."""
 SPARE = 3
 """Candidates kept beyond the largest k."""
-USUAL_VIEWS = {(False, 0), (False, 1), (False, 2), (True, 0)}
 
 
 class Embedder(NamedTuple):
@@ -77,11 +76,8 @@ class Plan:
 
     families: tuple[Family, ...]
     dtype: np.dtype
-    tiled: bool
-    directions: dict[Name, int]
-    """1 for a rising grid, -1 for a falling one."""
+    grids: dict[Name, Grid]
     views: dict[Name, tuple[View, ...]]
-    calculus: dict[Name, Calculus]
     ids: Int[np.ndarray, " p"]
     k_index: Int[np.ndarray, " p"]
 
@@ -102,27 +98,22 @@ def plan_for(ensemble: Ensemble, dtype: np.dtype, tiled: bool) -> Plan:
     members = [canonical(member) for member in ensemble.members]
     keys: dict[Any, int] = {}
     ids = [
-        keys.setdefault((m.covariate, m.semimetric, m.centred, m.derivative, m.kernel), len(keys))
+        keys.setdefault((m.covariate, m.semimetric, view_of(m), m.kernel), len(keys))
         for m in members
     ]
     distinct = dict(zip(ids, members, strict=True))
-    views = {name: set(USUAL_VIEWS if tiled else ()) for name in grids}
-    for member in distinct.values():
-        views[member.covariate].add((member.centred, member.derivative))
-    ordered = {name: tuple(sorted(own)) for name, own in views.items()}
+    views: dict[Name, dict[View, int]] = {name: {} for name in grids}
 
     rows: dict[Any, list[_Row]] = defaultdict(list)
     sources: dict[Any, int] = {}
     for index, member in distinct.items():
         name, metric = member.covariate, member.semimetric
         constants, distance = _prepare(member, grids[name])
-        view = ordered[name].index((member.centred, member.derivative))
+        view = views[name].setdefault(view_of(member), len(views[name]))
         source = sources.setdefault(
             (name, view, metric.on if isinstance(metric, Learned) else metric), len(sources)
         )
-        sizes = tuple(
-            (key, *(ladder(n, BLOCK, 4) for n in a.shape)) for key, a in constants.items()
-        )
+        sizes = tuple((key, _size_class(a)) for key, a in constants.items())
         kind = name, metric.embed, member.kernel, jax.tree.structure(distance), sizes
         rows[kind].append(_Row(index, view, source, constants, distance))
 
@@ -133,10 +124,8 @@ def plan_for(ensemble: Ensemble, dtype: np.dtype, tiled: bool) -> Plan:
             for (name, embed, kernel, *_), own in rows.items()
         ),
         dtype,
-        tiled,
-        {name: 1 if ensemble.grids[name][0] == grids[name].points[0] else -1 for name in grids},
-        ordered,
-        {name: _calculus(grid, dtype) for name, grid in grids.items()},
+        grids,
+        {name: tuple(own) for name, own in views.items()},
         np.array(ids),
         np.searchsorted(ks, [member.k for member in members]),
     )
@@ -154,6 +143,8 @@ def _prepare(member: Member, grid: Grid) -> tuple[Constants, Distance]:
     try:
         if member.derivative > 0 and len(grid) < 2:
             raise ValueError("a derivative needs curves of at least two points")
+        if member.smoothing > len(grid):
+            raise ValueError(f"the curves have only {len(grid)} points to smooth over")
         constants, distance = (
             member.semimetric.constants_on(grid),
             member.semimetric.distance_on(grid),
@@ -162,6 +153,11 @@ def _prepare(member: Member, grid: Grid) -> tuple[Constants, Distance]:
         raise ValueError(f"member '{member}': {error}") from None
     distance = Manhattan() if grid.loose and type(distance) is Scalar else distance
     return {key: np.asarray(a) for key, a in constants.items()}, distance
+
+
+def _size_class(array: np.ndarray) -> tuple[int, ...]:
+    """Vectors and matrices up to 64, 256, … long are padded alike, which spares compilations."""
+    return array.shape if array.ndim > 2 else tuple(ladder(size, BLOCK, 4) for size in array.shape)
 
 
 def _rule(ks: np.ndarray, distance: Distance, kernel: bool, dtype: np.dtype, tiled: bool) -> Rule:
@@ -203,11 +199,3 @@ def _stack(values: tuple[Any, ...], dtype: np.dtype, step: int) -> np.ndarray:
     for index, array in enumerate(arrays):
         stacked[index, ...][tuple(slice(size) for size in array.shape)] = array
     return stacked
-
-
-def _calculus(grid: Grid, dtype: np.dtype) -> Calculus:
-    stencil, step = grid.stencil() if len(grid) > 1 else (np.zeros((2, 1)), 1.0)
-    parts = pad(grid.weights / grid.weights.sum(), grid.rows, 0), pad(stencil, grid.rows, 0), step
-    with np.errstate(over="ignore"):
-        averaging, stencil, unit = (np.asarray(part).astype(dtype) for part in parts)
-    return Calculus(averaging, stencil, unit, np.int32(len(grid)))

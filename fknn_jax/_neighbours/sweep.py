@@ -9,9 +9,9 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache, partial
-from itertools import zip_longest
-from typing import Any
+from functools import cache, lru_cache, partial
+from itertools import chain, zip_longest
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,18 +23,26 @@ from fknn_jax._ensemble.members import Ensemble
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariates, n_cases
 from fknn_jax._neighbours import tiles, whole
-from fknn_jax._neighbours.index import Batch, Index, Reference, embed, index_of
+from fknn_jax._neighbours.batch import Batch
+from fknn_jax._neighbours.index import Index, Reference, embed, index_of
 from fknn_jax._neighbours.memory import memory_of
-from fknn_jax._neighbours.plan import Chunk, Family, needs_float64
-from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, on_host
+from fknn_jax._neighbours.plan import Chunk, Family, Plan, needs_float64
+from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, on_host, placed
 from fknn_jax._runtime.checks import warn
+from fknn_jax._runtime.compiling import default_device
 from fknn_jax._runtime.mesh import gathered, map_on_mesh, n_devices
 from fknn_jax._runtime.sizes import BLOCK, FEW, TILED, round_up
 from fknn_jax._runtime.threads import on_cpu, once, run_all
 from fknn_jax.semimetrics._distances import Features, Ties
 
-Rows = Int[np.ndarray, " few"]
-Task = list[tuple[Family, Rows]]
+
+class _Work(NamedTuple):
+    family: Family
+    ids: Int[np.ndarray, " few"]
+    chunk: Chunk
+
+
+Task = list[_Work]
 """Chunks that compare the same features."""
 
 
@@ -88,7 +96,7 @@ def _traced(
     def run(family: Family, chunk: Chunk) -> Float[Array, "M G ks m"]:
         features = _embed(family, chunk, train)
         learned = whole.learn(chunk.distance, [features], index.voters)
-        learned = learned if known or asked is train else learned.for_new_cases(chunk.distance)
+        learned = learned if known or asked is train else learned.for_new_cases()
         query = features if asked is train else _embed(family, chunk, asked)
         return whole.vote(
             family.rule, chunk.distance, learned, query, asked.queries, index.voters, 1
@@ -105,9 +113,12 @@ def _traced(
 
 
 def _embed(family: Family, chunk: Chunk, batch: Batch) -> Features:
-    return embed(
-        family.embedder, family.width, chunk.constants, chunk.view, batch.views[family.covariate]
-    )
+    views = batch.views[family.covariate]
+    if is_traced(chunk.view):
+        curves = jax.tree.map(lambda *each: jnp.stack(each)[chunk.view], *views)
+    else:
+        curves = views[chunk.view]
+    return embed(family.embedder, family.width, chunk.constants, curves)
 
 
 class _Search:
@@ -145,7 +156,7 @@ class _Search:
                     rows = by_id[edges[distance] : edges[distance + 1]]
                     result[rows] = votes[:, k_index[rows], :m].swapaxes(0, 1)
 
-        tasks = _tasks(plan.families, ids)
+        tasks = self._tasks(ids)
         if on_cpu():
             run_all(
                 [lambda t=task: collect(self._queue(t)) for task in tasks], "Finding neighbours"
@@ -154,62 +165,52 @@ class _Search:
             collect(jax.device_get([entry for task in tasks for entry in self._queue(task)]))
         return result
 
+    def _tasks(self, ids: Int[np.ndarray, " p"]) -> list[Task]:
+        return _tasks(self.index.plan, np.unique(ids).astype(np.int32).tobytes(), default_device())
+
     def _queue(self, task: Task) -> list[tuple[np.ndarray, list[Array]]]:
         """The ids of each chunk's distances, and its votes on each batch."""
-        first, voters = (task[0][0], task[0][0].chunk(task[0][1])), self.index.voters
-        train = cache(partial(self._embed_training, *first))
-        asked = train() if self.known else [_embed(*first, batch) for batch in self.asked]
-        queued = []
-        for family, rows in task:
-            distance = family.chunk(rows).distance
-            learned = self._learned(family, rows, train)
+        train = cache(lambda: _embed_all(task[0], self.train()))
+        asked, queued = train() if self.known else _embed_all(task[0], self.asked), []
+        for work in task:
+            search = work.family.rule, work.chunk.distance, self._reference(work, train)
             votes = [
-                self.engine.vote(
-                    family.rule, distance, learned, own, batch.queries, voters, len(rows)
-                )
+                self.engine.vote(*search, own, batch.queries, self.index.voters, len(work.ids))
                 for own, batch in zip(asked, self.asked, strict=True)
             ]
-            queued.append((family.ids[rows], votes))
+            queued.append((work.ids, votes))
         return queued
 
-    def _embed_training(self, family: Family, chunk: Chunk) -> list[Features]:
-        return [_embed(family, chunk, batch) for batch in self.train()]
-
-    def _learned(
-        self, family: Family, rows: Rows, train: Callable[[], list[Features]]
-    ) -> Reference:
-        distance, key = family.chunk(rows).distance, tuple(family.ids[rows])
-
+    def _reference(self, work: _Work, train: Callable[[], list[Features]]) -> Reference:
         def learn() -> Reference:
-            return self.engine.learn(distance, train(), self.index.voters)
+            return self.engine.learn(work.chunk.distance, train(), self.index.voters)
 
         if not self.known:
-            return self.memory.recall(key, lambda: learn().for_new_cases(distance))
-        learned = learn()
-        if distance.learns and family.width == 1:  # Dear to learn again, and small.
-            self.memory.recall(key, lambda: learned.for_new_cases(distance))
-        return learned
+            return self.memory.recall(tuple(work.ids), lambda: learn().for_new_cases())
+        reference = learn()
+        if reference.for_new and work.family.width == 1:  # Dear to learn again, and small.
+            self.memory.recall(tuple(work.ids), reference.for_new_cases)
+        return reference
 
     def distances(
         self, members: Int[np.ndarray, " p"]
     ) -> list[tuple[np.ndarray, Callable[..., Any]]]:
-        [batch], found, ids = self.asked, {}, self.index.plan.ids[members]
-        for family, rows in (
-            entry for task in _tasks(self.index.plan.families, ids) for entry in task
-        ):
-            chunk = family.chunk(rows)
-            learned = self._learned(family, rows, partial(self._embed_training, family, chunk))
-            query = _embed(family, chunk, batch)
+        found, ids = {}, self.index.plan.ids[members]
+        for work in chain(*self._tasks(ids)):
+            reference = self._reference(work, lambda work=work: _embed_all(work, self.train()))  # type: ignore[misc]
+            [query], cases = _embed_all(work, self.asked), self.asked[0].queries.cases
             measured = np.asarray(
-                self.engine.distances(chunk.distance, learned, query, batch.queries.cases)
+                self.engine.distances(work.chunk.distance, reference, query, cases)
             )
-            noise = np.maximum(
-                np.asarray(query.noise)[:, 0], np.asarray(learned.noise)[: family.width]
-            )
-            for i, key in enumerate(family.ids[rows]):
-                slack = partial(Ties(*family.rule.tolerances).slack, noise[i])
-                found[key] = measured[i, : self.index.voters.n_cases, 0], slack
+            noises = map(max, np.asarray(query.noise)[:, 0], np.asarray(reference.noise))
+            ties = Ties(*np.asarray(work.family.rule.tolerances))
+            for key, rows, noise in zip(work.ids, measured, noises, strict=False):
+                found[key] = rows[: int(self.index.voters.n_cases), 0], partial(ties.slack, noise)
         return [found[key] for key in ids]
+
+
+def _embed_all(work: _Work, batches: list[Batch]) -> list[Features]:
+    return [_embed(work.family, work.chunk, batch) for batch in batches]
 
 
 def distances_to(
@@ -227,11 +228,14 @@ def _precision(cases: Cases, ensemble: Ensemble) -> Iterator[np.dtype]:
         yield np.dtype(np.float64 if wide else np.float32)
 
 
-def _tasks(families: tuple[Family, ...], wanted: Int[np.ndarray, " p"]) -> list[Task]:
+@lru_cache(maxsize=16)
+def _tasks(plan: Plan, wanted: bytes, device: jax.Device) -> list[Task]:
     """The families take turns, so that the threads start by compiling different programs."""
     tasks: dict[Any, Task] = defaultdict(list)
-    queues = [[(family, rows) for rows in family.chunks(wanted)] for family in families]
-    for turn in zip_longest(*queues):
-        for family, rows in filter(None, turn):
-            tasks[family.width, *family.sources[rows]].append((family, rows))
+    ids = np.frombuffer(wanted, np.int32)
+    queues = [[(own, rows) for rows in own.chunks(ids)] for own in plan.families]
+    for family, rows in filter(None, chain(*zip_longest(*queues))):
+        chunk = family.chunk(rows)
+        chunk = placed(chunk._replace(view=None))._replace(view=chunk.view)
+        tasks[family.width, *family.sources[rows]].append(_Work(family, family.ids[rows], chunk))
     return list(tasks.values())

@@ -13,7 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._neighbours.index import Queries, Reference, over_members, typical_noise
+from fknn_jax._neighbours.batch import Queries
+from fknn_jax._neighbours.index import Reference, over_members, typical_noise
 from fknn_jax._neighbours.plan import WIDTH
 from fknn_jax._neighbours.votes import Poll, Rule
 from fknn_jax._runtime.arrays import pad, take, with_rows
@@ -24,7 +25,7 @@ from fknn_jax.semimetrics._distances import Distance, Features, Voters
 Tile = Float[Array, "WIDTH BLOCK m"]
 
 COLUMN = TILED // BLOCK
-LEARNED_TILES = (2, 8, COLUMN)
+LEARNED_TILES = (2, 4, 8, COLUMN)
 """The sizes in which a distance that learns takes the training cases."""
 
 
@@ -33,7 +34,8 @@ def learn(distance: Distance, tiles: list[Features], voters: Voters) -> Referenc
     if not distance.learns:
         return Reference(tiles, noise)
     size = next(size for size in LEARNED_TILES if size >= len(tiles))
-    return Reference([_learn(distance, _filled(tiles, size), voters)], noise)
+    learned, for_new = _learn(distance, _filled(tiles, size), voters)
+    return Reference([learned], noise, for_new and for_new[: len(tiles)])
 
 
 def vote(
@@ -79,7 +81,12 @@ def _learn(distance: Distance, tiles: list[Features], voters: Voters) -> Any:
     )
     size = BLOCK * len(tiles)
     voters = replace(voters, codes=voters.codes[:size], groups=voters.groups[:size])
-    return over_members(lambda distance, train: distance.learn(train, voters), distance, train)
+
+    def one(distance: Distance, train: Features) -> tuple[Any, list[Any] | None]:
+        learned = distance.learn(train, voters)
+        return learned, distance.for_new_cases(learned, len(tiles))
+
+    return over_members(one, distance, train)
 
 
 @compiled()

@@ -10,7 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from fknn_jax._neighbours.index import Queries, Reference, over_members, typical_noise
+from fknn_jax._neighbours.batch import Queries
+from fknn_jax._neighbours.index import Reference, over_members, typical_noise
 from fknn_jax._neighbours.line import votes_on_line
 from fknn_jax._neighbours.screen import Screen, screen_of, screened_votes
 from fknn_jax._neighbours.votes import Poll, Rule, Votes
@@ -28,7 +29,8 @@ def learn(distance: Distance, batches: list[Features], voters: Voters) -> Refere
     def one(distance: Distance, train: Features) -> Reference:
         screened = type(distance) is Euclidean and len(voters.codes) >= SCREENED
         learned = screen_of(train, voters) if screened else distance.learn(train, voters)
-        return Reference([learned], typical_noise(train.noise, voters))
+        for_new = distance.for_new_cases(learned, 1) if distance.learns else None
+        return Reference([learned], typical_noise(train.noise, voters), for_new)
 
     return over_members(one, distance, *batches)
 

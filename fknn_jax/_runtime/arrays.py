@@ -37,6 +37,14 @@ def on_host(tree: Any) -> Any:
     return jax.tree.map(lambda a: a if is_traced(a) else np.asarray(a), tree)
 
 
+def placed(tree: Any) -> Any:
+    """On the device, so that the many calls that take it need not copy it there."""
+    if is_traced(tree) or not jax.sharding.get_abstract_mesh().empty:
+        return tree
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(tree)
+
+
 def working_dtype(*arrays: AnyArray) -> np.dtype:
     """float64 if JAX has it enabled and some input is not a shorter float, else float32."""
     short = all(jnp.issubdtype(a.dtype, jnp.floating) and a.dtype.itemsize <= 4 for a in arrays)
@@ -84,6 +92,11 @@ def einsum(subscripts: str, *operands: AnyArray) -> jax.Array:
 def take(array: jax.Array, indices: AnyArray) -> jax.Array:
     """`array[indices]` without the bounds handling, for indices known to be valid."""
     return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def rows_at(array: jax.Array, start: AnyArray, size: int) -> jax.Array:
+    """Like `rows_from`, but as a copy: XLA vectorises nothing that it fuses with a traced slice."""
+    return take(array, start + np.arange(size, dtype=np.int32))
 
 
 def rows_from(array: jax.Array, start: AnyArray, size: int, axis: int = 0) -> jax.Array:

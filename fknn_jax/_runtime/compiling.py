@@ -24,7 +24,11 @@ R = TypeVar("R")
 
 MOST_PROGRAMS = 192
 
-ONE_THREAD: dict[str, Any] = {}
+CPU_OPTIONS: dict[str, Any] = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_prefer_vector_width": 512,
+}
+"""Splitting loops this short among threads costs more than it saves."""
 
 _lock = threading.Lock()
 
@@ -107,13 +111,13 @@ class _Program:
         return all(a.devices() == {self.device} for a in leaves if isinstance(a, jax.Array))
 
     def _load_or_compile(self, leaves: list[Any]) -> Callable[..., Any]:
-        key = program_key((*self.signature, repr(ONE_THREAD)), self.device)
+        key = program_key((*self.signature, repr(CPU_OPTIONS)), self.device)
         if key and (content := store.fetch(key)):
             with suppress(Exception):  # Whatever is wrong with it, compiling mends.
                 return _load(content, self.device)
         announce_compiling(kept := bool(key and store.folder()))
         lowered = self.jitted.lower(*leaves)
-        executable = lowered.compile(ONE_THREAD)
+        executable = lowered.compile(_options(self.device))
         if key and kept:
             with suppress(Exception):  # Not every backend can serialise.
                 store.keep(
@@ -123,6 +127,15 @@ class _Program:
 
 
 _program = lru_cache(maxsize=MOST_PROGRAMS)(_Program)
+
+
+@cache
+def _options(device: jax.Device) -> dict[str, Any]:
+    """None of ours, unless this is a CPU and its compiler knows them."""
+    with suppress(jax.errors.JaxRuntimeError):
+        if device.platform == "cpu" and jax.jit(lambda: None).lower().compile(CPU_OPTIONS):
+            return CPU_OPTIONS
+    return {}
 
 
 def _jit_is_off() -> bool:

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from fknn_jax._curves.views import resolution
-from fknn_jax._runtime.arrays import AnyArray, matmul, rows_from, static, take
+from fknn_jax._runtime.arrays import AnyArray, matmul, rows_at, static, take
 
 STRIDE = 8
 """The features that one step of a loop takes. Their number is padded to a multiple of it."""
@@ -89,9 +89,9 @@ class Distance:
         """Whatever `between` needs from the training cases. Computed once for all queries."""
         return train
 
-    def for_new_cases(self, learned: Any) -> Any:
-        """`learned`, without what only leaving out training cases needs."""
-        return learned
+    def for_new_cases(self, learned: Any, parts: int) -> list[Any] | None:
+        """If new cases need less than `learned`: that, for each of some equal runs of the cases."""
+        return None
 
     def between(
         self, learned: Any, query: Features, cases: Int[Array, " m"]
@@ -157,7 +157,7 @@ def sum_over_features(
     """Sum `term(train - query)` a few features at a time, never holding F × n × m values."""
 
     def add(step: Array, total: Array) -> Array:
-        a, b = (rows_from(side, step * STRIDE, STRIDE) for side in (train, query))
+        a, b = (rows_at(side, step * STRIDE, STRIDE) for side in (train, query))
         return total + sum(term(a[row, :, None] - b[row, None]) for row in range(STRIDE))
 
     start = jnp.zeros((train.shape[1], query.shape[1]), query.dtype)

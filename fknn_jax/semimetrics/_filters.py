@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,10 +13,7 @@ from jaxtyping import Array, Float, Int
 from fknn_jax._curves.grid import Grid
 from fknn_jax._curves.views import Curves, resolution
 from fknn_jax._runtime.arrays import (
-    einsum,
-    rows_from,
     take,
-    with_rows,
 )
 from fknn_jax._runtime.checks import count
 from fknn_jax.semimetrics._base import (
@@ -26,8 +24,8 @@ from fknn_jax.semimetrics._base import (
     norm,
 )
 
-SPAN = 64
-"""The points of a curve that are filtered at once."""
+SPAN = 4
+"""The points that are filtered in one step."""
 
 
 @dataclass(frozen=True)
@@ -60,24 +58,21 @@ class Filters(SemiMetric):
         taps = np.random.RandomState(self.seed).standard_normal((self.groups, 8, 9))
         taps -= taps.mean(axis=2, keepdims=True)
         taps /= np.linalg.norm(taps, axis=2, keepdims=True)
-        dilations = np.resize([min(d, len(grid)) for d in np.ravel(self.dilations)], self.groups)
-        return {"taps": taps, "offsets": np.outer(dilations, np.arange(-4, 5))}
+        turn = len(np.atleast_1d(self.dilations))
+        turn = self.groups if self.groups % turn else turn
+        dilations = np.resize([min(d, len(grid)) for d in np.ravel(self.dilations)], turn)
+        return {
+            "taps": taps.reshape(-1, turn, 8, 9),
+            "offsets": np.outer(np.arange(-4, 5), dilations),
+        }
 
     @staticmethod
     @any_length
     def embed(constants: Constants, curves: Curves) -> Embedding:
         real = np.arange(len(curves.values), dtype=np.int32)[:, None] < curves.length
         silence = 4 * jnp.max(curves.error, axis=0, where=real, initial=0)
-        held = jnp.clip(np.arange(-SPAN, len(real) + SPAN, dtype=np.int32), 0, curves.length - 1)
-        extended = take(curves.values, held).T
-
-        def add_curve(i: Array, rows: Float[Array, "n F"]) -> Array:
-            own = _histograms(constants, take(extended, i), curves.length, take(silence, i))
-            return with_rows(rows, i, own[None])
-
-        none = jnp.zeros((len(silence), 16 * len(constants["taps"])), silence.dtype)
-        features = jnp.sqrt(lax.fori_loop(0, curves.count, add_curve, none)).T
-        spread = jnp.ptp(extended, axis=1)
+        features = jnp.sqrt(_histograms(constants, curves, silence))
+        spread = jnp.ptp(jnp.where(real, curves.values, curves.values[:1]), axis=0)
         relative = silence / jnp.where(spread > 0, spread, jnp.inf) + resolution(features.dtype)
         return Embedding(features, relative * norm(features))
 
@@ -87,23 +82,64 @@ class Filters(SemiMetric):
         return f"Filters({scales}, seed {self.seed})"
 
 
+class _Tally(NamedTuple):
+    strongest: Float[Array, "8 rounds turn n"]
+    weakest: Float[Array, "8 rounds turn n"]
+    pending: Int[Array, "SPAN rounds turn n"]
+    """Verdicts wait for the next step, or XLA would compute them again for each bin."""
+
+
 def _histograms(
-    constants: Constants, curve: Float[Array, " T"], length: Int[Array, ""], silence: Array
-) -> Float[Array, " F"]:
-    """For one curve, whose end values are held for `SPAN` points on either side."""
-    stretch = jax.vmap(jax.vmap(lambda start: rows_from(curve, start, SPAN)))
+    constants: Constants, curves: Curves, silence: Float[Array, " n"]
+) -> Float[Array, "F n"]:
+    dtype, filters = curves.values.dtype, np.arange(8, dtype=np.int32)[:, None, None, None]
 
-    def add_span(step: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        window = stretch(jnp.clip(SPAN * step + constants["offsets"], -SPAN, length) + SPAN)
-        responses = einsum("gfj,gjt->gft", constants["taps"], window - window[:, 4:5])
-        most, least = responses.max(axis=1, keepdims=True), responses.min(axis=1, keepdims=True)
-        real = SPAN * step + np.arange(SPAN, dtype=np.int32) < length
-        heard = (most - least > silence) & real[None, None]
-        strongest = jnp.where(heard & (responses == most), jnp.abs(most), 0)
-        return (sums[0] + strongest, sums[1] + (heard & (responses == least)))
+    def advance(step: Array, tally: _Tally) -> _Tally:
+        strongest, weakest, pending = tally
+        for verdict in pending[:, None]:
+            size = lax.bitcast_convert_type(verdict, dtype)
+            strongest += jnp.where(verdict & 7 == filters, jnp.abs(size), 0)
+            weakest += (verdict < 0) & (verdict >> 3 & 7 == filters)
+        points = SPAN * step + np.arange(SPAN, dtype=np.int32)
+        return _Tally(strongest, weakest, _verdicts(constants, curves, points, silence))
 
-    none = jnp.zeros((len(constants["taps"]), 8, SPAN), curve.dtype)
-    sums = lax.fori_loop(0, (length + SPAN - 1) // SPAN, add_span, (none, none))
-    counts = jnp.stack([a.sum(axis=2) for a in sums], axis=1)
-    total = counts.sum(axis=2, keepdims=True)
-    return (counts / jnp.where(total > 0, total, 1)).ravel()
+    shape = *constants["taps"].shape[:2], len(silence)
+    none = jnp.zeros((8, *shape), dtype)
+    start = _Tally(none, none, jnp.zeros((SPAN, *shape), f"int{8 * dtype.itemsize}"))
+    tally = lax.fori_loop(0, (curves.length + SPAN - 1) // SPAN + 1, advance, start)
+    counts = jnp.stack([tally.strongest, tally.weakest])
+    total = counts.sum(axis=1, keepdims=True)
+    return jnp.moveaxis(counts / jnp.where(total > 0, total, 1), (0, 1), (2, 3)).reshape(
+        -1, len(silence)
+    )
+
+
+def _verdicts(
+    constants: Constants, curves: Curves, points: Int[Array, " SPAN"], silence: Float[Array, " n"]
+) -> Int[Array, "SPAN rounds turn n"]:
+    """One word for each group and point, since a fused loop can have only one result.
+
+    It is the bits of minus the size of the strongest response, of which the last six name the
+    weakest filter and the strongest. It is 0 where nothing is heard.
+    """
+    rows = jnp.clip(points[None, :, None] + constants["offsets"][:, None], 0, curves.length - 1)
+    # Beyond the end, all taps read one point, so that the filters are silent.
+    window = take(curves.values, jnp.where(points[None, :, None] < curves.length, rows, 0))[
+        :, :, None
+    ]
+    dtype, word = window.dtype, np.dtype(f"int{8 * window.dtype.itemsize}")
+    changes = {tap: window[tap] - window[4] for tap in range(9) if tap != 4}
+
+    def signed(index: int) -> Float[Array, "SPAN rounds turn n"]:
+        """A filter's response, with its index in the last three bits."""
+        taps = constants["taps"][None, :, :, index, :, None]
+        response = reduce(jnp.add, (taps[:, :, :, tap] * change for tap, change in changes.items()))
+        return lax.bitcast_convert_type(
+            lax.bitcast_convert_type(response, word) & ~7 | index, dtype
+        )
+
+    responses = [signed(index) for index in range(8)]
+    most = reduce(lambda a, b: jnp.where(a > b, a, b), responses)  # `maximum` looks for NaN.
+    least = reduce(lambda a, b: jnp.where(a < b, a, b), responses)
+    size, weakest = (lax.bitcast_convert_type(a, word) for a in (-jnp.abs(most), least))
+    return jnp.where(most - least > silence[None, None, None], size & ~56 | (weakest & 7) << 3, 0)

@@ -12,7 +12,7 @@ from fknn_jax._curves.views import resolution
 from fknn_jax._runtime.arrays import matmul, pad, static
 from fknn_jax._runtime.sizes import round_up
 from fknn_jax.semimetrics._distances import STRIDE, Distance, Features, Ties, Voters, euclidean
-from fknn_jax.semimetrics._lapack import eigh
+from fknn_jax.semimetrics._linear import eigh
 
 
 @jax.tree_util.register_dataclass

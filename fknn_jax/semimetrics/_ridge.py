@@ -4,8 +4,9 @@ With the hat matrix H, and the errors r that a group S gets when it is left out,
 without S are those with it less `H[:, S] @ r`.
 """
 
-from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +14,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._runtime.arrays import AnyArray, einsum, matmul, take
+from fknn_jax._runtime.arrays import AnyArray, einsum, matmul, rows_at, take
 from fknn_jax._runtime.sizes import BLOCK
 from fknn_jax.semimetrics._distances import Distance, Features, Ties, Voters, euclidean
-from fknn_jax.semimetrics._lapack import inverse_root
+from fknn_jax.semimetrics._linear import inverse_root
 
 
 class _Hat(NamedTuple):
@@ -33,21 +34,21 @@ class _Hat(NamedTuple):
         return rows[:, cases] if self.columns is None else matmul(rows, rows.T)
 
 
-class _LeavingOut(NamedTuple):
-    hat: _Hat
-    voters: Voters
-    errors: Float[Array, "groups *size G"]
+class _Prediction(NamedTuple):
+    """All that new cases need."""
 
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class _Regression:
     mean: Float[Array, "F 1"]
     slopes: Float[Array, "G F"]
     fitted: Float[Array, "G n"]
     """Without the intercept, which no distance sees."""
     n_classes: Int[Array, ""]
-    leaving_out: _LeavingOut | None
+
+
+class _Regression(NamedTuple):
+    prediction: _Prediction
+    hat: _Hat
+    errors: Float[Array, "groups *size G"]
+    voters: Voters
 
 
 @jax.tree_util.register_dataclass
@@ -61,52 +62,67 @@ class RidgeScores(Distance):
         dtype = train.values.dtype
         # The normal equations lose up to seven digits, which is all that float32 has.
         with jax.enable_x64(True):
-            precise = train.values.astype(np.float64)
+            precise = train._replace(values=train.values.astype(np.float64))
             regression = _regress(precise, voters, self.shrinkage.astype(np.float64), dtype)
             return jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, regression)
 
-    def for_new_cases(self, learned: _Regression) -> _Regression:
-        return replace(learned, leaving_out=None)
+    def for_new_cases(self, learned: _Regression, parts: int) -> list[Any]:
+        runs = jnp.split(learned.prediction.fitted, parts, axis=1)
+        return [learned.prediction._replace(fitted=fitted) for fitted in runs]
 
-    def between(self, learned: _Regression, query: Features, cases: Array) -> Float[Array, "n m"]:
-        if learned.leaving_out is None:
+    def between(
+        self, learned: _Regression | _Prediction, query: Features, cases: Array
+    ) -> Float[Array, "n m"]:
+        if isinstance(learned, _Prediction):
             predicted = matmul(learned.slopes, query.values - learned.mean)
             return euclidean(learned.fitted, predicted, learned.n_classes)
-        if learned.leaving_out.voters.roster is None:
-            return _without_cases(learned, learned.leaving_out, jnp.maximum(cases, 0))
-        return _without_groups(learned, learned.leaving_out, jnp.maximum(cases, 0))
+        without = _without_cases if learned.voters.roster is None else _without_groups
+        return without(learned, jnp.maximum(cases, 0))
 
     def ties(self, dtype: np.dtype) -> Ties:
         precision = max(2 * float(np.finfo(dtype).eps), 1e-11)
         return Ties(0, 0, precision, precision)
 
 
-def _regress(
-    x: Float[Array, "F n"], voters: Voters, shrinkage: Array, dtype: np.dtype
-) -> _Regression:
-    mean = voters.mean(x).astype(dtype).astype(x.dtype)  # As queries will be centred.
-    centred = jnp.where(voters.present[None], x - mean, 0)
-    scale = _scale(voters.mean(centred**2), mean, float(np.finfo(dtype).eps))
-    constant = voters.present.astype(x.dtype)[None]  # A lightly penalised intercept.
-    design = jnp.concatenate([centred * scale, constant])
+def _regress(train: Features, voters: Voters, shrinkage: Array, dtype: np.dtype) -> _Regression:
+    x, present = train.values, voters.present[None]
+    mean = voters.mean(x)
+    scale = _scale(voters.mean((x - mean) ** 2), mean, float(np.finfo(dtype).eps))
+    design = jnp.where(present, (x - mean) * scale, 0)
     real = (np.arange(voters.class_slots, dtype=np.int32) < voters.n_classes)[:, None]
-    targets = jnp.where(real, voters.one_hot(x.dtype) - constant / voters.n_classes, 0)
+    targets = jnp.where(
+        real & present, voters.one_hot(x.dtype) - 1 / voters.n_classes.astype(x.dtype), 0
+    )
 
-    identity = jnp.eye(min(design.shape), dtype=x.dtype)
+    damping = shrinkage * jnp.eye(min(design.shape), dtype=x.dtype)
     if len(design) < design.shape[1]:
-        root = inverse_root(matmul(design, design.T) + shrinkage * identity)
+        root = inverse_root(matmul(design, design.T) + damping, train.width)
         white = matmul(root, design)
         hat, coef = _Hat(white.T, white), matmul(matmul(targets, white.T), root)
     else:
-        root = inverse_root(matmul(design.T, design) + shrinkage * identity)
+        root = inverse_root(_gram(design, train.width) + damping, voters.n_cases)
         inverse = matmul(root.T, root)
-        hat = _Hat(identity - shrinkage * inverse, None)
-        coef = matmul(matmul(targets, inverse), design.T)
+        hat = _Hat(jnp.eye(len(root), dtype=x.dtype) - shrinkage * inverse, None)
+        coef = matmul(design, matmul(inverse, targets.T)).T
 
-    fitted, intercept = matmul(coef, design), coef[:, -1:]
-    errors = _left_out_errors(hat, (targets - fitted).T, voters.roster)
-    slopes, leaving_out = coef[:, :-1] * scale.T, _LeavingOut(hat, voters, errors)
-    return _Regression(mean, slopes, fitted - intercept, voters.n_classes, leaving_out)
+    # The intercept is penalised like a slope. Being orthogonal, it adds `pull` to all of H.
+    fitted, pull = matmul(coef, design), 1 / (present.sum().astype(x.dtype) + shrinkage)
+    residuals = targets - fitted - pull * targets.sum(axis=1, keepdims=True)
+    errors = _left_out_errors(hat, pull, residuals.T, voters)
+    return _Regression(
+        _Prediction(mean, coef * scale.T, fitted, voters.n_classes), hat, errors, voters
+    )
+
+
+def _gram(design: Float[Array, "F n"], width: Int[Array, ""]) -> Float[Array, "n n"]:
+    size = math.gcd(len(design), 256)
+
+    def add(step: Array, total: Array) -> Array:
+        rows = rows_at(design, step * size, size)
+        return total + matmul(rows.T, rows)
+
+    none = jnp.zeros((design.shape[1],) * 2, design.dtype)
+    return lax.fori_loop(np.int32(0), (width + size - 1) // size, add, none)
 
 
 def _scale(variance: Float[Array, "F 1"], mean: Float[Array, "F 1"], eps: float) -> Array:
@@ -116,40 +132,45 @@ def _scale(variance: Float[Array, "F 1"], mean: Float[Array, "F 1"], eps: float)
     return scale / jnp.maximum(jnp.sqrt(jnp.sum(variance * scale**2)), 1e-10)
 
 
-def _left_out_errors(hat: _Hat, residuals: Float[Array, "n G"], roster: Array | None) -> Array:
-    if roster is None:
+def _left_out_errors(
+    hat: _Hat, pull: Array, residuals: Float[Array, "n G"], voters: Voters
+) -> Array:
+    if voters.roster is None:
         leverage = jnp.diagonal(hat.rows) if hat.columns is None else (hat.columns**2).sum(axis=0)
-        return residuals / (1 - leverage[:, None])
+        return jnp.where(voters.present[:, None], residuals / (1 - pull - leverage[:, None]), 0)
 
     def of_group(cases: Int[Array, " size"]) -> Float[Array, "size G"]:
-        real = (cases >= 0)[:, None]
-        own = jnp.where(real & real.T, hat.within(cases), 0)
-        root = inverse_root(jnp.eye(len(cases), dtype=own.dtype) - own)
+        real = ((cases >= 0) & voters.present[cases])[:, None]
+        own = jnp.where(real & real.T, hat.within(cases) + pull, 0)
+        root = inverse_root(jnp.eye(len(cases), dtype=own.dtype) - own, len(cases))
         return matmul(root.T, matmul(root, jnp.where(real, residuals[cases], 0)))
 
-    return lax.map(of_group, roster)
+    return lax.map(
+        of_group, voters.roster, batch_size=0 if voters.roster.shape[1] <= BLOCK else None
+    )
 
 
-def _without_cases(learned: _Regression, out: _LeavingOut, cases: Int[Array, " m"]) -> Array:
-    pull = out.hat.spread(take(out.hat.rows, cases)).T
+def _without_cases(learned: _Regression, cases: Int[Array, " m"]) -> Array:
+    fitted = learned.prediction.fitted
+    pull = learned.hat.spread(take(learned.hat.rows, cases)).T
     pull = pull - pull[cases, np.arange(len(cases), dtype=np.int32)][None]
-    own, errors = learned.fitted[:, cases], take(out.errors, cases).T
+    own, errors = fitted[:, cases], take(learned.errors, cases).T
 
     def add_class(g: Array, total: Float[Array, "n m"]) -> Array:
-        gaps = take(learned.fitted, g)[:, None] - take(own, g)[None] - pull * take(errors, g)[None]
+        gaps = rows_at(fitted, g, 1).T - rows_at(own, g, 1) - pull * rows_at(errors, g, 1)
         return total + gaps**2
 
-    return jnp.sqrt(lax.fori_loop(0, learned.n_classes, add_class, jnp.zeros_like(pull)))
+    return jnp.sqrt(lax.fori_loop(0, learned.voters.n_classes, add_class, jnp.zeros_like(pull)))
 
 
-def _without_groups(learned: _Regression, out: _LeavingOut, cases: Int[Array, " m"]) -> Array:
-    roster = out.voters.roster
+def _without_groups(learned: _Regression, cases: Int[Array, " m"]) -> Array:
+    roster = learned.voters.roster
     assert roster is not None
 
     def distances(case: Int[Array, ""]) -> Float[Array, " n"]:
-        group = out.voters.groups[case]
-        rows = einsum("sg,sr->gr", out.errors[group], out.hat.rows[roster[group]])
-        fitted = learned.fitted - out.hat.spread(rows)
+        group = learned.voters.groups[case]
+        rows = einsum("sg,sr->gr", learned.errors[group], learned.hat.rows[roster[group]])
+        fitted = learned.prediction.fitted - learned.hat.spread(rows)
         return jnp.sqrt(jnp.sum((fitted - fitted[:, case, None]) ** 2, axis=0))
 
     return lax.map(distances, cases, batch_size=0 if roster.shape[1] <= BLOCK else None).T

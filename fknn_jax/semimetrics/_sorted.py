@@ -87,6 +87,5 @@ def _sort_columns(values: Float[Array, "F n"], size: Int[Array, ""]) -> Float[Ar
         return jnp.where((rows < partners)[:, None] == (x < other), x, other)
 
     needed = 32 - lax.clz(size.astype(np.int32) - 1)
-    return lax.fori_loop(
-        0, needed * (needed + 1) // 2, exchange, pad(values, len(rows), np.inf, axis=0)
-    )
+    padded = pad(values, len(rows), np.inf, axis=0)
+    return lax.fori_loop(0, needed * (needed + 1) // 2, exchange, padded)

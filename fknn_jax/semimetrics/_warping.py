@@ -72,7 +72,7 @@ class Dtw(SemiMetric):
     def distance_on(self, grid: Grid) -> Distance:
         length = self._length(grid)
         reach = min(int(np.ceil(self.band * length - 1e-9)), length - 1)
-        return _Warped(length, reach, lanes=ladder(reach + 2, 16))
+        return _Warped(length, reach, lanes=ladder(reach + 3, 16))
 
     def _length(self, grid: Grid) -> int:
         return min(self.points or len(grid), len(grid))
@@ -103,7 +103,6 @@ class _Warped(Distance):
     def between(self, learned: Features, query: Features, cases: Array) -> Float[Array, "n m"]:
         half = self.lanes // 2
         d = np.arange(-half, half, dtype=np.int32)
-        never = jnp.full((1, learned.values.shape[1], len(cases)), jnp.inf, query.values.dtype)
 
         def costs(i: Int[Array, " lanes"], j: Int[Array, " lanes"]) -> Float[Array, "lanes n m"]:
             inside = (jnp.minimum(i, j) >= 0) & (jnp.abs(i - j) <= self.reach)
@@ -111,12 +110,14 @@ class _Warped(Distance):
             return (jnp.where(inside[:, None], a, jnp.inf)[:, :, None] - b[:, None]) ** 2
 
         def advance(t: Array, last: _Diagonals) -> _Diagonals:
-            even = jnp.concatenate([never, last.even[:-1]])
-            odd = costs(t + d - 1, t - d) + _least(_least(even, last.even), last.odd)
-            beside = _least(odd, jnp.concatenate([odd[1:], never]))
-            return _Diagonals(costs(t + d, t - d) + _least(beside, last.even), odd)
+            even, odd = last  # The outermost lanes lie beyond the band, and stay infinite.
+            before = _least(_least(even[:-1], even[1:]), odd[1:])
+            odd = odd.at[1:].set(costs(t + d[1:] - 1, t - d[1:]) + before)
+            before = _least(_least(odd[:-1], odd[1:]), even[:-1])
+            return _Diagonals(even.at[:-1].set(costs(t + d[:-1], t - d[:-1]) + before), odd)
 
-        none = jnp.repeat(never, self.lanes, axis=0)
+        shape = self.lanes, learned.values.shape[1], len(cases)
+        none = jnp.full(shape, jnp.inf, query.values.dtype)
         last = lax.fori_loop(0, self.length, advance, _Diagonals(none.at[half].set(0), none))
         return jnp.sqrt(last.even[half])
 

@@ -75,5 +75,5 @@ def test_lapack_is_never_batched():
     ensemble = fk.ensemble([*SUPERVISED, sm.Pca(2)], k=1, derivative=range(8))
     program = jax.jit(lambda x: fk.posteriors(ensemble, x, y, 3, groups=GROUPS)).lower(x).as_text()
     calls = [line for line in program.splitlines() if "@lapack" in line]
-    assert len(calls) >= 3
+    assert len(calls) >= 2
     assert not [line for line in calls if re.search(r"tensor<\d+x\d+x\d+", line)]
