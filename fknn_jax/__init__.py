@@ -3,19 +3,25 @@
 from fknn_jax import datasets, io, plot, presets, semimetrics, study
 from fknn_jax._ensemble.members import Ensemble, Member, ensemble
 from fknn_jax._fitting.baselines import fit_kernel, fit_simple
+from fknn_jax._fitting.chance import WeakSignalWarning
 from fknn_jax._fitting.estimate import ConvergenceWarning
 from fknn_jax._fitting.fit import fit
+from fknn_jax._fitting.scans import learn_scans
 from fknn_jax._inputs.resample import resample
 from fknn_jax._inspection.explain import Explanation, explain
 from fknn_jax._inspection.importance import importance, importance_along_grid, importance_by
 from fknn_jax._inspection.scores import brier_score, misclassification_rate
 from fknn_jax._inspection.stability import selection_frequency
+from fknn_jax._inspection.trust import predict_set, typicality
+from fknn_jax._inspection.validation import Validation, validate
 from fknn_jax._logit.interface import fit_path, lambda_max
 from fknn_jax._logit.path import Path
-from fknn_jax._logit.penalties import Cats, ClassLasso, Lasso, Penalty
-from fknn_jax._model.model import Model, summary
+from fknn_jax._logit.penalties import Cats, ClassLasso, Lasso, Penalty, SparseCats
+from fknn_jax._model.features import ModelFeature, features
+from fknn_jax._model.model import Model
 from fknn_jax._model.predict import predict, predict_proba
 from fknn_jax._model.storage import load, save
+from fknn_jax._model.summary import summary
 from fknn_jax._neighbours.posteriors import posteriors
 
 __version__ = "0.1.0"
@@ -29,12 +35,17 @@ __all__ = [
     "Lasso",
     "Member",
     "Model",
+    "ModelFeature",
     "Path",
     "Penalty",
+    "SparseCats",
+    "Validation",
+    "WeakSignalWarning",
     "brier_score",
     "datasets",
     "ensemble",
     "explain",
+    "features",
     "fit",
     "fit_kernel",
     "fit_path",
@@ -44,12 +55,14 @@ __all__ = [
     "importance_by",
     "io",
     "lambda_max",
+    "learn_scans",
     "load",
     "misclassification_rate",
     "plot",
     "posteriors",
     "predict",
     "predict_proba",
+    "predict_set",
     "presets",
     "resample",
     "save",
@@ -57,4 +70,6 @@ __all__ = [
     "semimetrics",
     "study",
     "summary",
+    "typicality",
+    "validate",
 ]

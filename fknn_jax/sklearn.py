@@ -71,7 +71,7 @@ class FKNNClassifier(ClassifierMixin, BaseEstimator):
         select: str | float | None = None,
         grid: Any = None,
         lambdas: Any = None,
-        intercept: bool = False,
+        intercept: bool | None = None,
         penalty_weights: Any = None,
         screen: bool | None = None,
         relax: float = 1.0,
@@ -79,6 +79,8 @@ class FKNNClassifier(ClassifierMixin, BaseEstimator):
         random_state: Any = 0,
         tol: float = TOL,
         max_iter: int = MAX_ITER,
+        max_features: int | None = None,
+        class_weight: Any = None,
     ) -> None:
         self.ensemble = ensemble
         self.penalty = penalty
@@ -93,6 +95,8 @@ class FKNNClassifier(ClassifierMixin, BaseEstimator):
         self.random_state = random_state
         self.tol = tol
         self.max_iter = max_iter
+        self.max_features = max_features
+        self.class_weight = class_weight
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """If `deep`, also the penalty's fields, such as `penalty__ridge`."""

@@ -59,7 +59,10 @@ import runpy, sys
 sys.modules.update(dict.fromkeys(["matplotlib", "openpyxl", "pandas", "sklearn"]))
 import jax
 before = dict(jax.config.values)
-runpy.run_module("fknn_jax", run_name="__main__")
+try:
+    runpy.run_module("fknn_jax", run_name="__main__")
+except SystemExit as stop:
+    assert not stop.code
 assert jax.config.values.items() >= before.items()
 import fknn_jax as fk
 for needy in (lambda: __import__("fknn_jax.sklearn"), lambda: fk.plot.importance(None)):
@@ -129,7 +132,7 @@ STAGES = [
     "_runtime", "_curves", "semimetrics", "_ensemble", "_inputs", "_neighbours", "_logit",
     "_model", "_fitting", "_inspection", "io",
 ]  # fmt: skip
-PUBLIC = ["datasets", "presets", "study", "plot", "__init__", "sklearn", "__main__"]
+PUBLIC = ["datasets", "presets", "study", "plot", "__init__", "sklearn", "_command", "__main__"]
 
 
 def nodes(kind):

@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from fknn_jax._runtime.arrays import AnyArray, held, is_traced, namespace
 from fknn_jax._runtime.checks import unmasked
 from fknn_jax._runtime.sizes import BLOCK, TILED, room, round_up
 
@@ -47,16 +49,17 @@ def same_grid(a: Positions, b: Positions) -> bool:
     return bool(np.abs(np.subtract(a, b)).max() <= step / 100)
 
 
-def near_one(weights: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+def near_one(weights: Float[AnyArray, "..."]) -> Float[AnyArray, "..."]:
     """Rescale by a power of two: that is exact, and no semi-metric's order depends on scale."""
-    return np.ldexp(weights, -np.frexp(np.abs(weights).max())[1])
+    xp = namespace(weights)
+    return weights * xp.ldexp(1.0, -xp.frexp(held(abs(weights).max()))[1])
 
 
-def trapezoid(nodes: Float[np.ndarray, " F"]) -> Float[np.ndarray, " F"]:
+def trapezoid(nodes: Float[AnyArray, " F"]) -> Float[AnyArray, " F"]:
     """Weights of the trapezoid rule. A single node has weight 1."""
     if len(nodes) == 1:
         return np.ones(1)
-    steps = np.diff(nodes, prepend=nodes[0], append=nodes[-1])
+    steps = namespace(nodes).diff(nodes, prepend=nodes[:1], append=nodes[-1:])
     return (steps[1:] + steps[:-1]) / 2
 
 
@@ -68,7 +71,7 @@ class Grid:
         points: The positions, rising.
     """
 
-    points: Float[np.ndarray, " T"]
+    points: Float[AnyArray, " T"]
     eps: float = float(np.finfo(np.float32).eps)
     """The relative precision of the values."""
     loose: bool = False
@@ -78,7 +81,7 @@ class Grid:
         return len(self.points)
 
     @property
-    def weights(self) -> Float[np.ndarray, " T"]:
+    def weights(self) -> Float[AnyArray, " T"]:
         """The weights of the trapezoid rule."""
         return trapezoid(self.points)
 
@@ -92,8 +95,11 @@ class Grid:
         """The padded length of the curves."""
         return max(room(len(self)), TILED) if self.loose else round_up(len(self), BLOCK)
 
-    def locate(self, positions: Any) -> tuple[Int[np.ndarray, " F"], Float[np.ndarray, " F"]]:
+    def locate(self, positions: Any) -> tuple[Int[AnyArray, " F"], Float[AnyArray, " F"]]:
         """The grid point at or before each position, and the fraction of the way to the next."""
+        if is_traced(positions):
+            index = jnp.interp(jnp.asarray(positions), self.points, np.arange(1.0 * len(self)))
+            return index.astype(np.int32), index - jnp.floor(index)
         positions = np.asarray(positions, dtype=np.float64)
         first, last, slack = self.points[0], self.points[-1], 1e-4 * self.step
         outside = positions[(positions < first - slack) | (positions > last + slack)]
@@ -104,22 +110,27 @@ class Grid:
         left = index.astype(np.int32)
         return left, index - left
 
-    def nodes(self, start: float, stop: float) -> Float[np.ndarray, " F"]:
+    def nodes(self, start: float, stop: float) -> Float[AnyArray, " F"]:
         """Both ends of an interval, and the grid points between them."""
+        if is_traced(start, stop):  # The others fall on the ends, where they have no weight.
+            return jnp.clip(self.points, start, stop)
         self.locate([start, stop])
         slack = 1e-9 * self.step
         inner = self.points[(self.points > start + slack) & (self.points < stop - slack)]
         return np.concatenate([[start], inner, [stop]])
 
-    def combine(self, positions: Any, weights: Any) -> Float[np.ndarray, " T"]:
+    def combine(self, positions: Any, weights: Any) -> Float[AnyArray, " T"]:
         """The vector `v` for which `v @ x` is the weighted sum of `x` at `positions`."""
         left, fraction = self.locate(positions)
+        if is_traced(fraction):
+            hats = 1 - abs((left + fraction)[:, None] - np.arange(1.0 * len(self))[None])
+            return (hats.clip(0) * jnp.reshape(weights, (-1, 1))).sum(axis=0)
         vector = np.zeros(len(self) + 1)
         np.add.at(vector, left, (1 - fraction) * weights)
         np.add.at(vector, left + 1, fraction * weights)
         return vector[:-1]
 
-    def integral(self, start: float, stop: float) -> Float[np.ndarray, " T"]:
+    def integral(self, start: float, stop: float) -> Float[AnyArray, " T"]:
         """The vector `v` for which `v @ x` is the integral of `x` over an interval."""
         nodes = self.nodes(start, stop)
         return self.combine(nodes, trapezoid(nodes))

@@ -23,7 +23,7 @@ class Stencil(NamedTuple):
     differences: Bool[AnyArray, ""]
 
     def padded(self, length: int, dtype: np.dtype) -> "Stencil":
-        rows, weights = (pad(pad(a, length, 0), ladder(len(a), 32), 0, axis=0) for a in self[:2])
+        rows, weights = (pad(pad(a, length, 0), ladder(len(a), 64), 0, axis=0) for a in self[:2])
         with np.errstate(over="ignore"):
             floats = (
                 np.asarray(a, dtype) for a in (weights, pad(self.own_gain, length, 0), self.unit)

@@ -10,12 +10,13 @@ from typing import Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from fknn_jax._curves.stencils import Stencil
-from fknn_jax._runtime.arrays import AnyArray, matmul, namespace, take
+from fknn_jax._runtime.arrays import AnyArray, matmul, namespace, take, zeroed
 from fknn_jax._runtime.compiling import compiled
+from fknn_jax._runtime.linear import root
+from fknn_jax._runtime.loops import repeat
 
 Scatter = Literal["snv", "msc"] | None
 
@@ -93,8 +94,8 @@ def rescaled(
     A curve with nothing to divide by is left as it is.
     """
     shape = reference - jnp.sum(averaging * reference)
-    slope = matmul(averaging * shape, curves.values) / jnp.sum(averaging * shape**2)
-    size = jnp.where(is_msc, slope, jnp.sqrt(matmul(averaging, curves.values**2)))
+    slope = matmul(averaging * shape, curves.values) / (jnp.sum(averaging * shape**2) + 1e-18)
+    size = jnp.where(is_msc, slope, root(matmul(averaging, curves.values**2)))
     size = jnp.where(jnp.isfinite(size) & (jnp.abs(size) > 1e-12), size, 1)[None]
     values = curves.values / size
     error = curves.error / jnp.abs(size) + 2 * resolution(values.dtype) * jnp.abs(values)
@@ -121,11 +122,11 @@ def filtered(curves: Curves, stencil: Stencil) -> Curves:
         unit=curves.unit / stencil.unit,
         differenced=curves.differenced | stencil.differences,
     )
-    return _silenced(lax.fori_loop(0, stencil.taps, add, start))
+    return _silenced(repeat(stencil.taps, len(stencil.rows), add, start))
 
 
 def _silenced(curves: Curves) -> Curves:
     """With values that are nothing but rounding error set to zero."""
     xp = namespace(curves)
     noise = (abs(curves.values) <= curves.error) & xp.isfinite(curves.values)
-    return replace(curves, values=xp.where(noise, 0, curves.values))
+    return replace(curves, values=zeroed(curves.values, noise))

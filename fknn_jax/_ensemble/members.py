@@ -1,6 +1,6 @@
 """Ensembles: lists of members, and the grids that their positions refer to."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import product
@@ -162,6 +162,23 @@ class Ensemble:
     @cached_property
     def _hash(self) -> int:
         return hash(self.members)
+
+
+def is_movable(ensemble: Ensemble) -> bool:
+    """Whether a semi-metric has a traced parameter, and so cannot be hashed."""
+    try:
+        hash(ensemble)
+    except TypeError:
+        return True
+    return False
+
+
+def identity_of(metric: SemiMetric) -> Hashable:
+    try:
+        hash(metric)
+    except TypeError:
+        return id(metric)
+    return metric
 
 
 def describe_member(ensemble: Ensemble, index: int | np.integer) -> str:

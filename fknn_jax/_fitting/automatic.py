@@ -1,122 +1,90 @@
 """Choosing an ensemble from the shape of the data. The values of curves and labels play no part."""
 
-from collections.abc import Callable, Iterator
-from itertools import pairwise, zip_longest
+from collections.abc import Callable, Iterable, Iterator
+from functools import lru_cache
+from itertools import zip_longest
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from fknn_jax import semimetrics as sm
+from fknn_jax._curves.grid import Positions
+from fknn_jax._curves.views import View
 from fknn_jax._ensemble.members import Ensemble, Member, Name
+from fknn_jax._fitting.candidates import Candidate, by_priority
 from fknn_jax._inputs.cases import Cases
 
 BUDGET = 2000
 """The most members, by default."""
-RIDGE_CASES = 5000
-"""Ridge takes n³ steps, so it is left out beyond this many cases."""
 
-Candidate = tuple[sm.SemiMetric, int, bool]
-"""A semi-metric, a derivative order and a centring, which is used with every k."""
+Candidates = Callable[[Float[np.ndarray, " T"]], Iterator[Candidate]]
+
+
+class _Layout(NamedTuple):
+    name: Name
+    grid: Positions
+    is_categorical: bool
 
 
 def automatic_ensemble(cases: Cases, budget: int = BUDGET, voters: int | None = None) -> Ensemble:
     """`voters` is a further limit on k."""
-    total = sum(own.values.size for own in cases.x.values())
-    ks = _neighbour_counts(cases, voters)
-    return _assemble(cases, ks, budget, lambda grid: _by_priority(grid, len(cases), total))
+    most = _most_neighbours(cases, voters)
+    # A single neighbour is a noisy vote, and many need large classes to stay local.
+    ks = [k for k in (3, 5, 11) if k <= most] + [21] * (most >= 100)
+    return _automatic(_layouts(cases), len(cases), tuple(ks or [1]), budget)
+
+
+@lru_cache(maxsize=8)
+def _automatic(layouts: tuple[_Layout, ...], n: int, ks: tuple[int, ...], budget: int) -> Ensemble:
+    total = n * sum(len(layout.grid) for layout in layouts)
+    return _assemble(layouts, ks, budget, lambda grid: by_priority(grid, n, total))
 
 
 def random_ensemble(cases: Cases, budget: int, rng: np.random.Generator) -> Ensemble:
-    ks = _neighbour_counts(cases, None)
-    return _assemble(cases, ks, budget, lambda grid: (_draw(grid, rng) for _ in range(budget)))
-
-
-def _neighbour_counts(cases: Cases, voters: int | None) -> list[int]:
-    """An average class must be able to fill a neighbourhood, and a subsample to supply one."""
-    present = cases.weights > 0
-    most = min(
-        present.sum() / cases.n_classes,
-        0.6 * cases.fewest_voters,
-        voters or np.inf,
+    ks = tuple(k for k in (1, 3, 5, 11, 21) if k <= max(_most_neighbours(cases, None), 1))
+    return _assemble(
+        _layouts(cases), ks, budget, lambda grid: (_draw(grid, rng) for _ in range(budget))
     )
-    return [k for k in (1, 3, 5, 11, 21) if k <= max(most, 1)]
+
+
+def _most_neighbours(cases: Cases, voters: int | None) -> float:
+    """An average class must be able to fill a neighbourhood, and a subsample to supply one."""
+    per_class = np.count_nonzero(cases.weights) / cases.n_classes
+    return float(min(per_class, 0.6 * cases.fewest_voters, voters or np.inf))
+
+
+def _layouts(cases: Cases) -> tuple[_Layout, ...]:
+    used = {name: own for name, own in cases.x.items() if name not in cases.plain}
+    if not used:
+        raise ValueError("every covariate is unpenalised, so none is left for the ensemble")
+    return tuple(_Layout(name, own.positions, bool(own.levels)) for name, own in used.items())
 
 
 def _assemble(
-    cases: Cases,
-    ks: list[int],
-    budget: int,
-    candidates: Callable[[np.ndarray], Iterator[Candidate]],
+    layouts: tuple[_Layout, ...], ks: tuple[int, ...], budget: int, candidates: Candidates
 ) -> Ensemble:
     """The covariates take turns until the budget is spent. Each gets one turn whatever it is."""
-    queues: dict[Name, Iterator[Candidate]] = {}
-    for name, covariate in cases.x.items():
-        if name in cases.unpenalised:
-            continue
-        grid = np.sort(covariate.positions)
-        plain = sm.Categorical() if covariate.levels else sm.Numeric()
-        queues[name] = candidates(grid) if len(grid) > 1 else iter([(plain, 0, False)])
-    if not queues:
-        raise ValueError("every covariate is unpenalised, so none is left for the ensemble")
-
-    chosen: dict[Name, list[Candidate]] = {name: [] for name in queues}
+    queues: list[Iterable[Candidate]] = [
+        candidates(np.sort(grid))
+        if len(grid) > 1
+        else [(sm.Categorical() if is_categorical else sm.Numeric(), View())]
+        for _, grid, is_categorical in layouts
+    ]
+    chosen: list[dict[Candidate, None]] = [{} for _ in layouts]
     room = max(budget // len(ks), len(queues))
-    for turn in zip_longest(*queues.values()):
-        for name, candidate in zip(queues, turn, strict=True):
-            if room and candidate and candidate not in chosen[name]:
-                chosen[name].append(candidate)
+    for turn in zip_longest(*queues):
+        for own, candidate in zip(chosen, turn, strict=True):
+            if room and candidate and candidate not in own:
+                own[candidate] = None
                 room -= 1
     members = [
-        Member(metric, k, derivative, centred, name)
-        for name, own in chosen.items()
-        for metric, derivative, centred in own
+        Member(metric, k, covariate=layout.name, **view._asdict())
+        for layout, own in zip(layouts, chosen, strict=True)
+        for metric, view in own
         for k in ks
     ]
-    return Ensemble(members, {name: cases.x[name].positions for name in queues})
-
-
-def _by_priority(grid: Float[np.ndarray, " T"], n: int, total: int) -> Iterator[Candidate]:
-    """One of each kind first, so that a small budget thins the ensemble but does not narrow it."""
-    orders = range(min(3, len(grid) - 1))
-    pieces = [ends for level in range(5) for ends in _halves(grid, level)]
-    local = [sm.Eucl(), *(sm.ShortEucl(*ends) for ends in pieces[1:])]
-    kinds: list[list[tuple[sm.SemiMetric, int]]] = [
-        [(metric, a) for metric in local for a in orders],
-        [(sm.Sorted(*ends, quantiles=16), a) for ends in pieces for a in orders],
-    ]
-    if n <= RIDGE_CASES:
-        kinds.append([(sm.Ridge(0.03), a) for a in orders[:2]])
-    if len(grid) >= 8:
-        kinds.append([(sm.Spectrum(log), a) for a in orders for log in (False, True)])
-        kinds += _filters(len(grid), n, total)
-        points = min(128, int(3e4 / n))  # Keeps n² · points² level as n grows.
-        kinds.append([(sm.Dtw(0.1, points), a) for a in (0, 1) if points >= 16])
-    for turn in zip_longest(*kinds):
-        yield from ((metric, a, False) for metric, a in filter(None, turn))
-
-
-def _halves(grid: Float[np.ndarray, " T"], level: int) -> list[tuple[float, float]]:
-    """The grid halved `level` times, while that leaves three points to a piece."""
-    if level and len(grid) < 3 * 2**level:
-        return []
-    return list(pairwise(grid[np.linspace(0, len(grid) - 1, 2**level + 1).round().astype(int)]))
-
-
-def _filters(length: int, n: int, total: int) -> list[list[tuple[sm.SemiMetric, int]]]:
-    """Filter histograms at each scale, and ridge regressions on them and on all scales at once."""
-    groups = 32 if total <= 2e6 else 8
-    widest = max((length - 1) / 8, 1)
-    scales = np.unique(np.geomspace(1, widest, 6).astype(int)).tolist()
-    single = [sm.Filters(dilation, groups, seed=dilation) for dilation in scales]
-    mixed = np.geomspace(1, widest + 1, 32, endpoint=False).astype(int).tolist()
-    plain: list[tuple[sm.SemiMetric, int]] = [(filters, 0) for filters in single]
-    if n > RIDGE_CASES:
-        return [plain]
-    return [
-        [(sm.Ridge(on=sm.Filters(mixed, 3 * groups, seed)), 0) for seed in range(1001, 1007)],
-        [(sm.Ridge(on=filters), a) for a in (0, 1) for filters in single],
-        plain,
-    ]
+    return Ensemble(members, {layout.name: layout.grid for layout in layouts})
 
 
 def _draw(grid: Float[np.ndarray, " T"], rng: np.random.Generator) -> Candidate:
@@ -136,4 +104,5 @@ def _draw(grid: Float[np.ndarray, " T"], rng: np.random.Generator) -> Candidate:
         [sm.Eucl(), sm.Mean(), sm.Max(), sm.Min()][rng.integers(4)],
     ]
     derivative = int(rng.integers(min(3, len(grid) - 1)))
-    return kinds[rng.integers(len(kinds))], derivative, derivative == 0 and bool(rng.integers(2))
+    metric = kinds[rng.integers(len(kinds))]
+    return metric, View(centred=derivative == 0 and bool(rng.integers(2)), derivative=derivative)

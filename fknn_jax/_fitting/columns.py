@@ -1,15 +1,20 @@
 """From the members' votes to the columns that are fitted: empty ones out, the rest scaled."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from fknn_jax._ensemble.members import Ensemble, originals
-from fknn_jax._fitting.screening import screening_factors
+from fknn_jax._fitting.screening import score_statistics, screening_factors, shares_left, untilted
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._logit.path import Observations, Path
 from fknn_jax._model.model import Recipe
+from fknn_jax._model.words import is_named
+
+UNNAMED_PRICE = 1.2
+"""The penalty on random filters, relative to named features, when the library chooses."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,8 @@ class Columns:
     scale: Float[np.ndarray, " p"]
     term_mean: Float[np.ndarray, " q"]
     term_scale: Float[np.ndarray, " q"]
+    z: Float[np.ndarray, " screened"]
+    """The score statistics of the columns that were screened."""
 
     def expand(self, path: Path) -> Path:
         """A path over the columns as one over the members, with the terms in their own units."""
@@ -38,6 +45,11 @@ class Columns:
 
 def distinct_members(ensemble: Ensemble) -> Int[np.ndarray, " columns"]:
     return np.unique(originals(ensemble))
+
+
+@lru_cache(maxsize=16)
+def named_members(ensemble: Ensemble) -> Bool[np.ndarray, " p"]:
+    return np.array([is_named(member) for member in ensemble.members])
 
 
 def columns_of(
@@ -60,16 +72,20 @@ def columns_of(
     sharing = (penalty_weights == factors[column]) & np.isfinite(penalty_weights)
     share = sharing / np.maximum(np.bincount(column, sharing), 1)[column]
 
+    z = np.zeros(0)
     if recipe.screen:
-        penalised = (factors > 0) & np.isfinite(factors)
-        factors[penalised] *= screening_factors(votes[penalised], cases)
+        votes, penalised = untilted(votes, cases), (factors > 0) & np.isfinite(factors)
+        z = score_statistics(votes[penalised], cases)
+        factors[penalised] *= screening_factors(z)
+    if recipe.guarded:
+        factors[~named_members(ensemble)[distinct_members(ensemble)]] *= UNNAMED_PRICE
 
     # The mean square of w[g] - w[h] over pairs of classes is twice the variance over classes.
     scale = np.sqrt(
         2 * np.einsum("pn,n->p", votes.var(axis=1, ddof=1), weights.astype(votes.dtype))
     )
     scale = np.where(scale > 1e-6, scale, 1).astype(votes.dtype)
-    terms = cases.terms(cases.x)
+    terms, offsets = cases.terms(cases.x), cases.offsets(cases.x)
     term_mean = weights @ terms
     varies = np.ptp(terms[present], axis=0) > 0
     term_scale = np.where(varies, np.sqrt(weights @ (terms - term_mean) ** 2), np.inf)
@@ -82,9 +98,10 @@ def columns_of(
         recipe.intercept,
         recipe.ordinal,
         members_first=True,
+        offset=None if offsets is None else offsets.astype(votes.dtype),
     )
     return Columns(
-        data, factors.astype(votes.dtype), column, share, scale[column], term_mean, term_scale
+        data, factors.astype(votes.dtype), column, share, scale[column], term_mean, term_scale, z
     )
 
 
@@ -101,14 +118,6 @@ def require_information(columns: Columns, cases: Cases) -> None:
 
 def is_empty(votes: Float[np.ndarray, "columns G n"], cases: Cases) -> Bool[np.ndarray, " columns"]:
     """Whether the votes are constant, or just the class shares that result when all cases tie."""
-    present = cases.weights > 0
-    ballots = np.eye(cases.n_classes)[cases.codes[present]]
-    own = ballots
-    if cases.groups is not None:
-        by_group = np.zeros((cases.groups.max() + 1, cases.n_classes))
-        np.add.at(by_group, cases.groups[present], ballots)
-        own = by_group[cases.groups[present]]
-    others = ballots.sum(axis=0) - own
-    all_tied = (others / others.sum(axis=1, keepdims=True)).T.astype(votes.dtype)
+    all_tied = shares_left(cases)[:, cases.weights > 0].astype(votes.dtype)
     constant = np.ptp(votes, axis=2).max(axis=1) < 1e-6
     return constant | (np.abs(votes - all_tied).max(axis=(1, 2)) < 1e-6)

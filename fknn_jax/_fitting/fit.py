@@ -10,6 +10,8 @@ from jax.sharding import Mesh
 
 from fknn_jax._ensemble.members import Ensemble
 from fknn_jax._fitting.automatic import automatic_ensemble
+from fknn_jax._fitting.chance import WeakSignalWarning
+from fknn_jax._fitting.columns import named_members
 from fknn_jax._fitting.estimate import estimate
 from fknn_jax._fitting.folds import fewest_in_folds
 from fknn_jax._inputs.cases import Cases, read_cases
@@ -23,9 +25,10 @@ from fknn_jax._logit.interface import (
 )
 from fknn_jax._logit.penalties import Lasso, Penalty
 from fknn_jax._model.model import CRITERIA, Model, Recipe
+from fknn_jax._model.summary import WEAK_SIGNAL
 from fknn_jax._neighbours.budget import check_job_memory
 from fknn_jax._neighbours.posteriors import check_k
-from fknn_jax._runtime.checks import count, read_weights, seed_of
+from fknn_jax._runtime.checks import count, read_weights, seed_of, warn
 
 DEFAULT_RIDGE = 10.0
 DEFAULT_SHARE = 0.03
@@ -40,7 +43,7 @@ def fit(
     select: str | float | None = None,
     grid: Any = None,
     lambdas: Sequence[float] | None = None,
-    intercept: bool = False,
+    intercept: bool | None = None,
     ordinal: bool | Sequence[Any] = False,
     groups: Any = None,
     weights: Any = None,
@@ -53,6 +56,9 @@ def fit(
     tol: float = TOL,
     max_iter: int = MAX_ITER,
     mesh: Mesh | None = None,
+    max_features: int | None = None,
+    class_weight: Any = None,
+    offset: str | None = None,
 ) -> Model:
     """Fit a nearest-neighbour ensemble by a multinomial logit with nonnegative weights.
 
@@ -71,7 +77,7 @@ def fit(
         lambdas: The path. By default 50 values from lambda max down to a hundredth of it, or to a
             thousandth with at least as many cases as members; for a fixed share, 8 values down
             to that share.
-        intercept: Whether to fit unpenalised intercepts.
+        intercept: Whether to fit unpenalised intercepts. By default only if no `penalty` is given.
         ordinal: `True`, or the classes from lowest to highest, for a sequential logit. It always
             has intercepts.
         groups: A label per case, such as a speaker. Leave-one-out and cross-validation then
@@ -89,25 +95,36 @@ def fit(
         tol: The optimality conditions must hold to `tol · λ`.
         max_iter: The most Newton steps per lambda.
         mesh: Devices among which cases, lambdas and folds are split.
+        max_features: Use at most this many features, all of them named, and refit on those.
+        class_weight: "balanced", so that every class weighs the same, or a dict of factors by
+            label. It multiplies `weights`, and implies `intercept`.
+        offset: A key of `x` whose values are added to the log odds against the last class: shape
+            `(n, G−1)`, or `(n,)` for all alike. New cases need it too.
+
+    Warns:
+        WeakSignalWarning: No `penalty` was given, and the fit found no more than chance would.
 
     Raises:
         ValueError: The input is not usable; the message says why.
         TypeError: An argument is of the wrong kind.
         RuntimeError: No lambda that could be chosen converged.
     """
-    screen = penalty is None if screen is None else bool(screen)
+    guarded = penalty is None
+    screen = guarded if screen is None else bool(screen)
     penalty = Lasso(DEFAULT_RIDGE) if penalty is None else penalty
     check_penalty(penalty)
     read_settings(tol, max_iter, WORKING_SET)
     if not 0 <= relax <= 1:
         raise ValueError(f"relax must lie between 0 and 1, not {relax}")
     is_ordinal = not isinstance(ordinal, bool | np.bool_) or bool(ordinal)
+    cases = read_cases(x, y, grid, groups, weights, unpenalised, ordinal, class_weight, offset)
+    intercept = guarded if intercept is None else intercept
     recipe = Recipe(
         "logit",
         jax.tree.map(float, penalty),
         _read_select(select, lambdas),
         None if lambdas is None else tuple(read_lambdas(lambdas).tolist()),
-        bool(intercept or is_ordinal or len(unpenalised)),
+        bool(intercept or is_ordinal or len(unpenalised) or class_weight is not None),
         is_ordinal,
         screen,
         float(relax),
@@ -115,8 +132,10 @@ def fit(
         seed_of(key),
         float(tol),
         int(max_iter),
+        automatic=ensemble is None,
+        guarded=guarded,
+        max_features=None if max_features is None else count(max_features, "max_features"),
     )
-    cases = read_cases(x, y, grid, groups, weights, unpenalised, ordinal)
     voters, copies = None, 6
     if str(select).startswith("cv"):
         voters, copies = fewest_in_folds(cases, recipe.folds, recipe.seed), copies + 3 * folds
@@ -124,7 +143,14 @@ def fit(
     if voters is not None:
         check_k(ensemble, voters, " in a fold")
     factors = read_weights(penalty_weights, len(ensemble), "penalty_weights", infinite=True)
-    return estimate(cases, ensemble, factors, recipe, mesh)
+    if max_features is not None:
+        if not named_members(ensemble).any():
+            raise ValueError("max_features needs named features, and the ensemble has only filters")
+        factors = np.where(named_members(ensemble), factors, np.inf)
+    model = estimate(cases, ensemble, factors, recipe, mesh)
+    if model.weak_signal:
+        warn(f"{WEAK_SIGNAL}; do not interpret this model's features", WeakSignalWarning)
+    return model
 
 
 def with_ensemble(

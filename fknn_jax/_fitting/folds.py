@@ -16,8 +16,7 @@ def assign_folds(cases: Cases, n_folds: int, seed: int) -> Int[np.ndarray, " n"]
     There are fewer folds than asked for if there are fewer groups. Cases of weight 0 get -1.
     """
     present = cases.weights > 0
-    units = np.arange(len(present)) if cases.groups is None else cases.groups
-    units = np.unique(units[present], return_inverse=True)[1]
+    units = np.unique(cases.units[present], return_inverse=True)[1]
     counts = np.zeros((units.max() + 1, cases.n_classes))
     np.add.at(counts, (units, cases.codes[present]), 1)
     if len(counts) < 3:
@@ -61,6 +60,7 @@ def out_of_fold_probabilities(
         coef = path.coef.reshape(n_lambdas, -1, len(v)).swapaxes(0, 1)
         odds = (coef @ v.swapaxes(0, 1)).astype(np.float64)
         odds += (path.intercept[:, :, None] + path.term_coef @ data.terms[held].T).swapaxes(0, 1)
+        odds += 0 if data.offset is None else data.offset[held].T[:, None]
         result[:, held] = np.exp(log_probabilities(odds, data.ordinal)).transpose(1, 2, 0)
     return result
 
@@ -70,4 +70,7 @@ def cv_scores(out_of_fold: Float[np.ndarray, "L n G"], cases: Cases) -> dict[str
     errors = ((out_of_fold - np.eye(cases.n_classes)[cases.codes]) ** 2).mean(axis=2)
     weights = cases.weights / cases.weights.sum()
     mean = errors @ weights
-    return {"cv": mean, "cv_se": np.sqrt((errors - mean[:, None]) ** 2 @ weights**2)}
+    by_unit = np.array(
+        [np.bincount(cases.units, row) for row in (errors - mean[:, None]) * weights]
+    )
+    return {"cv": mean, "cv_se": np.sqrt((by_unit**2).sum(axis=1))}

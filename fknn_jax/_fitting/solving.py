@@ -83,7 +83,10 @@ def _padded(columns: Columns, penalty: Penalty, stackable: bool) -> _Padded:
         p, n = capacity(len(kept)), capacity(n)
         votes = pad(pad(data.votes, n, 0), p, 0, axis=0)
     codes, weights, terms = (pad(a, n, 0, axis=0) for a in (data.codes, data.weights, data.terms))
-    data = replace(data, votes=votes, codes=codes, weights=weights, terms=terms)
+    offset = data.offset
+    if offset is not None:
+        offset = pad(offset, n, 0, axis=0)
+    data = replace(data, votes=votes, codes=codes, weights=weights, terms=terms, offset=offset)
     return _Padded(data, pad(columns.factors[kept], p, np.inf), kept)
 
 

@@ -32,9 +32,9 @@ def bind(
     return bound, {name: _settled(own, grids.get(name)) for name, own in x.items()}
 
 
-def read_like(known: Covariates, x: Any, grid: Any = None) -> Covariates:
+def read_like(known: Covariates, x: Any, grid: Any, plain: Name | None) -> Covariates:
     """New cases, checked against the grids, categories and column names of bound covariates."""
-    new = _rename(read_covariates(x, grid, known), tuple(known))
+    new = _rename(read_covariates(x, grid, known, plain), tuple(known))
     for name, own in known.items():
         columns = new[name].columns
         if own.columns and new[name].grid and len(own.columns) > 1 and own.columns[::-1] == columns:
@@ -42,7 +42,7 @@ def read_like(known: Covariates, x: Any, grid: Any = None) -> Covariates:
         else:
             same_header = grid is None and own.columns and own.columns == columns
             checked = new | {name: replace(new[name], grid=None)} if same_header else new
-            step = _direction(checked, name, own.grid or new[name].positions[:1])
+            step = _direction(checked, name, own.grid or new[name].positions[: own.length])
             _check_columns(columns, own.columns)
         new[name] = replace(own, values=new[name].values[:, ::step])
     return new
@@ -74,8 +74,8 @@ def _own_grid(ensemble: Ensemble, name: Name, covariate: Covariate) -> Positions
         return covariate.positions
     try:
         for metric in {
-            member.semimetric for member in ensemble.members if member.covariate == name
-        }:
+            id(m.semimetric): m.semimetric for m in ensemble.members if m.covariate == name
+        }.values():
             metric.constants_on(Grid(np.sort(covariate.grid)))
     except ValueError:
         return default_grid(covariate.length)

@@ -13,7 +13,7 @@ from fknn_jax._ensemble.members import Ensemble, Name, covariate_label
 from fknn_jax._inputs.binding import bind, read_like
 from fknn_jax._inputs.containers import check_same_order
 from fknn_jax._inputs.covariates import Covariates, n_cases, read_covariates
-from fknn_jax._inputs.labels import Classes, read_classes, read_groups
+from fknn_jax._inputs.labels import Classes, read_class_weights, read_classes, read_groups
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, static, working_dtype
 from fknn_jax._runtime.checks import read_weights, warn
 
@@ -31,6 +31,8 @@ class Cases:
     order: tuple[Name, ...] = static()
     """The covariates as channels are matched to them. JAX would sort the keys of `x`."""
     unpenalised: tuple[Name, ...] = static(default=())
+    offset: Name | None = static(default=None)
+    """The covariate that is added to the log odds."""
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -45,6 +47,22 @@ class Cases:
         return namespace(self.weights, self.codes).where(self.weights > 0, self.codes, -1)
 
     @property
+    def units(self) -> Int[np.ndarray, " n"]:
+        """What counts as independent: the groups, or else the cases."""
+        return np.arange(len(self)) if self.groups is None else np.asarray(self.groups)
+
+    @property
+    def shares(self) -> Float[np.ndarray, " G"]:
+        """Of the classes among the voters."""
+        counts = np.bincount(self.codes[self.weights > 0], minlength=self.n_classes)
+        return counts / counts.sum()
+
+    @property
+    def plain(self) -> tuple[Name, ...]:
+        """The covariates that enter the log odds directly."""
+        return self.unpenalised if self.offset is None else (*self.unpenalised, self.offset)
+
+    @property
     def fewest_voters(self) -> int:
         """The voters that are left when the largest group, or one case, is left out."""
         present = self.weights > 0
@@ -57,12 +75,12 @@ class Cases:
 
     def bound_to(self, ensemble: Ensemble) -> tuple["Cases", Ensemble]:
         """Match names and grids, and copy the curves so that the user may change theirs."""
-        ensemble, x = bind(ensemble, self.x, self.unpenalised)
+        ensemble, x = bind(ensemble, self.x, self.plain)
         return replace(self, x=jax.tree.map(np.array, x), order=tuple(x)), ensemble
 
     def read_new(self, x: Any, grid: Any = None) -> Covariates:
         """Check new cases against these."""
-        new = read_like({name: self.x[name] for name in self.order}, x, grid)
+        new = read_like({name: self.x[name] for name in self.order}, x, grid, self.offset)
         for name in self.unpenalised:
             if (levels := new[name].levels) and (new[name].values < 0).any():
                 raise ValueError(
@@ -70,6 +88,12 @@ class Cases:
                     f"has no coefficient for; it knows {list(levels)}"
                 )
         return new
+
+    def offsets(self, x: Covariates) -> Float[AnyArray, "n H"] | None:
+        shape = n_cases(x), self.n_classes - 1
+        return (
+            None if self.offset is None else namespace(x).broadcast_to(x[self.offset].values, shape)
+        )
 
     def terms(self, x: Covariates) -> Float[AnyArray, "n q"]:
         """The unpenalised columns: numbers as they are, and all but the first of each category."""
@@ -88,10 +112,12 @@ def read_cases(
     weights: Any = None,
     unpenalised: Sequence[str] = (),
     ordinal: Any = False,
+    class_weight: Any = None,
+    offset: str | None = None,
 ) -> Cases:
     first = next(iter(x.values()), None) if isinstance(x, Mapping) else x
     check_same_order({"x": first, "y": y, "groups": groups, "weights": weights})
-    x = read_covariates(x, grid)
+    x = read_covariates(x, grid, plain=offset)
     if is_traced(x, y):
         raise TypeError(
             "fitting a model checks values, so it cannot be traced; use posteriors and fit_path"
@@ -99,6 +125,9 @@ def read_cases(
     n = n_cases(x)
     classes, codes = read_classes(y, n, ordinal)
     weights = read_weights(weights, n, "weights")
+    weights = (
+        weights * read_class_weights(class_weight, classes, np.bincount(codes, weights))[codes]
+    )
     if len(np.unique(codes[weights > 0])) < 2:
         raise ValueError("the cases with nonzero weights are all of a single class")
     names = (unpenalised,) if isinstance(unpenalised, str) else tuple(map(str, unpenalised))
@@ -107,10 +136,21 @@ def read_cases(
             raise ValueError(
                 f"unpenalised names {name!r}, so x must be a dict with one value per case there"
             )
+    if offset is not None and not (
+        isinstance(offset, str)
+        and offset in x
+        and not x[offset].levels
+        and x[offset].length in (1, len(classes) - 1)
+    ):
+        raise ValueError(
+            f"offset must be a key of x whose shape is ({n},) or ({n}, {len(classes) - 1})"
+        )
     dtype = working_dtype(*[own.values for own in x.values() if not own.levels] or [weights])
     _check_sizes(x)
     groups, codes = read_groups(groups, n), codes.astype(np.int32)
-    return Cases(x, codes, weights, groups, Classes.of(classes), dtype.name, tuple(x), names)
+    return Cases(
+        x, codes, weights, groups, Classes.of(classes), dtype.name, tuple(x), names, offset
+    )
 
 
 def _check_sizes(x: Covariates) -> None:

@@ -58,16 +58,20 @@ def rows_of(x: Covariates, cases: Any) -> Covariates:
     return {name: replace(own, values=own.values[cases]) for name, own in x.items()}
 
 
-def read_covariates(x: Any, grid: Any = None, like: Covariates | None = None) -> Covariates:
-    """Check `x`. Categories get the codes that they have in `like`, and unseen ones -1."""
+def read_covariates(
+    x: Any, grid: Any = None, like: Covariates | None = None, plain: Any = None
+) -> Covariates:
+    """Check `x`. Categories get the codes that they have in `like`, and unseen ones -1.
+
+    `plain` is the key of an entry that is no curve, whatever its shape.
+    """
     covariates = _entries(x, grid, like) if isinstance(x, Mapping) else _channels(x, grid, like)
     if len({len(own.values) for own in covariates.values()}) > 1:
         counts = ", ".join(f"{name!r} has {len(own.values)}" for name, own in covariates.items())
         raise ValueError(f"the covariates differ in their number of cases: {counts}")
     if not isinstance(grid, Mapping):
-        grid = {
-            name: grid for name, c in covariates.items() if c.length > 1 or len(covariates) == 1
-        }
+        curves = [name for name, own in covariates.items() if own.length > 1 and name != plain]
+        grid = dict.fromkeys(curves if len(covariates) > 1 else covariates, grid)
     if unknown := [name for name in grid if name not in covariates]:
         raise ValueError(f"grid names {unknown[0]!r}, which is not a covariate of x")
     return {name: _with_grid(own, name, grid.get(name)) for name, own in covariates.items()}

@@ -1,13 +1,14 @@
 """Labels of any type, and the other things that come one per case."""
 
 import unicodedata
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
-from fknn_jax._runtime.checks import is_missing, unmasked, warn
+from fknn_jax._runtime.checks import is_missing, read_weights, unmasked, warn
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,21 @@ def read_classes(y: Any, n: int, ordinal: Any = False) -> tuple[np.ndarray, Int[
         return classes, codes
     by_rank = np.argsort(codes_in(classes, order))
     return classes[by_rank], np.argsort(by_rank)[codes]
+
+
+def read_class_weights(
+    class_weight: Any, classes: np.ndarray, totals: Float[np.ndarray, " G"]
+) -> Float[np.ndarray, " G"]:
+    """A factor for each class, given the total weight of its cases."""
+    if isinstance(class_weight, str) and class_weight == "balanced":
+        return totals.sum() / np.count_nonzero(totals) / np.where(totals > 0, totals, np.inf)
+    if not isinstance(class_weight, Mapping | None):
+        raise ValueError(
+            f'class_weight must be "balanced" or a dict by label, not {class_weight!r}'
+        )
+    given, factors = class_weight or {}, np.ones(len(classes))
+    factors[codes_in(np.fromiter(given, object, len(given)), classes)] = list(given.values())
+    return read_weights(factors, len(classes), "class_weight")
 
 
 def read_groups(groups: Any, n: int) -> Int[np.ndarray, " n"] | None:

@@ -1,7 +1,8 @@
 """Tracing one prediction back to members and training cases."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from jaxtyping import Float, Int
 
 from fknn_jax._ensemble.members import Member, Name, describe_member
 from fknn_jax._inputs.covariates import n_cases, rows_of
+from fknn_jax._inspection.evidence import evidence_along_grid
+from fknn_jax._model.features import features
 from fknn_jax._model.model import Model, origin_of
 from fknn_jax._model.predict import (
     active_members,
@@ -17,7 +20,8 @@ from fknn_jax._model.predict import (
     probabilities,
     votes_on,
 )
-from fknn_jax._neighbours.sweep import distances_to
+from fknn_jax._model.summary import WEAK_SIGNAL, by_feature
+from fknn_jax._neighbours.examine import distances_to
 from fknn_jax._neighbours.votes import kernel_weights
 
 
@@ -50,6 +54,17 @@ class Explanation:
     x: dict[Name, Float[np.ndarray, " T"]]
     model: Model
 
+    @cached_property
+    def along_grid(self) -> dict[Name, Float[np.ndarray, " T"]]:
+        """The evidence for the predicted class at each point, by covariate.
+
+        It is the log odds, per point, that are lost when a stretch around the point is replaced by
+        that of similar curves of other classes. It follows a pattern wherever this case has it.
+        """
+        known = origin_of(self.model).cases.x
+        case = {name: replace(known[name], values=own[None]) for name, own in self.x.items()}
+        return evidence_along_grid(self.model, case, int(self.probabilities.argmax()))
+
     def __repr__(self) -> str:
         model, (second, best) = self.model, np.argsort(self.probabilities, kind="stable")[-2:]
         best, second = (best, second) if model.classes[best] == self.label else (second, best)
@@ -59,14 +74,14 @@ class Explanation:
         if origin_of(model).recipe.ordinal:
             stage = min(best, second)
             margin, versus = parts[:, stage], f"for {model.classes[stage]} against higher classes"
-        lines = [
-            f"Predicted {self.label} with probability {self.probabilities.max():.3f}",
-            f"Members, {versus}:",
-        ]
-        lines += [
-            f"{margin[i]:>+9.3f}  {describe_member(model.ensemble, i)}"
-            for i in _largest(np.abs(margin))
-        ]
+        kind, names = "Members", partial(describe_member, model.ensemble)
+        if by_feature(model, None):
+            found = features(model)
+            kind, names = "Features", lambda i: found[i].name  # type: ignore[assignment]
+            margin = np.array([margin[list(own.members)].sum() for own in found])
+        lines = [f"Predicted {self.label} with probability {self.probabilities.max():.3f}"]
+        lines += [f"Weak signal: {WEAK_SIGNAL}."] * model.weak_signal + [f"{kind}, {versus}:"]
+        lines += [f"{margin[i]:>+9.3f}  {names(i)}" for i in _largest(np.abs(margin))]
         lines.append("Training cases, by share of the votes:")
         labels = model.classes[origin_of(model).cases.codes]
         lines += [

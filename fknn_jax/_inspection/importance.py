@@ -9,7 +9,10 @@ from jaxtyping import Float
 
 from fknn_jax._curves.grid import Grid
 from fknn_jax._ensemble.members import Member, Name
-from fknn_jax._model.model import Model, percentages
+from fknn_jax._inspection.profile import points_used
+from fknn_jax._model.features import distance_of
+from fknn_jax._model.model import Model, origin_of, percentages
+from fknn_jax._neighbours.examine import examine
 
 ASPECTS: dict[str, Callable[[Member], Any]] = {
     "covariate": lambda member: member.covariate,
@@ -47,16 +50,21 @@ def importance_by(model: Model, aspect: str) -> dict[Any, float]:
 
 
 def importance_along_grid(model: Model) -> dict[Name, Float[np.ndarray, " T"]]:
-    """The RFI spread over the grid points that each member looks at, by covariate.
+    """The RFI spread over the grid points that each member really uses, by covariate.
 
-    Members that look at the whole curve spread theirs evenly. All entries add up to 100, and each
-    array is in the order of that covariate's grid.
+    A regression's follows its coefficients, that of `Max`, `Min` and `Sorted` the places where the
+    telling values lie, and a derivative's its stencil. Points of one window count alike, however
+    unevenly they are spaced. All entries add up to 100, and each array is in its grid's order.
     """
-    percents, grids = importance(model), model.ensemble.grids
-    profiles = {name: np.zeros(len(grid)) for name, grid in grids.items()}
-    for index in np.flatnonzero(percents):
-        member = model.ensemble.members[index]
-        order = np.argsort(grids[member.covariate])
-        footprint = member.semimetric.footprint_on(Grid(np.sort(grids[member.covariate])))
-        profiles[member.covariate][order] += percents[index] * footprint / footprint.sum()
+    percents, cases, ensemble = importance(model), origin_of(model).cases, model.ensemble
+    profiles = {name: np.zeros(len(grid)) for name, grid in ensemble.grids.items()}
+    grids = {name: Grid(np.sort(grid)) for name, grid in ensemble.grids.items()}
+    active, known = np.flatnonzero(percents), {}
+    for index, seen in zip(active, examine(cases, ensemble, active), strict=True):
+        member = ensemble.members[index]
+        if (key := distance_of(member)) not in known:
+            known[key] = points_used(member, grids[member.covariate], seen, cases)
+        profiles[member.covariate][np.argsort(ensemble.grids[member.covariate])] += (
+            percents[index] * known[key]
+        )
     return profiles

@@ -1,17 +1,13 @@
 """How often each member is selected when the training data change."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from fknn_jax._fitting.baselines import estimate_average
-from fknn_jax._fitting.estimate import estimate
 from fknn_jax._inputs.cases import Cases
-from fknn_jax._inspection.importance import importance
-from fknn_jax._model.model import CRITERIA, Model, origin_of
-from fknn_jax._model.predict import precision_of
+from fknn_jax._inspection.refits import refit
+from fknn_jax._model.model import Model, origin_of
 from fknn_jax._runtime.checks import count, seed_of
 from fknn_jax._runtime.progress import progress
 
@@ -31,21 +27,10 @@ def selection_frequency(
     """
     if not 0 < share < 1:
         raise ValueError(f"share must lie between 0 and 1, not {share}")
-    rng, origin = np.random.default_rng(seed_of(key)), origin_of(model)
-    cases, recipe = origin.cases, origin.recipe
-    if origin.chosen_by in CRITERIA:
-        recipe = replace(recipe, select=origin.chosen_by)
-    elif origin.chosen_by == "value":
-        recipe = replace(recipe, select="aic", lambdas=(share * model.lambda_,))
+    rng, cases = np.random.default_rng(seed_of(key)), origin_of(model).cases
     selected = np.zeros(len(model.ensemble))
     for _ in progress(range(count(repeats, "repeats")), repeats, "Refitting"):
-        part = cases.keeping(_draw(cases, share, rng))
-        with precision_of(model):
-            if recipe.method == "logit":
-                refit = estimate(part, model.ensemble, origin.penalty_weights, recipe)
-            else:
-                refit = estimate_average(part, model.ensemble, recipe)
-        selected += importance(refit) > 0
+        selected += refit(model, cases.keeping(_draw(cases, share, rng))).rfi > 0
     return selected / repeats
 
 

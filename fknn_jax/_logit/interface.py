@@ -7,7 +7,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._logit.path import Observations, Path, entry_lambda, solve_path
+from fknn_jax._logit.path import Observations, Path, differentiable_path, entry_lambda
 from fknn_jax._logit.penalties import Penalty
 from fknn_jax._logit.solver import Settings
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, working_dtype
@@ -30,6 +30,7 @@ def fit_path(
     weights: Float[AnyArray, " n"] | None = None,
     penalty_weights: Float[AnyArray, " p"] | None = None,
     terms: Float[AnyArray, "n q"] | None = None,
+    offset: Float[AnyArray, "n H"] | None = None,
     tol: float = TOL,
     max_iter: int = MAX_ITER,
     working_set: int | None = None,
@@ -37,27 +38,28 @@ def fit_path(
 ) -> Path:
     """Minimise `−loglik + λ·(J(c) + ridge/2·‖c‖²)` over `c ≥ 0`, for every lambda.
 
-    Works under `jit` and `vmap`, and new lambda values cause no new compilation. Check
-    `path.converged`: a lambda that runs out of steps, or whose traced input is invalid, is marked
-    there and does not affect the others.
+    Works under `jit`, `vmap`, `grad` and `jvp`, and new lambda values cause no new compilation.
+    Check `path.converged`: a lambda that runs out of steps, or whose traced input is invalid, is
+    marked there, has coefficients without derivatives, and does not affect the others.
 
     Args:
         w: Posteriors, used as they are, without scaling.
         codes: Classes, 0 … G−1. The last is the reference.
         lambdas: In any order.
-        penalty: `Lasso()`, `ClassLasso()`, `Cats()` or your own `Penalty`.
+        penalty: `Lasso()`, `ClassLasso()`, `Cats()`, `SparseCats()` or your own `Penalty`.
         intercept: Whether to fit unpenalised intercepts. Static under `jit`.
         ordinal: Whether to use the sequential logit. Static under `jit`.
         weights: Case weights in the log-likelihood. 0 leaves a case out.
         penalty_weights: A factor on each member's penalty: 0 frees it, infinity excludes it.
         terms: Unpenalised covariates, each with one coefficient per log odds.
+        offset: Known parts of the log odds, shape (n, G−1), or (n,) if they are all alike.
         tol: The optimality conditions must hold to `tol · λ`, or to rounding error if larger.
         max_iter: The most Newton steps per lambda. Static under `jit`.
         working_set: How many members a step moves at once, by default 64 or 96. It affects speed
             only; raise it if several hundred members have nonzero weight. Static under `jit`.
         mesh: Devices among which the lambdas are split.
     """
-    data = _read_observations(w, codes, penalty, weights, terms, intercept, ordinal)
+    data = _read_observations(w, codes, penalty, weights, terms, offset, intercept, ordinal)
     lambdas, factors = read_lambdas(lambdas), _factors(penalty_weights, data)
     dtype = data.votes.dtype
     factors = namespace(factors).broadcast_to(
@@ -65,7 +67,7 @@ def fit_path(
     )
     size = working_set_for(data.votes.shape[1]) if working_set is None else working_set
     settings = read_settings(tol, max_iter, size)
-    path = solve_path(data, lambdas.astype(dtype), penalty, factors, settings, mesh)
+    path = differentiable_path(data, lambdas.astype(dtype), penalty, factors, settings, mesh)
     return path if mesh is None else jax.device_put(path)
 
 
@@ -79,18 +81,20 @@ def lambda_max(
     weights: Float[AnyArray, " n"] | None = None,
     penalty_weights: Float[AnyArray, " p"] | None = None,
     terms: Float[AnyArray, "n q"] | None = None,
+    offset: Float[AnyArray, "n H"] | None = None,
 ) -> Float[Array, ""]:
     """The smallest lambda at which every penalised weight is zero. Works under `jit` and `vmap`.
 
     The arguments are those of `fit_path`. It is 0 if no member helps at all.
     """
-    data = _read_observations(w, codes, penalty, weights, terms, intercept, ordinal)
+    data = _read_observations(w, codes, penalty, weights, terms, offset, intercept, ordinal)
     factors = _factors(penalty_weights, data)
     return largest_lambda(data, penalty, factors.astype(data.votes.dtype))
 
 
 def largest_lambda(data: Observations, penalty: Penalty, factors: Float[AnyArray, " p"]) -> Array:
     has_null_fit = bool(data.terms.shape[1] or is_traced(factors) or (factors == 0).any())
+    has_null_fit |= data.intercept and data.offset is not None
     return entry_lambda(has_null_fit, data, penalty, factors, Settings(1e-4, MAX_ITER, WORKING_SET))
 
 
@@ -123,7 +127,14 @@ def check_penalty(penalty: Any) -> None:
 
 
 def _read_observations(
-    w: Any, codes: Any, penalty: Any, weights: Any, terms: Any, intercept: bool, ordinal: bool
+    w: Any,
+    codes: Any,
+    penalty: Any,
+    weights: Any,
+    terms: Any,
+    offset: Any,
+    intercept: bool,
+    ordinal: bool,
 ) -> Observations:
     check_penalty(penalty)
     w = _finite(w, "w")
@@ -139,9 +150,18 @@ def _read_observations(
         )
     w, weights, terms = (a if a.dtype == dtype else a.astype(dtype) for a in (w, weights, terms))
     w, codes, weights, terms = gathered((w, read_codes(codes, n, w.shape[1]), weights, terms))
-    return Observations(
-        w, codes, weights, terms, bool(intercept), bool(ordinal), members_first=False
-    )
+    if offset is not None:
+        offset = read_offset(_finite(offset, "offset"), n, w.shape[1]).astype(dtype)
+    return Observations(w, codes, weights, terms, bool(intercept), bool(ordinal), False, offset)
+
+
+def read_offset(offset: AnyArray, n: int, n_classes: int) -> Float[AnyArray, "n H"]:
+    if offset.shape not in [(n,), (n, 1), (n, n_classes - 1)]:
+        raise ValueError(
+            f"offset must have shape ({n}, {n_classes - 1}), one for each log odds against the "
+            f"last class, or ({n},); not {offset.shape}"
+        )
+    return namespace(offset).broadcast_to(offset.reshape(n, -1), (n, n_classes - 1))
 
 
 def _finite(array: Any, name: str) -> AnyArray:

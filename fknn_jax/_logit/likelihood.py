@@ -51,6 +51,7 @@ class Likelihood:
         cls,
         codes: Int[Array, " n"],
         weights: Float[Array, " n"],
+        offset: Float[Array, "H n"] | None,
         real: Bool[AnyArray, " H"],
         ordinal: bool,
     ) -> "Likelihood":
@@ -58,7 +59,7 @@ class Likelihood:
         classes, real = np.arange(len(real), dtype=np.int32)[:, None], real[:, None]
         faced = real & (codes[None] >= (classes if ordinal else 0 * classes))
         chosen = (real & (codes[None] == classes)).astype(weights.dtype)
-        offset = jnp.where(real, 0, -1e30).astype(weights.dtype)
+        offset = jnp.where(real, 0 if offset is None else offset, -1e30).astype(weights.dtype)
         return cls(chosen, jnp.where(faced, weights[None], 0), offset, ordinal)
 
     def base_odds(self) -> Float[Array, " H"]:

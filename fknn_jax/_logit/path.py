@@ -9,12 +9,13 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
+from fknn_jax._logit.implicit import Posed, at_optimum
 from fknn_jax._logit.likelihood import Likelihood, contrasts
 from fknn_jax._logit.penalties import Penalty
 from fknn_jax._logit.problem import Problem, Vector
 from fknn_jax._logit.slabs import STAGES, SlabProblem, Slabs
 from fknn_jax._logit.solver import Lanes, Settings, solve
-from fknn_jax._runtime.arrays import AnyArray, is_traced, pad, static
+from fknn_jax._runtime.arrays import AnyArray, held, is_traced, pad, static
 from fknn_jax._runtime.compiling import compiled
 from fknn_jax._runtime.mesh import map_on_mesh, n_devices
 from fknn_jax._runtime.sizes import round_up
@@ -59,6 +60,7 @@ class Observations:
     intercept: bool = static()
     ordinal: bool = static()
     members_first: bool = static()
+    offset: Float[AnyArray, "n H"] | None = None
 
 
 def _pose(data: Observations, penalty: Penalty) -> tuple[Problem, Vector]:
@@ -68,7 +70,8 @@ def _pose(data: Observations, penalty: Penalty) -> tuple[Problem, Vector]:
     real = np.arange(STAGES if isinstance(votes, Slabs) else n_stages, dtype=np.int32) < n_stages
     known = (data.codes >= 0) & (data.codes <= n_stages) & (data.weights >= 0)
     weights = jnp.where(known, data.weights, jnp.nan).astype(dtype)
-    likelihood = Likelihood.of(data.codes, weights, real, data.ordinal)
+    offset = None if data.offset is None else pad(data.offset.T, len(real), 0, axis=0)
+    likelihood = Likelihood.of(data.codes, weights, offset, real, data.ordinal)
     ones = jnp.ones((int(data.intercept), len(weights)), dtype)
     terms = jnp.concatenate([ones, data.terms.T.astype(dtype)])
     penalty = jax.tree.map(lambda a: jnp.asarray(a, dtype), penalty)
@@ -103,6 +106,58 @@ def solve_path(
     path = _in_two_attempts(attempt, data, lambdas, penalty, factors, settings)
     rows = lambdas.size
     return jax.tree.map(lambda a: a.swapaxes(0, 1).reshape(rows, *a.shape[2:])[:size], path)
+
+
+def differentiable_path(
+    data: Observations,
+    lambdas: Float[AnyArray, " L"],
+    penalty: Penalty,
+    factors: Float[AnyArray, "L #blocks p"],
+    settings: Settings,
+    mesh: Mesh | None = None,
+) -> Path:
+    """`solve_path`, with derivatives if any input is traced."""
+    inputs = data, lambdas, penalty, factors
+    path = solve_path(held(data), held(lambdas), held(penalty), held(factors), held(settings), mesh)
+    return _with_derivatives(path, *inputs) if is_traced(inputs) else path
+
+
+@compiled()
+def _with_derivatives(
+    path: Path, data: Observations, lambdas: Array, penalty: Penalty, factors: Array
+) -> Path:
+    problem = _pose(data, penalty)[0]
+    strengths = lambdas[:, None, None] * jnp.where(jnp.isinf(factors), 0, factors)
+    vectors = at_optimum(
+        _vectors_of(path, problem, data), path.converged, Posed(problem, strengths)
+    )
+    loglik = _valued_as(
+        path.loglik, jax.vmap(lambda v: problem.likelihood.loglik(problem.odds(v)))(vectors)
+    )
+    return _path_of(problem, data, lambdas, vectors, loglik, path.converged, path.iterations)
+
+
+@jax.custom_jvp
+def _valued_as(value: Array, formula: Array) -> Array:
+    """`value` with the derivatives of `formula`, which is computed only for those."""
+    return value
+
+
+_valued_as.defjvps(None, lambda change, *_: change)
+
+
+def _vectors_of(path: Path, problem: Problem, data: Observations) -> Float[Array, "L D"]:
+    intercept = path.intercept[:, :, None][:, :, : int(data.intercept)]
+    return jax.vmap(problem.join)(path.coef, jnp.concatenate([intercept, path.term_coef], axis=2))
+
+
+def _path_of(
+    problem: Problem, data: Observations, lambdas: Array, vectors: Array, *rest: Array
+) -> Path:
+    weights, free = jax.vmap(problem.split)(vectors)
+    intercept, terms = jnp.split(free, [int(data.intercept)], axis=2)
+    coef = weights if problem.penalty.per_class else weights[:, 0]
+    return Path(lambdas, coef, intercept.sum(axis=2), terms, *rest)
 
 
 def solve_paths(
@@ -154,24 +209,14 @@ def _attempt(
     order = jnp.argsort(-lambdas)
     resumed = None
     if earlier is not None:
-        intercept = earlier.intercept[:, :, None][:, :, : int(data.intercept)]
-        free = jnp.concatenate([intercept, earlier.term_coef], axis=2)
-        vectors = jax.vmap(problem.join)(earlier.coef, free)[order]
+        vectors = _vectors_of(earlier, problem, data)[order]
         counts, done = earlier.iterations[order], earlier.converged[order]
         odds = jax.vmap(problem.odds)(vectors)
         resumed = Lanes(vectors, odds, jax.vmap(problem.gradient)(odds), counts, done, done)
     lanes = solve(problem, start, lambdas[order], factors[order], settings, resumed)
     lanes = jax.tree.map(lambda a: jnp.zeros_like(a).at[order].set(a), lanes)
-    weights, free = jax.vmap(problem.split)(lanes.vector)
-    return Path(
-        lambdas,
-        weights if penalty.per_class else weights[:, 0],
-        free[:, :, : int(data.intercept)].sum(axis=2),
-        free[:, :, int(data.intercept) :],
-        jax.vmap(problem.likelihood.loglik)(lanes.odds),
-        lanes.converged,
-        lanes.iterations,
-    )
+    loglik = jax.vmap(problem.likelihood.loglik)(lanes.odds)
+    return _path_of(problem, data, lambdas, lanes.vector, loglik, lanes.converged, lanes.iterations)
 
 
 @compiled(n_static=1)
@@ -188,9 +233,13 @@ def entry_lambda(
     odds, sound = problem.odds(start), jnp.array(True)
     if has_null_fit:
         only_free = jnp.where(factors > 0, jnp.inf, factors)[None, None]
-        null = solve(problem, start, jnp.zeros(1, start.dtype), only_free, settings)
-        odds, sound = null.odds[0], null.converged[0]
+        null = solve(
+            held(problem), held(start), jnp.zeros(1, start.dtype), held(only_free), settings
+        )
+        vectors = at_optimum(null.vector, null.converged, Posed(problem, jnp.zeros_like(only_free)))
+        odds, sound = problem.odds(vectors[0]), null.converged[0]
     gradient = problem.gradient(odds)
     needed = problem.penalty.dual_norm(-problem.split(gradient)[0]).max(axis=0)
     sound &= jnp.isfinite(gradient).all()
-    return jnp.where(sound, jnp.where(factors > 0, needed / factors, 0).max(), jnp.nan)
+    ratios = needed / jnp.where(factors > 0, factors, jnp.inf)
+    return jnp.where(sound, ratios.max(), jnp.nan)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from fknn_jax._runtime.linear import root
 from fknn_jax._runtime.subclasses import alias_hooks, ensure_pytree
 
 Weights = Float[Array, "blocks p"]
@@ -94,7 +95,7 @@ class Cats(Penalty):
         return _rms(jnp.maximum(pull, 0))
 
     def shrink(self, weights: Weights, amount: Weights) -> Weights:
-        size = self.dual_norm(weights)
+        size = _rms(jnp.maximum(weights, 0))
         return _divide(jnp.maximum(size - amount, 0), size) * jnp.maximum(weights, 0)
 
     def slope(self, weights: Weights) -> Weights:
@@ -104,8 +105,52 @@ class Cats(Penalty):
         return _divide(step * (2 * weights + step), _rms(weights + step) + _rms(weights))
 
 
+@dataclass(frozen=True)
+class SparseCats(Cats):
+    """The sparse group lasso: `mix` of the `J` of `ClassLasso`, and the rest of that of `Cats`.
+
+    It selects members, and within a member the classes.
+
+    Attributes:
+        mix: Between 0 and 1. It may be traced.
+    """
+
+    mix: float = 0.5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.mix, Real):
+            object.__setattr__(self, "mix", float(self.mix))
+            if not 0 <= self.mix <= 1:
+                raise ValueError(f"mix must lie between 0 and 1, not {self.mix}")
+
+    def dual_norm(self, pull: Weights) -> Weights:
+        """The `t` at which `rms((pull − mix · t)₊) = (1 − mix) · t`.
+
+        If just the j largest pulls take part, that is a quadratic. No such set gives more than the
+        right one, as long as its smallest pull does take part.
+        """
+        pulls = jnp.sort(jnp.maximum(pull, 0), axis=0, descending=True)
+        sums, squares = self.mix * pulls.cumsum(axis=0), (pulls**2).cumsum(axis=0)
+        taking_part = jnp.arange(1, len(pull) + 1, dtype=pull.dtype)[:, None]
+        curvature = taking_part * self.mix**2 - len(pull) * (1 - self.mix) ** 2
+        discriminant = sums**2 - curvature * squares
+        t = _divide(squares, sums + root(jnp.maximum(discriminant, 0)))
+        valid = (discriminant >= 0) & (pulls >= self.mix * t) | (taking_part == 1)
+        return self.pool(jnp.where(valid, t, 0))
+
+    def shrink(self, weights: Weights, amount: Weights) -> Weights:
+        return super().shrink(weights - self.mix * amount, (1 - self.mix) * amount)
+
+    def slope(self, weights: Weights) -> Weights:
+        return self.mix + (1 - self.mix) * super().slope(weights)
+
+    def growth(self, weights: Weights, step: Weights) -> Weights:
+        return self.mix * step + (1 - self.mix) * super().growth(weights, step)
+
+
 def _rms(weights: Weights) -> Weights:
-    return jnp.broadcast_to(jnp.sqrt(jnp.mean(weights**2, axis=0, keepdims=True)), weights.shape)
+    return jnp.broadcast_to(root(jnp.mean(weights**2, axis=0, keepdims=True)), weights.shape)
 
 
 def _divide(a: Array, b: Array) -> Array:

@@ -1,17 +1,18 @@
 """A fitted model."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from fknn_jax._ensemble.members import Ensemble, describe_member
+from fknn_jax._ensemble.members import Ensemble
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._logit.path import Path
 from fknn_jax._logit.penalties import Penalty
 from fknn_jax._runtime.arrays import AnyArray, is_traced, static
+from fknn_jax._runtime.tables import Document, as_html, as_text
 
 CRITERIA = ("aic", "bic", "cv", "cv_1se")
 
@@ -32,6 +33,11 @@ class Recipe:
     seed: int = 0
     tol: float = 1e-3
     max_iter: int = 200
+    automatic: bool = False
+    """Whether the library chose the members."""
+    guarded: bool = False
+    """Whether it chose the penalty, and so prefers named features and tests for a weak signal."""
+    max_features: int | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -44,6 +50,7 @@ class Origin:
     recipe: Recipe = static()
     out_of_fold: Float[AnyArray, "L n G"] | None = None
     chosen_by: str = static(default="")
+    weak_signal: bool = static(default=False)
 
 
 @jax.tree_util.register_dataclass
@@ -98,6 +105,11 @@ class Model:
         )
 
     @property
+    def weak_signal(self) -> bool:
+        """Whether the default fit found no more than chance would. See `WeakSignalWarning`."""
+        return self._origin.weak_signal
+
+    @property
     def out_of_fold(self) -> Float[AnyArray, "n G"] | None:
         """After cross-validation, each training case's probabilities from the fit without it."""
         along_path = self._origin.out_of_fold
@@ -149,7 +161,15 @@ class Model:
         leaves = jax.tree.leaves(self)
         if is_traced(leaves) or not all(hasattr(leaf, "shape") for leaf in leaves):
             return f"<Model of {len(self.ensemble)} members>"
-        return summary(self, top=5)
+        return as_text(self._describe())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._describe())
+
+    def _describe(self) -> Document:
+        from fknn_jax._model.summary import describe  # Which needs this class.
+
+        return describe(self, top=5)
 
 
 def origin_of(model: Model) -> Origin:
@@ -163,49 +183,3 @@ def percentages(model: Model) -> Float[np.ndarray, "H p"]:
     shape = origin_of(model).cases.n_classes - 1, len(model.scale)
     coef = np.broadcast_to(np.asarray(model.coef, np.float64), shape)
     return 100 * coef / (coef.sum() or 1)
-
-
-def summary(model: Model, top: int = 10) -> str:
-    """How a model was fitted, and its `top` members by RFI, like the paper's decoding tables.
-
-    A member's ID is its index in `model.ensemble.members` plus one.
-    """
-    rfi = percentages(model).sum(axis=0)
-    order = np.argsort(-rfi, kind="stable")[: np.count_nonzero(rfi)]
-    labels = [str(label) for label in model.classes]
-    shown = ", ".join(labels if len(labels) <= 8 else [*labels[:7], "…"])
-    n = np.count_nonzero(model._origin.cases.weights)
-    lines = [
-        f"{_method(model)} on {n} cases of {len(labels)} classes ({shown})",
-        f"{len(order)} of {len(rfi)} members have weight{_choice(model)}",
-    ]
-    if model.at_grid_end:
-        end = "first" if model.lambda_ == np.max(model.path.lambdas) else "last"
-        lines.append(f"Note: that is the {end} lambda of the grid; a better one may lie beyond it.")
-    if failed := np.count_nonzero(~np.asarray(model.path.converged)):
-        lines.append(f"Note: {failed} lambdas of the path did not converge.")
-    if len(order) and top > 0:
-        lines.append(f"{'ID':>6} {'RFI':>7}  member")
-        lines += [
-            f"{i + 1:>6} {rfi[i]:>6.2f}%  {describe_member(model.ensemble, i)}" for i in order[:top]
-        ]
-        if len(order) > top:
-            lines.append(f"{'':>6} {rfi[order[top:]].sum():>6.2f}%  {len(order) - top} others")
-    return "\n".join(lines)
-
-
-def _method(model: Model) -> str:
-    recipe, penalty = model._origin.recipe, model.penalty
-    if penalty is None:
-        return "Simple ensemble" if recipe.method == "simple" else "Kernel classifier"
-    name = str(penalty) if len(fields(penalty)) > 1 else type(penalty).__name__
-    name += f"(ridge={penalty.ridge:g})" if penalty.ridge and len(fields(penalty)) == 1 else ""
-    return f"{'Sequential' if recipe.ordinal else 'Multinomial'} logit with {name}"
-
-
-def _choice(model: Model) -> str:
-    if model.penalty is None:
-        return ""
-    reasons = {"share": f"{model._origin.recipe.select} of lambda max", "value": "as requested"}
-    reason = reasons.get(model._origin.chosen_by, f"chosen by {model._origin.chosen_by}")
-    return f" at lambda {model.lambda_:.4g} ({reason})"

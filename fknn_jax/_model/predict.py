@@ -31,11 +31,9 @@ def predict_proba(
         mesh: Devices among which the cases are split.
     """
     new = origin_of(model).cases.read_new(x, grid)
-    members = active_members(model)
     usual = jax.dtypes.canonicalize_dtype(np.float64)
     with precision_of(model):
-        scores = contributions(model, members, votes_on(model, members, new, mesh)).sum(axis=0)
-        chances = probabilities(model, scores + baseline(model, new)).T
+        chances = probabilities(model, scores_of(model, new, mesh)).T
         return chances.astype(usual) if is_traced(chances) else chances
 
 
@@ -43,6 +41,14 @@ def predict(model: Model, x: Any, *, grid: Any = None, mesh: Mesh | None = None)
     """The most probable class of each case. The arguments are those of `predict_proba`."""
     best = predict_proba(model, x, grid=grid, mesh=mesh).argmax(axis=1)
     return namespace(best).asarray(model.classes)[best]
+
+
+def scores_of(
+    model: Model, new: Covariates, mesh: Mesh | None = None
+) -> Float[AnyArray, "scores m"]:
+    members = active_members(model)
+    votes = votes_on(model, members, new, mesh)
+    return contributions(model, members, votes).sum(axis=0) + baseline(model, new)
 
 
 def precision_of(model: Model) -> AbstractContextManager[Any]:
@@ -83,12 +89,13 @@ def contributions(
 
 
 def baseline(model: Model, new: Covariates) -> Float[AnyArray, "scores m"]:
-    """The part that does not come from neighbours: intercepts and unpenalised terms."""
+    """The part that does not come from neighbours: intercepts, unpenalised terms and offsets."""
     if origin_of(model).recipe.method != "logit":
         return np.zeros((origin_of(model).cases.n_classes, 1))
     slopes, intercept = _chosen(model, model.path.term_coef), _chosen(model, model.path.intercept)
-    terms = origin_of(model).cases.terms(new)
-    return intercept[:, None] + (slopes[:, None] * terms[None]).sum(axis=2)
+    cases = origin_of(model).cases
+    fitted = intercept[:, None] + (slopes[:, None] * cases.terms(new)[None]).sum(axis=2)
+    return fitted if (offsets := cases.offsets(new)) is None else fitted + offsets.T
 
 
 def probabilities(model: Model, scores: Float[AnyArray, "scores m"]) -> Float[AnyArray, "G m"]:

@@ -157,6 +157,8 @@ def _describe(model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
         "recipe": {name: describe(value, functions) for name, value in vars(origin.recipe).items()},
         "index": int(model.index),
         "chosen_by": origin.chosen_by,
+        "weak_signal": origin.weak_signal,
+        "offset": cases.offset,
     }
     arrays = {f"x/{i}": own.values for i, own in enumerate(covariates.values())}
     arrays |= {f"path/{field.name}": getattr(model.path, field.name) for field in fields(Path)}
@@ -194,17 +196,27 @@ def _rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray], functions: F
         header["dtype"],
         tuple(dict.fromkeys((*ensemble.covariates, *x))),
         tuple(header["unpenalised"]),
+        header.get("offset"),
     )
     recipe = Recipe(**{name: rebuild(value, functions) for name, value in header["recipe"].items()})
     path = Path(*(arrays[f"path/{field.name}"] for field in fields(Path)))
     sound = path.coef[header["index"]].shape[-1] == len(arrays["scale"]) == len(members)
-    sound &= all(own.values.shape == (len(cases), len(own.grid or [0])) for own in x.values())
+    sound &= all(
+        own.values.shape == (len(cases), len(own.grid or [0]))
+        for name, own in x.items()
+        if name != cases.offset
+    )
     sound &= all(m.k <= len(cases) and m.derivative <= MOST_DERIVATIVES for m in members)
     if not sound or not 0 <= cases.codes.min() <= cases.codes.max() < cases.n_classes:
         raise ValueError("its arrays do not fit together")
     check_job_memory(ensemble, cases, copies=1, m=1)
     criteria = {name[9:]: a for name, a in arrays.items() if name.startswith("criteria/")}
     origin = Origin(
-        cases, arrays["penalty_weights"], recipe, arrays.get("out_of_fold"), header["chosen_by"]
+        cases,
+        arrays["penalty_weights"],
+        recipe,
+        arrays.get("out_of_fold"),
+        header["chosen_by"],
+        header.get("weak_signal", False),
     )
     return Model(path, arrays["scale"], np.asarray(header["index"]), criteria, origin, ensemble)

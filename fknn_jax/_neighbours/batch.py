@@ -14,6 +14,7 @@ from fknn_jax._curves.units import Units
 from fknn_jax._curves.views import Curves, View, as_given, centred, filtered, rescaled
 from fknn_jax._ensemble.members import Name
 from fknn_jax._runtime.arrays import AnyArray, pad, placed, static
+from fknn_jax._runtime.compiling import default_device
 
 
 class Queries(NamedTuple):
@@ -62,7 +63,9 @@ class Axis:
     def _last_step(self, view: View, curves: Curves) -> Curves:
         dtype, grid = self.mean.dtype, self.grid
         if view.smoothing or view.derivative:
-            return filtered(curves, _stencil(grid, view.smoothing, view.derivative, dtype))
+            return filtered(
+                curves, _stencil(grid, view.smoothing, view.derivative, dtype, default_device())
+            )
         averaging = pad(grid.weights / grid.weights.sum(), grid.rows, 0).astype(dtype)
         if view.scatter:
             reference = pad(self.mean[:: self.direction], grid.rows, 0)
@@ -79,6 +82,8 @@ def _before_last_step(view: View) -> View:
 
 
 @lru_cache(maxsize=64)
-def _stencil(grid: Grid, window: int, order: int, dtype: np.dtype) -> stencils.Stencil:
+def _stencil(
+    grid: Grid, window: int, order: int, dtype: np.dtype, device: jax.Device
+) -> stencils.Stencil:
     stencil = stencils.savitzky_golay(grid, window, order) if window else stencils.gradient(grid)
-    return stencil.padded(grid.rows, dtype)
+    return placed(stencil.padded(grid.rows, dtype))

@@ -18,8 +18,10 @@ def check_job_memory(ensemble: Ensemble, cases: Cases, copies: int, m: int | Non
     points += max(
         cases.x[name].length * (view.derivative + 3 * view.smoothing) for name, view in views
     )
-    metrics = {(member.semimetric, cases.x[member.covariate].length) for member in members}
-    working = n_threads() * max(_working_values(metric, n, length) for metric, length in metrics)
+    metrics = {(id(m.semimetric), m.covariate): m.semimetric for m in members}
+    working = n_threads() * max(
+        _working_values(metric, n, cases.x[name].length) for (_, name), metric in metrics.items()
+    )
     values = copies * (m or n) * cases.n_classes * p + 2 * (n + (m or 0)) * points + working
     what = f"a job with {m or len(cases):,} cases, {cases.n_classes} classes and {p:,} members"
     check_memory(values * np.dtype(cases.dtype).itemsize, what)

@@ -17,6 +17,7 @@ from fknn_jax._inputs.covariates import Covariates, n_cases, rows_of
 from fknn_jax._neighbours.batch import Axis, Batch, Queries
 from fknn_jax._neighbours.plan import Embedder, Plan, plan_for
 from fknn_jax._runtime.arrays import (
+    held,
     namespace,
     on_host,
     pad,
@@ -89,7 +90,7 @@ def index_of(
     for name, grid in plan.grids.items():
         x = on_host(cases.x[name].values)
         units, direction = (
-            units_of(x, dtype),
+            units_of(held(x), dtype),
             1 if ensemble.grids[name][0] == grid.points[0] else -1,
         )
         mean = np.zeros(len(grid), dtype)

@@ -11,9 +11,19 @@ from jaxtyping import Int
 
 from fknn_jax._curves.grid import Grid, same_grid
 from fknn_jax._curves.views import View
-from fknn_jax._ensemble.members import Ensemble, Member, Name, canonical, view_of
+from fknn_jax._ensemble.members import (
+    Ensemble,
+    Member,
+    Name,
+    canonical,
+    identity_of,
+    is_movable,
+    view_of,
+)
 from fknn_jax._neighbours.votes import Rule
-from fknn_jax._runtime.arrays import AnyArray, pad
+from fknn_jax._runtime.arrays import AnyArray, namespace, pad
+from fknn_jax._runtime.compiling import default_device
+from fknn_jax._runtime.identity import program_key
 from fknn_jax._runtime.sizes import BLOCK, ladder, round_up
 from fknn_jax.semimetrics._base import ANY_LENGTH, Constants, Embed
 from fknn_jax.semimetrics._custom import UserFunction
@@ -58,6 +68,14 @@ class Family:
     constants: Constants
     distance: Distance
 
+    @property
+    def is_foreign(self) -> bool:
+        """Whether a user's code is part of it."""
+        return (
+            program_key((self.embedder, jax.tree.structure(self.distance)), default_device())
+            is None
+        )
+
     def chunks(self, wanted: Int[np.ndarray, " p"]) -> list[Int[np.ndarray, " few"]]:
         """The rows of the wanted distances, at most `width` at a time."""
         rows = np.flatnonzero(np.isin(self.ids, wanted))
@@ -90,15 +108,18 @@ class _Row(NamedTuple):
     distance: Distance
 
 
-@lru_cache(maxsize=16)
 def plan_for(ensemble: Ensemble, dtype: np.dtype, tiled: bool) -> Plan:
     """Plan an ensemble that has a grid for each of its covariates."""
+    return (_plan if is_movable(ensemble) else _remembered_plan)(ensemble, dtype, tiled)
+
+
+def _plan(ensemble: Ensemble, dtype: np.dtype, tiled: bool) -> Plan:
     eps = float(np.finfo(dtype).eps)
     grids = {name: Grid(np.sort(ensemble.grids[name]), eps, tiled) for name in ensemble.covariates}
     members = [canonical(member) for member in ensemble.members]
     keys: dict[Any, int] = {}
     ids = [
-        keys.setdefault((m.covariate, m.semimetric, view_of(m), m.kernel), len(keys))
+        keys.setdefault((m.covariate, identity_of(m.semimetric), view_of(m), m.kernel), len(keys))
         for m in members
     ]
     distinct = dict(zip(ids, members, strict=True))
@@ -111,7 +132,8 @@ def plan_for(ensemble: Ensemble, dtype: np.dtype, tiled: bool) -> Plan:
         constants, distance = _prepare(member, grids[name])
         view = views[name].setdefault(view_of(member), len(views[name]))
         source = sources.setdefault(
-            (name, view, metric.on if isinstance(metric, Learned) else metric), len(sources)
+            (name, view, identity_of(metric.on if isinstance(metric, Learned) else metric)),
+            len(sources),
         )
         sizes = tuple((key, _size_class(a)) for key, a in constants.items())
         kind = name, metric.embed, member.kernel, jax.tree.structure(distance), sizes
@@ -129,6 +151,9 @@ def plan_for(ensemble: Ensemble, dtype: np.dtype, tiled: bool) -> Plan:
         np.array(ids),
         np.searchsorted(ks, [member.k for member in members]),
     )
+
+
+_remembered_plan = lru_cache(maxsize=16)(_plan)
 
 
 @lru_cache(maxsize=16)
@@ -152,7 +177,7 @@ def _prepare(member: Member, grid: Grid) -> tuple[Constants, Distance]:
     except ValueError as error:
         raise ValueError(f"member '{member}': {error}") from None
     distance = Manhattan() if grid.loose and type(distance) is Scalar else distance
-    return {key: np.asarray(a) for key, a in constants.items()}, distance
+    return {key: namespace(a).asarray(a) for key, a in constants.items()}, distance
 
 
 def _size_class(array: np.ndarray) -> tuple[int, ...]:
@@ -188,14 +213,16 @@ def _family(name: Name, grid: Grid, embed: Embed, rule: Rule, rows: list[_Row]) 
     )
 
 
-def _stack(values: tuple[Any, ...], dtype: np.dtype, step: int) -> np.ndarray:
+def _stack(values: tuple[Any, ...], dtype: np.dtype, step: int) -> AnyArray:
     """Padded to the largest, and vectors on to a multiple of `step`."""
-    arrays = [np.asarray(value) for value in values]
+    arrays = [namespace(value).asarray(value) for value in values]
     shape = [max(sizes) for sizes in zip(*(array.shape for array in arrays), strict=True)]
     if len(shape) == 1 and shape[0] > step:
         shape = [round_up(shape[0], step)]
     floats = any(array.dtype.kind == "f" for array in arrays)
-    stacked = np.zeros((len(arrays), *shape), dtype if floats else np.int32)
-    for index, array in enumerate(arrays):
-        stacked[index, ...][tuple(slice(size) for size in array.shape)] = array
-    return stacked
+    padded = []
+    for array in arrays:
+        for axis, size in enumerate(shape):
+            array = pad(array, size, 0, axis)
+        padded.append(array.astype(dtype if floats else np.int32))
+    return namespace(padded).stack(padded)

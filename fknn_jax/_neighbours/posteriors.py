@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import chex
 import jax
 import numpy as np
 from jax.sharding import Mesh
@@ -16,7 +17,7 @@ from fknn_jax._inputs.labels import Classes, read_groups
 from fknn_jax._neighbours.budget import check_job_memory
 from fknn_jax._neighbours.sweep import sweep
 from fknn_jax._runtime.arrays import AnyArray, is_traced, working_dtype
-from fknn_jax._runtime.checks import count, read_codes
+from fknn_jax._runtime.checks import count, number, read_codes
 
 
 def posteriors(
@@ -28,6 +29,7 @@ def posteriors(
     *,
     groups: Any = None,
     mesh: Mesh | None = None,
+    temperature: float | None = None,
 ) -> Float[Array, "m G p"]:
     """Every member's k-nearest-neighbour class posteriors. Works under `jit` and `vmap`.
 
@@ -43,10 +45,17 @@ def posteriors(
         groups: A label per training case. Leaving out a case then leaves out its whole group.
             They cannot be traced.
         mesh: Devices among which the cases are split.
+        temperature: If above 0, the votes are soft, and have gradients with respect to the curves
+            and the semi-metrics' parameters. It is the width of a neighbourhood's edge, relative
+            to its radius. It may be traced.
 
     Returns:
         Posteriors of shape (cases, G, members), which sum to 1 over the classes.
     """
+    if temperature is not None and not is_traced(temperature):
+        if not number(temperature, "temperature") >= 0:
+            raise ValueError(f"temperature must not be negative, but is {temperature}")
+        temperature = float(temperature) or None
     check_same_order({"x": x, "codes": codes, "groups": groups})
     ensemble, x = bind(ensemble, read_covariates(x))
     n, classes = n_cases(x), Classes.of(np.arange(count(n_classes, "n_classes")))
@@ -58,7 +67,8 @@ def posteriors(
     new = None if query is None else cases.read_new(query)
     check_k(ensemble, n if new else cases.fewest_voters)
     check_job_memory(ensemble, cases, copies=2, m=n_cases(new) if new else None)
-    votes = checked_votes(cases, ensemble, np.arange(len(ensemble)), new, mesh)
+    votes = checked_votes(cases, ensemble, np.arange(len(ensemble)), new, mesh, temperature)
+    chex.assert_shape(votes, (len(ensemble), n_classes, n_cases(new or x)))
     return votes.T if is_traced(votes) else jax.device_put(votes.T)
 
 
@@ -68,8 +78,9 @@ def checked_votes(
     members: Int[np.ndarray, " p"],
     query: Covariates | None = None,
     mesh: Mesh | None = None,
+    temperature: AnyArray | None = None,
 ) -> Float[AnyArray, "p G m"]:
-    votes = sweep(cases, ensemble, members, query, mesh)
+    votes = sweep(cases, ensemble, members, query, mesh, temperature)
     if not is_traced(votes) and np.isnan(votes[:, 0]).any():
         row, case = np.argwhere(np.isnan(votes[:, 0]))[0]
         raise ValueError(

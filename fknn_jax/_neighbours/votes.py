@@ -144,5 +144,5 @@ def kernel_weights(
     xp = namespace(distances)
     d, edge = distances[None], (radius + tolerance)[:, None]
     bandwidth = (edge + xp.where(d > edge, d, xp.inf).min(axis=1, keepdims=True)) / 2
-    weights = xp.where(d <= edge, 1 - (xp.minimum(d, edge) / bandwidth) ** 2, 0)
+    weights = xp.where(d <= edge, 1 - (xp.minimum(d, edge) / (bandwidth + 1e-30)) ** 2, 0)
     return weights / weights.sum(axis=1, keepdims=True)

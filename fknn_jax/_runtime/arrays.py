@@ -37,6 +37,16 @@ def on_host(tree: Any) -> Any:
     return jax.tree.map(lambda a: a if is_traced(a) else np.asarray(a), tree)
 
 
+def held(tree: Any) -> Any:
+    """Constant under differentiation."""
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
+def zeroed(values: AnyArray, noise: AnyArray) -> AnyArray:
+    """With 0 where they are only `noise`. Their gradient stays, since a real change would show."""
+    return values - held(namespace(values, noise).where(noise, values, 0))
+
+
 def placed(tree: Any) -> Any:
     """On the device, so that the many calls that take it need not copy it there."""
     if is_traced(tree) or not jax.sharding.get_abstract_mesh().empty:

@@ -24,6 +24,9 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 
 def number(value: Any, name: str) -> float:
+    """A traced one passes as it is, so that gradients reach it."""
+    if is_traced(value):
+        return value
     if not math.isfinite(value):
         raise ValueError(f"{name} must be finite, not {value}")
     return float(value)

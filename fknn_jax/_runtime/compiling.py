@@ -18,6 +18,7 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 from fknn_jax._runtime import store
 from fknn_jax._runtime.arrays import is_traced, on_host
 from fknn_jax._runtime.identity import program_key
+from fknn_jax._runtime.loops import is_reversible
 from fknn_jax._runtime.progress import announce_compiling
 
 R = TypeVar("R")
@@ -47,6 +48,7 @@ def compiled(n_static: int = 0) -> Callable[[Callable[..., R]], Callable[..., R]
                 tuple(getattr(leaf, "shape", ()) for leaf in leaves),
                 tuple(getattr(leaf, "dtype", type(leaf)) for leaf in leaves),
                 jax.enable_x64.value,
+                is_reversible(),
             )
             with _lock:  # Two threads must get the same object, or both would compile.
                 program = _program(signature, default_device())
@@ -74,6 +76,7 @@ class _Signature(NamedTuple):
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[Any, ...]
     x64: bool
+    reversible: bool
 
 
 class _Program:

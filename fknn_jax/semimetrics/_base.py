@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from fknn_jax._curves.grid import Grid, near_one
-from fknn_jax._curves.views import Curves, resolution
-from fknn_jax._runtime.arrays import AnyArray, matmul, pad, take
+from fknn_jax._curves.grid import Grid
+from fknn_jax._curves.views import Curves
+from fknn_jax._runtime.arrays import AnyArray, is_traced
 from fknn_jax._runtime.checks import number
-from fknn_jax._runtime.sizes import room
+from fknn_jax._runtime.linear import root
 from fknn_jax._runtime.subclasses import alias_hooks
 from fknn_jax.semimetrics._distances import Distance, Euclidean
 
@@ -102,6 +102,8 @@ def _short(value: Any) -> str:
 
 def interval(ends: Any) -> tuple[float, float]:
     """Two different ends in rising order. Users of a falling grid may give them either way."""
+    if is_traced(ends):
+        return jnp.minimum(*ends), jnp.maximum(*ends)  # type: ignore[return-value]
     if np.shape(ends) != (2,) or ends[0] == ends[1]:
         raise ValueError(f"an interval needs two different ends, not {ends!r}")
     start, stop = sorted(number(end, "an interval's end") for end in ends)
@@ -109,7 +111,7 @@ def interval(ends: Any) -> tuple[float, float]:
 
 
 def norm(x: Float[Array, "F n"]) -> Float[Array, " n"]:
-    return jnp.sqrt(jnp.sum(x * x, axis=0))
+    return root(jnp.sum(x * x, axis=0))
 
 
 Embed = Callable[[Constants, Curves], Embedding]
@@ -122,43 +124,3 @@ def any_length(embed: E) -> E:
     """Mark an embedding that takes curves with rows appended, so that all grids can share it."""
     ANY_LENGTH.add(embed)
     return embed
-
-
-def roomy(grid: Grid, **vectors: np.ndarray) -> Constants:
-    """With zeros appended up to a standard size, if the grid asks for that."""
-    return {key: pad(a, room(len(a)), 0) if grid.loose else a for key, a in vectors.items()}
-
-
-def sampling(grid: Grid, positions: Any, weights: Float[np.ndarray, " F"]) -> Constants:
-    """Constants with which `sample` reads each curve at `positions` and applies `weights`."""
-    left, fraction = grid.locate(positions)
-    right = np.minimum(left + 1, len(grid) - 1)
-    return roomy(grid, left=left, right=right, fraction=fraction, weight=weights / weights.max())
-
-
-@any_length
-def sample(constants: Constants, curves: Curves) -> Embedding:
-    def read(x: Float[Array, "T n"]) -> Float[Array, "F n"]:
-        left, right = take(x, constants["left"]), take(x, constants["right"])
-        between = left + constants["fraction"][:, None] * (right - left)
-        return between * constants["weight"][:, None]
-
-    return Embedding(read(curves.values), norm(read(curves.error)))
-
-
-def projection(grid: Grid, matrix: Float[np.ndarray, "F T"]) -> Constants:
-    """Constants with which `project` multiplies each curve by `matrix`."""
-    return {"matrix": pad(near_one(np.atleast_2d(matrix)), grid.rows, 0)}
-
-
-@any_length
-def project(constants: Constants, curves: Curves) -> Embedding:
-    matrix = constants["matrix"]
-    features = matmul(matrix, curves.values)
-    cancelled = jnp.abs(features) < 2 * matmul(jnp.abs(matrix), curves.error)
-    features = jnp.where(cancelled, 0, features)
-    gain = norm(matrix)[:, None]
-    errors = gain * curves.error
-    inherited = jnp.where(curves.differenced, errors.max(axis=0), norm(errors))
-    own = resolution(features.dtype) * (norm(gain * curves.values) + 2 * norm(features))
-    return Embedding(features, inherited + own)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -11,7 +12,8 @@ from jaxtyping import Array, Float
 
 from fknn_jax._curves.grid import Grid
 from fknn_jax._curves.views import Curves
-from fknn_jax._runtime.arrays import AnyArray, static
+from fknn_jax._runtime.arrays import AnyArray, held, static
+from fknn_jax._runtime.loops import is_reversible
 from fknn_jax.semimetrics._base import Constants, Embedding, SemiMetric
 from fknn_jax.semimetrics._distances import Distance, Euclidean, Features, Scalar
 
@@ -99,9 +101,18 @@ class _Pairwise(Distance):
         train, asked = (side.values[: len(self.grid)] for side in (learned, query))
 
         def to_all(curve: Float[Array, " T"]) -> Float[Array, " n"]:
-            return jax.vmap(lambda other: self.function(curve, other, self.grid), 1)(train)
+            return jax.vmap(partial(self._apply, curve), 1)(train)
 
         distances = jax.lax.map(to_all, asked.T).T.astype(asked.dtype)
         # 1 - cosine and its like dip below zero by rounding; anything more is a fault.
         valid = jnp.isfinite(distances) & (distances >= -1e-5 * jnp.maximum(distances.max(), 0.1))
         return jnp.where(valid, jnp.maximum(distances, 0), jnp.nan)
+
+    def _apply(self, curve: Float[Array, " T"], other: Float[Array, " T"]) -> Float[Array, ""]:
+        if not is_reversible():
+            return self.function(curve, other, self.grid)
+        same = (curve == other).all()  # Where most distances have a kink, and a gradient of NaN.
+        apart = self.function(
+            curve, jnp.where(same, held(other) + self.grid / abs(self.grid).max(), other), self.grid
+        )
+        return jnp.where(same, held(self.function(curve, other, self.grid)), apart)

@@ -7,11 +7,12 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from fknn_jax._curves.views import resolution
 from fknn_jax._runtime.arrays import AnyArray, matmul, rows_at, static, take
+from fknn_jax._runtime.linear import root
+from fknn_jax._runtime.loops import repeat
 
 STRIDE = 8
 """The features that one step of a loop takes. Their number is padded to a multiple of it."""
@@ -102,6 +103,10 @@ class Distance:
         """
         raise NotImplementedError
 
+    def loadings(self, learned: Any) -> Float[Array, "K F"]:
+        """If it `learns`, the linear map from features to what it compares for new cases."""
+        raise NotImplementedError
+
     def ties(self, dtype: np.dtype) -> Ties:
         return Ties(2, 2, 0, 4 * resolution(dtype))
 
@@ -145,7 +150,7 @@ class Euclidean(Distance):
 def euclidean(
     train: Float[Array, "F n"], query: Float[Array, "F m"], width: Int[AnyArray, ""]
 ) -> Float[Array, "n m"]:
-    return jnp.sqrt(sum_over_features(jnp.square, train, query, width))
+    return root(sum_over_features(jnp.square, train, query, width))
 
 
 def sum_over_features(
@@ -161,4 +166,4 @@ def sum_over_features(
         return total + sum(term(a[row, :, None] - b[row, None]) for row in range(STRIDE))
 
     start = jnp.zeros((train.shape[1], query.shape[1]), query.dtype)
-    return lax.fori_loop(0, (width + STRIDE - 1) // STRIDE, add, start)
+    return repeat((width + STRIDE - 1) // STRIDE, len(train) // STRIDE, add, start)

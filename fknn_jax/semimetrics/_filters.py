@@ -13,9 +13,12 @@ from jaxtyping import Array, Float, Int
 from fknn_jax._curves.grid import Grid
 from fknn_jax._curves.views import Curves, resolution
 from fknn_jax._runtime.arrays import (
+    held,
     take,
 )
 from fknn_jax._runtime.checks import count
+from fknn_jax._runtime.linear import root
+from fknn_jax._runtime.loops import is_reversible, repeat
 from fknn_jax.semimetrics._base import (
     Constants,
     Embedding,
@@ -71,7 +74,7 @@ class Filters(SemiMetric):
     def embed(constants: Constants, curves: Curves) -> Embedding:
         real = np.arange(len(curves.values), dtype=np.int32)[:, None] < curves.length
         silence = 4 * jnp.max(curves.error, axis=0, where=real, initial=0)
-        features = jnp.sqrt(_histograms(constants, curves, silence))
+        features = root(_histograms(constants, curves, silence))
         spread = jnp.ptp(jnp.where(real, curves.values, curves.values[:1]), axis=0)
         relative = silence / jnp.where(spread > 0, spread, jnp.inf) + resolution(features.dtype)
         return Embedding(features, relative * norm(features))
@@ -87,6 +90,8 @@ class _Tally(NamedTuple):
     weakest: Float[Array, "8 rounds turn n"]
     pending: Int[Array, "SPAN rounds turn n"]
     """Verdicts wait for the next step, or XLA would compute them again for each bin."""
+    sizes: Float[Array, "SPAN rounds turn n"] | None
+    """Of the strongest responses, if gradients must pass. Otherwise the verdicts have them."""
 
 
 def _histograms(
@@ -95,18 +100,22 @@ def _histograms(
     dtype, filters = curves.values.dtype, np.arange(8, dtype=np.int32)[:, None, None, None]
 
     def advance(step: Array, tally: _Tally) -> _Tally:
-        strongest, weakest, pending = tally
-        for verdict in pending[:, None]:
-            size = lax.bitcast_convert_type(verdict, dtype)
+        strongest, weakest, pending, sizes = tally
+        sizes = lax.bitcast_convert_type(pending, dtype) if sizes is None else sizes
+        for verdict, size in zip(pending[:, None], sizes[:, None], strict=True):
             strongest += jnp.where(verdict & 7 == filters, jnp.abs(size), 0)
             weakest += (verdict < 0) & (verdict >> 3 & 7 == filters)
         points = SPAN * step + np.arange(SPAN, dtype=np.int32)
-        return _Tally(strongest, weakest, _verdicts(constants, curves, points, silence))
+        return _Tally(strongest, weakest, *_verdicts(constants, curves, points, silence))
 
     shape = *constants["taps"].shape[:2], len(silence)
     none = jnp.zeros((8, *shape), dtype)
-    start = _Tally(none, none, jnp.zeros((SPAN, *shape), f"int{8 * dtype.itemsize}"))
-    tally = lax.fori_loop(0, (curves.length + SPAN - 1) // SPAN + 1, advance, start)
+    silent = jnp.zeros((SPAN, *shape), dtype)
+    start = _Tally(
+        none, none, silent.astype(f"int{8 * dtype.itemsize}"), silent if is_reversible() else None
+    )
+    steps = (curves.length + SPAN - 1) // SPAN + 1
+    tally = repeat(steps, len(curves.values) // SPAN + 1, advance, start)
     counts = jnp.stack([tally.strongest, tally.weakest])
     total = counts.sum(axis=1, keepdims=True)
     return jnp.moveaxis(counts / jnp.where(total > 0, total, 1), (0, 1), (2, 3)).reshape(
@@ -116,7 +125,7 @@ def _histograms(
 
 def _verdicts(
     constants: Constants, curves: Curves, points: Int[Array, " SPAN"], silence: Float[Array, " n"]
-) -> Int[Array, "SPAN rounds turn n"]:
+) -> tuple[Int[Array, "SPAN rounds turn n"], Float[Array, "SPAN rounds turn n"] | None]:
     """One word for each group and point, since a fused loop can have only one result.
 
     It is the bits of minus the size of the strongest response, of which the last six name the
@@ -134,12 +143,15 @@ def _verdicts(
         """A filter's response, with its index in the last three bits."""
         taps = constants["taps"][None, :, :, index, :, None]
         response = reduce(jnp.add, (taps[:, :, :, tap] * change for tap, change in changes.items()))
-        return lax.bitcast_convert_type(
+        tagged = lax.bitcast_convert_type(
             lax.bitcast_convert_type(response, word) & ~7 | index, dtype
         )
+        return tagged + (response - held(response)) if is_reversible() else tagged
 
     responses = [signed(index) for index in range(8)]
     most = reduce(lambda a, b: jnp.where(a > b, a, b), responses)  # `maximum` looks for NaN.
     least = reduce(lambda a, b: jnp.where(a < b, a, b), responses)
     size, weakest = (lax.bitcast_convert_type(a, word) for a in (-jnp.abs(most), least))
-    return jnp.where(most - least > silence[None, None, None], size & ~56 | (weakest & 7) << 3, 0)
+    heard = most - least > silence[None, None, None]
+    verdicts = jnp.where(heard, size & ~56 | (weakest & 7) << 3, 0)
+    return verdicts, jnp.where(heard, most, 0) if is_reversible() else None

@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from fknn_jax._curves.grid import Grid
 from fknn_jax._curves.views import Curves
+from fknn_jax._runtime.arrays import is_traced
 from fknn_jax._runtime.checks import count, number
 from fknn_jax._runtime.sizes import BLOCK, round_up
 from fknn_jax.semimetrics._base import ANY_LENGTH, Constants, SemiMetric
@@ -118,7 +119,7 @@ class Ridge(Learned):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(shrinkage=number(self.shrinkage, "shrinkage"))
-        if self.shrinkage < 1e-3:
+        if not is_traced(self.shrinkage) and self.shrinkage < 1e-3:
             raise ValueError(f"shrinkage must be at least 0.001, not {self.shrinkage:g}")
 
     def distance_on(self, grid: Grid) -> Distance:

@@ -10,26 +10,18 @@ from jaxtyping import Float
 
 from fknn_jax._curves.grid import Grid, trapezoid
 from fknn_jax._curves.views import Curves
-from fknn_jax._runtime.checks import number
-from fknn_jax.semimetrics._base import (
-    Constants,
-    Embedding,
-    SemiMetric,
-    any_length,
-    interval,
-    project,
-    projection,
-    sample,
-    sampling,
-)
+from fknn_jax._runtime.arrays import is_traced, namespace
+from fknn_jax._runtime.checks import count, number
+from fknn_jax.semimetrics._base import Constants, Embedding, SemiMetric, any_length, interval
 from fknn_jax.semimetrics._distances import Distance, Manhattan, Scalar
+from fknn_jax.semimetrics._reading import project, projection, read, root_of, runs, sampling
 
 
 @dataclass(frozen=True)
 class Eucl(SemiMetric):
     """The L2 distance between whole curves."""
 
-    embed = staticmethod(sample)
+    embed = staticmethod(read)
 
     def constants_on(self, grid: Grid) -> Constants:
         return sampling(grid, grid.points, np.sqrt(grid.weights))
@@ -37,20 +29,27 @@ class Eucl(SemiMetric):
 
 @dataclass(frozen=True)
 class ShortEucl(SemiMetric):
-    """The L2 distance on the interval from `start` to `stop`."""
+    """The L2 distance on the interval from `start` to `stop`.
+
+    With `points`, the grid points in the interval are first averaged down to at most that many.
+    """
 
     start: float
     stop: float
+    points: int | None = None
 
-    embed = staticmethod(sample)
+    embed = staticmethod(read)
 
     def __post_init__(self) -> None:
         start, stop = interval((self.start, self.stop))
-        self._set(start=start, stop=stop)
+        points = None if self.points is None else count(self.points, "points")
+        self._set(start=start, stop=stop, points=points)
 
     def constants_on(self, grid: Grid) -> Constants:
+        if self.points:
+            return runs(grid, self.start, self.stop, self.points)
         nodes = grid.nodes(self.start, self.stop)
-        return sampling(grid, nodes, np.sqrt(trapezoid(nodes)))
+        return sampling(grid, nodes, root_of(trapezoid(nodes)))
 
     def footprint_on(self, grid: Grid) -> Float[np.ndarray, " T"]:
         return grid.integral(self.start, self.stop)
@@ -66,14 +65,16 @@ class Scan(SemiMetric):
     tau: float
     sigma: float
 
-    embed = staticmethod(sample)
+    embed = staticmethod(read)
 
     def __post_init__(self) -> None:
         self._set(tau=number(self.tau, "tau"), sigma=number(self.sigma, "sigma"))
-        if self.sigma <= 0:
+        if not is_traced(self.sigma) and self.sigma <= 0:
             raise ValueError(f"sigma must be positive, not {self.sigma:g}")
 
     def constants_on(self, grid: Grid) -> Constants:
+        if is_traced(self.tau, self.sigma):
+            return sampling(grid, grid.points, root_of(self.footprint_on(grid)))
         nearest = np.clip(self.tau, grid.points[0], grid.points[-1])
         if abs(self.tau - nearest) > grid.step / 2:  # The paper's last tau overshoots a little.
             grid.locate([self.tau])
@@ -83,7 +84,7 @@ class Scan(SemiMetric):
 
     def footprint_on(self, grid: Grid) -> Float[np.ndarray, " T"]:
         exponent = ((grid.points - self.tau) / self.sigma) ** 2
-        return np.exp(exponent.min() - exponent) * grid.weights
+        return namespace(exponent).exp(exponent.min() - exponent) * grid.weights
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ class Points(SemiMetric):
 
     positions: Sequence[float]
 
-    embed = staticmethod(sample)
+    embed = staticmethod(read)
 
     def __post_init__(self) -> None:
         self._set(positions=tuple(number(t, "a position") for t in self.positions))
@@ -106,7 +107,7 @@ class Points(SemiMetric):
         return Manhattan()
 
     def footprint_on(self, grid: Grid) -> Float[np.ndarray, " T"]:
-        return grid.combine(self.positions, 1.0)
+        return grid.combine(self.positions, 1.0) * grid.weights
 
     def __str__(self) -> str:
         if len(self.positions) <= 4:
@@ -128,7 +129,7 @@ class OneNumber(SemiMetric):
 class Mean(OneNumber):
     """The difference between the integrals of the curves."""
 
-    embed = staticmethod(project)
+    embed = staticmethod(read)
 
     def constants_on(self, grid: Grid) -> Constants:
         return projection(grid, grid.weights)
@@ -142,7 +143,7 @@ class Jump(OneNumber):
     stop: float
 
     ignores_level: ClassVar[bool] = True
-    embed = staticmethod(project)
+    embed = staticmethod(read)
 
     def __post_init__(self) -> None:
         start, stop = interval((self.start, self.stop))
@@ -152,7 +153,7 @@ class Jump(OneNumber):
         return projection(grid, grid.combine([self.start, self.stop], np.array([1, -1])))
 
     def footprint_on(self, grid: Grid) -> Float[np.ndarray, " T"]:
-        return grid.combine([self.start, self.stop], 1.0)
+        return grid.combine([self.start, self.stop], 1.0) * grid.weights
 
     def __str__(self) -> str:
         return f"Jump({self.start:g}, {self.stop:g})"
@@ -173,9 +174,8 @@ class RelAreas(OneNumber):
         self._set(numerator=interval(self.numerator), denominator=interval(self.denominator))
 
     def constants_on(self, grid: Grid) -> Constants:
-        return projection(
-            grid, np.stack([grid.integral(*self.numerator), grid.integral(*self.denominator)])
-        )
+        areas = [grid.integral(*self.numerator), grid.integral(*self.denominator)]
+        return projection(grid, namespace(areas).stack(areas))
 
     @staticmethod
     @any_length
@@ -184,7 +184,9 @@ class RelAreas(OneNumber):
             project({"matrix": row[None]}, curves.levelled) for row in constants["matrix"]
         )
         top, bottom = jnp.abs(top[0]), jnp.abs(bottom[0])
-        ratio = jnp.where(bottom == 0, jnp.where(top == 0, 1, 1e18), top / bottom)
+        ratio = jnp.where(
+            bottom == 0, jnp.where(top == 0, 1, 1e18), top / jnp.where(bottom == 0, 1, bottom)
+        )
         noise = jnp.where(bottom == 0, 0, (top_noise + ratio * bottom_noise) / bottom)
         return Embedding(ratio[None].astype(top.dtype), noise)
 

@@ -10,9 +10,9 @@ from jaxtyping import Array, Bool, Float
 
 from fknn_jax._curves.views import resolution
 from fknn_jax._runtime.arrays import matmul, pad, static
+from fknn_jax._runtime.linear import eigh, root
 from fknn_jax._runtime.sizes import round_up
 from fknn_jax.semimetrics._distances import STRIDE, Distance, Features, Ties, Voters, euclidean
-from fknn_jax.semimetrics._linear import eigh
 
 
 @jax.tree_util.register_dataclass
@@ -38,6 +38,9 @@ class Principal(Distance):
     def between(self, learned: Any, query: Features, cases: Array) -> Float[Array, "n m"]:
         mean, axes, scores = learned
         return euclidean(scores, matmul(axes, query.values[: self.width] - mean), len(axes))
+
+    def loadings(self, learned: Any) -> Float[Array, "K F"]:
+        return learned[1]
 
 
 class _Nipals(NamedTuple):
@@ -69,9 +72,13 @@ class PartialLeastSquares(Distance):
         def distances(case: Float[Array, " F"], used: Bool[Array, " n"]) -> Float[Array, " n"]:
             slopes = self._regress(train, voters.one_hot(train.dtype), used)
             gaps = matmul(slopes, train) - matmul(slopes, case)[:, None]
-            return jnp.sqrt(jnp.sum(gaps**2, axis=0))
+            return root(jnp.sum(gaps**2, axis=0))
 
         return jax.vmap(distances, 1, 1)(query.values[: self.width] - mean, ~voters.barred(cases))
+
+    def loadings(self, learned: Any) -> Float[Array, "G F"]:
+        _, train, voters = learned
+        return self._regress(train, voters.one_hot(train.dtype), voters.present)
 
     def _regress(
         self, x: Float[Array, "F n"], y: Float[Array, "G n"], used: Bool[Array, " n"]
@@ -88,7 +95,7 @@ class PartialLeastSquares(Distance):
             score = centre(matmul(rotation, x))
             size = jnp.sum(score**2)
             real = (jnp.sum(direction**2) > exhausted) & (size > 0)
-            unit = jnp.where(real, jax.lax.rsqrt(size), 0)
+            unit = jnp.where(real, jax.lax.rsqrt(jnp.where(real, size, 1)), 0)
             rotation, loading = unit * rotation, matmul(x, unit * score)
             response = matmul(cross, rotation)
             cross = cross - jnp.outer(response, loading)

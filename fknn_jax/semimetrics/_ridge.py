@@ -14,10 +14,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._runtime.arrays import AnyArray, einsum, matmul, rows_at, take
-from fknn_jax._runtime.sizes import BLOCK
+from fknn_jax._runtime.arrays import AnyArray, matmul, rows_at, take
+from fknn_jax._runtime.linear import inverse_root, root
+from fknn_jax._runtime.loops import is_reversible, repeat
 from fknn_jax.semimetrics._distances import Distance, Features, Ties, Voters, euclidean
-from fknn_jax.semimetrics._linear import inverse_root
 
 
 class _Hat(NamedTuple):
@@ -47,7 +47,7 @@ class _Prediction(NamedTuple):
 class _Regression(NamedTuple):
     prediction: _Prediction
     hat: _Hat
-    errors: Float[Array, "groups *size G"]
+    errors: Float[Array, "n G"]
     voters: Voters
 
 
@@ -60,6 +60,8 @@ class RidgeScores(Distance):
 
     def learn(self, train: Features, voters: Voters) -> _Regression:
         dtype = train.values.dtype
+        if is_reversible():  # The backward pass would be traced after float64 has been left.
+            return _regress(train, voters, self.shrinkage, dtype)
         # The normal equations lose up to seven digits, which is all that float32 has.
         with jax.enable_x64(True):
             precise = train._replace(values=train.values.astype(np.float64))
@@ -79,6 +81,9 @@ class RidgeScores(Distance):
         without = _without_cases if learned.voters.roster is None else _without_groups
         return without(learned, jnp.maximum(cases, 0))
 
+    def loadings(self, learned: _Prediction) -> Float[Array, "G F"]:
+        return learned.slopes
+
     def ties(self, dtype: np.dtype) -> Ties:
         precision = max(2 * float(np.finfo(dtype).eps), 1e-11)
         return Ties(0, 0, precision, precision)
@@ -96,13 +101,13 @@ def _regress(train: Features, voters: Voters, shrinkage: Array, dtype: np.dtype)
 
     damping = shrinkage * jnp.eye(min(design.shape), dtype=x.dtype)
     if len(design) < design.shape[1]:
-        root = inverse_root(matmul(design, design.T) + damping, train.width)
-        white = matmul(root, design)
-        hat, coef = _Hat(white.T, white), matmul(matmul(targets, white.T), root)
+        factor = inverse_root(matmul(design, design.T) + damping, train.width)
+        white = matmul(factor, design)
+        hat, coef = _Hat(white.T, white), matmul(matmul(targets, white.T), factor)
     else:
-        root = inverse_root(_gram(design, train.width) + damping, voters.n_cases)
-        inverse = matmul(root.T, root)
-        hat = _Hat(jnp.eye(len(root), dtype=x.dtype) - shrinkage * inverse, None)
+        factor = inverse_root(_gram(design, train.width) + damping, voters.n_cases)
+        inverse = matmul(factor.T, factor)
+        hat = _Hat(jnp.eye(len(factor), dtype=x.dtype) - shrinkage * inverse, None)
         coef = matmul(design, matmul(inverse, targets.T)).T
 
     # The intercept is penalised like a slope. Being orthogonal, it adds `pull` to all of H.
@@ -122,14 +127,15 @@ def _gram(design: Float[Array, "F n"], width: Int[Array, ""]) -> Float[Array, "n
         return total + matmul(rows.T, rows)
 
     none = jnp.zeros((design.shape[1],) * 2, design.dtype)
-    return lax.fori_loop(np.int32(0), (width + size - 1) // size, add, none)
+    return repeat((width + size - 1) // size, len(design) // size, add, none)
 
 
 def _scale(variance: Float[Array, "F 1"], mean: Float[Array, "F 1"], eps: float) -> Array:
     """Standardise, with a floor under nearly constant features, to a mean squared norm of 1."""
-    varies, spread = variance > (64 * eps * mean) ** 2, jnp.sqrt(variance)
-    scale = jnp.where(varies, 1 / (spread + 0.1 * jnp.mean(spread, where=varies)), 0)
-    return scale / jnp.maximum(jnp.sqrt(jnp.sum(variance * scale**2)), 1e-10)
+    varies, spread = variance > (64 * eps * mean) ** 2, root(variance)
+    typical = jnp.sum(spread, where=varies) / jnp.maximum(varies.sum(), 1).astype(spread.dtype)
+    scale = jnp.where(varies, 1 / jnp.where(varies, spread + 0.1 * typical, 1), 0)
+    return scale / jnp.maximum(root(jnp.sum(variance * scale**2)), 1e-10)
 
 
 def _left_out_errors(
@@ -137,16 +143,23 @@ def _left_out_errors(
 ) -> Array:
     if voters.roster is None:
         leverage = jnp.diagonal(hat.rows) if hat.columns is None else (hat.columns**2).sum(axis=0)
-        return jnp.where(voters.present[:, None], residuals / (1 - pull - leverage[:, None]), 0)
+        return jnp.where(
+            voters.present[:, None], residuals / jnp.maximum(1 - pull - leverage[:, None], 1e-12), 0
+        )
 
     def of_group(cases: Int[Array, " size"]) -> Float[Array, "size G"]:
         real = ((cases >= 0) & voters.present[cases])[:, None]
         own = jnp.where(real & real.T, hat.within(cases) + pull, 0)
-        root = inverse_root(jnp.eye(len(cases), dtype=own.dtype) - own, len(cases))
-        return matmul(root.T, matmul(root, jnp.where(real, residuals[cases], 0)))
+        used = len(cases) if small else (cases >= 0).sum()
+        factor = inverse_root(jnp.eye(len(cases), dtype=own.dtype) - own, used)
+        return matmul(factor.T, matmul(factor, jnp.where(real, residuals[cases], 0)))
 
-    return lax.map(
-        of_group, voters.roster, batch_size=0 if voters.roster.shape[1] <= BLOCK else None
+    small = voters.roster.shape[1] <= 8
+    errors = lax.map(of_group, voters.roster, batch_size=0 if small else None)
+    return (
+        jnp.zeros_like(residuals)
+        .at[voters.roster]
+        .set(errors, mode="drop", wrap_negative_indices=False)
     )
 
 
@@ -160,17 +173,21 @@ def _without_cases(learned: _Regression, cases: Int[Array, " m"]) -> Array:
         gaps = rows_at(fitted, g, 1).T - rows_at(own, g, 1) - pull * rows_at(errors, g, 1)
         return total + gaps**2
 
-    return jnp.sqrt(lax.fori_loop(0, learned.voters.n_classes, add_class, jnp.zeros_like(pull)))
+    return root(repeat(learned.voters.n_classes, len(fitted), add_class, jnp.zeros_like(pull)))
 
 
 def _without_groups(learned: _Regression, cases: Int[Array, " m"]) -> Array:
-    roster = learned.voters.roster
-    assert roster is not None
+    fitted, voters, hat = learned.prediction.fitted, learned.voters, learned.hat
+    together = voters.groups[:, None] == take(voters.groups, cases)[None]
 
-    def distances(case: Int[Array, ""]) -> Float[Array, " n"]:
-        group = learned.voters.groups[case]
-        rows = einsum("sg,sr->gr", learned.errors[group], learned.hat.rows[roster[group]])
-        fitted = learned.prediction.fitted - learned.hat.spread(rows)
-        return jnp.sqrt(jnp.sum((fitted - fitted[:, case, None]) ** 2, axis=0))
+    def add_class(g: Array, total: Float[Array, "n m"]) -> Array:
+        errors = jnp.where(together, rows_at(learned.errors.T, g, 1).T, 0)
+        pull = matmul(hat.rows, errors if hat.columns is None else matmul(hat.columns, errors))
+        refitted = rows_at(fitted, g, 1).T - pull
+        return (
+            total + (refitted - refitted[cases, np.arange(len(cases), dtype=np.int32)][None]) ** 2
+        )
 
-    return lax.map(distances, cases, batch_size=0 if roster.shape[1] <= BLOCK else None).T
+    return root(
+        repeat(voters.n_classes, len(fitted), add_class, jnp.zeros(together.shape, fitted.dtype))
+    )

@@ -7,12 +7,8 @@ from jaxtyping import Float
 
 from fknn_jax._curves.grid import Grid
 from fknn_jax._runtime.checks import count
-from fknn_jax.semimetrics._base import (
-    Constants,
-    SemiMetric,
-    project,
-    projection,
-)
+from fknn_jax.semimetrics._base import Constants, SemiMetric
+from fknn_jax.semimetrics._reading import projection, read
 
 
 @dataclass(frozen=True)
@@ -27,7 +23,7 @@ class Spline(SemiMetric):
     knots: int
     order: int = 0
 
-    embed = staticmethod(project)
+    embed = staticmethod(read)
 
     def __post_init__(self) -> None:
         self._set(knots=count(self.knots, "knots", 0), order=count(self.order, "order", 0))
@@ -54,7 +50,7 @@ class Fourier(SemiMetric):
     harmonics: int
     order: int = 0
 
-    embed = staticmethod(project)
+    embed = staticmethod(read)
 
     def __post_init__(self) -> None:
         self._set(harmonics=count(self.harmonics, "harmonics"), order=count(self.order, "order", 0))

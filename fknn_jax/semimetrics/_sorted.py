@@ -10,21 +10,15 @@ from jaxtyping import Array, Float, Int
 from fknn_jax._curves.grid import Grid
 from fknn_jax._curves.views import Curves
 from fknn_jax._runtime.arrays import (
+    is_traced,
     pad,
     take,
 )
 from fknn_jax._runtime.checks import count
-from fknn_jax.semimetrics._base import (
-    Constants,
-    Embedding,
-    SemiMetric,
-    any_length,
-    interval,
-    roomy,
-    sample,
-    sampling,
-)
+from fknn_jax._runtime.loops import repeat
+from fknn_jax.semimetrics._base import Constants, Embedding, SemiMetric, any_length, interval
 from fknn_jax.semimetrics._distances import Distance, Manhattan
+from fknn_jax.semimetrics._reading import read, roomy, runs, sampling
 
 
 @dataclass(frozen=True)
@@ -32,28 +26,40 @@ class Sorted(SemiMetric):
     """The L1 distance between the sorted values on the interval from `start` to `stop`.
 
     With `quantiles`, at most that many evenly spaced ranks are compared, from least to greatest.
+    With `points`, the grid points in the interval are first averaged down to at most that many.
     """
 
     start: float
     stop: float
     quantiles: int | None = None
+    points: int | None = None
 
     def __post_init__(self) -> None:
+        if is_traced(self.start, self.stop):
+            raise TypeError(
+                "the ends of Sorted decide how many values it has, so they cannot be traced"
+            )
         start, stop = interval((self.start, self.stop))
         quantiles = None if self.quantiles is None else count(self.quantiles, "quantiles", 2)
-        self._set(start=start, stop=stop, quantiles=quantiles)
+        points = None if self.points is None else count(self.points, "points")
+        self._set(start=start, stop=stop, quantiles=quantiles, points=points)
 
     def constants_on(self, grid: Grid) -> Constants:
-        nodes = grid.nodes(self.start, self.stop)
-        size = min(self.quantiles or len(nodes), len(nodes))
-        ranks = np.linspace(0, len(nodes) - 1, size).round().astype(int)
-        picks = roomy(grid, ranks=ranks, used=np.ones(size))
-        return sampling(grid, nodes, np.ones(len(nodes))) | picks
+        if self.points:
+            constants = runs(grid, self.start, self.stop, self.points)
+            constants["weight"] = np.sign(constants["weight"])
+        else:
+            nodes = grid.nodes(self.start, self.stop)
+            constants = sampling(grid, nodes, np.ones(len(nodes)))
+        length = np.count_nonzero(constants["weight"])
+        size = min(self.quantiles or length, length)
+        ranks = np.linspace(0, length - 1, size).round().astype(int)
+        return constants | roomy(grid, ranks=ranks, used=np.ones(size))
 
     @staticmethod
     @any_length
     def embed(constants: Constants, curves: Curves) -> Embedding:
-        values, noise = sample(constants, curves)
+        values, noise = read(constants, curves)
         inside = constants["weight"] > 0
         ordered = _sort_columns(jnp.where(inside[:, None], values, jnp.inf), inside.sum())
         return Embedding(take(ordered, constants["ranks"]) * constants["used"][:, None], noise)
@@ -88,4 +94,4 @@ def _sort_columns(values: Float[Array, "F n"], size: Int[Array, ""]) -> Float[Ar
 
     needed = 32 - lax.clz(size.astype(np.int32) - 1)
     padded = pad(values, len(rows), np.inf, axis=0)
-    return lax.fori_loop(0, needed * (needed + 1) // 2, exchange, padded)
+    return repeat(needed * (needed + 1) // 2, len(flips), exchange, padded)

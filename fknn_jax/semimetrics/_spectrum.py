@@ -12,15 +12,8 @@ from fknn_jax._curves.views import Curves
 from fknn_jax._runtime.arrays import (
     pad,
 )
-from fknn_jax.semimetrics._base import (
-    Constants,
-    Embedding,
-    SemiMetric,
-    any_length,
-    norm,
-    sample,
-    sampling,
-)
+from fknn_jax.semimetrics._base import Constants, Embedding, SemiMetric, any_length, norm
+from fknn_jax.semimetrics._reading import sample, sampling
 
 
 @dataclass(frozen=True)

@@ -7,29 +7,21 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from fknn_jax._curves.grid import Grid
-from fknn_jax._curves.views import Curves
 from fknn_jax._runtime.arrays import (
     AnyArray,
     pad,
     static,
 )
 from fknn_jax._runtime.checks import count, number
+from fknn_jax._runtime.linear import root
+from fknn_jax._runtime.loops import repeat
 from fknn_jax._runtime.sizes import ladder
-from fknn_jax.semimetrics._base import (
-    Constants,
-    Embedding,
-    SemiMetric,
-    any_length,
-    project,
-    projection,
-    sample,
-    sampling,
-)
+from fknn_jax.semimetrics._base import Constants, SemiMetric
 from fknn_jax.semimetrics._distances import Distance, Features
+from fknn_jax.semimetrics._reading import projection, read, sampling
 
 SHORT = 128
 """Curves up to this length share one program, whether or not they were averaged down."""
@@ -48,6 +40,8 @@ class Dtw(SemiMetric):
     band: float = 0.1
     points: int | None = None
 
+    embed = staticmethod(read)
+
     def __post_init__(self) -> None:
         points = None if self.points is None else count(self.points, "points", 2)
         self._set(band=number(self.band, "band"), points=points)
@@ -63,11 +57,6 @@ class Dtw(SemiMetric):
             edges = np.linspace(grid.points[0], grid.points[-1], length + 1)
             matrix = np.stack([grid.integral(*ends) for ends in pairwise(edges)])
         return projection(grid, pad(matrix, max(length, SHORT), 0, axis=0))
-
-    @staticmethod
-    @any_length
-    def embed(constants: Constants, curves: Curves) -> Embedding:
-        return (project if "matrix" in constants else sample)(constants, curves)
 
     def distance_on(self, grid: Grid) -> Distance:
         length = self._length(grid)
@@ -107,7 +96,7 @@ class _Warped(Distance):
         def costs(i: Int[Array, " lanes"], j: Int[Array, " lanes"]) -> Float[Array, "lanes n m"]:
             inside = (jnp.minimum(i, j) >= 0) & (jnp.abs(i - j) <= self.reach)
             a, b = (side.values.at[k].get(mode="clip") for side, k in ((learned, i), (query, j)))
-            return (jnp.where(inside[:, None], a, jnp.inf)[:, :, None] - b[:, None]) ** 2
+            return (a[:, :, None] - b[:, None]) ** 2 + jnp.where(inside, 0, jnp.inf)[:, None, None]
 
         def advance(t: Array, last: _Diagonals) -> _Diagonals:
             even, odd = last  # The outermost lanes lie beyond the band, and stay infinite.
@@ -118,8 +107,10 @@ class _Warped(Distance):
 
         shape = self.lanes, learned.values.shape[1], len(cases)
         none = jnp.full(shape, jnp.inf, query.values.dtype)
-        last = lax.fori_loop(0, self.length, advance, _Diagonals(none.at[half].set(0), none))
-        return jnp.sqrt(last.even[half])
+        last = repeat(
+            self.length, len(query.values), advance, _Diagonals(none.at[half].set(0), none)
+        )
+        return root(last.even[half])
 
 
 def _least(a: Array, b: Array) -> Array:

@@ -40,7 +40,7 @@ def test_the_budget_holds_and_every_covariate_gets_members():
         ensemble = fk.presets.automatic(x, np.arange(90) % 9, budget=budget)
         assert len(ensemble) <= budget
         assert ensemble.covariates == ("long", "short", "site")
-        assert {member.k for member in ensemble.members} == {1, 3, 5}
+        assert {member.k for member in ensemble.members} == {3, 5}
     kinds = {type(member.semimetric) for member in ensemble.members}
     assert kinds >= {
         sm.Ridge,

@@ -1,8 +1,10 @@
-"""Factorisations that are safe to run from several threads."""
+"""Roots and factorisations that are safe in threads, and whose gradients stay finite."""
 
 import math
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -10,15 +12,36 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float, Int
 
 from fknn_jax._runtime.arrays import AnyArray, matmul, rows_at, with_rows
+from fknn_jax._runtime.loops import repeat
 
 PANEL = 64
 
 
+@jax.custom_jvp
+def root(x: Array) -> Array:
+    """The square root, with slope 0 at 0, where a duplicate or a padded case would give NaN."""
+    return jnp.sqrt(x)
+
+
+root.defjvps(lambda change, y, x: change * jnp.where(y > 0, 0.5 / jnp.where(y > 0, y, 1), 0))
+
+
+@jax.custom_jvp
 @sequential_vmap
 def eigh(matrix: Float[Array, "F F"]) -> tuple[Float[Array, " F"], Float[Array, "F F"]]:
     """Never batched: such calls wait for each other in XLA's pool, and enough of them deadlock."""
     values, vectors = jnp.linalg.eigh(matrix)
     return values, vectors
+
+
+@eigh.defjvp
+def _eigh_tangents(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    """Equal eigenvalues, such as those of padding, do not turn each other's vectors."""
+    values, vectors = eigh(*primals)
+    change, gaps = matmul(vectors.T, matmul(tangents[0], vectors)), values[None] - values[:, None]
+    apart = jnp.abs(gaps) > 10 * jnp.finfo(gaps.dtype).eps * values[-1]
+    turn = change * jnp.where(apart, 1 / jnp.where(apart, gaps, 1), 0)
+    return (values, vectors), (jnp.diagonal(change), matmul(vectors, turn))
 
 
 def inverse_root(positive: Float[Array, "n n"], used: Int[AnyArray, ""]) -> Float[Array, "n n"]:
@@ -51,7 +74,7 @@ def _eliminate(
         rest = jnp.where(cleared, 0, matrix) - _product(jnp.where(later, panel, 0).T, panel)
         return with_rows(rest, start, panel)
 
-    return jnp.tril(lax.fori_loop(np.int32(0), jnp.int32((used + size - 1) // size), step, matrix))
+    return jnp.tril(repeat((used + size - 1) // size, len(matrix) // size, step, matrix))
 
 
 def _product(a: Float[Array, "i j"], b: Float[Array, "j k"]) -> Float[Array, "i k"]:

@@ -1,0 +1,52 @@
+"""Asking whether the members agree with the labels any better than with shuffled ones."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Float
+
+from fknn_jax._inputs.cases import Cases
+
+SHUFFLES = 19
+"""The signal is weak if one of them does as well, which is a test at the 5% level."""
+OBVIOUS = 1.6
+"""No shuffles are needed this far beyond the largest of p independent null statistics."""
+
+
+class WeakSignalWarning(UserWarning):
+    """The default fit found no more than chance would, so it predicts about the class shares."""
+
+
+def is_weak(
+    z: Float[np.ndarray, " p"], z_for: Callable[[Cases], np.ndarray], cases: Cases, seed: int
+) -> bool:
+    """`z` are the members' score statistics, and `z_for` finds them for other labels."""
+    if z.max() > OBVIOUS * np.sqrt(2 * np.log(max(len(z), 100))):
+        return False
+    rng, found = np.random.default_rng(seed), agreement(z)
+    others = (shuffled(cases, rng) for _ in range(SHUFFLES))
+    return z.max() <= 0 or any(agreement(z_for(other)) >= found for other in others)
+
+
+def agreement(z: Float[np.ndarray, " p"]) -> float:
+    """A soft maximum, in which many good members count for more than one lucky one."""
+    return float(np.logaddexp.reduce(2 * z))
+
+
+def shuffled(cases: Cases, rng: np.random.Generator) -> Cases:
+    """Groups of a single class swap labels as wholes. In the others, the cases swap theirs."""
+    present = np.flatnonzero(cases.weights > 0)
+    units, old = np.unique(cases.units[present], return_inverse=True)[1], cases.codes[present]
+    label = np.zeros(units.max() + 1, old.dtype)
+    label[units] = old
+    pure = np.bincount(units, label[units] != old) == 0
+    label[pure] = rng.permutation(label[pure])
+    within = np.empty_like(old)
+    within[np.argsort(units, kind="stable")] = old[np.lexsort((rng.random(len(old)), units))]
+
+    codes, weights = cases.codes.copy(), np.array(cases.weights)
+    codes[present] = np.where(pure[units], label[units], within)
+    by_class = np.bincount(old, weights[present]) / np.maximum(np.bincount(old), 1)
+    weights[present] *= by_class[codes[present]] / by_class[old]  # Class weights follow the class.
+    return replace(cases, codes=codes, weights=weights)

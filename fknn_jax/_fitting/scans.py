@@ -1,0 +1,113 @@
+"""Placing scan windows by gradient descent, where the paper places them by hand."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from fknn_jax._ensemble.members import Ensemble, Name, ensemble
+from fknn_jax._inputs.cases import read_cases
+from fknn_jax._neighbours.posteriors import check_k, posteriors
+from fknn_jax._runtime.arrays import namespace
+from fknn_jax._runtime.checks import count
+from fknn_jax.semimetrics import Scan
+
+TEMPERATURE = 0.3
+
+
+class _Windows(NamedTuple):
+    """On a grid that runs from 0 to 1."""
+
+    position: Float[Array, " scans"]
+    log_width: Float[Array, " scans"]
+    log_weight: Float[Array, " scans"]
+
+
+def learn_scans(
+    x: Any,
+    y: Any,
+    n_scans: int = 3,
+    *,
+    k: int = 11,
+    derivative: int = 0,
+    centred: bool = False,
+    covariate: Name | None = None,
+    grid: Any = None,
+    groups: Any = None,
+    steps: int = 200,
+) -> Ensemble:
+    """An ensemble of `Scan` members whose positions and widths suit the classes.
+
+    The windows start wide and side by side. Adam then moves them, and a weight for each, so that
+    their soft leave-one-out votes predict the classes.
+
+    The windows have seen the labels. Judge a model on cases that this function has not seen:
+    `validate` and `select="cv"` would keep the windows fixed, and be optimistic.
+
+    Args:
+        x: The covariates, as for `fit`.
+        y: The labels.
+        n_scans: The number of windows.
+        k: The number of neighbours.
+        derivative: The order of the derivative that is compared.
+        centred: Whether each curve's mean is subtracted first.
+        covariate: Which curve, if there are several.
+        grid: As for `fit`.
+        groups: As for `fit`.
+        steps: The number of steps of Adam.
+    """
+    import optax  # Slow to import.
+
+    cases = read_cases(x, y, grid, groups)
+    curves = [name for name, own in cases.x.items() if own.length > 1]
+    name = curves[0] if covariate is None and len(curves) == 1 else covariate
+    if name not in curves:
+        raise ValueError(f"covariate must be one of the curves of x, {curves}, not {covariate!r}")
+    values, points = cases.x[name].values, np.array(cases.x[name].positions)
+    unit_grid = (points - points.min()) / np.ptp(points)
+    narrowest = np.log(np.median(np.abs(np.diff(unit_grid))))
+
+    def members(windows: _Windows, start: float, span: float, **where: Any) -> Ensemble:
+        xp = namespace(windows)
+        pairs = zip(windows.position, windows.log_width, strict=True)
+        scans = [Scan(start + span * at, span * xp.exp(width)) for at, width in pairs]
+        return ensemble(scans, k=k, derivative=derivative, centred=centred, **where)
+
+    def loss(windows: _Windows) -> Float[Array, ""]:
+        scans = members(windows, 0, 1, grid=unit_grid)
+        w = posteriors(
+            scans,
+            values,
+            cases.codes,
+            cases.n_classes,
+            groups=cases.groups,
+            temperature=TEMPERATURE,
+        )
+        scores = (w * jnp.exp(windows.log_weight)[None, None]).sum(axis=2)
+        return optax.softmax_cross_entropy_with_integer_labels(scores, cases.codes).mean()
+
+    pace = optax.cosine_decay_schedule(1.0, count(steps, "steps"))
+    optimiser = optax.adam(pace, b2=0.9)
+
+    def step(state: tuple[_Windows, Any], _: None) -> tuple[tuple[_Windows, Any], None]:
+        windows, moments = state
+        move, moments = optimiser.update(jax.grad(loss)(windows), moments)
+        moved = _Windows(
+            jnp.clip(windows.position + 0.3 * jnp.exp(windows.log_width) * move.position, 0, 1),
+            jnp.clip(windows.log_width + 0.1 * move.log_width, narrowest, 0),
+            windows.log_weight + 0.05 * move.log_weight,
+        )
+        return (moved, moments), None
+
+    ones = jnp.ones(count(n_scans, "n_scans"))
+    start = _Windows((jnp.cumsum(ones) - 0.5) / n_scans, ones * np.log(0.5 / n_scans), ones)
+    check_k(members(start, 0, 1), cases.fewest_voters)
+    windows = jax.device_get(jax.lax.scan(step, (start, optimiser.init(start)), length=steps)[0][0])
+    if not np.isfinite(windows).all():
+        raise RuntimeError(
+            "the windows did not stay finite; are the curves vastly different in size?"
+        )
+    windows = _Windows(*np.array(windows, np.float64))
+    return members(windows, points.min(), np.ptp(points), covariate=name, grid=points)

@@ -1,0 +1,66 @@
+"""Where along its curves one case shows its class: what is lost when a stretch is replaced."""
+
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Float
+
+from fknn_jax._ensemble.members import Name
+from fknn_jax._inputs.covariates import Covariates, rows_of
+from fknn_jax._logit.likelihood import log_probabilities
+from fknn_jax._model.model import Model, origin_of
+from fknn_jax._model.predict import scores_of
+
+STAND_INS = 5
+"""The training cases of other classes whose mean replaces a stretch."""
+
+
+def evidence_along_grid(
+    model: Model, case: Covariates, code: int
+) -> dict[Name, Float[np.ndarray, " T"]]:
+    cases, found = origin_of(model).cases, {}
+    others = (cases.voting_codes >= 0) & (cases.codes != code)
+    for name in model.ensemble.grids:
+        curve, rivals = case[name].values[0], np.asarray(cases.x[name].values)[others]
+        nearest = rivals[np.argsort(np.abs(rivals - curve).sum(axis=1), kind="stable")[:STAND_INS]]
+        stand_in = (
+            nearest.mean(axis=0) if len(curve) > 1 else np.sort(rivals, axis=0)[len(rivals) // 2]
+        )
+        stretches = _stretches(len(curve))
+        variants = np.stack([curve, *(_patched(curve, stand_in, *ends) for ends in stretches)])
+        repeated = rows_of(case, np.zeros(len(variants), int))
+        margins = _margins(model, repeated | {name: replace(case[name], values=variants)}, code)
+        total, cover = np.zeros((2, len(curve)))
+        for (start, stop), loss in zip(stretches, margins[0] - margins[1:], strict=True):
+            taper = np.bartlett(stop - start + 2)[1:-1]
+            total[start:stop] += taper * loss / (stop - start)
+            cover[start:stop] += taper
+        found[name] = total / cover
+    return found
+
+
+def _stretches(length: int) -> list[tuple[int, int]]:
+    """The whole curve, and overlapping windows from half of it down to a 32nd, or four points."""
+    found = [(0, length)]
+    for parts in (2, 4, 8, 16, 32):
+        if length >= 4 * parts:
+            edges = np.linspace(0, length, 2 * parts + 1).round().astype(int)
+            found += zip(edges[:-2], edges[2:], strict=True)
+    return found
+
+
+def _patched(curve: np.ndarray, stand_in: np.ndarray, start: int, stop: int) -> np.ndarray:
+    """With the stand-in's stretch, tilted to meet the curve, since a step would be evidence too."""
+    gaps = np.pad(curve - stand_in, 1)  # At the ends of the grid there is nothing to meet.
+    patched = curve.copy()
+    patched[start:stop] = (
+        stand_in[start:stop] + np.linspace(gaps[start], gaps[stop + 1], stop - start + 2)[1:-1]
+    )
+    return patched
+
+
+def _margins(model: Model, x: Covariates, code: int) -> Float[np.ndarray, " m"]:
+    """The log odds of one class against the others on average."""
+    recipe, scores = origin_of(model).recipe, scores_of(model, x)
+    scores = log_probabilities(scores, recipe.ordinal) if recipe.method == "logit" else scores
+    return scores[code] - np.delete(scores, code, axis=0).mean(axis=0)

@@ -1,0 +1,73 @@
+"""Repeating a model's whole recipe on part of its cases."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from fknn_jax._ensemble.members import Ensemble
+from fknn_jax._fitting.baselines import estimate_average
+from fknn_jax._fitting.estimate import estimate
+from fknn_jax._fitting.folds import assign_folds, fewest_in_folds
+from fknn_jax._inputs.cases import Cases
+from fknn_jax._inputs.covariates import rows_of
+from fknn_jax._model.model import CRITERIA, Model, origin_of, percentages
+from fknn_jax._model.predict import precision_of, probabilities, scores_of
+from fknn_jax._runtime.progress import progress
+
+
+class Refit(NamedTuple):
+    model: Model
+    rfi: Float[np.ndarray, " p"]
+    """In the order of the original model's members."""
+
+
+class OutOfFold(NamedTuple):
+    probabilities: Float[np.ndarray, "n G"]
+    folds: Int[np.ndarray, " n"]
+    rfi: Float[np.ndarray, "folds p"]
+    """All zeros for a fold whose signal was weak."""
+
+
+def refit(model: Model, part: Cases) -> Refit:
+    """Members whose k is too large for the part are left out."""
+    origin = origin_of(model)
+    recipe, voters = origin.recipe, part.fewest_voters
+    if origin.chosen_by in CRITERIA:
+        recipe = replace(recipe, select=origin.chosen_by)
+    elif origin.chosen_by == "value":
+        share = part.weights.sum() / origin.cases.weights.sum()
+        recipe = replace(recipe, select="aic", lambdas=(share * model.lambda_,))
+    if str(recipe.select).startswith("cv"):
+        voters = fewest_in_folds(part, recipe.folds, recipe.seed)
+    kept = np.flatnonzero([member.k <= voters for member in model.ensemble.members])
+    if not len(kept):
+        raise ValueError(
+            f"a refit has only {voters} possible neighbours, fewer than any member's k"
+        )
+    ensemble = model.ensemble
+    if len(kept) < len(ensemble):
+        ensemble = Ensemble([ensemble.members[index] for index in kept], ensemble.grids)
+    with precision_of(model):
+        if recipe.method == "logit":
+            again = estimate(part, ensemble, np.asarray(origin.penalty_weights)[kept], recipe)
+        else:
+            again = estimate_average(part, ensemble, recipe)
+    return Refit(again, np.bincount(kept, percentages(again).sum(axis=0), len(model.ensemble)))
+
+
+def out_of_fold(model: Model, cases: Cases, n_folds: int, seed: int) -> OutOfFold:
+    folds = assign_folds(cases, n_folds, seed)
+    chances, rfi = np.empty((len(cases), cases.n_classes)), []
+    for fold in progress(range(folds.max() + 1), folds.max() + 1, "Folds"):
+        held = np.flatnonzero(np.maximum(folds, 0) == fold)  # Cases of weight 0 are in no fit.
+        part = cases.keeping(folds != fold)
+        if np.count_nonzero(shares := part.shares) < 2:
+            chances[held] = shares
+            rfi.append(np.zeros(len(model.ensemble)))
+            continue
+        again = refit(model, part)
+        chances[held] = probabilities(again.model, scores_of(again.model, rows_of(cases.x, held))).T
+        rfi.append(again.rfi * (not again.model.weak_signal))
+    return OutOfFold(chances, folds, np.array(rfi))

@@ -1,0 +1,100 @@
+"""How far one prediction can be trusted: sets of classes, and likeness to the training cases."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from fknn_jax._curves import stencils
+from fknn_jax._curves.grid import Grid
+from fknn_jax._inputs.cases import Cases
+from fknn_jax._inputs.covariates import Covariate, Covariates
+from fknn_jax._inspection.validation import cross_validated
+from fknn_jax._model.model import Model, origin_of
+from fknn_jax._model.predict import predict_proba
+from fknn_jax._neighbours.memory import memory_of
+
+
+def predict_set(
+    model: Model, x: Any, level: float = 0.9, *, grid: Any = None
+) -> Bool[np.ndarray, "m G"]:
+    """For each case the classes that cannot be ruled out, in the order of `model.classes`.
+
+    A class is ruled out if its probability is lower than the true class got in nearly all
+    out-of-fold predictions of the training cases. The most probable class is always kept. The first
+    call costs a `validate`.
+
+    Args:
+        model: A fitted or loaded model.
+        x: New cases, as for `predict`.
+        level: The share of new cases whose set should hold their class.
+        grid: As for `predict`.
+    """
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, not {level}")
+    chances, cases = predict_proba(model, x, grid=grid), origin_of(model).cases
+    own = cross_validated(model).probabilities[np.arange(len(cases)), cases.codes]
+    return (_p_values(-chances, -own, cases) > 1 - level + 1e-9) | (
+        chances == chances.max(axis=1, keepdims=True)
+    )
+
+
+def typicality(model: Model, x: Any, *, grid: Any = None) -> Float[np.ndarray, " m"]:
+    """A p-value for each case being like the training cases. It is small for a stranger.
+
+    It ranks the distance to the nearest training case among those that the training cases have to
+    other groups. It cannot be below 1 / (groups + 1). The arguments are those of `predict`.
+    """
+    cases = origin_of(model).cases
+    new = cases.read_new(x, grid)
+    known = memory_of(cases, model.ensemble).recall("typical", lambda: _gaps(cases, None))
+    centre, spread = np.median(known, axis=1)[:, None], known.std(axis=1)[:, None] + 1e-6
+    own, found = (((gaps - centre) / spread).max(axis=0) for gaps in (known, _gaps(cases, new)))
+    return _p_values(found, own, cases)
+
+
+def _p_values(found: np.ndarray, known: Float[np.ndarray, " n"], cases: Cases) -> np.ndarray:
+    """Conformal p-values for large scores, in which each group counts once."""
+    known, units = known[cases.weights > 0], cases.units[cases.weights > 0]
+    order = np.argsort(known)
+    above = np.append(np.cumsum((1 / np.bincount(units)[units][order])[::-1])[::-1], 0)
+    return np.minimum((1 + above[np.searchsorted(known[order], found - 1e-9)]) / (1 + above[0]), 1)
+
+
+def _gaps(cases: Cases, new: Covariates | None) -> Float[np.ndarray, "aspects m"]:
+    """The logarithm of the nearest distance, in each aspect of each covariate."""
+    present, gaps = cases.weights > 0, []
+    for name in cases.order:
+        known = cases.x[name]
+        for aspect in _aspects(known):
+            train = aspect(np.asarray(known.values, np.float64))
+            asked = train if new is None else aspect(np.asarray(new[name].values, np.float64))
+            mean, spread = train[present].mean(axis=0), train[present].std(axis=0)
+            spread = spread + (0.1 * spread.mean() or 1)
+            train, asked = ((a - mean) / spread for a in (train[present], asked))
+            nearest = np.empty(len(asked))
+            for start in range(0, len(asked), 512):
+                block = slice(start, start + 512)
+                squares = (train**2).sum(axis=1) - 2 * asked[block] @ train.T
+                if new is None:
+                    squares[cases.units[block, None] == cases.units[present]] = np.inf
+                nearest[block] = ((asked[block] - train[squares.argmin(axis=1)]) ** 2).mean(axis=1)
+            gaps.append(np.log(nearest + (1e-6 if known.length > 1 else 0.05)) / 2)
+    return np.array(gaps)
+
+
+def _aspects(covariate: Covariate) -> list[Callable[[np.ndarray], np.ndarray]]:
+    if covariate.levels:
+        return [lambda x: 1.0 * (x == np.arange(-1, len(covariate.levels or ())))]
+    if covariate.length < 8:
+        return [np.asarray]
+    order, grid = np.argsort(covariate.positions), Grid(np.sort(covariate.positions))
+    stencil = stencils.savitzky_golay(grid, 5, 1)
+
+    def snv_slope(x: Float[np.ndarray, "n T"]) -> Float[np.ndarray, "n T"]:
+        x = x[:, order] / (x.std(axis=1, keepdims=True) + 1e-300)
+        taps = zip(stencil.rows, stencil.weights, strict=True)
+        return np.sum([weights * (x[:, rows] - x) for rows, weights in taps], axis=0)
+
+    return [snv_slope, np.asarray]

@@ -1,0 +1,173 @@
+"""An honest estimate of how a model will do: its whole recipe, repeated in folds."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from fknn_jax._fitting.chance import shuffled
+from fknn_jax._inputs.cases import Cases
+from fknn_jax._inspection.refits import OutOfFold, out_of_fold
+from fknn_jax._model.features import ModelFeature, features, group_for
+from fknn_jax._model.model import Model, origin_of
+from fknn_jax._neighbours.memory import memory_of
+from fknn_jax._runtime.checks import count, seed_of
+from fknn_jax._runtime.progress import progress
+from fknn_jax._runtime.tables import Document, Table, as_html, as_text
+
+FOLDS = 5
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Validation:
+    """What `validate` found. Every case counts once, apart from those of weight 0.
+
+    Attributes:
+        accuracy: The share of right out-of-fold predictions.
+        interval: A 95% Wilson interval for it, widened where the cases of a group err together.
+        balanced_accuracy: The mean of the classes' accuracies.
+        brier: The Brier score.
+        brier_by_chance: That of always predicting the class shares.
+        confusion: Counts by true class (rows) and predicted class, shape (G, G).
+        classes: The label of each row and column.
+        y: The labels of the cases.
+        probabilities: Out of fold, shape (n, G).
+        folds: The fold of each case, or -1 if its weight is 0.
+        features: Those of the model.
+        feature_rfi: Their RFI in each fold's fit, shape (folds, features).
+        recurrence: For each feature, the share of folds in which it kept a third of its RFI.
+        p_value: The share of shuffled labellings, and the true one, with a Brier score as low.
+    """
+
+    accuracy: float
+    interval: tuple[float, float]
+    balanced_accuracy: float
+    brier: float
+    brier_by_chance: float
+    confusion: Int[np.ndarray, "G G"]
+    classes: np.ndarray
+    y: np.ndarray
+    probabilities: Float[np.ndarray, "n G"]
+    folds: Int[np.ndarray, " n"]
+    features: tuple[ModelFeature, ...]
+    feature_rfi: Float[np.ndarray, "folds features"]
+    recurrence: Float[np.ndarray, " features"]
+    p_value: float | None
+
+    def __repr__(self) -> str:
+        return as_text(describe_validation(self))
+
+    def _repr_html_(self) -> str:
+        return as_html(describe_validation(self))
+
+
+def validate(
+    model: Model, *, folds: int = FOLDS, permutations: int = 0, key: Any = 0
+) -> Validation:
+    """Cross-validate a model on its own training cases, with its groups kept whole.
+
+    Each fold repeats all that saw the labels: the votes, the screening, the choice of features and
+    of lambda. What you chose yourself after looking at the data is not repeated.
+
+    Args:
+        model: A fitted or loaded model.
+        folds: The number of stratified folds.
+        permutations: How often to repeat it all with shuffled labels, for a p-value. At least 19
+            are needed to reach 0.05.
+        key: A JAX key or an integer that decides folds and shuffles.
+    """
+    cases, seed = origin_of(model).cases, seed_of(key)
+    found = cross_validated(model, count(folds, "folds", 2), seed)
+    present = cases.weights > 0
+    codes, guesses = cases.codes[present], found.probabilities[present].argmax(axis=1)
+    confusion = np.zeros((cases.n_classes,) * 2, int)
+    np.add.at(confusion, (codes, guesses), 1)
+    sizes, brier = confusion.sum(axis=1), _brier(found.probabilities, cases)
+
+    rng, as_low = np.random.default_rng(seed), 0
+    for _ in progress(range(count(permutations, "permutations", 0)), permutations, "Permutations"):
+        null = shuffled(cases, rng)
+        as_low += _brier(out_of_fold(model, null, folds, seed).probabilities, null) <= brier
+    own = () if model.weak_signal else features(model)
+    rfi = _rfi_by_feature(model, own, found.rfi)
+    return Validation(
+        accuracy=float(np.mean(codes == guesses)),
+        interval=_interval(codes == guesses, cases.units[present]),
+        balanced_accuracy=float(np.mean(confusion.diagonal()[sizes > 0] / sizes[sizes > 0])),
+        brier=brier,
+        brier_by_chance=_brier(sizes / sizes.sum(), cases),
+        confusion=confusion,
+        classes=model.classes,
+        y=model.classes[cases.codes],
+        probabilities=found.probabilities.copy(),
+        folds=found.folds.copy(),
+        features=own,
+        feature_rfi=rfi,
+        recurrence=(rfi >= np.array([feature.rfi for feature in own]) / 3).mean(axis=0),
+        p_value=(1 + as_low) / (1 + permutations) if permutations else None,
+    )
+
+
+def cross_validated(model: Model, n_folds: int = FOLDS, seed: int = 0) -> OutOfFold:
+    """Remembered with the model."""
+    origin = origin_of(model)
+    key = "out of fold", origin.recipe, origin.chosen_by, int(model.index), n_folds, seed
+    memory = memory_of(origin.cases, model.ensemble)
+    return memory.recall(key, lambda: out_of_fold(model, origin.cases, n_folds, seed))
+
+
+def _brier(chances: np.ndarray, cases: Cases) -> float:
+    return float(((chances - np.eye(cases.n_classes)[cases.codes]) ** 2)[cases.weights > 0].mean())
+
+
+def _interval(right: np.ndarray, units: np.ndarray) -> tuple[float, float]:
+    share, n, z = right.mean(), len(right), 1.96
+    n_units, variance = (
+        len(np.unique(units)),
+        np.sum(np.bincount(units, right - right.mean()) ** 2) / n**2,
+    )
+    size = np.clip(share * (1 - share) / variance, n_units, n) if variance else n_units
+    reach = z * np.sqrt(share * (1 - share) / size + z**2 / (4 * size**2))
+    low, high = (share + z**2 / (2 * size) + np.array([-reach, reach])) / (1 + z**2 / size)
+    return float(max(low, 0)), float(min(high, 1))
+
+
+def _rfi_by_feature(model: Model, own: tuple[ModelFeature, ...], rfi: np.ndarray) -> np.ndarray:
+    members, totals = model.ensemble.members, np.zeros((len(rfi), len(own)))
+    leaders = [members[feature.members[0]] for feature in own]
+    homes: dict[int, int | None] = {
+        i: home for home, feature in enumerate(own) for i in feature.members
+    }
+    for index in np.flatnonzero(rfi.any(axis=0)).tolist():
+        if (
+            home := homes[index]
+            if index in homes
+            else group_for(members[index], leaders, model.ensemble)
+        ) is not None:
+            totals[:, home] += rfi[:, index]
+    return totals
+
+
+def describe_validation(found: Validation, top: int = 8) -> Document:
+    labels, (low, high) = [str(label) for label in found.classes], found.interval
+    lines: Document = [
+        f"Accuracy {found.accuracy:.3f} (95% interval {low:.3f} to {high:.3f}) on "
+        f"{found.confusion.sum()} cases in {len(found.feature_rfi)} folds; "
+        f"balanced {found.balanced_accuracy:.3f}",
+        f"Brier score {found.brier:.4f}; the class shares give {found.brier_by_chance:.4f}",
+    ]
+    if found.p_value is not None:
+        lines.append(f"Permutation test: p = {found.p_value:.3g}")
+    if len(labels) <= 16:
+        rows = [(label, *map(str, row)) for label, row in zip(labels, found.confusion, strict=True)]
+        lines.append(Table(("true \\ predicted", *labels), rows))
+    if found.features:
+        rows = [
+            (f"{own.rfi:.1f}%", f"{rfi.min():.0f}–{rfi.max():.0f}%", f"{recurs:.0%}", own.name)
+            for own, rfi, recurs in zip(
+                found.features[:top], found.feature_rfi.T, found.recurrence, strict=False
+            )
+        ]
+        lines.append(Table(("RFI", "in the folds", "recurs", "feature"), rows))
+    return lines

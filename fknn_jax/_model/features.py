@@ -1,0 +1,152 @@
+"""A model by feature: all k of a distance together, and windows that overlap as one."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from fknn_jax._ensemble.members import Ensemble, Member, Name, canonical, covariate_label
+from fknn_jax._model.model import Model, origin_of, percentages
+from fknn_jax._model.words import Span, in_words, is_named, place, quantity, span_of
+from fknn_jax._neighbours.posteriors import checked_votes
+from fknn_jax._runtime.tables import Table
+
+SEPARATED = 0.85
+"""The area under the ROC curve from which two classes count as separated."""
+
+
+@dataclass(frozen=True, eq=False)
+class ModelFeature:
+    """One row of `features`.
+
+    Attributes:
+        name: In words and in the grid's units, such as "slope between 1650 and 1700".
+        rfi: Its share of all weights, in percent.
+        covariate: The curve that it looks at.
+        span: Its window, or None if it has none.
+        named: False for random filters, which nobody can restate.
+        members: Indices into `model.ensemble.members`, the weightiest first.
+    """
+
+    name: str
+    rfi: float
+    covariate: Name
+    span: Span | None
+    named: bool
+    members: tuple[int, ...] = field(repr=False)
+    _model: Model = field(repr=False)
+
+    @cached_property
+    def separates(self) -> tuple[tuple[Any, Any], ...]:
+        """The pairs of classes that its leave-one-out votes tell apart, with an AUC from 0.85."""
+        model, members = self._model, np.array(self.members[:12])
+        cases, labels = origin_of(model).cases, model.classes.tolist()
+        weights = (percentages(model).sum(axis=0) / model.scale)[members]
+        votes = np.einsum("p,pgn->gn", weights, checked_votes(cases, model.ensemble, members))
+        pairs = []
+        for g, h in combinations(range(len(labels)), 2):
+            own, other = ((votes[g] - votes[h])[cases.voting_codes == code] for code in (g, h))
+            below = sum(
+                np.searchsorted(np.sort(other), own, side).sum() for side in ("left", "right")
+            )
+            if below >= SEPARATED * 2 * len(own) * len(other) > 0:
+                pairs.append((labels[g], labels[h]))
+        return tuple(pairs)
+
+    def __str__(self) -> str:
+        return self.name
+
+
+class Features(tuple[ModelFeature, ...]):
+    """A tuple that prints as a table."""
+
+    def __repr__(self) -> str:
+        return feature_table(self, 20).text()
+
+    def _repr_html_(self) -> str:
+        return feature_table(self, 20).html()
+
+
+def features(model: Model) -> tuple[ModelFeature, ...]:
+    """The features that a model uses, with their RFI, largest first.
+
+    A feature is one distance with all its k. Windows of about the same width that overlap, on the
+    same derivative, are shown as one, and so are all random filters.
+    """
+    rfi, ensemble = percentages(model).sum(axis=0), model.ensemble
+    totals: dict[Any, float] = {}
+    for index in np.flatnonzero(rfi).tolist():
+        key = distance_of(ensemble.members[index])
+        totals[key] = totals.get(key, 0) + rfi[index]
+    order = sorted(
+        np.flatnonzero(rfi), key=lambda i: (-totals[distance_of(ensemble.members[i])], -rfi[i])
+    )
+    groups: list[list[int]] = []
+    for index in map(int, order):
+        home = group_for(
+            ensemble.members[index], (ensemble.members[g[0]] for g in groups), ensemble
+        )
+        if home is None:
+            groups.append([index])
+        else:
+            groups[home].append(index)
+    found = (_feature(model, group, float(rfi[group].sum())) for group in groups)
+    return Features(sorted(found, key=lambda feature: -feature.rfi))
+
+
+def distance_of(member: Member) -> tuple[Any, ...]:
+    return tuple(value for name, value in vars(canonical(member)).items() if name != "k")
+
+
+def group_for(member: Member, leaders: Iterable[Member], ensemble: Ensemble) -> int | None:
+    """The first of the leaders whose feature the member is part of."""
+    grid = ensemble.grids[member.covariate]
+    span, name = span_of(member, grid), in_words(member, grid)
+    for index, leader in enumerate(leaders):
+        if leader.covariate != member.covariate:
+            continue
+        if span and (own := span_of(leader, grid)) and leader.derivative == member.derivative:
+            narrow, wide = sorted((span[1] - span[0], own[1] - own[0]))
+            if min(span[1], own[1]) - max(span[0], own[0]) >= 0.4 * narrow and wide <= 2.5 * narrow:
+                return index
+        elif not span and in_words(leader, grid) == name:
+            return index
+    return None
+
+
+def _feature(model: Model, indices: list[int], rfi: float) -> ModelFeature:
+    members = [model.ensemble.members[index] for index in indices]
+    leader = members[0]
+    grid = model.ensemble.grids[leader.covariate]
+    name, span = in_words(leader, grid), None
+    if spans := [own for member in members if (own := span_of(member, grid))]:
+        span = min(own[0] for own in spans), max(own[1] for own in spans)
+        if any(in_words(member, grid) != name for member in members):
+            name = f"{quantity(leader)} {place(span, grid)}"
+    if model.ensemble.covariates != (0,):
+        name = f"{covariate_label(leader.covariate)}: {name}"
+    return ModelFeature(name, rfi, leader.covariate, span, is_named(leader), tuple(indices), model)
+
+
+def feature_table(found: tuple[ModelFeature, ...], top: int) -> Table:
+    rows = [(f"{own.rfi:.1f}%", own.name, _separation(own)) for own in found[:top]]
+    if rest := found[top:]:
+        rows.append((f"{sum(own.rfi for own in rest):.1f}%", f"{len(rest)} others", ""))
+    return Table(("RFI", "feature", "separates"), rows)
+
+
+def _separation(feature: ModelFeature) -> str:
+    pairs, labels = feature.separates, feature._model.classes.tolist()
+    apart = [label for label in labels if sum(label in pair for pair in pairs) == len(labels) - 1]
+    if len(labels) > 2 and apart:
+        return "all classes" if len(apart) == len(labels) else f"{_listed(apart)} from all others"
+    return _listed([f"{a} from {b}" for a, b in pairs]) or "none on its own"
+
+
+def _listed(items: list[Any]) -> str:
+    return ", ".join(map(str, items[:3])) + (
+        f" and {len(items) - 3} more" if len(items) > 3 else ""
+    )

@@ -1,0 +1,83 @@
+"""A model in a few lines and a table."""
+
+from dataclasses import fields
+
+import numpy as np
+
+from fknn_jax._ensemble.members import describe_member
+from fknn_jax._model.features import feature_table, features
+from fknn_jax._model.model import Model, origin_of, percentages
+from fknn_jax._runtime.tables import Document, Table, as_text
+
+WEAK_SIGNAL = "the curves agree with the labels no better than chance would among so many members"
+
+
+def summary(model: Model, top: int = 10, *, by: str | None = None) -> str:
+    """How a model was fitted, and what has the most weight in it.
+
+    Args:
+        model: A fitted model.
+        top: The number of rows.
+        by: "feature", or "member" for the paper's decoding table, in which an ID is an index in
+            `model.ensemble.members` plus one. By default features if the library chose the members
+            or `max_features` was given.
+    """
+    return as_text(describe(model, top, by))
+
+
+def by_feature(model: Model, by: str | None) -> bool:
+    if by not in (None, "feature", "member"):
+        raise ValueError(f'by must be "feature" or "member", not {by!r}')
+    recipe = origin_of(model).recipe
+    return by == "feature" if by else recipe.automatic or bool(recipe.max_features)
+
+
+def describe(model: Model, top: int, by: str | None = None) -> Document:
+    origin, rfi = origin_of(model), percentages(model).sum(axis=0)
+    labels = [str(label) for label in model.classes]
+    shown = ", ".join(labels if len(labels) <= 8 else [*labels[:7], "…"])
+    n = np.count_nonzero(origin.cases.weights)
+    lines: Document = [f"{_method(model)} on {n} cases of {len(labels)} classes ({shown})"]
+    if model.weak_signal:
+        lines.append(f"Weak signal: {WEAK_SIGNAL}. No feature can be trusted.")
+        if by is None:
+            return lines
+    if by_feature(model, by):
+        found = features(model)
+        unnamed = sum(own.rfi for own in found if not own.named)
+        lines.append(f"{len(found)} features have weight; random filters hold {unnamed:.0f}% of it")
+        table = feature_table(found, top) if found and top > 0 else None
+    else:
+        lines.append(f"{np.count_nonzero(rfi)} of {len(rfi)} members have weight{_choice(model)}")
+        table = _member_table(model, rfi, top) if rfi.any() and top > 0 else None
+    if model.at_grid_end:
+        end = "first" if model.lambda_ == np.max(model.path.lambdas) else "last"
+        lines.append(f"Note: that is the {end} lambda of the grid; a better one may lie beyond it.")
+    if failed := np.count_nonzero(~np.asarray(model.path.converged)):
+        lines.append(f"Note: {failed} lambdas of the path did not converge.")
+    return [*lines, table] if table else lines
+
+
+def _member_table(model: Model, rfi: np.ndarray, top: int) -> Table:
+    order = np.argsort(-rfi, kind="stable")[: np.count_nonzero(rfi)]
+    rows = [(str(i + 1), f"{rfi[i]:.2f}%", describe_member(model.ensemble, i)) for i in order[:top]]
+    if len(order) > top:
+        rows.append(("", f"{rfi[order[top:]].sum():.2f}%", f"{len(order) - top} others"))
+    return Table(("    ID", "   RFI", "member"), rows)
+
+
+def _method(model: Model) -> str:
+    recipe, penalty = origin_of(model).recipe, model.penalty
+    if penalty is None:
+        return "Simple ensemble" if recipe.method == "simple" else "Kernel classifier"
+    name = str(penalty) if len(fields(penalty)) > 1 else type(penalty).__name__
+    name += f"(ridge={penalty.ridge:g})" if penalty.ridge and len(fields(penalty)) == 1 else ""
+    return f"{'Sequential' if recipe.ordinal else 'Multinomial'} logit with {name}"
+
+
+def _choice(model: Model) -> str:
+    if model.penalty is None:
+        return ""
+    reasons = {"share": f"{origin_of(model).recipe.select} of lambda max", "value": "as requested"}
+    reason = reasons.get(origin_of(model).chosen_by, f"chosen by {origin_of(model).chosen_by}")
+    return f" at lambda {model.lambda_:.4g} ({reason})"

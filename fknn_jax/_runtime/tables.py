@@ -1,0 +1,51 @@
+"""Small tables, as text for a terminal and as HTML for a notebook or a page."""
+
+from collections.abc import Sequence
+from html import escape
+from typing import NamedTuple
+
+
+class Table(NamedTuple):
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+    def text(self) -> str:
+        lines = [self.header, *self.rows]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        formats = [
+            f"{'>' if number else '<'}{w}"
+            for number, w in zip(self._numeric(), widths, strict=True)
+        ]
+        return "\n".join("  ".join(map(format, line, formats)).rstrip() for line in lines)
+
+    def html(self) -> str:
+        sides = ["right" if number else "left" for number in self._numeric()]
+
+        def line(cells: Sequence[str], tag: str) -> str:
+            pairs = zip(cells, sides, strict=True)
+            return "".join(
+                f'<{tag} style="text-align:{side}">{escape(cell)}</{tag}>' for cell, side in pairs
+            )
+
+        body = "".join(f"<tr>{line(row, 'td')}</tr>" for row in self.rows)
+        return (
+            f"<table><thead><tr>{line(self.header, 'th')}</tr></thead><tbody>{body}</tbody></table>"
+        )
+
+    def _numeric(self) -> list[bool]:
+        columns = range(len(self.header))
+        return [all(row[i][:1] in "0123456789+-" for row in self.rows) for i in columns]
+
+
+Document = list[str | Table]
+"""Lines and tables."""
+
+
+def as_text(document: Document) -> str:
+    return "\n".join(part if isinstance(part, str) else part.text() for part in document)
+
+
+def as_html(document: Document) -> str:
+    return "".join(
+        f"<p>{escape(part)}</p>" if isinstance(part, str) else part.html() for part in document
+    )

@@ -1,0 +1,19 @@
+"""Pictures of a model. Each function draws on the given axes, or on new ones, and returns them.
+
+They need the `plot` extra. Matplotlib is imported on first use.
+"""
+
+from fknn_jax.plot._case import evidence, neighbours
+from fknn_jax.plot._model import curves, feature, importance, path
+from fknn_jax.plot._validation import calibration, confusion
+
+__all__ = [
+    "calibration",
+    "confusion",
+    "curves",
+    "evidence",
+    "feature",
+    "importance",
+    "neighbours",
+    "path",
+]

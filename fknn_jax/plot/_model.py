@@ -1,0 +1,202 @@
+"""Pictures of a whole model."""
+
+import textwrap
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fknn_jax._ensemble.members import Name, describe_member
+from fknn_jax._inspection.importance import importance as member_importance
+from fknn_jax._inspection.importance import importance_along_grid
+from fknn_jax._model.features import features
+from fknn_jax._model.model import Model, origin_of
+from fknn_jax._model.summary import by_feature
+from fknn_jax._model.words import quantity
+from fknn_jax._neighbours.examine import examine
+from fknn_jax.plot._canvas import (
+    axes_or_new,
+    axis_label,
+    colours_of,
+    legend,
+    plain,
+    shown_covariate,
+)
+from fknn_jax.semimetrics import Max, Min
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MOST_CURVES = 200
+
+
+def curves(model: Model, covariate: Name | None = None, *, ax: "Axes | None" = None) -> "Axes":
+    """The training curves by class, with their means, over a band of importance along the grid.
+
+    Args:
+        model: A fitted model.
+        covariate: Which one to show; by default the most important that is a curve.
+        ax: Where to draw.
+    """
+    name, ax = shown_covariate(model, covariate), axes_or_new(ax)
+    grid, x, codes = (
+        np.array(model.ensemble.grids[name]),
+        origin_of(model).cases.x[name].values,
+        origin_of(model).cases.codes,
+    )
+    density = importance_along_grid(model)[name] * (not model.weak_signal)
+    edges = np.concatenate([grid[:1], (grid[1:] + grid[:-1]) / 2, grid[-1:]])
+    for code, (label, colour) in enumerate(zip(model.classes, colours_of(model), strict=True)):
+        own = x[codes == code]
+        shown = own[:: -(-len(own) * len(model.classes) // MOST_CURVES)]
+        ax.plot(grid, shown.T, color=colour, linewidth=0.5, alpha=0.22)
+        ax.plot(grid, own.mean(axis=0), color=colour, linewidth=2, label=plain(label), zorder=3)
+    low, high = ax.get_ylim()
+    band = low - 0.2 * (high - low)
+    heights = band + 0.18 * (high - low) * density / (density.max() or 1)
+    ax.stairs(heights, edges, baseline=band, fill=True, color="0.25", label="importance")
+    ax.pcolormesh(
+        edges,
+        [band, high],
+        density[None],
+        cmap="Greys",
+        vmin=0,
+        vmax=5 * density.max() or 1,
+        zorder=0,
+    )
+    ax.set(
+        xlim=(grid[0], grid[-1]),
+        ylim=(band, high),
+        xlabel="position",
+        ylabel=axis_label(model, name),
+    )
+    ax.set_yticks([tick for tick in ax.get_yticks() if low <= tick <= high])
+    legend(ax, place="upper right")  # The best free place would often be on the band.
+    return ax
+
+
+def importance(
+    model: Model, top: int = 10, *, by: str | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """The RFI of the `top` features or members as bars, split by class if the weights are.
+
+    `by` is as for `summary`.
+    """
+    ax, per_class = axes_or_new(ax), member_importance(model, per_class=True)
+    name: Any = partial(describe_member, model.ensemble)
+    if by_feature(model, by) and (found := features(model)):
+        per_class = np.stack([per_class[:, list(own.members)].sum(axis=1) for own in found], axis=1)
+        name = [own.name for own in found].__getitem__
+    total = per_class.sum(axis=0)
+    order = np.argsort(-total, kind="stable")[: min(top, np.count_nonzero(total))]
+    rows = np.arange(len(order))
+    if model.coef.ndim == 1:
+        ax.barh(rows, total[order], color="0.35")
+    else:
+        starts = per_class.cumsum(axis=0) - per_class
+        for part, start, label, colour in zip(
+            per_class, starts, model.classes, colours_of(model), strict=False
+        ):
+            ax.barh(rows, part[order], left=start[order], color=colour, label=plain(label))
+        legend(
+            ax,
+            title="weight for class"
+            if origin_of(model).recipe.ordinal
+            else f"against {plain(model.classes[-1])}",
+        )
+    ax.set_yticks(
+        rows,
+        [plain(textwrap.fill(name(i), 52)) for i in order],
+        fontsize="small",
+    )
+    ax.set(xlabel="relative feature importance (%)", ylim=(len(order) - 0.4, -0.6))
+    return ax
+
+
+def path(model: Model, *, ax: "Axes | None" = None) -> "Axes":
+    """The weights along the lambda path, with the criterion and the chosen lambda.
+
+    The five most important members are coloured. The criterion is on a second y axis.
+    """
+    if model.penalty is None:
+        raise ValueError("this model has no lambda path; only those of fk.fit do")
+    ax, lambdas = axes_or_new(ax), np.asarray(model.path.lambdas)
+    weights = np.asarray(model.path.coef).reshape(len(lambdas), -1, len(model.ensemble)).sum(axis=1)
+    weights = np.where(np.asarray(model.path.converged)[:, None], weights, np.nan)
+    ax.plot(lambdas, weights[:, (weights > 0).any(axis=0)], color="0.8", linewidth=0.7)
+    rfi = member_importance(model)
+    distinct = np.unique(-rfi[rfi > 0], return_index=True)[1]  # Duplicates would share a line.
+    for index in np.flatnonzero(rfi)[distinct[:5]]:
+        ax.plot(lambdas, weights[:, index], label=plain(describe_member(model.ensemble, index)))
+    ax.axvline(model.lambda_, color="black", linewidth=1, label=f"chosen λ = {model.lambda_:.3g}")
+    if lambdas.min() > 0:
+        ax.set_xscale("log")
+    if not ax.xaxis_inverted():
+        ax.invert_xaxis()
+    ax.set(xlabel="λ", ylabel="weight")
+
+    name = origin_of(model).chosen_by.removesuffix("_1se")
+    name = name if name in model.criteria else "aic"
+    title = "cross-validated Brier score" if name == "cv" else name.upper()
+    twin, curve = ax.twinx(), np.asarray(model.criteria[name])
+    twin.plot(lambdas, curve, color="black", linestyle="--", linewidth=1.2)
+    if name == "cv":
+        error = np.asarray(model.criteria["cv_se"])
+        twin.fill_between(
+            lambdas, curve - error, curve + error, color="black", alpha=0.08, linewidth=0
+        )
+    twin.set_ylabel(f"{title} (dashed)")
+    ax.legend(
+        loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=2, fontsize="x-small", frameon=False
+    )
+    return ax
+
+
+def feature(model: Model, index: int = 0, *, ax: "Axes | None" = None) -> "Axes":
+    """The classes as one feature sees them: their medians and middle halves, in its window.
+
+    A pattern that can be anywhere is shown around the place where each curve has it.
+
+    Args:
+        model: A fitted model.
+        index: The feature's position in `features(model)`.
+        ax: Where to draw.
+    """
+    found, cases = features(model), origin_of(model).cases
+    if not -len(found) <= index < len(found):
+        raise ValueError(f"feature {index} does not exist: the model has {len(found)}")
+    own, ax = found[index], axes_or_new(ax)
+    member = model.ensemble.members[own.members[0]]
+    [seen] = examine(cases, model.ensemble, np.array(own.members[:1]))
+    grid, values, xlabel = np.sort(model.ensemble.grids[own.covariate]), seen.curves, "position"
+    if len(grid) > 1 and isinstance(member.semimetric, Max | Min):
+        centres = (np.argmax if isinstance(member.semimetric, Max) else np.argmin)(values, axis=0)
+        steps = np.arange(-(reach := max(member.smoothing, 5)), reach + 1)
+        values = np.take_along_axis(
+            values, np.clip(centres + steps[:, None], 0, len(grid) - 1), axis=0
+        )
+        grid, xlabel = steps * np.diff(grid).mean(), "distance from the pattern"
+    elif own.span:
+        start, stop = own.span
+        shown = np.abs(grid - (start + stop) / 2) <= stop - start + np.diff(grid).max()
+        grid, values = grid[shown], values[shown]
+        ax.axvspan(start, stop, color="0.93", zorder=0)
+    for code, (label, colour) in enumerate(zip(model.classes, colours_of(model), strict=True)):
+        if not (members := cases.voting_codes == code).any():
+            continue
+        low, median, high = np.quantile(values[:, members], [0.25, 0.5, 0.75], axis=1)
+        if len(grid) > 1:
+            ax.fill_between(grid, low, high, color=colour, alpha=0.2, linewidth=0)
+            ax.plot(grid, median, color=colour, label=plain(label))
+        else:
+            ax.plot(
+                np.full(members.sum(), code),
+                values[0, members],
+                "_",
+                color=colour,
+                label=plain(label),
+            )
+    ax.set(xlabel=xlabel if len(grid) > 1 else "class", ylabel=quantity(member))
+    ax.set_title(plain(textwrap.fill(f"{own.name} ({own.rfi:.0f}%)", 50)), fontsize="medium")
+    legend(ax)
+    return ax

@@ -1,0 +1,109 @@
+"""Derivatives of the path, and the rest of MRSP, against differences and CVXPY."""
+
+import chex
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import fknn_jax as fk
+from tests.data import noisy_votes
+from tests.differences import assert_gradients
+
+W, CODES = noisy_votes()
+RNG = np.random.default_rng(0)
+OFFSET = RNG.normal(size=(80, 2)) / 2
+LAMBDAS = np.array([3.0, 0.7])
+
+
+@pytest.mark.parametrize(
+    ("kind", "ordinal"),
+    [(fk.Lasso, False), (fk.ClassLasso, True), (fk.Cats, False), (fk.SparseCats, False)],
+)
+def test_every_input_has_its_gradient(kind, ordinal, x64):
+    inputs = {
+        "w": W,
+        "lambdas": LAMBDAS,
+        "penalty": jax.tree.map(np.float64, kind(0.2)),
+        "weights": RNG.uniform(0.5, 2, 80),
+        "penalty_weights": np.r_[np.inf, RNG.uniform(0.5, 2, 11)],
+        "terms": RNG.normal(size=(80, 1)),
+        "offset": OFFSET,
+    }
+
+    def loss(inputs):
+        path = fk.fit_path(codes=CODES, intercept=True, ordinal=ordinal, tol=1e-11, **inputs)
+        parts = path.coef, path.intercept, path.term_coef, path.loglik / 10
+        return sum(jnp.sin(part + 1).sum() for part in parts)
+
+    assert_gradients(loss, inputs)
+
+
+def test_more_members_in_use_than_are_factorised(x64):
+    w, codes = noisy_votes(p=120)
+    assert (fk.fit_path(w, codes, [0.05], fk.Lasso(500.0)).coef > 0).sum() > 80
+    assert_gradients(
+        lambda w: jnp.sin(fk.fit_path(w, codes, [0.05], fk.Lasso(500.0), tol=1e-11).coef).sum(), w
+    )
+
+
+def test_lambda_max_has_a_gradient(x64):
+    assert_gradients(lambda w: fk.lambda_max(w, CODES, fk.Cats(), True, offset=OFFSET), W)
+
+
+class TestWithAndWithoutJit(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True)
+    def test_duplicates_kinks_and_failures_stay_finite(self):
+        def total(w, lambdas):
+            return fk.fit_path(w, CODES, lambdas, fk.Lasso()).coef.sum(axis=1)
+
+        twice, lambdas = np.concatenate([W, W], axis=2), jnp.array([1e3, 3.0, 0.7])
+        slopes = self.variant(jax.grad(lambda *a: total(*a).sum(), 1))
+        assert slopes(twice, lambdas)[0] == 0  # No weight is positive there.
+        assert_allclose(slopes(twice, lambdas), slopes(W, lambdas), rtol=0.02)
+
+    def test_a_lambda_that_failed_has_no_derivative_under_jvp_and_vmap(self):
+        def change(lambdas):
+            return jax.jvp(
+                lambda a: fk.fit_path(W, CODES, a, fk.Lasso()).coef, [lambdas], [jnp.ones(2)]
+            )[1]
+
+        sound, failed = jax.jit(jax.vmap(change))(jnp.array([[3.0, 0.7], [3.0, -1.0]]))
+        assert sound[1].any()
+        assert not failed[1].any()
+        assert_allclose(failed[0], sound[0], atol=1e-3)
+
+
+@pytest.mark.parametrize("mix", [0.0, 0.4, 1.0])
+def test_the_sparse_group_lasso_with_offsets_agrees_with_cvxpy(mix, x64):
+    c, b, penalty = cp.Variable((2, 12), nonneg=True), cp.Variable(2), fk.SparseCats(0.1, mix)
+    odds = [(W[:, g] - W[:, 2]) @ c[g] + b[g] + OFFSET[:, g] for g in range(2)]
+    odds = cp.vstack([*odds, np.zeros(80)]).T
+    loss = cp.sum(cp.log_sum_exp(odds, axis=1)) - cp.sum(cp.multiply(np.eye(3)[CODES], odds))
+    size = (
+        mix * cp.sum(c) + (1 - mix) * 2**0.5 * cp.sum(cp.norm(c, axis=0)) + 0.05 * cp.sum_squares(c)
+    )
+    cp.Problem(cp.Minimize(loss + 1.5 * size)).solve(solver="CLARABEL")
+
+    top = float(fk.lambda_max(W, CODES, penalty, True, offset=OFFSET))
+    path = fk.fit_path(
+        W, CODES, [1.001 * top, 0.99 * top, 1.5], penalty, True, offset=OFFSET, tol=1e-7
+    )
+    assert path.converged.all()
+    assert [coef.any() for coef in path.coef] == [False, True, True]
+    assert_allclose(path.coef[2], c.value, atol=5e-4)
+    assert_allclose(path.intercept[2], b.value, atol=5e-4)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_dual_norm_is_where_shrinking_reaches_zero(seed):
+    rng = np.random.default_rng(seed)
+    penalty, pull = (
+        fk.SparseCats(mix=rng.uniform()),
+        jnp.asarray(np.abs(rng.normal(size=(5, 200))) - 0.2),
+    )
+    edge = penalty.dual_norm(pull)
+    assert not penalty.shrink(pull, 1.001 * edge).any()
+    assert penalty.shrink(pull, 0.999 * edge).any(axis=0).all()
