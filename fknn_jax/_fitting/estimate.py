@@ -13,7 +13,7 @@ from fknn_jax._fitting.chance import is_weak
 from fknn_jax._fitting.columns import Columns, columns_of, distinct_members, require_information
 from fknn_jax._fitting.few import narrowed
 from fknn_jax._fitting.folds import assign_folds, cv_scores, out_of_fold_probabilities
-from fknn_jax._fitting.solving import fit_columns, top_lambda
+from fknn_jax._fitting.solving import SHARE_STEPS, compile_ahead, fit_columns, top_lambda
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._logit.path import Path
 from fknn_jax._model.model import Model, Origin, Recipe
@@ -51,6 +51,8 @@ def estimate(
     def columns_for(part: Cases) -> Columns:
         return narrow(columns_on(part))
 
+    if mesh is None:
+        compile_ahead(len(distinct_members(ensemble)), cases, recipe)
     columns = columns_on(cases)
     require_information(columns, cases)
     tested = recipe.guarded and len(columns.z) > 0 and not cases.plain
@@ -138,7 +140,7 @@ def _lambda_grid(columns: Columns, recipe: Recipe) -> Float[np.ndarray, " L"]:
         )
     top = top or 1.0  # No member helps, so every lambda gives the same model.
     if not isinstance(recipe.select, str):
-        return np.geomspace(top, top * float(recipe.select or 1), 8).astype(dtype)
+        return np.geomspace(top, top * float(recipe.select or 1), SHARE_STEPS).astype(dtype)
     few_cases = np.count_nonzero(columns.data.weights) < len(columns.of_member)
     return np.geomspace(top, top / (100 if few_cases else 1000), 50).astype(dtype)
 

@@ -7,7 +7,7 @@ from jaxtyping import Int
 
 from fknn_jax._ensemble.members import Ensemble
 from fknn_jax._fitting.columns import Columns, distinct_members
-from fknn_jax._fitting.solving import fit_columns, top_lambda
+from fknn_jax._fitting.solving import SHARE_STEPS, fit_columns, top_lambda
 from fknn_jax._model.features import distance_of
 from fknn_jax._model.model import Recipe
 
@@ -22,7 +22,7 @@ def narrowed(columns: Columns, ensemble: Ensemble, recipe: Recipe) -> Columns:
     feature, ranking = _feature_of_column(ensemble), replace(recipe, relax=1.0)
     if len(usable := np.unique(feature[np.isfinite(columns.factors)])) > recipe.max_features:
         top = top_lambda(columns, recipe.penalty) or 1.0
-        lambdas = np.geomspace(top, SHARE * top, 8).astype(columns.factors.dtype)
+        lambdas = np.geomspace(top, SHARE * top, SHARE_STEPS).astype(columns.factors.dtype)
         [path] = fit_columns([columns], lambdas[None], ranking, None)
         weights = np.bincount(feature, np.atleast_2d(path.coef[-1]).sum(axis=0))[usable]
         kept = usable[np.argsort(-weights, kind="stable")[: recipe.max_features]]

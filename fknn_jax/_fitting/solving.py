@@ -1,7 +1,7 @@
 """Handing columns to the solver in a standard size, so that different data share its program."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 import jax
 import numpy as np
@@ -9,17 +9,20 @@ from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
 from fknn_jax._fitting.columns import Columns
+from fknn_jax._inputs.cases import Cases
 from fknn_jax._logit.interface import WORKING_SET, largest_lambda, working_set_for
 from fknn_jax._logit.likelihood import contrasts
 from fknn_jax._logit.path import Observations, Path, solve_path, solve_paths
 from fknn_jax._logit.penalties import Penalty
-from fknn_jax._logit.slabs import Slabs, fits_in_slabs, slabs_of
+from fknn_jax._logit.slabs import MEMBERS, Slabs, fits_in_slabs, slabs_of
 from fknn_jax._logit.solver import Settings
 from fknn_jax._model.model import Recipe
 from fknn_jax._runtime.arrays import pad
 from fknn_jax._runtime.sizes import TILED, capacity
-from fknn_jax._runtime.threads import run_all
+from fknn_jax._runtime.threads import in_background, run_all
 
+SHARE_STEPS = 8
+"""The lambdas on the way down to a fixed share of lambda max."""
 RIDGE_WORKING_SET = 256
 """A ridge keeps many more members."""
 
@@ -39,6 +42,39 @@ class _Padded:
         return replace(
             path, coef=coef, intercept=path.intercept[:, real], term_coef=path.term_coef[:, real]
         )
+
+
+def compile_ahead(n_columns: int, cases: Cases, recipe: Recipe) -> None:
+    """Let the default's solver be compiled or loaded while the neighbours are searched."""
+    usual = (
+        recipe.automatic
+        and recipe.guarded
+        and recipe.lambdas is None
+        and not isinstance(recipe.select, str)
+    )
+    if usual and not cases.plain and fits_in_slabs(n_columns, cases.n_classes - 1, len(cases)):
+        _rehearse(
+            MEMBERS[n_columns > MEMBERS[0]],
+            np.dtype(cases.dtype),
+            Recipe("logit", recipe.penalty, intercept=recipe.intercept, ordinal=recipe.ordinal),
+        )
+
+
+@cache
+def _rehearse(n_columns: int, dtype: np.dtype, recipe: Recipe) -> None:
+    one, none = np.ones(1, dtype), np.zeros(0)
+    votes = np.zeros((n_columns, 2, 1), dtype)
+    data = Observations(
+        votes,
+        np.zeros(1, np.int32),
+        0 * one,
+        np.zeros((1, 0), dtype),
+        recipe.intercept,
+        recipe.ordinal,
+        True,
+    )
+    columns = Columns(data, one.repeat(n_columns), none.astype(int), none, none, none, none, none)
+    in_background(partial(fit_columns, [columns], np.ones((1, SHARE_STEPS), dtype), recipe, None))
 
 
 def top_lambda(columns: Columns, penalty: Penalty) -> float:
@@ -74,7 +110,7 @@ def _padded(columns: Columns, penalty: Penalty, stackable: bool) -> _Padded:
     data, (_, n_classes, n) = columns.data, columns.data.votes.shape
     kept = np.flatnonzero(np.isfinite(columns.factors))
     if not (stackable or penalty.per_class) and fits_in_slabs(len(kept), n_classes - 1, n):
-        votes = slabs_of(contrasts(data.votes[kept], data.ordinal))
+        votes = slabs_of(contrasts(data.votes[kept], data.ordinal), len(columns.factors))
         p, n = votes.values.shape[1], TILED
     else:
         kept = np.arange(

@@ -195,7 +195,7 @@ def _in_two_attempts(
     return attempt(data, lambdas, penalty, factors, replace(settings, working_set=p), path)
 
 
-@compiled()
+@compiled(plain=True)
 def _attempt(
     data: Observations,
     lambdas: Float[Array, " L"],
@@ -219,7 +219,7 @@ def _attempt(
     return _path_of(problem, data, lambdas, lanes.vector, loglik, lanes.converged, lanes.iterations)
 
 
-@compiled(n_static=1)
+@compiled(n_static=1, plain=True)
 def entry_lambda(
     has_null_fit: bool,
     data: Observations,

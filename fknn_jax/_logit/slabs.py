@@ -38,12 +38,17 @@ def fits_in_slabs(p: int, n_stages: int, n: int) -> bool:
     return p <= MEMBERS[-1] and n_stages <= STAGES and n <= TILED
 
 
-def slabs_of(contrasts: Float[np.ndarray, "p H n"]) -> Slabs:
+def slabs_of(contrasts: Float[np.ndarray, "p H n"], most: int) -> Slabs:
+    """`most` is how many members there might have been, which decides the size."""
     p, n_stages, n = contrasts.shape
-    runs = pad(contrasts, round_up(n, SLAB), 0).reshape(p, n_stages, -1, SLAB).transpose(2, 1, 0, 3)
-    shape = STAGES * TILED // SLAB, next(size for size in MEMBERS if size >= p), SLAB
+    runs = (
+        pad(contrasts, round_up(n, SLAB), 0)
+        .reshape(p, n_stages, -(-n // SLAB), SLAB)
+        .transpose(2, 1, 0, 3)
+    )
+    shape = STAGES * TILED // SLAB, MEMBERS[most > MEMBERS[0]], SLAB
     values = untouched_zeros(shape, contrasts.dtype)
-    values[: len(runs) * n_stages, :p] = runs.reshape(-1, p, SLAB)
+    values[: len(runs) * n_stages, :p] = runs.reshape(len(runs) * n_stages, p, SLAB)
     return Slabs(values, np.int32(len(runs)), np.int32(n_stages))
 
 

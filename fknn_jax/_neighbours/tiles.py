@@ -1,4 +1,4 @@
-"""The search among up to 1024 cases, in programs that all data share.
+"""The search among up to 512 cases, in programs that all data share.
 
 Distances are measured between tiles of 64 cases, by a small program for each kind of distance. One
 larger program counts the votes on a column of such tiles, whatever measured them.
@@ -25,7 +25,7 @@ from fknn_jax.semimetrics._distances import Distance, Features, Voters
 Tile = Float[Array, "WIDTH BLOCK m"]
 
 COLUMN = TILED // BLOCK
-LEARNED_TILES = (2, 4, 8, COLUMN)
+LEARNED_TILES = (2, 4, COLUMN)
 """The sizes in which a distance that learns takes the training cases."""
 
 
@@ -68,12 +68,12 @@ def _filled(tiles: list[Any], size: int) -> list[Any]:
     return tiles + tiles[-1:] * (size - len(tiles))
 
 
-@compiled()
+@compiled(plain=True)
 def _typical(noise: list[Float[Array, "M BLOCK"]], voters: Voters) -> Float[Array, " WIDTH"]:
     return pad(jax.vmap(typical_noise, (0, None))(jnp.concatenate(noise, axis=1), voters), WIDTH)
 
 
-@compiled()
+@compiled(plain=True)
 def _learn(distance: Distance, tiles: list[Features], voters: Voters) -> Any:
     values, noise, widths = zip(*tiles, strict=True)
     train = Features(
@@ -99,7 +99,7 @@ def _measure(
     return tiles, pad(query.noise, WIDTH, 0, axis=0)
 
 
-@compiled()
+@compiled(plain=True)
 def _count(
     rule: Rule,
     column: list[Tile],

@@ -15,7 +15,7 @@ from fknn_jax._neighbours.index import Reference, over_members, typical_noise
 from fknn_jax._neighbours.line import votes_on_line
 from fknn_jax._neighbours.screen import Screen, screen_of, screened_votes
 from fknn_jax._neighbours.votes import Poll, Rule, Votes
-from fknn_jax._runtime.arrays import rows_from, with_rows
+from fknn_jax._runtime.arrays import rows_at, with_rows
 from fknn_jax._runtime.compiling import compiled
 from fknn_jax._runtime.sizes import BLOCK
 from fknn_jax.semimetrics._distances import Distance, Euclidean, Features, Scalar, Voters
@@ -72,12 +72,13 @@ def _vote(
 
 def _by_block(distance: Distance, learned: Any, query: Features, poll: Poll, count: Array) -> Votes:
     size = min(BLOCK, len(poll.cases))
+    rows = query.values.T
 
     def add_block(block: Array, votes: Votes) -> Votes:
-        values, cases, noise, asked = (
-            rows_from(a, block * size, size, axis=a.ndim - 1)
-            for a in (query.values, poll.cases, poll.noise, poll.asked)
+        own_rows, cases, noise, asked = (
+            rows_at(a, block * size, size) for a in (rows, poll.cases, poll.noise, poll.asked)
         )
+        values = own_rows.T
         part, own = (
             Features(values, noise, query.width),
             Poll(poll.rule, poll.voters, cases, noise, asked),

@@ -26,16 +26,20 @@ R = TypeVar("R")
 MOST_PROGRAMS = 192
 
 CPU_OPTIONS: dict[str, Any] = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # Our loops are too short to split.
     "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_parallel_codegen_split_count": 1,  # Our threads compile side by side already.
 }
-"""Splitting loops this short among threads costs more than it saves."""
+PLAIN_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+"""A third less to compile. Loops that read gathered rows then run five times as long."""
 
 _lock = threading.Lock()
 
 
-def compiled(n_static: int = 0) -> Callable[[Callable[..., R]], Callable[..., R]]:
-    """Compile a function whose first `n_static` arguments are static."""
+def compiled(
+    n_static: int = 0, plain: bool = False
+) -> Callable[[Callable[..., R]], Callable[..., R]]:
+    """Compile a function whose first `n_static` arguments are static. See `PLAIN_OPTIONS`."""
 
     def decorate(function: Callable[..., R]) -> Callable[..., R]:
         @wraps(function)
@@ -49,6 +53,7 @@ def compiled(n_static: int = 0) -> Callable[[Callable[..., R]], Callable[..., R]
                 tuple(getattr(leaf, "dtype", type(leaf)) for leaf in leaves),
                 jax.enable_x64.value,
                 is_reversible(),
+                plain,
             )
             with _lock:  # Two threads must get the same object, or both would compile.
                 program = _program(signature, default_device())
@@ -77,6 +82,7 @@ class _Signature(NamedTuple):
     dtypes: tuple[Any, ...]
     x64: bool
     reversible: bool
+    plain: bool
 
 
 class _Program:
@@ -114,13 +120,13 @@ class _Program:
         return all(a.devices() == {self.device} for a in leaves if isinstance(a, jax.Array))
 
     def _load_or_compile(self, leaves: list[Any]) -> Callable[..., Any]:
-        key = program_key((*self.signature, repr(CPU_OPTIONS)), self.device)
+        key = program_key(self.signature, self.device)
         if key and (content := store.fetch(key)):
             with suppress(Exception):  # Whatever is wrong with it, compiling mends.
                 return _load(content, self.device)
         announce_compiling(kept := bool(key and store.folder()))
         lowered = self.jitted.lower(*leaves)
-        executable = lowered.compile(_options(self.device))
+        executable = lowered.compile(_options(self.device, self.signature.plain))
         if key and kept:
             with suppress(Exception):  # Not every backend can serialise.
                 store.keep(
@@ -133,12 +139,16 @@ _program = lru_cache(maxsize=MOST_PROGRAMS)(_Program)
 
 
 @cache
-def _options(device: jax.Device) -> dict[str, Any]:
-    """None of ours, unless this is a CPU and its compiler knows them."""
-    with suppress(jax.errors.JaxRuntimeError):
-        if device.platform == "cpu" and jax.jit(lambda: None).lower().compile(CPU_OPTIONS):
-            return CPU_OPTIONS
-    return {}
+def _options(device: jax.Device, plain: bool) -> dict[str, Any]:
+    """Ours if this is a CPU, as far as its compiler knows them."""
+    if device.platform != "cpu":
+        return {}
+    options = _options(device, False) | PLAIN_OPTIONS if plain else CPU_OPTIONS
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return _options(device, False) if plain else {}
+    return options
 
 
 def _jit_is_off() -> bool:

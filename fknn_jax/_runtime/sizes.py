@@ -4,7 +4,8 @@ BLOCK = 64
 """Cases are embedded and asked about in blocks of this many."""
 FEW = 8
 """A narrower block, for no more queries than this."""
-TILED = 1024
+TILED = 512
+LONG = 1024
 """Up to this many cases and points, programs do not depend on the size of the data at all."""
 
 
@@ -19,8 +20,8 @@ def capacity(size: int) -> int:
 
 def room(size: int) -> int:
     """A loose fit. For cheap work, and for loops that stop where the data do."""
-    if size <= TILED:
-        return BLOCK if size <= BLOCK else TILED
+    if size <= LONG:
+        return BLOCK if size <= BLOCK else LONG
     return round_up(size, 2 ** (size.bit_length() - 2))
 
 

@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from operator import call
 from typing import TypeVar
 
 import jax
@@ -32,17 +33,29 @@ def n_threads() -> int:
 
 def run_all(tasks: Sequence[Callable[[], T]], label: str) -> list[T]:
     """The tasks' results, in order."""
-    x64, device = jax.enable_x64.value, jax.default_device.value
-
-    def run(task: Callable[[], T]) -> T:
-        with jax.enable_x64(x64), jax.default_device(device):  # Both are local to a thread.
-            return task()
-
     pool = ThreadPoolExecutor(n_threads())
     try:
-        return list(progress(pool.map(run, tasks), len(tasks), label))
+        return list(progress(pool.map(call, map(_with_settings, tasks)), len(tasks), label))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def in_background(task: Callable[[], object]) -> None:
+    """For work that only saves time later, and whose failure would show again then."""
+    pool = ThreadPoolExecutor(1)
+    pool.submit(_with_settings(task))
+    pool.shutdown(wait=False)
+
+
+def _with_settings(task: Callable[[], T]) -> Callable[[], T]:
+    """With the caller's precision and device, which are local to a thread."""
+    x64, device = jax.enable_x64.value, jax.default_device.value
+
+    def run() -> T:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return task()
+
+    return run
 
 
 def once(compute: Callable[[], T]) -> Callable[[], T]:
