@@ -50,3 +50,22 @@ def test_neighbours(model):
     ax = fk.plot.neighbours(why)
     assert_allclose(line(ax, "this case").get_ydata(), new[3])
     assert_allclose(ax.lines[0].get_ydata(), x[why.influence.argmax()])
+
+
+def test_feature_and_evidence():
+    x, y = bumps()
+    model = fk.fit(x, y, ensemble=fk.ensemble(fk.semimetrics.ShortEucl(11, 14), k=5, derivative=1))
+    ax = fk.plot.feature(model)
+    assert ax.get_title() == "slope between 11 and 14 (100%)"
+    shown = line(ax, "2").get_xdata().astype(int) - 1
+    assert_allclose(
+        line(ax, "2").get_ydata(), np.median(np.gradient(x, axis=1)[y == 2], 0)[shown], atol=1e-5
+    )
+    why = fk.explain(model, x, 2)
+    assert_allclose(fk.plot.evidence(why).collections[0].get_array()[0], why.along_grid[0])
+
+
+def test_confusion_and_calibration(model):
+    found = fk.validate(model, folds=2)
+    assert sum(int(text.get_text()) for text in fk.plot.confusion(found).texts) == 60
+    assert fk.plot.calibration(found).lines[1].get_ydata().mean() == pytest.approx(found.accuracy)

@@ -72,8 +72,8 @@ if __name__ == "__main__":
     rows = [compare(planted(curves, lambda m, at=at: 5 * peak(at, 2), rng)) for at in centres]
     taus, learned, fixed = np.transpose(rows)
     print(
-        f"A narrow peak: found in {np.sum(np.abs(taus - 1 - centres) <= 4)} of 10 draws; Brier score "
-        f"{learned.mean():.4f} against {fixed.mean():.4f}, lower in {np.sum(learned < fixed)}"
+        f"A narrow peak: found in {np.sum(np.abs(taus - 1 - centres) <= 4)} of 10 draws; "
+        f"Brier {learned.mean():.4f} against {fixed.mean():.4f}, lower in {np.sum(learned < fixed)}"
     )
     _, learned, fixed = compare(Split(x[train], codes[train], x[test], codes[test]))
     print(f"Phonemes: Brier score {learned:.4f} against {fixed:.4f}")

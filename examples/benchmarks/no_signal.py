@@ -29,6 +29,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", fk.WeakSignalWarning)
     for title, copies in [("Alone", 1), ("In triplicate", 3)]:
         warned, excess = np.mean([one_draw(curves, copies, rng) for _ in range(DRAWS)], axis=0)
-        print(
-            f"{title}: {warned:.0%} of {DRAWS} fits warn; Brier score {excess:+.1%} against guessing"
-        )
+        print(f"{title}: {warned:.0%} of {DRAWS} fits warn; Brier score {excess:+.1%} on guessing")

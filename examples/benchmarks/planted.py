@@ -16,10 +16,10 @@ import fknn_jax as fk
 
 DRAWS = 5
 PATTERNS = {
-    "a peak": lambda m, rng: 4.0 * peak(100),
-    "two peaks": lambda m, rng: 3.2 * (peak(70) + peak(190)),
-    "a ripple": lambda m, rng: 2.2 * np.sin(np.arange(256) * 2 * np.pi / 8) * peak(150, 7),
-    "a moving peak": lambda m, rng: 5.5 * peak(rng.uniform(110, 140, m)),
+    "a peak": lambda m, rng: 4.3 * peak(100),
+    "two peaks": lambda m, rng: 3.4 * (peak(70) + peak(190)),
+    "a ripple": lambda m, rng: 2.1 * np.sin(np.arange(256) * 2 * np.pi / 8) * peak(150, 7),
+    "a moving peak": lambda m, rng: 8.0 * peak(rng.uniform(110, 140, m)),
 }
 
 

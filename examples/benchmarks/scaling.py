@@ -47,9 +47,19 @@ def many_members(x, codes, p):
     return f"Posteriors and path with {len(ensemble)} members at n = 200: {measured(job)}"
 
 
+def long_curves(x, codes, length):
+    """100 curves, each made of phonemes of one class laid end to end."""
+    rng, y = np.random.default_rng(0), np.arange(100) % 2
+    x = np.array(
+        [x[rng.choice(np.flatnonzero(codes == g), length // 250), :250].ravel() for g in y]
+    )
+    return f"The default fit at T = {length}: {measured(lambda: fk.fit(x, y) and '')}"
+
+
 if __name__ == "__main__":
     data = phoneme_from_arguments(__doc__)
     for task, size in [
+        *((long_curves, length) for length in (2_000, 6_000, 20_000)),
         (many_members, 100_000),
         *((many_cases, n) for n in (4_500, 18_000, 45_000)),
     ]:

@@ -10,7 +10,9 @@ alternates with aeon's MultiRocketHydraClassifier, which needs `pip install aeon
 import argparse
 import csv
 import os
+import sys
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +22,12 @@ import fknn_jax as fk
 
 
 def ours(train, test):
-    return fk.predict(fk.fit(train.x, train.y), test.x)
+    with warnings.catch_warnings(action="ignore", category=fk.WeakSignalWarning):
+        model = fk.fit(train.x, train.y)
+    if model.weak_signal:
+        share = np.unique(test.y, return_counts=True)[1].max() / len(test.y)
+        print(f"Weak signal in the next set, whose largest class has {share:.3f}", file=sys.stderr)
+    return fk.predict(model, test.x)
 
 
 def peer(train, test):

@@ -12,6 +12,8 @@ SHUFFLES = 19
 """The signal is weak if one of them does as well, which is a test at the 5% level."""
 OBVIOUS = 1.6
 """No shuffles are needed this far beyond the largest of p independent null statistics."""
+OUT_OF_REACH = 1.0
+"""Nor are more than three, with this lead over them all. They differ by about a third of it."""
 
 
 class WeakSignalWarning(UserWarning):
@@ -24,14 +26,19 @@ def is_weak(
     """`z` are the members' score statistics, and `z_for` finds them for other labels."""
     if z.max() > OBVIOUS * np.sqrt(2 * np.log(max(len(z), 100))):
         return False
-    rng, found = np.random.default_rng(seed), agreement(z)
-    others = (shuffled(cases, rng) for _ in range(SHUFFLES))
-    return z.max() <= 0 or any(agreement(z_for(other)) >= found for other in others)
+    rng, found, by_chance = np.random.default_rng(seed), agreement(z), []
+    for _ in range(SHUFFLES):
+        by_chance.append(agreement(z_for(shuffled(cases, rng))))
+        if by_chance[-1] >= found:
+            return True
+        if len(by_chance) >= 3 and found > max(by_chance) + OUT_OF_REACH:
+            break
+    return bool(z.max() <= 0)
 
 
 def agreement(z: Float[np.ndarray, " p"]) -> float:
     """A soft maximum, in which many good members count for more than one lucky one."""
-    return float(np.logaddexp.reduce(2 * z))
+    return float(np.logaddexp.reduce(2 * z) / 2)
 
 
 def shuffled(cases: Cases, rng: np.random.Generator) -> Cases:

@@ -1,20 +1,16 @@
 """From the members' votes to the columns that are fitted: empty ones out, the rest scaled."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from fknn_jax._ensemble.members import Ensemble, originals
+from fknn_jax._fitting.prices import prices
 from fknn_jax._fitting.screening import score_statistics, screening_factors, shares_left, untilted
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._logit.path import Observations, Path
 from fknn_jax._model.model import Recipe
-from fknn_jax._model.words import is_named
-
-UNNAMED_PRICE = 1.2
-"""The penalty on random filters, relative to named features, when the library chooses."""
 
 
 @dataclass(frozen=True)
@@ -47,11 +43,6 @@ def distinct_members(ensemble: Ensemble) -> Int[np.ndarray, " columns"]:
     return np.unique(originals(ensemble))
 
 
-@lru_cache(maxsize=16)
-def named_members(ensemble: Ensemble) -> Bool[np.ndarray, " p"]:
-    return np.array([is_named(member) for member in ensemble.members])
-
-
 def columns_of(
     votes: Float[np.ndarray, "columns G n"],
     cases: Cases,
@@ -77,8 +68,8 @@ def columns_of(
         votes, penalised = untilted(votes, cases), (factors > 0) & np.isfinite(factors)
         z = score_statistics(votes[penalised], cases)
         factors[penalised] *= screening_factors(z)
-    if recipe.guarded:
-        factors[~named_members(ensemble)[distinct_members(ensemble)]] *= UNNAMED_PRICE
+    if recipe.guarded and recipe.automatic:
+        factors *= prices(ensemble)[distinct_members(ensemble)]
 
     # The mean square of w[g] - w[h] over pairs of classes is twice the variance over classes.
     scale = np.sqrt(

@@ -11,9 +11,9 @@ from jax.sharding import Mesh
 from fknn_jax._ensemble.members import Ensemble
 from fknn_jax._fitting.automatic import automatic_ensemble
 from fknn_jax._fitting.chance import WeakSignalWarning
-from fknn_jax._fitting.columns import named_members
 from fknn_jax._fitting.estimate import estimate
 from fknn_jax._fitting.folds import fewest_in_folds
+from fknn_jax._fitting.prices import named_members
 from fknn_jax._inputs.cases import Cases, read_cases
 from fknn_jax._logit.interface import (
     MAX_ITER,

@@ -1,9 +1,10 @@
 """Where along its curves one case shows its class: what is lost when a stretch is replaced."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from fknn_jax._ensemble.members import Name
 from fknn_jax._inputs.covariates import Covariates, rows_of
@@ -13,14 +14,15 @@ from fknn_jax._model.predict import scores_of
 
 STAND_INS = 5
 """The training cases of other classes whose mean replaces a stretch."""
+PROBED = 8
 
 
 def evidence_along_grid(
-    model: Model, case: Covariates, code: int
+    model: Model, case: Covariates, code: int, names: Iterable[Name]
 ) -> dict[Name, Float[np.ndarray, " T"]]:
     cases, found = origin_of(model).cases, {}
     others = (cases.voting_codes >= 0) & (cases.codes != code)
-    for name in model.ensemble.grids:
+    for name in names:
         curve, rivals = case[name].values[0], np.asarray(cases.x[name].values)[others]
         nearest = rivals[np.argsort(np.abs(rivals - curve).sum(axis=1), kind="stable")[:STAND_INS]]
         stand_in = (
@@ -37,6 +39,23 @@ def evidence_along_grid(
             cover[start:stop] += taper
         found[name] = total / cover
     return found
+
+
+def typical_evidence(
+    model: Model, members: Bool[np.ndarray, " p"], name: Name
+) -> Float[np.ndarray, " T"]:
+    """Where some members find evidence for the true class in a few training cases, on average."""
+    cases = origin_of(model).cases
+    alone = replace(model, path=replace(model.path, coef=np.where(members, model.path.coef, 0)))
+    by_class = np.flatnonzero(cases.weights > 0)[
+        np.argsort(cases.codes[cases.weights > 0], kind="stable")
+    ]
+    chosen = np.unique(by_class[np.linspace(0, len(by_class) - 1, PROBED).astype(int)])
+    each = [
+        evidence_along_grid(alone, rows_of(cases.x, [i]), cases.codes[i], [name])[name]
+        for i in chosen
+    ]
+    return np.maximum(np.mean(each, axis=0), 0)
 
 
 def _stretches(length: int) -> list[tuple[int, int]]:

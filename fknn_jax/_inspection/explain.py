@@ -63,7 +63,9 @@ class Explanation:
         """
         known = origin_of(self.model).cases.x
         case = {name: replace(known[name], values=own[None]) for name, own in self.x.items()}
-        return evidence_along_grid(self.model, case, int(self.probabilities.argmax()))
+        return evidence_along_grid(
+            self.model, case, int(self.probabilities.argmax()), self.model.ensemble.grids
+        )
 
     def __repr__(self) -> str:
         model, (second, best) = self.model, np.argsort(self.probabilities, kind="stable")[-2:]

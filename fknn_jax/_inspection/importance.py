@@ -9,10 +9,13 @@ from jaxtyping import Float
 
 from fknn_jax._curves.grid import Grid
 from fknn_jax._ensemble.members import Member, Name
+from fknn_jax._inspection.evidence import typical_evidence
 from fknn_jax._inspection.profile import points_used
 from fknn_jax._model.features import distance_of
 from fknn_jax._model.model import Model, origin_of, percentages
+from fknn_jax._model.words import compared
 from fknn_jax._neighbours.examine import examine
+from fknn_jax.semimetrics import Dtw, Filters, Spectrum
 
 ASPECTS: dict[str, Callable[[Member], Any]] = {
     "covariate": lambda member: member.covariate,
@@ -53,13 +56,22 @@ def importance_along_grid(model: Model) -> dict[Name, Float[np.ndarray, " T"]]:
     """The RFI spread over the grid points that each member really uses, by covariate.
 
     A regression's follows its coefficients, that of `Max`, `Min` and `Sorted` the places where the
-    telling values lie, and a derivative's its stencil. Points of one window count alike, however
+    telling values lie, and a derivative's its stencil. `Filters`, `Spectrum` and `Dtw` have no
+    place, and are probed on eight training cases. Points of one window count alike, however
     unevenly they are spaced. All entries add up to 100, and each array is in its grid's order.
     """
     percents, cases, ensemble = importance(model), origin_of(model).cases, model.ensemble
     profiles = {name: np.zeros(len(grid)) for name, grid in ensemble.grids.items()}
     grids = {name: Grid(np.sort(grid)) for name, grid in ensemble.grids.items()}
-    active, known = np.flatnonzero(percents), {}
+    placeless = np.array(
+        [isinstance(compared(m), Filters | Spectrum | Dtw) for m in ensemble.members]
+    )
+    for name, profile in profiles.items():
+        own = placeless & (percents > 0) & [m.covariate == name for m in ensemble.members]
+        if own.any():
+            evidence = typical_evidence(model, own, name) + 1e-12
+            profile += percents[own].sum() * evidence / evidence.sum()
+    active, known = np.flatnonzero(percents * ~placeless), {}
     for index, seen in zip(active, examine(cases, ensemble, active), strict=True):
         member = ensemble.members[index]
         if (key := distance_of(member)) not in known:

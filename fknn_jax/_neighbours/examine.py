@@ -21,10 +21,12 @@ class Examined(NamedTuple):
     curves: Float[np.ndarray, "T n"]
     """The training curves after the member's preprocessing, on the rising grid."""
     relevance: Float[np.ndarray, " F"] | None
-    """For a distance that learns a projection, the variance that each feature adds to it."""
+    """For a distance that learns a projection, each feature's part of its variance."""
 
 
 def examine(cases: Cases, ensemble: Ensemble, members: Int[np.ndarray, " p"]) -> list[Examined]:
+    if not len(members):
+        return []
     found: dict[int, Examined] = {}
     views = {}
     with precision(cases, ensemble) as dtype:
@@ -46,12 +48,20 @@ def examine(cases: Cases, ensemble: Ensemble, members: Int[np.ndarray, " p"]) ->
                 values = np.concatenate([own.values for own in train], axis=2)[
                     :, : loadings.shape[2], : len(cases)
                 ]
-                relevance = (loadings**2).sum(axis=1) * values[:, :, cases.weights > 0].var(axis=2)
+                relevance = map(_parts_of_variance, loadings, values[:, :, cases.weights > 0])
             found |= {
                 id_: Examined(views[key], own)
                 for id_, own in zip(work.ids, relevance, strict=False)
             }
     return [found[id_] for id_ in search.index.plan.ids[members]]
+
+
+def _parts_of_variance(
+    loadings: Float[np.ndarray, "K F"], x: Float[np.ndarray, "F n"]
+) -> np.ndarray:
+    """Pratt's measure: a coefficient times its feature's covariance with the result."""
+    x = x - x.mean(axis=1, keepdims=True)
+    return np.maximum((loadings * (loadings @ x @ x.T)).sum(axis=0), 0)
 
 
 @compiled()

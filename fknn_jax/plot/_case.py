@@ -43,7 +43,8 @@ def neighbours(
             **style,
         )
     ax.plot(grid, explanation.x[name], color="black", linewidth=2, label="this case")
-    title = f"Predicted {plain(explanation.label)} with probability {explanation.probabilities.max():.2f}"
+    sure = explanation.probabilities.max()
+    title = f"Predicted {plain(explanation.label)} with probability {sure:.2f}"
     ax.set(xlim=(grid[0], grid[-1]), xlabel="position", ylabel=axis_label(model, name), title=title)
     legend(ax, title="share of the votes")
     return ax
