@@ -7,11 +7,14 @@ theme:
 nav:
   - index.md
   - Using it:
+      - tutorial.md
       - guide.md
       - files.md
       - semimetrics.md
       - reading.md
+      - trust.md
       - pure.md
+      - gradients.md
       - saving.md
       - extending.md
       - mrsp.md

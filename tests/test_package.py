@@ -87,6 +87,12 @@ def test_the_sweep_example(tmp_path):
     assert "90 of 90 fits converged" in run(ROOT / "examples/sweep.py", cwd=tmp_path).stdout
 
 
+def test_the_tuning_example_lowers_its_loss(tmp_path):
+    printed = run(ROOT / "examples/tune_penalty_weights.py", cwd=tmp_path).stdout
+    before, after = map(float, re.findall(r"\d\.\d+", printed)[:2])
+    assert after < before
+
+
 def test_the_csv_example(tmp_path):
     run(ROOT / "examples/csv_to_figure.py", cwd=tmp_path)
     assert fk.load(tmp_path / "model.fknn").classes.tolist() == ["control", "paracetamol"]
