@@ -15,8 +15,8 @@ from fknn_jax._inspection.stability import selection_frequency
 from fknn_jax._inspection.trust import predict_set, typicality
 from fknn_jax._inspection.validation import Validation, validate
 from fknn_jax._logit.interface import fit_path, lambda_max
-from fknn_jax._logit.path import Path
 from fknn_jax._logit.penalties import Cats, ClassLasso, Lasso, Penalty, SparseCats
+from fknn_jax._logit.records import Path
 from fknn_jax._model.features import ModelFeature, features
 from fknn_jax._model.model import Model
 from fknn_jax._model.predict import predict, predict_proba

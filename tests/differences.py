@@ -3,9 +3,14 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 
+def quickly(function):
+    """`jit` for a large program that runs only a few times."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+
+
 def assert_gradients(loss, inputs, step=1e-6):
     """The gradient against central differences, along a random direction in each input."""
-    both, rng = jax.jit(jax.value_and_grad(loss)), np.random.default_rng(0)
+    both, rng = quickly(jax.value_and_grad(loss)), np.random.default_rng(0)
     leaves, structure = jax.tree.flatten(inputs)
     leaves = [np.asarray(leaf, np.float64) for leaf in leaves]
     for i, gradient in enumerate(jax.tree.leaves(both(structure.unflatten(leaves))[1])):

@@ -11,7 +11,7 @@ from fknn_jax._fitting.columns import columns_of, distinct_members, require_info
 from fknn_jax._fitting.fit import with_ensemble
 from fknn_jax._inputs.cases import Cases, read_cases
 from fknn_jax._logit.interface import MAX_ITER, WORKING_SET, read_settings
-from fknn_jax._logit.path import Path
+from fknn_jax._logit.records import Path
 from fknn_jax._logit.simplex import simplex_weights
 from fknn_jax._model.model import Model, Origin, Recipe
 from fknn_jax._neighbours.posteriors import check_k, checked_votes

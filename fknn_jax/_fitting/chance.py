@@ -6,7 +6,9 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
+from fknn_jax._fitting.columns import Columns
 from fknn_jax._inputs.cases import Cases
+from fknn_jax._model.model import Model
 
 SHUFFLES = 19
 """The signal is weak if one of them does as well, which is a test at the 5% level."""
@@ -14,18 +16,24 @@ OBVIOUS = 1.6
 """No shuffles are needed this far beyond the largest of p independent null statistics."""
 OUT_OF_REACH = 1.0
 """Nor are more than three, with this lead over them all. They differ by about a third of it."""
+FAINT = 0.1
+"""About the most that the members of a model with a weak signal add to the log odds."""
 
 
 class WeakSignalWarning(UserWarning):
     """The default fit found no more than chance would, so it predicts about the class shares."""
 
 
+def is_obvious(z: Float[np.ndarray, " p"]) -> bool:
+    return bool(z.max() > OBVIOUS * np.sqrt(2 * np.log(max(len(z), 100))))
+
+
 def is_weak(
     z: Float[np.ndarray, " p"], z_for: Callable[[Cases], np.ndarray], cases: Cases, seed: int
 ) -> bool:
     """`z` are the members' score statistics, and `z_for` finds them for other labels."""
-    if z.max() > OBVIOUS * np.sqrt(2 * np.log(max(len(z), 100))):
-        return False
+    if not (z > 0).any():
+        return True
     rng, found, by_chance = np.random.default_rng(seed), agreement(z), []
     for _ in range(SHUFFLES):
         by_chance.append(agreement(z_for(shuffled(cases, rng))))
@@ -33,12 +41,23 @@ def is_weak(
             return True
         if len(by_chance) >= 3 and found > max(by_chance) + OUT_OF_REACH:
             break
-    return bool(z.max() <= 0)
+    return False
 
 
 def agreement(z: Float[np.ndarray, " p"]) -> float:
     """A soft maximum, in which many good members count for more than one lucky one."""
     return float(np.logaddexp.reduce(2 * z) / 2)
+
+
+def by_shuffled_unit(cases: Cases) -> Cases:
+    """With the groups that span classes dissolved, since `shuffled` moves their cases singly.
+
+    Counted as wholes, a few such groups would cap every statistic, and hide any signal.
+    """
+    present = cases.weights > 0
+    cells = np.unique(np.c_[cases.units, cases.codes][present], axis=0)
+    mixed = np.bincount(cells[:, 0], minlength=cases.units.max() + 1)[cases.units] > 1
+    return replace(cases, groups=np.where(mixed, len(cases) + np.arange(len(cases)), cases.units))
 
 
 def shuffled(cases: Cases, rng: np.random.Generator) -> Cases:
@@ -57,3 +76,16 @@ def shuffled(cases: Cases, rng: np.random.Generator) -> Cases:
     by_class = np.bincount(old, weights[present]) / np.maximum(np.bincount(old), 1)
     weights[present] *= by_class[codes[present]] / by_class[old]  # Class weights follow the class.
     return replace(cases, codes=codes, weights=weights)
+
+
+def subdued(model: Model, columns: Columns, cases: Cases) -> Model:
+    """With the class shares as intercepts, and the members turned down until they hardly matter.
+
+    They are not removed, so that the predicted class is still the best guess.
+    """
+    totals = np.maximum(np.bincount(cases.codes, cases.weights, cases.n_classes), 1e-12)
+    rest = totals[:0:-1].cumsum()[::-1] if columns.data.ordinal else totals[-1]
+    factor = min(1, FAINT / (np.atleast_2d(model.coef).sum(axis=1).max() + 1e-30))
+    intercept = factor * model.path.intercept + (1 - factor) * np.log(totals[:-1] / rest)
+    path = replace(model.path, intercept=intercept.astype(model.path.intercept.dtype))
+    return replace(model, path=path, scale=model.scale / np.array(factor, model.scale.dtype))

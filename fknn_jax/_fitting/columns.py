@@ -9,7 +9,7 @@ from fknn_jax._ensemble.members import Ensemble, originals
 from fknn_jax._fitting.prices import prices
 from fknn_jax._fitting.screening import score_statistics, screening_factors, shares_left, untilted
 from fknn_jax._inputs.cases import Cases
-from fknn_jax._logit.path import Observations, Path
+from fknn_jax._logit.records import Observations, Path
 from fknn_jax._model.model import Recipe
 
 
@@ -28,8 +28,9 @@ class Columns:
     scale: Float[np.ndarray, " p"]
     term_mean: Float[np.ndarray, " q"]
     term_scale: Float[np.ndarray, " q"]
+    screened: Bool[np.ndarray, " columns"]
     z: Float[np.ndarray, " screened"]
-    """The score statistics of the columns that were screened."""
+    """Their score statistics."""
 
     def expand(self, path: Path) -> Path:
         """A path over the columns as one over the members, with the terms in their own units."""
@@ -63,11 +64,11 @@ def columns_of(
     sharing = (penalty_weights == factors[column]) & np.isfinite(penalty_weights)
     share = sharing / np.maximum(np.bincount(column, sharing), 1)[column]
 
-    z = np.zeros(0)
+    z, screened = np.zeros(0), recipe.screen & (factors > 0) & np.isfinite(factors)
     if recipe.screen:
-        votes, penalised = untilted(votes, cases), (factors > 0) & np.isfinite(factors)
-        z = score_statistics(votes[penalised], cases)
-        factors[penalised] *= screening_factors(z)
+        votes = untilted(votes, cases)
+        z = score_statistics(votes[screened], cases)
+        factors[screened] *= screening_factors(z)
     if recipe.guarded and recipe.automatic:
         factors *= prices(ensemble)[distinct_members(ensemble)]
 
@@ -92,7 +93,15 @@ def columns_of(
         offset=None if offsets is None else offsets.astype(votes.dtype),
     )
     return Columns(
-        data, factors.astype(votes.dtype), column, share, scale[column], term_mean, term_scale, z
+        data,
+        factors.astype(votes.dtype),
+        column,
+        share,
+        scale[column],
+        term_mean,
+        term_scale,
+        screened,
+        z,
     )
 
 

@@ -1,7 +1,6 @@
 """Fitting the logit to checked cases: the path, the criteria and the choice of lambda."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,20 +8,18 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float
 
 from fknn_jax._ensemble.members import Ensemble
-from fknn_jax._fitting.chance import is_weak
+from fknn_jax._fitting.chance import by_shuffled_unit, is_obvious, is_weak, subdued
 from fknn_jax._fitting.columns import Columns, columns_of, distinct_members, require_information
 from fknn_jax._fitting.few import narrowed
 from fknn_jax._fitting.folds import assign_folds, cv_scores, out_of_fold_probabilities
+from fknn_jax._fitting.screening import score_statistics
 from fknn_jax._fitting.solving import SHARE_STEPS, compile_ahead, fit_columns, top_lambda
 from fknn_jax._inputs.cases import Cases
-from fknn_jax._logit.path import Path
+from fknn_jax._logit.records import Path
 from fknn_jax._model.model import Model, Origin, Recipe
 from fknn_jax._neighbours.posteriors import check_k, checked_votes
 from fknn_jax._runtime.checks import warn
 from fknn_jax._runtime.progress import progress
-
-FAINT = 0.1
-"""About the most that the members of a model with a weak signal add to the log odds."""
 
 
 class ConvergenceWarning(UserWarning):
@@ -45,6 +42,10 @@ def estimate(
         votes = checked_votes(part, ensemble, distinct_members(ensemble), None, mesh)
         return columns_of(votes, part, ensemble, penalty_weights, recipe)
 
+    def z_for(part: Cases, known: Columns | None = None) -> Float[np.ndarray, " screened"]:
+        own = known or columns_on(part)
+        return score_statistics(own.data.votes[own.screened], by_shuffled_unit(part))
+
     def narrow(columns: Columns) -> Columns:
         return narrowed(columns, ensemble, recipe) if recipe.max_features else columns
 
@@ -56,7 +57,8 @@ def estimate(
     columns = columns_on(cases)
     require_information(columns, cases)
     tested = recipe.guarded and len(columns.z) > 0 and not cases.plain
-    weak = bool(tested and is_weak(columns.z, lambda null: columns_on(null).z, cases, recipe.seed))
+    weak = tested and not is_obvious(columns.z)
+    weak = weak and is_weak(z_for(cases, columns), z_for, cases, recipe.seed)
     columns = narrow(columns)
     lambdas = _lambda_grid(columns, recipe)
     path = fit_columns([columns], lambdas[None], recipe, mesh)[0]
@@ -85,20 +87,7 @@ def estimate(
             "chosen; raise max_iter or tol",
             ConvergenceWarning,
         )
-    return _subdued(model, columns, cases) if weak and not isinstance(recipe.select, str) else model
-
-
-def _subdued(model: Model, columns: Columns, cases: Cases) -> Model:
-    """With the class shares as intercepts, and the members turned down until they hardly matter.
-
-    They are not removed, so that the predicted class is still the best guess.
-    """
-    totals = np.maximum(np.bincount(cases.codes, cases.weights, cases.n_classes), 1e-12)
-    rest = totals[:0:-1].cumsum()[::-1] if columns.data.ordinal else totals[-1]
-    factor = min(1, FAINT / (np.atleast_2d(model.coef).sum(axis=1).max() + 1e-30))
-    intercept = factor * model.path.intercept + (1 - factor) * np.log(totals[:-1] / rest)
-    path = replace(model.path, intercept=intercept.astype(model.path.intercept.dtype))
-    return replace(model, path=path, scale=model.scale / np.array(factor, model.scale.dtype))
+    return subdued(model, columns, cases) if weak and not isinstance(recipe.select, str) else model
 
 
 def _cross_validate(

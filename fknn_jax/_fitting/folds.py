@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._logit.likelihood import contrasts, log_probabilities
-from fknn_jax._logit.path import Observations, Path
+from fknn_jax._logit.records import Observations, Path
 
 
 def assign_folds(cases: Cases, n_folds: int, seed: int) -> Int[np.ndarray, " n"]:

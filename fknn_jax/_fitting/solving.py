@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,8 +13,9 @@ from fknn_jax._fitting.columns import Columns
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._logit.interface import WORKING_SET, largest_lambda, working_set_for
 from fknn_jax._logit.likelihood import contrasts
-from fknn_jax._logit.path import Observations, Path, solve_path, solve_paths
+from fknn_jax._logit.path import solve_path, solve_paths
 from fknn_jax._logit.penalties import Penalty
+from fknn_jax._logit.records import Observations, Path
 from fknn_jax._logit.slabs import MEMBERS, Slabs, fits_in_slabs, slabs_of
 from fknn_jax._logit.solver import Settings
 from fknn_jax._model.model import Recipe
@@ -62,7 +64,8 @@ def compile_ahead(n_columns: int, cases: Cases, recipe: Recipe) -> None:
 
 @cache
 def _rehearse(n_columns: int, dtype: np.dtype, recipe: Recipe) -> None:
-    one, none = np.ones(1, dtype), np.zeros(0)
+    one = np.ones(1, dtype)
+    none: Any = None  # The solver reads only the data and the factors.
     votes = np.zeros((n_columns, 2, 1), dtype)
     data = Observations(
         votes,
@@ -73,7 +76,7 @@ def _rehearse(n_columns: int, dtype: np.dtype, recipe: Recipe) -> None:
         recipe.ordinal,
         True,
     )
-    columns = Columns(data, one.repeat(n_columns), none.astype(int), none, none, none, none, none)
+    columns = Columns(data, one.repeat(n_columns), *[none] * 7)
     in_background(partial(fit_columns, [columns], np.ones((1, SHARE_STEPS), dtype), recipe, None))
 
 

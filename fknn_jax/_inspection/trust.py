@@ -55,11 +55,13 @@ def typicality(model: Model, x: Any, *, grid: Any = None) -> Float[np.ndarray, "
 
 
 def _p_values(found: np.ndarray, known: Float[np.ndarray, " n"], cases: Cases) -> np.ndarray:
-    """Conformal p-values for large scores, in which each group counts once."""
-    known, units = known[cases.weights > 0], cases.units[cases.weights > 0]
-    order = np.argsort(known)
-    above = np.append(np.cumsum((1 / np.bincount(units)[units][order])[::-1])[::-1], 0)
-    return np.minimum((1 + above[np.searchsorted(known[order], found - 1e-9)]) / (1 + above[0]), 1)
+    """Conformal p-values for large scores. The new case weighs as much as an average group."""
+    known, n_units = (
+        np.sort(known[cases.weights > 0]),
+        len(np.unique(cases.units[cases.weights > 0])),
+    )
+    as_large = 1 - np.searchsorted(known, found - 1e-9) / len(known)
+    return (1 + n_units * as_large) / (1 + n_units)
 
 
 def _gaps(cases: Cases, new: Covariates | None) -> Float[np.ndarray, "aspects m"]:

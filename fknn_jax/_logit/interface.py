@@ -7,8 +7,9 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._logit.path import Observations, Path, differentiable_path, entry_lambda
+from fknn_jax._logit.differentiable import differentiable_path, entry_lambda
 from fknn_jax._logit.penalties import Penalty
+from fknn_jax._logit.records import Observations, Path
 from fknn_jax._logit.solver import Settings
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, working_dtype
 from fknn_jax._runtime.checks import count, read_codes, read_weights

@@ -9,8 +9,8 @@ from jaxtyping import Float, Int
 
 from fknn_jax._ensemble.members import Ensemble
 from fknn_jax._inputs.cases import Cases
-from fknn_jax._logit.path import Path
 from fknn_jax._logit.penalties import Penalty
+from fknn_jax._logit.records import Path
 from fknn_jax._runtime.arrays import AnyArray, is_traced, static
 from fknn_jax._runtime.tables import Document, as_html, as_text
 

@@ -17,7 +17,7 @@ from fknn_jax._ensemble.members import Ensemble, Member
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariate
 from fknn_jax._inputs.labels import Classes
-from fknn_jax._logit.path import Path
+from fknn_jax._logit.records import Path
 from fknn_jax._model.descriptions import Functions, Refusal, describe, rebuild
 from fknn_jax._model.model import Model, Origin, Recipe, origin_of
 from fknn_jax._neighbours.budget import check_job_memory

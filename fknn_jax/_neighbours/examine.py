@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from fknn_jax._curves.views import Curves
 from fknn_jax._ensemble.members import Ensemble
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariates, rows_of
@@ -35,11 +36,9 @@ def examine(cases: Cases, ensemble: Ensemble, members: Int[np.ndarray, " p"]) ->
             key = name, view = work.family.covariate, work.chunk.view
             if key not in views:
                 parts = [batch.views[name][view] for batch in search.train()]
-                real = [
-                    (np.asarray(c.values) + np.asarray(c.offset)) * np.float64(c.unit)
-                    for c in parts
+                views[key] = np.hstack([_real(curves) for curves in parts])[
+                    : cases.x[name].length, : len(cases)
                 ]
-                views[key] = np.hstack(real)[: cases.x[name].length, : len(cases)]
             relevance: Any = [None] * len(work.ids)
             if work.chunk.distance.learns:
                 train = embed_all(work, search.train())
@@ -54,6 +53,12 @@ def examine(cases: Cases, ensemble: Ensemble, members: Int[np.ndarray, " p"]) ->
                 for id_, own in zip(work.ids, relevance, strict=False)
             }
     return [found[id_] for id_ in search.index.plan.ids[members]]
+
+
+def _real(curves: Curves) -> Float[np.ndarray, "T n"]:
+    """In the user's units, unless the working precision cannot hold those."""
+    unit = float(curves.unit) if 0 < float(curves.unit) < np.inf else 1.0
+    return (np.asarray(curves.values, np.float64) + float(curves.offset)) * unit
 
 
 def _parts_of_variance(

@@ -181,6 +181,9 @@ def feature(model: Model, index: int = 0, *, ax: "Axes | None" = None) -> "Axes"
         shown = np.abs(grid - (start + stop) / 2) <= stop - start + np.diff(grid).max()
         grid, values = grid[shown], values[shown]
         ax.axvspan(start, stop, color="0.93", zorder=0)
+    shape, ylabel = np.median(values, axis=1, keepdims=True), quantity(member)
+    if np.abs(values - shape).mean() < np.ptp(shape) / 20:  # That shape would hide the classes.
+        values, ylabel = values - shape, f"{ylabel}, less its median"
     for code, (label, colour) in enumerate(zip(model.classes, colours_of(model), strict=True)):
         if not (members := cases.voting_codes == code).any():
             continue
@@ -196,7 +199,7 @@ def feature(model: Model, index: int = 0, *, ax: "Axes | None" = None) -> "Axes"
                 color=colour,
                 label=plain(label),
             )
-    ax.set(xlabel=xlabel if len(grid) > 1 else "class", ylabel=quantity(member))
+    ax.set(xlabel=xlabel if len(grid) > 1 else "class", ylabel=ylabel)
     ax.set_title(plain(textwrap.fill(f"{own.name} ({own.rfi:.0f}%)", 50)), fontsize="medium")
     legend(ax)
     return ax

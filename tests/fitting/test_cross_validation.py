@@ -65,6 +65,6 @@ def test_k_must_fit_in_a_fold():
 
 
 def test_the_automatic_ensemble_fits_in_the_folds():
-    x, y = bumps(n=30, n_classes=2)
+    x, y = bumps(n=30, n_classes=2, height=4)
     model = fk.fit({"peak": x[:, 12]}, y, groups=np.arange(30) // 10, select="cv")
     assert max(member.k for member in model.ensemble.members) == 5

@@ -84,7 +84,10 @@ def test_masked_entries_of_other_arguments_are_missing(name):
 def test_ids_in_another_order_are_reported_and_the_advice_aligns_them():
     x = pd.DataFrame(X, [f"s{i}" for i in range(60)])
     y = pd.Series(Y, x.index).sample(frac=1, random_state=0)
-    for fit in (lambda: fk.fit(x, y, ensemble=EUCL), lambda: FKNNClassifier(EUCL).fit(x, y)):
+    for fit in (
+        lambda: fk.presets.automatic(x, y),
+        lambda: FKNNClassifier(EUCL, penalty=fk.Lasso()).fit(x, y),
+    ):
         with pytest.warns(UserWarning, match=r"y\.loc\[x\.index\]"):
             fit()
     assert_array_equal(

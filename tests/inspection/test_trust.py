@@ -36,6 +36,10 @@ def test_noise_gets_a_warning_and_the_class_shares(copies, tmp_path):
     assert not fk.fit(x, y, ensemble=WINDOWS, groups=groups, penalty=fk.Lasso()).weak_signal
 
 
+def test_a_few_batches_that_span_the_classes_do_not_hide_a_signal():
+    assert not fk.fit(*bumps(), ensemble=WINDOWS, groups=np.arange(60) // 20).weak_signal
+
+
 def test_replicates_add_nothing_to_a_score_statistic():
     x, y = bumps(n=20)
     votes, groups = np.random.default_rng(0).uniform(size=(50, 3, 20)), np.repeat(np.arange(20), 6)

@@ -12,7 +12,7 @@ import fknn_jax as fk
 from fknn_jax import semimetrics as sm
 from tests import reference
 from tests.data import T, bumps
-from tests.differences import assert_gradients
+from tests.differences import assert_gradients, quickly
 
 (X, Y), (NEW, TRUTH) = bumps(), bumps(1, n=20)
 PLAIN = fk.ensemble([sm.Eucl(), sm.ShortEucl(9, 16)], k=(1, 5))
@@ -79,7 +79,9 @@ def test_duplicates_and_constant_curves_give_no_nan():
     x = np.repeat(X[:10], 6, axis=0)
     x[:6] = 1
     members = fk.ensemble([sm.Eucl(), sm.Ridge(), sm.Mean(), KINDS[-1]], k=(1, 5), centred=True)
-    gradient = jax.grad(lambda x: (fk.posteriors(members, x, Y, 3, temperature=0.3) ** 2).sum())(x)
+    gradient = quickly(
+        jax.grad(lambda x: (fk.posteriors(members, x, Y, 3, temperature=0.3) ** 2).sum())
+    )(x)
     assert np.isfinite(gradient).all()
     assert gradient.any()
 

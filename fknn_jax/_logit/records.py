@@ -1,0 +1,90 @@
+"""What goes into a fit and what comes out, and both as the solver sees them."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from fknn_jax._logit.likelihood import Likelihood, contrasts
+from fknn_jax._logit.penalties import Penalty
+from fknn_jax._logit.problem import Problem, Vector
+from fknn_jax._logit.slabs import STAGES, SlabProblem, Slabs
+from fknn_jax._runtime.arrays import AnyArray, pad, static
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Path:
+    """The fits along a path, in the order of the lambdas. A pytree.
+
+    Attributes:
+        lambdas: Shape (L,).
+        coef: The nonnegative weights: (L, p) for `Lasso`, (L, G−1, p) for the other penalties.
+        intercept: Shape (L, G−1); zeros unless intercepts were asked for.
+        term_coef: Coefficients of the unpenalised terms, shape (L, G−1, q).
+        loglik: The summed log-likelihood, shape (L,).
+        converged: Whether the optimality conditions hold for every member, shape (L,).
+        iterations: The Newton steps taken, each of which is one FISTA run, shape (L,).
+    """
+
+    lambdas: Float[AnyArray, " L"]
+    coef: Float[AnyArray, "L ... p"]
+    intercept: Float[AnyArray, "L H"]
+    term_coef: Float[AnyArray, "L H q"]
+    loglik: Float[AnyArray, " L"]
+    converged: Bool[AnyArray, " L"]
+    iterations: Int[AnyArray, " L"]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Observations:
+    """The data of a fit. `votes` is (n, G, p), or (p, G, n) if `members_first`, or is `Slabs`."""
+
+    votes: AnyArray
+    codes: Int[AnyArray, " n"]
+    weights: Float[AnyArray, " n"]
+    terms: Float[AnyArray, "n q"]
+    intercept: bool = static()
+    ordinal: bool = static()
+    members_first: bool = static()
+    offset: Float[AnyArray, "n H"] | None = None
+
+
+def pose(data: Observations, penalty: Penalty) -> tuple[Problem, Vector]:
+    """The problem, and its solution with nothing but the intercepts."""
+    votes, dtype = data.votes, data.weights.dtype
+    n_stages = votes.n_stages if isinstance(votes, Slabs) else votes.shape[1] - 1
+    real = np.arange(STAGES if isinstance(votes, Slabs) else n_stages, dtype=np.int32) < n_stages
+    known = (data.codes >= 0) & (data.codes <= n_stages) & (data.weights >= 0)
+    weights = jnp.where(known, data.weights, jnp.nan).astype(dtype)
+    offset = None if data.offset is None else pad(data.offset.T, len(real), 0, axis=0)
+    likelihood = Likelihood.of(data.codes, weights, offset, real, data.ordinal)
+    ones = jnp.ones((int(data.intercept), len(weights)), dtype)
+    terms = jnp.concatenate([ones, data.terms.T.astype(dtype)])
+    penalty = jax.tree.map(lambda a: jnp.asarray(a, dtype), penalty)
+    if isinstance(votes, Slabs):
+        problem: Problem = SlabProblem(votes, terms, likelihood, penalty)
+    else:
+        design = contrasts(votes if data.members_first else votes.T, data.ordinal)
+        problem = Problem.of(design, terms, likelihood, penalty)
+    free = jnp.zeros((len(real), len(terms)), dtype)
+    if data.intercept:
+        free = free.at[:, 0].set(likelihood.base_odds())
+    return problem, problem.join(jnp.zeros(problem.shape, dtype), free)
+
+
+def vectors_of(path: Path, problem: Problem, data: Observations) -> Float[Array, "L D"]:
+    intercept = path.intercept[:, :, None][:, :, : int(data.intercept)]
+    return jax.vmap(problem.join)(path.coef, jnp.concatenate([intercept, path.term_coef], axis=2))
+
+
+def path_of(
+    problem: Problem, data: Observations, lambdas: Array, vectors: Array, *rest: Array
+) -> Path:
+    weights, free = jax.vmap(problem.split)(vectors)
+    intercept, terms = jnp.split(free, [int(data.intercept)], axis=2)
+    coef = weights if problem.penalty.per_class else weights[:, 0]
+    return Path(lambdas, coef, intercept.sum(axis=2), terms, *rest)
