@@ -15,6 +15,7 @@ import pytest
 import fknn_jax as fk
 from fknn_jax._runtime import progress as _progress
 from tests.data import SMALL, T, bumps
+from tests.shared import shared_file
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -44,6 +45,13 @@ def test_the_code_in_the_manual_runs(page, tmp_path, monkeypatch):
     assert blocks
     exec(compile("\n".join(blocks), str(page), "exec"), {"__name__": __name__})
     plt.close("all")
+
+
+def test_the_readme_shows_what_its_example_prints(capsys):
+    readme = (ROOT / "README.md").read_text("utf-8")
+    code, shown = re.findall(r"^```(?:py|text)\n(.*?)^```", readme, re.DOTALL | re.MULTILINE)
+    exec(code.replace("phoneme.data", shared_file("data/phoneme.csv.gz").as_posix()), {})
+    assert shown.splitlines()[1][7:] in capsys.readouterr().out
 
 
 def test_the_reference_lists_every_public_name():

@@ -1,4 +1,4 @@
-"""Shared by the benchmarks: the UCR and laboratory sets, and differences planted in real curves."""
+"""Shared by the benchmarks: the laboratory sets, and differences planted in real curves."""
 
 from typing import NamedTuple
 
@@ -17,11 +17,6 @@ class Split(NamedTuple):
 
     def fit(self, **options):
         return fk.fit(self.x, self.y, grid=self.grid, groups=self.groups, **options)
-
-
-def ucr(folder, name):
-    train, test = (fk.io.read(folder / name / f"{name}_{part}.tsv") for part in ("TRAIN", "TEST"))
-    return Split(train.x, train.y, test.x, test.y)
 
 
 def lab(path):

@@ -2,7 +2,7 @@
 
     python examples/benchmarks/ucr.py FOLDER [--peer]
 
-FOLDER holds NAME/NAME_TRAIN.tsv and NAME/NAME_TEST.tsv. If it also has published_accuracy.csv
+FOLDER holds NAME/NAME_TRAIN.tsv and NAME/NAME_TEST.tsv, gzipped or not. With published_accuracy.csv
 (a `dataset` column and one column per method), those figures are shown alongside. `--peer`
 alternates with aeon's MultiRocketHydraClassifier, which needs `pip install aeon torch`.
 """
@@ -42,7 +42,7 @@ def main():
     parser.add_argument("folder", type=Path)
     parser.add_argument("--peer", action="store_true")
     args = parser.parse_args()
-    names = sorted(path.parent.name for path in args.folder.glob("*/*_TRAIN.tsv"))
+    names = sorted(path.parent.name for path in args.folder.glob("*/*_TRAIN.tsv*"))
     if not names:
         parser.error(f"found no NAME/NAME_TRAIN.tsv in {args.folder}")
     published = {}
@@ -61,7 +61,8 @@ def main():
     rows, seconds, clock = [], dict.fromkeys(methods, 0.0), CompileClock()
     for name in names:
         train, test = (
-            fk.io.read(args.folder / name / f"{name}_{part}.tsv") for part in ("TRAIN", "TEST")
+            fk.io.read(next((args.folder / name).glob(f"*_{part}.tsv*")))
+            for part in ("TRAIN", "TEST")
         )
         row = []
         for label, method in methods.items():

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from fknn_jax._runtime.arrays import AnyArray, namespace, static
+from fknn_jax._runtime.sizes import STAGES
 
 Odds = Float[Array, "H n"]
 
@@ -116,7 +117,7 @@ class Likelihood:
         """Combine the options of each choice. The result broadcasts against the log odds."""
         if self.ordinal:
             return values
-        if len(values) > 8:
+        if len(values) == STAGES:  # Mostly padding, for which compiling less matters more.
             return combine.reduce(values, axis=0, keepdims=True)
         total = values[:1]
         for row in range(1, len(values)):  # Unrolled, so that XLA fuses it with its neighbours.

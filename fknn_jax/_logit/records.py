@@ -10,8 +10,9 @@ from jaxtyping import Array, Bool, Float, Int
 from fknn_jax._logit.likelihood import Likelihood, contrasts
 from fknn_jax._logit.penalties import Penalty
 from fknn_jax._logit.problem import Problem, Vector
-from fknn_jax._logit.slabs import STAGES, SlabProblem, Slabs
+from fknn_jax._logit.slabs import SlabProblem, Slabs
 from fknn_jax._runtime.arrays import AnyArray, pad, static
+from fknn_jax._runtime.sizes import STAGES
 
 
 @jax.tree_util.register_dataclass

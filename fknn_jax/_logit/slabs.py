@@ -16,11 +16,9 @@ from jaxtyping import Array, Float, Int
 from fknn_jax._logit.likelihood import Odds
 from fknn_jax._logit.problem import Problem, Vector
 from fknn_jax._runtime.arrays import AnyArray, matmul, pad, rows_from, static, take, untouched_zeros
-from fknn_jax._runtime.sizes import TILED, round_up
+from fknn_jax._runtime.sizes import STAGES, TILED, round_up
 
 SLAB = 128
-STAGES = 16
-"""The most log odds."""
 MEMBERS = (128, 2048)
 
 

@@ -7,6 +7,8 @@ FEW = 8
 TILED = 512
 LONG = 1024
 """Up to this many cases and points, programs do not depend on the size of the data at all."""
+STAGES = 16
+"""The log odds that the shared solver has room for."""
 
 
 def round_up(size: int, step: int) -> int:

@@ -95,18 +95,20 @@ def test_a_users_function_is_never_stored():
 
 
 def test_a_new_process_compiles_nothing_for_data_of_another_shape():
-    """This also loads programs that call LAPACK, which crash unless it has been linked."""
+    """This also loads a program that calls LAPACK, which crashes unless that has been linked."""
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(70, 150)).cumsum(axis=1), np.arange(70) % 2
     everything = fk.presets.automatic(x, y)
     fk.posteriors(everything, x, y, 2, x)
     fk.fit(x + y[:, None], y)
+    fk.posteriors(fk.ensemble(sm.Pca(2)), *bumps(), 3)
     code = """
 import numpy as np, fknn_jax as fk
-from tests.data import compilations
+from tests.data import bumps, compilations
 x, y = np.random.default_rng(1).normal(size=(33, 411)).cumsum(axis=1), np.arange(33) % 5
 with compilations() as seen:
     fk.predict(fk.fit(x + y[:, None], y), x[:20])
+    fk.posteriors(fk.ensemble(fk.semimetrics.Pca(2)), *bumps(), 3)
 assert not seen, seen
 """
     root = os.path.dirname(os.path.dirname(os.path.dirname(__file__)))
