@@ -25,6 +25,7 @@ def expected_failures(estimator):
     return {"check_sample_weight_equivalence_on_dense_data": reason}
 
 
+@pytest.mark.filterwarnings("ignore::fknn_jax.WeakSignalWarning")  # Many checks fit noise.
 @parametrize_with_checks(
     [FKNNClassifier(PLAIN), FKNNTransformer(PLAIN)], expected_failed_checks=expected_failures
 )

@@ -77,7 +77,7 @@ def solve(
     strengths = jnp.where(jnp.isinf(factors), EXCLUDED, lambdas[:, None, None] * factors)
     strengths = jnp.where(valid[:, None, None], jnp.minimum(strengths, EXCLUDED), EXCLUDED)
     start_odds = problem.odds(start)
-    scale = _gradient_scale(problem, start_odds)
+    scale, rounding = _gradient_scales(problem, start_odds)
 
     def per_coefficient(strength: Float[Array, "#blocks p"]) -> Vector:
         weights, free = problem.split(jnp.zeros_like(start))
@@ -90,7 +90,7 @@ def solve(
         source = jnp.minimum(rows, frontier)
         vector, odds, gradient = lanes.vector[source], lanes.odds[source], lanes.gradient[source]
         strength = jax.vmap(per_coefficient)(strengths[rows])
-        limit = _limit(lambdas[rows], scale, jnp.asarray(settings.tol, scale.dtype))
+        limit = _limit(lambdas[rows], scale, rounding, jnp.asarray(settings.tol, scale.dtype))
 
         violation = jax.vmap(problem.violation)(vector, gradient, strength) / limit
         live = (wave < size) & (violation > 1).any(axis=1) & jnp.isfinite(violation).all(axis=1)
@@ -120,15 +120,25 @@ def solve(
     return lax.while_loop(lambda state: ~state.lanes.finished.all(), one_round, state).lanes
 
 
-def _gradient_scale(problem: Problem, odds: Odds) -> Vector:
-    """The sum of the absolute terms in each gradient, which sets its rounding error."""
-    likelihood = problem.likelihood
-    absolute = problem.with_entries(jnp.abs)
-    scale = absolute.pull_back(jnp.abs(likelihood.residuals(likelihood.probabilities(odds))))
-    return jnp.maximum(problem.on_weights(problem.penalty.pool, scale), 1e-20)
+def _gradient_scales(problem: Problem, odds: Odds) -> tuple[Vector, Vector]:
+    """The sum of the absolute terms in each gradient, and its rounding error.
+
+    A residual is a probability less 1 for the chosen class, so it errs like that probability.
+    """
+    likelihood, absolute = problem.likelihood, problem.with_entries(jnp.abs)
+    probabilities = likelihood.probabilities(odds)
+    residuals = jnp.abs(likelihood.residuals(probabilities))
+    terms = jnp.stack([residuals, jnp.maximum(residuals, likelihood.weights * probabilities)])
+    scale, coarse = (
+        jnp.maximum(problem.on_weights(problem.penalty.pool, total), 1e-20)
+        for total in jax.vmap(absolute.pull_back)(terms)
+    )
+    return scale, 4 * jnp.finfo(scale.dtype).eps * coarse
 
 
-def _limit(lambdas: Float[Array, " W"], scale: Vector, tol: Array) -> Float[Array, "W D"]:
+def _limit(
+    lambdas: Float[Array, " W"], scale: Vector, rounding: Vector, tol: Array
+) -> Float[Array, "W D"]:
     """The violation allowed: `tol` of lambda, but no less than rounding can deliver."""
     relative = tol * jnp.clip(lambdas[:, None], 1e-4 * scale[None], scale[None])
-    return jnp.maximum(relative, 4 * jnp.finfo(scale.dtype).eps * scale[None])
+    return jnp.maximum(relative, rounding[None])

@@ -100,14 +100,14 @@ def test_a_new_process_compiles_nothing_for_data_of_another_shape():
     x, y = rng.normal(size=(70, 150)).cumsum(axis=1), np.arange(70) % 2
     everything = fk.presets.automatic(x, y)
     fk.posteriors(everything, x, y, 2, x)
-    fk.fit(x + y[:, None], y)
+    fk.fit(x + 50 * y[:, None], y)
     fk.posteriors(fk.ensemble(sm.Pca(2)), *bumps(), 3)
     code = """
 import numpy as np, fknn_jax as fk
 from tests.data import bumps, compilations
 x, y = np.random.default_rng(1).normal(size=(33, 411)).cumsum(axis=1), np.arange(33) % 5
 with compilations() as seen:
-    fk.predict(fk.fit(x + y[:, None], y), x[:20])
+    fk.predict(fk.fit(x + 50 * y[:, None], y), x[:20])
     fk.posteriors(fk.ensemble(fk.semimetrics.Pca(2)), *bumps(), 3)
 assert not seen, seen
 """
