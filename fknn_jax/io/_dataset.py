@@ -60,6 +60,10 @@ class Dataset:
         printer.text(str(self))
 
 
+def notes_of(data: Dataset) -> dict[str, str]:
+    return data._notes
+
+
 def noting(data: Dataset, **notes: str | Literal[False]) -> Dataset:
     """Record where the parts of a data set came from. Empty notes are left out."""
     return replace(data, _notes=data._notes | {part: note for part, note in notes.items() if note})

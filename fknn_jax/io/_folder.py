@@ -8,7 +8,7 @@ from itertools import permutations
 from pathlib import Path
 
 from fknn_jax.io._companions import with_grid, with_labels
-from fknn_jax.io._dataset import Dataset, noting, some
+from fknn_jax.io._dataset import Dataset, notes_of, noting, some
 from fknn_jax.io._file import naming, read_file
 from fknn_jax.io._options import Options
 from fknn_jax.io._paths import short_names
@@ -81,16 +81,18 @@ def _table_with_companions(
     table = parts[tables[0]]
     others = [file for name, file in files.items() if name != tables[0]]
     steps: list[Callable[[Dataset, Path, Options], Dataset]] = []
-    steps += [with_grid] * ("grid" not in table._notes or _is_counted(table))
+    steps += [with_grid] * ("grid" not in notes_of(table) or _is_counted(table))
     steps += [with_labels] * (table.y is None and options.labels_from is None)
     for order in permutations(steps, len(others)):
         with contextlib.suppress(ValueError):
             data = table
             for step, file in zip(order, others, strict=True):
                 data = step(data, file, replace(options, label=None))
-            return noting(data, x=f"{tables[0]}, {table._notes['x']}")
+            return noting(data, x=f"{tables[0]}, {notes_of(table)['x']}")
     if any(
-        name not in parts or "grid" not in parts[name]._notes for name in files if name != tables[0]
+        name not in parts or "grid" not in notes_of(parts[name])
+        for name in files
+        if name != tables[0]
     ):
         raise ValueError(
             f"{tables[0]} holds a table of curves, and the other files are neither its labels "

@@ -7,7 +7,7 @@ from pathlib import PurePosixPath
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from fknn_jax.io._dataset import Dataset, assemble, noting, some
+from fknn_jax.io._dataset import Dataset, assemble, notes_of, noting, some
 from fknn_jax.io._warn import warn
 
 
@@ -42,7 +42,7 @@ def stack(parts: dict[str, Dataset]) -> Dataset:
         )
     labels = [data.y for data in parts.values() if data.y is not None]
     name, first = next(iter(parts.items()))
-    notes = first._notes | {"x": f"{len(parts)} files; in {name}, {first._notes['x']}"}
+    notes = notes_of(first) | {"x": f"{len(parts)} files; in {name}, {notes_of(first)['x']}"}
     return noting(assemble(curves, grids, _joined(labels) if labels else None, columns), **notes)
 
 
@@ -72,7 +72,7 @@ def _check_alike(parts: dict[str, Dataset]) -> None:
         return units | {
             "channels": str(len(np.atleast_2d(data.x[0]))),
             "labels": "none" if data.y is None else "present",
-            "positions": "present" if "grid" in data._notes else "none",
+            "positions": "present" if "grid" in notes_of(data) else "none",
         }
 
     seen: dict[str, dict[str, str]] = {}
