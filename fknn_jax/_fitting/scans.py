@@ -14,7 +14,7 @@ from fknn_jax._runtime.arrays import namespace
 from fknn_jax._runtime.checks import count
 from fknn_jax.semimetrics import Scan
 
-TEMPERATURE = 0.3
+TEMPERATURE = 0.1
 
 
 class _Windows(NamedTuple):
@@ -36,12 +36,13 @@ def learn_scans(
     covariate: Name | None = None,
     grid: Any = None,
     groups: Any = None,
-    steps: int = 200,
+    steps: int = 100,
 ) -> Ensemble:
     """An ensemble of `Scan` members whose positions and widths suit the classes.
 
     The windows start wide and side by side. Adam then moves them, and a weight for each, so that
-    their soft leave-one-out votes predict the classes.
+    their soft leave-one-out votes predict the classes. Weights and narrowness are penalised, so a
+    window that finds nothing stays wide instead of fitting noise.
 
     The windows have seen the labels. Judge a model on cases that this function has not seen:
     `validate` and `select="cv"` would keep the windows fixed, and be optimistic.
@@ -75,7 +76,7 @@ def learn_scans(
         scans = [Scan(start + span * at, span * xp.exp(width)) for at, width in pairs]
         return ensemble(scans, k=k, derivative=derivative, centred=centred, **where)
 
-    def loss(windows: _Windows) -> Float[Array, ""]:
+    def loss(windows: _Windows, progress: Float[Array, ""]) -> Float[Array, ""]:
         scans = members(windows, 0, 1, grid=unit_grid)
         w = posteriors(
             scans,
@@ -85,15 +86,18 @@ def learn_scans(
             groups=cases.groups,
             temperature=TEMPERATURE,
         )
-        scores = (w * jnp.exp(windows.log_weight)[None, None]).sum(axis=2)
-        return optax.softmax_cross_entropy_with_integer_labels(scores, cases.codes).mean()
+        weights = jnp.exp(windows.log_weight)
+        scores = (w * weights[None, None]).sum(axis=2)
+        misfit = optax.softmax_cross_entropy_with_integer_labels(scores, cases.codes).sum()
+        # Naming one of 1/width places costs the log of that. It is phased in, to let them search.
+        return misfit + weights.sum() - jnp.minimum(2 * progress, 1) * windows.log_width.sum()
 
     pace = optax.cosine_decay_schedule(1.0, count(steps, "steps"))
     optimiser = optax.adam(pace, b2=0.9)
 
-    def step(state: tuple[_Windows, Any], _: None) -> tuple[tuple[_Windows, Any], None]:
+    def step(state: tuple[_Windows, Any], progress: Array) -> tuple[tuple[_Windows, Any], None]:
         windows, moments = state
-        move, moments = optimiser.update(jax.grad(loss)(windows), moments)
+        move, moments = optimiser.update(jax.grad(loss)(windows, progress), moments)
         moved = _Windows(
             jnp.clip(windows.position + 0.3 * jnp.exp(windows.log_width) * move.position, 0, 1),
             jnp.clip(windows.log_width + 0.1 * move.log_width, narrowest, 0),
@@ -104,8 +108,8 @@ def learn_scans(
     ones = jnp.ones(count(n_scans, "n_scans"))
     start = _Windows((jnp.cumsum(ones) - 0.5) / n_scans, ones * np.log(0.5 / n_scans), ones)
     check_k(members(start, 0, 1), cases.fewest_voters)
-    windows = jax.device_get(jax.lax.scan(step, (start, optimiser.init(start)), length=steps)[0][0])
-    if not np.isfinite(windows).all():
+    (windows, _), _ = jax.lax.scan(step, (start, optimiser.init(start)), jnp.arange(steps) / steps)
+    if not np.isfinite(np.array(windows)).all():
         raise RuntimeError(
             "the windows did not stay finite; are the curves vastly different in size?"
         )

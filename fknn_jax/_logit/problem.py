@@ -68,6 +68,11 @@ class Problem:
     def join(self, weights: Weights, free: Float[Array, "H q"]) -> Vector:
         return jnp.concatenate([weights.ravel(), free.ravel()])
 
+    def per_coefficient(self, values: Float[Array, "#blocks p"]) -> Vector:
+        """The vector with these values for the weights, and zeros for the rest."""
+        free = jnp.zeros((len(self.likelihood.chosen), len(self.terms)), values.dtype)
+        return self.join(jnp.broadcast_to(values, self.shape), free)
+
     def on_weights(
         self, function: Callable[..., Weights], vector: Vector, *others: Vector
     ) -> Vector:

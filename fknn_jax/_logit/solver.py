@@ -79,17 +79,13 @@ def solve(
     start_odds = problem.odds(start)
     scale, rounding = _gradient_scales(problem, start_odds)
 
-    def per_coefficient(strength: Float[Array, "#blocks p"]) -> Vector:
-        weights, free = problem.split(jnp.zeros_like(start))
-        return problem.join(weights + strength, free)
-
     def one_round(state: _Descent) -> _Descent:
         lanes, frontier = state
         [wave] = jnp.nonzero(~lanes.finished, size=min(WAVE, size), fill_value=size)
         rows = jnp.minimum(wave, size - 1)
         source = jnp.minimum(rows, frontier)
         vector, odds, gradient = lanes.vector[source], lanes.odds[source], lanes.gradient[source]
-        strength = jax.vmap(per_coefficient)(strengths[rows])
+        strength = jax.vmap(problem.per_coefficient)(strengths[rows])
         limit = _limit(lambdas[rows], scale, rounding, jnp.asarray(settings.tol, scale.dtype))
 
         violation = jax.vmap(problem.violation)(vector, gradient, strength) / limit

@@ -44,6 +44,14 @@ def _eigh_tangents(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, 
     return (values, vectors), (jnp.diagonal(change), matmul(vectors, turn))
 
 
+@sequential_vmap
+def inverse_cholesky(positive: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """By LAPACK, and like `eigh` never batched. A search uses `inverse_root` instead."""
+    factor = lax.linalg.cholesky(positive, symmetrize_input=False)
+    identity = jnp.eye(len(positive), dtype=positive.dtype)
+    return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+
+
 def inverse_root(positive: Float[Array, "n n"], used: Int[AnyArray, ""]) -> Float[Array, "n n"]:
     """The inverse of the Cholesky factor, for a matrix that is diagonal beyond its `used` rows.
 

@@ -7,12 +7,13 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from fknn_jax._curves.views import resolution
 from fknn_jax._runtime.arrays import AnyArray, matmul, rows_at, static, take
 from fknn_jax._runtime.linear import root
-from fknn_jax._runtime.loops import repeat
+from fknn_jax._runtime.loops import is_reversible, repeat
 
 STRIDE = 8
 """The features that one step of a loop takes. Their number is padded to a multiple of it."""
@@ -161,9 +162,14 @@ def sum_over_features(
 ) -> Float[Array, "n m"]:
     """Sum `term(train - query)` a few features at a time, never holding F × n × m values."""
 
+    start = jnp.zeros((train.shape[1], query.shape[1]), query.dtype)
+    if is_reversible():  # The transpose of fetching a few rows would touch all, in every step.
+        strides = (side.reshape(-1, STRIDE, side.shape[1]) for side in (train, query))
+        part = jax.checkpoint(lambda a, b: term(a[:, :, None] - b[:, None]).sum(axis=0))
+        return lax.scan(lambda total, rows: (total + part(*rows), None), start, tuple(strides))[0]
+
     def add(step: Array, total: Array) -> Array:
         a, b = (rows_at(side, step * STRIDE, STRIDE) for side in (train, query))
         return total + sum(term(a[row, :, None] - b[row, None]) for row in range(STRIDE))
 
-    start = jnp.zeros((train.shape[1], query.shape[1]), query.dtype)
     return repeat((width + STRIDE - 1) // STRIDE, len(train) // STRIDE, add, start)

@@ -1,5 +1,7 @@
 """Derivatives of the path, and the rest of MRSP, against differences and CVXPY."""
 
+from dataclasses import replace
+
 import chex
 import cvxpy as cp
 import jax
@@ -9,6 +11,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fknn_jax as fk
+from fknn_jax._logit.differentiable import _with_derivatives
+from fknn_jax._logit.implicit import FACTORISED
+from fknn_jax._logit.records import Observations
 from tests.data import noisy_votes
 from tests.differences import assert_gradients
 
@@ -42,11 +47,27 @@ def test_every_input_has_its_gradient(kind, ordinal, x64):
 
 
 def test_more_members_in_use_than_are_factorised(x64):
-    w, codes = noisy_votes(p=120)
-    assert (fk.fit_path(w, codes, [0.05], fk.Lasso(500.0)).coef > 0).sum() > 80
+    w, codes = noisy_votes(p=160)
+    assert (fk.fit_path(w, codes, [0.05], fk.Lasso(500.0)).coef > 0).sum() > FACTORISED
     assert_gradients(
         lambda w: jnp.sin(fk.fit_path(w, codes, [0.05], fk.Lasso(500.0), tol=1e-11).coef).sum(), w
     )
+
+
+def test_a_weight_left_over_from_rounding_counts_as_zero():
+    lambdas = fk.lambda_max(W, CODES, fk.Cats()) * jnp.linspace(0.9, 0.6, 11)
+    factors = np.ones((11, 1, 12), np.float32)
+    data = Observations(W, CODES, np.ones(80), np.zeros((80, 0)), False, False, False)
+    exact = fk.fit_path(W, CODES, lambdas, fk.Cats())
+    assert not exact.coef.any(axis=1).all(axis=1).any()
+
+    def slopes(path):
+        return jax.grad(lambda a: _with_derivatives(path, data, a, fk.Cats(), factors).coef.sum())(
+            lambdas
+        )
+
+    assert (slopes(exact) < 0).all()
+    assert_allclose(slopes(replace(exact, coef=jnp.maximum(exact.coef, 1e-8))), slopes(exact), 1e-3)
 
 
 def test_lambda_max_has_a_gradient(x64):
