@@ -25,6 +25,9 @@ class Memory:
         self._bytes = 0
         self._lock = threading.Lock()
 
+    def __contains__(self, key: Hashable) -> bool:
+        return key in self._entries
+
     def recall(self, key: Hashable, compute: Callable[[], T]) -> T:
         if (value := self._entries.get(key)) is not None:
             return value

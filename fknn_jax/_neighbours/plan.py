@@ -142,7 +142,7 @@ def _plan(ensemble: Ensemble, dtype: np.dtype, tiled: bool) -> Plan:
     ks = np.unique([member.k for member in members])
     return Plan(
         tuple(
-            _family(name, grids[name], embed, _rule(ks, own[0].distance, kernel, dtype, tiled), own)
+            _family(name, grids[name], embed, _rule(ks, own[0].distance, kernel, dtype), own)
             for (name, embed, kernel, *_), own in rows.items()
         ),
         dtype,
@@ -185,9 +185,9 @@ def _size_class(array: np.ndarray) -> tuple[int, ...]:
     return array.shape if array.ndim > 2 else tuple(ladder(size, BLOCK, 4) for size in array.shape)
 
 
-def _rule(ks: np.ndarray, distance: Distance, kernel: bool, dtype: np.dtype, tiled: bool) -> Rule:
-    slots = ladder(len(ks), 8 if tiled else 4)
-    depth = ladder(int(ks[-1]) + SPARE, 24 if tiled else 12)
+def _rule(ks: np.ndarray, distance: Distance, kernel: bool, dtype: np.dtype) -> Rule:
+    slots, needed = ladder(len(ks), 4), int(ks[-1]) + SPARE
+    depth = 16 if needed <= 16 else ladder(needed, 24)
     return Rule(
         pad(ks.astype(np.int32), slots), np.array(distance.ties(dtype), dtype), depth, kernel
     )

@@ -81,9 +81,8 @@ class Search:
 
     def _batches(self, query: Covariates) -> list[Batch]:
         m, full = n_cases(query), self.index.batch_size
-        return self.index.batches(
-            query, FEW if m <= FEW else BLOCK if 8 * m <= full else full, False
-        )
+        size = 1 if m <= FEW else BLOCK if 8 * m <= full else full
+        return self.index.batches(query, size, False)
 
     def votes(self, members: Int[np.ndarray, " p"]) -> Float[np.ndarray, "p G m"]:
         plan, (n_classes, m) = self.index.plan, self.shape
@@ -100,7 +99,9 @@ class Search:
                     result[rows] = votes[:, k_index[rows], :m].swapaxes(0, 1)
 
         tasks = self.tasks(members)
-        if on_cpu():
+        # For a few queries, threads would only contend for the interpreter.
+        light = m <= FEW and all(tuple(work.ids) in self.memory for work in chain(*tasks))
+        if on_cpu() and not light:
             run_all(
                 [lambda t=task: collect(self._queue(t)) for task in tasks], "Finding neighbours"
             )

@@ -2,8 +2,8 @@
 
 BLOCK = 64
 """Cases are embedded and asked about in blocks of this many."""
-FEW = 8
-"""A narrower block, for no more queries than this."""
+FEW = 2
+"""Up to this many queries are quicker one at a time than in a block."""
 TILED = 512
 LONG = 1024
 """Up to this many cases and points, programs do not depend on the size of the data at all."""
