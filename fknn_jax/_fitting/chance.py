@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from fknn_jax._fitting.columns import Columns
+from fknn_jax._fitting.screening import score_statistics
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._model.model import Model
 
@@ -24,19 +25,18 @@ class WeakSignalWarning(UserWarning):
     """The default fit found no more than chance would, so it predicts about the class shares."""
 
 
-def is_obvious(z: Float[np.ndarray, " p"]) -> bool:
-    return bool(z.max() > OBVIOUS * np.sqrt(2 * np.log(max(len(z), 100))))
-
-
 def is_weak(
-    z: Float[np.ndarray, " p"], z_for: Callable[[Cases], np.ndarray], cases: Cases, seed: int
+    columns: Columns, cases: Cases, columns_on: Callable[[Cases], Columns], seed: int
 ) -> bool:
-    """`z` are the members' score statistics, and `z_for` finds them for other labels."""
-    if not (z > 0).any():
+    """`columns_on` searches again, with other labels."""
+    if cases.plain or not len(columns.z) or _is_obvious(columns.z):
+        return False
+    if not ((z := _statistics(columns, cases)) > 0).any():
         return True
     rng, found, by_chance = np.random.default_rng(seed), agreement(z), []
     for _ in range(SHUFFLES):
-        by_chance.append(agreement(z_for(shuffled(cases, rng))))
+        other = shuffled(cases, rng)
+        by_chance.append(agreement(_statistics(columns_on(other), other)))
         if by_chance[-1] >= found:
             return True
         if len(by_chance) >= 3 and found > max(by_chance) + OUT_OF_REACH:
@@ -44,12 +44,22 @@ def is_weak(
     return False
 
 
+def _is_obvious(z: Float[np.ndarray, " p"]) -> bool:
+    return bool(z.max() > OBVIOUS * np.sqrt(2 * np.log(max(len(z), 100))))
+
+
+def _statistics(columns: Columns, cases: Cases) -> Float[np.ndarray, " screened"]:
+    if cases.groups is None:
+        return columns.z
+    return score_statistics(columns.data.votes[columns.screened], _by_shuffled_unit(cases))
+
+
 def agreement(z: Float[np.ndarray, " p"]) -> float:
     """A soft maximum, in which many good members count for more than one lucky one."""
     return float(np.logaddexp.reduce(2 * z) / 2)
 
 
-def by_shuffled_unit(cases: Cases) -> Cases:
+def _by_shuffled_unit(cases: Cases) -> Cases:
     """With the groups that span classes dissolved, since `shuffled` moves their cases singly.
 
     Counted as wholes, a few such groups would cap every statistic, and hide any signal.

@@ -8,12 +8,11 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float
 
 from fknn_jax._ensemble.members import Ensemble
-from fknn_jax._fitting.chance import by_shuffled_unit, is_obvious, is_weak, subdued
+from fknn_jax._fitting.chance import is_weak, subdued
 from fknn_jax._fitting.columns import Columns, columns_of, distinct_members, require_information
 from fknn_jax._fitting.few import narrowed
 from fknn_jax._fitting.folds import assign_folds, cv_scores, out_of_fold_probabilities
-from fknn_jax._fitting.screening import score_statistics
-from fknn_jax._fitting.solving import SHARE_STEPS, compile_ahead, fit_columns, top_lambda
+from fknn_jax._fitting.solving import compile_ahead, paths_in_folds, whole_path
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._logit.records import Path
 from fknn_jax._model.model import Model, Origin, Recipe
@@ -42,26 +41,17 @@ def estimate(
         votes = checked_votes(part, ensemble, distinct_members(ensemble), None, mesh)
         return columns_of(votes, part, ensemble, penalty_weights, recipe)
 
-    def z_for(part: Cases, known: Columns | None = None) -> Float[np.ndarray, " screened"]:
-        own = known or columns_on(part)
-        return score_statistics(own.data.votes[own.screened], by_shuffled_unit(part))
-
-    def narrow(columns: Columns) -> Columns:
-        return narrowed(columns, ensemble, recipe) if recipe.max_features else columns
-
     def columns_for(part: Cases) -> Columns:
-        return narrow(columns_on(part))
+        return narrowed(columns_on(part), ensemble, recipe)
 
     if mesh is None:
         compile_ahead(len(distinct_members(ensemble)), cases, recipe)
     columns = columns_on(cases)
     require_information(columns, cases)
-    tested = recipe.guarded and len(columns.z) > 0 and not cases.plain
-    weak = tested and not is_obvious(columns.z)
-    weak = weak and is_weak(z_for(cases, columns), z_for, cases, recipe.seed)
-    columns = narrow(columns)
-    lambdas = _lambda_grid(columns, recipe)
-    path = fit_columns([columns], lambdas[None], recipe, mesh)[0]
+    weak = recipe.guarded and is_weak(columns, cases, columns_on, recipe.seed)
+    columns = narrowed(columns, ensemble, recipe)
+    path = whole_path(columns, recipe, mesh)
+    lambdas = path.lambdas
     criteria, out_of_fold, converged = _information(path, cases, recipe), None, path.converged
 
     if str(recipe.select).startswith("cv"):
@@ -106,32 +96,9 @@ def _cross_validate(
     parts = [cases.keeping(folds != f) for f in range(folds.max() + 1)]
     fitted = [columns_for(part) for part in progress(parts, len(parts), "Folds")]
     shares = np.array([part.weights.sum() / cases.weights.sum() for part in parts], lambdas.dtype)
-    paths = fit_columns(fitted, np.outer(shares, lambdas), recipe, mesh)
+    paths = paths_in_folds(fitted, np.outer(shares, lambdas), recipe, mesh)
     converged = np.all([path.converged for path in paths], axis=0)
     return out_of_fold_probabilities([own.data for own in fitted], paths, folds), converged
-
-
-def _lambda_grid(columns: Columns, recipe: Recipe) -> Float[np.ndarray, " L"]:
-    dtype = columns.factors.dtype
-    if recipe.lambdas is not None:
-        return np.array(sorted(recipe.lambdas, reverse=True), dtype)
-    assert recipe.penalty is not None
-    top = float(top_lambda(columns, recipe.penalty))
-    if np.isnan(top):
-        raise RuntimeError("the fit of the unpenalised terms and members alone did not converge")
-    if (
-        len(columns.term_mean)
-        and 0 < top * columns.factors.min() < 1e-6 * columns.data.weights.sum()
-    ):
-        raise ValueError(
-            "the unpenalised covariates alone separate the classes, so the curves' part cannot be "
-            "told from theirs"
-        )
-    top = top or 1.0  # No member helps, so every lambda gives the same model.
-    if not isinstance(recipe.select, str):
-        return np.geomspace(top, top * float(recipe.select or 1), SHARE_STEPS).astype(dtype)
-    few_cases = np.count_nonzero(columns.data.weights) < len(columns.of_member)
-    return np.geomspace(top, top / (100 if few_cases else 1000), 50).astype(dtype)
 
 
 def _information(path: Path, cases: Cases, recipe: Recipe) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from fknn_jax._fitting.automatic import automatic_ensemble
 from fknn_jax._fitting.chance import WeakSignalWarning
 from fknn_jax._fitting.estimate import estimate
 from fknn_jax._fitting.folds import fewest_in_folds
+from fknn_jax._fitting.lambdas import DEFAULT_SHARE
 from fknn_jax._fitting.prices import named_members
 from fknn_jax._inputs.cases import Cases, read_cases
 from fknn_jax._logit.interface import (
@@ -31,7 +32,6 @@ from fknn_jax._neighbours.posteriors import check_k
 from fknn_jax._runtime.checks import count, read_weights, seed_of, warn
 
 DEFAULT_RIDGE = 10.0
-DEFAULT_SHARE = 0.03
 
 
 def fit(

@@ -1,59 +1,61 @@
-"""Handing columns to the solver in a standard size, so that different data share its program."""
+"""Handing columns to the solver, and taking their paths back."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache, partial
-from typing import Any
+from operator import itemgetter
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from fknn_jax._fitting.columns import Columns
+from fknn_jax._fitting.lambdas import SHARE_STEPS, lambdas_below
+from fknn_jax._fitting.padding import Padded, padded
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._logit.interface import WORKING_SET, largest_lambda, working_set_for
-from fknn_jax._logit.likelihood import contrasts
 from fknn_jax._logit.path import solve_path, solve_paths
-from fknn_jax._logit.penalties import Penalty
 from fknn_jax._logit.records import Observations, Path
-from fknn_jax._logit.slabs import MEMBERS, Slabs, fits_in_slabs, slabs_of
+from fknn_jax._logit.slabs import MEMBERS, Slabs, fits_in_slabs
 from fknn_jax._logit.solver import Settings
 from fknn_jax._model.model import Recipe
-from fknn_jax._runtime.arrays import pad
-from fknn_jax._runtime.sizes import TILED, capacity
 from fknn_jax._runtime.threads import in_background, run_all
 
-SHARE_STEPS = 8
-"""The lambdas on the way down to a fixed share of lambda max."""
 RIDGE_WORKING_SET = 256
 """A ridge keeps many more members."""
 
 
-@dataclass(frozen=True)
-class _Padded:
-    """The `kept` columns, and then excluded ones; the cases, and then some of weight 0."""
+def whole_path(columns: Columns, recipe: Recipe, mesh: Mesh | None = None) -> Path:
+    """Along the recipe's lambdas, or down from lambda max. A mesh splits them."""
+    own = _padded(columns, recipe, stackable=mesh is not None)
+    if recipe.lambdas is None:
+        lambdas = lambdas_below(_top(own, recipe), columns, recipe.select)
+    else:
+        lambdas = np.sort(recipe.lambdas)[::-1]
+    lambdas = lambdas.astype(own.factors.dtype)
+    return own.restore(_solve(own.data, lambdas, own.factors, recipe, mesh))
 
-    data: Observations
-    factors: Float[np.ndarray, " padded"]
-    kept: Int[np.ndarray, " kept"]
 
-    def restore(self, path: Path, columns: Columns) -> Path:
-        coef = np.zeros((*path.coef.shape[:-1], len(columns.factors)), path.coef.dtype)
-        coef[..., self.kept] = path.coef[..., : len(self.kept)]
-        real = slice(columns.data.votes.shape[1] - 1)
-        return replace(
-            path, coef=coef, intercept=path.intercept[:, real], term_coef=path.term_coef[:, real]
-        )
+def paths_in_folds(
+    each: list[Columns], lambdas: Float[np.ndarray, "each L"], recipe: Recipe, mesh: Mesh | None
+) -> list[Path]:
+    """Threads or a mesh split the folds."""
+
+    def alone(columns: Columns, lambdas: np.ndarray) -> Path:
+        own = _padded(columns, recipe, stackable=False)
+        return own.restore(_solve(own.data, lambdas, own.factors, recipe, None))
+
+    if mesh is None:
+        return run_all([partial(alone, *pair) for pair in zip(each, lambdas, strict=True)], "Paths")
+    folds = [_padded(columns, recipe, stackable=True) for columns in each]
+    data, factors = jax.tree.map(lambda *a: np.stack(a), *((f.data, f.factors) for f in folds))
+    paths = _solve(data, lambdas, factors, recipe, mesh)
+    return [own.restore(jax.tree.map(itemgetter(i), paths)) for i, own in enumerate(folds)]
 
 
 def compile_ahead(n_columns: int, cases: Cases, recipe: Recipe) -> None:
     """Let the default's solver be compiled or loaded while the neighbours are searched."""
-    usual = (
-        recipe.automatic
-        and recipe.guarded
-        and recipe.lambdas is None
-        and not isinstance(recipe.select, str)
-    )
+    usual = recipe.automatic and recipe.guarded and not isinstance(recipe.select, str)
     if usual and not cases.plain and fits_in_slabs(n_columns, cases.n_classes - 1, len(cases)):
         _rehearse(
             MEMBERS[n_columns > MEMBERS[0]],
@@ -64,69 +66,27 @@ def compile_ahead(n_columns: int, cases: Cases, recipe: Recipe) -> None:
 
 @cache
 def _rehearse(n_columns: int, dtype: np.dtype, recipe: Recipe) -> None:
-    one = np.ones(1, dtype)
-    none: Any = None  # The solver reads only the data and the factors.
-    votes = np.zeros((n_columns, 2, 1), dtype)
-    data = Observations(
-        votes,
-        np.zeros(1, np.int32),
-        0 * one,
-        np.zeros((1, 0), dtype),
-        recipe.intercept,
-        recipe.ordinal,
-        True,
-    )
-    columns = Columns(data, one.repeat(n_columns), *[none] * 7)
-    in_background(partial(fit_columns, [columns], np.ones((1, SHARE_STEPS), dtype), recipe, None))
+    def fit_nothing() -> None:
+        assert recipe.penalty is not None
+        shapes = (n_columns, 2, 1), 1, (1, 0)
+        votes, weights, terms = (np.zeros(shape, dtype) for shape in shapes)
+        codes = np.zeros(1, np.int32)
+        data = Observations(votes, codes, weights, terms, recipe.intercept, recipe.ordinal, True)
+        own = padded(data, np.ones(n_columns, dtype), recipe.penalty, stackable=False)
+        _top(own, recipe)
+        _solve(own.data, np.ones(SHARE_STEPS, dtype), own.factors, recipe, None)
+
+    in_background(fit_nothing)
 
 
-def top_lambda(columns: Columns, penalty: Penalty) -> float:
-    padded = _padded(columns, penalty, stackable=False)
-    return float(largest_lambda(padded.data, penalty, padded.factors))
+def _padded(columns: Columns, recipe: Recipe, stackable: bool) -> Padded:
+    assert recipe.penalty is not None
+    return padded(columns.data, columns.factors, recipe.penalty, stackable)
 
 
-def fit_columns(
-    each: list[Columns], lambdas: Float[np.ndarray, "each L"], recipe: Recipe, mesh: Mesh | None
-) -> list[Path]:
-    """A path for each. A mesh splits them, or the lambdas of a single one."""
-    penalty = recipe.penalty
-    assert penalty is not None
-
-    def alone(columns: Columns, lambdas: np.ndarray) -> Path:
-        own = _padded(columns, penalty, stackable=mesh is not None)
-        return own.restore(_solve(own.data, lambdas, own.factors, recipe, mesh), columns)
-
-    if len(each) == 1:
-        return [alone(each[0], lambdas[0])]
-    if mesh is None:
-        return run_all([partial(alone, *pair) for pair in zip(each, lambdas, strict=True)], "Paths")
-    padded = [_padded(columns, penalty, stackable=True) for columns in each]
-    data, factors = jax.tree.map(lambda *a: np.stack(a), *((p.data, p.factors) for p in padded))
-    paths = _solve(data, lambdas, factors, recipe, mesh)
-    return [
-        own.restore(jax.tree.map(lambda a, i=i: a[i], paths), each[i])
-        for i, own in enumerate(padded)
-    ]
-
-
-def _padded(columns: Columns, penalty: Penalty, stackable: bool) -> _Padded:
-    data, (_, n_classes, n) = columns.data, columns.data.votes.shape
-    kept = np.flatnonzero(np.isfinite(columns.factors))
-    if not (stackable or penalty.per_class) and fits_in_slabs(len(kept), n_classes - 1, n):
-        votes = slabs_of(contrasts(data.votes[kept], data.ordinal), len(columns.factors))
-        p, n = votes.values.shape[1], TILED
-    else:
-        kept = np.arange(
-            len(columns.factors)
-        )  # The same for all resamples, unlike the usable ones.
-        p, n = capacity(len(kept)), capacity(n)
-        votes = pad(pad(data.votes, n, 0), p, 0, axis=0)
-    codes, weights, terms = (pad(a, n, 0, axis=0) for a in (data.codes, data.weights, data.terms))
-    offset = data.offset
-    if offset is not None:
-        offset = pad(offset, n, 0, axis=0)
-    data = replace(data, votes=votes, codes=codes, weights=weights, terms=terms, offset=offset)
-    return _Padded(data, pad(columns.factors[kept], p, np.inf), kept)
+def _top(own: Padded, recipe: Recipe) -> float:
+    assert recipe.penalty is not None
+    return float(largest_lambda(own.data, recipe.penalty, own.factors))
 
 
 def _solve(

@@ -50,7 +50,8 @@ class _Optimum(NamedTuple):
     probabilities: Odds
 
     def at(self, places: Int[Array, " few"]) -> "_Optimum":
-        return _Optimum(*(a[..., places] for a in self[:3]), self.probabilities)
+        vector, strength, moving = (a[..., places] for a in self[:3])
+        return _Optimum(vector, strength, moving, self.probabilities)
 
 
 @at_optimum.defjvp

@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -28,6 +29,11 @@ class Batch(NamedTuple):
     views: dict[Name, list[Curves]]
     """In the order of the plan."""
     queries: Queries
+
+
+def view_at(views: list[Curves], index: Int[AnyArray, ""]) -> Curves:
+    """`views[index]` for a traced index."""
+    return jax.tree.map(lambda *each: jnp.stack(each)[index], *views)
 
 
 @jax.tree_util.register_dataclass

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from fknn_jax._curves.views import Curves
-from fknn_jax._neighbours.batch import Batch
+from fknn_jax._neighbours.batch import Batch, view_at
 from fknn_jax._neighbours.index import Index, embed, typical_noise
 from fknn_jax._neighbours.plan import Chunk, Embedder, Family
 from fknn_jax._neighbours.votes import Poll, Rule, Votes, kernel_weights
@@ -62,7 +62,7 @@ def _family(
     temperature: Float[Array, ""],
 ) -> Float[Array, "chunks G ks m"]:
     def features(chunk: Chunk, views: list[Curves]) -> Features:
-        curves = jax.tree.map(lambda *each: jnp.stack(each)[chunk.view], *views)
+        curves = view_at(views, chunk.view)
         return jax.tree.map(lambda a: a[0], embed.__wrapped__(embedder, 1, chunk.constants, curves))  # type: ignore[attr-defined]
 
     @jax.checkpoint  # Here and below, so that the backward pass also holds one block at a time.

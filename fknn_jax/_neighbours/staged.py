@@ -14,7 +14,7 @@ from fknn_jax._ensemble.members import Ensemble, is_movable
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariates, n_cases
 from fknn_jax._neighbours import whole
-from fknn_jax._neighbours.batch import Batch
+from fknn_jax._neighbours.batch import Batch, view_at
 from fknn_jax._neighbours.index import Index, embed, index_of
 from fknn_jax._neighbours.plan import Chunk, Family, needs_float64
 from fknn_jax._neighbours.soft import soft_votes
@@ -87,8 +87,7 @@ class _Share:
         self, index: Index, family: Family, train: Batch, asked: Batch, chunk: Chunk
     ) -> Float[Array, "G ks size"]:
         def features(batch: Batch) -> Features:
-            views = batch.views[family.covariate]
-            curves = jax.tree.map(lambda *each: jnp.stack(each)[chunk.view], *views)
+            curves = view_at(batch.views[family.covariate], chunk.view)
             return embed(family.embedder, 1, chunk.constants, curves)
 
         own = features(train)

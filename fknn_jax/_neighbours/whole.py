@@ -44,6 +44,7 @@ def vote(
     voters: Voters,
     members: int,
 ) -> Float[Array, "M G ks m"]:
+    """Like `tiles.vote`, but all `members` count, since these chunks have no padding to skip."""
     return _vote(rule, distance, learned, query, queries, voters)
 
 
