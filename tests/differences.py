@@ -2,10 +2,7 @@ import jax
 import numpy as np
 from numpy.testing import assert_allclose
 
-
-def quickly(function):
-    """`jit` for a large program that runs only a few times."""
-    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+from tests.quick import quickly
 
 
 def assert_gradients(loss, inputs, step=1e-6):

@@ -2,15 +2,18 @@
 
 import csv
 import os
+import re
 import shutil
 import subprocess
 from contextlib import chdir
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+import fknn_jax as fk
 from fknn_jax._command.run import main
-from tests.data import T, bumps
+from tests.data import SMALL, T, bumps
 
 LABELS = np.array(["=1+1", "<b id=x>$x^$</b>"])
 
@@ -40,6 +43,38 @@ def test_a_saved_model_predicts_into_a_table_that_holds_no_formula(folder, capsy
     assert rows[1]["id"] == "s1"
     assert float(rows[0]["P(=1+1)"]) > 0.9
     assert 0 < float(rows[0]["typicality"]) <= 1
+
+
+def test_unknown_classes_are_predicted_and_missing_ends_are_named(folder, tmp_path, capsys):
+    head, *rows = csv.reader((folder / "new.csv").read_text().splitlines())
+    rows = [[name, "", *curve] for name, _, *curve in rows[:4]]
+    rows[0][9], rows[2][-3:] = "", [""] * 3
+    with chdir(tmp_path):
+        Path("unknown.csv").write_text("\n".join(map(",".join, [head, *rows])))
+        assert main([str(folder / "model.fknn"), "--predict", "unknown.csv"]) == 0
+    assert "missing in case 3." in capsys.readouterr().err
+    found = csv.DictReader((tmp_path / "predictions.csv").read_text("utf-8-sig").splitlines())
+    assert [row["predicted"] for row in found] == ["'=1+1", LABELS[1]] * 2
+
+
+def test_curves_without_positions_must_have_the_models_length(tmp_path, capsys):
+    x, y = bumps()
+    with chdir(tmp_path):
+        fk.save(fk.fit(x, y, ensemble=SMALL, penalty=fk.Lasso()), "model.fknn")
+        np.savetxt("longer.csv", np.c_[x[:, 0], x], delimiter=",")
+        assert main(["model.fknn", "--predict", "longer.csv"]) == 1
+    assert f"length {T + 1}" in capsys.readouterr().err
+
+
+def test_a_readers_advice_can_be_followed(folder, tmp_path, capsys):
+    _, *rows = csv.reader((folder / "train.csv").read_text().splitlines())
+    head = ["id", "class", *(chr(97 + j % 26) * (2 + j // 26) for j in range(T))]
+    with chdir(tmp_path):
+        Path("named.csv").write_text("\n".join(map(",".join, [head, *rows])))
+        assert main(["named.csv"]) == 1
+        advice = re.search(r"--curve=slice\(.*?\)", capsys.readouterr().err)[0]
+        assert main(["named.csv", advice, "--label=1", "--folds", "2"]) == 0
+    assert f"points={T}" in capsys.readouterr().out
 
 
 def test_the_page_stands_alone_and_labels_stay_text(folder):
@@ -88,6 +123,9 @@ def test_a_browser_shows_the_pictures_and_the_labels(folder, tmp_path):
         (["train.csv", "--save", "train.csv"], "would be overwritten"),
         (["train.csv", "--report", "nowhere/page.html"], "cannot write"),
         (["--save", "m"], "name a file"),
+        (["train.csv", "--report", "new.csv"], "name an .html file"),
+        (["new.csv", "--predict", "model.fknn"], "name the model first"),
+        (["model.fknn", "--max-features", "2"], "--max-features does not apply"),
     ],
 )
 def test_an_error_is_one_line(arguments, message, folder, capsys):

@@ -15,6 +15,7 @@ import pytest
 import fknn_jax as fk
 from fknn_jax._runtime import progress as _progress
 from tests.data import SMALL, T, bumps
+from tests.quick import quick_environment
 from tests.shared import shared_file
 
 ROOT = Path(__file__).parents[1]
@@ -25,12 +26,12 @@ PAGES = [
 ]
 
 
-def run(*arguments, cwd):
+def run(*arguments, cwd, **settings):
     environment = {k: v for k, v in os.environ.items() if k != "JAX_NUMPY_RANK_PROMOTION"}
     done = subprocess.run(
         [sys.executable, *map(str, arguments)],
         cwd=cwd,
-        env=environment,
+        env=environment | settings,
         capture_output=True,
         text=True,
     )
@@ -92,11 +93,13 @@ for needy in (lambda: __import__("fknn_jax.sklearn"), lambda: fk.plot.importance
 
 
 def test_the_sweep_example(tmp_path):
-    assert "90 of 90 fits converged" in run(ROOT / "examples/sweep.py", cwd=tmp_path).stdout
+    printed = run(ROOT / "examples/sweep.py", cwd=tmp_path, **quick_environment()).stdout
+    assert "90 of 90 fits converged" in printed
 
 
 def test_the_tuning_example_lowers_its_loss(tmp_path):
-    printed = run(ROOT / "examples/tune_penalty_weights.py", cwd=tmp_path).stdout
+    example = ROOT / "examples/tune_penalty_weights.py"
+    printed = run(example, cwd=tmp_path, **quick_environment()).stdout
     before, after = map(float, re.findall(r"\d\.\d+", printed)[:2])
     assert after < before
 

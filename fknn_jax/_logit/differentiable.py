@@ -11,7 +11,7 @@ from fknn_jax._logit.penalties import Penalty
 from fknn_jax._logit.records import Observations, Path, path_of, pose, vectors_of
 from fknn_jax._logit.solver import Settings, solve
 from fknn_jax._runtime.arrays import AnyArray, held, is_traced
-from fknn_jax._runtime.compiling import compiled
+from fknn_jax._runtime.compiling import HASTY, PLAIN, compiled
 
 
 def differentiable_path(
@@ -50,7 +50,7 @@ def _valued_as(value: Array, formula: Array) -> Array:
 _valued_as.defjvps(None, lambda change, *_: change)
 
 
-@compiled(n_static=1, plain=True)
+@compiled(PLAIN, HASTY, n_static=1)
 def entry_lambda(
     has_null_fit: bool,
     data: Observations,

@@ -13,7 +13,7 @@ from fknn_jax._logit.penalties import Penalty
 from fknn_jax._logit.records import Observations, Path, path_of, pose, vectors_of
 from fknn_jax._logit.solver import Lanes, Settings, solve
 from fknn_jax._runtime.arrays import AnyArray, is_traced, pad
-from fknn_jax._runtime.compiling import compiled
+from fknn_jax._runtime.compiling import PLAIN, compiled
 from fknn_jax._runtime.mesh import map_on_mesh, n_devices
 from fknn_jax._runtime.sizes import round_up
 
@@ -78,7 +78,7 @@ def _in_two_attempts(
     return attempt(data, lambdas, penalty, factors, replace(settings, working_set=p), path)
 
 
-@compiled(plain=True)
+@compiled(PLAIN)
 def _attempt(
     data: Observations,
     lambdas: Float[Array, " L"],

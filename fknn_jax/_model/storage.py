@@ -5,7 +5,6 @@ import os
 import shutil
 import uuid
 import zipfile
-import zlib
 from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path as FilePath
@@ -82,10 +81,7 @@ def load(path: str | os.PathLike[str], *, functions: Functions | None = None) ->
             return _rebuild(_upgraded(header), arrays, functions or {})
         except (Refusal, TooLarge) as error:
             raise ValueError(str(error)) from None
-        except (
-            zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, MemoryError,
-            LookupError, TypeError, ValueError, AttributeError,
-        ) as error:  # fmt: skip
+        except Exception as error:  # zipfile, zlib, json and NumPy each have their own.
             raise ValueError(
                 f"{path} is truncated, damaged or not a fknn_jax model ({error})"
             ) from error

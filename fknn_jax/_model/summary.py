@@ -45,7 +45,8 @@ def describe(model: Model, top: int, by: str | None = None) -> Document:
     if by_feature(model, by):
         found = features(model)
         unnamed = sum(own.rfi for own in found if not own.named)
-        lines.append(f"{len(found)} features have weight; random filters hold {unnamed:.0f}% of it")
+        counted = "1 feature has" if len(found) == 1 else f"{len(found)} features have"
+        lines.append(f"{counted} weight; random filters hold {unnamed:.0f}% of it")
         table = feature_table(found, top) if found and top > 0 else None
     else:
         lines.append(f"{np.count_nonzero(rfi)} of {len(rfi)} members have weight{_choice(model)}")

@@ -67,7 +67,8 @@ def in_words(member: Member, grid: Positions) -> str:
         case sm.Max() | sm.Min():
             kinds = EXTREMES.get(member.derivative, (f"highest {what}", f"lowest {what}"))
             step = (max(grid) - min(grid)) / max(len(grid) - 1, 1)
-            width = f", about {member.smoothing * step:.2g} wide" if member.smoothing else ""
+            rounded = float(f"{member.smoothing * step:.2g}")
+            width = f", about {rounded:g} wide" if member.smoothing else ""
             text = f"{kinds[isinstance(metric, sm.Min)]} anywhere{width}"
         case sm.Mean():
             text = f"mean {what}"

@@ -14,7 +14,7 @@ from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariates, rows_of
 from fknn_jax._neighbours.index import over_members
 from fknn_jax._neighbours.sweep import Search, embed_all, precision
-from fknn_jax._runtime.compiling import compiled
+from fknn_jax._runtime.compiling import HASTY, PLAIN, compiled
 from fknn_jax.semimetrics._distances import Distance, Ties
 
 
@@ -69,7 +69,7 @@ def _parts_of_variance(
     return np.maximum((loadings * (loadings @ x @ x.T)).sum(axis=0), 0)
 
 
-@compiled()
+@compiled(PLAIN, HASTY)
 def _loadings(distance: Distance, learned: Any) -> Float[Array, "M K F"]:
     return over_members(lambda distance, learned: distance.loadings(learned), distance, learned)
 

@@ -25,7 +25,7 @@ from fknn_jax._runtime.arrays import (
     static,
     vmap_or_call,
 )
-from fknn_jax._runtime.compiling import compiled
+from fknn_jax._runtime.compiling import HASTY, compiled
 from fknn_jax._runtime.sizes import BLOCK, TILED, capacity, ladder, room, round_up
 from fknn_jax.semimetrics._base import Constants, norm
 from fknn_jax.semimetrics._distances import STRIDE, Features, Voters
@@ -111,7 +111,7 @@ def _roster(groups: Int[np.ndarray, " n"]) -> Int[np.ndarray, "groups size"] | N
     return roster
 
 
-@compiled(n_static=2)
+@compiled(HASTY, n_static=2)
 def embed(embedder: Embedder, members: int, constants: Constants, curves: Curves) -> Features:
     """The features under each of the stacked `constants`."""
     rows = slice(embedder.length)

@@ -18,7 +18,7 @@ from fknn_jax._neighbours.index import Reference, over_members, typical_noise
 from fknn_jax._neighbours.plan import WIDTH
 from fknn_jax._neighbours.votes import Poll, Rule
 from fknn_jax._runtime.arrays import pad, take, with_rows
-from fknn_jax._runtime.compiling import compiled
+from fknn_jax._runtime.compiling import HASTY, PLAIN, compiled
 from fknn_jax._runtime.sizes import BLOCK, TILED
 from fknn_jax.semimetrics._distances import Distance, Features, Voters
 
@@ -68,12 +68,12 @@ def _filled(tiles: list[Any], size: int) -> list[Any]:
     return tiles + tiles[-1:] * (size - len(tiles))
 
 
-@compiled(plain=True)
+@compiled(PLAIN, HASTY)
 def _typical(noise: list[Float[Array, "M BLOCK"]], voters: Voters) -> Float[Array, " WIDTH"]:
     return pad(jax.vmap(typical_noise, (0, None))(jnp.concatenate(noise, axis=1), voters), WIDTH)
 
 
-@compiled(plain=True)
+@compiled(PLAIN, HASTY)
 def _learn(distance: Distance, tiles: list[Features], voters: Voters) -> Any:
     values, noise, widths = zip(*tiles, strict=True)
     train = Features(
@@ -89,8 +89,13 @@ def _learn(distance: Distance, tiles: list[Features], voters: Voters) -> Any:
     return over_members(one, distance, train)
 
 
-@compiled()
-def _measure(
+def _measure(distance: Distance, *sides: Any) -> tuple[list[Tile], Float[Array, "WIDTH m"]]:
+    """Compiled with as much care as that kind of distance repays."""
+    shortcuts = [] if distance.costly else [PLAIN, HASTY] if distance.learns else [HASTY]
+    return compiled(*shortcuts)(_between)(distance, *sides)
+
+
+def _between(
     distance: Distance, learned: Any, query: Features, cases: Int[Array, " m"]
 ) -> tuple[list[Tile], Float[Array, "WIDTH m"]]:
     """Also the queries' noise, in the shape in which `_count` takes it."""
@@ -99,7 +104,7 @@ def _measure(
     return tiles, pad(query.noise, WIDTH, 0, axis=0)
 
 
-@compiled(plain=True)
+@compiled(PLAIN, HASTY)
 def _count(
     rule: Rule,
     column: list[Tile],

@@ -63,6 +63,8 @@ def as_floats(x: Any, what: str, if_ragged: str) -> Float[np.ndarray, "..."]:
     check_memory(32 * array.size, f"{what}, of shape {array.shape},")
     if array.dtype == object and array.size and np.ndim(array.flat[0]):
         return as_floats(list(array), what, if_ragged)
+    if array.dtype == object and array.ndim == 0 and hasattr(array.item(), "x"):
+        raise TypeError(f"{what} is a whole {type(array.item()).__name__}; pass its .x")
     if array.dtype.kind in "cUSMm" or (array.dtype == object and array.ndim == 0):
         raise TypeError(f"{what} must hold real numbers, not {array.dtype} ({type(x).__name__})")
     if array.dtype == object:

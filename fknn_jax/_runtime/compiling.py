@@ -30,16 +30,19 @@ CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_parallel_codegen_split_count": 1,  # Our threads compile side by side already.
 }
-PLAIN_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+Shortcut = tuple[str, Any]
+PLAIN: Shortcut = "xla_cpu_use_fusion_emitters", False
 """A third less to compile. Loops that read gathered rows then run five times as long."""
+HASTY: Shortcut = "xla_backend_optimization_level", 1
+"""A quarter less to compile. Only the most involved loops run slower."""
 
 _lock = threading.Lock()
 
 
 def compiled(
-    n_static: int = 0, plain: bool = False
+    *shortcuts: Shortcut, n_static: int = 0
 ) -> Callable[[Callable[..., R]], Callable[..., R]]:
-    """Compile a function whose first `n_static` arguments are static. See `PLAIN_OPTIONS`."""
+    """Compile a function whose first `n_static` arguments are static."""
 
     def decorate(function: Callable[..., R]) -> Callable[..., R]:
         @wraps(function)
@@ -53,7 +56,7 @@ def compiled(
                 tuple(getattr(leaf, "dtype", type(leaf)) for leaf in leaves),
                 jax.enable_x64.value,
                 is_reversible(),
-                plain,
+                shortcuts,
             )
             with _lock:  # Two threads must get the same object, or both would compile.
                 program = _program(signature, default_device())
@@ -82,7 +85,7 @@ class _Signature(NamedTuple):
     dtypes: tuple[Any, ...]
     x64: bool
     reversible: bool
-    plain: bool
+    shortcuts: tuple[Shortcut, ...]
 
 
 class _Program:
@@ -126,7 +129,7 @@ class _Program:
                 return _load(content, self.device)
         announce_compiling(kept := bool(key and store.folder()))
         lowered = self.jitted.lower(*leaves)
-        executable = lowered.compile(_options(self.device, self.signature.plain))
+        executable = lowered.compile(options_for(self.device, *self.signature.shortcuts))
         if key and kept:
             with suppress(Exception):  # Not every backend can serialise.
                 store.keep(
@@ -138,17 +141,20 @@ class _Program:
 _program = lru_cache(maxsize=MOST_PROGRAMS)(_Program)
 
 
-@cache
-def _options(device: jax.Device, plain: bool) -> dict[str, Any]:
+def options_for(device: jax.Device, *shortcuts: Shortcut) -> dict[str, Any]:
     """Ours if this is a CPU, as far as its compiler knows them."""
     if device.platform != "cpu":
         return {}
-    options = _options(device, False) | PLAIN_OPTIONS if plain else CPU_OPTIONS
+    return dict(filter(_is_known, (*CPU_OPTIONS.items(), *shortcuts)))
+
+
+@cache
+def _is_known(option: Shortcut) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile(options)
+        jax.jit(lambda: None).lower().compile(dict([option]))
     except jax.errors.JaxRuntimeError:
-        return _options(device, False) if plain else {}
-    return options
+        return False
+    return True
 
 
 def _jit_is_off() -> bool:

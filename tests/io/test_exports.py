@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from fknn_jax import fit
 from fknn_jax.io import read
 
 FILES = Path(__file__).parent / "exports"
@@ -205,3 +206,9 @@ def test_errors(load, content, message):
 def test_a_binary_file_without_signature_is_named_by_its_suffix(load):
     with pytest.raises(ValueError, match=r"SPC file.*JCAMP-DX"):
         load(b"\0K\x01\x80" + bytes(range(256)), "a.SPC")
+
+
+def test_a_whole_data_set_in_the_place_of_its_curves():
+    data = read(FILES / "orange_header.csv")
+    with pytest.raises(TypeError, match=r"whole Dataset; pass its \.x"):
+        fit(data, data.y)

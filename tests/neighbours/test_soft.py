@@ -12,7 +12,8 @@ import fknn_jax as fk
 from fknn_jax import semimetrics as sm
 from tests import reference
 from tests.data import T, bumps
-from tests.differences import assert_gradients, quickly
+from tests.differences import assert_gradients
+from tests.quick import quickly
 
 (X, Y), (NEW, TRUTH) = bumps(), bumps(1, n=20)
 PLAIN = fk.ensemble([sm.Eucl(), sm.ShortEucl(9, 16)], k=(1, 5))

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
 from tests.data import bumps
+from tests.quick import quick_environment
 
 ENSEMBLE = fk.ensemble([sm.Eucl(), sm.ShortEucl(9, 16)], k=(1, 5))
 
@@ -55,6 +56,7 @@ def run_workers(tmp_path, processes, devices):
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "no_proxy": "127.0.0.1"}
+    environment |= quick_environment()
     command = [
         sys.executable,
         "-m",
