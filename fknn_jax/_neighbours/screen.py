@@ -42,11 +42,13 @@ def screened_votes(screen: Screen, query: Features, poll: Poll) -> Votes:
 
     gaps = (take(screen.rows, best.rows) - query.values.T[None]) ** 2
     # XLA's product is several times faster than its sum over the last axis.
-    distances = jnp.sqrt(matmul(gaps, jnp.ones(len(centred), gaps.dtype)))
+    exact = matmul(gaps, jnp.ones(len(centred), gaps.dtype))
     own = take(voters.groups, best.rows) == voters.groups_of(poll.cases)[None]
+    # With the root last, XLA computes these once rather than in each loop that reads them.
+    distances = jnp.sqrt(jnp.where(own | (take(voters.codes, best.rows) < 0), jnp.inf, exact))
     return poll.on_shortlist(
         best._replace(floor=jnp.sqrt(best.floor)),
-        jnp.where(own | (take(voters.codes, best.rows) < 0), jnp.inf, distances),
+        distances,
         lambda: Euclidean().between(screen.train, query, poll.cases),
     )
 

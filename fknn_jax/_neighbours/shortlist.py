@@ -35,7 +35,8 @@ def shortlist(values: Float[Array, "n m"], size: int, used: Int[AnyArray, ""] | 
         stride = len(players) // FAN
 
         def replay(best: Shortlist, players: Array = players, stride: int = stride) -> Shortlist:
-            rows = jnp.concatenate([best.rows + seat * stride for seat in range(FAN)])
+            seats = stride * np.arange(FAN, dtype=np.int32)
+            rows = (seats[:, None, None] + best.rows[None]).reshape(FAN * size, -1)
             winners = _extract(pick(players, rows), size)
             return Shortlist(pick(rows, winners.rows), jnp.minimum(best.floor, winners.floor))
 
