@@ -36,7 +36,7 @@ def shortlist(values: Float[Array, "n m"], size: int, used: Int[AnyArray, ""] | 
 
         def replay(best: Shortlist, players: Array = players, stride: int = stride) -> Shortlist:
             seats = stride * np.arange(FAN, dtype=np.int32)
-            rows = (seats[:, None, None] + best.rows[None]).reshape(FAN * size, -1)
+            rows = (best.rows[None] + seats[:, None, None]).reshape(FAN * size, -1)
             winners = _extract(pick(players, rows), size)
             return Shortlist(pick(rows, winners.rows), jnp.minimum(best.floor, winners.floor))
 
