@@ -11,7 +11,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Float, Int
 
 from fknn_jax._logit.likelihood import Odds
@@ -180,6 +179,8 @@ def _conjugate_gradients(
 
     def precondition(residual: Vector) -> Vector:
         return (residual / diagonal).at[places].set(matmul(matmul(root, residual[places]), root))
+
+    from jax.scipy.sparse.linalg import cg  # Slow to import, and most scripts never get here.
 
     tol = float(jnp.finfo(right.dtype).eps) ** 0.6
     return cg(product, right, tol=tol, maxiter=2 * len(right) + 20, M=precondition)[0]

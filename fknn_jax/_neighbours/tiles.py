@@ -25,7 +25,7 @@ from fknn_jax.semimetrics._distances import Distance, Features, Voters
 Tile = Float[Array, "WIDTH BLOCK m"]
 
 COLUMN = TILED // BLOCK
-LEARNED_TILES = (2, 4, COLUMN)
+LEARNED_TILES = (1, 2, 4, COLUMN)
 """The sizes in which a distance that learns takes the training cases."""
 
 
