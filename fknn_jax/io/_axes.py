@@ -3,8 +3,17 @@
 import numpy as np
 
 from fknn_jax.io._block import Block
-from fknn_jax.io._names import is_position_name, numbered_runs
-from fknn_jax.io._steps import Series, is_count, is_even, is_regular, is_steady, order
+from fknn_jax.io._names import is_pixel_name, is_position_name, numbered_runs
+from fknn_jax.io._steps import (
+    Series,
+    is_count,
+    is_even,
+    is_far,
+    is_numbering,
+    is_regular,
+    is_steady,
+    order,
+)
 
 
 def column_names(block: Block) -> list[str]:
@@ -17,18 +26,30 @@ def is_named_axis(block: Block, j: int) -> bool:
 
 
 def find_axis(block: Block) -> int | None:
-    """The first column of numbers if it rises or falls, or the next if the first counts rows."""
+    """The first column of numbers if it rises or falls, or the next if the first numbers rows."""
     width = block.body.width
     j = block.lead - block.margin
     if j + 1 >= width:
         return None
+    if j + 2 < width and _numbers_the_next(block, j):
+        return j + 1
     values = block.values(j)
-    if is_count(values) and j + 2 < width and is_steady(following := block.values(j + 1)):
-        apart = is_regular(following) and stands_apart(block, j + 1)
-        if is_named_axis(block, j + 1) or (apart and not is_named_axis(block, j)):
-            return j + 1
     slips = order(values) >= 0.9 or (is_named_axis(block, j) and order(values) > 0.5)
     return j if slips else None
+
+
+def _numbers_the_next(block: Block, j: int) -> bool:
+    """Whether column `j` only numbers the positions, which follow it."""
+    values, following = block.values(j), block.values(j + 1)
+    if not is_numbering(values) or not is_steady(following):
+        return False
+    measures = is_named_axis(block, j) and not any(map(is_pixel_name, block.heads.column(j)))
+    if is_named_axis(block, j + 1):
+        return is_count(values) or not measures
+    curve = block.values(j + 2)
+    like_it = is_steady(curve) and not (is_even(following) or is_far(following, curve))
+    spaced = is_regular(following) and stands_apart(block, j + 1)
+    return spaced and not measures and (is_count(values) or not like_it)
 
 
 def final_axis(block: Block) -> int | None:

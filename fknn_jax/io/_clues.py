@@ -138,7 +138,8 @@ def _under_numbers(block: Block, axis: int, names: list[str]) -> Layout:
     numbers = rough(numbers_in(names) or [])
     prefix = key(names[0]).rstrip("0123456789")
     counted = is_count(numbers) or order(numbers) < 0.9
-    numbers_curves = counted or (bool(prefix) and is_consecutive(numbers))
+    like_names = bool(prefix) and (prefix not in POSITION_NAMES or smooth == 0)  # S350, not X350
+    numbers_curves = counted or (like_names and is_consecutive(numbers))
     if any(map(block.body.holds_text, range(axis))):
         return Layout.ROWS
     if is_named_axis(block, axis):

@@ -16,6 +16,7 @@ from fknn_jax.io._steps import (
     is_count,
     is_even,
     is_far,
+    is_numbering,
     is_regular,
     is_steady,
 )
@@ -31,7 +32,7 @@ def lift_grid_rows(table: Table) -> Table:
         if is_temperature_name(row[0]) and not any(map(is_temperature_name, rest.column(0))):
             table = rest
         elif columns := _grid_columns(table, row):
-            if not _has_positions([header[j] for j in columns]):
+            if _gives_way([header[j] for j in columns], [row[j] for j in columns]):
                 positions = [cell if j in columns else "" for j, cell in enumerate(row)]
                 rest = replace(rest, positions=positions, positions_line=table.lines[0])
             table = rest
@@ -45,6 +46,15 @@ def _with_minutes(row: list[str]) -> list[str]:
     if not any(map(is_clock, row)):
         return row
     return [f"{cell} 0 min" if re.fullmatch(r"\d+ ?h", cell) else cell for cell in row]
+
+
+def _gives_way(names: list[str], row: list[str]) -> bool:
+    """Whether the names only number the columns, so that the row below has the positions."""
+    if not _has_positions(names):
+        return True
+    numbers = rough(numbers_in(names) or [])
+    like_names = numbers.min() < 20 or names[0][:1].isalpha()
+    return like_names and is_numbering(numbers) and not is_count(np.sort(rough(row)))
 
 
 def _has_positions(names: list[str]) -> bool:

@@ -55,6 +55,10 @@ def is_position_name(name: str) -> bool:
     return key(name) in POSITION_NAMES or _AXIS.search(name.casefold()) is not None
 
 
+def is_pixel_name(name: str) -> bool:
+    return key(name).startswith("pixel")
+
+
 def is_summary_name(name: str) -> bool:
     return key(name) in {"total", "sum", "mean", "average"}
 

@@ -66,6 +66,12 @@ def is_count(values: Series) -> bool:
     return is_consecutive(values) and values[0] in (0, 1)
 
 
+def is_numbering(values: Series) -> bool:
+    """Whether the values could be what is left of a count, perhaps reversed or cut."""
+    whole = is_steady(values) and not (values % 1).any()
+    return whole and bool(np.median(np.abs(np.diff(values))) == 1)
+
+
 def is_tally(values: Series) -> bool:
     """Whether the values count in steps, as ids and doses may: 1, 2, 3 or 10, 20, 30."""
     return bool(values[0] % 1 == 0 and (values == values[0] * np.arange(1, len(values) + 1)).all())

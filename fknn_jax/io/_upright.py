@@ -25,7 +25,7 @@ from fknn_jax.io._names import (
 )
 from fknn_jax.io._options import Options
 from fknn_jax.io._positions import is_clock, to_positions
-from fknn_jax.io._steps import first_turn, is_count, is_regular, order
+from fknn_jax.io._steps import first_turn, is_count, is_numbering, is_regular, order
 from fknn_jax.io._table import Table
 from fknn_jax.io._upright_header import header_table, label_candidates
 from fknn_jax.io._values import is_numeric, shown, to_labels
@@ -104,7 +104,7 @@ def _curves(block: Block, table: Table, axes: list[int]) -> list[int]:
     """The columns of numbers, without row numbers, the axis in other units, and temperatures."""
     taken = {*axes}
     before = range(axes[0] if axes else 0)
-    taken |= {j for j in before if is_count(block.values(j)) or table.holds_text(j)}
+    taken |= {j for j in before if is_numbering(block.values(j)) or table.holds_text(j)}
     columns = [
         j
         for j in range(table.width)

@@ -29,6 +29,11 @@ CASES = {
     "second of two tables": (f"{OTHER}\nRead 2\nnm,a,b,c,d\n{FOUR}", [1], G),
     "positions on both sides, columns": (f"time,10,20,50,80\n{FOUR}", [0], G),
     "positions on both sides, rows": (f"time,{GRID}\n" + across("0,", "5,", "10,", "15,"), [1], G),
+    "positions on both sides, named by R": (
+        "time,X350,X351,X352,X353,X354\n" + across("0,", "5,", "10,", "15,"),
+        [1],
+        [350, 351, 352, 353, 354],
+    ),
     "doses or positions": ("dose,t1,t2,t3,t4,t5\n" + across("2,", "4,", "6,", "8,"), [1], COUNTED),
     "a column of means": ("nm,a,b,c,d,Mean\n" + FOUR.replace("\n", ",.2\n"), [0, 1], G),
     "ids in tens": ("pot,V1,V2,V3,V4,V5\n" + across("10,", "20,", "30,", "40,"), [1], COUNTED),

@@ -115,6 +115,33 @@ def test_other_exports(load, name):
     assert (data.grid.tolist(), data.y) == (G, None)
 
 
+NUMBERINGS = {"backwards": [5, 4, 3, 2, 1], "cut": range(101, 106), "with a gap": [1, 2, 3, 5, 6]}
+
+
+@pytest.mark.parametrize("name", NUMBERINGS)
+def test_what_is_left_of_a_count_does_not_displace_the_grid(load, name):
+    numbers = NUMBERINGS[name]
+    names = ",".join(f"V{number}" for number in numbers)
+    lines = "".join(f"{i},{line}\n" for i, line in zip(numbers, FOUR.splitlines(), strict=True))
+    texts = [f"id,{names}\n,{GRID}\n" + across("p,", "q,", "r,", "s,")]
+    texts += [f"{axes},a,b,c,d\n{lines}" for axes in (",nm", "Pixel,Wavelength", "Pixel,E", "n,E")]
+    for data in map(load, texts):
+        assert (data.x.tolist(), data.grid.tolist()) == (X, G)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "nm,cm-1,a,b,c,d\n" + down("35{i},{t},{},{},{},{}"),
+        f"nm,350,351,352,353,354\ncm-1,{GRID}\n" + across("p,", "q,", "r,", "s,"),
+        "id,X350,X351,X352,X353,X354\npixel,1,2,3,4,5\n" + across("p,", "q,", "r,", "s,"),
+    ],
+)
+def test_a_grid_in_whole_steps_is_kept_before_a_second_one(load, text):
+    data = load(text)
+    assert (data.x.tolist(), data.grid.tolist()) == (X, [350, 351, 352, 353, 354])
+
+
 def test_header_rows_become_labels_and_columns(load):
     text = f"Sample,a,b,c,d\n\nspecies,oak,,elm,\ndose,5,10,5,10\n{FOUR}"
     data = load(text)

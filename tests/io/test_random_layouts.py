@@ -76,6 +76,12 @@ def orange(s):
     return {"a.tab": [*head, *s.cases(s.y)]}, True
 
 
+def columns_after_pixel_numbers(s):
+    numbers = (s.rng.choice([0, 1, 101]) + np.arange(len(s.grid)))[:: s.rng.choice([1, -1])]
+    lines = ([number, *line] for number, line in zip(numbers, s.points(), strict=True))
+    return {"a.csv": [[s.rng.choice(["", "n", "Pixel"]), s.axis, *s.ids], *lines]}, False
+
+
 def columns(s):
     return {"a.csv": [*s.above(), [s.axis, *s.ids], *s.points()]}, False
 
@@ -135,7 +141,7 @@ def separate(s):
 LAYOUTS = [
     *(rows, rows_after_a_rising_column, grid_in_second_row, orange, long, map_of_points),
     *(columns, columns_with_classes, columns_without_header, columns_from_pandas),
-    *(pairs_of_columns, folder, separate),
+    *(columns_after_pixel_numbers, pairs_of_columns, folder, separate),
 ]
 
 
