@@ -68,15 +68,20 @@ def script_seconds(method, data, options, **settings):
     return time.perf_counter() - start
 
 
-def whole_scripts(options, folder):
-    first = data_file("GunPoint", options, folder)
-    seconds = script_seconds("fknn_jax", first, options)
-    print(f"The very first script (GunPoint): {seconds:.1f} s")
-    if options.before:
-        before = script_seconds("fknn_jax", first, options, PYTHONPATH=options.before)
-        print(
-            f"The same in the earlier release: {before:.1f} s; now {seconds / before:.0%} of that"
-        )
+def first_scripts(options, folder):
+    data, now, before = data_file("GunPoint", options, folder), [], []
+    for _ in range(3):
+        empty = tempfile.mkdtemp(dir=folder)
+        now.append(script_seconds("fknn_jax", data, options, FKNN_CACHE_DIR=empty))
+        if options.before:
+            before.append(script_seconds("fknn_jax", data, options, PYTHONPATH=options.before))
+    print(f"The very first script (GunPoint): {np.median(now):.1f} s")
+    if before:
+        share = np.median(now) / np.median(before)
+        print(f"The same in the earlier release: {np.median(before):.1f} s; now {share:.0%} of it")
+
+
+def later_scripts(options, folder):
     for name in ("GunPoint", "Coffee", "ECG200"):
         for method in METHODS:
             script_seconds(method, data_file(name, options, folder), options)
@@ -119,6 +124,7 @@ if __name__ == "__main__":
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         os.environ["FKNN_CACHE_DIR"] = f"{folder}/programs"
-        whole_scripts(options, folder)
+        first_scripts(options, folder)
+        later_scripts(options, folder)
         for name, rounds in [("GunPoint", 7), ("OSULeaf", 3), ("phoneme", 1)]:
             compiled(name, rounds, options, folder)
