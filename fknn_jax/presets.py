@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from fknn_jax import semimetrics as sm
-from fknn_jax._ensemble.members import Ensemble, Member, Name
+from fknn_jax._ensemble.members import Ensemble, Member
+from fknn_jax._ensemble.names import Name
 from fknn_jax._fitting.automatic import BUDGET, automatic_ensemble, random_ensemble
 from fknn_jax._inputs.cases import read_cases
 from fknn_jax._runtime.checks import count, seed_of
@@ -16,16 +17,19 @@ __all__ = ["automatic", "cell_chip", "phoneme", "random"]
 
 
 def automatic(x: Any, y: Any, *, grid: Any = None, budget: int = BUDGET) -> Ensemble:
-    """The ensemble that `fit(x, y)` uses. It depends only on the sizes of the data.
+    """The ensemble that `fit(x, y)` uses.
 
-    With groups, weights or cross-validation, `fit` may use smaller k. To match `penalty_weights` to
-    the members, pass this ensemble to `fit`.
+    It depends on the sizes of the data and, where channels share a grid, on which of them differ
+    between the classes. `validate` repeats that choice only if `fit` made it.
+
+    With groups, weights or cross-validation, `fit` may use smaller k and other channels. To match
+    `penalty_weights` to the members, pass this ensemble to `fit`.
 
     Args:
         x: The covariates, as for `fit`.
-        y: The labels. Only their number and the number of classes matter.
+        y: The labels.
         grid: As for `fit`.
-        budget: The most members, except that every covariate gets at least one semi-metric.
+        budget: The most members, except that every covariate is in at least one.
     """
     return automatic_ensemble(read_cases(x, y, grid), count(budget, "budget"))
 

@@ -13,6 +13,7 @@ from fknn_jax._fitting.fit import with_ensemble
 from fknn_jax._inputs.cases import read_cases
 from fknn_jax._inputs.containers import is_container
 from fknn_jax._inputs.labels import as_labels
+from fknn_jax._inputs.recordings import are_ragged
 from fknn_jax._logit.interface import MAX_ITER, TOL
 from fknn_jax._neighbours.posteriors import check_k, checked_votes
 from fknn_jax._runtime.checks import warn
@@ -32,11 +33,13 @@ _CURVES: dict[str, Any] = {"allow_nd": True, "dtype": [np.float64, np.float32]}
 
 def _training_data(estimator: Any, X: Any, y: Any) -> tuple[Any, Any]:
     """Plain arrays get scikit-learn's checks and messages. Containers go to the library whole."""
-    if not is_container(X):
+    if not is_container(X) and not are_ragged(X):
         checked, labels = validate_data(estimator, X, y, ensure_min_samples=2, **_CURVES)
         X, y = checked, y if np.ma.isMaskedArray(y) else labels
-    elif hasattr(X, "shape"):
+    elif hasattr(X, "shape") and not are_ragged(X):
         validate_data(estimator, X, skip_check_array=True)
+    else:
+        vars(estimator).pop("n_features_in_", None)  # Of an earlier fit.
     check_classification_targets(as_labels(y, "y"))
     return X, y
 
@@ -53,7 +56,7 @@ def _as_table(votes: Float[np.ndarray, "p G m"]) -> Float[np.ndarray, "m G*p"]:
 
 
 class FKNNClassifier(ClassifierMixin, BaseEstimator):
-    """`fknn_jax.fit` as a classifier, for `X` of shape (n, T) or (n, channels, T).
+    """`fknn_jax.fit` as a classifier, for any `X` that it takes.
 
     The parameters mean what they do in `fknn_jax.fit`; `random_state` is its `key`.
 

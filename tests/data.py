@@ -48,3 +48,21 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def sensors(seed=0, n=60, channels=5, height=2.5):
+    """Noise in units far apart. One class has a bump in channel 1, and a later one in channel 3."""
+    rng, y = np.random.default_rng(seed), np.arange(n) % 2
+    x = rng.normal(size=(n, channels, T))
+    for channel, centre in ((1, 6), (3, 18)):
+        x[:, channel] += height * y[:, None] * np.exp(-(((np.arange(1, T + 1) - centre) / 2) ** 2))
+    return x * np.geomspace(1000, 1, channels)[:, None], y
+
+
+def coupled(seed=0, n=60, channels=5):
+    """Channels 1 and 3 move with each other in one class, and against each other in the other."""
+    x, y = sensors(seed, n, channels, height=0)
+    x[:, 3] = (
+        0.6 * x[:, 3] + np.where(y, 0.8, -0.8)[:, None] * x[:, 1] * x[:, 3].std() / x[:, 1].std()
+    )
+    return x, y

@@ -46,7 +46,9 @@ each fold. Made with fknn_jax {version}.</footer>
 
 
 def report(model: fk.Model, validation: fk.Validation, title: str) -> str:
-    curves = [name for name, grid in model.ensemble.grids.items() if len(grid) > 1]
+    grids = model.ensemble.grids
+    curves = [name for name in fk.importance_by(model, "covariate") if len(grids[name]) > 1]
+    overview = partial(fk.plot.channels, model), "Importance by channel and position"
     shown = [
         (i, own)
         for i, own in enumerate(validation.features)
@@ -54,7 +56,8 @@ def report(model: fk.Model, validation: fk.Validation, title: str) -> str:
     ]
     return PAGE.format(
         title=escape(title),
-        curves="".join(
+        curves=(_picture(*overview, wide=True) if len(curves) > 1 else "")
+        + "".join(
             _picture(partial(fk.plot.curves, model, name), "The curves by class", wide=True)
             for name in curves[:6]
         ),

@@ -87,7 +87,7 @@ def centred(curves: Curves, averaging: Float[Array, " T"]) -> Curves:
 
 @compiled(PLAIN, HASTY)
 def rescaled(
-    curves: Curves, averaging: Float[Array, " T"], reference: Float[Array, " T"], is_msc: Array
+    curves: Curves, reference: Float[Array, " T"], averaging: Float[Array, " T"], is_msc: Array
 ) -> Curves:
     """Centred curves divided by their standard deviation, or by their slope on a reference.
 

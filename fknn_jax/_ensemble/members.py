@@ -13,11 +13,9 @@ from jaxtyping import Int
 
 from fknn_jax._curves.grid import as_grid
 from fknn_jax._curves.views import Scatter, View
+from fknn_jax._ensemble.names import Name, Source, as_name, as_source, covariate_label, names_in
 from fknn_jax._runtime.checks import count
 from fknn_jax.semimetrics import Custom, SemiMetric
-
-Name = int | str
-"""A covariate: the index of a channel, or a key of a dict."""
 
 
 @dataclass(frozen=True)
@@ -29,7 +27,9 @@ class Member:
         k: The number of neighbours.
         derivative: The order of the derivative that is compared.
         centred: Whether each curve's mean is subtracted first.
-        covariate: The channel index or dict key of the covariate.
+        covariate: The channel index or dict key of the covariate. With a tuple of several that
+            share a grid, the member is joint: it compares them together, each scaled by how much
+            the training cases differ in it.
         kernel: Whether nearer neighbours count for more, by Ferraty and Vieu's quadratic kernel.
         smoothing: If not 0, the odd number of points in the window of a Savitzky–Golay filter,
             which then gives the smoothed curve or the derivative.
@@ -41,7 +41,7 @@ class Member:
     k: int
     derivative: int = 0
     centred: bool = False
-    covariate: Name = 0
+    covariate: Source = 0
     kernel: bool = False
     smoothing: int = 0
     scatter: Scatter = None
@@ -53,7 +53,7 @@ class Member:
             "k": count(self.k, "k"),
             "derivative": count(self.derivative, "derivative", least=0),
             "centred": bool(self.centred),
-            "covariate": _as_name(self.covariate),
+            "covariate": as_source(self.covariate),
             "kernel": bool(self.kernel),
             "smoothing": count(self.smoothing, "smoothing", least=0),
         }
@@ -67,6 +67,11 @@ class Member:
         if self.scatter not in (None, "snv", "msc"):
             raise ValueError(f'scatter must be None, "snv" or "msc", not {self.scatter!r}')
         self.__dict__.update(checked)
+
+    @property
+    def covariates(self) -> tuple[Name, ...]:
+        """`covariate` as a tuple, whether it is one or several."""
+        return names_in(self.covariate)
 
     def __str__(self) -> str:
         parts = [str(self.semimetric), *["centred"] * self.centred, f"a={self.derivative}"]
@@ -89,14 +94,6 @@ def view_of(member: Member) -> View:
     return View(member.scatter, member.centred, member.smoothing, member.derivative)
 
 
-def _as_name(name: Any) -> Name:
-    return str(name) if isinstance(name, str) else count(name, "covariate", least=0)
-
-
-def covariate_label(name: Name) -> str:
-    return name if isinstance(name, str) else f"channel {name}"
-
-
 @jax.tree_util.register_static
 class Ensemble:
     """An immutable list of members. Build one with `ensemble`, and join two with `+`.
@@ -116,7 +113,7 @@ class Ensemble:
         for member in self._members:
             if not isinstance(member, Member):
                 raise TypeError(f"expected a Member, not {member!r}; see fk.ensemble")
-        self._grids = {_as_name(name): as_grid(grid) for name, grid in (grids or {}).items()}
+        self._grids = {as_name(name): as_grid(grid) for name, grid in (grids or {}).items()}
 
     @property
     def members(self) -> tuple[Member, ...]:
@@ -131,7 +128,8 @@ class Ensemble:
     @cached_property
     def covariates(self) -> tuple[Name, ...]:
         """The covariates that the members use, in order of first use."""
-        return tuple(dict.fromkeys(member.covariate for member in self.members))
+        sources = dict.fromkeys(member.covariate for member in self.members)
+        return tuple(dict.fromkeys(name for source in sources for name in names_in(source)))
 
     def __add__(self, other: "Ensemble") -> "Ensemble":
         if not isinstance(other, Ensemble):
@@ -156,8 +154,7 @@ class Ensemble:
         return Ensemble, (self._members, self._grids)  # A cached hash is valid in one process only.
 
     def __repr__(self) -> str:
-        names = ", ".join(map(covariate_label, self.covariates))
-        return f"<Ensemble of {len(self)} members on {names}>"
+        return f"<Ensemble of {len(self)} members on {covariate_label(self.covariates)}>"
 
     @cached_property
     def _hash(self) -> int:
@@ -201,7 +198,7 @@ def ensemble(
     k: int | Iterable[int] = (1, 5, 11, 21),
     derivative: int | Iterable[int] = 0,
     centred: bool | Iterable[bool] = False,
-    covariate: Name = 0,
+    covariate: Name | Iterable[Name] = 0,
     grid: Any = None,
     smoothing: int | Iterable[int] = 0,
     scatter: Scatter | Iterable[Scatter] = None,
@@ -215,7 +212,8 @@ def ensemble(
         k: Numbers of neighbours.
         derivative: Orders of derivative.
         centred: `True`, `False`, or `(False, True)` for both.
-        covariate: The channel index or dict key that the members look at.
+        covariate: The channel index or dict key that the members look at, or a tuple of several
+            that they look at together.
         grid: That covariate's grid, which the semi-metrics' positions refer to.
         smoothing: Windows of Savitzky–Golay filters, in points; 0 for none.
         scatter: `None`, "snv" or "msc", or several. See `Member`.
@@ -223,12 +221,13 @@ def ensemble(
     metrics = [
         Custom(m) if callable(m) and not isinstance(m, type) else m for m in _several(semimetrics)
     ]
+    source = as_source(covariate)
     options: list[Any] = [*map(_several, (scatter, smoothing, derivative, k, centred)), metrics]
     members = [
-        Member(metric, size, order, centre, covariate, False, window, correction)
+        Member(metric, size, order, centre, source, False, window, correction)
         for correction, window, order, size, centre, metric in product(*options)
     ]
-    return Ensemble(members, None if grid is None else {covariate: grid})
+    return Ensemble(members, None if grid is None else dict.fromkeys(names_in(source), grid))
 
 
 def _several(value: Any) -> list[Any]:

@@ -1,6 +1,10 @@
-"""Choosing an ensemble from the shape of the data. The values of curves and labels play no part."""
+"""The members of the default fit.
 
-from collections.abc import Callable, Iterable, Iterator
+Their kinds and windows follow from the shape of the data. The values of curves and labels only
+decide, where channels share a grid, which of them the members look at.
+"""
+
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from itertools import zip_longest
 from typing import NamedTuple
@@ -9,43 +13,99 @@ import numpy as np
 from jaxtyping import Float
 
 from fknn_jax import semimetrics as sm
-from fknn_jax._curves.grid import Positions
+from fknn_jax._curves.grid import Positions, same_grid
 from fknn_jax._curves.views import View
-from fknn_jax._ensemble.members import Ensemble, Member, Name
-from fknn_jax._fitting.candidates import Candidate, by_priority
+from fknn_jax._ensemble.members import Ensemble, Member
+from fknn_jax._ensemble.names import Name
+from fknn_jax._fitting.candidates import Candidate, by_priority, cheap_kinds, in_turns
+from fknn_jax._fitting.channels import Choice, choose_channels
+from fknn_jax._fitting.joint_candidates import broadly, jointly, moving_together
 from fknn_jax._inputs.cases import Cases
 
 BUDGET = 2000
 """The most members, by default."""
-
-Candidates = Callable[[Float[np.ndarray, " T"]], Iterator[Candidate]]
+ALONE = 64, 32
+"""The distances that the two most telling channels get by themselves."""
 
 
 class _Layout(NamedTuple):
-    name: Name
+    """One covariate, or all the curves on one grid."""
+
+    names: tuple[Name, ...]
     grid: Positions
     is_categorical: bool
+    choice: Choice | None = None
+
+
+class _Queue(NamedTuple):
+    names: tuple[Name, ...]
+    candidates: Iterable[Candidate]
 
 
 def automatic_ensemble(cases: Cases, budget: int = BUDGET, voters: int | None = None) -> Ensemble:
     """`voters` is a further limit on k."""
-    most = _most_neighbours(cases, voters)
+    most, layouts = _most_neighbours(cases, voters), _chosen(_by_grid(cases), cases)
     # A single neighbour is a noisy vote, and many need large classes to stay local.
     ks = [k for k in (3, 5, 11) if k <= most] + [21] * (most >= 100)
-    return _automatic(_layouts(cases), len(cases), tuple(ks or [1]), budget)
+    if not ks or (most < 11 and any(layout.choice for layout in layouts)):
+        ks = [1, *ks]
+    grids = tuple((name, cases.x[name].positions) for layout in layouts for name in layout.names)
+    return _automatic(layouts, grids, len(cases), tuple(ks), budget)
+
+
+def chosen_again(
+    ensemble: Ensemble, penalty_weights: Float[np.ndarray, " p"], part: Cases
+) -> tuple[Ensemble, Float[np.ndarray, " q"]]:
+    """An automatic ensemble on the channels that `part` alone would choose, and its weights."""
+    if not any(isinstance(member.covariate, tuple) for member in ensemble.members):
+        return ensemble, penalty_weights
+    ks = tuple(sorted({member.k for member in ensemble.members}))
+    layouts = _chosen(_by_grid(part), part)
+    again = _automatic(layouts, tuple(ensemble.grids.items()), len(part), ks, BUDGET)
+    known = dict(zip(ensemble.members, penalty_weights, strict=True))
+    return again, np.array([known.get(member, 1.0) for member in again.members])
 
 
 @lru_cache(maxsize=8)
-def _automatic(layouts: tuple[_Layout, ...], n: int, ks: tuple[int, ...], budget: int) -> Ensemble:
-    total = n * sum(len(layout.grid) for layout in layouts)
-    return _assemble(layouts, ks, budget, lambda grid: by_priority(grid, n, total))
+def _automatic(
+    layouts: tuple[_Layout, ...],
+    grids: tuple[tuple[Name, Positions], ...],
+    n: int,
+    ks: tuple[int, ...],
+    budget: int,
+) -> Ensemble:
+    total = n * sum(len(grid) for _, grid in grids)
+    queues = [queue for layout in layouts for queue in _queues(layout, n, total)]
+    return Ensemble(_members(queues, ks, budget), dict(grids))
+
+
+def _queues(layout: _Layout, n: int, total: int) -> list[_Queue]:
+    grid, choice = np.sort(layout.grid), layout.choice
+    if choice is None:
+        own = by_priority(grid, n, total) if len(grid) > 1 else _plain(layout)
+        return [_Queue(layout.names, own)]
+    queues = [_Queue(layout.names, broadly(grid)), _Queue(choice.pair, moving_together(grid, 2))]
+    if (channels := len(choice.telling)) > 1:
+        queues.append(_Queue(choice.telling, jointly(grid, n, channels)))
+        queues.append(_Queue(choice.telling, moving_together(grid, channels)))
+        sizes, own = ALONE, list(in_turns(cheap_kinds(grid)))
+    else:  # With nothing to join, it gets as many as there are cases to choose among them.
+        sizes, own = (
+            (max(ALONE[0], 2 * choice.independent), ALONE[1]),
+            list(by_priority(grid, n, total)),
+        )
+    alone = zip(choice.leading, sizes, strict=True)
+    return queues + [_Queue((name,), own[:size]) for name, size in alone]
 
 
 def random_ensemble(cases: Cases, budget: int, rng: np.random.Generator) -> Ensemble:
+    def drawn(layout: _Layout) -> Iterator[Candidate]:
+        return (_draw(np.sort(layout.grid), rng) for _ in range(budget))
+
     ks = tuple(k for k in (1, 3, 5, 11, 21) if k <= max(_most_neighbours(cases, None), 1))
-    return _assemble(
-        _layouts(cases), ks, budget, lambda grid: (_draw(grid, rng) for _ in range(budget))
-    )
+    layouts = _layouts(cases)
+    queues = [_Queue(own.names, drawn(own) if own.grid[1:] else _plain(own)) for own in layouts]
+    return Ensemble(_members(queues, ks, budget), {own.names[0]: own.grid for own in layouts})
 
 
 def _most_neighbours(cases: Cases, voters: int | None) -> float:
@@ -54,37 +114,51 @@ def _most_neighbours(cases: Cases, voters: int | None) -> float:
     return float(min(per_class, 0.6 * cases.fewest_voters, voters or np.inf))
 
 
-def _layouts(cases: Cases) -> tuple[_Layout, ...]:
+def _layouts(cases: Cases) -> list[_Layout]:
     used = {name: own for name, own in cases.x.items() if name not in cases.plain}
     if not used:
         raise ValueError("every covariate is unpenalised, so none is left for the ensemble")
-    return tuple(_Layout(name, own.positions, bool(own.levels)) for name, own in used.items())
+    return [_Layout((name,), own.positions, bool(own.levels)) for name, own in used.items()]
 
 
-def _assemble(
-    layouts: tuple[_Layout, ...], ks: tuple[int, ...], budget: int, candidates: Candidates
-) -> Ensemble:
-    """The covariates take turns until the budget is spent. Each gets one turn whatever it is."""
-    queues: list[Iterable[Candidate]] = [
-        candidates(np.sort(grid))
-        if len(grid) > 1
-        else [(sm.Categorical() if is_categorical else sm.Numeric(), View())]
-        for _, grid, is_categorical in layouts
-    ]
-    chosen: list[dict[Candidate, None]] = [{} for _ in layouts]
+def _by_grid(cases: Cases) -> list[_Layout]:
+    found: list[_Layout] = []
+    for layout in _layouts(cases):
+        for index, other in enumerate(found):
+            if len(layout.grid) > 1 and same_grid(other.grid, layout.grid):
+                found[index] = other._replace(names=other.names + layout.names)
+                break
+        else:
+            found.append(layout)
+    return found
+
+
+def _chosen(layouts: list[_Layout], cases: Cases) -> tuple[_Layout, ...]:
+    return tuple(
+        own._replace(choice=choose_channels(cases, own.names)) if len(own.names) > 1 else own
+        for own in layouts
+    )
+
+
+def _plain(layout: _Layout) -> list[Candidate]:
+    return [(sm.Categorical() if layout.is_categorical else sm.Numeric(), View())]
+
+
+def _members(queues: list[_Queue], ks: tuple[int, ...], budget: int) -> list[Member]:
+    """The queues take turns until the budget is spent. Each gets one turn whatever it is."""
+    chosen: dict[tuple[Name, ...], dict[Candidate, None]] = {queue.names: {} for queue in queues}
     room = max(budget // len(ks), len(queues))
-    for turn in zip_longest(*queues):
-        for own, candidate in zip(chosen, turn, strict=True):
-            if room and candidate and candidate not in own:
-                own[candidate] = None
+    for turn in zip_longest(*(queue.candidates for queue in queues)):
+        for queue, candidate in zip(queues, turn, strict=True):
+            if room and candidate and candidate not in chosen[queue.names]:
+                chosen[queue.names][candidate] = None
                 room -= 1
-    members = [
-        Member(metric, k, covariate=layout.name, **view._asdict())
-        for layout, own in zip(layouts, chosen, strict=True)
+    return [
+        Member(metric, k, covariate=names, **view._asdict())
+        for names, own in chosen.items()
         for metric, view in own
         for k in ks
     ]
-    return Ensemble(members, {layout.name: layout.grid for layout in layouts})
 
 
 def _draw(grid: Float[np.ndarray, " T"], rng: np.random.Generator) -> Candidate:

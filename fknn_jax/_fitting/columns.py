@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from fknn_jax._ensemble.members import Ensemble, originals
-from fknn_jax._fitting.prices import prices
+from fknn_jax._fitting.prices import named_members, prices
 from fknn_jax._fitting.screening import score_statistics, screening_factors, shares_left, untilted
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._logit.records import Observations, Path
@@ -20,6 +20,7 @@ class Columns:
     Columns that turn out empty or identical are excluded by an infinite penalty weight.
     """
 
+    ensemble: Ensemble
     data: Observations
     factors: Float[np.ndarray, " columns"]
     of_member: Int[np.ndarray, " p"]
@@ -51,6 +52,8 @@ def columns_of(
     penalty_weights: Float[np.ndarray, " p"],
     recipe: Recipe,
 ) -> Columns:
+    if recipe.max_features:
+        penalty_weights = np.where(named_members(ensemble), penalty_weights, np.inf)
     present, weights = cases.weights > 0, cases.weights / cases.weights.sum()
     seen = votes if present.all() else votes[:, :, present]
     column = np.unique(originals(ensemble), return_inverse=True)[1]
@@ -93,6 +96,7 @@ def columns_of(
         offset=None if offsets is None else offsets.astype(votes.dtype),
     )
     return Columns(
+        ensemble,
         data,
         factors.astype(votes.dtype),
         column,

@@ -8,6 +8,7 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Float
 
 from fknn_jax._ensemble.members import Ensemble
+from fknn_jax._fitting.automatic import chosen_again
 from fknn_jax._fitting.chance import is_weak, subdued
 from fknn_jax._fitting.columns import Columns, columns_of, distinct_members, require_information
 from fknn_jax._fitting.few import narrowed
@@ -37,19 +38,22 @@ def estimate(
     mesh: Mesh | None = None,
 ) -> Model:
     def columns_on(part: Cases) -> Columns:
-        check_k(ensemble, part.fewest_voters)
-        votes = checked_votes(part, ensemble, distinct_members(ensemble), None, mesh)
-        return columns_of(votes, part, ensemble, penalty_weights, recipe)
+        own, factors = ensemble, penalty_weights
+        if recipe.automatic and part is not cases:
+            own, factors = chosen_again(own, factors, part)
+        check_k(own, part.fewest_voters)
+        votes = checked_votes(part, own, distinct_members(own), None, mesh)
+        return columns_of(votes, part, own, factors, recipe)
 
     def columns_for(part: Cases) -> Columns:
-        return narrowed(columns_on(part), ensemble, recipe)
+        return narrowed(columns_on(part), recipe)
 
     if mesh is None:
         compile_ahead(len(distinct_members(ensemble)), cases, recipe)
     columns = columns_on(cases)
     require_information(columns, cases)
     weak = recipe.guarded and is_weak(columns, cases, columns_on, recipe.seed)
-    columns = narrowed(columns, ensemble, recipe)
+    columns = narrowed(columns, recipe)
     path = whole_path(columns, recipe, mesh)
     lambdas = path.lambdas
     criteria, out_of_fold, converged = _information(path, cases, recipe), None, path.converged

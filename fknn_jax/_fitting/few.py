@@ -13,12 +13,12 @@ from fknn_jax._model.features import distance_of
 from fknn_jax._model.model import Recipe
 
 
-def narrowed(columns: Columns, ensemble: Ensemble, recipe: Recipe) -> Columns:
+def narrowed(columns: Columns, recipe: Recipe) -> Columns:
     """Only the `max_features` features with the most weight in a fit on all, if that is given."""
     if recipe.max_features is None:
         return columns
-    of_member = _feature_numbers(ensemble)
-    feature, factors = of_member[distinct_members(ensemble)], columns.factors
+    of_member = _feature_numbers(columns.ensemble)
+    feature, factors = of_member[distinct_members(columns.ensemble)], columns.factors
     if len(usable := np.unique(feature[np.isfinite(factors)])) > recipe.max_features:
         path = whole_path(columns, replace(recipe, select=DEFAULT_SHARE, lambdas=None, relax=1.0))
         if not path.converged[-1]:

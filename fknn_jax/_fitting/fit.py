@@ -64,7 +64,9 @@ def fit(
 
     Args:
         x: Curves of shape `(n, T)` or `(n, channels, T)`, or a dict of named covariates: curves
-            `(n, T)` of any lengths, numbers `(n,)` and categories `(n,)`.
+            `(n, T)` of any lengths, numbers `(n,)` and categories `(n,)`. A list of recordings
+            `(channels, T)` of unequal length is stretched over one grid, by default 0 … 1, and
+            their lengths become the covariate "duration".
         y: A label per case, of any type.
         ensemble: The members. By default `presets.automatic`.
         penalty: `Lasso`, `ClassLasso`, `Cats` or your own `Penalty`. By default `Lasso(ridge=10)`,
@@ -143,10 +145,8 @@ def fit(
     if voters is not None:
         check_k(ensemble, voters, " in a fold")
     factors = read_weights(penalty_weights, len(ensemble), "penalty_weights", infinite=True)
-    if max_features is not None:
-        if not named_members(ensemble).any():
-            raise ValueError("max_features needs named features, and the ensemble has only filters")
-        factors = np.where(named_members(ensemble), factors, np.inf)
+    if max_features is not None and not named_members(ensemble).any():
+        raise ValueError("max_features needs named features, and the ensemble has only filters")
     model = estimate(cases, ensemble, factors, recipe, mesh)
     if model.weak_signal:
         warn(f"{WEAK_SIGNAL}; do not interpret this model's features", WeakSignalWarning)

@@ -25,7 +25,7 @@ def named_members(ensemble: Ensemble) -> Bool[np.ndarray, " p"]:
 def prices(ensemble: Ensemble) -> Float[np.ndarray, " p"]:
     """A factor on each member's penalty."""
     ends = {name: (min(grid), max(grid)) for name, grid in ensemble.grids.items()}
-    return np.array([_price(member, ends[member.covariate]) for member in ensemble.members])
+    return np.array([_price(member, ends[member.covariates[0]]) for member in ensemble.members])
 
 
 def _price(member: Member, ends: Positions) -> float:

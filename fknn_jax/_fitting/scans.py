@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from fknn_jax._ensemble.members import Ensemble, Name, ensemble
+from fknn_jax._ensemble.members import Ensemble, ensemble
+from fknn_jax._ensemble.names import Name
 from fknn_jax._inputs.cases import read_cases
 from fknn_jax._neighbours.posteriors import check_k, posteriors
 from fknn_jax._runtime.arrays import namespace

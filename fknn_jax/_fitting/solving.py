@@ -39,13 +39,13 @@ def whole_path(columns: Columns, recipe: Recipe, mesh: Mesh | None = None) -> Pa
 def paths_in_folds(
     each: list[Columns], lambdas: Float[np.ndarray, "each L"], recipe: Recipe, mesh: Mesh | None
 ) -> list[Path]:
-    """Threads or a mesh split the folds."""
+    """Threads split the folds, or a mesh if they have equally many columns."""
 
     def alone(columns: Columns, lambdas: np.ndarray) -> Path:
         own = _padded(columns, recipe, stackable=False)
         return own.restore(_solve(own.data, lambdas, own.factors, recipe, None))
 
-    if mesh is None:
+    if mesh is None or len({len(columns.factors) for columns in each}) > 1:
         return run_all([partial(alone, *pair) for pair in zip(each, lambdas, strict=True)], "Paths")
     folds = [_padded(columns, recipe, stackable=True) for columns in each]
     data, factors = jax.tree.map(lambda *a: np.stack(a), *((f.data, f.factors) for f in folds))

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from fknn_jax._curves.grid import Grid, Positions, default_grid, same_grid
-from fknn_jax._ensemble.members import Ensemble, Name, covariate_label
+from fknn_jax._ensemble.members import Ensemble
+from fknn_jax._ensemble.names import Name, covariate_label
 from fknn_jax._inputs.containers import as_positions
-from fknn_jax._inputs.covariates import Covariate, Covariates, read_covariates
+from fknn_jax._inputs.covariates import Covariate, Covariates, are_stretched, read_covariates
+from fknn_jax._inputs.recordings import DURATION
 from fknn_jax._runtime.checks import warn
 
 MOVE = "fk.resample(x, grid, to=...) moves curves to another grid"
@@ -29,7 +31,7 @@ def bind(
         grid = grids.get(name) or _own_grid(ensemble, name, x[name])
         grids[name] = grid[:: _direction(x, name, grid)]
     bound = ensemble if grids == ensemble.grids else Ensemble(ensemble.members, grids)
-    return bound, {name: _settled(own, grids.get(name)) for name, own in x.items()}
+    return bound, Covariates((name, _settled(own, grids.get(name))) for name, own in x.items())
 
 
 def read_like(known: Covariates, x: Any, grid: Any, plain: Name | None) -> Covariates:
@@ -63,9 +65,8 @@ def _settled(covariate: Covariate, grid: Positions | None) -> Covariate:
     """A header that only repeats the grid is dropped, since it may be spelled in other ways."""
     header = as_positions(covariate.columns)
     repeats = grid and header and same_grid(tuple(header), grid)
-    return Covariate(
-        covariate.values, grid, covariate.levels, None if repeats else covariate.columns
-    )
+    columns = None if repeats else covariate.columns
+    return replace(covariate, grid=grid, columns=columns, is_channel=False, binding=True)
 
 
 def _own_grid(ensemble: Ensemble, name: Name, covariate: Covariate) -> Positions:
@@ -74,7 +75,7 @@ def _own_grid(ensemble: Ensemble, name: Name, covariate: Covariate) -> Positions
         return covariate.positions
     try:
         for metric in {
-            id(m.semimetric): m.semimetric for m in ensemble.members if m.covariate == name
+            id(m.semimetric): m.semimetric for m in ensemble.members if name in m.covariates
         }.values():
             metric.constants_on(Grid(np.sort(covariate.grid)))
     except ValueError:
@@ -106,16 +107,21 @@ def _direction(x: Covariates, name: Name, expected: Positions) -> int:
     )
 
 
-def _rename(x: Covariates, wanted: tuple[Name, ...]) -> dict[Name, Covariate]:
+def _rename(x: Covariates, wanted: tuple[Name, ...]) -> Covariates:
     """Dicts are matched by key; channels by index, or in order if the ensemble has names."""
-    if len({isinstance(name, str) for name in wanted}) > 1:
+    if are_stretched(x):
+        curves = Covariates((name, own) for name, own in x.items() if name != DURATION)
+        names = tuple(name for name in wanted if name != DURATION) or tuple(curves)
+        return _rename(curves, names) | {DURATION: x[DURATION]}
+    if len({isinstance(name, str) for name in wanted if name != DURATION}) > 1:
         raise ValueError(f"covariates must be all names or all channel indices, not {wanted}")
     channels = all(own.is_channel for own in x.values())
     if not channels and not (wanted == (0,) and len(x) == 1):
         if missing := [name for name in wanted if name not in x]:
             raise ValueError(f"x has no covariate {missing[0]!r}; its keys are {list(x)}")
-        return {name: x[name] for name in wanted}
-    by_index = channels and isinstance(wanted[0], int)
+        return Covariates((name, x[name]) for name in wanted)
+    by_index = channels and all(isinstance(name, int) for name in wanted)
     if len(x) != (size := max(map(int, wanted)) + 1 if by_index else len(wanted)):
         raise ValueError(f"x has {len(x)} channel(s), but the ensemble has {size} covariate(s)")
-    return {new: x[old] for old, new in zip(wanted if by_index else x, wanted, strict=True)}
+    pairs = zip(wanted if by_index else x, wanted, strict=True)
+    return Covariates((new, x[old]) for old, new in pairs)

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from fknn_jax._curves.units import wild_curves
-from fknn_jax._ensemble.members import Ensemble, Name, covariate_label
+from fknn_jax._ensemble.members import Ensemble
+from fknn_jax._ensemble.names import Name, covariate_label
 from fknn_jax._inputs.binding import bind, read_like
 from fknn_jax._inputs.containers import check_same_order
 from fknn_jax._inputs.covariates import Covariates, n_cases, read_covariates
@@ -22,14 +23,13 @@ from fknn_jax._runtime.checks import read_weights, warn
 @dataclass(frozen=True, eq=False)
 class Cases:
     x: Covariates
+    """In the order in which channels are matched to them."""
     codes: Int[AnyArray, " n"]
     weights: Float[AnyArray, " n"]
     groups: Int[AnyArray, " n"] | None
     classes: Classes = static()
     dtype: str = static()
     """What the model computes in. The curves themselves are kept as they were given."""
-    order: tuple[Name, ...] = static()
-    """The covariates as channels are matched to them. JAX would sort the keys of `x`."""
     unpenalised: tuple[Name, ...] = static(default=())
     offset: Name | None = static(default=None)
     """The covariate that is added to the log odds."""
@@ -76,11 +76,11 @@ class Cases:
     def bound_to(self, ensemble: Ensemble) -> tuple["Cases", Ensemble]:
         """Match names and grids, and copy the curves so that the user may change theirs."""
         ensemble, x = bind(ensemble, self.x, self.plain)
-        return replace(self, x=jax.tree.map(np.array, x), order=tuple(x)), ensemble
+        return replace(self, x=jax.tree.map(np.array, x)), ensemble
 
     def read_new(self, x: Any, grid: Any = None) -> Covariates:
         """Check new cases against these."""
-        new = read_like({name: self.x[name] for name in self.order}, x, grid, self.offset)
+        new = read_like(self.x, x, grid, self.offset)
         for name in self.unpenalised:
             if (levels := new[name].levels) and (new[name].values < 0).any():
                 raise ValueError(
@@ -148,9 +148,7 @@ def read_cases(
     dtype = working_dtype(*[own.values for own in x.values() if not own.levels] or [weights])
     _check_sizes(x)
     groups, codes = read_groups(groups, n), codes.astype(np.int32)
-    return Cases(
-        x, codes, weights, groups, Classes.of(classes), dtype.name, tuple(x), names, offset
-    )
+    return Cases(x, codes, weights, groups, Classes.of(classes), dtype.name, names, offset)
 
 
 def _check_sizes(x: Covariates) -> None:

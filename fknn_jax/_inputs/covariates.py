@@ -1,5 +1,6 @@
 """Turning whatever a user passes as `x` into checked covariates."""
 
+from collections import OrderedDict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,9 +10,10 @@ import numpy as np
 from jaxtyping import Float
 
 from fknn_jax._curves.grid import Positions, as_grid, default_grid
-from fknn_jax._ensemble.members import Name, covariate_label
+from fknn_jax._ensemble.names import Name, covariate_label
 from fknn_jax._inputs.containers import Unwrapped, check_layout, check_same_order, facing, unwrap
 from fknn_jax._inputs.labels import check_spelling
+from fknn_jax._inputs.recordings import DURATION, are_ragged, stretched
 from fknn_jax._runtime.arrays import AnyArray, is_traced, static
 from fknn_jax._runtime.checks import as_floats, is_missing, unmasked, warn
 
@@ -37,6 +39,8 @@ class Covariate:
     """Whether it is known only by its place in an array, and not by a key."""
     binding: bool = static(default=True)
     """Whether a conflict with `grid` is an error."""
+    is_duration: bool = static(default=False)
+    """Whether it is the length that the other covariates had before they were stretched."""
 
     @property
     def length(self) -> int:
@@ -47,7 +51,8 @@ class Covariate:
         return self.grid or default_grid(self.length)
 
 
-Covariates = dict[Name, Covariate]
+Covariates = OrderedDict[Name, Covariate]
+"""JAX would sort the keys of a plain dict, and cannot where indices and names mix."""
 
 
 def n_cases(x: Covariates) -> int:
@@ -55,7 +60,11 @@ def n_cases(x: Covariates) -> int:
 
 
 def rows_of(x: Covariates, cases: Any) -> Covariates:
-    return {name: replace(own, values=own.values[cases]) for name, own in x.items()}
+    return Covariates((name, replace(own, values=own.values[cases])) for name, own in x.items())
+
+
+def are_stretched(x: Covariates) -> bool:
+    return DURATION in x and x[DURATION].is_duration
 
 
 def read_covariates(
@@ -65,7 +74,12 @@ def read_covariates(
 
     `plain` is the key of an entry that is no curve, whatever its shape.
     """
-    covariates = _entries(x, grid, like) if isinstance(x, Mapping) else _channels(x, grid, like)
+    if isinstance(x, Mapping):
+        covariates = _entries(x, grid, like)
+    elif are_ragged(x) if like is None else are_stretched(like):
+        covariates = _recordings(x, grid, like)
+    else:
+        covariates = _channels(x, grid, like)
     if len({len(own.values) for own in covariates.values()}) > 1:
         counts = ", ".join(f"{name!r} has {len(own.values)}" for name, own in covariates.items())
         raise ValueError(f"the covariates differ in their number of cases: {counts}")
@@ -74,7 +88,22 @@ def read_covariates(
         grid = dict.fromkeys(curves if len(covariates) > 1 else covariates, grid)
     if unknown := [name for name in grid if name not in covariates]:
         raise ValueError(f"grid names {unknown[0]!r}, which is not a covariate of x")
-    return {name: _with_grid(own, name, grid.get(name)) for name, own in covariates.items()}
+    return Covariates(
+        (name, _with_grid(own, name, grid.get(name))) for name, own in covariates.items()
+    )
+
+
+def _recordings(x: Any, grid: Any, like: Covariates | None) -> Covariates:
+    """Unless there is a grid, positions are shares of a recording's duration."""
+    length = None if grid is None else len(as_grid(grid))
+    length = max(own.length for own in like.values()) if like else length
+    curves, durations = stretched(x, length)
+    shares = None if like else as_grid(np.linspace(0, 1, curves.shape[2]))
+    covariates = Covariates(
+        (channel, Covariate(values, shares, is_channel=True, binding=False))
+        for channel, values in enumerate(curves.swapaxes(0, 1))
+    )
+    return covariates | {DURATION: Covariate(durations[:, None], is_duration=True)}
 
 
 def _channels(x: Any, grid: Any, like: Covariates | None) -> Covariates:
@@ -83,10 +112,10 @@ def _channels(x: Any, grid: Any, like: Covariates | None) -> Covariates:
     if array.ndim not in (2, 3):
         hint = "; for a single curve pass x[None]" if array.ndim == 1 else ""
         raise ValueError(f"x must have shape (n, T) or (n, channels, T), not {array.shape}{hint}")
-    return {
-        c: Covariate(values, found.grid, None, _header(found, c), True, found.binding)
+    return Covariates(
+        (c, Covariate(values, found.grid, None, _header(found, c), True, found.binding))
         for c, values in enumerate([array] if array.ndim == 2 else array.swapaxes(0, 1))
-    }
+    )
 
 
 def _header(found: Unwrapped, channel: int) -> tuple[str, ...] | None:
@@ -97,9 +126,9 @@ def _entries(x: Mapping[Name, Any], grid: Any, like: Covariates | None) -> Covar
     if not x:
         raise ValueError("x is an empty dict")
     check_same_order({f"x[{name!r}]": column for name, column in x.items()})
-    covariates = {}
+    covariates = Covariates()
     for name, column in x.items():
-        what, known = f"x[{name!r}]", (like or {}).get(name)
+        what, known = f"x[{name!r}]", like.get(name) if like else None
         if (known and known.levels) or (like is None and _is_categorical(column)):
             covariates[name] = _categories(column, what, known.levels if known else None)
             continue

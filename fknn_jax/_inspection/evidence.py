@@ -1,12 +1,11 @@
 """Where along its curves one case shows its class: what is lost when a stretch is replaced."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from fknn_jax._ensemble.members import Name
+from fknn_jax._ensemble.names import Name
 from fknn_jax._inputs.covariates import Covariates, rows_of
 from fknn_jax._logit.likelihood import log_probabilities
 from fknn_jax._model.model import Model, origin_of
@@ -18,44 +17,50 @@ PROBED = 8
 
 
 def evidence_along_grid(
-    model: Model, case: Covariates, code: int, names: Iterable[Name]
-) -> dict[Name, Float[np.ndarray, " T"]]:
-    cases, found = origin_of(model).cases, {}
+    model: Model, case: Covariates, code: int, names: tuple[Name, ...]
+) -> Float[np.ndarray, "C T"]:
+    """Each stretch is replaced in all the named covariates at once. They share a grid."""
+    cases, length = origin_of(model).cases, case[names[0]].length
     others = (cases.voting_codes >= 0) & (cases.codes != code)
-    for name in names:
-        curve, rivals = case[name].values[0], np.asarray(cases.x[name].values)[others]
-        nearest = rivals[np.argsort(np.abs(rivals - curve).sum(axis=1), kind="stable")[:STAND_INS]]
-        stand_in = (
-            nearest.mean(axis=0) if len(curve) > 1 else np.sort(rivals, axis=0)[len(rivals) // 2]
+    stretches, steps = _stretches(length), _steps(model, names)
+    variants = rows_of(case, np.zeros(len(stretches) + 1, int))
+    for name, step in zip(names, steps, strict=True):
+        curve, rivals = (
+            case[name].values[0, ::step],
+            np.asarray(cases.x[name].values)[others, ::step],
         )
-        stretches = _stretches(len(curve))
-        variants = np.stack([curve, *(_patched(curve, stand_in, *ends) for ends in stretches)])
-        repeated = rows_of(case, np.zeros(len(variants), int))
-        margins = _margins(model, repeated | {name: replace(case[name], values=variants)}, code)
-        total, cover = np.zeros((2, len(curve)))
-        for (start, stop), loss in zip(stretches, margins[0] - margins[1:], strict=True):
-            taper = np.bartlett(stop - start + 2)[1:-1]
-            total[start:stop] += taper * loss / (stop - start)
-            cover[start:stop] += taper
-        found[name] = total / cover
-    return found
+        nearest = rivals[np.argsort(np.abs(rivals - curve).sum(axis=1), kind="stable")[:STAND_INS]]
+        stand_in = nearest.mean(axis=0) if length > 1 else np.sort(rivals, axis=0)[len(rivals) // 2]
+        patched = np.stack([curve, *(_patched(curve, stand_in, *ends) for ends in stretches)])
+        variants[name] = replace(case[name], values=patched[:, ::step])
+    margins, (total, cover) = _margins(model, variants, code), np.zeros((2, length))
+    for (start, stop), loss in zip(stretches, margins[0] - margins[1:], strict=True):
+        taper = np.bartlett(stop - start + 2)[1:-1]
+        total[start:stop] += taper * loss / (stop - start)
+        cover[start:stop] += taper
+    return np.array([(total / cover)[::step] for step in steps])
 
 
 def typical_evidence(
-    model: Model, members: Bool[np.ndarray, " p"], name: Name
-) -> Float[np.ndarray, " T"]:
+    model: Model, members: list[int], names: tuple[Name, ...]
+) -> Float[np.ndarray, "C T"]:
     """Where some members find evidence for the true class in a few training cases, on average."""
-    cases = origin_of(model).cases
-    alone = replace(model, path=replace(model.path, coef=np.where(members, model.path.coef, 0)))
+    cases, kept = origin_of(model).cases, np.isin(np.arange(len(model.ensemble)), members)
+    alone = replace(model, path=replace(model.path, coef=np.where(kept, model.path.coef, 0)))
     by_class = np.flatnonzero(cases.weights > 0)[
         np.argsort(cases.codes[cases.weights > 0], kind="stable")
     ]
     chosen = np.unique(by_class[np.linspace(0, len(by_class) - 1, PROBED).astype(int)])
     each = [
-        evidence_along_grid(alone, rows_of(cases.x, [i]), cases.codes[i], [name])[name]
-        for i in chosen
+        evidence_along_grid(alone, rows_of(cases.x, [i]), cases.codes[i], names) for i in chosen
     ]
     return np.maximum(np.mean(each, axis=0), 0)
+
+
+def _steps(model: Model, names: tuple[Name, ...]) -> list[int]:
+    """1 for the covariates whose grid runs like that of the first, and -1 for the others."""
+    falls = [grid[0] > grid[-1] for grid in map(model.ensemble.grids.__getitem__, names)]
+    return [1 if own == falls[0] else -1 for own in falls]
 
 
 def _stretches(length: int) -> list[tuple[int, int]]:

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from fknn_jax._ensemble.members import Member, Name, describe_member
-from fknn_jax._inputs.covariates import n_cases, rows_of
+from fknn_jax._ensemble.members import Member, describe_member
+from fknn_jax._ensemble.names import Name
+from fknn_jax._inputs.covariates import Covariates, n_cases, rows_of
 from fknn_jax._inspection.evidence import evidence_along_grid
+from fknn_jax._inspection.importance import importance_by
 from fknn_jax._model.features import features
 from fknn_jax._model.model import Model, origin_of
 from fknn_jax._model.predict import (
@@ -60,12 +62,19 @@ class Explanation:
 
         It is the log odds, per point, that are lost when a stretch around the point is replaced by
         that of similar curves of other classes. It follows a pattern wherever this case has it.
+        The channels of a joint member are replaced one at a time, and those without RFI not at all.
         """
-        known = origin_of(self.model).cases.x
-        case = {name: replace(known[name], values=own[None]) for name, own in self.x.items()}
-        return evidence_along_grid(
-            self.model, case, int(self.probabilities.argmax()), self.model.ensemble.grids
+        model, code = self.model, int(self.probabilities.argmax())
+        cases, rfi = origin_of(model).cases, importance_by(model, "covariate")
+        case = Covariates(
+            (name, replace(cases.x[name], values=own[None])) for name, own in self.x.items()
         )
+        return {
+            name: evidence_along_grid(model, case, code, (name,))[0]
+            if rfi.get(name) or name in cases.plain
+            else np.zeros(len(grid))
+            for name, grid in model.ensemble.grids.items()
+        }
 
     def __repr__(self) -> str:
         model, (second, best) = self.model, np.argsort(self.probabilities, kind="stable")[-2:]

@@ -8,17 +8,22 @@ import numpy as np
 from jaxtyping import Float
 
 from fknn_jax._curves.grid import Grid
-from fknn_jax._ensemble.members import Member, Name
+from fknn_jax._ensemble.members import Member
+from fknn_jax._ensemble.names import Name
 from fknn_jax._inspection.evidence import typical_evidence
 from fknn_jax._inspection.profile import points_used
 from fknn_jax._model.features import distance_of
 from fknn_jax._model.model import Model, origin_of, percentages
+from fknn_jax._model.shares import channel_shares, rfi_by_channel
 from fknn_jax._model.words import compared
 from fknn_jax._neighbours.examine import examine
 from fknn_jax.semimetrics import Dtw, Filters, Spectrum
 
+Points = Float[np.ndarray, "C T"]
+"""For each channel of a member, shares that sum to 1, in the order of its grid."""
+
+PLACELESS = Filters, Spectrum, Dtw
 ASPECTS: dict[str, Callable[[Member], Any]] = {
-    "covariate": lambda member: member.covariate,
     "semimetric": lambda member: member.semimetric.heading(),
     "derivative": lambda member: member.derivative,
     "k": lambda member: member.k,
@@ -42,13 +47,17 @@ def importance(model: Model, *, per_class: bool = False) -> Float[np.ndarray, ".
 def importance_by(model: Model, aspect: str) -> dict[Any, float]:
     """The RFI summed by "covariate", "semimetric" (its kind), "derivative" or "k".
 
-    The largest comes first.
+    The largest comes first. A joint member is split among its channels by what each contributes.
     """
-    if aspect not in ASPECTS:
-        raise ValueError(f"aspect must be one of {list(ASPECTS)}, not {aspect!r}")
     totals: dict[Any, float] = defaultdict(float)
-    for percent, member in zip(importance(model), model.ensemble.members, strict=True):
-        totals[ASPECTS[aspect](member)] += float(percent)
+    if aspect == "covariate":
+        [used] = rfi_by_channel(model, [np.flatnonzero(importance(model))])
+        totals |= dict.fromkeys(model.ensemble.covariates, 0.0) | used
+    elif aspect in ASPECTS:
+        for percent, member in zip(importance(model), model.ensemble.members, strict=True):
+            totals[ASPECTS[aspect](member)] += float(percent)
+    else:
+        raise ValueError(f"aspect must be one of {['covariate', *ASPECTS]}, not {aspect!r}")
     return dict(sorted(totals.items(), key=lambda item: -item[1]))
 
 
@@ -59,24 +68,42 @@ def importance_along_grid(model: Model) -> dict[Name, Float[np.ndarray, " T"]]:
     telling values lie, and a derivative's its stencil. `Filters`, `Spectrum` and `Dtw` have no
     place, and are probed on eight training cases. Points of one window count alike, however
     unevenly they are spaced. All entries add up to 100, and each array is in its grid's order.
+    A joint member is first split among its channels, as in `importance_by`.
     """
-    percents, cases, ensemble = importance(model), origin_of(model).cases, model.ensemble
+    percents, ensemble, shares = importance(model), model.ensemble, channel_shares(model)
     profiles = {name: np.zeros(len(grid)) for name, grid in ensemble.grids.items()}
-    grids = {name: Grid(np.sort(grid)) for name, grid in ensemble.grids.items()}
-    placeless = np.array(
-        [isinstance(compared(m), Filters | Spectrum | Dtw) for m in ensemble.members]
-    )
-    for name, profile in profiles.items():
-        own = placeless & (percents > 0) & [m.covariate == name for m in ensemble.members]
-        if own.any():
-            evidence = typical_evidence(model, own, name) + 1e-12
-            profile += percents[own].sum() * evidence / evidence.sum()
-    active, known = np.flatnonzero(percents * ~placeless), {}
-    for index, seen in zip(active, examine(cases, ensemble, active), strict=True):
-        member = ensemble.members[index]
-        if (key := distance_of(member)) not in known:
-            known[key] = points_used(member, grids[member.covariate], seen, cases)
-        profiles[member.covariate][np.argsort(ensemble.grids[member.covariate])] += (
-            percents[index] * known[key]
-        )
+    placeless = [i for i in shares if isinstance(compared(ensemble.members[i]), PLACELESS)]
+    placed = [i for i in shares if i not in placeless]
+    for index, points in (_probed(model, placeless) | _read_off(model, placed)).items():
+        names = ensemble.members[index].covariates
+        for name, share, own in zip(names, shares[index], points, strict=True):
+            profiles[name] += percents[index] * share * own
     return profiles
+
+
+def _probed(model: Model, members: list[int]) -> dict[int, Points]:
+    """Those that look at the same covariates are probed together."""
+    found: dict[int, Points] = {}
+    looks_at = {index: model.ensemble.members[index].covariates for index in members}
+    for names in dict.fromkeys(looks_at.values()):
+        own = [index for index in members if looks_at[index] == names]
+        evidence = typical_evidence(model, own, names) + 1e-12
+        found |= dict.fromkeys(own, evidence / evidence.sum(axis=1, keepdims=True))
+    return found
+
+
+def _read_off(model: Model, members: list[int]) -> dict[int, Points]:
+    cases, ensemble = origin_of(model).cases, model.ensemble
+    by_distance: dict[Any, Points] = {}
+    for index, seen in zip(members, examine(cases, ensemble, np.array(members)), strict=True):
+        member = ensemble.members[index]
+        if (key := distance_of(member)) not in by_distance:
+            grids = [ensemble.grids[name] for name in member.covariates]
+            rising = Grid(np.sort(grids[0]))
+            by_distance[key] = np.array(
+                [
+                    points_used(member, rising, seen, channel, cases)[np.argsort(grid)]
+                    for channel, grid in enumerate(grids)
+                ]
+            )
+    return {index: by_distance[distance_of(ensemble.members[index])] for index in members}

@@ -15,15 +15,16 @@ from fknn_jax.semimetrics._reading import read
 
 
 def points_used(
-    member: Member, grid: Grid, seen: Examined, cases: Cases
+    member: Member, grid: Grid, seen: Examined, channel: int, cases: Cases
 ) -> Float[np.ndarray, " T"]:
-    """Shares that sum to 1, on the rising grid."""
+    """Shares that sum to 1, on the rising grid. `channel` counts among the member's own."""
     metric = compared(member)
     used = metric.footprint_on(grid) / grid.weights
     if seen.relevance is not None and metric.embed is read:
-        used = _or_else(_sources(metric.constants_on(grid), seen.relevance, len(grid)), used)
+        relevance = np.maximum(seen.relevance[channel], 0)
+        used = _or_else(_sources(metric.constants_on(grid), relevance, len(grid)), used)
     elif isinstance(metric, sm.Max | sm.Min | sm.Sorted):
-        used = _or_else(_ranked_points(metric, used > 0, seen.curves, cases), used)
+        used = _or_else(_ranked_points(metric, used > 0, seen.curves[channel], cases), used)
     if member.smoothing:
         used = stencils.savitzky_golay(grid, member.smoothing, member.derivative).sources(used)
     for _ in range(0 if member.smoothing else member.derivative):

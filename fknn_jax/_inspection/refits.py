@@ -1,12 +1,14 @@
 """Repeating a model's whole recipe on part of its cases."""
 
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from fknn_jax._ensemble.members import Ensemble
+from fknn_jax._ensemble.members import Ensemble, Member
+from fknn_jax._fitting.automatic import chosen_again
 from fknn_jax._fitting.baselines import estimate_average
 from fknn_jax._fitting.estimate import estimate
 from fknn_jax._fitting.folds import assign_folds, fewest_in_folds
@@ -14,6 +16,7 @@ from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import rows_of
 from fknn_jax._model.model import CRITERIA, Model, origin_of, percentages
 from fknn_jax._model.predict import precision_of, probabilities, scores_of
+from fknn_jax._model.words import in_words
 from fknn_jax._runtime.progress import progress
 
 
@@ -31,7 +34,7 @@ class OutOfFold(NamedTuple):
 
 
 def refit(model: Model, part: Cases) -> Refit:
-    """Members whose k is too large for the part are left out."""
+    """Members whose k is too large for the part are left out, and channels are chosen anew."""
     origin = origin_of(model)
     recipe, voters = origin.recipe, part.fewest_voters
     if origin.chosen_by in CRITERIA:
@@ -49,12 +52,36 @@ def refit(model: Model, part: Cases) -> Refit:
     ensemble = model.ensemble
     if len(kept) < len(ensemble):
         ensemble = Ensemble([ensemble.members[index] for index in kept], ensemble.grids)
+    factors = np.asarray(origin.penalty_weights)[kept]
+    if recipe.automatic:
+        ensemble, factors = chosen_again(ensemble, factors, part)
     with precision_of(model):
         if recipe.method == "logit":
-            again = estimate(part, ensemble, np.asarray(origin.penalty_weights)[kept], recipe)
+            again = estimate(part, ensemble, factors, recipe)
         else:
             again = estimate_average(part, ensemble, recipe)
-    return Refit(again, np.bincount(kept, percentages(again).sum(axis=0), len(model.ensemble)))
+    rfi = percentages(again).sum(axis=0)
+    homes = _homes(ensemble, model.ensemble) if recipe.automatic else kept
+    return Refit(again, np.bincount(homes[homes >= 0], rfi[homes >= 0], len(model.ensemble)))
+
+
+def _homes(ensemble: Ensemble, original: Ensemble) -> Int[np.ndarray, " p"]:
+    """Each member's place among the originals, or its like's on mostly the same channels, or -1."""
+    places = {member: place for place, member in enumerate(original.members)}
+
+    @cache
+    def kind(member: Member) -> tuple[str, int]:
+        return in_words(member, original.grids[member.covariates[0]]), member.k
+
+    def like(member: Member) -> int:
+        own = set(member.covariates)
+        for other, place in places.items():
+            close = 2 * len(own.intersection(other.covariates)) >= len(own.union(other.covariates))
+            if close and kind(other) == kind(member):
+                return place
+        return -1
+
+    return np.array([places[m] if m in places else like(m) for m in ensemble.members])
 
 
 def out_of_fold(model: Model, cases: Cases, n_folds: int, seed: int) -> OutOfFold:

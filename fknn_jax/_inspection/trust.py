@@ -67,8 +67,7 @@ def _p_values(found: np.ndarray, known: Float[np.ndarray, " n"], cases: Cases) -
 def _gaps(cases: Cases, new: Covariates | None) -> Float[np.ndarray, "aspects m"]:
     """The logarithm of the nearest distance, in each aspect of each covariate."""
     present, gaps = cases.weights > 0, []
-    for name in cases.order:
-        known = cases.x[name]
+    for name, known in cases.x.items():
         for aspect in _aspects(known):
             train = aspect(np.asarray(known.values, np.float64))
             asked = train if new is None else aspect(np.asarray(new[name].values, np.float64))

@@ -67,8 +67,8 @@ def validate(
 ) -> Validation:
     """Cross-validate a model on its own training cases, with its groups kept whole.
 
-    Each fold repeats all that saw the labels: the votes, the screening, the choice of features and
-    of lambda. What you chose yourself after looking at the data is not repeated.
+    Each fold repeats all that saw the labels: the choice of channels, the votes, the screening, the
+    choice of features and of lambda. What you chose yourself after looking at the data is not.
 
     Args:
         model: A fitted or loaded model.

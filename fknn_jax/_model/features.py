@@ -2,20 +2,24 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from fknn_jax._ensemble.members import Ensemble, Member, Name, canonical, covariate_label
+from fknn_jax._ensemble.members import Ensemble, Member, canonical
+from fknn_jax._ensemble.names import MOST_LISTED, Name, covariate_label
 from fknn_jax._model.model import Model, origin_of, percentages
-from fknn_jax._model.words import Span, in_words, is_named, place, quantity, span_of
+from fknn_jax._model.shares import rfi_by_channel
+from fknn_jax._model.words import Span, compares_channels, in_words, is_named, on_window, span_of
 from fknn_jax._neighbours.posteriors import checked_votes
 from fknn_jax._runtime.tables import Table
 
 SEPARATED = 0.85
 """The area under the ROC curve from which two classes count as separated."""
+MATTERS = 0.25
+"""A feature names the channels that contribute at least this share of what its weightiest does."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +29,8 @@ class ModelFeature:
     Attributes:
         name: In words and in the grid's units, such as "slope between 1650 and 1700".
         rfi: Its share of all weights, in percent.
-        covariate: The curve that it looks at.
+        covariate: The curve that it looks at, or the weightiest of several.
+        covariates: All that it names: those of its channels that matter in it.
         span: Its window, or None if it has none.
         named: False for random filters, which nobody can restate.
         members: Indices into `model.ensemble.members`, the weightiest first.
@@ -38,6 +43,7 @@ class ModelFeature:
     named: bool
     members: tuple[int, ...] = field(repr=False)
     _model: Model = field(repr=False)
+    covariates: tuple[Name, ...] = ()
 
     @cached_property
     def separates(self) -> tuple[tuple[Any, Any], ...]:
@@ -93,7 +99,7 @@ def features(model: Model) -> tuple[ModelFeature, ...]:
             groups.append([index])
         else:
             groups[home].append(index)
-    found = (_feature(model, group, float(rfi[group].sum())) for group in groups)
+    found = map(partial(_feature, model), groups, rfi_by_channel(model, groups))
     return Features(sorted(found, key=lambda feature: -feature.rfi))
 
 
@@ -103,10 +109,10 @@ def distance_of(member: Member) -> tuple[Any, ...]:
 
 def group_for(member: Member, leaders: Iterable[Member], ensemble: Ensemble) -> int | None:
     """The first of the leaders whose feature the member is part of."""
-    grid = ensemble.grids[member.covariate]
+    grid = ensemble.grids[member.covariates[0]]
     span, name = span_of(member, grid), in_words(member, grid)
     for index, leader in enumerate(leaders):
-        if leader.covariate != member.covariate:
+        if not _look_alike(member, leader):
             continue
         if span and (own := span_of(leader, grid)) and leader.derivative == member.derivative:
             narrow, wide = sorted((span[1] - span[0], own[1] - own[0]))
@@ -117,18 +123,32 @@ def group_for(member: Member, leaders: Iterable[Member], ensemble: Ensemble) -> 
     return None
 
 
-def _feature(model: Model, indices: list[int], rfi: float) -> ModelFeature:
+def _look_alike(a: Member, b: Member) -> bool:
+    """Joint members do if the channels of one include those of the other."""
+    fewer, more = sorted((set(a.covariates), set(b.covariates)), key=len)
+    nested = fewer == more or (len(fewer) > 1 and fewer < more)
+    return nested and compares_channels(a) == compares_channels(b)
+
+
+def _feature(model: Model, indices: list[int], rfi: dict[Name, float]) -> ModelFeature:
     members = [model.ensemble.members[index] for index in indices]
-    leader = members[0]
-    grid = model.ensemble.grids[leader.covariate]
-    name, span = in_words(leader, grid), None
+    leader, ranked = members[0], sorted(rfi, key=lambda name: -rfi[name])
+    matter = sum(own >= MATTERS * rfi[ranked[0]] for own in rfi.values())
+    ranked = ranked[: max(matter, 1 + compares_channels(leader))]
+    names = tuple(name for name in rfi if name in ranked)
+    label = covariate_label(names if len(names) <= MOST_LISTED else tuple(ranked))
+
+    grid, inline = model.ensemble.grids[ranked[0]], label * (len(names) > 1)
+    name, span = in_words(leader, grid, inline), None
     if spans := [own for member in members if (own := span_of(member, grid))]:
         span = min(own[0] for own in spans), max(own[1] for own in spans)
-        if any(in_words(member, grid) != name for member in members):
-            name = f"{quantity(leader)} {place(span, grid)}"
-    if model.ensemble.covariates != (0,):
-        name = f"{covariate_label(leader.covariate)}: {name}"
-    return ModelFeature(name, rfi, leader.covariate, span, is_named(leader), tuple(indices), model)
+        if any(in_words(member, grid, inline) != name for member in members):
+            name = on_window(leader, span, grid, inline)
+    if not inline and model.ensemble.covariates != (0,):
+        name = f"{label}: {name}"
+    return ModelFeature(
+        name, sum(rfi.values()), ranked[0], span, is_named(leader), tuple(indices), model, names
+    )
 
 
 def feature_table(found: tuple[ModelFeature, ...], top: int) -> Table:

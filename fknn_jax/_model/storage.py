@@ -14,8 +14,9 @@ import numpy as np
 
 from fknn_jax._ensemble.members import Ensemble, Member
 from fknn_jax._inputs.cases import Cases
-from fknn_jax._inputs.covariates import Covariate
+from fknn_jax._inputs.covariates import Covariate, Covariates, are_stretched
 from fknn_jax._inputs.labels import Classes
+from fknn_jax._inputs.recordings import DURATION
 from fknn_jax._logit.records import Path
 from fknn_jax._model.descriptions import Functions, Refusal, describe, rebuild
 from fknn_jax._model.model import Model, Origin, Recipe, origin_of
@@ -23,7 +24,7 @@ from fknn_jax._neighbours.budget import check_job_memory
 from fknn_jax._runtime.limits import TooLarge, check_memory
 
 FORMAT = "fknn_jax model"
-VERSION = 2
+VERSION = 3
 MOST_DERIVATIVES = 1000
 
 
@@ -125,7 +126,6 @@ def _describe(model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
     metrics = {
         metric: i for i, metric in enumerate(dict.fromkeys(m.semimetric for m in ensemble.members))
     }
-    covariates = {name: cases.x[name] for name in cases.order}
     functions: dict[str, Any] = {}
     header: dict[str, Any] = {
         "format": FORMAT,
@@ -146,8 +146,9 @@ def _describe(model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
         ],
         "covariates": [
             {"name": name, "grid": own.grid, "levels": own.levels, "columns": own.columns}
-            for name, own in covariates.items()
+            for name, own in cases.x.items()
         ],
+        "stretched": are_stretched(cases.x),
         "unpenalised": cases.unpenalised,
         "dtype": cases.dtype,
         "recipe": {name: describe(value, functions) for name, value in vars(origin.recipe).items()},
@@ -156,7 +157,7 @@ def _describe(model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
         "weak_signal": origin.weak_signal,
         "offset": cases.offset,
     }
-    arrays = {f"x/{i}": own.values for i, own in enumerate(covariates.values())}
+    arrays = {f"x/{i}": own.values for i, own in enumerate(cases.x.values())}
     arrays |= {f"path/{field.name}": getattr(model.path, field.name) for field in fields(Path)}
     arrays |= {f"criteria/{name}": curve for name, curve in model.criteria.items()}
     arrays |= {"codes": cases.codes, "weights": cases.weights, "groups": cases.groups}
@@ -176,13 +177,14 @@ def _rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray], functions: F
     x = {
         entry["name"]: Covariate(
             arrays[f"x/{i}"],
-            *(rebuild(entry.get(key), {}) for key in ("grid", "levels", "columns")),
+            **{key: rebuild(entry.get(key), {}) for key in ("grid", "levels", "columns")},
+            is_duration=header.get("stretched", False) and entry["name"] == DURATION,
         )
         for i, entry in enumerate(header["covariates"])
     }
     ensemble = Ensemble(members, {name: own.grid for name, own in x.items() if own.grid})
     cases = Cases(
-        x,
+        Covariates((name, x[name]) for name in (*ensemble.covariates, *x)),
         arrays["codes"],
         arrays["weights"],
         arrays.get("groups"),
@@ -190,7 +192,6 @@ def _rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray], functions: F
         if "classes" in arrays
         else Classes(rebuild(header["classes"], functions), "|O"),
         header["dtype"],
-        tuple(dict.fromkeys((*ensemble.covariates, *x))),
         tuple(header["unpenalised"]),
         header.get("offset"),
     )

@@ -7,6 +7,7 @@ from fknn_jax.semimetrics._learned import Learned
 
 Span = tuple[float, float]
 
+EVERYWHERE = "along the whole curve"
 METHODS: dict[type, str] = {
     sm.Ridge: "regression",
     sm.Pls: "PLS regression",
@@ -29,6 +30,10 @@ def is_named(member: Member) -> bool:
     return not isinstance(compared(member), sm.Filters)
 
 
+def compares_channels(member: Member) -> bool:
+    return isinstance(compared(member), sm.Correlation)
+
+
 def span_of(member: Member, grid: Positions) -> Span | None:
     """The window, for members that compare all of one."""
     match compared(member):
@@ -36,7 +41,9 @@ def span_of(member: Member, grid: Positions) -> Span | None:
             return start, stop
         case sm.Scan(tau, sigma):
             return max(tau - 1.5 * sigma, min(grid)), min(tau + 1.5 * sigma, max(grid))
-        case sm.Eucl() if len(grid) > 1:
+        case sm.Correlation(float(start), float(stop)):
+            return start, stop
+        case sm.Eucl() | sm.Correlation() if len(grid) > 1:
             return min(grid), max(grid)
     return None
 
@@ -51,25 +58,43 @@ def quantity(member: Member) -> str:
 
 def place(span: Span, grid: Positions) -> str:
     if span[0] <= min(grid) and span[1] >= max(grid):
-        return "along the whole curve"
+        return EVERYWHERE
     return "between {} and {}".format(*(_position(end, grid) for end in span))
 
 
-def in_words(member: Member, grid: Positions) -> str:
-    method, what = METHODS.get(type(member.semimetric)), quantity(member)
+def on_window(member: Member, span: Span, grid: Positions, channels: str = "") -> str:
+    """Such as "slope of ax and ay between 2 and 5", without the member's method."""
+    what, where = quantity(member), place(span, grid)
+    if not compares_channels(member):
+        return f"{what}{_of(channels)} {where}"
+    moving = channels if what == "level" else f"the {what}s of {channels}"
+    return f"how {moving} move together {where}".removesuffix(f" {EVERYWHERE}")
+
+
+def _of(channels: str) -> str:
+    return channels and f" of {channels}"
+
+
+def in_words(member: Member, grid: Positions, channels: str = "") -> str:
+    """With the `channels`, if the words are to name them."""
+    method, what = METHODS.get(type(member.semimetric)), quantity(member) + _of(channels)
     match metric := compared(member):
         case sm.Filters():
-            return "random filters (not named)"
+            return f"random filters{channels and f' on {channels}'} (not named)"
         case sm.Numeric() | sm.Categorical():
-            return "value"
+            return f"value{_of(channels)}"
         case _ if span := span_of(member, grid):
-            text = f"{'range of the ' * isinstance(metric, sm.Sorted)}{what} {place(span, grid)}"
+            text = "range of the " * isinstance(metric, sm.Sorted) + on_window(
+                member, span, grid, channels
+            )
         case sm.Max() | sm.Min():
-            kinds = EXTREMES.get(member.derivative, (f"highest {what}", f"lowest {what}"))
+            kinds = EXTREMES.get(
+                member.derivative, (f"highest {quantity(member)}", f"lowest {quantity(member)}")
+            )
             step = (max(grid) - min(grid)) / max(len(grid) - 1, 1)
             rounded = float(f"{member.smoothing * step:.2g}")
             width = f", about {rounded:g} wide" if member.smoothing else ""
-            text = f"{kinds[isinstance(metric, sm.Min)]} anywhere{width}"
+            text = f"{kinds[isinstance(metric, sm.Min)]}{_of(channels)} anywhere{width}"
         case sm.Mean():
             text = f"mean {what}"
         case sm.Jump(start, stop):

@@ -1,72 +1,77 @@
 """Looking inside a search, to explain it."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._curves.views import Curves
 from fknn_jax._ensemble.members import Ensemble
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariates, rows_of
+from fknn_jax._neighbours.batch import Channels, Seen
 from fknn_jax._neighbours.index import over_members
-from fknn_jax._neighbours.sweep import Search, embed_all, precision
+from fknn_jax._neighbours.relevance import parts_of_margin, parts_of_variance
+from fknn_jax._neighbours.sweep import Search, Work, embed_all, precision
+from fknn_jax._runtime.arrays import on_host
 from fknn_jax._runtime.compiling import HASTY, PLAIN, compiled
 from fknn_jax.semimetrics._distances import Distance, Ties
+from fknn_jax.semimetrics._joining import Join
 
 
 class Examined(NamedTuple):
-    curves: Float[np.ndarray, "T n"]
-    """The training curves after the member's preprocessing, on the rising grid."""
-    relevance: Float[np.ndarray, " F"] | None
-    """For a distance that learns a projection, each feature's part of its variance."""
+    curves: Float[np.ndarray, "C T n"]
+    """The training curves of each channel after the member's preprocessing, on the rising grid."""
+    relevance: Float[np.ndarray, "C F"] | None
+    """For a joint member or one that learns a projection, what each feature contributes."""
 
 
 def examine(cases: Cases, ensemble: Ensemble, members: Int[np.ndarray, " p"]) -> list[Examined]:
     if not len(members):
         return []
     found: dict[int, Examined] = {}
-    views = {}
     with precision(cases, ensemble) as dtype:
         search = Search(cases, ensemble, dtype, rows_of(cases.x, [0]))
+
+        @cache
+        def curves_in(source: int, view: int) -> Float[np.ndarray, "C T n"]:
+            parts = [_real(batch.views[source][view]) for batch in search.train()]
+            return np.concatenate(parts, axis=2)[:, :, : len(cases)]
+
         for work in chain(*search.tasks(members)):
-            key = name, view = work.family.covariate, work.chunk.view
-            if key not in views:
-                parts = [batch.views[name][view] for batch in search.train()]
-                views[key] = np.hstack([_real(curves) for curves in parts])[
-                    : cases.x[name].length, : len(cases)
-                ]
-            relevance: Any = [None] * len(work.ids)
-            if work.chunk.distance.learns:
-                train = embed_all(work, search.train())
-                learned = search.reference(work, train.copy).parts[0]
-                loadings = np.asarray(_loadings(work.chunk.distance, learned), np.float64)
-                values = np.concatenate([own.values for own in train], axis=2)[
-                    :, : loadings.shape[2], : len(cases)
-                ]
-                relevance = map(_parts_of_variance, loadings, values[:, :, cases.weights > 0])
-            found |= {
-                id_: Examined(views[key], own)
-                for id_, own in zip(work.ids, relevance, strict=False)
-            }
+            curves = curves_in(work.family.source, work.chunk.view)
+            relevance = _relevance(search, work, cases, len(curves))
+            found |= {i: Examined(curves, own) for i, own in zip(work.ids, relevance, strict=True)}
     return [found[id_] for id_ in search.index.plan.ids[members]]
 
 
-def _real(curves: Curves) -> Float[np.ndarray, "T n"]:
+def _real(seen: Seen) -> Float[np.ndarray, "C T n"]:
     """In the user's units, unless the working precision cannot hold those."""
-    unit = float(curves.unit) if 0 < float(curves.unit) < np.inf else 1.0
-    return (np.asarray(curves.values, np.float64) + float(curves.offset)) * unit
+    if isinstance(seen, Channels):
+        return np.asarray(seen.curves.values)[
+            : int(seen.count), : np.max(on_host(seen.curves.length))
+        ]
+    unit = float(seen.unit) if 0 < float(seen.unit) < np.inf else 1.0
+    return (
+        np.asarray(seen.values, np.float64)[None, : int(seen.length)] + float(seen.offset)
+    ) * unit
 
 
-def _parts_of_variance(
-    loadings: Float[np.ndarray, "K F"], x: Float[np.ndarray, "F n"]
-) -> np.ndarray:
-    """Pratt's measure: a coefficient times its feature's covariance with the result."""
-    x = x - x.mean(axis=1, keepdims=True)
-    return np.maximum((loadings * (loadings @ x @ x.T)).sum(axis=0), 0)
+def _relevance(search: Search, work: Work, cases: Cases, channels: int) -> list[np.ndarray | None]:
+    distance, join = work.chunk.distance, work.family.embedder.join or Join()
+    if not distance.learns and channels == 1:
+        return [None] * len(work.ids)
+    train = embed_all(work, search.train())
+    values = np.concatenate([own.values for own in train], axis=2)[: len(work.ids), :, : len(cases)]
+    if distance.learns:
+        learned = search.reference(work, train.copy).parts[0]
+        loadings = np.asarray(_loadings(distance, learned), np.float64)
+        parts = [parts_of_variance(*own, cases) for own in zip(loadings, values, strict=False)]
+    else:
+        parts = [parts_of_margin(own, cases) for own in values]
+    return [join.by_channel(own, channels) for own in parts]
 
 
 @compiled(PLAIN, HASTY)

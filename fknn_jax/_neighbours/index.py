@@ -1,7 +1,7 @@
 """The training cases and the queries: in working units, padded, and embedded."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -10,12 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from fknn_jax._curves.units import units_of
-from fknn_jax._curves.views import Curves, resolution
-from fknn_jax._ensemble.members import Ensemble, Name
+from fknn_jax._ensemble.members import Ensemble
+from fknn_jax._ensemble.names import Name, Source
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariates, n_cases, rows_of
 from fknn_jax._neighbours.batch import Axis, Batch, Queries
-from fknn_jax._neighbours.plan import Embedder, Plan, plan_for
+from fknn_jax._neighbours.bundle import Bundle, bundle_of
+from fknn_jax._neighbours.plan import Plan, plan_for
 from fknn_jax._runtime.arrays import (
     held,
     namespace,
@@ -25,9 +26,7 @@ from fknn_jax._runtime.arrays import (
     static,
     vmap_or_call,
 )
-from fknn_jax._runtime.compiling import HASTY, compiled
-from fknn_jax._runtime.sizes import BLOCK, TILED, capacity, ladder, room, round_up
-from fknn_jax.semimetrics._base import Constants, norm
+from fknn_jax._runtime.sizes import BLOCK, TILED, capacity, ladder
 from fknn_jax.semimetrics._distances import STRIDE, Features, Voters
 
 
@@ -50,7 +49,8 @@ class Index:
     """All that a search needs of the training cases, apart from their curves."""
 
     voters: Voters
-    axes: dict[Name, Axis]
+    axes: list[Axis | Bundle]
+    """In the order of the plan's sources."""
     plan: Plan = static()
     batch_size: int = static()
     """The training cases are embedded this many at a time."""
@@ -63,10 +63,10 @@ class Index:
         return [self._batch(rows_of(x, part), cases[part], size) for part in parts]
 
     def _batch(self, x: Covariates, cases: Int[np.ndarray, " m"], size: int) -> Batch:
-        views = {
-            name: axis.views(x[name].values, size, self.plan.views[name])
-            for name, axis in self.axes.items()
-        }
+        views: list[Any] = [
+            axis.views(_values(x, source), size, wanted)
+            for axis, (source, wanted) in zip(self.axes, self.plan.views.items(), strict=True)
+        ]
         return Batch(views, placed(Queries(pad(cases, size, -1), np.int32(len(cases)))))
 
 
@@ -86,20 +86,30 @@ def index_of(
         np.int32(cases.n_classes),
         ladder(cases.n_classes, 16 if tiled else STRIDE),
     )
-    plan, axes = plan_for(ensemble, dtype, tiled), {}
-    for name, grid in plan.grids.items():
-        x = on_host(cases.x[name].values)
-        units, direction = (
-            units_of(held(x), dtype),
-            1 if ensemble.grids[name][0] == grid.points[0] else -1,
+    plan, batch_size = plan_for(ensemble, dtype, tiled), BLOCK if tiled else size
+    x, present = on_host(cases.x), cases.weights > 0
+
+    def axis(name: Name, source: Source) -> Axis:
+        grid, values = plan.grids[source], x[name].values
+        units, mean = units_of(held(values), dtype), np.zeros(len(grid), dtype)
+        if any(view.scatter == "msc" for view in plan.views[source]):
+            xp = namespace(values, present)
+            mean = xp.mean(units.apply(values, dtype), axis=0, where=present[:, None])
+        return Axis(
+            units, mean, grid, 1 if ensemble.grids[name][0] <= ensemble.grids[name][-1] else -1
         )
-        mean = np.zeros(len(grid), dtype)
-        if any(view.scatter == "msc" for view in plan.views[name]):
-            mean = namespace(x, cases.weights).mean(
-                units.apply(x, dtype), axis=0, where=cases.weights[:, None] > 0
-            )
-        axes[name] = Axis(units, mean, grid, direction)
-    return Index(placed(voters), axes, plan, BLOCK if tiled else size)
+
+    def prepared(source: Source) -> Axis | Bundle:
+        if not isinstance(source, tuple):
+            return axis(source, source)
+        axes = tuple(axis(name, source) for name in source)
+        return bundle_of(axes, _values(x, source), present, batch_size, plan.views[source])
+
+    return Index(placed(voters), [prepared(source) for source in plan.views], plan, batch_size)
+
+
+def _values(x: Covariates, source: Source) -> Any:
+    return [x[name].values for name in source] if isinstance(source, tuple) else x[source].values
 
 
 def _roster(groups: Int[np.ndarray, " n"]) -> Int[np.ndarray, "groups size"] | None:
@@ -109,27 +119,6 @@ def _roster(groups: Int[np.ndarray, " n"]) -> Int[np.ndarray, "groups size"] | N
     roster = np.full((ladder(len(sizes), 8), ladder(int(sizes.max()), 8)), -1, np.int32)
     roster[groups[order], np.arange(len(groups)) - np.repeat(sizes.cumsum() - sizes, sizes)] = order
     return roster
-
-
-@compiled(HASTY, n_static=2)
-def embed(embedder: Embedder, members: int, constants: Constants, curves: Curves) -> Features:
-    """The features under each of the stacked `constants`."""
-    rows = slice(embedder.length)
-    curves = replace(curves, values=curves.values[rows], error=curves.error[rows])
-
-    def one(constants: Constants, _: Any) -> tuple[Float[Array, "F n"], Float[Array, " n"]]:
-        features, noise = embedder.function(constants, curves)
-        if features.ndim != 2 or features.shape[1] != curves.values.shape[1]:
-            raise ValueError(f"embed must return features of shape (F, n), not {features.shape}")
-        features = features.astype(curves.values.dtype)
-        noise = resolution(features.dtype) * norm(features) if noise is None else noise
-        return features, noise + 0 * features.sum(axis=0)  # NaN unless all are finite.
-
-    values, noise = vmap_or_call(one, constants, np.arange(members))
-    size = values.shape[1]
-    used = (values != 0).any(axis=(0, 2)) * np.arange(1, size + 1, dtype=np.int32)
-    values = pad(values, room(size) if embedder.loose else round_up(size, STRIDE), 0, axis=1)
-    return Features(values, noise.astype(values.dtype), jnp.full(members, used.max()))
 
 
 def typical_noise(noise: Float[Array, " n"], voters: Voters) -> Float[Array, ""]:

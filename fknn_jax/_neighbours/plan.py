@@ -11,15 +11,8 @@ from jaxtyping import Int
 
 from fknn_jax._curves.grid import Grid, same_grid
 from fknn_jax._curves.views import View
-from fknn_jax._ensemble.members import (
-    Ensemble,
-    Member,
-    Name,
-    canonical,
-    identity_of,
-    is_movable,
-    view_of,
-)
+from fknn_jax._ensemble.members import Ensemble, Member, canonical, identity_of, is_movable, view_of
+from fknn_jax._ensemble.names import Source, covariate_label, names_in
 from fknn_jax._neighbours.votes import Rule
 from fknn_jax._runtime.arrays import AnyArray, namespace, pad
 from fknn_jax._runtime.compiling import default_device
@@ -28,6 +21,7 @@ from fknn_jax._runtime.sizes import BLOCK, ladder, round_up
 from fknn_jax.semimetrics._base import ANY_LENGTH, Constants, Embed
 from fknn_jax.semimetrics._custom import UserFunction
 from fknn_jax.semimetrics._distances import STRIDE, Distance, Manhattan, Scalar
+from fknn_jax.semimetrics._joining import Join
 from fknn_jax.semimetrics._learned import Learned
 
 WIDTH = 8
@@ -43,6 +37,8 @@ class Embedder(NamedTuple):
     length: int | None
     """The length of the curves, unless the function takes them padded."""
     loose: bool
+    join: Join | None
+    """For joint members."""
 
 
 class Chunk(NamedTuple):
@@ -55,15 +51,16 @@ class Chunk(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """Distinct distances of one kind on one covariate."""
+    """Distinct distances of one kind on one source."""
 
-    covariate: Name
+    source: int
+    """Its place among the plan's."""
     embedder: Embedder
     rule: Rule
     width: int
     ids: Int[np.ndarray, " R"]
     views: Int[np.ndarray, " R"]
-    sources: Int[np.ndarray, " R"]
+    embeddings: Int[np.ndarray, " R"]
     """Equal for distances that compare the same features, also across families."""
     constants: Constants
     distance: Distance
@@ -94,8 +91,8 @@ class Plan:
 
     families: tuple[Family, ...]
     dtype: np.dtype
-    grids: dict[Name, Grid]
-    views: dict[Name, tuple[View, ...]]
+    grids: dict[Source, Grid]
+    views: dict[Source, tuple[View, ...]]
     ids: Int[np.ndarray, " p"]
     k_index: Int[np.ndarray, " p"]
 
@@ -103,7 +100,7 @@ class Plan:
 class _Row(NamedTuple):
     id: int
     view: int
-    source: int
+    embedding: int
     constants: Constants
     distance: Distance
 
@@ -114,40 +111,43 @@ def plan_for(ensemble: Ensemble, dtype: np.dtype, tiled: bool) -> Plan:
 
 
 def _plan(ensemble: Ensemble, dtype: np.dtype, tiled: bool) -> Plan:
-    eps = float(np.finfo(dtype).eps)
-    grids = {name: Grid(np.sort(ensemble.grids[name]), eps, tiled) for name in ensemble.covariates}
     members = [canonical(member) for member in ensemble.members]
+    sources = list(dict.fromkeys(member.covariate for member in members))
+    grids = {source: _grid(ensemble, source, dtype, tiled) for source in sources}
     keys: dict[Any, int] = {}
     ids = [
         keys.setdefault((m.covariate, identity_of(m.semimetric), view_of(m), m.kernel), len(keys))
         for m in members
     ]
     distinct = dict(zip(ids, members, strict=True))
-    views: dict[Name, dict[View, int]] = {name: {} for name in grids}
+    views: dict[Source, dict[View, int]] = {source: {} for source in sources}
 
     rows: dict[Any, list[_Row]] = defaultdict(list)
-    sources: dict[Any, int] = {}
+    embeddings: dict[Any, int] = {}
     for index, member in distinct.items():
-        name, metric = member.covariate, member.semimetric
-        constants, distance = _prepare(member, grids[name])
-        view = views[name].setdefault(view_of(member), len(views[name]))
-        source = sources.setdefault(
-            (name, view, identity_of(metric.on if isinstance(metric, Learned) else metric)),
-            len(sources),
+        source, metric = member.covariate, member.semimetric
+        constants, distance = _prepare(member, grids[source])
+        view = views[source].setdefault(view_of(member), len(views[source]))
+        embedding = embeddings.setdefault(
+            (source, view, identity_of(metric.on if isinstance(metric, Learned) else metric)),
+            len(embeddings),
         )
+        length = None if metric.embed in ANY_LENGTH else len(grids[source])
+        join = metric._join if isinstance(source, tuple) else None
+        embedder = Embedder(metric.embed, length, tiled, join)
         sizes = tuple((key, _size_class(a)) for key, a in constants.items())
-        kind = name, metric.embed, member.kernel, jax.tree.structure(distance), sizes
-        rows[kind].append(_Row(index, view, source, constants, distance))
+        kind = sources.index(source), embedder, member.kernel, jax.tree.structure(distance), sizes
+        rows[kind].append(_Row(index, view, embedding, constants, distance))
 
     ks = np.unique([member.k for member in members])
     return Plan(
         tuple(
-            _family(name, grids[name], embed, _rule(ks, own[0].distance, kernel, dtype), own)
-            for (name, embed, kernel, *_), own in rows.items()
+            _family(source, embedder, _rule(ks, own[0].distance, kernel, dtype), own)
+            for (source, embedder, kernel, *_), own in rows.items()
         ),
         dtype,
         grids,
-        {name: tuple(own) for name, own in views.items()},
+        {source: tuple(own) for source, own in views.items()},
         np.array(ids),
         np.searchsorted(ks, [member.k for member in members]),
     )
@@ -156,23 +156,39 @@ def _plan(ensemble: Ensemble, dtype: np.dtype, tiled: bool) -> Plan:
 _remembered_plan = lru_cache(maxsize=16)(_plan)
 
 
+def _grid(ensemble: Ensemble, source: Source, dtype: np.dtype, tiled: bool) -> Grid:
+    """That of a joint member is never loose, since all its channels would pay for the padding."""
+    first, *others = names_in(source)
+    points = tuple(sorted(ensemble.grids[first]))
+    for name in others:
+        if not same_grid(points, tuple(sorted(ensemble.grids[name]))):
+            raise ValueError(
+                f"a member over {covariate_label(source)} needs them on one grid, but "
+                f"{covariate_label(name)} has another; fk.resample(x, grid, to=...) moves curves"
+            )
+    return Grid(np.array(points), float(np.finfo(dtype).eps), tiled and not others)
+
+
 @lru_cache(maxsize=16)
 def needs_float64(ensemble: Ensemble) -> bool:
     """Whether a user's function gets a grid that float32 cannot resolve, such as Unix time."""
-    names = {m.covariate for m in ensemble.members if isinstance(m.semimetric, UserFunction)}
+    names = {m.covariates[0] for m in ensemble.members if isinstance(m.semimetric, UserFunction)}
     grids = [ensemble.grids[name] for name in names if len(ensemble.grids[name]) > 1]
     return not all(same_grid(grid, tuple(np.array(grid, np.float32).tolist())) for grid in grids)
 
 
 def _prepare(member: Member, grid: Grid) -> tuple[Constants, Distance]:
+    metric, channels = member.semimetric, len(member.covariates)
     try:
         if member.derivative > 0 and len(grid) < 2:
             raise ValueError("a derivative needs curves of at least two points")
         if member.smoothing > len(grid):
             raise ValueError(f"the curves have only {len(grid)} points to smooth over")
-        constants, distance = (
-            member.semimetric.constants_on(grid),
-            member.semimetric.distance_on(grid),
+        if not metric._join.size(1, channels):
+            raise ValueError("it compares channels, so its covariate must be a tuple of several")
+        constants = metric.constants_on(grid)
+        distance = (
+            metric._distance_across(grid, channels) if channels > 1 else metric.distance_on(grid)
         )
     except ValueError as error:
         raise ValueError(f"member '{member}': {error}") from None
@@ -193,21 +209,22 @@ def _rule(ks: np.ndarray, distance: Distance, kernel: bool, dtype: np.dtype) -> 
     )
 
 
-def _family(name: Name, grid: Grid, embed: Embed, rule: Rule, rows: list[_Row]) -> Family:
-    ids, views, sources, constants, distances = zip(*rows, strict=True)
-    dtype, shared = rule.tolerances.dtype, embed in ANY_LENGTH
+def _family(source: int, embedder: Embedder, rule: Rule, rows: list[_Row]) -> Family:
+    ids, views, embeddings, constants, distances = zip(*rows, strict=True)
+    dtype, shared = rule.tolerances.dtype, embedder.length is None
     stacked = jax.tree.map(lambda *each: _stack(each, dtype, STRIDE), *constants)
     distance = jax.tree.map(lambda *each: _stack(each, dtype, 1), *distances)
     light = all(a.ndim <= 3 and a.shape[1:2] <= (BLOCK,) for a in stacked.values())
-    together = grid.loose and light and not distance.costly and (shared or len(rows) >= WIDTH)
+    costly = distance.costly or (embedder.join and embedder.join.costly)
+    together = embedder.loose and light and not costly and (shared or len(rows) >= WIDTH)
     return Family(
-        name,
-        Embedder(embed, None if shared else len(grid), grid.loose),
+        source,
+        embedder,
         rule,
         WIDTH if together else 1,
         np.array(ids),
         np.array(views, np.int32),
-        np.array(sources),
+        np.array(embeddings),
         stacked,
         distance,
     )

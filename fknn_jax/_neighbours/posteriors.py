@@ -63,7 +63,7 @@ def posteriors(
         raise TypeError("groups cannot be traced; close over them as a NumPy array")
     codes, groups = read_codes(codes, n, n_classes), read_groups(groups, n)
     dtype = working_dtype(*jax.tree.leaves(x)).name
-    cases = Cases(x, codes, np.ones(n), groups, classes, dtype, tuple(x))
+    cases = Cases(x, codes, np.ones(n), groups, classes, dtype)
     new = None if query is None else cases.read_new(query)
     check_k(ensemble, n if new else cases.fewest_voters)
     check_job_memory(ensemble, cases, copies=2, m=n_cases(new) if new else None)

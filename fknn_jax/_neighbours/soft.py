@@ -12,9 +12,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._curves.views import Curves
-from fknn_jax._neighbours.batch import Batch, view_at
-from fknn_jax._neighbours.index import Index, embed, typical_noise
+from fknn_jax._neighbours.batch import Batch, Seen, view_at
+from fknn_jax._neighbours.embedding import embed
+from fknn_jax._neighbours.index import Index, typical_noise
 from fknn_jax._neighbours.plan import Chunk, Embedder, Family
 from fknn_jax._neighbours.votes import Poll, Rule, Votes, kernel_weights
 from fknn_jax._runtime.arrays import AnyArray, einsum, take
@@ -34,7 +34,7 @@ def soft_votes(
     temperature: AnyArray,
 ) -> Float[Array, "chunks G ks m"]:
     """For the stacked chunks of one family."""
-    views = train.views[family.covariate], None if asked is train else asked.views[family.covariate]
+    views = train.views[family.source], None if asked is train else asked.views[family.source]
     # A user's function may close over traced values, so its program must not be kept.
     run: Callable[..., Array] = _family if family.is_foreign else _compiled_family
     with reversible():
@@ -55,13 +55,13 @@ def _family(
     known: bool,
     rule: Rule,
     chunks: Chunk,
-    train: list[Curves],
-    asked: list[Curves] | None,
+    train: list[Seen],
+    asked: list[Seen] | None,
     cases: Int[Array, " m"],
     voters: Voters,
     temperature: Float[Array, ""],
 ) -> Float[Array, "chunks G ks m"]:
-    def features(chunk: Chunk, views: list[Curves]) -> Features:
+    def features(chunk: Chunk, views: list[Seen]) -> Features:
         curves = view_at(views, chunk.view)
         return jax.tree.map(lambda a: a[0], embed.__wrapped__(embedder, 1, chunk.constants, curves))  # type: ignore[attr-defined]
 

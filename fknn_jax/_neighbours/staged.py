@@ -15,7 +15,8 @@ from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariates, n_cases
 from fknn_jax._neighbours import whole
 from fknn_jax._neighbours.batch import Batch, view_at
-from fknn_jax._neighbours.index import Index, embed, index_of
+from fknn_jax._neighbours.embedding import embed
+from fknn_jax._neighbours.index import Index, index_of
 from fknn_jax._neighbours.plan import Chunk, Family, needs_float64
 from fknn_jax._neighbours.soft import soft_votes
 from fknn_jax._runtime.arrays import AnyArray, namespace, on_host
@@ -50,7 +51,7 @@ def staged_sweep(
     if mesh is None:
         return on_host(share(index, train, asked[0], temperature))[:, : cases.n_classes, :m]
     stacked = jax.tree.map(lambda *parts: namespace(parts).stack(parts), *asked)
-    votes = map_on_mesh(share, (False, False, True), mesh)(replace(index, axes={}), train, stacked)
+    votes = map_on_mesh(share, (False, False, True), mesh)(replace(index, axes=[]), train, stacked)
     return votes.transpose(1, 2, 0, 3).reshape(*votes.shape[1:3], -1)[:, : cases.n_classes, :m]
 
 
@@ -87,7 +88,7 @@ class _Share:
         self, index: Index, family: Family, train: Batch, asked: Batch, chunk: Chunk
     ) -> Float[Array, "G ks size"]:
         def features(batch: Batch) -> Features:
-            curves = view_at(batch.views[family.covariate], chunk.view)
+            curves = view_at(batch.views[family.source], chunk.view)
             return embed(family.embedder, 1, chunk.constants, curves)
 
         own = features(train)

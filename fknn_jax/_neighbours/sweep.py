@@ -22,7 +22,8 @@ from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariates, n_cases
 from fknn_jax._neighbours import tiles, whole
 from fknn_jax._neighbours.batch import Batch
-from fknn_jax._neighbours.index import Index, Reference, embed, index_of
+from fknn_jax._neighbours.embedding import embed
+from fknn_jax._neighbours.index import Index, Reference, index_of
 from fknn_jax._neighbours.memory import memory_of
 from fknn_jax._neighbours.plan import Chunk, Family, Plan, needs_float64
 from fknn_jax._neighbours.staged import staged_sweep
@@ -33,13 +34,13 @@ from fknn_jax._runtime.threads import on_cpu, once, run_all
 from fknn_jax.semimetrics._distances import Features
 
 
-class _Work(NamedTuple):
+class Work(NamedTuple):
     family: Family
     ids: Int[np.ndarray, " few"]
     chunk: Chunk
 
 
-Task = list[_Work]
+Task = list[Work]
 """Chunks that compare the same features."""
 
 
@@ -129,7 +130,7 @@ class Search:
             queued.append((work.ids, votes))
         return queued
 
-    def reference(self, work: _Work, train: Callable[[], list[Features]]) -> Reference:
+    def reference(self, work: Work, train: Callable[[], list[Features]]) -> Reference:
         def learn() -> Reference:
             return self.engine.learn(work.chunk.distance, train(), self.index.voters)
 
@@ -141,9 +142,9 @@ class Search:
         return reference
 
 
-def embed_all(work: _Work, batches: list[Batch]) -> list[Features]:
+def embed_all(work: Work, batches: list[Batch]) -> list[Features]:
     family, chunk = work.family, work.chunk
-    views = (batch.views[family.covariate][chunk.view] for batch in batches)
+    views = (batch.views[family.source][chunk.view] for batch in batches)
     return [embed(family.embedder, family.width, chunk.constants, curves) for curves in views]
 
 
@@ -163,5 +164,5 @@ def _tasks(plan: Plan, wanted: bytes, device: jax.Device) -> list[Task]:
     for family, rows in filter(None, chain(*zip_longest(*queues))):
         chunk = family.chunk(rows)
         chunk = placed(chunk._replace(view=None))._replace(view=chunk.view)
-        tasks[family.width, *family.sources[rows]].append(_Work(family, family.ids[rows], chunk))
+        tasks[family.width, *family.embeddings[rows]].append(Work(family, family.ids[rows], chunk))
     return list(tasks.values())

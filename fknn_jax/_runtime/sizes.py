@@ -27,6 +27,16 @@ def room(size: int) -> int:
     return round_up(size, 2 ** (size.bit_length() - 2))
 
 
+def snug_room(size: int) -> int:
+    """`room` with one more step, for joint members, where each channel pays for the padding."""
+    return min(room(size), ladder(size, BLOCK, 4))
+
+
+def channel_slots(count: int) -> int:
+    """The padded number of channels in a joint member."""
+    return ladder(count, 4) if count <= BLOCK else round_up(count, BLOCK)
+
+
 def ladder(size: int, first: int, factor: int = 2) -> int:
     """The first of `first`, `first · factor`, … that holds `size`."""
     return first if size <= first else ladder(size, first * factor, factor)

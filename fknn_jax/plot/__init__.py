@@ -4,11 +4,13 @@ They need the `plot` extra. Matplotlib is imported on first use.
 """
 
 from fknn_jax.plot._case import evidence, neighbours
-from fknn_jax.plot._model import curves, feature, importance, path
+from fknn_jax.plot._feature import feature
+from fknn_jax.plot._model import channels, curves, importance, path
 from fknn_jax.plot._validation import calibration, confusion
 
 __all__ = [
     "calibration",
+    "channels",
     "confusion",
     "curves",
     "evidence",

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fknn_jax._ensemble.members import Name, covariate_label
+from fknn_jax._ensemble.names import Name, covariate_label
 from fknn_jax._inspection.importance import importance_by
 from fknn_jax._model.model import Model
 from fknn_jax._runtime.extras import require
@@ -33,6 +33,12 @@ def shown_covariate(model: Model, name: Name | None) -> Name:
 
 def axis_label(model: Model, name: Name) -> str:
     return "value" if model.ensemble.covariates == (0,) else plain(covariate_label(name))
+
+
+def edges_of(grid: Any) -> np.ndarray:
+    """Of the cells around the points."""
+    points = np.asarray(grid)
+    return np.r_[points[0], (points[1:] + points[:-1]) / 2, points[-1]]
 
 
 def colours_of(model: Model) -> list[Any]:

@@ -4,13 +4,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fknn_jax._ensemble.members import Name
+from fknn_jax._ensemble.names import Name
 from fknn_jax._inspection.explain import Explanation
 from fknn_jax._model.model import origin_of
 from fknn_jax.plot._canvas import (
     axes_or_new,
     axis_label,
     colours_of,
+    edges_of,
     legend,
     plain,
     shown_covariate,
@@ -58,10 +59,7 @@ def evidence(
     name, ax = shown_covariate(model, covariate), axes_or_new(ax)
     grid, weight = np.array(model.ensemble.grids[name]), explanation.along_grid[name]
     ax.plot(grid, explanation.x[name], color="black", linewidth=1.5)
-    edges, top = (
-        np.r_[grid[0], (grid[1:] + grid[:-1]) / 2, grid[-1]],
-        1.5 * np.abs(weight).max() or 1,
-    )
+    edges, top = edges_of(grid), 1.5 * np.abs(weight).max() or 1
     limits = ax.get_ylim()
     shade = ax.pcolormesh(edges, limits, weight[None], cmap="RdBu_r", vmin=-top, vmax=top, zorder=0)
     ax.figure.colorbar(shade, ax=ax, label="log odds per point")

@@ -6,23 +6,23 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fknn_jax._ensemble.members import Name, describe_member
+from fknn_jax._ensemble.members import describe_member
+from fknn_jax._ensemble.names import Name, covariate_label
 from fknn_jax._inspection.importance import importance as member_importance
 from fknn_jax._inspection.importance import importance_along_grid
 from fknn_jax._model.features import features
 from fknn_jax._model.model import Model, origin_of
 from fknn_jax._model.summary import by_feature
-from fknn_jax._model.words import quantity
-from fknn_jax._neighbours.examine import examine
+from fknn_jax._runtime.checks import count
 from fknn_jax.plot._canvas import (
     axes_or_new,
     axis_label,
     colours_of,
+    edges_of,
     legend,
     plain,
     shown_covariate,
 )
-from fknn_jax.semimetrics import Max, Min
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,7 +45,7 @@ def curves(model: Model, covariate: Name | None = None, *, ax: "Axes | None" = N
         origin_of(model).cases.codes,
     )
     density = importance_along_grid(model)[name] * (not model.weak_signal)
-    edges = np.concatenate([grid[:1], (grid[1:] + grid[:-1]) / 2, grid[-1:]])
+    edges = edges_of(grid)
     for code, (label, colour) in enumerate(zip(model.classes, colours_of(model), strict=True)):
         own = x[codes == code]
         shown = own[:: -(-len(own) * len(model.classes) // MOST_CURVES)]
@@ -72,6 +72,39 @@ def curves(model: Model, covariate: Name | None = None, *, ax: "Axes | None" = N
     )
     ax.set_yticks([tick for tick in ax.get_yticks() if low <= tick <= high])
     legend(ax, place="upper right")  # The best free place would often be on the band.
+    return ax
+
+
+def channels(model: Model, top: int = 24, *, ax: "Axes | None" = None) -> "Axes":
+    """Importance as channels by position, with a row for each of the `top` curves.
+
+    The most important comes first. Each is labelled with its RFI, and on the right with the sum so
+    far, which says how much of the model the channels down to there hold.
+    """
+    shown_covariate(model, None)
+    ax, grids, profiles = axes_or_new(ax), model.ensemble.grids, importance_along_grid(model)
+    rfi = {name: own.sum() for name, own in profiles.items() if len(own) > 1}
+    names = sorted(rfi, key=lambda name: -rfi[name])[: count(top, "top")]
+    alike = len({(min(grids[name]), max(grids[name])) for name in names}) == 1
+    most = max(profiles[name].max() for name in names) or 1
+    for row, name in enumerate(names):
+        edges = edges_of(grids[name])
+        edges = edges if alike else (edges - edges.min()) / np.ptp(edges)
+        density = profiles[name][None] * (not model.weak_signal)
+        shade = ax.pcolormesh(
+            edges, [row - 0.45, row + 0.45], density, cmap="Blues", vmin=0, vmax=most
+        )
+    rows, size = range(len(names)), "small" if len(names) <= 16 else "x-small"
+    labels = [f"{plain(covariate_label(name))}  {rfi[name]:.0f}%" for name in names]
+    ax.set_yticks(rows, labels, fontsize=size)
+    sums = np.cumsum([rfi[name] for name in names])
+    right = ax.secondary_yaxis("right", ylabel="sum so far")
+    right.set_yticks(rows, [f"{total:.0f}%" for total in sums], fontsize=size)
+    ax.set(xlabel="position" if alike else "share of each grid", ylim=(len(names) - 0.5, -0.5))
+    ax.set_title("Weak signal: no channel can be trusted" * model.weak_signal)
+    ax.figure.colorbar(
+        shade, ax=ax, label="RFI per point (%)", location="top", shrink=0.5, aspect=30
+    )
     return ax
 
 
@@ -149,57 +182,4 @@ def path(model: Model, *, ax: "Axes | None" = None) -> "Axes":
     ax.legend(
         loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=2, fontsize="x-small", frameon=False
     )
-    return ax
-
-
-def feature(model: Model, index: int = 0, *, ax: "Axes | None" = None) -> "Axes":
-    """The classes as one feature sees them: their medians and middle halves, in its window.
-
-    A pattern that can be anywhere is shown around the place where each curve has it.
-
-    Args:
-        model: A fitted model.
-        index: The feature's position in `features(model)`.
-        ax: Where to draw.
-    """
-    found, cases = features(model), origin_of(model).cases
-    if not -len(found) <= index < len(found):
-        raise ValueError(f"feature {index} does not exist: the model has {len(found)}")
-    own, ax = found[index], axes_or_new(ax)
-    member = model.ensemble.members[own.members[0]]
-    [seen] = examine(cases, model.ensemble, np.array(own.members[:1]))
-    grid, values, xlabel = np.sort(model.ensemble.grids[own.covariate]), seen.curves, "position"
-    if len(grid) > 1 and isinstance(member.semimetric, Max | Min):
-        centres = (np.argmax if isinstance(member.semimetric, Max) else np.argmin)(values, axis=0)
-        steps = np.arange(-(reach := max(member.smoothing, 5)), reach + 1)
-        values = np.take_along_axis(
-            values, np.clip(centres + steps[:, None], 0, len(grid) - 1), axis=0
-        )
-        grid, xlabel = steps * np.diff(grid).mean(), "distance from the pattern"
-    elif own.span:
-        start, stop = own.span
-        shown = np.abs(grid - (start + stop) / 2) <= stop - start + np.diff(grid).max()
-        grid, values = grid[shown], values[shown]
-        ax.axvspan(start, stop, color="0.93", zorder=0)
-    shape, ylabel = np.median(values, axis=1, keepdims=True), quantity(member)
-    if np.abs(values - shape).mean() < np.ptp(shape) / 20:  # That shape would hide the classes.
-        values, ylabel = values - shape, f"{ylabel}, less its median"
-    for code, (label, colour) in enumerate(zip(model.classes, colours_of(model), strict=True)):
-        if not (members := cases.voting_codes == code).any():
-            continue
-        low, median, high = np.quantile(values[:, members], [0.25, 0.5, 0.75], axis=1)
-        if len(grid) > 1:
-            ax.fill_between(grid, low, high, color=colour, alpha=0.2, linewidth=0)
-            ax.plot(grid, median, color=colour, label=plain(label))
-        else:
-            ax.plot(
-                np.full(members.sum(), code),
-                values[0, members],
-                "_",
-                color=colour,
-                label=plain(label),
-            )
-    ax.set(xlabel=xlabel if len(grid) > 1 else "class", ylabel=ylabel)
-    ax.set_title(plain(textwrap.fill(f"{own.name} ({own.rfi:.0f}%)", 50)), fontsize="medium")
-    legend(ax)
     return ax

@@ -7,6 +7,7 @@ so each semi-metric here applies to curves and to their derivatives alike.
 from fknn_jax._curves.grid import Grid
 from fknn_jax._curves.views import Curves
 from fknn_jax.semimetrics._base import Embedding, SemiMetric
+from fknn_jax.semimetrics._correlation import Correlation
 from fknn_jax.semimetrics._custom import Custom, Feature
 from fknn_jax.semimetrics._distances import Euclidean, Manhattan, Scalar
 from fknn_jax.semimetrics._filters import Filters
@@ -30,6 +31,7 @@ from fknn_jax.semimetrics._warping import Dtw
 
 __all__ = [
     "Categorical",
+    "Correlation",
     "Curves",
     "Custom",
     "Dtw",

@@ -15,6 +15,7 @@ from fknn_jax._runtime.checks import number
 from fknn_jax._runtime.linear import root
 from fknn_jax._runtime.subclasses import alias_hooks
 from fknn_jax.semimetrics._distances import Distance, Euclidean
+from fknn_jax.semimetrics._joining import Join
 
 Constants = dict[str, AnyArray]
 """A semi-metric's parameters on one grid, as arrays. Zeros appended to any axis must be inert."""
@@ -45,6 +46,8 @@ class SemiMetric:
     """
 
     ignores_level: ClassVar[bool] = False
+    _join: ClassVar[Join] = Join()
+    """In a joint member, `embed` gets each channel, and this makes one set of their features."""
 
     def __init_subclass__(cls) -> None:
         alias_hooks(cls, _FORMER_NAMES)
@@ -72,6 +75,10 @@ class SemiMetric:
     def heading(self) -> str:
         """The name under which `importance_by` sums this kind."""
         return type(self).__name__
+
+    def _distance_across(self, grid: Grid, channels: int) -> Distance:
+        """`distance_on` for the joined features of that many channels."""
+        return self.distance_on(grid).across(channels)
 
     def __str__(self) -> str:
         shown = [f for f in fields(self) if getattr(self, f.name) is not None]

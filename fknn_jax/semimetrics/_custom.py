@@ -1,7 +1,7 @@
 """A user's own JAX function as a semi-metric."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -94,12 +94,22 @@ class _Apply:
 class _Pairwise(Distance):
     grid: Float[AnyArray, " T"]
     function: Callable[..., Any] = static()
+    channels: int = static(default=1)
+    """The distances in all of them are added."""
 
     costly: ClassVar[bool] = True
 
-    def between(self, learned: Features, query: Features, cases: Array) -> Float[Array, "n m"]:
-        train, asked = (side.values[: len(self.grid)] for side in (learned, query))
+    def across(self, channels: int) -> Distance:
+        return replace(self, channels=channels)
 
+    def between(self, learned: Features, query: Features, cases: Array) -> Float[Array, "n m"]:
+        shape = len(self.grid), self.channels, -1
+        sides = (side.values[: shape[0] * shape[1]].reshape(shape) for side in (learned, query))
+        return jax.vmap(self._in_channel, 1)(*sides).sum(axis=0)
+
+    def _in_channel(
+        self, train: Float[Array, "T n"], asked: Float[Array, "T m"]
+    ) -> Float[Array, "n m"]:
         def to_all(curve: Float[Array, " T"]) -> Float[Array, " n"]:
             return jax.vmap(partial(self._apply, curve), 1)(train)
 

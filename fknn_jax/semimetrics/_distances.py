@@ -108,6 +108,10 @@ class Distance:
         """If it `learns`, the linear map from features to what it compares for new cases."""
         raise NotImplementedError
 
+    def across(self, channels: int) -> "Distance":
+        """The distance between the features of that many channels, side by side."""
+        return self
+
     def ties(self, dtype: np.dtype) -> Ties:
         return Ties(2, 2, 0, 4 * resolution(dtype))
 
@@ -127,12 +131,18 @@ class Manhattan(Distance):
 class Scalar(Manhattan):
     """The distance between single numbers. Among many cases, neighbours are found by sorting."""
 
+    def across(self, channels: int) -> Distance:
+        return Euclidean()
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Mismatch(Distance):
     def between(self, learned: Features, query: Features, cases: Array) -> Float[Array, "n m"]:
         return (query.values[:1] != learned.values[:1].T).astype(query.values.dtype)
+
+    def across(self, channels: int) -> Distance:
+        raise ValueError("categories cannot be compared together; give each its own member")
 
 
 @jax.tree_util.register_dataclass

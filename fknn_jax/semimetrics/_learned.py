@@ -18,6 +18,7 @@ from fknn_jax._runtime.checks import count, number
 from fknn_jax._runtime.sizes import BLOCK, round_up
 from fknn_jax.semimetrics._base import ANY_LENGTH, Constants, SemiMetric
 from fknn_jax.semimetrics._distances import Distance, Euclidean, Manhattan
+from fknn_jax.semimetrics._joining import Join
 from fknn_jax.semimetrics._paper import Eucl
 from fknn_jax.semimetrics._projections import PartialLeastSquares, Principal
 from fknn_jax.semimetrics._ridge import RidgeScores
@@ -42,22 +43,28 @@ class Learned(SemiMetric):
     def embed(self) -> Any:  # type: ignore[override]
         return self.on.embed
 
+    @property
+    def _join(self) -> Join:  # type: ignore[override]
+        return self.on._join
+
+    def distance_on(self, grid: Grid) -> Distance:
+        return self._distance_across(grid, 1)
+
     def footprint_on(self, grid: Grid) -> Float[np.ndarray, " T"]:
         return self.on.footprint_on(grid)
 
     def heading(self) -> str:
         return type(self).__name__ + ("" if self.on == Eucl() else f" on {self.on.heading()}")
 
-    def _width_on(self, grid: Grid) -> int:
+    def _width_on(self, grid: Grid, channels: int) -> int:
         """The number of features, rounded up so that similar ones share their programs."""
         tight = replace(grid, loose=False)
         x: Any = np.zeros(
             (tight.rows if self.embed in ANY_LENGTH else len(grid), BLOCK), np.float32
         )
         curves = Curves(x, x, *np.ones(2, np.float32), *np.array(x.shape, np.int32))
-        return round_up(
-            len(jax.eval_shape(self.embed, self.constants_on(tight), curves).features), 32
-        )
+        size = len(jax.eval_shape(self.embed, self.constants_on(tight), curves).features)
+        return round_up(self._join.size(size, channels), 32)
 
     def _describe(self, setting: str) -> str:
         return f"{type(self).__name__}({setting})" + ("" if self.on == Eucl() else f" on {self.on}")
@@ -76,8 +83,8 @@ class Pca(Learned):
         super().__post_init__()
         self._set(components=count(self.components, "components"))
 
-    def distance_on(self, grid: Grid) -> Distance:
-        return Principal(self.components, self._width_on(grid))
+    def _distance_across(self, grid: Grid, channels: int) -> Distance:
+        return Principal(self.components, self._width_on(grid, channels))
 
     def __str__(self) -> str:
         return self._describe(str(self.components))
@@ -97,8 +104,8 @@ class Pls(Learned):
         super().__post_init__()
         self._set(components=count(self.components, "components"))
 
-    def distance_on(self, grid: Grid) -> Distance:
-        width = self._width_on(grid)
+    def _distance_across(self, grid: Grid, channels: int) -> Distance:
+        width = self._width_on(grid, channels)
         return PartialLeastSquares(min(self.components, width), width)
 
     def __str__(self) -> str:
@@ -122,7 +129,7 @@ class Ridge(Learned):
         if not is_traced(self.shrinkage) and self.shrinkage < 1e-3:
             raise ValueError(f"shrinkage must be at least 0.001, not {self.shrinkage:g}")
 
-    def distance_on(self, grid: Grid) -> Distance:
+    def _distance_across(self, grid: Grid, channels: int) -> Distance:
         return RidgeScores(self.shrinkage)
 
     def __str__(self) -> str:

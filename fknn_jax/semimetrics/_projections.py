@@ -104,7 +104,10 @@ class PartialLeastSquares(Distance):
             return _Nipals(cross, rotations, loadings, slopes), None
 
         cross = matmul(jax.vmap(centre)(y), x.T)
-        exhausted = (100 * jnp.finfo(x.dtype).eps) ** 2 * jnp.sum(cross**2)
+        rounding, size = (100 * jnp.finfo(x.dtype).eps) ** 2, jnp.sum(cross**2)
+        # If the cases in use are all alike, even the first component would be rounding error.
+        alike = size <= rounding * jnp.sum(x**2, where=used[None])
+        exhausted = jnp.where(alike, jnp.inf, rounding * size)
         empty = jnp.zeros((self.components, len(x)), x.dtype)
         start = _Nipals(cross, empty, empty, jnp.zeros_like(cross))
         return jax.lax.scan(add, start, jnp.arange(self.components))[0].slopes

@@ -1,6 +1,6 @@
 """Dynamic time warping."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import ClassVar, NamedTuple
 
@@ -10,26 +10,26 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from fknn_jax._curves.grid import Grid
-from fknn_jax._runtime.arrays import (
-    AnyArray,
-    pad,
-    static,
-)
+from fknn_jax._runtime.arrays import AnyArray, pad, static
 from fknn_jax._runtime.checks import count, number
 from fknn_jax._runtime.linear import root
 from fknn_jax._runtime.loops import repeat
-from fknn_jax._runtime.sizes import ladder
+from fknn_jax._runtime.sizes import channel_slots, ladder
 from fknn_jax.semimetrics._base import Constants, SemiMetric
 from fknn_jax.semimetrics._distances import Distance, Features
 from fknn_jax.semimetrics._reading import projection, read, sampling
 
 SHORT = 128
 """Curves up to this length share one program, whether or not they were averaged down."""
+TOGETHER = 4
+"""The channels whose differences one step of a loop adds up."""
 
 
 @dataclass(frozen=True)
 class Dtw(SemiMetric):
     """Dynamic time warping, with squared differences, within a band around the diagonal.
+
+    The channels of a joint member are warped as one.
 
     Attributes:
         band: The largest shift, as a share of the curve's length.
@@ -86,8 +86,13 @@ class _Warped(Distance):
     length: Int[AnyArray, ""]
     reach: Int[AnyArray, ""]
     lanes: int = static()
+    channels: Int[AnyArray, ""] | None = None
+    slots: int = static(default=1)
 
     costly: ClassVar[bool] = True
+
+    def across(self, channels: int) -> Distance:
+        return replace(self, channels=channels, slots=channel_slots(channels))
 
     def between(self, learned: Features, query: Features, cases: Array) -> Float[Array, "n m"]:
         half = self.lanes // 2
@@ -95,8 +100,8 @@ class _Warped(Distance):
 
         def costs(i: Int[Array, " lanes"], j: Int[Array, " lanes"]) -> Float[Array, "lanes n m"]:
             inside = (jnp.minimum(i, j) >= 0) & (jnp.abs(i - j) <= self.reach)
-            a, b = (side.values.at[k].get(mode="clip") for side, k in ((learned, i), (query, j)))
-            return (a[:, :, None] - b[:, None]) ** 2 + jnp.where(inside, 0, jnp.inf)[:, None, None]
+            barrier = jnp.where(inside, 0, jnp.inf).astype(query.values.dtype)[:, None, None]
+            return self._plus_squares(barrier, learned.values, query.values, i, j)
 
         def advance(t: Array, last: _Diagonals) -> _Diagonals:
             even, odd = last  # The outermost lanes lie beyond the band, and stay infinite.
@@ -107,10 +112,37 @@ class _Warped(Distance):
 
         shape = self.lanes, learned.values.shape[1], len(cases)
         none = jnp.full(shape, jnp.inf, query.values.dtype)
-        last = repeat(
-            self.length, len(query.values), advance, _Diagonals(none.at[half].set(0), none)
-        )
-        return root(last.even[half])
+        start = _Diagonals(none.at[half].set(0), none)
+        return root(repeat(self.length, len(query.values) // self.slots, advance, start).even[half])
+
+    def _plus_squares(
+        self,
+        start: Float[Array, "lanes 1 1"],
+        train: Float[Array, "F n"],
+        query: Float[Array, "F m"],
+        i: Int[Array, " lanes"],
+        j: Int[Array, " lanes"],
+    ) -> Float[Array, "lanes n m"]:
+        """Add the squared differences between points `i` and `j`, in all channels."""
+        if (channels := self.channels) is None:
+            a, b = (side.at[k].get(mode="clip") for side, k in ((train, i), (query, j)))
+            return (a[:, :, None] - b[:, None]) ** 2 + start
+
+        def add(step: AnyArray, total: Array) -> Float[Array, "lanes n m"]:
+            own = TOGETHER * step + np.arange(TOGETHER, dtype=np.int32)[:, None]
+            a, b = (
+                side.at[jnp.where(own < channels, k[None] * channels + own, len(side))].get(
+                    mode="fill", fill_value=0, wrap_negative_indices=False
+                )
+                for side, k in ((train, i), (query, j))
+            )
+            return total + sum((a[c, :, :, None] - b[c, :, None]) ** 2 for c in range(TOGETHER))
+
+        first = add(np.int32(0), start)
+        if self.slots == TOGETHER:
+            return first
+        further = (channels - 1) // TOGETHER, self.slots // TOGETHER - 1
+        return repeat(*further, lambda step, total: add(step + 1, total), first)
 
 
 def _least(a: Array, b: Array) -> Array:

@@ -1,0 +1,50 @@
+"""Splitting the weight of joint members among their channels."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+import numpy as np
+from jaxtyping import Float
+
+from fknn_jax._ensemble.names import Name
+from fknn_jax._model.model import Model, origin_of, percentages
+from fknn_jax._neighbours.examine import examine
+from fknn_jax._neighbours.memory import memory_of
+
+NEGLIGIBLE = 0.05
+"""Below this share of the leading channel's part, a channel's is taken for noise."""
+
+
+def channel_shares(model: Model) -> dict[int, Float[np.ndarray, " C"]]:
+    """For each member that has weight, its channels' shares of what it contributes."""
+    cases, ensemble = origin_of(model).cases, model.ensemble
+    active = np.flatnonzero(percentages(model).sum(axis=0)).tolist()
+    joint = [index for index in active if len(ensemble.members[index].covariates) > 1]
+
+    def of_joint() -> dict[int, np.ndarray]:
+        examined = examine(cases, ensemble, np.array(joint))
+        return {i: _shares(own.relevance) for i, own in zip(joint, examined, strict=True)}
+
+    found = memory_of(cases, ensemble).recall(("shares", *joint), of_joint)
+    return {index: found.get(index, np.ones(1)) for index in active}
+
+
+def _shares(relevance: Float[np.ndarray, "C F"] | None) -> Float[np.ndarray, " C"]:
+    """Equal, if no channel contributes."""
+    assert relevance is not None
+    parts = relevance.sum(axis=1)
+    parts = parts * (parts >= NEGLIGIBLE * parts.max()) if parts.max() > 0 else np.ones(len(parts))
+    return parts / parts.sum()
+
+
+def rfi_by_channel(model: Model, groups: Iterable[Iterable[int]]) -> list[dict[Name, float]]:
+    """For each group of members, their RFI by covariate, in order of first use."""
+    rfi, shares, found = percentages(model).sum(axis=0), channel_shares(model), []
+    for group in groups:
+        totals: dict[Name, float] = defaultdict(float)
+        for index in filter(shares.__contains__, group):
+            names = model.ensemble.members[index].covariates
+            for name, share in zip(names, shares[index], strict=True):
+                totals[name] += float(rfi[index] * share)
+        found.append({name: totals[name] for name in model.ensemble.covariates if name in totals})
+    return found

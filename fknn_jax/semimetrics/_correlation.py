@@ -1,0 +1,97 @@
+"""Comparing how channels move together."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from fknn_jax._curves.grid import Grid
+from fknn_jax._curves.views import Curves, resolution
+from fknn_jax._runtime.arrays import einsum, matmul, pad
+from fknn_jax._runtime.linear import eigh, root
+from fknn_jax.semimetrics._base import Constants, Embedding, SemiMetric, any_length, interval, norm
+from fknn_jax.semimetrics._joining import Join
+
+FLOOR = 0.1
+"""Added to the variances, as a share of their mean. It keeps quiet channels from being heard."""
+
+
+@dataclass(frozen=True)
+class Pairs(Join):
+    """A row for each pair of channels: (1, 0), (2, 0), (2, 1) and so on."""
+
+    costly: ClassVar[bool] = True
+
+    def __call__(
+        self, features: Float[Array, "C T n"], noise: Float[Array, "C n"], count: Int[Array, ""]
+    ) -> tuple[Float[Array, "pairs n"], Float[Array, "C n"]]:
+        dtype, slots = features.dtype, len(features)
+        covariance = einsum("atn,btn->nab", features, features)
+        floor = FLOOR * jnp.trace(covariance, axis1=1, axis2=2) / count.astype(dtype)
+        floor = jnp.where(floor > 0, floor, 1)
+        matrices = covariance / floor[:, None, None] + np.eye(slots, dtype=dtype)[None]
+        values, vectors = jax.vmap(eigh)(matrices)
+        logarithm = matmul(vectors * jnp.log(values)[:, None], vectors.swapaxes(1, 2))
+        later, earlier = np.tril_indices(slots, -1)
+        real = (later.astype(np.int32) < count)[:, None]
+        noise = noise * jax.lax.rsqrt(floor)[None] + resolution(dtype) / FLOOR
+        return jnp.where(real, logarithm[:, later, earlier].T, 0), noise
+
+    def size(self, features: int, channels: int) -> int:
+        return channels * (channels - 1) // 2
+
+    def by_channel(
+        self, parts: Float[np.ndarray, " pairs"], count: int
+    ) -> Float[np.ndarray, "C 1"]:
+        pairs = np.tril_indices(count, -1)
+        halves = [np.bincount(own, parts[: len(own)] / 2, count) for own in pairs]
+        return np.add(*halves)[:, None]
+
+
+@dataclass(frozen=True)
+class Correlation(SemiMetric):
+    """How two or more channels move together, on the interval from `start` to `stop`.
+
+    Each case has a covariance matrix of its channels over the interval, by default the whole grid.
+    The entries off the diagonal of its matrix logarithm are compared. For two channels that vary
+    alike, that is about Fisher's z of their correlation.
+    """
+
+    start: float | None = None
+    stop: float | None = None
+
+    ignores_level: ClassVar[bool] = True
+    _join: ClassVar[Join] = Pairs()
+
+    def __post_init__(self) -> None:
+        if (self.start is None) != (self.stop is None):
+            raise ValueError("Correlation needs both ends of its interval, or neither")
+        if self.start is not None:
+            start, stop = interval((self.start, self.stop))
+            self._set(start=start, stop=stop)
+
+    def constants_on(self, grid: Grid) -> Constants:
+        if len(grid) < 2:
+            raise ValueError("a correlation needs curves of at least two points")
+        weights = self.footprint_on(grid)
+        return {"share": pad(weights / weights.sum(), grid.rows, 0)}
+
+    @staticmethod
+    @any_length
+    def embed(constants: Constants, curves: Curves) -> Embedding:
+        share, values = constants["share"][:, None], curves.values
+        for _ in range(2):  # The second pass removes the rounding error of the first mean.
+            values = values - (share * values).sum(axis=0, keepdims=True)
+        values, noise = root(share) * values, norm(root(share) * curves.error)
+        return Embedding(jnp.where((norm(values) > 2 * noise)[None], values, 0), noise)
+
+    def footprint_on(self, grid: Grid) -> Float[np.ndarray, " T"]:
+        if self.start is None or self.stop is None:
+            return grid.weights
+        return grid.integral(self.start, self.stop)
+
+    def __str__(self) -> str:
+        return "Correlation" + ("" if self.start is None else f"[{self.start:g}, {self.stop:g}]")

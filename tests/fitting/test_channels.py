@@ -1,0 +1,87 @@
+"""The default on several channels: which it chooses, and that it chooses again in every resample."""
+
+import numpy as np
+import pytest
+from scipy.stats import f_oneway
+
+import fknn_jax as fk
+from fknn_jax import semimetrics as sm
+from fknn_jax._fitting import channels
+from fknn_jax._inputs.cases import read_cases
+from tests.data import T, bumps, coupled, sensors
+
+
+def choice(x, y, **options):
+    cases = read_cases(x, y, **options)
+    return channels.choose_channels(cases, tuple(cases.x))
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+def test_the_test_is_an_analysis_of_variance_on_the_groups_means(grouped):
+    (x, y), groups = bumps(n=36), np.arange(36) // 6 if grouped else np.arange(36)
+    test = channels._test_on(read_cases(x, y, groups=groups))
+    means = [[x[(groups == u) & (y == g)].mean(0) for u in set(groups[y == g])] for g in range(3)]
+    np.testing.assert_allclose(
+        test.log_ps(x[test.rows]), np.log(f_oneway(*means).pvalue), rtol=1e-6
+    )
+
+
+@pytest.mark.parametrize("data", [sensors, coupled])
+def test_two_channels_are_found_among_many(data):
+    found = choice(*data(channels=150))
+    assert found.telling == found.pair == tuple(sorted(found.leading)) == (1, 3)
+
+
+def test_a_wild_case_in_a_small_class_is_no_difference():
+    x, y = sensors()
+    y[:3] = 2
+    x[0, 0, 5] *= 1e3
+    assert choice(x, y).telling == (1, 3)
+
+
+def test_without_a_difference_no_channel_is_preferred():
+    assert choice(*sensors(height=0)).telling == (0, 1, 2, 3, 4)
+    first, other = (choice(*sensors(seed, channels=63, height=0)).telling for seed in (0, 1))
+    assert first == other == tuple(range(0, 63, 2))
+
+
+def test_cases_of_weight_0_play_no_part():
+    x, y = sensors(n=120)
+    x[60:, 0] += 1e5 * y[60:, None]
+    assert 0 in choice(x, y).telling
+    assert choice(x, y, weights=np.arange(120) < 60) == choice(x[:60], y[:60])
+
+
+def test_many_channels_still_have_narrow_windows():
+    x, y = sensors(channels=150)
+    ensemble = fk.presets.automatic(x, y)
+    windows = [m.semimetric for m in ensemble.members if m.covariate == (1, 3)]
+    assert min(w.stop - w.start for w in windows if isinstance(w, sm.ShortEucl)) <= T / 4
+    assert ensemble.covariates == tuple(range(150))
+    assert len(fk.presets.automatic(x, y, budget=60)) <= 60
+
+
+def test_only_curves_on_one_grid_are_joined():
+    x, y = sensors()
+    x = {"a": x[:, 1], "age": x[:, 0, 0], "short": x[:, 2, :9], "b": x[:, 3], "c": x[:, 4], "n": y}
+    ensemble = fk.presets.automatic(x, y, grid={"c": np.arange(T) / 2})
+    assert {m.covariate for m in ensemble.members} == {("a", "b"), *x}
+
+
+def test_folds_and_shuffles_choose_their_own_channels(monkeypatch):
+    """Or the labels that a fold is judged on would have chosen its channels."""
+    seen, test_on = [], channels._test_on
+    monkeypatch.setattr(channels, "_test_on", lambda cases: seen.append(cases) or test_on(cases))
+    x, y = sensors(channels=4)
+    x = x[:, :, 1::4]  # Short curves have few kinds of members to compile.
+    model = fk.fit(x, y, select="cv", folds=2, lambdas=[1.0])
+    assert [np.count_nonzero(cases.weights) for cases in seen] == [60, 30, 30]
+
+    seen.clear()
+    fk.validate(model.at(model.lambda_), folds=2)
+    assert [np.count_nonzero(cases.weights) for cases in seen][:1] == [30]
+
+    seen.clear()
+    with pytest.warns(fk.WeakSignalWarning):
+        fk.fit(sensors(channels=4, height=0)[0][:, :, 1::4], y)
+    assert (seen[-1].codes != y).any()

@@ -1,0 +1,73 @@
+"""Lists of recordings of unequal length."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.model_selection import cross_val_score
+
+import fknn_jax as fk
+from fknn_jax import semimetrics as sm
+from fknn_jax.sklearn import FKNNClassifier
+from tests.data import T
+
+JOINT = fk.ensemble(sm.Eucl(), k=(3, 5), covariate=(0, 1))
+
+
+def recordings(seed=0, n=40, by_duration=False):
+    """A wave, whose sign in the second channel tells the class, unless the duration does."""
+    rng, y = np.random.default_rng(seed), np.arange(n) % 2
+    lengths = T - rng.integers(4, size=n) - 6 * y * by_duration
+    signs = np.ones(n) if by_duration else 2 * y - 1
+    waves = [np.sin(np.linspace(0, 6, length)) for length in lengths]
+    return [
+        np.stack([w, s * w]) + rng.normal(0, 0.3, (2, 1)) for w, s in zip(waves, signs, strict=True)
+    ], y
+
+
+def test_they_are_stretched_like_resample_does():
+    (x, y), new = recordings(), [own[:, ::2] for own in recordings(1)[0]]
+    options = {"ensemble": JOINT, "penalty": fk.Lasso(10), "select": 0.1}
+    model, by_hand = fk.fit(x, y, **options), fk.fit(fk.resample(x)[0], y, **options)
+    assert_allclose(model.ensemble.grids[0], np.linspace(0, 1, T))
+    expected = fk.predict_proba(by_hand, fk.resample(new, to=T)[0])
+    assert_allclose(fk.predict_proba(model, new), expected, atol=1e-5)
+    assert_allclose(fk.predict_proba(model, new[0][None]), expected[:1], atol=1e-5)
+    assert_allclose(jax.jit(lambda x: fk.predict_proba(model, x))(new[:2]), expected[:2], atol=1e-5)
+    assert fk.fit(x, y, grid=range(0, 101, 10), **options).ensemble.grids[1][-2:] == (90, 100)
+
+
+def test_the_duration_is_a_number_that_the_model_may_use(tmp_path):
+    (x, y), (new, truth) = recordings(by_duration=True), recordings(1, by_duration=True)
+    fk.save(fk.fit(x, y, max_features=3), tmp_path / "model")
+    model = fk.load(tmp_path / "model")
+    assert fk.features(model)[0].name == "duration: value"
+    assert fk.predict(model, new).tolist() == truth.tolist()
+    assert fk.explain(model, new, 3).x["duration"] == new[3].shape[1]
+    assert fk.typicality(model, [np.repeat(new[0], 9, axis=1)]) < 0.05
+
+
+def test_in_scikit_learn():
+    assert cross_val_score(FKNNClassifier(JOINT), *recordings(), cv=2).min() == 1
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda own: own.T, "if that is time, transpose"),
+        (lambda own: own[:, :0], r"recording 3 of x must have shape \(channels, T\)"),
+        (lambda own: own * [[1], [np.nan]], "recording 3 .* at point 0 of channel 1"),
+    ],
+)
+def test_a_bad_recording_is_named(spoil, message):
+    x, y = recordings()
+    x[3] = spoil(x[3])
+    with pytest.raises(ValueError, match=message):
+        fk.fit(x, y)
+
+
+def test_a_model_of_equal_lengths_stretches_nothing():
+    x, y = recordings()
+    model = fk.fit(fk.resample(x)[0], y, ensemble=JOINT)
+    with pytest.raises(ValueError, match=r"unequal length.*fk\.resample"):
+        fk.predict(model, x)
