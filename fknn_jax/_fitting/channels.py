@@ -127,13 +127,18 @@ def _summaries(curves: Float[np.ndarray, "n T"]) -> Float[np.ndarray, "n F"]:
 
 def _ranks(values: Float[np.ndarray, "n F"]) -> Float[np.ndarray, "n F"]:
     """So that one wild case of a small class is no difference. Ties share their ranks."""
-    ordered = np.sort(values.T, axis=1)
-    each = zip(ordered, values.T, strict=True)
-    return np.array([np.searchsorted(a, b) + np.searchsorted(a, b, "right") for a, b in each]).T
+    rows = np.ascontiguousarray(values.T)
+    order = np.argsort(rows, axis=1)
+    rises = np.diff(np.take_along_axis(rows, order, axis=1), prepend=-np.inf).ravel() > 0
+    starts = np.flatnonzero(rises)
+    sizes = np.diff(starts, append=rows.size)
+    middles = np.repeat(starts % len(values) + (sizes - 1) / 2, sizes)
+    np.put_along_axis(ranks := np.empty(rows.shape), order, middles.reshape(rows.shape), axis=1)
+    return ranks.T
 
 
 def _pair_log_p(x: list[Float[np.ndarray, "n T"]], test: _Test) -> Float[np.ndarray, "C C"]:
-    """For the correlations of the levels and of the slopes, once the mean curves are taken off."""
+    """For the correlations of the levels and of the slopes, once the usual curves are taken off."""
     log_p = np.zeros((len(x), len(x)))
     for order in range(min(2, x[0].shape[1] - 2)):
         z = np.stack([_standardised(np.diff(curves, order)) for curves in x], axis=1)
@@ -145,7 +150,9 @@ def _pair_log_p(x: list[Float[np.ndarray, "n T"]], test: _Test) -> Float[np.ndar
 
 
 def _standardised(curves: Float[np.ndarray, "n T"]) -> Float[np.ndarray, "n T"]:
-    z = curves - curves.mean(axis=0)
+    """Of norm 1, less what the cases share, which would echo any difference in another channel."""
+    z = curves - np.median(curves, axis=0)
     z -= z.mean(axis=1, keepdims=True)
     size = np.linalg.norm(z, axis=1, keepdims=True)
-    return (z / np.where(size > 1e-12 * np.abs(curves).max(), size, np.inf)).astype(np.float32)
+    z /= np.where(size > 1e-12 * np.abs(curves).max(axis=1, keepdims=True), size, np.inf)
+    return (z - z.mean(axis=0)).astype(np.float32)

@@ -24,6 +24,8 @@ SHRINKAGE = 1.0
 """More than for one curve, since a regression on many channels has more ways to fit noise."""
 WARPING = 2e4
 """Cases × points × √channels of a warping, whose cost is the square of that."""
+FEW = 4
+"""So few channels leave time for narrower windows."""
 CORRELATED = 12
 """The fewest points of a window for a correlation."""
 
@@ -36,12 +38,13 @@ def jointly(grid: Float[np.ndarray, " T"], n: int, channels: int) -> Iterator[Ca
     """For the channels in which the classes differ."""
     distance = partial(sm.ShortEucl, points=16)
     kinds = [halving(grid, 4, distance, LEVEL), halving(grid, 3, _regression, LEVEL)]
-    kinds.append(halving(grid, 3, regressed(_coarse, 0.03), LEVEL))  # For what is small but clean.
+    finest = 4 if channels <= FEW else 3
+    kinds.append(halving(grid, finest, regressed(_coarse, 0.03), LEVEL))  # For the small but clean.
     if len(grid) < SHORTEST:
         return in_turns(kinds)
     slope = smoothed(grid, 1)
     values = regressed(partial(sm.Sorted, quantiles=8, points=POINTS), SHRINKAGE)
-    kinds += [halving(grid, 3, distance, slope), halving(grid, 2, _regression, slope)]
+    kinds += [halving(grid, finest, distance, slope), halving(grid, 2, _regression, slope)]
     kinds += [halving(grid, 2, values, view, step=2) for view in (LEVEL, STEPS)]
     kinds.append([(sm.Ridge(SHRINKAGE, on=sm.Spectrum(log)), LEVEL) for log in (True, False)])
     if (points := min(POINTS, int(WARPING / n / channels**0.5))) >= SHORTEST:

@@ -142,7 +142,8 @@ def _own_grids(curves: Any) -> Any:
 
 def check_layout(curves: np.ndarray, what: str) -> None:
     """Warn of an array that is valid, but probably not what was meant."""
-    if curves.ndim == 3 and curves.shape[1] > (1 if curves.shape[2] == 1 else 8 * curves.shape[2]):
+    points = curves.shape[-1] if curves.ndim == 3 else 0
+    if 0 < points <= 16 and curves.shape[1] > (1 if points == 1 else 8 * points):
         warn(
             f"{what} has shape {curves.shape}, which means {curves.shape[1]} channels of "
             f"{curves.shape[2]} point(s). If time is on the middle axis, as in tslearn, pass "

@@ -13,7 +13,8 @@ from fknn_jax._curves.grid import Positions, as_grid, default_grid
 from fknn_jax._ensemble.names import Name, covariate_label
 from fknn_jax._inputs.containers import Unwrapped, check_layout, check_same_order, facing, unwrap
 from fknn_jax._inputs.labels import check_spelling
-from fknn_jax._inputs.recordings import DURATION, are_ragged, stretched
+from fknn_jax._inputs.recordings import DURATION, are_ragged, check_one_rate, stretched
+from fknn_jax._inputs.resample import is_per_curve
 from fknn_jax._runtime.arrays import AnyArray, is_traced, static
 from fknn_jax._runtime.checks import as_floats, is_missing, unmasked, warn
 
@@ -77,6 +78,9 @@ def read_covariates(
     if isinstance(x, Mapping):
         covariates = _entries(x, grid, like)
     elif are_ragged(x) if like is None else are_stretched(like):
+        if grid is not None and is_per_curve(grid):
+            check_one_rate(x, grid)
+            grid = None
         covariates = _recordings(x, grid, like)
     else:
         covariates = _channels(x, grid, like)

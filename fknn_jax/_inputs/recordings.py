@@ -28,6 +28,18 @@ def are_ragged(x: Any) -> bool:
     return len(shapes) > 1 and all(len(shape) == 2 for shape in shapes)
 
 
+def check_one_rate(x: Any, grids: Any) -> None:
+    """A grid for each recording adds nothing to their numbers of points, if all have one step."""
+    if [len(grid) for grid in grids] != [np.shape(own)[-1] for own in x]:
+        raise ValueError("grid must be one sequence, or have the positions of each recording")
+    steps = np.concatenate([np.diff(grid) for grid in grids])
+    if not np.allclose(steps, steps[:1], rtol=0.01, atol=0):
+        raise ValueError(
+            "the recordings are not sampled evenly at one rate, so their points cannot be counted "
+            "as their duration; put them on one grid with fk.resample(x, grid) first"
+        )
+
+
 def stretched(x: Any, length: int | None) -> Stretched:
     """Interpolated linearly to `length` points, by default those of the longest."""
     recordings = [_checked(own, index, np.shape(x[0])) for index, own in enumerate(x)]

@@ -46,11 +46,11 @@ def resample(
             outside the data.
         TypeError: The input does not consist of real numbers.
     """
-    found = unwrap(x, length=None if grid is None or _is_per_curve(grid) else len(as_grid(grid)))
+    found = unwrap(x, length=None if grid is None or is_per_curve(grid) else len(as_grid(grid)))
     curves = _as_curves(found.values)
     if grid is None:
         grid = found.grid
-    elif found.grid is not None and not _is_per_curve(grid) and not _is_per_curve(found.grid):
+    elif found.grid is not None and not is_per_curve(grid) and not is_per_curve(found.grid):
         grid = facing(as_grid(grid), found.grid)
     if grid is None:
         longest = max(curve.shape[-1] for curve in curves)
@@ -59,7 +59,7 @@ def resample(
     else:
         grids = _as_grids(grid, curves)
         target = _target(to, grids, curves)
-        if not _is_per_curve(grid):
+        if not is_per_curve(grid):
             _check_reach(grids[0], target)
 
     result = np.empty((len(curves), *curves[0].shape[:-1], len(target)))
@@ -109,13 +109,13 @@ def _as_curves(x: Any) -> list[Curve]:
     return curves
 
 
-def _is_per_curve(grid: Any) -> bool:
+def is_per_curve(grid: Any) -> bool:
     items = grid if isinstance(grid, list | tuple) else np.atleast_1d(np.asarray(grid))
     return len(items) > 0 and np.ndim(items[0]) > 0
 
 
 def _as_grids(grid: Any, curves: list[Curve]) -> list[Axis]:
-    if _is_per_curve(grid):
+    if is_per_curve(grid):
         items = grid if isinstance(grid, list | tuple) else np.asarray(grid)
         grids = [np.array(as_grid(own, f"The grid of curve {i}")) for i, own in enumerate(items)]
     else:

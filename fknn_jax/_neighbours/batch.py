@@ -38,7 +38,7 @@ Seen = Curves | Channels
 
 
 class Batch(NamedTuple):
-    views: list[list[Seen]]
+    views: dict[int, list[Seen]]
     """By source and view, in the order of the plan."""
     queries: Queries
 

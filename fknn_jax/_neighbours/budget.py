@@ -11,6 +11,7 @@ from fknn_jax._inputs.cases import Cases
 from fknn_jax._runtime.limits import check_memory
 from fknn_jax._runtime.sizes import BLOCK, capacity
 from fknn_jax._runtime.threads import n_threads
+from fknn_jax.semimetrics._base import join_of
 from fknn_jax.semimetrics._learned import Learned
 
 
@@ -42,7 +43,7 @@ def _working_values(metric: sm.SemiMetric, n: int, channels: int, length: int) -
     if not isinstance(metric, Learned):
         return channels * _values_per_channel(metric, n, channels, length)
     embedding = _working_values(metric.on, n, channels, length)
-    width = metric._join.size(_n_features(metric.on, length), channels)
+    width = join_of(metric).size(_n_features(metric.on, length), channels)
     match metric:
         case sm.Pca():
             return embedding + 5 * width**2

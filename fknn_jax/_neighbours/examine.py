@@ -33,14 +33,14 @@ def examine(cases: Cases, ensemble: Ensemble, members: Int[np.ndarray, " p"]) ->
         return []
     found: dict[int, Examined] = {}
     with precision(cases, ensemble) as dtype:
-        search = Search(cases, ensemble, dtype, rows_of(cases.x, [0]))
+        search = Search(cases, ensemble, members, dtype, rows_of(cases.x, [0]))
 
         @cache
         def curves_in(source: int, view: int) -> Float[np.ndarray, "C T n"]:
             parts = [_real(batch.views[source][view]) for batch in search.train()]
             return np.concatenate(parts, axis=2)[:, :, : len(cases)]
 
-        for work in chain(*search.tasks(members)):
+        for work in chain(*search.tasks()):
             curves = curves_in(work.family.source, work.chunk.view)
             relevance = _relevance(search, work, cases, len(curves))
             found |= {i: Examined(curves, own) for i, own in zip(work.ids, relevance, strict=True)}
@@ -85,8 +85,8 @@ def distances_to(
     """Each member's distances from one new case, and its tolerance for ties at a radius."""
     found = {}
     with precision(cases, ensemble) as dtype:
-        search = Search(cases, ensemble, dtype, case)
-        for work in chain(*search.tasks(members)):
+        search = Search(cases, ensemble, members, dtype, case)
+        for work in chain(*search.tasks()):
             reference = search.reference(work, lambda work=work: embed_all(work, search.train()))  # type: ignore[misc]
             [query], asked = embed_all(work, search.asked), search.asked[0].queries.cases
             rows = np.asarray(search.engine.distances(work.chunk.distance, reference, query, asked))

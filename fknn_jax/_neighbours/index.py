@@ -10,13 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from fknn_jax._curves.units import units_of
-from fknn_jax._ensemble.members import Ensemble
 from fknn_jax._ensemble.names import Name, Source
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariates, n_cases, rows_of
 from fknn_jax._neighbours.batch import Axis, Batch, Queries
 from fknn_jax._neighbours.bundle import Bundle, bundle_of
-from fknn_jax._neighbours.plan import Plan, plan_for
+from fknn_jax._neighbours.plan import Plan
 from fknn_jax._runtime.arrays import (
     held,
     namespace,
@@ -49,8 +48,8 @@ class Index:
     """All that a search needs of the training cases, apart from their curves."""
 
     voters: Voters
-    axes: list[Axis | Bundle]
-    """In the order of the plan's sources."""
+    axes: dict[int, Axis | Bundle]
+    """For those of the plan's sources that are needed."""
     plan: Plan = static()
     batch_size: int = static()
     """The training cases are embedded this many at a time."""
@@ -63,17 +62,17 @@ class Index:
         return [self._batch(rows_of(x, part), cases[part], size) for part in parts]
 
     def _batch(self, x: Covariates, cases: Int[np.ndarray, " m"], size: int) -> Batch:
-        views: list[Any] = [
-            axis.views(_values(x, source), size, wanted)
-            for axis, (source, wanted) in zip(self.axes, self.plan.views.items(), strict=True)
-        ]
+        views: dict[int, Any] = {
+            place: self.axes[place].views(_values(x, source), size, wanted)
+            for place, (source, wanted) in enumerate(self.plan.views.items())
+            if place in self.axes
+        }
         return Batch(views, placed(Queries(pad(cases, size, -1), np.int32(len(cases)))))
 
 
-def index_of(
-    cases: Cases, ensemble: Ensemble, dtype: np.dtype, grouped: bool, tiled: bool
-) -> Index:
+def index_of(cases: Cases, plan: Plan, sources: frozenset[int], grouped: bool) -> Index:
     """If `grouped`, the cases' groups are left out whole; otherwise each case is its own group."""
+    dtype, tiled = plan.dtype, plan.tiled
     n, size = len(cases), TILED if tiled else capacity(len(cases))
     groups = np.asarray(cases.groups) if grouped and cases.groups is not None else np.arange(n)
     roster = _roster(groups)
@@ -86,7 +85,7 @@ def index_of(
         np.int32(cases.n_classes),
         ladder(cases.n_classes, 16 if tiled else STRIDE),
     )
-    plan, batch_size = plan_for(ensemble, dtype, tiled), BLOCK if tiled else size
+    batch_size = BLOCK if tiled else size
     x, present = on_host(cases.x), cases.weights > 0
 
     def axis(name: Name, source: Source) -> Axis:
@@ -95,9 +94,7 @@ def index_of(
         if any(view.scatter == "msc" for view in plan.views[source]):
             xp = namespace(values, present)
             mean = xp.mean(units.apply(values, dtype), axis=0, where=present[:, None])
-        return Axis(
-            units, mean, grid, 1 if ensemble.grids[name][0] <= ensemble.grids[name][-1] else -1
-        )
+        return Axis(units, mean, grid, 1 if x[name].positions[0] <= x[name].positions[-1] else -1)
 
     def prepared(source: Source) -> Axis | Bundle:
         if not isinstance(source, tuple):
@@ -105,7 +102,8 @@ def index_of(
         axes = tuple(axis(name, source) for name in source)
         return bundle_of(axes, _values(x, source), present, batch_size, plan.views[source])
 
-    return Index(placed(voters), [prepared(source) for source in plan.views], plan, batch_size)
+    axes = {place: prepared(source) for place, source in enumerate(plan.views) if place in sources}
+    return Index(placed(voters), axes, plan, batch_size)
 
 
 def _values(x: Covariates, source: Source) -> Any:

@@ -18,7 +18,7 @@ from fknn_jax._runtime.arrays import AnyArray, namespace, pad
 from fknn_jax._runtime.compiling import default_device
 from fknn_jax._runtime.identity import program_key
 from fknn_jax._runtime.sizes import BLOCK, ladder, round_up
-from fknn_jax.semimetrics._base import ANY_LENGTH, Constants, Embed
+from fknn_jax.semimetrics._base import ANY_LENGTH, Constants, Embed, distance_of_channels, join_of
 from fknn_jax.semimetrics._custom import UserFunction
 from fknn_jax.semimetrics._distances import STRIDE, Distance, Manhattan, Scalar
 from fknn_jax.semimetrics._joining import Join
@@ -91,10 +91,17 @@ class Plan:
 
     families: tuple[Family, ...]
     dtype: np.dtype
+    tiled: bool
     grids: dict[Source, Grid]
     views: dict[Source, tuple[View, ...]]
     ids: Int[np.ndarray, " p"]
     k_index: Int[np.ndarray, " p"]
+
+    def sources_of(self, members: Int[np.ndarray, " few"]) -> frozenset[int]:
+        ids = set(self.ids[members].tolist())
+        return frozenset(
+            own.source for own in self.families if not ids.isdisjoint(own.ids.tolist())
+        )
 
 
 class _Row(NamedTuple):
@@ -133,7 +140,7 @@ def _plan(ensemble: Ensemble, dtype: np.dtype, tiled: bool) -> Plan:
             len(embeddings),
         )
         length = None if metric.embed in ANY_LENGTH else len(grids[source])
-        join = metric._join if isinstance(source, tuple) else None
+        join = join_of(metric) if isinstance(source, tuple) else None
         embedder = Embedder(metric.embed, length, tiled, join)
         sizes = tuple((key, _size_class(a)) for key, a in constants.items())
         kind = sources.index(source), embedder, member.kernel, jax.tree.structure(distance), sizes
@@ -146,6 +153,7 @@ def _plan(ensemble: Ensemble, dtype: np.dtype, tiled: bool) -> Plan:
             for (source, embedder, kernel, *_), own in rows.items()
         ),
         dtype,
+        tiled,
         grids,
         {source: tuple(own) for source, own in views.items()},
         np.array(ids),
@@ -184,12 +192,10 @@ def _prepare(member: Member, grid: Grid) -> tuple[Constants, Distance]:
             raise ValueError("a derivative needs curves of at least two points")
         if member.smoothing > len(grid):
             raise ValueError(f"the curves have only {len(grid)} points to smooth over")
-        if not metric._join.size(1, channels):
+        if not join_of(metric).size(1, channels):
             raise ValueError("it compares channels, so its covariate must be a tuple of several")
         constants = metric.constants_on(grid)
-        distance = (
-            metric._distance_across(grid, channels) if channels > 1 else metric.distance_on(grid)
-        )
+        distance = distance_of_channels(metric, grid, channels)
     except ValueError as error:
         raise ValueError(f"member '{member}': {error}") from None
     distance = Manhattan() if grid.loose and type(distance) is Scalar else distance

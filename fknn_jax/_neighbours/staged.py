@@ -17,7 +17,7 @@ from fknn_jax._neighbours import whole
 from fknn_jax._neighbours.batch import Batch, view_at
 from fknn_jax._neighbours.embedding import embed
 from fknn_jax._neighbours.index import Index, index_of
-from fknn_jax._neighbours.plan import Chunk, Family, needs_float64
+from fknn_jax._neighbours.plan import Chunk, Family, needs_float64, plan_for
 from fknn_jax._neighbours.soft import soft_votes
 from fknn_jax._runtime.arrays import AnyArray, namespace, on_host
 from fknn_jax._runtime.checks import warn
@@ -41,7 +41,8 @@ def staged_sweep(
     if cases.dtype == "float32" and not movable and needs_float64(ensemble):
         warn("float32 cannot tell the positions of the grid apart; subtract its first one from it")
     cases, x = gathered((cases, cases.x if query is None else query))
-    index, m = index_of(cases, ensemble, np.dtype(cases.dtype), known, tiled=False), n_cases(x)
+    plan, m = plan_for(ensemble, np.dtype(cases.dtype), tiled=False), n_cases(x)
+    index = index_of(cases, plan, plan.sources_of(members), known)
     with nullcontext() if temperature is None else reversible():
         [train] = index.batches(on_host(cases.x), index.batch_size, True)
         size = round_up(-(-m // n_devices(mesh)), BLOCK)
@@ -51,7 +52,7 @@ def staged_sweep(
     if mesh is None:
         return on_host(share(index, train, asked[0], temperature))[:, : cases.n_classes, :m]
     stacked = jax.tree.map(lambda *parts: namespace(parts).stack(parts), *asked)
-    votes = map_on_mesh(share, (False, False, True), mesh)(replace(index, axes=[]), train, stacked)
+    votes = map_on_mesh(share, (False, False, True), mesh)(replace(index, axes={}), train, stacked)
     return votes.transpose(1, 2, 0, 3).reshape(*votes.shape[1:3], -1)[:, : cases.n_classes, :m]
 
 

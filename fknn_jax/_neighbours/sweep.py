@@ -25,7 +25,7 @@ from fknn_jax._neighbours.batch import Batch
 from fknn_jax._neighbours.embedding import embed
 from fknn_jax._neighbours.index import Index, Reference, index_of
 from fknn_jax._neighbours.memory import memory_of
-from fknn_jax._neighbours.plan import Chunk, Family, Plan, needs_float64
+from fknn_jax._neighbours.plan import Chunk, Family, Plan, needs_float64, plan_for
 from fknn_jax._neighbours.staged import staged_sweep
 from fknn_jax._runtime.arrays import AnyArray, is_traced, on_host, placed
 from fknn_jax._runtime.compiling import default_device
@@ -61,21 +61,27 @@ def sweep(
     ):
         return staged_sweep(cases, ensemble, members, query, mesh, temperature)
     with precision(cases, ensemble) as dtype:
-        votes = Search(cases, ensemble, dtype, query).votes(members)
+        votes = Search(cases, ensemble, members, dtype, query).votes()
     return votes.astype(cases.dtype, copy=False)
 
 
 class Search:
-    """One sweep over concrete queries, or over the training cases if there are none."""
+    """One sweep of some members over concrete queries or, without those, the training cases."""
 
     def __init__(
-        self, cases: Cases, ensemble: Ensemble, dtype: np.dtype, query: Covariates | None
+        self,
+        cases: Cases,
+        ensemble: Ensemble,
+        members: Int[np.ndarray, " p"],
+        dtype: np.dtype,
+        query: Covariates | None,
     ) -> None:
         tiled, self.known = len(cases) <= TILED, query is None
         self.engine: Any = tiles if tiled else whole
-        self.memory = memory_of(cases, ensemble)
-        build = partial(index_of, cases, ensemble, dtype, self.known, tiled)
-        self.index: Index = build() if self.known else self.memory.recall("index", build)
+        self.members, self.memory = members, memory_of(cases, ensemble)
+        plan = plan_for(ensemble, dtype, tiled)
+        build = partial(index_of, cases, plan, sources := plan.sources_of(members), self.known)
+        self.index: Index = build() if self.known else self.memory.recall(sources, build)
         self.train = once(lambda: self.index.batches(on_host(cases.x), self.index.batch_size, True))
         self.shape = cases.n_classes, len(cases) if query is None else n_cases(query)
         self.asked = self.train() if query is None else self._batches(query)
@@ -85,8 +91,8 @@ class Search:
         size = 1 if m <= FEW else BLOCK if 8 * m <= full else full
         return self.index.batches(query, size, False)
 
-    def votes(self, members: Int[np.ndarray, " p"]) -> Float[np.ndarray, "p G m"]:
-        plan, (n_classes, m) = self.index.plan, self.shape
+    def votes(self) -> Float[np.ndarray, "p G m"]:
+        plan, members, (n_classes, m) = self.index.plan, self.members, self.shape
         ids, k_index = plan.ids[members], plan.k_index[members]
         result = np.empty((len(members), n_classes, m), plan.dtype)
         by_id = np.argsort(ids)
@@ -99,7 +105,7 @@ class Search:
                     rows = by_id[edges[distance] : edges[distance + 1]]
                     result[rows] = votes[:, k_index[rows], :m].swapaxes(0, 1)
 
-        tasks = self.tasks(members)
+        tasks = self.tasks()
         # For a few queries, threads would only contend for the interpreter.
         light = m <= FEW and all(tuple(work.ids) in self.memory for work in chain(*tasks))
         if on_cpu() and not light:
@@ -110,10 +116,10 @@ class Search:
             collect(jax.device_get([entry for task in tasks for entry in self._queue(task)]))
         return result
 
-    def tasks(self, members: Int[np.ndarray, " p"]) -> list[Task]:
+    def tasks(self) -> list[Task]:
         return _tasks(
             self.index.plan,
-            np.unique(self.index.plan.ids[members]).astype(np.int32).tobytes(),
+            np.unique(self.index.plan.ids[self.members]).astype(np.int32).tobytes(),
             default_device(),
         )
 

@@ -101,6 +101,14 @@ _FORMER_NAMES = {
 alias_hooks(SemiMetric, _FORMER_NAMES)
 
 
+def join_of(metric: SemiMetric) -> Join:
+    return metric._join
+
+
+def distance_of_channels(metric: SemiMetric, grid: Grid, channels: int) -> Distance:
+    return metric._distance_across(grid, channels) if channels > 1 else metric.distance_on(grid)
+
+
 def _short(value: Any) -> str:
     if isinstance(value, tuple):
         return f"[{', '.join(map(_short, value))}]"

@@ -1,8 +1,8 @@
-"""The default on several channels: which it chooses, and that it chooses again in every resample."""
+"""The default on several channels: which it chooses, also in every resample."""
 
 import numpy as np
 import pytest
-from scipy.stats import f_oneway
+from scipy.stats import f_oneway, rankdata
 
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
@@ -26,10 +26,17 @@ def test_the_test_is_an_analysis_of_variance_on_the_groups_means(grouped):
     )
 
 
+def test_ties_share_their_ranks():
+    values = np.random.default_rng(0).integers(5, size=(12, 30)) * 1.0
+    np.testing.assert_array_equal(channels._ranks(values) + 1, rankdata(values, axis=0))
+
+
 @pytest.mark.parametrize("data", [sensors, coupled])
 def test_two_channels_are_found_among_many(data):
-    found = choice(*data(channels=150))
-    assert found.telling == found.pair == tuple(sorted(found.leading)) == (1, 3)
+    found = choice(*data(channels=200))
+    assert found.pair == tuple(sorted(found.leading)) == (1, 3)
+    assert {1, 3} <= set(found.telling)
+    assert len(found.telling) <= 4  # A tenth of them may be false, on average.
 
 
 def test_a_wild_case_in_a_small_class_is_no_difference():
@@ -53,11 +60,11 @@ def test_cases_of_weight_0_play_no_part():
 
 
 def test_many_channels_still_have_narrow_windows():
-    x, y = sensors(channels=150)
+    x, y = sensors(channels=200)
     ensemble = fk.presets.automatic(x, y)
-    windows = [m.semimetric for m in ensemble.members if m.covariate == (1, 3)]
+    windows = [m.semimetric for m in ensemble.members if 1 < len(m.covariates) <= 4]
     assert min(w.stop - w.start for w in windows if isinstance(w, sm.ShortEucl)) <= T / 4
-    assert ensemble.covariates == tuple(range(150))
+    assert ensemble.covariates == tuple(range(200))
     assert len(fk.presets.automatic(x, y, budget=60)) <= 60
 
 

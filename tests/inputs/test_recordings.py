@@ -47,6 +47,17 @@ def test_the_duration_is_a_number_that_the_model_may_use(tmp_path):
     assert fk.typicality(model, [np.repeat(new[0], 9, axis=1)]) < 0.05
 
 
+def test_grids_of_their_own_must_have_one_rate():
+    x, y = recordings()
+    grids = [7 + np.arange(own.shape[1]) / 50 for own in x]
+    model = fk.fit(x, y, grid=grids, ensemble=JOINT)
+    assert_allclose(fk.predict_proba(model, x, grid=grids), fk.predict_proba(model, x))
+    with pytest.raises(ValueError, match="not sampled evenly at one rate"):
+        fk.predict(model, x, grid=[2 * grids[0], *grids[1:]])
+    with pytest.raises(ValueError, match="positions of each recording"):
+        fk.predict(model, x, grid=grids[1:])
+
+
 def test_in_scikit_learn():
     assert cross_val_score(FKNNClassifier(JOINT), *recordings(), cv=2).min() == 1
 
