@@ -1,4 +1,4 @@
-"""`python -m fknn_jax --help` lists the options."""
+"""`python -m fknn_jax` is the command `fknn`."""
 
 import sys
 

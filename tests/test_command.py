@@ -6,6 +6,7 @@ import re
 import shutil
 import subprocess
 from contextlib import chdir
+from importlib.metadata import entry_points
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +33,10 @@ def folder(tmp_path_factory):
         write("new.csv", 1)
         assert main(["train.csv", "--folds", "2", "--report", "--save", "model.fknn"]) == 0
     return folder
+
+
+def test_the_package_installs_the_command():
+    assert entry_points(group="console_scripts")["fknn"].load() is main
 
 
 def test_a_saved_model_predicts_into_a_table_that_holds_no_formula(folder, capsys):

@@ -11,7 +11,18 @@ from typing import Any
 
 from fknn_jax._runtime.extras import require
 
-FOR_READING = "layout", "grid", "curve", "long", "header", "sheet", "skip", "decimal", "encoding"
+FOR_READING = (
+    "layout",
+    "grid",
+    "curve",
+    "long",
+    "header",
+    "sheet",
+    "skip",
+    "decimal",
+    "encoding",
+    "variable",
+)
 """They apply to the file to predict as well."""
 FOR_FITTING = "label", "labels_from", "groups", "max_features", "balanced"
 
@@ -23,7 +34,7 @@ class _Parser(argparse.ArgumentParser):
 
 def parser() -> argparse.ArgumentParser:
     parser = _Parser(
-        prog="python -m fknn_jax",
+        prog="fknn",
         description="Fit and validate a model on a file of curves. Without one, run a simulation.",
     )
     add = parser.add_argument
@@ -36,6 +47,7 @@ def parser() -> argparse.ArgumentParser:
     add("--long", type=_value, metavar="COLUMNS", help='id, position and value, as in "(0, 1, 2)"')
     add("--header", type=_value, choices=[True, False], help="whether the first row holds names")
     add("--sheet", help="the sheet of a workbook")
+    add("--variable", metavar="NAME", help="the array with the curves, or an OPUS block")
     add("--skip", type=int, metavar="LINES", help="lines to ignore at the top")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
     add("--encoding", help="the code page of a file that is not Unicode")

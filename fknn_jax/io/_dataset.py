@@ -8,6 +8,8 @@ from typing import Any, Literal
 import numpy as np
 from jaxtyping import Float, Shaped
 
+from fknn_jax.io._values import to_floats
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Dataset:
@@ -85,6 +87,17 @@ def left_out(lines: Iterable[int], used: Iterable[int]) -> str:
 def counted(length: int) -> Float[np.ndarray, " T"]:
     """The grid of a curve without positions."""
     return np.arange(1.0, length + 1)
+
+
+def plain_case(
+    channels: list[str], line: int
+) -> tuple[Float[np.ndarray, "channels T"], Float[np.ndarray, " T"]]:
+    """Comma-separated channels, of which the shorter ones end in NaN."""
+    cells = [channel.split(",") for channel in channels]
+    curve = np.full((len(cells), max(map(len, cells))), np.nan)
+    for row, values in zip(curve, cells, strict=True):
+        row[: len(values)] = to_floats(values, [line] * len(values), ".")
+    return curve, counted(curve.shape[1])
 
 
 def assemble(

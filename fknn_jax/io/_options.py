@@ -23,6 +23,7 @@ class Options:
     header: bool | None = None
     skip: int | None = None
     sheet: Column | None = None
+    variable: str | None = None
     decimal: str | None = None
     encoding: str | None = None
 
@@ -126,4 +127,5 @@ _CHECKS: dict[str, Any] = {
     "sheet": lambda value: _column(value, "sheet"),
     "decimal": lambda value: _one_of(value, "decimal", ".", ","),
     "encoding": str,
+    "variable": str,
 }

@@ -7,17 +7,19 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
-from fknn_jax.io._companions import with_grid, with_labels
+from fknn_jax.io._assembly.companions import with_grid, with_labels
+from fknn_jax.io._assembly.file import naming, read_file
+from fknn_jax.io._assembly.folder import read_files
+from fknn_jax.io._assembly.name_labels import folders_are_classes, labels_from_names
+from fknn_jax.io._assembly.paths import find_files, is_single_file
 from fknn_jax.io._dataset import Dataset
-from fknn_jax.io._file import naming, read_file
-from fknn_jax.io._folder import read_files
-from fknn_jax.io._name_labels import folders_are_classes, labels_from_names
+from fknn_jax.io._formats.frames import is_frame, read_frame
+from fknn_jax.io._layout.decide import curves_in
 from fknn_jax.io._options import Options, check_options
-from fknn_jax.io._paths import find_files, is_single_file
 
 
 def read(
-    path: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
+    path: str | os.PathLike[str] | Iterable[str | os.PathLike[str]] | Any,
     *,
     layout: Literal["rows", "columns"] | None = None,
     label: str | int | Literal[False] | None = None,
@@ -30,8 +32,12 @@ def read(
     sheet: str | int | None = None,
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
+    variable: str | None = None,
 ) -> Dataset:
-    """Read curves from tables (CSV, text, Excel), JCAMP-DX, `.ts` or ARFF, gzipped or not.
+    """Read curves from tables, instruments' files, and those of MATLAB, NumPy and R.
+
+    Tables may be text, Excel, Parquet or ARFF. The other formats are JCAMP-DX, `.ts`, Bruker OPUS,
+    Thermo OMNIC, SPC, Renishaw WiRE and Agilent `.asp`. Any may be packed by gzip, bzip2 or xz.
 
     Format and layout are recognised from the content. Most files need no option: where a file can
     be read in two ways, the error or warning says which option decides. Print the result to see
@@ -39,7 +45,8 @@ def read(
     end).
 
     Args:
-        path: A file, a folder, a pattern such as `"spectra/*.txt"`, or a list of them.
+        path: A file, a folder, a pattern such as `"spectra/*.txt"`, or a list of them; or a
+            table of pandas, polars or pyarrow.
         layout: Whether each of a table's `"rows"` or each of its `"columns"` is a curve.
         label: The column of class labels, or False if there is none. With one curve per column,
             the header row; with a file in `labels_from`, a column of that file.
@@ -55,6 +62,8 @@ def read(
         sheet: The name or position of the Excel sheet.
         decimal: The decimal mark. Once it is given, thousands may be grouped, as in `1.234,5`.
         encoding: The encoding of a text file that is not Unicode, such as `"cp1250"`.
+        variable: The array or data frame that holds the curves, or the block of an OPUS file.
+            `label` and `grid` may then name other arrays.
 
     Returns:
         The curves with their labels, grid and other columns.
@@ -63,7 +72,7 @@ def read(
         ValueError: A file is damaged or ambiguous, or an option does not fit it.
         TypeError: An option has the wrong type.
         OSError: A file cannot be opened, or none is found.
-        ImportError: The file is an Excel workbook and the `excel` extra is not installed.
+        ImportError: The format needs the `excel` or `instruments` extra, which is not installed.
     """
     options = check_options(
         layout=layout,
@@ -77,6 +86,7 @@ def read(
         sheet=sheet,
         decimal=decimal,
         encoding=encoding,
+        variable=variable,
     )
     data = _read_curves(path, replace(options, label=False) if options.labels_from else options)
     if isinstance(options.grid, Path):
@@ -88,12 +98,17 @@ def read(
     if options.labels_from:
         options.refuse("labels that come from names", "label")
         return labels_from_names(data, options.labels_from)
-    if data.y is None and label is None and not is_single_file(path) and folders_are_classes(data):
+    several = not (is_frame(path) or is_single_file(path))
+    if data.y is None and label is None and several and folders_are_classes(data):
         return labels_from_names(data, "folder")
     return data
 
 
 def _read_curves(source: Any, options: Options) -> Dataset:
+    if is_frame(source):
+        options.refuse(kind := "a DataFrame", "sheet", "encoding", "skip", "decimal")
+        with naming("the DataFrame"):
+            return curves_in(read_frame(source), kind, options)
     files = find_files(source)
     if is_single_file(source):
         with naming(files[0].name):

@@ -27,6 +27,7 @@ class Table:
     positions: list[str] | None = None  # a second header row that holds the grid
     positions_line: int = 0
     declared_text: frozenset[int] = frozenset()  # columns that are text even if they hold digits
+    has_header: bool = False  # whether the format says that the first row holds the names
     _numbers: dict[int, np.ndarray] = field(default_factory=dict, init=False, compare=False)
 
     @cached_property

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from decimal import Decimal
@@ -34,6 +35,13 @@ def is_numeric(cell: str) -> bool:
 def shown(cell: str) -> str:
     """The cell as quoted in a message."""
     return repr(cell if len(cell) <= 40 else cell[:40] + "…")
+
+
+def as_cell(value: object, decimal: str | None = None) -> str:
+    """The text that an export in full precision would have."""
+    if isinstance(value, float):
+        return repr(float(value)).removesuffix(".0").replace(".", decimal or ".")
+    return "" if value is None else unicodedata.normalize("NFC", str(value).strip())
 
 
 def to_floats(

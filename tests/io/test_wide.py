@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from fknn_jax.io import _decode
+from fknn_jax.io._formats import decode
 
 CLEAN = "id,variety,400,402.5,405\na,Café,0.5,-1.5,2e-3\nb,tea,1.5,2.5,3\nc,Café,4,0.25,1\n"
 X = [[0.5, -1.5, 0.002], [1.5, 2.5, 3], [4, 0.25, 1]]
@@ -186,6 +186,6 @@ def test_bad_options(load, options, error, message):
 
 
 def test_size_limit_holds_after_unpacking(load, monkeypatch):
-    monkeypatch.setattr(_decode, "MAX_BYTES", 1000)
+    monkeypatch.setattr(decode, "MAX_BYTES", 1000)
     with pytest.raises(ValueError, match="over the limit"):
         load(gzip.compress(CLEAN.encode() * 100))

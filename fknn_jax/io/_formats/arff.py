@@ -1,0 +1,82 @@
+"""Weka's ARFF format."""
+
+import re
+
+from fknn_jax.io._content import Declared
+from fknn_jax.io._table import Table
+from fknn_jax.io._values import shown
+
+_QUOTED = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
+_ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]++)\s*(\S.*)", re.IGNORECASE)
+_CELL = re.compile(rf"""\s*+({_QUOTED}|(?!['"])[^,%]*+)\s*(,|%.*|$)""")
+_WORD = re.compile(rf"{_QUOTED}|%.*|[^\s%]+")
+_WEIGHT = re.compile(r"[,\s]\s?\{\s*([-+.\deE]+)\s*\}\s*(?:%.*)?$")
+
+
+def read_arff(text: list[str]) -> Declared:
+    """The data under the names of the outer attributes."""
+    names: list[str] = []
+    types, rows, lines, weights = [], [], [], []
+    in_data = in_relation = False
+    header_line = 0
+    for number, line in enumerate(map(str.strip, text), 1):
+        if not line or line[0] == "%":
+            continue
+        tag = line.split(maxsplit=1)[0].lower()
+        if in_data:
+            weight = _WEIGHT.search(line)
+            rows.append(
+                _row(line[: weight.start()].rstrip(", \t") if weight else line, number, len(names))
+            )
+            weights.append(weight[1] if weight else "")
+            lines.append(number)
+        elif match := _ATTRIBUTE.fullmatch(line):
+            header_line = header_line or number
+            if not in_relation:
+                names.append(_unquote(match[1]))
+                types.append(match[2])
+                in_relation = match[2].lower().startswith("relational")
+        elif tag in ("@data", "@end", "@relation"):
+            in_data, in_relation = tag == "@data", False
+        else:
+            raise ValueError(
+                f"line {number}: {shown(line)} is not an ARFF declaration. Start a comment with %."
+            )
+    if not rows:
+        raise ValueError("there are no cases after @data.")
+    listed = (kind[1:].rpartition("}")[0] if kind.startswith("{") else None for kind in types)
+    classes = [[] if own is None else _cells(own, header_line) for own in listed]
+    return Declared(Table(rows, lines, names, header_line), types, classes, weights)
+
+
+def _row(line: str, number: int, width: int) -> list[str]:
+    if line.startswith("{"):
+        raise ValueError(f"line {number} is sparse ARFF. Save the file in the dense form.")
+    if "," in re.sub(rf"{_QUOTED}|%.*", "", line) or width == 1:
+        cells = _cells(line, number)
+    else:  # Weka also takes tabs and spaces for commas
+        cells = [_unquote(word) for word in _WORD.findall(line) if not word.startswith("%")]
+    if len(cells) != width:
+        raise ValueError(
+            f"line {number} has {len(cells)} values for {width} attributes. Is it cut off?"
+        )
+    return cells
+
+
+def _cells(line: str, number: int) -> list[str]:
+    if not any(sign in line for sign in "'\"%"):
+        return list(map(str.strip, line.split(",")))
+    cells, start = [], 0
+    while match := _CELL.match(line, start):
+        cells.append(_unquote(match[1].strip()))
+        if match[2] != ",":
+            return cells
+        start = match.end()
+    raise ValueError(f"line {number} has a quotation mark out of place.")
+
+
+def _unquote(cell: str) -> str:
+    if not cell.startswith(("'", '"')):
+        return cell
+    escapes = {"n": "\n", "r": "\r", "t": "\t"}
+    return re.sub(r"\\(.)", lambda match: escapes.get(match[1], match[1]), cell[1:-1])

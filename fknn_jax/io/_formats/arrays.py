@@ -1,0 +1,94 @@
+"""The files of MATLAB, NumPy and R. None of them is allowed to run code."""
+
+import io
+import warnings
+import zipfile
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from fknn_jax._runtime.extras import require
+from fknn_jax.io._content import Arrays, Content
+from fknn_jax.io._formats.decode import check_size
+from fknn_jax.io._formats.frames import table_of
+from fknn_jax.io._options import Options
+
+
+def read_numpy(data: bytes, suffix: str, options: Options) -> Arrays:
+    if not data.startswith(b"PK"):
+        return {"x": np.load(io.BytesIO(data), allow_pickle=False)}
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        check_size(sum(entry.file_size for entry in archive.infolist()))
+    with np.load(io.BytesIO(data), allow_pickle=False) as archive:
+        return dict(archive)
+
+
+def read_matlab(data: bytes, suffix: str, options: Options) -> Arrays:
+    from scipy.io import loadmat  # Slow to import.
+
+    return dict(_flattened(loadmat(io.BytesIO(data), simplify_cells=True)))
+
+
+def read_r(data: bytes, suffix: str, options: Options) -> Content:
+    """A data frame without a matrix among its columns is a table."""
+    rdata = require("rdata", "instruments")
+    # The library's own data frames cannot hold a matrix.
+    classes = dict(rdata.conversion.DEFAULT_CLASS_MAP) | {"data.frame": lambda frame, _: frame}
+    with warnings.catch_warnings(action="ignore"):  # About classes that it leaves as they are.
+        parsed = rdata.parser.parse_data(data, extension=".rda" if data[:2] == b"RD" else ".rds")
+        found = rdata.conversion.convert(parsed, classes, default_encoding="utf-8")
+    objects = found if data[:2] == b"RD" else {"x": found}
+    arrays = dict(_flattened(objects))
+    frames = [name for name, own in objects.items() if isinstance(own, dict)]
+    if options.variable in frames:
+        frames, arrays = [options.variable], dict(_flattened(objects[options.variable]))
+    if any(array.ndim > 1 for array in arrays.values()) or not frames:
+        return arrays
+    if len(frames) > 1:
+        raise ValueError(f"it holds the tables {frames}. Pick one with variable=.")
+    return table_of((name, a.tolist()) for name, a in _flattened(objects[frames[0]]))
+
+
+def _flattened(variables: dict[str, Any]) -> Iterator[tuple[str, np.ndarray]]:
+    """The fields of a structure keep their own names, unless there are several structures."""
+    nested = sum(isinstance(value, dict) for value in variables.values()) > 1
+    for name, value in variables.items():
+        if isinstance(value, dict):
+            fields = _toolbox_set(value) if {"data", "axisscale"} <= value.keys() else value
+            for field, inner in _flattened(fields):
+                clashes = nested or field in variables
+                yield f"{name}.{field}" if clashes else field, inner
+        elif not name.startswith("__") and (array := _as_array(value)) is not None:
+            yield str(name), array
+            if array.ndim == 2 and hasattr(value, "coords") and value.dims[1] in value.coords:
+                yield f"{name} columns", np.asarray(value.coords[value.dims[1]])
+
+
+def _toolbox_set(fields: dict[str, Any]) -> dict[str, Any]:
+    """A data set of PLS_Toolbox. Its cells have a row for each axis of the data."""
+
+    def first(field: str, axis: int) -> Any:
+        cell = fields[field][axis]
+        while isinstance(cell, np.ndarray) and cell.dtype == object and cell.size:
+            cell = cell[0]
+        return cell
+
+    places = {"position": ("axisscale", 1), "id": ("label", 0), "class": ("class", 0)}
+    return {"data": fields["data"]} | {n: first(*at) for n, at in places.items() if at[0] in fields}
+
+
+def _as_array(value: Any) -> np.ndarray | None:
+    """Numbers or text, with NaN or "" for what is missing. None for anything else."""
+    if np.ma.isMaskedArray(value):
+        value = value.astype(np.float64).filled(np.nan)
+    if isinstance(value, list) and not all(map(np.isscalar, value)):
+        return None
+    array = np.asarray(value)
+    if array.dtype == object and array.ndim == 1 and not any(map(np.ndim, array)):
+        array = np.array([cell if isinstance(cell, str) else _spelled(cell) for cell in array])
+    return array if array.ndim and array.size and array.dtype.kind in "biufU" else None
+
+
+def _spelled(cell: Any) -> str:
+    return "" if cell is None or cell != cell else str(cell)

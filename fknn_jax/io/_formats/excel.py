@@ -1,0 +1,92 @@
+"""The cells of an Excel sheet."""
+
+import io
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import Any
+
+from fknn_jax._runtime.extras import require
+from fknn_jax.io._formats.decode import check_size
+from fknn_jax.io._table import Table
+from fknn_jax.io._values import as_cell, is_numeric
+
+
+def is_workbook(data: bytes) -> bool:
+    return data.startswith(b"PK\x03\x04")
+
+
+def sheet_rows(data: bytes, sheet: str | int | None, skip: int, decimal: str | None) -> Table:
+    """The rows that are not empty, as the text that a CSV export in full precision would have."""
+    openpyxl = require("openpyxl", "excel")
+    with _damage_as_value_error(), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        size = sum(entry.file_size for entry in archive.infolist())
+    check_size(size)
+
+    def load(data_only: bool, only: str | None = None) -> dict[str, list[Any]]:
+        with _damage_as_value_error():
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=data_only)
+            with closing(book):
+                for page in book.worksheets:
+                    page.reset_dimensions()  # some programs record a wrong extent
+                return {p.title: list(p.rows) for p in book.worksheets if only in (None, p.title)}
+
+    sheets = load(data_only=True)
+    title = _choose(sheets, sheet)
+    rows = sheets[title][skip:]
+    # A formula that no spreadsheet program has calculated looks like an empty cell.
+    blank = {c.coordinate for row in rows for c in row if _is_stored_blank(c)}
+    if blank:
+        for cell in (cell for row in load(False, title)[title] for cell in row):
+            if cell.data_type == "f" and cell.coordinate in blank:
+                raise ValueError(
+                    f"the formula in cell {cell.coordinate} has no stored result. Open the "
+                    "workbook in a spreadsheet program and save it again."
+                )
+
+    texts = {n: [as_cell(c.value, decimal) for c in row] for n, row in enumerate(rows, skip + 1)}
+    texts = {n: row for n, row in texts.items() if any(row)}
+    width = max(map(len, texts.values()), default=0)
+    return Table([row + [""] * (width - len(row)) for row in texts.values()], list(texts))
+
+
+@contextmanager
+def _damage_as_value_error() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles, not values
+        try:
+            yield
+        except MemoryError:
+            raise
+        except Exception as error:  # zipfile, zlib, the XML parser and openpyxl each have their own
+            raise ValueError(
+                f"this is not an .xlsx workbook, or a damaged one ({error}). Unpack a zip "
+                "archive first, and save other spreadsheets as .xlsx or CSV."
+            ) from error
+
+
+def _is_stored_blank(cell: Any) -> bool:
+    return cell.value is None and cell.data_type == "n" and hasattr(cell, "coordinate")
+
+
+def _choose(sheets: dict[str, list[Any]], sheet: str | int | None) -> str:
+    """The sheet that was asked for, or the only one with rows of numbers."""
+    titles = list(sheets)
+    if sheet is None:
+        tables = [title for title in titles if any(map(_has_numbers, sheets[title]))]
+        if len(tables) != 1:
+            raise ValueError(
+                f"{len(tables)} of the sheets {titles} hold rows of numbers. Pick one with sheet=."
+            )
+        return tables[0]
+    if isinstance(sheet, str):
+        if sheet in sheets:
+            return sheet
+    elif -len(titles) <= sheet < len(titles):
+        return titles[sheet]
+    raise ValueError(f"there is no sheet {sheet!r}. The sheets are {titles}.")
+
+
+def _has_numbers(row: Any) -> bool:
+    return sum(is_numeric(as_cell(cell.value, None)) for cell in row) >= 2

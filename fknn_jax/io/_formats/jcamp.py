@@ -1,0 +1,147 @@
+"""JCAMP-DX, the exchange format of spectroscopy."""
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+from jaxtyping import Float
+
+from fknn_jax.io._dataset import Dataset, assemble, noting
+from fknn_jax.io._formats.jcamp_table import Lines, ordinates, plain_numbers
+from fknn_jax.io._steps import first_turn
+from fknn_jax.io._values import shown, to_floats
+
+MAX_POINTS = 2**24
+_TABLES = ("XYDATA", "XYPOINTS", "PEAKTABLE")
+
+Spectrum = tuple[Float[np.ndarray, " T"], Float[np.ndarray, " T"]]
+
+
+@dataclass
+class Record:
+    """What follows a `##LABEL=`: the rest of its line, and the lines up to the next label."""
+
+    line: int
+    value: str
+    lines: Lines = field(default_factory=list)
+
+
+def is_jcamp(lines: list[str]) -> bool:
+    opens = next((line for line in lines if line.strip()), "").lstrip().startswith(("##", "$$"))
+    table = re.compile(r"\s*##\s*(xy.?data|xy.?points|peak.?table|ntuples|jcamp.?dx)\s*=", re.I)
+    return opens and any(map(table.match, lines))
+
+
+def read_jcamp(lines: list[str]) -> Dataset:
+    """One curve for each block that holds a spectrum. Peak tables count where there is none."""
+    blocks = _blocks(lines)
+    spectra = [block for block in blocks if "XYDATA" in block or "XYPOINTS" in block]
+    spectra = spectra or [block for block in blocks if "PEAKTABLE" in block]
+    if not spectra:
+        raise ValueError("this JCAMP-DX file has no ##XYDATA, ##XYPOINTS or ##PEAK TABLE.")
+    units = {(_text(block, "YUNITS"), _text(block, "XUNITS")) for block in spectra}
+    if len({(y.upper(), x.upper()) for y, x in units}) > 1:
+        raise ValueError(f"the JCAMP-DX blocks differ in their units, {sorted(units)}. Split them.")
+    grids, curves = zip(*map(_spectrum, spectra), strict=True)
+    y_unit, x_unit = min(units)
+    columns = {
+        "title": np.array([_text(block, "TITLE") for block in spectra]),
+        "x unit": np.full(len(spectra), x_unit),
+        "y unit": np.full(len(spectra), y_unit),
+    }
+    data = assemble([curve[None] for curve in curves], list(grids), None, columns)
+    return noting(data, x="one curve per JCAMP-DX block", grid=f"the blocks' X, in {shown(x_unit)}")
+
+
+def _blocks(lines: list[str]) -> list[dict[str, Record]]:
+    """The records of each block, from its ##TITLE to its ##END. Blocks may be nested."""
+    blocks: list[dict[str, Record]] = []
+    unfinished: list[dict[str, Record]] = []
+    record = Record(0, "")
+    for number, line in enumerate(lines, 1):
+        text = line.partition("$$")[0].strip()
+        if not text.startswith("##"):
+            record.lines += [(number, text)] if text else []
+            continue
+        name, _, value = text[2:].partition("=")
+        name, record = re.sub(r"[\s/_-]", "", name).upper(), Record(number, value.strip())
+        if name == "NTUPLES":
+            raise ValueError(
+                f"line {number}: JCAMP-DX with ##NTUPLES (complex or two-dimensional data) is not "
+                "read. Export the real spectrum as XYDATA or as CSV."
+            )
+        if name == "TITLE" or not (blocks or unfinished):
+            blocks.append({})
+            unfinished.append(blocks[-1])
+        if name in _TABLES and (not unfinished or name in unfinished[-1]):
+            raise ValueError(f"line {number}: this JCAMP-DX table has no ##TITLE of its own.")
+        if unfinished:
+            unfinished[-1][name] = record
+            if name == "END":
+                unfinished.pop()
+    if unfinished:
+        raise ValueError("a JCAMP-DX block has no ##END=. The file may be cut off.")
+    return blocks
+
+
+def _text(block: dict[str, Record], name: str) -> str:
+    return block[name].value if name in block else ""
+
+
+def _setting(block: dict[str, Record], name: str, default: float | None = None) -> float:
+    if text := _text(block, name):
+        return float(to_floats([text], [block[name].line], "," if "," in text else ".")[0])
+    if default is None:
+        raise ValueError(f"a JCAMP-DX block has no ##{name}, which its table needs.")
+    return default
+
+
+def _spectrum(block: dict[str, Record]) -> Spectrum:
+    table = next(block[name] for name in _TABLES if name in block)
+    form = table.value.replace(" ", "").upper()
+    with np.errstate(all="ignore"):
+        if re.fullmatch(r"\(X\+\+\(([YRI])\.\.\1\)\)", form):
+            grid, values = _evenly_spaced(block, table)
+        elif form in ("(XY..XY)", "(XY)"):
+            grid, values = _pairs(block, table)
+        else:
+            raise ValueError(f"line {table.line}: JCAMP-DX of the form {shown(form)} is not read.")
+        values = values * _setting(block, "YFACTOR", 1)
+    if not np.isfinite(grid).all() or first_turn(grid) is not None:
+        raise ValueError(f"line {table.line}: the positions must rise or fall throughout.")
+    if np.isinf(values).any() or np.isnan(values).all():
+        raise ValueError(f"line {table.line}: the JCAMP-DX table holds no finite values.")
+    return grid, values
+
+
+def _evenly_spaced(block: dict[str, Record], table: Record) -> Spectrum:
+    count = _setting(block, "NPOINTS")
+    if not 1 <= count <= MAX_POINTS:
+        raise ValueError(f"##NPOINTS must be between 1 and {MAX_POINTS:,}, not {count:g}.")
+    values, marks = ordinates(table.lines, int(count))
+    _check_count(table, len(values), count)
+    grid = np.linspace(_setting(block, "FIRSTX"), _setting(block, "LASTX"), len(values))
+    # Each line's X is rounded, and some programs are a point off. More means lines out of order.
+    factor = _setting(block, "XFACTOR", 1)
+    slack = 2 * abs(grid[-1] - grid[0]) / max(1, count - 1) + abs(factor)
+    for line, point, position in marks:
+        if point < len(grid) and abs(position * factor - grid[point]) > slack:
+            raise ValueError(
+                f"line {line} starts at {position * factor:g}, but ##FIRSTX and ##LASTX put it at "
+                f"{grid[point]:g}. The JCAMP-DX table is damaged or unevenly spaced."
+            )
+    return grid, np.array(values)
+
+
+def _pairs(block: dict[str, Record], table: Record) -> Spectrum:
+    numbers = np.array(plain_numbers(table.lines))
+    _check_count(table, len(numbers) / 2, _setting(block, "NPOINTS", len(numbers) // 2))
+    return numbers[::2] * _setting(block, "XFACTOR", 1), numbers[1::2]
+
+
+def _check_count(table: Record, found: float, declared: float) -> None:
+    if found != declared or found % 1:
+        raise ValueError(
+            f"the JCAMP-DX table in line {table.line} holds {found:g} points, but ##NPOINTS is "
+            f"{declared:g}. The file is damaged; export it again."
+        )

@@ -1,0 +1,126 @@
+"""The `.ts` format of aeon and sktime."""
+
+import re
+
+import numpy as np
+from jaxtyping import Float
+
+from fknn_jax.io._dataset import Dataset, assemble, noting, plain_case
+from fknn_jax.io._positions import to_positions
+from fknn_jax.io._values import shown, to_floats, to_labels
+
+_POINT = re.compile(r"\(([^(),]*),([^(),]*)\)")
+_COLON_OUTSIDE_BRACKETS = re.compile(r":(?![^()]*\))")
+
+Tags = dict[str, list[str]]
+
+
+def read_ts(text: list[str], labelled: bool) -> Dataset:
+    """Each line holds a case: channels separated by colons, then the label."""
+    tags, cases = _split(text)
+    stamped, classes, target = (_flag(tags, t) for t in ("timestamps", "classlabel", "targetlabel"))
+    n_channels = 1 if _flag(tags, "univariate") else _count(tags, "dimensions")
+    length = _count(tags, "serieslength") if _flag(tags, "equallength") else None
+
+    curves, grids, labels = [], [], []
+    for line, case in cases.items():
+        fields = _COLON_OUTSIDE_BRACKETS.split(case) if stamped else case.split(":")
+        if classes or target:
+            labels.append(fields.pop().strip())
+            if not fields or "," in labels[-1]:
+                raise ValueError(f"line {line} does not end in ':' and a label. Is it cut off?")
+        elif len(fields) > 1 and "," in fields[0] and "," not in fields[-1]:
+            raise ValueError(f"line {line} seems to end in a label. Declare '@classLabel true'.")
+        n_channels = n_channels or len(fields)
+        if len(fields) != n_channels:
+            raise ValueError(
+                f"line {line} has {len(fields)} channels, but the tags or the first case give "
+                f"{n_channels}. Check its colons."
+            )
+        curve, grid = _stamped_case(fields, line) if stamped else plain_case(fields, line)
+        if length and not stamped and len(grid) != length:
+            raise ValueError(
+                f"line {line} has {len(grid)} points, but @seriesLength is {length}. Correct the "
+                "line, or declare '@equalLength false'."
+            )
+        curves.append(curve)
+        grids.append(grid)
+
+    y, columns = None, {}
+    if classes and labelled:
+        declared = tags["classlabel"][1:] if _spaceless(labels) else []
+        y = to_labels(labels, list(cases), declared)
+    elif classes:
+        columns["label"] = np.array(labels)
+    elif target:
+        columns["target"] = to_floats(labels, list(cases), None)
+    return noting(
+        assemble(curves, grids, y, columns),
+        x="one case per line of a .ts file",
+        y=y is not None and "the end of each line",
+        grid=stamped and "the timestamps",
+    )
+
+
+def _spaceless(labels: list[str]) -> bool:
+    """@classLabel separates names by spaces, so it cannot declare a name that contains one."""
+    return not any(" " in label for label in labels)
+
+
+def _split(text: list[str]) -> tuple[Tags, dict[int, str]]:
+    """The words after each tag, and the cases by line number."""
+    tags: Tags = {}
+    cases = {}
+    for number, line in enumerate(map(str.strip, text), 1):
+        if not line or line[0] in "#%":
+            continue
+        if "data" in tags:
+            cases[number] = line
+        elif line.startswith("@"):
+            tag, *words = line.split()
+            tags[tag[1:].lower()] = words
+        else:
+            raise ValueError(
+                f"line {number}: {shown(line)} comes before @data but is not a tag. Start a "
+                "comment with #."
+            )
+    if not cases:
+        raise ValueError("there are no cases after @data.")
+    return tags, cases
+
+
+def _flag(tags: Tags, tag: str) -> bool:
+    word = "".join(tags.get(tag, ["false"])[:1]).lower()
+    if word not in ("true", "false"):
+        raise ValueError(f"@{tag} must be followed by true or false, not {shown(word)}.")
+    return word == "true"
+
+
+def _count(tags: Tags, tag: str) -> int | None:
+    if tag not in tags:
+        return None
+    word = "".join(tags[tag][:1])
+    if not re.fullmatch(r"[0-9]{1,12}", word):
+        raise ValueError(f"@{tag} must be followed by a count, not {shown(word)}.")
+    return int(word)
+
+
+def _stamped_case(
+    channels: list[str], line: int
+) -> tuple[Float[np.ndarray, "channels T"], Float[np.ndarray, " T"]]:
+    """Channels of (time, value) pairs, on all the times that any of them has."""
+    points = [
+        (c, time.strip(), value)
+        for c, channel in enumerate(channels)
+        for time, value in _POINT.findall(channel)
+    ]
+    if not points or any(_POINT.sub("", channel).strip(", \t?") for channel in channels):
+        raise ValueError(f"line {line}: with '@timeStamps true', write points as (time,value).")
+    rows, times, values = zip(*points, strict=True)
+    lines = [line] * len(points)
+    grid, slots = np.unique(to_positions(times, lines, "."), return_inverse=True)
+    if len(set(zip(rows, slots, strict=True))) < len(points):
+        raise ValueError(f"line {line}: a channel has the same time twice. Delete one point.")
+    curve = np.full((len(channels), len(grid)), np.nan)
+    curve[rows, slots] = to_floats(values, lines, ".")
+    return curve, grid

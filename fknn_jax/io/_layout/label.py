@@ -1,0 +1,84 @@
+"""Telling the column of classes from ids and replicate numbers."""
+
+from collections import Counter
+from itertools import pairwise
+
+from fknn_jax._runtime.checks import warn
+from fknn_jax.io._layout.columns import listing, locate
+from fknn_jax.io._layout.names import is_bookkeeping_name, is_label_name, numbered_runs
+from fknn_jax.io._options import Options
+from fknn_jax.io._table import Table
+from fknn_jax.io._values import shown, whole_number
+
+
+def find_label(table: Table, options: Options, free: list[int]) -> int | None:
+    """The label column: as chosen, or the only one among `free` that is named or filled like it."""
+    if options.label is False:
+        return None
+    if options.label is not None:
+        label = locate(table, options.label, "label")
+        if label not in free:
+            raise ValueError(f"{shown(table.name(label))} cannot be label and part of the curve.")
+        return label
+    named = [j for j in free if is_label_name(table.name(j))]
+    found = named or [j for j in free if forms_classes(table, j)]
+    if len(found) > 1:
+        raise ValueError(
+            f"the label could be any of {listing(table, found)}. Pick one, as in "
+            f"{_as_option(table, found[0])}, or pass label=False."
+        )
+    if found and not named and (doubt := _doubt(table, found[0], free)):
+        warn(
+            f"{shown(table.name(found[0]))} was taken as the label, but {doubt}. Pass "
+            f"{_as_option(table, found[0])} to confirm it, or label=False."
+        )
+    return found[0] if found else None
+
+
+def forms_classes(table: Table, j: int) -> bool:
+    """Whether text or whole numbers repeat in the column, more than by a slip among ids."""
+    cells = [cell for cell in table.column(j) if cell]
+    distinct = set(cells)
+    return (
+        1 < len(distinct) < len(cells)
+        and len(distinct) <= 0.9 * len(cells)
+        and not is_bookkeeping_name(table.name(j))
+        and (table.holds_text(j) or all(whole_number(cell) is not None for cell in distinct))
+    )
+
+
+def _as_option(table: Table, j: int) -> str:
+    return f"label={table.names[j]!r}" if table.names and table.names[j] else f"label={j}"
+
+
+def _doubt(table: Table, j: int, free: list[int]) -> str | None:
+    """Why the column may hold something other than classes."""
+    cells = table.column(j)
+    sizes = Counter(cells)
+    if 2 * list(sizes.values()).count(1) >= len(cells):
+        return "half of its values or more occur only once, like ids"
+    if _counts_replicates(table, j, free):
+        return "it counts through the rows again and again, like a replicate number"
+    runs = numbered_runs(list(sizes))
+    numbered = bool(runs) and len(runs[0]) == len(sizes)
+    if table.names and numbered and len(sizes) > max(3, 2 * len(cells) / len(sizes)):
+        return f"it has {len(sizes)} numbered values with few curves each, like ids of samples"
+    return None
+
+
+def _counts_replicates(table: Table, j: int, free: list[int]) -> bool:
+    """Whether the column runs 1, 2, 3, 1, 2, 3, or never repeats within what may be a sample."""
+    cells = table.column(j)
+    distinct = list(dict.fromkeys(cells))
+    counts = [whole_number(cell) for cell in distinct] == list(range(1, len(distinct) + 1))
+    if table.names and counts and len(distinct) > 2:
+        pairs = pairwise(cells)
+        if all(whole_number(b) in (1, (whole_number(a) or 0) + 1) and a != b for a, b in pairs):
+            return True
+    if not counts and any(len(cell) > 1 for cell in distinct):
+        return False
+    samples = (table.column(other) for other in free if other != j)
+    return any(
+        2 * len({*sample}) <= len(cells) == len({*zip(sample, cells, strict=True)})
+        for sample in samples
+    )

@@ -1,0 +1,102 @@
+"""What the names of columns suggest, and the positions that they spell."""
+
+import re
+from collections.abc import Sequence
+
+from fknn_jax.io._positions import is_clock
+from fknn_jax.io._values import is_numeric
+
+LABEL_NAMES = frozenset({"label", "labels", "class", "classlabel", "classname", "target"})
+ID_NAMES = frozenset(
+    {"id", "case", "curve", "file", "filename", "index", "instance", "name", "no", "nr"}
+    | {"rownames", "sample", "samplename", "series", "spectrum", "subject", "unnamed0"}
+)
+POSITION_NAMES = frozenset(
+    {"t", "x", "time", "timepoint", "timestamp", "date", "position", "frequency", "nm"}
+    | {"wavelength", "wavenumber", "ramanshift", "ppm", "mz"}
+)
+SPLITS = frozenset(
+    {"train", "training", "test", "testing", "val", "valid", "validation", "fold", "split"}
+)
+_AXIS = re.compile(r"^\W*(wave|time|freq|pixel)|shift|cm\W{0,2}[-⁻][1¹]|1/cm|\b(nm|ppm|hz|m/z)\b")
+_BOOKKEEPING = re.compile(
+    r"(rep(l|licates?|eats?|etitions?)?|scan|run|trial|measurement|well|patient|specimen|sample)"
+    r"(id|no|nr|num|number|index|code|row|col|column)?|ids|samples|names|files"
+)
+_TEMPERATURE = re.compile(r"^t\W?[°º]|^temp(erature?)?\b")
+
+_DIGITS = r"\d+(?:[.,]\d+)?(?:[eE][-+]\d+)?"
+_WITH_UNIT = re.compile(rf"()([-+−]?(?>{_DIGITS}))(\s*[(\[]?[^\W\d_].*)")  # 4000 cm-1
+_NUMBERED = re.compile(  # x.1, X400.5, t_-2, I_400_cm-1
+    rf"(.*?)((?:(?<![^\W_])-)?{_DIGITS})(\D*?cm\W{{0,2}}1\W?|\D*)"
+)
+
+
+def key(name: str) -> str:
+    """A name without case, punctuation or a unit in brackets."""
+    return re.sub(r"[(\[（].*|[\W_]", "", name.casefold())
+
+
+def is_label_name(name: str) -> bool:
+    return key(name) in LABEL_NAMES
+
+
+def is_id_name(name: str) -> bool:
+    return key(name) in ID_NAMES or re.search(r"[\W_](?i:id|no|nr)$|[a-z]I[Dd]$", name) is not None
+
+
+def is_bookkeeping_name(name: str) -> bool:
+    """Whether the name is that of ids or replicate numbers, even in a corner like `Sample/nm`."""
+    first = re.split(r"[/\\]", name)[0]
+    return is_id_name(name) or is_id_name(first) or _BOOKKEEPING.fullmatch(key(first)) is not None
+
+
+def is_position_name(name: str) -> bool:
+    """Whether the name is that of an axis, rather than of one place on it."""
+    if re.search(r"\d\d|^\d(?!/cm)|[a-z_ .]\d$", name.casefold().replace("cm 1", "cm-1")):
+        return False
+    return key(name) in POSITION_NAMES or _AXIS.search(name.casefold()) is not None
+
+
+def is_pixel_name(name: str) -> bool:
+    return key(name).startswith("pixel")
+
+
+def is_summary_name(name: str) -> bool:
+    return key(name) in {"total", "sum", "mean", "average"}
+
+
+def is_temperature_name(name: str) -> bool:
+    """Plate readers log the temperature beside the wells."""
+    return _TEMPERATURE.search(name.casefold()) is not None
+
+
+def split_name(name: str) -> tuple[tuple[str, str], str] | None:
+    """The text around a name's number, and the number."""
+    if is_numeric(name):
+        return ("", ""), name
+    if is_clock(name):
+        return ("", ":"), name
+    match = len(name) < 100 and (_WITH_UNIT.fullmatch(name) or _NUMBERED.fullmatch(name))
+    return ((match[1].casefold(), match[3].casefold().strip()), match[2]) if match else None
+
+
+def numbered_runs(names: Sequence[str], without: int | None = None) -> list[list[int]]:
+    """Groups of columns whose names differ only in a number, the largest first."""
+    runs: dict[tuple[str, str], list[int]] = {}
+    for j, name in enumerate(names):
+        if j != without and (parts := split_name(name)):
+            runs.setdefault(parts[0], []).append(j)
+    return sorted((run for run in runs.values() if len(run) > 1), key=len, reverse=True)
+
+
+def numbers_in(names: Sequence[str]) -> list[str] | None:
+    """The number in each name, if the names differ in nothing else."""
+    parts = [part for name in names if (part := split_name(name))]
+    if len(parts) == len(names) and len({around for around, _ in parts}) == 1:
+        return [number for _, number in parts]
+    pieces = [re.split(f"({_DIGITS})", name) for name in names]  # 'Abs 400 run 2'
+    if len(set(map(len, pieces))) != 1:
+        return None
+    varying = [slot for slot in zip(*pieces, strict=True) if len(set(slot)) > 1]
+    return list(varying[0]) if len(varying) == 1 and all(map(is_numeric, varying[0])) else None

@@ -1,0 +1,187 @@
+"""Tables with one curve per row."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from fknn_jax._runtime.checks import warn
+from fknn_jax.io._dataset import Dataset, assemble, counted, noting
+from fknn_jax.io._layout.columns import as_option, listing, locate, other_columns, select, span
+from fknn_jax.io._layout.grid_rows import header_grid, refuse_inner_header
+from fknn_jax.io._layout.label import find_label
+from fknn_jax.io._layout.names import is_bookkeeping_name, is_label_name, numbered_runs
+from fknn_jax.io._options import Options
+from fknn_jax.io._positions import rough
+from fknn_jax.io._steps import is_consecutive, is_count, starts_with_filler
+from fknn_jax.io._table import Table
+from fknn_jax.io._values import is_missing, shown, to_labels, whole_number
+
+
+def read_wide(
+    table: Table, options: Options, *, ucr: bool = False, classes: Sequence[str] = ()
+) -> Dataset:
+    """`ucr` puts the label first in a table without header; `classes` are the declared labels."""
+    columns = range(table.width)
+    if options.curve is not None:
+        curve = select(table, options.curve)
+    elif table.names:
+        curve = _named_curve(table, options)
+    else:
+        curve = [j for j in columns if not table.holds_text(j)]
+
+    if options.curve is None and not table.names:
+        label = _unnamed_label(table, options, curve, ucr)
+        curve = [j for j in curve if j != label]
+    else:
+        label = find_label(table, options, sorted({*columns} - {*curve}))
+    if not curve:
+        raise ValueError("no columns of numbers are left for the curve.")
+    rest = sorted({*columns} - {*curve, label})
+
+    x = table.floats(curve, options.decimal)
+    if options.curve is None:
+        _refuse_strays(table, curve, rest, x)
+    refuse_inner_header(table, curve, x)
+    y = None if label is None else to_labels(table.column(label), table.lines, classes)
+    others = other_columns(table, rest, options.decimal)
+    grid = None if options.grid is False else header_grid(table, curve, options)
+    if min(map(len, table.rows)) == table.width:
+        data = Dataset(x, y, counted(len(curve)) if grid is None else grid, others)
+    else:
+        curves = _unequal_curves(table, curve, label, x)
+        data = assemble(curves, [counted(row.shape[1]) for row in curves], y, others)
+    return noting(
+        data,
+        x=f"one curve per row, {span(table, curve)}, {table.place}",
+        y=label is not None and shown(table.name(label)),
+        grid=grid is not None and f"line {table.positions_line or table.header_line}",
+    )
+
+
+def _unequal_curves(
+    table: Table, curve: list[int], label: int | None, x: Float[np.ndarray, "n T"]
+) -> list[Float[np.ndarray, "1 _"]]:
+    lengths = [sum(j < len(row) for j in curve) for row in table.rows]
+    if 0 in lengths or (label is not None and label > min(curve)):
+        shortest = min(range(len(lengths)), key=lambda i: len(table.rows[i]))
+        raise ValueError(
+            f"line {table.lines[shortest]} has only {len(table.rows[shortest])} of {table.width} "
+            "cells. Rows may differ in length only if they have a curve, and any label before it."
+        )
+    return [row[None, :length] for row, length in zip(x, lengths, strict=True)]
+
+
+def _chosen_label(table: Table, options: Options) -> int | None:
+    if options.label is None or options.label is False:
+        return None
+    return locate(table, options.label, "label")
+
+
+def _named_curve(table: Table, options: Options) -> list[int]:
+    header = enumerate(table.positions or table.names or ())
+    names = ["" if j in table.declared_text else name for j, name in header]
+    runs = numbered_runs(names, without=_chosen_label(table, options))
+    runs = [run for run in runs if not all(map(table.holds_text, run))] or runs[:1]
+    if not runs:
+        raise ValueError(
+            f"the names in line {table.header_line} ({listing(table, range(table.width))}) are "
+            f"not positions or numbered, so the curve is unknown. If each row is a curve, pass "
+            f'{_measured(table)}. If each column is one, pass layout="columns"; if each row is one '
+            "point, long=(id, position, value)."
+        )
+    if len(runs) > 1 and len(runs[1]) >= min(3, len(runs[0])):
+        first, second = runs[:2]
+        raise ValueError(
+            f"the curve could be {span(table, first)} or {span(table, second)}. Pass "
+            f"{as_option(first)} or {as_option(second)}; or, if each column is a curve, "
+            'layout="columns".'
+        )
+    return runs[0]
+
+
+def _measured(table: Table) -> str:
+    """Advice that names the columns which look like measurements."""
+    columns = [
+        j
+        for j in range(table.width)
+        if not (table.holds_text(j) or is_label_name(table.name(j)))
+        and not is_bookkeeping_name(table.name(j))
+        and (table.names and table.names[j])
+    ]
+    fractional = [j for j in columns if None in map(whole_number, table.column(j)[:50])]
+    columns = [j for j in columns if not fractional or fractional[0] <= j <= fractional[-1]]
+    return (
+        f"its columns, as in {as_option(columns)} for {span(table, columns)}"
+        if columns
+        else "curve="
+    )
+
+
+def _unnamed_label(table: Table, options: Options, numeric: list[int], ucr: bool) -> int | None:
+    """Without a header, the label is a column of text or a first column of whole numbers."""
+    if options.label is not None:
+        return _chosen_label(table, options)
+    text = sorted({*range(table.width)} - {*numeric})
+    first = [whole_number(cell) for cell in table.column(0)]
+    label = find_label(table, options, text)
+    if label is None and ucr and (None not in first or text == [0]):
+        if len({*table.column(0)}) == len(first) > 2:
+            warn(
+                "The first column was taken as the label, but no value in it repeats. Pass label=0 "
+                "to confirm it; label=False and curve=slice(1, None) if it holds ids; or "
+                'layout="columns" if it holds positions.'
+            )
+        return 0
+    if text:
+        return label
+    if 2 * first.count(None) > len(first):
+        return None
+    fractions = any(whole_number(cell) is None for row in table.rows[:20] for cell in row[1:])
+    if None not in first and fractions and 1 < len({*first}) < len(first):
+        return 0
+    raise ValueError(
+        "there is no header, and the first column may hold labels, ids or the curves' first "
+        "points. Pass label=0 or label=False, and for ids curve=slice(1, None) as well. If each "
+        'column is a curve, pass layout="columns".'
+    )
+
+
+def _refuse_strays(
+    table: Table, curve: list[int], rest: list[int], x: Float[np.ndarray, "n T"]
+) -> None:
+    """Refuse a guess that may have left out a point, or taken ids for one."""
+    for j in rest:
+        inside = curve[0] < j < curve[-1] and any(table.column(j))
+        beside = j in (curve[0] - 1, curve[-1] + 1) and _has_damaged_name(table, j)
+        if beside or (inside and not (table.names and table.holds_text(j))):
+            raise ValueError(
+                f"{shown(table.name(j))} lies among the curve's columns but does not look like "
+                f"one of them. Correct that column, or pass {as_option(curve)} to leave it out."
+            )
+    filler = starts_with_filler(rough([table.name(j) for j in curve[:3]]))
+    if (table.names and not filler) or min(x.shape) < 4:
+        return
+    whole = x == np.round(x)
+    for end in (0, -1):
+        varies = whole[:, end].all() and (x[:, end] != x[0, end]).any()
+        counts = len(x) > 5 and is_count(x[:, end]) and not is_consecutive(x[:, 1:-1][:, end])
+        if counts or (varies and whole[:, 1:-1].mean() < 0.4):
+            raise ValueError(
+                f"column {curve[end]} holds whole numbers unlike the curve beside it, so it "
+                f"may be ids or labels. Pass {as_option(curve[1:] if end == 0 else curve[:-1])} to "
+                f"leave it out, with label={curve[end]} for labels; or {as_option(curve)} to "
+                "keep it."
+            )
+
+
+def _has_damaged_name(table: Table, j: int) -> bool:
+    """Whether a column of measurements has no name, or one like a spoilt position."""
+    if not table.names or table.holds_text(j):
+        return False
+    name = table.names[j]
+    spoilt = is_missing(name) or re.search(r"^#|^inf$|\d\d", name.lower()) is not None
+    if table.positions:  # its name continues those of the curve, but it has no position
+        spoilt = any(j in run for run in numbered_runs(table.names)[:1])
+    return spoilt and any(whole_number(cell) is None for cell in table.column(j) if cell)
