@@ -7,6 +7,7 @@ terms, (G − 1, q), of which the intercept is one.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import chex
 import jax
@@ -104,9 +105,11 @@ class Problem:
 
         terms = jnp.broadcast_to(self.terms[None], (len(probabilities), *self.terms.shape))
         basis = jnp.concatenate([unit_odds(self.design), unit_odds(terms)])
-        matrix = jax.vmap(lambda odds: self.pull_back(self.likelihood.curve(probabilities, odds)))(
-            basis
-        )
+        curved = jax.vmap(partial(self.likelihood.curve, probabilities))(basis)
+        if len(self.design) == 1:  # One plain product is far quicker than a batch of one.
+            matrix = matmul(curved.reshape(len(basis), -1), basis.reshape(len(basis), -1).T)
+        else:
+            matrix = jax.vmap(self.pull_back)(curved)
         return (matrix + matrix.T) / 2
 
     def hessian_diagonal(self, probabilities: Odds) -> Vector:
