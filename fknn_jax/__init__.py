@@ -24,7 +24,7 @@ from fknn_jax._model.storage import load, save
 from fknn_jax._model.summary import summary
 from fknn_jax._neighbours.posteriors import posteriors
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Cats",

@@ -68,6 +68,12 @@ def test_many_channels_still_have_narrow_windows():
     assert len(fk.presets.automatic(x, y, budget=60)) <= 60
 
 
+def test_channels_of_two_points():
+    y = np.arange(12) % 2
+    x = np.random.default_rng(0).normal(size=(12, 3, 2)) + 9 * y[:, None, None] * [[1], [0], [1]]
+    assert fk.predict(fk.fit(x, y), x).tolist() == y.tolist()
+
+
 def test_only_curves_on_one_grid_are_joined():
     x, y = sensors()
     x = {"a": x[:, 1], "age": x[:, 0, 0], "short": x[:, 2, :9], "b": x[:, 3], "c": x[:, 4], "n": y}

@@ -110,7 +110,7 @@ def test_a_missing_library_names_the_file_and_the_extra(load, monkeypatch):
 
 
 def test_a_blank_block_ends_the_reading(load):
-    with pytest.raises(ValueError, match="damaged.*block at byte 0 is blank"):
+    with pytest.raises(ValueError, match=r"damaged.*block at byte 0 is blank"):
         load(b"WDF1" + bytes(600), "a.wdf")
 
 

@@ -66,6 +66,16 @@ def test_every_version_opens_whole(version, tmp_path):
     jax.tree.map(assert_array_equal, again, model)
 
 
+def test_version_3_keeps_joint_members_and_stretching():
+    """It has each way of joining three channels, and the duration. Never regenerate it."""
+    model = fk.load(FIXTURES / "version_3.fknn")
+    expected = json.loads((FIXTURES / "version_3.json").read_text())
+    assert [str(member) for member in model.ensemble.members] == expected["members"]
+    assert fk.importance(model).min() > 0
+    new = [np.array(recording) for recording in expected["x"]]
+    assert_allclose(fk.predict_proba(model, new), expected["probabilities"], atol=1e-4)
+
+
 @pytest.mark.parametrize("labels", [["é", 2, 3.5], [(1, "a"), b"\xff", datetime.date(2020, 1, 2)]])
 def test_labels_survive(labels, tmp_path):
     x, y = bumps()

@@ -17,10 +17,12 @@ from tests.data import bumps
 from tests.quick import quick_environment
 
 ENSEMBLE = fk.ensemble([sm.Eucl(), sm.ShortEucl(9, 16)], k=(1, 5))
+ENSEMBLE += fk.ensemble(sm.Eucl(), k=5, covariate=(0, 1))
 
 
 def results(mesh, under_jit):
     (x, y), new = bumps(n=100), bumps(1, n=70)[0]
+    x, new = (np.stack([a, 100 * a[:, ::-1] ** 2], axis=1) for a in (x, new))
     lambdas, tight = np.array([1, 30, 3, 10, 0.3]), {"tol": 1e-5, "mesh": mesh}
     w = fk.posteriors(ENSEMBLE, x, y, 3, mesh=mesh)
     model = fk.fit(
