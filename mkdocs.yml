@@ -9,6 +9,7 @@ nav:
   - Using it:
       - tutorial.md
       - guide.md
+      - sensors.md
       - files.md
       - semimetrics.md
       - reading.md

@@ -21,11 +21,9 @@ folder = folder or Path(aeon.origin).parent / "datasets" / "data"
 
 for name in ("BasicMotions", "JapaneseVowels"):
     train, test = (fk.io.read(folder / name / f"{name}_{part}.ts") for part in ("TRAIN", "TEST"))
-    x, grid = fk.resample(train.x)  # Stretches recordings of unequal length over one axis.
-    x_new, _ = fk.resample(test.x, to=grid)
-    model = fk.fit(x, train.y, grid=grid)
-    accuracy = 1 - fk.misclassification_rate(test.y, fk.predict(model, x_new))
+    model = fk.fit(train.x, train.y)  # Recordings of unequal length are stretched over one axis.
+    accuracy = 1 - fk.misclassification_rate(test.y, fk.predict(model, test.x))
     channels = list(fk.importance_by(model, "covariate").items())[:3]
-    print(f"{name}: {x.shape[1]} channels, test accuracy {accuracy:.3f}")
+    print(f"{name}: {len(train.x[0])} channels, test accuracy {accuracy:.3f}")
     print("Leading channels:", ", ".join(f"{channel} ({rfi:.0f}%)" for channel, rfi in channels))
     print(model, end="\n\n")
