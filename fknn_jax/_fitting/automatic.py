@@ -89,11 +89,9 @@ def _queues(layout: _Layout, n: int, total: int) -> list[_Queue]:
         queues.append(_Queue(choice.telling, jointly(grid, n, channels)))
         queues.append(_Queue(choice.telling, moving_together(grid, channels)))
         sizes, own = ALONE, list(in_turns(cheap_kinds(grid)))
-    else:  # With nothing to join, it gets as many as there are cases to choose among them.
-        sizes, own = (
-            (max(ALONE[0], 2 * choice.independent), ALONE[1]),
-            list(by_priority(grid, n, total)),
-        )
+    else:  # There is nothing to join, and the more cases, the more windows can be chosen among.
+        sizes = max(ALONE[0], 2 * choice.independent), ALONE[1]
+        own = list(by_priority(grid, n, total))
     alone = zip(choice.leading, sizes, strict=True)
     return queues + [_Queue((name,), own[:size]) for name, size in alone]
 

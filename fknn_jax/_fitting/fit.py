@@ -1,6 +1,7 @@
 """The front door: check what the user brought, fill in the defaults, and fit."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -16,6 +17,7 @@ from fknn_jax._fitting.folds import fewest_in_folds
 from fknn_jax._fitting.lambdas import DEFAULT_SHARE
 from fknn_jax._fitting.prices import named_members
 from fknn_jax._inputs.cases import Cases, read_cases
+from fknn_jax._inputs.covariates import Covariates
 from fknn_jax._logit.interface import (
     MAX_ITER,
     TOL,
@@ -157,8 +159,12 @@ def with_ensemble(
     cases: Cases, ensemble: Ensemble | None, copies: int, voters: int | None = None
 ) -> tuple[Cases, Ensemble]:
     """The cases and their members, if that many `copies` of the posteriors fit in memory."""
-    ensemble = automatic_ensemble(cases, voters=voters) if ensemble is None else ensemble
-    cases, ensemble = cases.bound_to(ensemble)
+    if ensemble is None:
+        bound, ensemble = cases.bound_to(automatic_ensemble(cases, voters=voters))
+        # Its members go by grid, but the channels of an array will be matched in the user's order.
+        cases = replace(bound, x=Covariates((name, bound.x[name]) for name in cases.x))
+    else:
+        cases, ensemble = cases.bound_to(ensemble)
     check_job_memory(ensemble, cases, copies)
     return cases, ensemble
 

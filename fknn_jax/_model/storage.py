@@ -183,8 +183,9 @@ def _rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray], functions: F
         for i, entry in enumerate(header["covariates"])
     }
     ensemble = Ensemble(members, {name: own.grid for name, own in x.items() if own.grid})
+    order = (*ensemble.covariates, *x) if header["version"] == 1 else x
     cases = Cases(
-        Covariates((name, x[name]) for name in (*ensemble.covariates, *x)),
+        Covariates((name, x[name]) for name in order),
         arrays["codes"],
         arrays["weights"],
         arrays.get("groups"),

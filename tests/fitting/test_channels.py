@@ -74,6 +74,15 @@ def test_channels_of_two_points():
     assert fk.predict(fk.fit(x, y), x).tolist() == y.tolist()
 
 
+def test_an_array_is_matched_in_the_order_of_the_dict(tmp_path):
+    y = np.arange(12) % 2
+    x = np.random.default_rng(0).normal(size=(12, 3, 2)) + 9 * y[:, None, None] * [[1], [-1], [1]]
+    named = dict(zip("abc", x.swapaxes(0, 1), strict=True))
+    fk.save(model := fk.fit(named, y, grid={"b": [0, 5]}), tmp_path / "model")
+    for own in (model, fk.load(tmp_path / "model")):
+        np.testing.assert_array_equal(fk.predict_proba(own, x), fk.predict_proba(model, named))
+
+
 def test_only_curves_on_one_grid_are_joined():
     x, y = sensors()
     x = {"a": x[:, 1], "age": x[:, 0, 0], "short": x[:, 2, :9], "b": x[:, 3], "c": x[:, 4], "n": y}
