@@ -81,7 +81,7 @@ def _toolbox_set(fields: dict[str, Any]) -> dict[str, Any]:
 def _as_array(value: Any) -> np.ndarray | None:
     """Numbers or text, with NaN or "" for what is missing. None for anything else."""
     if np.ma.isMaskedArray(value):
-        value = value.astype(np.float64).filled(np.nan)
+        value = np.ma.filled(value.astype(np.float64), np.nan)
     if isinstance(value, list) and not all(map(np.isscalar, value)):
         return None
     array = np.asarray(value)
