@@ -159,3 +159,10 @@ def test_files_that_do_not_belong_together():
             read(source)
     with pytest.raises(FileNotFoundError):
         read("d/*.csv")
+
+
+def test_a_class_may_be_called_split(tmp_path):
+    for name in ("split/a", "split/b", "whole/c", "whole/d"):
+        (file := tmp_path / f"{name}.txt").parent.mkdir(exist_ok=True)
+        file.write_text("400 0.1\n402 0.2\n404 0.1\n")
+    assert read(tmp_path).y.tolist() == ["split", "split", "whole", "whole"]

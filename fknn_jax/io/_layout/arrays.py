@@ -17,6 +17,8 @@ from fknn_jax.io._steps import is_count, is_steady, smooth_axis
 from fknn_jax.io._table import Table
 from fknn_jax.io._values import as_cell, shown, to_labels
 
+_NO_CLASSES = SPLITS | {"fold", "split"}
+
 Grids = dict[str, Float[np.ndarray, " T"]]
 
 
@@ -136,7 +138,7 @@ def _described(data: Dataset, vectors: Arrays, options: Options) -> Dataset:
     cells = [list(map(as_cell, vector.tolist())) for vector in vectors.values()]
     rows = [[own[i] for own in cells] for i in range(len(data.x))]
     table, every = Table(rows, list(range(1, len(rows) + 1)), list(vectors)), range(len(vectors))
-    free = [j for j in every if options.label or key(table.name(j)) not in SPLITS]
+    free = [j for j in every if options.label or key(table.name(j)) not in _NO_CLASSES]
     usual = [j for j in free if key(table.name(j)) == "y" and forms_classes(table, j)]
     label = usual[0] if usual and options.label is None else find_label(table, options, free)
     y = None if label is None else to_labels(table.column(label), table.lines)

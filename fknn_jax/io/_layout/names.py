@@ -15,9 +15,7 @@ POSITION_NAMES = frozenset(
     {"t", "x", "time", "timepoint", "timestamp", "date", "position", "frequency", "nm"}
     | {"wavelength", "wavenumber", "ramanshift", "ppm", "mz"}
 )
-SPLITS = frozenset(
-    {"train", "training", "test", "testing", "val", "valid", "validation", "fold", "split"}
-)
+SPLITS = frozenset({"train", "training", "test", "testing", "val", "valid", "validation"})
 _AXIS = re.compile(r"^\W*(wave|time|freq|pixel)|shift|cm\W{0,2}[-⁻][1¹]|1/cm|\b(nm|ppm|hz|m/z)\b")
 _BOOKKEEPING = re.compile(
     r"(rep(l|licates?|eats?|etitions?)?|scan|run|trial|measurement|well|patient|specimen|sample)"
