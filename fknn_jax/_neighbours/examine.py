@@ -48,7 +48,7 @@ def examine(cases: Cases, ensemble: Ensemble, members: Int[np.ndarray, " p"]) ->
 
 
 def _real(seen: Seen) -> Float[np.ndarray, "C T n"]:
-    """In the user's units, unless the working precision cannot hold those."""
+    """In the user's units, unless they are scaled channels or the precision cannot hold those."""
     if isinstance(seen, Channels):
         return np.asarray(seen.curves.values)[
             : int(seen.count), : np.max(on_host(seen.curves.length))

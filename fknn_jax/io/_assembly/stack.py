@@ -1,6 +1,5 @@
 """Putting the curves of several files together."""
 
-import re
 import unicodedata
 from pathlib import PurePosixPath
 
@@ -9,6 +8,7 @@ from jaxtyping import Float, Shaped
 
 from fknn_jax._runtime.checks import warn
 from fknn_jax.io._dataset import Dataset, assemble, notes_of, noting, some
+from fknn_jax.io._formats.decode import unpacked_name
 
 
 def stack(parts: dict[str, Dataset]) -> Dataset:
@@ -48,7 +48,7 @@ def stack(parts: dict[str, Dataset]) -> Dataset:
 
 def _file_columns(files: list[str]) -> dict[str, Shaped[np.ndarray, " n"]]:
     """Where each file holds one curve, its name is the id."""
-    ids = [PurePosixPath(re.sub(r"\.(gz|bz2|xz)$", "", file)) for file in files]
+    ids = [PurePosixPath(unpacked_name(file)) for file in files]
     names = [path.name if path.suffix[1:].isdigit() else path.stem for path in ids]
     return {
         "id": np.array([unicodedata.normalize("NFC", n) for n in names]),

@@ -34,6 +34,11 @@ _CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
 _NOT_WESTERN = re.compile(r"[ÂÃ][^\0-\x7f]|[^\0-\x7fÀ-ÏÑ-Üß-ïñ-üœ°µ²±€–‘’“”\xa0]|[^\0-\x7f]{3}")
 
 
+def unpacked_name(name: str) -> str:
+    """Without the suffix of a packer."""
+    return re.sub(r"\.(gz|bz2|xz)$", "", name)
+
+
 def check_size(size: int) -> None:
     """Refuse content that would not fit in memory once it is split into cells."""
     if size > MAX_BYTES:

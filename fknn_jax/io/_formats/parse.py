@@ -7,7 +7,7 @@ from typing import NamedTuple
 from fknn_jax.io._content import Content
 from fknn_jax.io._formats.arff import read_arff
 from fknn_jax.io._formats.binary import binary_format, not_text, read_binary
-from fknn_jax.io._formats.decode import NotText, Text, decode, load_bytes
+from fknn_jax.io._formats.decode import NotText, Text, decode, load_bytes, unpacked_name
 from fknn_jax.io._formats.delimited import split_rows, split_words
 from fknn_jax.io._formats.excel import is_workbook, sheet_rows
 from fknn_jax.io._formats.instruments import read_asp
@@ -65,7 +65,7 @@ def is_binary(file: Path) -> bool:
 
 def suffix_of(file: Path) -> str:
     """In lower case, and without that of a packer."""
-    return Path(re.sub(r"\.(gz|bz2|xz)$", "", file.name.lower())).suffix
+    return Path(unpacked_name(file.name.lower())).suffix
 
 
 def _decoded(data: bytes, suffix: str, options: Options) -> Text:
