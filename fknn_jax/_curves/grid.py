@@ -98,8 +98,8 @@ class Grid:
     def locate(self, positions: Any) -> tuple[Int[AnyArray, " F"], Float[AnyArray, " F"]]:
         """The grid point at or before each position, and the fraction of the way to the next."""
         if is_traced(positions):
-            index = jnp.interp(jnp.asarray(positions), self.points, np.arange(1.0 * len(self)))
-            return index.astype(np.int32), index - jnp.floor(index)
+            place = jnp.interp(jnp.asarray(positions), self.points, np.arange(1.0 * len(self)))
+            return place.astype(np.int32), place - jnp.floor(place)
         positions = np.asarray(positions, dtype=np.float64)
         first, last, slack = self.points[0], self.points[-1], 1e-4 * self.step
         outside = positions[(positions < first - slack) | (positions > last + slack)]
