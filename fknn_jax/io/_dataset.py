@@ -23,13 +23,24 @@ class Dataset:
         grid: The positions of the points, `(T,)`, or 1 … T if the file gives none.
             One array per curve where `x` is a list.
         columns: The other columns by name, such as ids and remarks, each `(n,)`.
+        channels: The names of the channels, if there are several and the file names them.
     """
 
     x: Float[np.ndarray, "n *channels T"] | list[Float[np.ndarray, "*channels _"]]
     y: Shaped[np.ndarray, " n"] | None
     grid: Float[np.ndarray, " T"] | list[Float[np.ndarray, " _"]]
     columns: dict[str, Shaped[np.ndarray, " n"]] = field(default_factory=dict)
+    channels: tuple[str, ...] | None = field(default=None, kw_only=True)
     _notes: dict[str, str] = field(default_factory=dict, kw_only=True)
+
+    @property
+    def by_channel(self) -> Any:
+        """`x` as a dict by channel, so that a model keeps their names; without names, as it is."""
+        if self.channels is None:
+            return self.x
+        if isinstance(self.x, list):
+            return {name: [case[c] for case in self.x] for c, name in enumerate(self.channels)}
+        return dict(zip(self.channels, self.x.swapaxes(0, 1), strict=True))
 
     def __repr__(self) -> str:
         lengths = sorted({curve.shape[-1] for curve in self.x})
@@ -52,8 +63,10 @@ class Dataset:
         if self.y is not None:
             classes = [f"{c} ({n})" for c, n in zip(*np.unique_counts(self.y), strict=True)]
             notes["y"] = f"{self._notes.get('y', 'given')}: {some(classes)}"
+        if self.channels:
+            notes["x"] += f"; data.by_channel names the channels {some([*self.channels])}"
         if isinstance(self.grid, list):
-            notes["grid"] += "; it differs between curves, so use fk.resample(data.x, data.grid)"
+            notes["grid"] += "; it differs between curves, see fk.resample(data.x, data.grid)"
         elif len(self.grid):
             notes["grid"] += f": {self.grid[0]:g} to {self.grid[-1]:g}"
         return "\n".join([repr(self), *(f"  {k:<8}{note}" for k, note in notes.items() if note)])

@@ -26,6 +26,26 @@ class Options:
     variable: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    channel: Column | None = None
+    window: tuple[int, int] | None = None  # its steps, and those from one window to the next
+    day_first: bool | None = None
+    label_first: bool = False  # by the file's suffix, as in the UCR archive
+
+    @property
+    def chosen_layout(self) -> str | None:
+        return "channels" if self.long or self.window or self.channel is not None else self.layout
+
+    @property
+    def label_column(self) -> Column | None:
+        return None if self.label is False else self.label
+
+    @property
+    def grid_column(self) -> Column | None:
+        return None if self.grid is False or isinstance(self.grid, Path) else self.grid
+
+    def refuse_grid_column(self, kind: str) -> None:
+        if self.grid_column is not None:
+            raise ValueError(f"grid={self.grid!r} is no file, and {kind} has no column for it.")
 
     def refuse(self, kind: str, *names: str) -> None:
         """Raise if any of these options, which mean nothing for this kind of file, was given."""
@@ -43,6 +63,8 @@ def check_options(**given: Any) -> Options:
     if options.long is not None:
         if options.curve is not None:
             raise ValueError("Pass curve= for one curve per row or long= for one point per row.")
+        options.refuse_grid_column("a table with long=")
+    if options.layout != options.chosen_layout:
         options.refuse("a table with one point per row", "layout")
     return options
 
@@ -61,9 +83,9 @@ def _listed(values: Any, option: str) -> list[Any]:
     return list(values)
 
 
-def _one_of(value: Any, option: str, first: str, second: str) -> str:
-    if not isinstance(value, str) or value not in (first, second):
-        raise ValueError(f'{option}= is "{first}" or "{second}", not {value!r}.')
+def _one_of(value: Any, option: str, *choices: Any) -> Any:
+    if not isinstance(value, type(choices[0])) or value not in choices:
+        raise ValueError(f"{option}= is {' or '.join(map(repr, choices))}, not {value!r}.")
     return value
 
 
@@ -80,7 +102,19 @@ def _long(value: Any) -> list[list[Column]]:
     if len(roles) < 3:
         raise ValueError(f"long= needs the columns (id, position, value), not {roles!r}.")
     ids = roles[0] if isinstance(roles[0], list | tuple) and roles[0] else roles[:1]
-    return [[_column(column, "long") for column in part] for part in (ids, roles[1:2], roles[2:])]
+    position = [] if roles[1] is None else roles[1:2]
+    return [[_column(column, "long") for column in part] for part in (ids, position, roles[2:])]
+
+
+def _window(value: Any) -> tuple[int, int]:
+    pair = tuple(value) if isinstance(value, list | tuple) else (value, value)
+    if (
+        len(pair) != 2
+        or not all(isinstance(n, Integral) for n in pair)
+        or min(pair[0] - 1, pair[1]) < 1
+    ):
+        raise ValueError(f"window= is a number of steps from 2, or (steps, hop), not {value!r}.")
+    return int(pair[0]), int(pair[1])
 
 
 def _grid(value: Any) -> Column | Path | Literal[False]:
@@ -116,7 +150,7 @@ def _skip(value: Any) -> int:
 
 
 _CHECKS: dict[str, Any] = {
-    "layout": lambda value: _one_of(value, "layout", "rows", "columns"),
+    "layout": lambda value: _one_of(value, "layout", "rows", "columns", "channels"),
     "label": lambda value: value if value is False else _column(value, "label"),
     "labels_from": _labels_from,
     "grid": _grid,
@@ -126,6 +160,9 @@ _CHECKS: dict[str, Any] = {
     "skip": _skip,
     "sheet": lambda value: _column(value, "sheet"),
     "decimal": lambda value: _one_of(value, "decimal", ".", ","),
+    "channel": lambda value: _column(value, "channel"),
+    "window": _window,
+    "day_first": lambda value: _one_of(value, "day_first", True, False),
     "encoding": str,
     "variable": str,
 }

@@ -57,6 +57,10 @@ def starts_with_filler(values: Series) -> bool:
     return len(values) > 2 and values[0] == 0 and abs(values[1]) > 10 * abs(values[2] - values[1])
 
 
+def is_whole(values: Series) -> bool:
+    return not (values % 1).any()
+
+
 def is_consecutive(values: Series) -> bool:
     return bool(len(values) > 1 and values[0] % 1 == 0 and (np.diff(values) == 1).all())
 
@@ -68,8 +72,7 @@ def is_count(values: Series) -> bool:
 
 def is_numbering(values: Series) -> bool:
     """Whether the values could be what is left of a count, perhaps reversed or cut."""
-    whole = is_steady(values) and not (values % 1).any()
-    return whole and bool(np.median(np.abs(np.diff(values))) == 1)
+    return is_steady(values) and is_whole(values) and bool(np.median(np.abs(np.diff(values))) == 1)
 
 
 def is_tally(values: Series) -> bool:

@@ -37,7 +37,7 @@ CASES = {
     "doses or positions": ("dose,t1,t2,t3,t4,t5\n" + across("2,", "4,", "6,", "8,"), [1], COUNTED),
     "a column of means": ("nm,a,b,c,d,Mean\n" + FOUR.replace("\n", ",.2\n"), [0, 1], G),
     "ids in tens": ("pot,V1,V2,V3,V4,V5\n" + across("10,", "20,", "30,", "40,"), [1], COUNTED),
-    "points or curves": (f"leaf,step,value\n{POINTS}", [0], COUNTED),
+    "points or curves": (f"leaf,n,value\n{POINTS}", [0], COUNTED),
 }
 
 

@@ -14,8 +14,6 @@ def test_rows_are_grouped_and_sorted(load):
 
 def test_channels_on_grids_of_their_own(load):
     text = "id,t,ch1,ch2,label\n1,0,1,2,u\n1,2,3,4,u\n2,1,5,6,v\n"
-    with pytest.raises(ValueError, match="long="):
-        load(text)
     data = load(text, long=("id", "t", "ch1", "ch2"))
     assert [curve.tolist() for curve in data.x] == [[[1, 3], [2, 4]], [[5], [6]]]
     assert [grid.tolist() for grid in data.grid] == [[0, 2], [1]]

@@ -1,4 +1,4 @@
-"""Labels and grids that come in files of their own."""
+"""Labels and grids from elsewhere: files of their own, and the names of files and folders."""
 
 import re
 from dataclasses import replace
@@ -10,14 +10,15 @@ from jaxtyping import Float
 from fknn_jax._runtime.checks import warn
 from fknn_jax.io._dataset import Dataset, noting, some
 from fknn_jax.io._formats.parse import parse_words
-from fknn_jax.io._layout.columns import other_columns
-from fknn_jax.io._layout.label import find_label
-from fknn_jax.io._layout.names import is_bookkeeping_name, is_id_name, is_label_name
+from fknn_jax.io._layout import names
+from fknn_jax.io._layout.label import described, find_label
 from fknn_jax.io._options import Options
 from fknn_jax.io._positions import rough, to_positions
 from fknn_jax.io._steps import is_count, is_steady, starts_with_filler
 from fknn_jax.io._table import Table
 from fknn_jax.io._values import is_numeric, shown, to_labels
+
+_BEFORE_THE_NUMBER = re.compile(r"^(.*?[^\W_])(?:[\W_]*(?<!\d)\d+\W?)?$")
 
 
 def _cells(file: Path, options: Options) -> Table:
@@ -31,7 +32,7 @@ def with_grid(data: Dataset, file: Path, options: Options) -> Dataset:
     """Put the curves on the positions in a file: one row or column, with or without a name."""
     if isinstance(data.x, list):
         raise ValueError("one grid cannot serve curves that differ in length or positions.")
-    grid = _positions(_cells(file, options), options.decimal)
+    grid = _positions(_cells(file, options), options)
     if len(grid) != data.x.shape[-1]:
         turned = ' If each column is a curve, pass layout="columns".' * (len(grid) == len(data.x))
         raise ValueError(
@@ -40,7 +41,7 @@ def with_grid(data: Dataset, file: Path, options: Options) -> Dataset:
     return noting(replace(data, grid=grid), grid=file.name)
 
 
-def _positions(table: Table, decimal: str | None) -> Float[np.ndarray, " T"]:
+def _positions(table: Table, options: Options) -> Float[np.ndarray, " T"]:
     if len(table.rows) > table.width:
         series = [(table.column(j), table.lines) for j in range(table.width)]
     else:
@@ -56,7 +57,7 @@ def _positions(table: Table, decimal: str | None) -> Float[np.ndarray, " T"]:
         raise ValueError(
             f"{len(steady)} of its rows or columns rise or fall, but a grid needs exactly one."
         )
-    return to_positions(*steady[0], decimal, doubt_points=table.doubt_points)
+    return to_positions(*steady[0], options, table.doubt_points)
 
 
 def with_labels(data: Dataset, file: Path, options: Options, *, by_id: bool = False) -> Dataset:
@@ -82,13 +83,9 @@ def with_labels(data: Dataset, file: Path, options: Options, *, by_id: bool = Fa
     label = free[0] if only else find_label(cases, options, free)
     if label is None and options.label is not False:
         raise ValueError("no column looks like classes. Pick one with label=.")
-    y = None if label is None else to_labels(cases.column(label), cases.lines)
-    columns = other_columns(cases, [j for j in free if j != label], options.decimal)
-    renamed = {f"{n} ({file.name})" if n in data.columns else n: c for n, c in columns.items()}
-    return noting(
-        replace(data, y=y, columns=data.columns | renamed),
-        y=label is not None and f"{shown(cases.name(label))} of {file.name}, {how}",
-    )
+    titles = [f"{n} ({file.name})" if n in data.columns else n for n in cases.names or ()]
+    data = described(data, replace(cases, names=titles or None), label, free, options)
+    return noting(data, y=label is not None and f"{shown(cases.name(label))} of {file.name}, {how}")
 
 
 def _is_header(table: Table, options: Options, key: int | None) -> bool:
@@ -96,7 +93,9 @@ def _is_header(table: Table, options: Options, key: int | None) -> bool:
     first = table.rows[0]
     if key is not None:
         return not any(first[j] in table.column(j)[1:] for j in range(len(first)) if j != key)
-    known = (is_label_name(c) or is_bookkeeping_name(c) or c == options.label for c in first)
+    known = (
+        names.is_label_name(c) or names.is_bookkeeping_name(c) or c == options.label for c in first
+    )
     above_numbers = len(table.rows) > 1 and not any(map(is_numeric, first))
     above_numbers = above_numbers and all(map(is_numeric, table.column(table.width - 1)[1:]))
     return (any(known) and first not in table.rows[1:]) or above_numbers
@@ -118,7 +117,7 @@ def _shared_ids(data: Dataset, table: Table) -> tuple[str, int, list[int]] | Non
             for spelling in {*_spellings(cell)}:
                 index.setdefault(spelling, []).append(i)
         for name, ids in data.columns.items():
-            if not (is_bookkeeping_name(name) or len(np.unique(ids)) == len(ids)):
+            if not (names.is_bookkeeping_name(name) or len(np.unique(ids)) == len(ids)):
                 continue
             rows = [index.get(_spellings(str(value))[0], []) for value in ids]
             score = sum(len(found) == 1 for found in rows) + sum(map(bool, rows))
@@ -141,8 +140,8 @@ def _check_order(data: Dataset, table: Table, cases: Table, has_header: bool) ->
             f"it has {len(cases.rows)} rows for {len(data.x)} curves, and none of their ids. Give "
             "each curve one row, or add a column of ids."
         )
-    own_ids = [name for name in data.columns if is_id_name(name)]
-    if own_ids and has_header and table.width > 1 and any(map(is_id_name, table.rows[0])):
+    own_ids = [name for name in data.columns if names.is_id_name(name)]
+    if own_ids and has_header and table.width > 1 and any(map(names.is_id_name, table.rows[0])):
         raise ValueError(
             f"its ids match none of the curves', which start with "
             f"{shown(str(data.columns[own_ids[0]][0]))}. Spell them alike."
@@ -154,3 +153,41 @@ def _check_order(data: Dataset, table: Table, cases: Table, has_header: bool) ->
             "The labels have no ids, so they were matched to the files in the order of "
             'columns["file"]. Add a column of file names to be sure.'
         )
+
+
+def labels_from_names(data: Dataset, source: str | re.Pattern[str]) -> Dataset:
+    """`source` is "folder", "name", or a pattern whose first group is the label."""
+    if source == "folder":
+        if "folder" not in data.columns:
+            raise ValueError('labels_from="folder" needs files that lie in several folders.')
+        labels = [str(folder).rpartition("/")[2] for folder in data.columns["folder"]]
+        return noting(
+            replace(data, y=to_labels(labels, range(len(labels)))), y="the files' folders"
+        )
+    pattern = _BEFORE_THE_NUMBER if isinstance(source, str) else source
+    ids = sorted(filter(names.is_bookkeeping_name, data.columns), key="id".__ne__)
+    if not ids:
+        raise ValueError("labels_from= finds no ids or file names to take the labels from.")
+    labels = []
+    for name in map(str, data.columns[ids[0]]):
+        match = pattern.search(name)
+        if not match or not (label := match[min(1, pattern.groups)]):
+            raise ValueError(f"labels_from= finds no label in the name {shown(name)}.")
+        labels.append(label)
+    if source == "name" and len({*labels}) == len({*data.columns[ids[0]]}) > 2:
+        raise ValueError(
+            f"without their last number, the names ({shown(labels[0])}, …) still all differ. Pass "
+            'a pattern for the class, as in labels_from=re.compile(r"^([^_]+)_").'
+        )
+    y = to_labels(labels, range(1, len(labels) + 1))
+    return noting(replace(data, y=y), y=f"the names in {shown(ids[0])}")
+
+
+def folders_are_classes(data: Dataset) -> bool:
+    """Whether the files lie one level down, in folders named unlike samples or a split."""
+    folders = sorted({*data.columns.get("folder", np.array([])).tolist()})
+    if not 1 < len(folders) < len(data.x) or any("/" in name or name == "." for name in folders):
+        return False
+    numbered = [len(run) for run in names.numbered_runs(folders)] == [len(folders)]
+    samples = numbered and not names.is_label_name(names.stem(folders[0]))
+    return not samples and not names.SPLITS & {name.casefold() for name in folders}

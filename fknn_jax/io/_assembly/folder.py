@@ -1,21 +1,42 @@
-"""Reading many files, among which may be labels, a grid and things that are no data."""
+"""Reading one file, or many, among which may be labels, a grid and things that are no data."""
 
-import contextlib
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from itertools import permutations
 from pathlib import Path
 
 from fknn_jax._runtime.checks import warn
 from fknn_jax.io._assembly.companions import with_grid, with_labels
-from fknn_jax.io._assembly.file import naming, read_file
 from fknn_jax.io._assembly.paths import short_names
 from fknn_jax.io._assembly.stack import stack
 from fknn_jax.io._dataset import Dataset, notes_of, noting, some
-from fknn_jax.io._formats.parse import is_binary
+from fknn_jax.io._formats.parse import is_binary, parse, suffix_of
+from fknn_jax.io._layout.decide import curves_in, options_for_all
 from fknn_jax.io._options import Options
 from fknn_jax.io._steps import is_count
+from fknn_jax.io._table import Table
+
+
+@contextmanager
+def naming(name: object) -> Iterator[None]:
+    """Put a file's name before the errors that it causes."""
+    try:
+        yield
+    except (ValueError, ImportError) as error:
+        kind = ValueError if isinstance(error, ValueError) else ImportError
+        raise kind(f"{name}: {error}") from error.__cause__
+
+
+def read_file(file: Path, options: Options) -> Dataset:
+    content, kind, text = parse(file, options)
+    with text.blamed():
+        first = suffix_of(file) in (".tsv", ".txt")
+        data = curves_in(content, kind, replace(options, label_first=first))
+    words = [c for c in (data.y, *data.columns.values()) if c is not None and c.dtype.kind == "U"]
+    text.confirm([*data.columns, *(data.channels or ()), *("".join(column) for column in words)])
+    return data
 
 
 def read_files(files: list[Path], options: Options, *, whole_folder: bool) -> Dataset:
@@ -32,9 +53,8 @@ def read_files(files: list[Path], options: Options, *, whole_folder: bool) -> Da
         raise ValueError(f"{twice} is listed twice.")
 
     originals = {name: file for name, file in named.items() if whole_folder and is_binary(file)}
-    parts, errors = _read_each(
-        {n: file for n, file in named.items() if n not in originals}, options
-    )
+    texts = {name: file for name, file in named.items() if name not in originals}
+    parts, errors = _read_each(texts, options)
     if parts:  # Exports are often kept beside the files that they were made from.
         errors |= {name: f"{name} is a binary file among text files." for name in originals}
     else:
@@ -72,18 +92,32 @@ def _read_each(
     files: dict[str, Path], options: Options
 ) -> tuple[dict[str, Dataset], dict[str, str]]:
     """The curves of those that can be read, and the errors of the others."""
-    parts, errors = {}, {}
+    parts, errors, options = {}, {}, _for_all(files, options)
     for name, file in files.items():
         try:
             with naming(name):
                 parts[name] = read_file(file, options)
         except ValueError as error:
             errors[name] = str(error)
+    channels = Counter(data.channels for data in parts.values())
+    for name in [name for name, data in parts.items() if not data.channels and any(channels)]:
+        errors[name] = f"{name} is not a recording of {some([*max(filter(None, channels))])}."
+        del parts[name]
     return parts, errors
 
 
+def _for_all(files: dict[str, Path], options: Options) -> Options:
+    """Whether they are recordings is decided once, on a few files of the commonest kind."""
+    kinds, tables = Counter(map(_kind, files.values())), []
+    peers = [name for name, file in files.items() if kinds[_kind(file)] == max(kinds.values()) > 1]
+    for name in [] if options.chosen_layout else peers[:: len(peers) // 4 + 1]:
+        with suppress(ValueError, ImportError):
+            tables.append(parse(files[name], options).content)
+    return options_for_all([own for own in tables if isinstance(own, Table)], options, tuple(peers))
+
+
 def _joined_by_id(data: Dataset, file: Path, options: Options) -> Dataset | None:
-    with contextlib.suppress(ValueError):
+    with suppress(ValueError):
         return with_labels(data, file, options, by_id=True)
     return None
 
@@ -101,7 +135,7 @@ def _table_with_companions(
     steps += [with_grid] * ("grid" not in notes_of(table) or _is_counted(table))
     steps += [with_labels] * (table.y is None and options.labels_from is None)
     for order in permutations(steps, len(others)):
-        with contextlib.suppress(ValueError):
+        with suppress(ValueError):
             data = table
             for step, file in zip(order, others, strict=True):
                 data = step(data, file, replace(options, label=None))

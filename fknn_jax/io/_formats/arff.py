@@ -2,9 +2,9 @@
 
 import re
 
-from fknn_jax.io._content import Declared
-from fknn_jax.io._table import Table
-from fknn_jax.io._values import shown
+from fknn_jax.io._dataset import Dataset, assemble, noting, plain_case
+from fknn_jax.io._table import Declared, Table
+from fknn_jax.io._values import shown, to_floats
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
 _ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]++)\s*(\S.*)", re.IGNORECASE)
@@ -44,9 +44,33 @@ def read_arff(text: list[str]) -> Declared:
             )
     if not rows:
         raise ValueError("there are no cases after @data.")
-    listed = (kind[1:].rpartition("}")[0] if kind.startswith("{") else None for kind in types)
-    classes = [[] if own is None else _cells(own, header_line) for own in listed]
-    return Declared(Table(rows, lines, names, header_line), types, classes, weights)
+    declared = {
+        j: _cells(kind[1:].rpartition("}")[0], header_line) if kind.startswith("{") else []
+        for j, kind in enumerate(types)
+        if not kind.lower().startswith(("numeric", "real", "integer"))
+    }
+    table = Table(rows, lines, names, header_line, declared=declared)
+    nested = [j for j, kind in enumerate(types) if kind.lower().startswith("relational")]
+    if len(nested) > 1:
+        raise ValueError("the curve must be a single relational attribute.")
+    extra = {"instance weight": to_floats([weight or "1" for weight in weights], lines, ".")}
+    cases = (nested[0], _cases(table, nested[0])) if nested else None
+    return Declared(table, cases, extra if any(weights) else {})
+
+
+def _cases(table: Table, j: int) -> Dataset:
+    """A relational attribute has a row for each channel."""
+    cells = zip(table.column(j), table.lines, strict=True)
+    curves, grids = zip(
+        *(plain_case(c.strip().split("\n"), line) for c, line in cells), strict=True
+    )
+    for curve, line in zip(curves, table.lines, strict=True):
+        if len(curve) != len(curves[0]):
+            raise ValueError(
+                f"line {line} has {len(curve)} channels, but the first case has {len(curves[0])}."
+            )
+    data = assemble([*curves], [*grids], None, {})
+    return noting(data, x=f"the relational attribute {shown(table.name(j))}")
 
 
 def _row(line: str, number: int, width: int) -> list[str]:

@@ -4,11 +4,10 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple
 
-from fknn_jax.io._content import Content
-from fknn_jax.io._formats.arrays import read_matlab, read_numpy, read_r
-from fknn_jax.io._formats.frames import read_parquet
+from fknn_jax.io._formats.arrays import read_matlab, read_numpy, read_parquet, read_r
 from fknn_jax.io._formats.instruments import read_omnic, read_opus, read_spc, read_wdf
 from fknn_jax.io._options import Options
+from fknn_jax.io._table import Content
 
 _TEXT = "Export the curves from the instrument's software as CSV, text or JCAMP-DX"
 _SAVE = "Load it with its own library and pass the arrays on, or save them as CSV"

@@ -1,5 +1,6 @@
 """JCAMP-DX, the exchange format of spectroscopy."""
 
+import math
 import re
 from dataclasses import dataclass, field
 
@@ -7,13 +8,26 @@ import numpy as np
 from jaxtyping import Float
 
 from fknn_jax.io._dataset import Dataset, assemble, noting
-from fknn_jax.io._formats.jcamp_table import Lines, ordinates, plain_numbers
 from fknn_jax.io._steps import first_turn
 from fknn_jax.io._values import shown, to_floats
 
 MAX_POINTS = 2**24
 _TABLES = ("XYDATA", "XYPOINTS", "PEAKTABLE")
 
+# In each form a letter stands for the sign and first digit of a number.
+_VALUE = {letter: str(i) for i, letter in enumerate("@ABCDEFGHI")} | {
+    letter: str(-i) for i, letter in enumerate("abcdefghi", 1)
+}
+_DIFFERENCE = {letter: str(i) for i, letter in enumerate("%JKLMNOPQR")} | {
+    letter: str(-i) for i, letter in enumerate("jklmnopqr", 1)
+}
+_COUNT = {letter: str(i) for i, letter in enumerate("STUVWXYZs", 1)}
+
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)"
+_PLAIN = re.compile(rf"{_NUMBER}(?:[eE][-+]?\d+)?|[^\s,;]", re.ASCII)
+_PACKED = re.compile(rf"{_NUMBER}|[@%A-Za-s]\d*\.?\d*|[^\s,;]", re.ASCII)
+
+Lines = list[tuple[int, str]]
 Spectrum = tuple[Float[np.ndarray, " T"], Float[np.ndarray, " T"]]
 
 
@@ -118,7 +132,7 @@ def _evenly_spaced(block: dict[str, Record], table: Record) -> Spectrum:
     count = _setting(block, "NPOINTS")
     if not 1 <= count <= MAX_POINTS:
         raise ValueError(f"##NPOINTS must be between 1 and {MAX_POINTS:,}, not {count:g}.")
-    values, marks = ordinates(table.lines, int(count))
+    values, marks = _ordinates(table.lines, int(count))
     _check_count(table, len(values), count)
     grid = np.linspace(_setting(block, "FIRSTX"), _setting(block, "LASTX"), len(values))
     # Each line's X is rounded, and some programs are a point off. More means lines out of order.
@@ -134,7 +148,7 @@ def _evenly_spaced(block: dict[str, Record], table: Record) -> Spectrum:
 
 
 def _pairs(block: dict[str, Record], table: Record) -> Spectrum:
-    numbers = np.array(plain_numbers(table.lines))
+    numbers = np.array([_number(t, n) for n, text in table.lines for t in _PLAIN.findall(text)])
     _check_count(table, len(numbers) / 2, _setting(block, "NPOINTS", len(numbers) // 2))
     return numbers[::2] * _setting(block, "XFACTOR", 1), numbers[1::2]
 
@@ -145,3 +159,62 @@ def _check_count(table: Record, found: float, declared: float) -> None:
             f"the JCAMP-DX table in line {table.line} holds {found:g} points, but ##NPOINTS is "
             f"{declared:g}. The file is damaged; export it again."
         )
+
+
+def _ordinates(lines: Lines, count: int) -> tuple[list[float], list[tuple[int, int, float]]]:
+    """The values of an (X++(Y..Y)) table, and for each line its number, first point and X."""
+    pattern = _PACKED if _is_packed(lines) else _PLAIN
+    values: list[float] = []
+    marks = []
+    check = False  # a line that ends in a difference is followed by its last value once more
+    for line, text in lines:
+        position, *tokens = pattern.findall(text) or ["?"]
+        row, ends_in_difference = _expand(tokens, line, count + 1 - len(values))
+        marks.append((line, len(values) - check, _number(position, line)))
+        if check and row:
+            closing = len(values) == count and row == [0]  # some programs end with a bare zero
+            if not closing and not math.isclose(row[0], values[-1], abs_tol=1e-6):
+                raise ValueError(
+                    f"line {line} starts with {row[0]:g}, but the line before it ends with "
+                    f"{values[-1]:g}. The JCAMP-DX table is damaged."
+                )
+            row = row[1:]
+        values += row
+        check = ends_in_difference
+    return values, marks
+
+
+def _is_packed(lines: Lines) -> bool:
+    """An E may start an exponent or a compressed value. Other letters, or a lone X, decide."""
+    if any(re.search(r"[@%A-DF-Za-df-s]", text) for _, text in lines):
+        return True
+    return any(len(_PLAIN.findall(text)) == 1 and "e" in text.lower() for _, text in lines)
+
+
+def _expand(tokens: list[str], line: int, room: int) -> tuple[list[float], bool]:
+    """One line's values, and whether the last was written as a difference."""
+    row: list[float] = []
+    step = None
+    for token in tokens:
+        letter, digits = token[0], token[1:]
+        if letter in _DIFFERENCE and row:
+            step = _number(_DIFFERENCE[letter] + digits, line)
+            row.append(row[-1] + step)
+        elif letter in _COUNT and row:
+            times = _number(_COUNT[letter] + digits, line)
+            if len(row) + times - 1 > room:
+                raise ValueError(f"line {line} holds more points than ##NPOINTS declares.")
+            row += [row[-1] + i * (step or 0) for i in range(1, int(times))]
+        else:
+            step = None
+            row.append(_number(_VALUE.get(letter, letter) + digits, line))
+    return row, step is not None
+
+
+def _number(token: str, line: int) -> float:
+    if token == "?":
+        return math.nan
+    try:
+        return float(token)
+    except ValueError:
+        raise ValueError(f"line {line}: {shown(token)} is not a JCAMP-DX number.") from None

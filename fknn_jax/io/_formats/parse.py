@@ -4,7 +4,6 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from fknn_jax.io._content import Content
 from fknn_jax.io._formats.arff import read_arff
 from fknn_jax.io._formats.binary import binary_format, not_text, read_binary
 from fknn_jax.io._formats.decode import NotText, Text, decode, load_bytes, unpacked_name
@@ -14,7 +13,7 @@ from fknn_jax.io._formats.instruments import read_asp
 from fknn_jax.io._formats.jcamp import is_jcamp, read_jcamp
 from fknn_jax.io._formats.ts import read_ts
 from fknn_jax.io._options import Options
-from fknn_jax.io._table import Table
+from fknn_jax.io._table import Content, Table
 from fknn_jax.io._values import is_numeric
 
 _FOR_TABLES = "long", "header", "skip", "decimal"

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from fknn_jax.io._dataset import Dataset, assemble, noting, plain_case
+from fknn_jax.io._options import Options
 from fknn_jax.io._positions import to_positions
 from fknn_jax.io._values import shown, to_floats, to_labels
 
@@ -118,7 +119,7 @@ def _stamped_case(
         raise ValueError(f"line {line}: with '@timeStamps true', write points as (time,value).")
     rows, times, values = zip(*points, strict=True)
     lines = [line] * len(points)
-    grid, slots = np.unique(to_positions(times, lines, "."), return_inverse=True)
+    grid, slots = np.unique(to_positions(times, lines, Options(decimal=".")), return_inverse=True)
     if len(set(zip(rows, slots, strict=True))) < len(points):
         raise ValueError(f"line {line}: a channel has the same time twice. Delete one point.")
     curve = np.full((len(channels), len(grid)), np.nan)

@@ -6,16 +6,14 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from fknn_jax.io._content import Arrays
 from fknn_jax.io._dataset import Dataset, counted, notes_of, noting, some
-from fknn_jax.io._layout.columns import other_columns
-from fknn_jax.io._layout.label import find_label, forms_classes
+from fknn_jax.io._layout.label import described, find_label, forms_classes
 from fknn_jax.io._layout.names import SPLITS, is_label_name, is_position_name, key, numbers_in
 from fknn_jax.io._options import Options
 from fknn_jax.io._positions import rough
 from fknn_jax.io._steps import is_count, is_steady, smooth_axis
-from fknn_jax.io._table import Table
-from fknn_jax.io._values import as_cell, shown, to_labels
+from fknn_jax.io._table import Arrays, Table
+from fknn_jax.io._values import as_cell, shown
 
 _NO_CLASSES = SPLITS | {"fold", "split"}
 
@@ -141,8 +139,4 @@ def _described(data: Dataset, vectors: Arrays, options: Options) -> Dataset:
     free = [j for j in every if options.label or key(table.name(j)) not in _NO_CLASSES]
     usual = [j for j in free if key(table.name(j)) == "y" and forms_classes(table, j)]
     label = usual[0] if usual and options.label is None else find_label(table, options, free)
-    y = None if label is None else to_labels(table.column(label), table.lines)
-    columns = data.columns | other_columns(table, [j for j in every if j != label], ".")
-    return noting(
-        replace(data, y=y, columns=columns), y=label is not None and shown(table.name(label))
-    )
+    return described(data, table, label, [*every], replace(options, decimal="."))

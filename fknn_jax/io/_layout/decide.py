@@ -1,103 +1,129 @@
-"""From a file's content to its curves. A table has one per row or column, or a point per row."""
+"""From a file's content to its curves, in the layout that the options or the rules choose."""
 
 from dataclasses import replace
 
 from fknn_jax._runtime.checks import warn
-from fknn_jax.io._content import Content, Declared
 from fknn_jax.io._dataset import Dataset, left_out, noting
 from fknn_jax.io._layout.arrays import read_arrays
-from fknn_jax.io._layout.axes import find_axis
-from fknn_jax.io._layout.block import Block, find_block
-from fknn_jax.io._layout.clues import Layout, weigh_clues
-from fknn_jax.io._layout.declared import read_declared
+from fknn_jax.io._layout.as_columns import AsColumns
+from fknn_jax.io._layout.as_points import AsPoints
+from fknn_jax.io._layout.block import find_block
+from fknn_jax.io._layout.columns import read_columns
 from fknn_jax.io._layout.grid_rows import lift_grid_rows
-from fknn_jax.io._layout.header import find_table
-from fknn_jax.io._layout.long import read_long
-from fknn_jax.io._layout.long_roles import guess_long
-from fknn_jax.io._layout.orange import strip_orange
-from fknn_jax.io._layout.upright import read_upright
-from fknn_jax.io._layout.wide import read_wide
+from fknn_jax.io._layout.header import find_table, strip_orange, table_of_points
+from fknn_jax.io._layout.label import described, find_label
+from fknn_jax.io._layout.points import read_points
+from fknn_jax.io._layout.roles import find_roles
+from fknn_jax.io._layout.rows import read_rows
+from fknn_jax.io._layout.rules import ANYTHING, COLUMNS, POINTS, ROWS, Rule, decide
 from fknn_jax.io._options import Options
-from fknn_jax.io._table import Table
-from fknn_jax.io._values import shown
+from fknn_jax.io._table import Content, Declared, Table
+from fknn_jax.io._values import is_numeric
 
-ADVICE = 'Pass layout="columns" if each column is a curve, or layout="rows" if each row is.'
+MEANINGS = {
+    POINTS: "each row is one step of a recording, with a column for each channel",
+    COLUMNS: "each column is a curve",
+    ROWS: "each row is a curve",
+}
 
 
-def curves_in(content: Content, kind: str, options: Options, ucr: bool = False) -> Dataset:
-    """`kind` names the format. `ucr` puts the label first in a table without a header."""
+def curves_in(content: Content, kind: str, options: Options) -> Dataset:
+    """`kind` names the format."""
     if isinstance(content, Table):
-        return _read_table(content, options, ucr)
+        return _read_table(content, options)
+    options.refuse(kind, "channel", "window", *["layout"] * (options.layout == POINTS))
     if isinstance(content, dict):
         return read_arrays(content, options, _read_table)
-    _refuse_grid_column(options, kind)
+    options.refuse_grid_column(kind)
     if isinstance(content, Declared):
-        return read_declared(content, options)
+        return _read_declared(content, options)
     options.refuse(kind, "curve", "long", "header", *["label"] * (options.label is not False))
     return content
 
 
-def _read_table(file: Table, options: Options, ucr: bool = False) -> Dataset:
+def options_for_all(tables: list[Table], options: Options, peers: tuple[str, ...]) -> Options:
+    """If two `tables` of the files `peers` have the same columns, they may all be recordings."""
+    seen = set()
+    for file in (table for table in tables if len(table.rows) > 1):
+        own = replace(options, header=True) if file.has_header else options
+        points = AsPoints(file, own, peers)
+        columns = frozenset(points.table.names or range(points.table.width))
+        if columns in seen and len(points.channels) > 1 and (block := find_block(file, own)):
+            rule = decide(points, AsColumns(block, own))
+            if rule.asks or POINTS not in (rule.layout, rule.rival):
+                break
+            if rule.rival:
+                warn(f"The files were read as {rule.layout}, but in doubt. {_advice(rule, points)}")
+            return replace(options, layout=rule.layout)
+        seen.add(columns)
+    return options
+
+
+def _read_table(file: Table, options: Options) -> Dataset:
+    if not any(is_numeric(cell) for row in file.rows for cell in row):
+        raise ValueError("there are no numbers in the file, so it holds no curves.")
     if file.has_header and options.header is None:
         options = replace(options, header=True)
     rows, options = strip_orange(file, options) or (file, options)
-    block = None if options.long or options.layout == "rows" else find_block(rows, options)
-    if block is None:
-        if options.layout == "columns":
-            raise ValueError("there is no column of numbers, so the file holds no curves.")
-        return _read_rows(file, rows, options, ucr)
-    layout = _find_layout(block, options)
-    if layout is Layout.COLUMNS:
-        return read_upright(block, options)
-    if layout is Layout.ROWS:
-        return _read_rows(file, rows, options, ucr)
+    layout = options.chosen_layout
+    block = None if layout in (ROWS, POINTS) else find_block(rows, options)
+    columns = AsColumns(block, options) if block else None
+    points = None if layout else AsPoints(rows, options)
+    rule = (
+        decide(points, columns) if points and columns else ANYTHING._replace(layout=layout or ROWS)
+    )
+    advice = _advice(rule, points) if points and rule.rival else ""
+    if rule.asks:
+        raise ValueError(f"the table can be read in two ways. {advice}")
     try:
-        data = _read_rows(file, rows, options, ucr)
+        data = _read_as(rule.layout, file, rows, columns, options)
     except ValueError as error:
-        raise ValueError(f"{_doubt(block)} {ADVICE} Read by rows, {error}") from None
-    warn(f"Each row was taken as a curve, but {_doubt(block)} {ADVICE}")
+        raise ValueError(f"{error} {advice}".strip()) from None
+    if advice:
+        warn(f"The table was read as {rule.layout}, but in doubt. {advice}")
     return data
 
 
-def _read_rows(file: Table, rows: Table, options: Options, ucr: bool) -> Dataset:
-    _refuse_grid_column(options, "a table with one curve or one point per row")
-    table = find_table(rows, options)
-    if roles := options.long or guess_long(table, options):
-        data = read_long(table, roles, options)
+def _read_as(
+    layout: str, file: Table, rows: Table, columns: AsColumns | None, options: Options
+) -> Dataset:
+    if layout == COLUMNS:
+        if columns is None:
+            raise ValueError("there is no column of numbers, so the file holds no curves.")
+        return read_columns(columns, options)
+    if layout == POINTS:
+        table = table_of_points(rows, options)
+        data = read_points(table, find_roles(table, options), options)
     else:
+        options.refuse_grid_column("a table with one curve per row")
+        table = find_table(rows, options)
         table = table if options.grid is False else lift_grid_rows(table)
-        data = read_wide(table, options, ucr=ucr)
+        data = read_rows(table, options)
     used = [table.header_line, table.positions_line, *table.lines]
     return noting(data, skipped=left_out(file.lines, used))
 
 
-def _refuse_grid_column(options: Options, kind: str) -> None:
-    if isinstance(options.grid, str | int) and options.grid is not False:
-        raise ValueError(f"grid={options.grid!r} is no file, and {kind} has no column for it.")
+def _advice(rule: Rule, points: AsPoints) -> str:
+    ids, position, _, values = points.roles
+    ways = {layout: f'layout="{layout}"' for layout in MEANINGS}
+    if rule.asks and ids:
+        ways[POINTS] = f"long={(tuple(ids), position, *values)}"
+    both = [
+        f"{ways[own]} if {MEANINGS[own]}" for own in MEANINGS if own in (rule.layout, rule.rival)
+    ]
+    return f"Pass {', or '.join(both)}."
 
 
-def _find_layout(block: Block, options: Options) -> Layout:
-    """As chosen, or else by the content. Options for a table of rows outweigh the content."""
-    if options.layout:
-        return Layout.COLUMNS if options.layout == "columns" else Layout.ROWS
-    if isinstance(options.grid, str | int) and options.grid is not False:
-        return Layout.COLUMNS
-    layout = weigh_clues(block)
-    if options.label is not None and options.label is not False:
-        corners = {cell.casefold() for row in block.heads.rows for cell in row[:1]}
-        header_row = len(block.heads.rows) > 1 and str(options.label).casefold() in corners
-        return layout if header_row else Layout.ROWS
-    if options.curve is not None:
-        return Layout.ROWS if layout is Layout.ROWS else Layout.PROBABLY_ROWS
-    if layout is Layout.UNDECIDED:
-        raise ValueError(f"{_doubt(block)} {ADVICE}")
-    return layout
-
-
-def _doubt(block: Block) -> str:
-    """Why the curves may run down the columns."""
-    cells = block.body.column(find_axis(block) or 0)
-    return (
-        f"the column that runs from {shown(cells[0])} to {shown(cells[-1])} may hold the "
-        "positions of one curve per column."
-    )
+def _read_declared(content: Declared, options: Options) -> Dataset:
+    """The label is the last attribute if that is nominal, as in Weka."""
+    table, nested, extra = content
+    if options.label is None and table.declared.get(table.width - 1):
+        options = replace(options, label=-1)
+    options = replace(options, decimal=".")
+    if nested is None:
+        data = read_rows(table, options)
+    else:
+        options.refuse("a relational attribute", "curve")
+        free = [j for j in range(table.width) if j != nested[0]]
+        data = described(nested[1], table, find_label(table, options, free), free, options)
+    return replace(data, columns=data.columns | extra)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from fknn_jax._runtime.checks import warn
-from fknn_jax.io._layout.columns import span
+from fknn_jax.io import _steps as steps
 from fknn_jax.io._layout.names import (
     is_position_name,
     is_temperature_name,
@@ -16,16 +16,6 @@ from fknn_jax.io._layout.names import (
 )
 from fknn_jax.io._options import Options
 from fknn_jax.io._positions import is_clock, rough, to_positions
-from fknn_jax.io._steps import (
-    first_turn,
-    is_consecutive,
-    is_count,
-    is_even,
-    is_far,
-    is_numbering,
-    is_regular,
-    is_steady,
-)
 from fknn_jax.io._table import Table
 from fknn_jax.io._values import is_missing, shown
 
@@ -59,14 +49,14 @@ def _gives_way(names: list[str], row: list[str]) -> bool:
         return True
     numbers = rough(numbers_in(names) or [])
     like_names = numbers.min() < 20 or names[0][:1].isalpha()
-    return like_names and is_numbering(numbers) and not is_count(np.sort(rough(row)))
+    return like_names and steps.is_numbering(numbers) and not steps.is_count(np.sort(rough(row)))
 
 
 def _has_positions(names: list[str]) -> bool:
     """Whether the names hold numbers that do more than count the columns."""
     numbers = rough(numbers_in(names) or [])
-    counts = is_count(numbers) or (is_consecutive(numbers) and numbers[0] < 20)
-    return is_steady(numbers) and not counts
+    counts = steps.is_count(numbers) or (steps.is_consecutive(numbers) and numbers[0] < 20)
+    return steps.is_steady(numbers) and not counts
 
 
 def _grid_columns(table: Table, row: list[str]) -> range | None:
@@ -81,25 +71,25 @@ def _grid_columns(table: Table, row: list[str]) -> range | None:
         columns = range(numeric[0], numeric[-1] + 1) if len(numeric) else range(0)
     own = values[columns.start : columns.stop]
     own = own[np.isfinite(own)]  # a missing position is reported once the row is the header
-    if len(own) < max(3, 0.75 * len(columns)) or not is_steady(own):
+    if len(own) < max(3, 0.75 * len(columns)) or not steps.is_steady(own):
         return None
     curves = np.array([rough(other[columns.start : columns.stop]) for other in others])
     beside = [j for j in range(len(row)) if j not in columns]
     if any(is_position_name(row[j]) and row[j] not in table.column(j)[1:] for j in beside):
         return columns
-    unlike = 2 * sum(map(is_steady, curves)) < len(curves)
-    far = is_far(own, curves[len(curves) // 2 :])
+    unlike = 2 * sum(map(steps.is_steady, curves)) < len(curves)
+    far = steps.is_far(own, curves[len(curves) // 2 :])
     nameless = any(
         is_missing(row[j]) and not any(is_missing(other[j]) for other in others[-3:])
         for j in beside
     )
     has_class = any(table.holds_text(j) and row[j] in table.column(j)[1:] for j in beside if row[j])
     if nameless:
-        found = far or (is_regular(own) and (unlike or is_even(own)))
+        found = far or (steps.is_regular(own) and (unlike or steps.is_even(own)))
     else:
-        even = is_even(own) and len(own) > 4 and not any(map(is_even, curves[-3:]))
+        even = steps.is_even(own) and len(own) > 4 and not any(map(steps.is_even, curves[-3:]))
         found = not has_class and (
-            (far and is_regular(own) and unlike) or (even and (far or unlike))
+            (far and steps.is_regular(own) and unlike) or (even and (far or unlike))
         )
     return columns if found else None
 
@@ -114,14 +104,12 @@ def header_grid(table: Table, curve: list[int], options: Options) -> Float[np.nd
         spelt = [found[0] for name in names if (found := re.search(r"\d+([.,]\d+)?", name))]
         if options.grid is None and 2 * len(spelt) > len(names) and _has_positions(spelt):
             warn(
-                f"The names {span(table, curve)} differ in more than a number, so the grid only "
+                f"The names {table.span(curve)} differ in more than a number, so the grid only "
                 "counts the points. Make them alike, or pass grid=False to confirm that."
             )
         return None
-    grid = to_positions(
-        numbers, [line] * len(curve), options.decimal, doubt_points=table.doubt_points
-    )
-    if (turn := first_turn(grid)) is not None:
+    grid = to_positions(numbers, [line] * len(curve), options, table.doubt_points)
+    if (turn := steps.first_turn(grid)) is not None:
         raise ValueError(
             f"line {line}: the positions must rise or fall throughout, but {shown(names[turn])} "
             f"follows {shown(names[turn - 1])}. Correct the header, or list the columns in order "
@@ -144,11 +132,11 @@ def refuse_inner_header(table: Table, curve: list[int], x: Float[np.ndarray, "n 
     ends = np.array([rest.min(), rest.max()]) if rest.size and steady.mean() <= 0.5 else rest[:0]
     for i in np.flatnonzero(steady):
         values = x[i].clip(-1e100, 1e100)
-        repeats = np.array_equal(values, grid) and not is_count(grid)
-        like_header = is_even(values) or (
-            len(grid) > 0 and is_regular(values) and not is_far(values, grid)
+        repeats = np.array_equal(values, grid) and not steps.is_count(grid)
+        like_header = steps.is_even(values) or (
+            len(grid) > 0 and steps.is_regular(values) and not steps.is_far(values, grid)
         )
-        if repeats or (like_header and is_far(values, ends)):
+        if repeats or (like_header and steps.is_far(values, ends)):
             if i == 0 and not names:
                 raise ValueError(
                     f"line {table.lines[0]} seems to hold positions. Pass header=True."

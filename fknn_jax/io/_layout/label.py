@@ -1,30 +1,59 @@
 """Telling the column of classes from ids and replicate numbers."""
 
 from collections import Counter
+from collections.abc import Collection
+from dataclasses import replace
 from itertools import pairwise
 
 from fknn_jax._runtime.checks import warn
-from fknn_jax.io._layout.columns import listing, locate
-from fknn_jax.io._layout.names import is_bookkeeping_name, is_label_name, numbered_runs
+from fknn_jax.io._dataset import Dataset, noting
+from fknn_jax.io._layout.names import (
+    are_channels,
+    is_bookkeeping_name,
+    is_label_name,
+    is_time_name,
+    key,
+    numbered_runs,
+)
 from fknn_jax.io._options import Options
 from fknn_jax.io._table import Table
-from fknn_jax.io._values import shown, whole_number
+from fknn_jax.io._values import shown, to_column, to_labels, whole_number
 
 
-def find_label(table: Table, options: Options, free: list[int]) -> int | None:
+def described(
+    data: Dataset, cases: Table, label: int | None, free: list[int], options: Options
+) -> Dataset:
+    """With the label, and the `free` columns that have a name or content. Each case is a row."""
+    columns = dict(data.columns)
+    for j in free:
+        cells, name = cases.column(j), cases.name(j)
+        if j != label and (any(cells) or (cases.names and cases.names[j])):
+            while name in columns:
+                name += f" ({j})"
+            columns[name] = to_column(cells, options.decimal)
+    if label is None:
+        return replace(data, columns=columns)
+    y = to_labels(cases.column(label), cases.lines, cases.declared.get(label, ()))
+    return noting(replace(data, y=y, columns=columns), y=shown(cases.name(label)))
+
+
+def find_label(
+    table: Table, options: Options, free: list[int], usual: Collection[str] = ()
+) -> int | None:
     """The label column: as chosen, or the only one among `free` that is named or filled like it."""
     if options.label is False:
         return None
     if options.label is not None:
-        label = locate(table, options.label, "label")
+        label = table.locate(options.label, "label")
         if label not in free:
             raise ValueError(f"{shown(table.name(label))} cannot be label and part of the curve.")
         return label
     named = [j for j in free if is_label_name(table.name(j))]
+    named = named or [j for j in free if key(table.name(j)) in usual]
     found = named or [j for j in free if forms_classes(table, j)]
     if len(found) > 1:
         raise ValueError(
-            f"the label could be any of {listing(table, found)}. Pick one, as in "
+            f"the label could be any of {table.listing(found)}. Pick one, as in "
             f"{_as_option(table, found[0])}, or pass label=False."
         )
     if found and not named and (doubt := _doubt(table, found[0], free)):
@@ -57,6 +86,9 @@ def _doubt(table: Table, j: int, free: list[int]) -> str | None:
     sizes = Counter(cells)
     if 2 * list(sizes.values()).count(1) >= len(cells):
         return "half of its values or more occur only once, like ids"
+    name = table.name(j)
+    if are_channels(sizes) or is_time_name(name) or key(name) in ("channel", "sensor", "variable"):
+        return "it may hold the channels or the times of a recording"
     if _counts_replicates(table, j, free):
         return "it counts through the rows again and again, like a replicate number"
     runs = numbered_runs(list(sizes))

@@ -1,12 +1,17 @@
 """What the names of columns suggest, and the positions that they spell."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
-from fknn_jax.io._positions import is_clock
+from fknn_jax.io._positions import is_clock, is_date
 from fknn_jax.io._values import is_numeric
 
 LABEL_NAMES = frozenset({"label", "labels", "class", "classlabel", "classname", "target"})
+STATE_NAMES = frozenset(
+    {"action", "activity", "activityid", "category", "classid", "condition", "exercise", "fault"}
+    | {"gesture", "labelid", "mode", "movement", "stage", "state", "stimulus"}
+)
+"""What loggers call their labels. Elsewhere these may be measured."""
 ID_NAMES = frozenset(
     {"id", "case", "curve", "file", "filename", "index", "instance", "name", "no", "nr"}
     | {"rownames", "sample", "samplename", "series", "spectrum", "subject", "unnamed0"}
@@ -15,11 +20,24 @@ POSITION_NAMES = frozenset(
     {"t", "x", "time", "timepoint", "timestamp", "date", "position", "frequency", "nm"}
     | {"wavelength", "wavenumber", "ramanshift", "ppm", "mz"}
 )
+POINT_STEMS = POSITION_NAMES | {""}
+"""What comes before the number in the name of one point, as in `X400` or `400`."""
 SPLITS = frozenset({"train", "training", "test", "testing", "val", "valid", "validation"})
 _AXIS = re.compile(r"^\W*(wave|time|freq|pixel)|shift|cm\W{0,2}[-⁻][1¹]|1/cm|\b(nm|ppm|hz|m/z)\b")
+_TIME = re.compile(
+    r".*(time(stamp|step|point)?s?|elapsed)(in)?([mµun]?s|sec(ond)?s?|min|h|utc|rel|abs|index)?"
+    r"|(t|unix|epoch?)(rel|[mµun]?s)?|ms|sec(ond)?s?|minutes?|hours?|days?|millis(econds)?|micros"
+    r"|date|datum|(uhr)?zeit|temps|tiempo|tempo"
+)
+_COUNTER = re.compile(r"(frame|step|tick|sample|packet|seq|index)s?(no|nr|num|number|count(er)?)?")
 _BOOKKEEPING = re.compile(
-    r"(rep(l|licates?|eats?|etitions?)?|scan|run|trial|measurement|well|patient|specimen|sample)"
+    r"(rep(l|licates?|eats?|etitions?)?|scan|run|trial|measurement|well|patient|specimen|sample"
+    r"|recording|session|participant|user|epoch)"
     r"(id|no|nr|num|number|index|code|row|col|column)?|ids|samples|names|files"
+)
+_CHANNEL = re.compile(
+    r"(ch|chan|channel|sensor|dim|axis|lead|electrode|adc|ai)\d+\D*"
+    r"|.*(acc|gyr|quat|e[emc]g|roll|pitch|yaw|force|torque|pressure|humid|volt|current|temp).*"
 )
 _TEMPERATURE = re.compile(r"^t\W?[°º]|^temp(erature?)?\b")
 
@@ -33,6 +51,11 @@ _NUMBERED = re.compile(  # x.1, X400.5, t_-2, I_400_cm-1
 def key(name: str) -> str:
     """A name without case, punctuation or a unit in brackets."""
     return re.sub(r"[(\[（].*|[\W_]", "", name.casefold())
+
+
+def stem(name: str) -> str:
+    """Its key without a final number."""
+    return key(name).rstrip("0123456789")
 
 
 def is_label_name(name: str) -> bool:
@@ -56,8 +79,16 @@ def is_position_name(name: str) -> bool:
     return key(name) in POSITION_NAMES or _AXIS.search(name.casefold()) is not None
 
 
-def is_pixel_name(name: str) -> bool:
-    return key(name).startswith("pixel")
+def is_time_name(name: str) -> bool:
+    return _TIME.fullmatch(key(name)[:50]) is not None and not is_temperature_name(name)
+
+
+def is_counter_name(name: str) -> bool:
+    return _COUNTER.fullmatch(key(name)) is not None
+
+
+def is_axis_name(name: str) -> bool:
+    return is_position_name(name) or is_time_name(name)
 
 
 def is_summary_name(name: str) -> bool:
@@ -69,11 +100,27 @@ def is_temperature_name(name: str) -> bool:
     return _TEMPERATURE.search(name.casefold()) is not None
 
 
+def are_channels(names: Collection[str]) -> bool:
+    """Whether most are named like sensors, or two like the x and the y of one."""
+    keys = {key(name)[:50] for name in names}
+    swapped = {own[:i] + "y" + own[i + 1 :] for own in keys for i, c in enumerate(own) if c == "x"}
+    sensors = sum(_CHANNEL.fullmatch(own) is not None for own in keys)
+    return len(keys) > 1 and (2 * sensors > len(keys) or bool(keys & swapped))
+
+
+def are_cases(names: Collection[str]) -> bool:
+    """Whether most are named like samples, like the wells of a plate, or after their classes."""
+    wells = [name for name in names if re.fullmatch(r"[A-P]0?[1-9]\d?", name)]
+    samples = [n for n in names if is_bookkeeping_name(stem(n)) or stem(n) in ("cell", "roi")]
+    found = wells if min(wells, default="Z") < "C" and "A0" not in names else samples
+    return 2 * len(found) > len(names) or 2 * len({*names}) <= len(names)
+
+
 def split_name(name: str) -> tuple[tuple[str, str], str] | None:
     """The text around a name's number, and the number."""
     if is_numeric(name):
         return ("", ""), name
-    if is_clock(name):
+    if is_clock(name) or is_date(name):
         return ("", ":"), name
     match = len(name) < 100 and (_WITH_UNIT.fullmatch(name) or _NUMBERED.fullmatch(name))
     return ((match[1].casefold(), match[3].casefold().strip()), match[2]) if match else None

@@ -8,31 +8,27 @@ from jaxtyping import Float
 
 from fknn_jax._runtime.checks import warn
 from fknn_jax.io._dataset import Dataset, assemble, counted, noting
-from fknn_jax.io._layout.columns import as_option, listing, locate, other_columns, select, span
 from fknn_jax.io._layout.grid_rows import header_grid, refuse_inner_header
-from fknn_jax.io._layout.label import find_label
+from fknn_jax.io._layout.label import described, find_label
 from fknn_jax.io._layout.names import is_bookkeeping_name, is_label_name, numbered_runs
 from fknn_jax.io._options import Options
 from fknn_jax.io._positions import rough
 from fknn_jax.io._steps import is_consecutive, is_count, starts_with_filler
 from fknn_jax.io._table import Table
-from fknn_jax.io._values import is_missing, shown, to_labels, whole_number
+from fknn_jax.io._values import is_missing, shown, whole_number
 
 
-def read_wide(
-    table: Table, options: Options, *, ucr: bool = False, classes: Sequence[str] = ()
-) -> Dataset:
-    """`ucr` puts the label first in a table without header; `classes` are the declared labels."""
+def read_rows(table: Table, options: Options) -> Dataset:
     columns = range(table.width)
     if options.curve is not None:
-        curve = select(table, options.curve)
+        curve = table.select(options.curve)
     elif table.names:
         curve = _named_curve(table, options)
     else:
         curve = [j for j in columns if not table.holds_text(j)]
 
     if options.curve is None and not table.names:
-        label = _unnamed_label(table, options, curve, ucr)
+        label = _unnamed_label(table, options, curve)
         curve = [j for j in curve if j != label]
     else:
         label = find_label(table, options, sorted({*columns} - {*curve}))
@@ -44,20 +40,25 @@ def read_wide(
     if options.curve is None:
         _refuse_strays(table, curve, rest, x)
     refuse_inner_header(table, curve, x)
-    y = None if label is None else to_labels(table.column(label), table.lines, classes)
-    others = other_columns(table, rest, options.decimal)
     grid = None if options.grid is False else header_grid(table, curve, options)
     if min(map(len, table.rows)) == table.width:
-        data = Dataset(x, y, counted(len(curve)) if grid is None else grid, others)
+        data = Dataset(x, None, counted(len(curve)) if grid is None else grid)
     else:
         curves = _unequal_curves(table, curve, label, x)
-        data = assemble(curves, [counted(row.shape[1]) for row in curves], y, others)
+        data = assemble(curves, [counted(row.shape[1]) for row in curves], None, {})
     return noting(
-        data,
-        x=f"one curve per row, {span(table, curve)}, {table.place}",
-        y=label is not None and shown(table.name(label)),
+        described(data, table, label, rest, options),
+        x=f"one curve per row, {table.span(curve)}, {table.place}",
         grid=grid is not None and f"line {table.positions_line or table.header_line}",
     )
+
+
+def as_option(columns: Sequence[int]) -> str:
+    """The `curve=` that selects these columns."""
+    stop, step = columns[-1] + 1, columns[1] - columns[0] if len(columns) > 1 else 1
+    if list(columns) != list(range(columns[0], stop, step)):
+        return f"curve={list(columns)}" if len(columns) <= 12 else "curve= with a list of them"
+    return f"curve=slice({columns[0]}, {stop}{f', {step}' * (step > 1)})"
 
 
 def _unequal_curves(
@@ -74,27 +75,25 @@ def _unequal_curves(
 
 
 def _chosen_label(table: Table, options: Options) -> int | None:
-    if options.label is None or options.label is False:
-        return None
-    return locate(table, options.label, "label")
+    return None if options.label_column is None else table.locate(options.label_column, "label")
 
 
 def _named_curve(table: Table, options: Options) -> list[int]:
     header = enumerate(table.positions or table.names or ())
-    names = ["" if j in table.declared_text else name for j, name in header]
+    names = ["" if j in table.declared else name for j, name in header]
     runs = numbered_runs(names, without=_chosen_label(table, options))
     runs = [run for run in runs if not all(map(table.holds_text, run))] or runs[:1]
     if not runs:
         raise ValueError(
-            f"the names in line {table.header_line} ({listing(table, range(table.width))}) are "
+            f"the names in line {table.header_line} ({table.listing(range(table.width))}) are "
             f"not positions or numbered, so the curve is unknown. If each row is a curve, pass "
             f'{_measured(table)}. If each column is one, pass layout="columns"; if each row is one '
-            "point, long=(id, position, value)."
+            'point, layout="channels" or long=(id, position, value).'
         )
     if len(runs) > 1 and len(runs[1]) >= min(3, len(runs[0])):
         first, second = runs[:2]
         raise ValueError(
-            f"the curve could be {span(table, first)} or {span(table, second)}. Pass "
+            f"the curve could be {table.span(first)} or {table.span(second)}. Pass "
             f"{as_option(first)} or {as_option(second)}; or, if each column is a curve, "
             'layout="columns".'
         )
@@ -113,20 +112,20 @@ def _measured(table: Table) -> str:
     fractional = [j for j in columns if None in map(whole_number, table.column(j)[:50])]
     columns = [j for j in columns if not fractional or fractional[0] <= j <= fractional[-1]]
     return (
-        f"its columns, as in {as_option(columns)} for {span(table, columns)}"
+        f"its columns, as in {as_option(columns)} for {table.span(columns)}"
         if columns
         else "curve="
     )
 
 
-def _unnamed_label(table: Table, options: Options, numeric: list[int], ucr: bool) -> int | None:
+def _unnamed_label(table: Table, options: Options, numeric: list[int]) -> int | None:
     """Without a header, the label is a column of text or a first column of whole numbers."""
     if options.label is not None:
         return _chosen_label(table, options)
     text = sorted({*range(table.width)} - {*numeric})
     first = [whole_number(cell) for cell in table.column(0)]
     label = find_label(table, options, text)
-    if label is None and ucr and (None not in first or text == [0]):
+    if label is None and options.label_first and (None not in first or text == [0]):
         if len({*table.column(0)}) == len(first) > 2:
             warn(
                 "The first column was taken as the label, but no value in it repeats. Pass label=0 "
