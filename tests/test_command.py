@@ -139,3 +139,53 @@ def test_an_error_is_one_line(arguments, message, folder, capsys):
     [line] = capsys.readouterr().err.splitlines()
     assert line.startswith("error: ")
     assert message in line
+
+
+def write_trial(path, kind, steps, rng, order=(0, 1, 2, 3)):
+    """Only `ay` tells the kinds apart. The clock runs on between trials."""
+    shares = np.linspace(0, 1, steps)
+    wave = np.sin(6 * shares) * (1 if kind == "push" else -1)
+    columns = rng.normal(0, 0.1, (4, steps)) + np.outer([0, 0, 1, 0], wave)
+    columns[0] = 1_700_000_000 + rng.integers(10**5) + np.arange(steps) / 4
+    path.parent.mkdir(parents=True, exist_ok=True)
+    header = ",".join(np.array(["time", "ax", "ay", "az"])[[*order]])
+    np.savetxt(path, columns[[*order]].T, "%.2f", ",", header=header, comments="")
+
+
+@pytest.mark.parametrize("spread", [1, 8])
+def test_class_folders_of_trials_go_to_a_report_and_one_trial_is_predicted(
+    spread, tmp_path, capsys
+):
+    rng = np.random.default_rng(0)
+    for i, kind in enumerate(["push", "wave"] * 20):
+        write_trial(tmp_path / f"trials/{kind}/{i}.csv", kind, T - i // 2 % spread, rng)
+    write_trial(tmp_path / "new.csv", "wave", T, rng, order=(0, 3, 1, 2))
+    with chdir(tmp_path):
+        assert main(["trials", "--folds", "2", "--report", "--predict", "new.csv"]) == 0
+    assert not capsys.readouterr().err
+    assert "ay" in (tmp_path / "report.html").read_text("utf-8")
+    [row] = csv.DictReader((tmp_path / "predictions.csv").read_text("utf-8-sig").splitlines())
+    assert row["predicted"] == "wave"
+
+
+def test_windows_are_grouped_by_where_they_come_from(tmp_path, capsys):
+    def log(stretches):
+        kinds = (np.arange(stretches) % 2).repeat(5 * T)
+        values = np.random.default_rng(0).normal(3 * kinds, 1, (2, len(kinds)))
+        rows = np.c_[np.arange(len(kinds)), values.T, kinds]
+        np.savetxt("log.csv", rows, "%g", ",", header="time,ax,ay,activity", comments="")
+        return main(["log.csv", "--window", str(T), "--folds", "2"])
+
+    with chdir(tmp_path):
+        assert log(8) == 0
+        assert "grouped by stretch" in capsys.readouterr().out
+        assert log(4) == 1
+        assert "fewer than three stretches" in capsys.readouterr().err
+
+
+def test_it_is_said_when_new_curves_are_cut_off(folder, tmp_path, capsys):
+    with chdir(tmp_path):
+        header = ",".join(map(str, 400 + 4 * np.arange(T)))
+        np.savetxt("long.csv", bumps()[0][:2], delimiter=",", header=header, comments="")
+        assert main([str(folder / "model.fknn"), "--predict", "long.csv"]) == 0
+    assert "case 1, 2 reaches beyond" in capsys.readouterr().err

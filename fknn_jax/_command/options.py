@@ -22,6 +22,9 @@ FOR_READING = (
     "decimal",
     "encoding",
     "variable",
+    "channel",
+    "window",
+    "day_first",
 )
 """They apply to the file to predict as well."""
 FOR_FITTING = "label", "labels_from", "groups", "max_features", "balanced"
@@ -40,8 +43,23 @@ def parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("file", nargs="?", help="curves with labels (a file, folder or pattern), or a saved model")
     add("--label", type=_value, metavar="COLUMN", help="the column of labels")
-    add("--labels-from", metavar="SOURCE", help='a table of labels, "folder" or "name"')
-    add("--layout", choices=["rows", "columns"], help="where the curves are, if that is unclear")
+    add(
+        "--labels-from",
+        type=_source,
+        metavar="SOURCE",
+        help='a table of labels, "folder", "name", or a pattern in names such as "_([a-z]+)$"',
+    )
+    add("--layout", choices=["rows", "columns", "channels"], help="if that is unclear")
+    add("--channel", type=_value, metavar="COLUMN", help="the column that names the channels")
+    add("--window", type=_value, metavar="STEPS", help='cut a log into cases; "100,50" overlaps')
+    add(
+        "--day-first",
+        type=_value,
+        nargs="?",
+        const=True,
+        choices=[True, False],
+        help="whether 01/02/2024 is in February",
+    )
     add("--grid", type=_value, metavar="SOURCE", help="a file or column with the positions")
     add("--curve", type=_value, metavar="COLUMNS", help='such as "slice(2, 40)" or "[2, 3, 4]"')
     add("--long", type=_value, metavar="COLUMNS", help='id, position and value, as in "(0, 1, 2)"')
@@ -70,6 +88,14 @@ def _value(text: str) -> Any:
         value = ast.literal_eval(sliced[1] if sliced else text)
         if isinstance(value, int | str | tuple | list):
             return slice(*value) if sliced and isinstance(value, tuple) else value
+    return text
+
+
+def _source(text: str) -> str | re.Pattern[str]:
+    """A pattern has a group, and is no file."""
+    with suppress(re.error):
+        if re.compile(text).groups and not os.path.exists(text):
+            return re.compile(text)
     return text
 
 

@@ -6,12 +6,14 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import fknn_jax as fk
+from fknn_jax._command.curves import for_fitting, for_predicting
 from fknn_jax._command.demonstration import demonstrate
 from fknn_jax._command.options import FOR_READING, check, is_model, parser
 from fknn_jax._command.report import report
@@ -43,8 +45,14 @@ def _say(kind: str, message: object) -> None:
 
 def _run(options: argparse.Namespace) -> None:
     saved = is_model(options.file)
-    new = _read_new(options) if options.predict else None
-    model = fk.load(options.file) if saved else _fit(options)
+    if saved:
+        model = fk.load(options.file)
+        channels = sum(len(grid) > 1 for grid in model.ensemble.grids.values())
+    else:
+        data = _read(options.file, options, label=options.label, labels_from=options.labels_from)
+        channels = len(np.atleast_2d(data.x[0]))
+    new = _read_new(options, channels) if options.predict else None
+    model = model if saved else _fit(data, options)
     print(fk.summary(model, top=8), end="\n\n", flush=True)
     if options.save:
         fk.save(model, options.save)
@@ -62,19 +70,22 @@ def _run(options: argparse.Namespace) -> None:
         print(f"Wrote {name}")
 
 
-def _read(path: str, options: argparse.Namespace, **labels: Any) -> fk.io.Dataset:
-    return fk.io.read(path, **{name: getattr(options, name) for name in FOR_READING}, **labels)
+def _read(path: str, options: argparse.Namespace, **more: Any) -> fk.io.Dataset:
+    return fk.io.read(path, **{name: getattr(options, name) for name in FOR_READING} | more)
 
 
-def _read_new(options: argparse.Namespace) -> fk.io.Dataset:
-    try:
-        return _read(options.predict, options)
-    except ValueError:  # New curves need no labels, so those may be empty or in doubt.
-        return _read(options.predict, options, label=False)
+def _read_new(options: argparse.Namespace, channels: int) -> fk.io.Dataset:
+    """New curves need no labels, and one trial does not show that its columns are channels."""
+    ways: list[dict[str, Any]] = [{}, {"label": False}]
+    if channels > 1 and not options.layout:
+        ways = [way | {"layout": "channels"} for way in ways] + ways
+    for way in ways[:-1]:
+        with suppress(ValueError):
+            return _read(options.predict, options, **way)
+    return _read(options.predict, options, **ways[-1])
 
 
-def _fit(options: argparse.Namespace) -> fk.Model:
-    data = _read(options.file, options, label=options.label, labels_from=options.labels_from)
+def _fit(data: fk.io.Dataset, options: argparse.Namespace) -> fk.Model:
     print(data, end="\n\n", flush=True)
     if data.y is None:
         raise ValueError(f"found no labels in {options.file}; pass --label or --labels-from")
@@ -82,51 +93,34 @@ def _fit(options: argparse.Namespace) -> fk.Model:
         raise ValueError(
             f"there is no column {options.groups!r} beside the label, only {list(data.columns)}"
         )
-    x, grid = _complete(data, None)
+    x, grid = for_fitting(data)
     return fk.fit(
         x,
         data.y,
         grid=grid,
-        groups=data.columns.get(options.groups),
+        groups=data.columns[options.groups] if options.groups else _sources(data, options),
         max_features=options.max_features,
         class_weight="balanced" if options.balanced else None,
     )
 
 
-def _complete(data: fk.io.Dataset, to: Any) -> tuple[Any, Any]:
-    if not isinstance(data.x, list) and np.isfinite(data.x).all():
-        if to is None or np.array_equal(np.sort(data.grid), np.sort(to)):
-            return data.x, data.grid
-        if np.array_equal(data.grid, np.arange(len(data.grid)) + 1):  # The file has no positions.
-            return data.x, None
-    x, grid = fk.resample(data.x, data.grid, to=to)
-    warnings.warn("the curves have gaps or another grid, and were interpolated", stacklevel=1)
-    if short := _cut_short(data, grid):
-        listed = ", ".join(map(str, short[:10])) + " and more" * (len(short) > 10)
-        warnings.warn(
-            f"the start or end is missing in case {listed}. It was filled with the nearest value, "
-            "so do not trust a result that depends on it",
-            stacklevel=1,
-        )
-    return x, grid
-
-
-def _cut_short(data: fk.io.Dataset, to: np.ndarray) -> list[int]:
-    """The cases, from 1, that end more than half a step inside the grid."""
-    grids = data.grid if isinstance(data.x, list) else [data.grid] * len(data.x)
-    margin = np.ptp(to) / len(to) / 2
-    seen = (
-        own[np.isfinite(np.atleast_2d(x)).all(axis=0)] for x, own in zip(data.x, grids, strict=True)
+def _sources(data: fk.io.Dataset, options: argparse.Namespace) -> np.ndarray | None:
+    """Windows of one recording are alike. If recordings are few, stretches are the groups."""
+    if not options.window or data.y is None:
+        return None
+    for name in ("recording", "stretch"):
+        own = data.columns[name]
+        if min(len({*own[data.y == label]}) for label in {*data.y}) >= 3:
+            print(f"The windows are grouped by {name}.", end="\n\n")
+            return own
+    raise ValueError(
+        "the windows of a class come from fewer than three stretches, so a model could not tell "
+        "that class from the moment of its recording; record more, or name --groups"
     )
-    return [
-        case
-        for case, own in enumerate(seen, 1)
-        if not ((own <= min(to) + margin).any() and (own >= max(to) - margin).any())
-    ]
 
 
 def _predict(model: fk.Model, new: fk.io.Dataset, path: str) -> None:
-    x, grid = _complete(new, next(iter(model.ensemble.grids.values())))
+    x, grid = for_predicting(new, model)
     chances = fk.predict_proba(model, x, grid=grid)
     columns = [("case", np.arange(1, len(chances) + 1)), *new.columns.items()]
     columns += [] if new.y is None else [("label", new.y)]

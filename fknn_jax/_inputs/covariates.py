@@ -13,10 +13,11 @@ from fknn_jax._curves.grid import Positions, as_grid, default_grid
 from fknn_jax._ensemble.names import Name, covariate_label
 from fknn_jax._inputs.containers import Unwrapped, check_layout, check_same_order, facing, unwrap
 from fknn_jax._inputs.labels import check_spelling
-from fknn_jax._inputs.recordings import DURATION, are_ragged, check_one_rate, stretched
+from fknn_jax._inputs.recordings import DURATION, are_ragged, channels_in, stretched
 from fknn_jax._inputs.resample import is_per_curve
-from fknn_jax._runtime.arrays import AnyArray, is_traced, static
+from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, static
 from fknn_jax._runtime.checks import as_floats, is_missing, unmasked, warn
+from fknn_jax._runtime.forks import check_process
 
 RESAMPLE = (
     "put the curves on one grid with fk.resample(x, grid) first, or, if it is the channels that "
@@ -75,15 +76,12 @@ def read_covariates(
 
     `plain` is the key of an entry that is no curve, whatever its shape.
     """
-    if isinstance(x, Mapping):
-        covariates = _entries(x, grid, like)
-    elif are_ragged(x) if like is None else are_stretched(like):
-        if grid is not None and is_per_curve(grid):
-            check_one_rate(x, grid)
-            grid = None
-        covariates = _recordings(x, grid, like)
+    check_process()
+    own_grids = not (grid is None or isinstance(grid, Mapping)) and is_per_curve(grid)
+    if (recorded := _recordings(x, grid, own_grids, like)) is not None:
+        covariates, grid = recorded, None if own_grids else grid
     else:
-        covariates = _channels(x, grid, like)
+        covariates = (_entries if isinstance(x, Mapping) else _channels)(x, grid, like)
     if len({len(own.values) for own in covariates.values()}) > 1:
         counts = ", ".join(f"{name!r} has {len(own.values)}" for name, own in covariates.items())
         raise ValueError(f"the covariates differ in their number of cases: {counts}")
@@ -97,17 +95,37 @@ def read_covariates(
     )
 
 
-def _recordings(x: Any, grid: Any, like: Covariates | None) -> Covariates:
-    """Unless there is a grid, positions are shares of a recording's duration."""
-    length = None if grid is None else len(as_grid(grid))
+def _recordings(x: Any, grid: Any, own_grids: bool, like: Covariates | None) -> Covariates | None:
+    """Stretched, if they are to be. Without one grid, positions are shares of their duration."""
+    names: list[Name] = []
+    others = {}
+    if isinstance(x, Mapping):
+        if DURATION in x or isinstance(grid, Mapping):
+            return None
+        curves = [name for name, own in (like or {}).items() if own.length > 1 and name in x]
+        if not (names := curves if like and are_stretched(like) else channels_in(x)):
+            return None
+        others = {name: own for name, own in x.items() if name not in names}
+        x = [_together(case, i) for i, case in enumerate(zip(*(x[n] for n in names), strict=True))]
+    uneven = are_ragged(x) or (own_grids and isinstance(x, list) and np.ndim(x[0]) == 2)
+    if not (are_stretched(like) if like else uneven):
+        return None
+    length = None if grid is None or own_grids else len(as_grid(grid))
     length = max(own.length for own in like.values()) if like else length
-    curves, durations = stretched(x, length)
-    shares = None if like else as_grid(np.linspace(0, 1, curves.shape[2]))
+    values, durations = stretched(x, grid if own_grids else None, length)
+    shares = None if like else as_grid(np.linspace(0, 1, values.shape[2]))
     covariates = Covariates(
-        (channel, Covariate(values, shares, is_channel=True, binding=False))
-        for channel, values in enumerate(curves.swapaxes(0, 1))
+        (name, Covariate(own, shares, is_channel=not names, binding=False))
+        for name, own in zip(names or range(values.shape[1]), values.swapaxes(0, 1), strict=True)
     )
+    covariates |= _entries(others, None, like) if others else {}
     return covariates | {DURATION: Covariate(durations[:, None], is_duration=True)}
+
+
+def _together(channels: tuple[Any, ...], index: int) -> Any:
+    if len({np.shape(own) for own in channels}) > 1:
+        raise ValueError(f"the channels of recording {index} of x differ in length")
+    return namespace(channels).stack([namespace(own).asarray(own) for own in channels])
 
 
 def _channels(x: Any, grid: Any, like: Covariates | None) -> Covariates:

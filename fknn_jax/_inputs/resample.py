@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from fknn_jax._curves.grid import as_grid
 from fknn_jax._inputs.containers import check_layout, facing, unwrap
-from fknn_jax._runtime.checks import as_floats
+from fknn_jax._runtime.checks import as_floats, warn
 from fknn_jax._runtime.limits import check_memory
 
 Axis = Float[np.ndarray, " T"]
@@ -33,7 +33,8 @@ def resample(
         x: The curves, `(n, T)` or `(n, channels, T)`, or a list of `(T_i,)` or `(channels, T_i)`
             arrays. NaN marks a missing point.
         grid: The positions, rising or falling: one grid for all curves, or one for each. By
-            default those that come with `x`, such as a table's numeric header.
+            default those that come with `x`, such as a table's numeric header. Dates in the
+            index of a Series count in seconds from its first.
         to: The target grid, such as that of the training data, or a number of evenly spaced
             points. By default the grid that the curves share, or else an even grid over the
             range of all curves, with as many points as the longest.
@@ -49,7 +50,7 @@ def resample(
     found = unwrap(x, length=None if grid is None or is_per_curve(grid) else len(as_grid(grid)))
     curves = _as_curves(found.values)
     if grid is None:
-        grid = found.grid
+        grid = _dates(found.values) or found.grid
     elif found.grid is not None and not is_per_curve(grid) and not is_per_curve(found.grid):
         grid = facing(as_grid(grid), found.grid)
     if grid is None:
@@ -78,6 +79,7 @@ def resample(
                 which = f"Channel {c} of curve {i}" if curve.ndim == 2 else f"Curve {i}"
                 raise ValueError(f"{which} has no observed point. Leave that curve out.")
             out[:] = np.interp(target, own[seen], values[seen])
+    _check_overlap(grids)
     return result, target
 
 
@@ -107,6 +109,14 @@ def _as_curves(x: Any) -> list[Curve]:
     if len({curve.shape for curve in curves}) == 1 and curves[0].ndim == 2:
         check_layout(np.broadcast_to(curves[0], (len(curves), *curves[0].shape)), "x")
     return curves
+
+
+def _dates(x: Any) -> list[Axis] | None:
+    """For Series with dates or times as their index, the seconds since each one's first."""
+    indexes = [getattr(curve, "index", None) for curve in x] if isinstance(x, list | tuple) else []
+    if not indexes or not all(getattr(i, "dtype", np.dtype(int)).kind in "mM" for i in indexes):
+        return None
+    return [np.asarray((index - index.min()).total_seconds()) for index in indexes]  # type: ignore[union-attr]
 
 
 def is_per_curve(grid: Any) -> bool:
@@ -174,6 +184,16 @@ def _check_reach(grid: Axis, target: Axis) -> None:
         raise ValueError(
             f"The curves cover {_span(grid)}, but the target grid covers {_span(target)}. Check "
             "the units, or use a target (and a model) within the measured range."
+        )
+
+
+def _check_overlap(grids: list[Axis]) -> None:
+    starts, ends = np.array([(own.min(), own.max()) for own in grids]).T
+    if np.median(ends - starts) < (ends.max() - starts.min()) / 2 and starts.max() > ends.min():
+        warn(
+            f"Curve {ends.argmin()} ends at {ends.min():g}, before curve {starts.argmax()} starts "
+            f"at {starts.max():g}, and each will be flat where it was not observed. If the grids "
+            "are read off a running clock, subtract each one's first position."
         )
 
 

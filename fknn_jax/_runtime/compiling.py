@@ -17,6 +17,7 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 
 from fknn_jax._runtime import store
 from fknn_jax._runtime.arrays import is_traced, on_host
+from fknn_jax._runtime.forks import note_process
 from fknn_jax._runtime.identity import program_key
 from fknn_jax._runtime.loops import is_reversible
 from fknn_jax._runtime.progress import announce_compiling
@@ -47,6 +48,7 @@ def compiled(
     def decorate(function: Callable[..., R]) -> Callable[..., R]:
         @wraps(function)
         def call(*arguments: Any) -> R:
+            note_process()
             leaves, structure = jax.tree.flatten(arguments[n_static:])
             signature = _Signature(
                 function,

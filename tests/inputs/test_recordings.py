@@ -47,15 +47,28 @@ def test_the_duration_is_a_number_that_the_model_may_use(tmp_path):
     assert fk.typicality(model, [np.repeat(new[0], 9, axis=1)]) < 0.05
 
 
-def test_grids_of_their_own_must_have_one_rate():
+def test_grids_of_their_own_place_the_points():
     x, y = recordings()
     grids = [7 + np.arange(own.shape[1]) / 50 for own in x]
     model = fk.fit(x, y, grid=grids, ensemble=JOINT)
     assert_allclose(fk.predict_proba(model, x, grid=grids), fk.predict_proba(model, x))
-    with pytest.raises(ValueError, match="not sampled evenly at one rate"):
+    uneven = fk.explain(model, [np.array([[0.0, 9, 10]] * 2)], 0, grid=[[20, 29, 30]])
+    assert_allclose(uneven.x[1], np.linspace(0, 10, T), atol=1e-5)
+    with pytest.warns(UserWarning, match="mean steps from 0.02 to 0.04"):
         fk.predict(model, x, grid=[2 * grids[0], *grids[1:]])
     with pytest.raises(ValueError, match="positions of each recording"):
         fk.predict(model, x, grid=grids[1:])
+
+
+def test_a_dict_of_lists_keeps_the_names_of_its_channels():
+    x, y = recordings()
+    named = {"left": [own[0] for own in x], "right": [own[1] for own in x], "age": np.arange(40.0)}
+    members = fk.ensemble(sm.Eucl(), k=(3, 5), covariate=("left", "right"))
+    model, expected = fk.fit(named, y, ensemble=members), fk.fit(x, y, ensemble=JOINT)
+    for new in (named, dict(reversed(named.items())), x):
+        assert_allclose(fk.predict_proba(model, new), fk.predict_proba(expected, x), atol=1e-5)
+    with pytest.raises(ValueError, match="channels of recording 0 of x differ"):
+        fk.predict(model, named | {"left": [own[1:] for own in named["left"]]})
 
 
 def test_in_scikit_learn():

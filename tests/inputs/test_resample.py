@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -81,3 +82,19 @@ def test_errors(x, grid, to, message):
 def test_types(x):
     with pytest.raises(TypeError):
         resample(x)
+
+
+def test_series_with_dates_are_placed_by_them():
+    days = [np.array([0, 1, 2, 3, 10]), np.array([0, 7, 8, 9, 10])]
+    starts = pd.to_datetime(["2023-05-01", "2024-01-07"])
+    curves = [
+        pd.Series(d, start + pd.to_timedelta(d, "D")) for d, start in zip(days, starts, strict=True)
+    ]
+    x, grid = resample(curves, to=11)
+    assert_allclose(x, [np.arange(11)] * 2)
+    assert_allclose(grid, 86400 * np.arange(11))
+
+
+def test_curves_on_a_running_clock_are_not_flattened_in_silence():
+    with pytest.warns(UserWarning, match="Curve 0 ends at 2, before curve 1 starts at 600"):
+        resample([[1, 2, 3], [3, 2, 1]], [[0, 1, 2], [600, 601, 602]])

@@ -24,8 +24,12 @@ OPTIONS = [
     *({"curve": curve} for curve in (slice(1, None), [1, 2])),
     *({"decimal": decimal} for decimal in ".,"),
     {"long": (0, 1, 2)},
+    {"long": (0, None, 2)},
     {"skip": 2},
-    *({"layout": layout} for layout in ("rows", "columns", "columns")),
+    *({"window": window} for window in (2, (3, 1))),
+    *({"channel": channel} for channel in (0, 1)),
+    {"day_first": True},
+    *({"layout": layout} for layout in ("rows", "columns", "columns", "channels")),
     *({"grid": grid} for grid in (0, 1, False)),
     {"labels_from": "name"},
 ]

@@ -31,6 +31,11 @@ def read_points(table: Table, roles: Roles, options: Options) -> Dataset:
     owner, channels = _codes(table, ids), _codes(table, [] if channel is None else [channel])
     cases = np.split(np.argsort(owner, kind="stable"), np.cumsum(np.bincount(owner))[:-1])
     times = _times(table, roles, cases, channels, options)
+    if len(cases) > 1 and not options.long and not any(np.ptp(times[rows]) for rows in cases):
+        raise ValueError(
+            f"each {table.listing(ids)} has a single position. Name the columns (id, position, "
+            'value) with long=, or pass layout="rows" if each row is a curve.'
+        )
     free = [j for j in range(table.width) if j not in (position, channel, *values)]
     # The numbers that place a curve on a map repeat, but they are no classes.
     places = [j for j in ids if not table.holds_text(j) and not is_label_name(table.name(j))]

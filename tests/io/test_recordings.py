@@ -1,0 +1,121 @@
+"""Several channels, real clocks, and logs that are cut into windows."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from fknn_jax.io import read
+from fknn_jax.io._layout.rules import RULES
+
+
+def table(*rows):
+    return "".join(",".join(map(str, row)) + "\n" for row in rows)
+
+
+def log(times, labels, head=("time", "ax", "ay", "activity")):
+    """`ax` counts the rows in halves, so that each window shows where it is from."""
+    rows = ([t, i / 2, -i / 4, own] for i, (t, own) in enumerate(zip(times, labels, strict=True)))
+    return table(head, *rows)
+
+
+def trials(folder, heads):
+    """Each value is its channel's place in the alphabet, and a little more."""
+    for i, head in enumerate(heads):
+        rows = ([t / 10, *(ord(name[1]) - 119 + t % 3 / 100 for name in head)] for t in range(12))
+        (folder / f"{i}.csv").write_text(table(["time", *head], *rows))
+    return folder
+
+
+def test_the_manual_lists_the_rules_in_their_order():
+    manual = (Path(__file__).parents[2] / "docs/files.md").read_text("utf-8")
+    listed = re.findall(r"^\| \d+ \| (.*?) \| (.*?) \|$", manual, re.MULTILINE)
+    results = [
+        rule.layout
+        if not rule.rival
+        else f"error: {rule.layout} or {rule.rival}?"
+        if rule.asks
+        else f"{rule.layout}; warns of {rule.rival}"
+        for rule in RULES
+    ]
+    assert listed == list(zip([rule.sign for rule in RULES], results, strict=True))
+
+
+def test_windows_end_at_a_new_label_and_at_a_pause(load):
+    times = [*range(12), *range(100, 104)]
+    data = load(log(times, ["walk"] * 7 + ["run"] * 9), window=3)
+    assert (2 * data.x[:, 0, 0]).tolist() == [0, 3, 7, 12]
+    assert data.y.tolist() == ["walk", "walk", "run", "run"]
+    assert data.grid.tolist() == [0, 1, 2]
+    assert data.channels == ("ax", "ay")
+    assert data.columns["stretch"].tolist() == ["line 2", "line 2", "line 9", "line 14"]
+
+
+def test_windows_overlap_and_leave_out_what_has_no_label(load):
+    data = load(log(range(12), [""] * 3 + ["walk"] * 9), window=(4, 2))
+    assert (2 * data.x[:, 0, 0]).tolist() == [3, 5, 7]
+
+
+def test_each_file_is_a_recording(tmp_path):
+    for name in "ab":
+        (tmp_path / f"{name}.csv").write_text(log(range(8), ["sit"] * 4 + ["run"] * 4))
+    data = read(tmp_path, window=4)
+    assert data.columns["recording"].tolist() == ["a.csv", "a.csv", "b.csv", "b.csv"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"), [({}, "line 8: .* pass window="), ({"window": 7}, "has 7 steps")]
+)
+def test_a_log_that_cannot_be_cut_says_why(load, options, message):
+    with pytest.raises(ValueError, match=message):
+        load(log(range(12), ["sit"] * 6 + ["run"] * 6), **options)
+
+
+def test_a_slow_clock_is_spread_over_its_rows(load):
+    with pytest.warns(UserWarning, match="same time"):
+        data = load(log(np.arange(12) // 4, ["sit"] * 12))
+    assert_allclose(data.grid, np.arange(12) / 4)
+
+
+def test_dates_that_may_be_either_way_need_day_first(load):
+    rows = [
+        [case, f"0{d}/0{m}/2023", 0.5 * d] for case in "ab" for d, m in [(1, 1), (2, 1), (3, 1)]
+    ]
+    content = table(["id", "date", "value"], *rows)
+    with pytest.raises(ValueError, match="day_first"):
+        load(content)
+    assert (load(content, day_first=True).grid / 86400).tolist() == [0, 1, 2]
+    assert (load(content, day_first=False).grid / 86400).tolist() == [0, 31, 59]
+
+
+def test_a_date_and_a_time_in_two_columns_run_past_midnight(load):
+    stamps = [("2023-01-31", "23:59:00"), ("2023-02-01", "00:00:00"), ("2023-02-01", "00:02:00")]
+    rows = ([*stamp, 0.5 * i, 0.1, 9.8] for i, stamp in enumerate(stamps))
+    data = load(table(["Date", "Time", "ax", "ay", "az"], *rows))
+    assert_allclose(data.grid / data.grid[1], [0, 1, 3])
+    assert data.x[0, 0].tolist() == [0, 0.5, 1]
+
+
+def test_a_column_of_channels_with_an_unusual_name(load):
+    rows = [[i, t, spot, i + t / 4] for i in (1, 2) for t in range(3) for spot in ("toe", "heel")]
+    data = load(table(["id", "time", "spot", "value"], *rows), channel="spot")
+    assert data.channels == ("toe", "heel")
+    assert data.by_channel["heel"].tolist() == [[1, 1.25, 1.5], [2, 2.25, 2.5]]
+
+
+def test_channels_are_matched_by_name_between_files(tmp_path):
+    data = read(trials(tmp_path, [["ax", "ay", "az"], ["az", "ax", "ay"]]))
+    assert data.x[:, :, 0].tolist() == [[1, 2, 3]] * 2
+
+
+def test_a_file_that_lacks_a_channel_is_named(tmp_path):
+    with pytest.raises(ValueError, match=r"differ in their channels: .* in 2\.csv"):
+        read(trials(tmp_path, [["ax", "ay", "az"]] * 2 + [["ax", "ay"]]))
+
+
+def test_cases_of_one_point_are_no_curves(load):
+    rows = [[f"s{i}", 20.5 + i, f"V{j}", i + j / 7] for j in range(1, 9) for i in range(6)]
+    with pytest.raises(ValueError, match="long="):
+        load(table(["id", "age", "variable", "value"], *rows), grid="age")
