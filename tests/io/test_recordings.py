@@ -119,3 +119,10 @@ def test_cases_of_one_point_are_no_curves(load):
     rows = [[f"s{i}", 20.5 + i, f"V{j}", i + j / 7] for j in range(1, 9) for i in range(6)]
     with pytest.raises(ValueError, match="long="):
         load(table(["id", "age", "variable", "value"], *rows), grid="age")
+
+
+@pytest.mark.parametrize("spelling", ["({})", "{}-", "{} g"])
+def test_a_channel_of_oddly_written_numbers_is_not_left_out(load, spelling):
+    rows = [[i, t, spelling.format(t + 0.5), t / 4, t / 8] for i in (1, 2) for t in range(9)]
+    with pytest.raises(ValueError, match=r"line 2: .* is not a finite number"):
+        load(table(["trial", "time", "ax", "ay", "az"], *rows))

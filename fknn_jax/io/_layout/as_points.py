@@ -23,7 +23,9 @@ class AsPoints:
         self.channels = [self.table.name(j) for j in self.roles.values]
 
     def _roles(self) -> Roles:
-        """None of them, if the columns are evidently the points of a curve."""
+        """None of them, if the columns are evidently the points of a curve, or one curve."""
+        if self.table.width < 3 and not self.peers:
+            return Roles([], None, None, [])
         header = self.table.names or []
         run = [header[j] for run in names.numbered_runs(header)[:1] for j in run]
         numbers, stem = rough(names.numbers_in(run) or []), names.stem(run[0] if run else "")

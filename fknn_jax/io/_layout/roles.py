@@ -12,6 +12,7 @@ from fknn_jax.io._steps import Series, is_count, is_regular, is_whole
 from fknn_jax.io._table import Table
 
 _CHANNELS = re.compile(r"(ch|chan|channel|sensor|axis|lead|electrode|dim(ension)?)(id|name|type)?")
+_SPOILT_DECIMAL = re.compile(r"\W*\d+[.,]\d+\D{0,6}")
 _PERHAPS_CHANNELS = {"variable", "signal", "measure", "metric", "parameter", "quantity", "feature"}
 
 
@@ -147,8 +148,12 @@ def _further_ids(table: Table, free: list[int], known: list[int], position: int)
 
 
 def _is_numeric(table: Table, j: int) -> bool:
-    named = names.is_label_name(table.name(j))
-    return not (named or table.holds_text(j) or np.isnan(table.numbers(j)).all())
+    """Decimals in brackets or with a unit count, so that they are refused and not left out."""
+    if names.is_label_name(table.name(j)):
+        return False
+    if table.holds_text(j):
+        return all(_SPOILT_DECIMAL.fullmatch(cell) for cell in table.column(j)[:20])
+    return not np.isnan(table.numbers(j)).all()
 
 
 def _is_measured(table: Table, j: int, ids: list[int]) -> bool:
