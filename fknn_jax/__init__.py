@@ -4,9 +4,9 @@ from fknn_jax import datasets, io, plot, presets, semimetrics, study
 from fknn_jax._ensemble.members import Ensemble, Member, ensemble
 from fknn_jax._fitting.baselines import fit_kernel, fit_simple
 from fknn_jax._fitting.chance import WeakSignalWarning
-from fknn_jax._fitting.estimate import ConvergenceWarning
 from fknn_jax._fitting.fit import fit
 from fknn_jax._fitting.scans import learn_scans
+from fknn_jax._fitting.selection import ConvergenceWarning
 from fknn_jax._inputs.resample import resample
 from fknn_jax._inspection.explain import Explanation, explain
 from fknn_jax._inspection.importance import importance, importance_along_grid, importance_by

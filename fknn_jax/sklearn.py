@@ -84,6 +84,7 @@ class FKNNClassifier(ClassifierMixin, BaseEstimator):
         max_iter: int = MAX_ITER,
         max_features: int | None = None,
         class_weight: Any = None,
+        max_voters: int | None = None,
     ) -> None:
         self.ensemble = ensemble
         self.penalty = penalty
@@ -100,6 +101,7 @@ class FKNNClassifier(ClassifierMixin, BaseEstimator):
         self.max_iter = max_iter
         self.max_features = max_features
         self.class_weight = class_weight
+        self.max_voters = max_voters
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """If `deep`, also the penalty's fields, such as `penalty__ridge`."""

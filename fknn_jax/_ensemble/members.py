@@ -1,6 +1,7 @@
 """Ensembles: lists of members, and the grids that their positions refer to."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import product
@@ -88,6 +89,13 @@ def canonical(member: Member) -> Member:
         member.derivative > 0 or member.scatter or member.semimetric.ignores_level
     )
     return replace(member, centred=False) if idle else member
+
+
+def distance_key(member: Member) -> Member:
+    """The same for all members that differ only in k."""
+    key = copy(canonical(member))
+    key.__dict__["k"] = 1  # Much quicker than checking all fields again.
+    return key
 
 
 def view_of(member: Member) -> View:
@@ -190,6 +198,18 @@ def originals(ensemble: Ensemble) -> Int[np.ndarray, " p"]:
     """For each member, the index of the first one that is the same by definition."""
     first: dict[Member, int] = {}
     return np.array([first.setdefault(canonical(m), i) for i, m in enumerate(ensemble.members)])
+
+
+@lru_cache(maxsize=16)
+def distance_numbers(ensemble: Ensemble) -> Int[np.ndarray, " p"]:
+    """Equal for the members that differ only in k."""
+    numbers: dict[Member, int] = {}
+    return np.array([numbers.setdefault(distance_key(m), len(numbers)) for m in ensemble.members])
+
+
+@lru_cache(maxsize=16)
+def part_of(ensemble: Ensemble, members: tuple[int, ...]) -> Ensemble:
+    return Ensemble([ensemble.members[index] for index in members], ensemble.grids)
 
 
 def ensemble(

@@ -88,7 +88,7 @@ def _queues(layout: _Layout, n: int, total: int) -> list[_Queue]:
     if (channels := len(choice.telling)) > 1:
         queues.append(_Queue(choice.telling, jointly(grid, n, channels)))
         queues.append(_Queue(choice.telling, moving_together(grid, channels)))
-        sizes, own = ALONE, list(in_turns(cheap_kinds(grid)))
+        sizes, own = ALONE, list(in_turns(cheap_kinds(grid, n)))
     else:  # There is nothing to join, and the more cases, the more windows can be chosen among.
         sizes = max(ALONE[0], 2 * choice.independent), ALONE[1]
         own = list(by_priority(grid, n, total))

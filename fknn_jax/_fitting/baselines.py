@@ -59,7 +59,7 @@ def estimate_average(cases: Cases, ensemble: Ensemble, recipe: Recipe) -> Model:
     check_k(ensemble, cases.fewest_voters)
     votes = checked_votes(cases, ensemble, distinct_members(ensemble))
     ones = np.ones(len(ensemble))
-    columns = columns_of(votes, cases, ensemble, ones, recipe)
+    columns = columns_of(votes.copy(), cases, ensemble, ones, recipe)
     require_information(columns, cases)
     usable = np.isfinite(columns.factors)
     truth = np.eye(cases.n_classes)[cases.codes].T

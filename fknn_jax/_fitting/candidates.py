@@ -17,8 +17,8 @@ Kind = Callable[[float, float], sm.SemiMetric]
 
 POINTS = 64
 """Wider windows are averaged down to this, since narrower ones see their detail."""
-RIDGE_CASES = 5000
-"""Beyond this many cases, regressions on filters would take most of the time."""
+MANY_CASES = 2048
+"""Beyond this, the default fit takes linear time, and offers only what is cheap for each pair."""
 SHORTEST = 8
 """Curves with fewer points get only plain windows."""
 
@@ -28,7 +28,7 @@ def by_priority(grid: Float[np.ndarray, " T"], n: int, total: int) -> Iterator[C
 
     `total` is the number of values in all curves.
     """
-    kinds = _windows(grid)
+    kinds = _windows(grid, n)
     if len(grid) >= SHORTEST:
         plain = [View(derivative=order) for order in range(3)]
         points = min(128, int(3e4 / n))  # Keeps n² · points² level as n grows.
@@ -38,18 +38,21 @@ def by_priority(grid: Float[np.ndarray, " T"], n: int, total: int) -> Iterator[C
     return in_turns(kinds)
 
 
-def cheap_kinds(grid: Float[np.ndarray, " T"]) -> list[list[Candidate]]:
+def cheap_kinds(grid: Float[np.ndarray, " T"], n: int) -> list[list[Candidate]]:
     """Windows and patterns, for a channel whose warping and filters are those of a joint member."""
-    return [*_windows(grid), _patterns(len(grid))]
+    return [*_windows(grid, n), _patterns(len(grid))]
 
 
 def in_turns(kinds: list[list[Candidate]]) -> Iterator[Candidate]:
     return filter(None, chain(*zip_longest(*kinds)))
 
 
-def _windows(grid: Float[np.ndarray, " T"]) -> list[list[Candidate]]:
+def _windows(grid: Float[np.ndarray, " T"], n: int) -> list[list[Candidate]]:
     distance = partial(sm.ShortEucl, points=POINTS)
-    regression, values = regressed(distance, 0.03), partial(sm.Sorted, quantiles=16, points=POINTS)
+    regression = regressed(distance, 0.03)
+    values: Kind = partial(sm.Sorted, quantiles=16, points=POINTS)
+    if n > MANY_CASES:  # No matrix product bounds the distance between sorted values.
+        values = regressed(values, 0.03)
     kinds = [halving(grid, 5, distance, View()), halving(grid, 4, regression, View())]
     kinds += [
         halving(grid, 4, values, View(derivative=a), step=2) for a in range(min(3, len(grid) - 1))
@@ -101,6 +104,10 @@ def dilations_for(length: int, groups: int) -> list[int]:
 
 def _filters(length: int, n: int, total: int) -> list[list[Candidate]]:
     """Filter histograms at each scale, and ridge regressions on them and on all scales at once."""
+    if n > MANY_CASES:
+        views = enumerate((View(), View(derivative=1), View()), 1001)
+        filters = partial(sm.Filters, dilations_for(length, 32), 64)
+        return [[(sm.Ridge(0.1, on=filters(seed)), view) for seed, view in views]]
     groups = 32 if total <= 2e6 else 8
     widest, slope = max((length - 1) / 8, 1), View(derivative=1)
     scales = np.unique(np.geomspace(1, widest, 6).astype(int)).tolist()
@@ -108,8 +115,6 @@ def _filters(length: int, n: int, total: int) -> list[list[Candidate]]:
     mixed = dilations_for(length, groups)
     banks = [sm.Ridge(on=sm.Filters(mixed, 2 * groups, seed)) for seed in range(1001, 1007)]
     plain: list[Candidate] = [(filters, View()) for filters in single]
-    if n > RIDGE_CASES:
-        return [plain]
     return [
         [*((bank, View()) for bank in banks), *((bank, slope) for bank in banks[:3])],
         [(sm.Ridge(on=filters), view) for view in (View(), slope) for filters in single],

@@ -29,8 +29,6 @@ def is_weak(
     columns: Columns, cases: Cases, columns_on: Callable[[Cases], Columns], seed: int
 ) -> bool:
     """`columns_on` searches again, with other labels."""
-    if cases.plain or not len(columns.z) or _is_obvious(columns.z):
-        return False
     if not ((z := _statistics(columns, cases)) > 0).any():
         return True
     rng, found, by_chance = np.random.default_rng(seed), agreement(z), []
@@ -44,14 +42,15 @@ def is_weak(
     return False
 
 
-def _is_obvious(z: Float[np.ndarray, " p"]) -> bool:
+def is_obvious(z: Float[np.ndarray, " p"]) -> bool:
     return bool(z.max() > OBVIOUS * np.sqrt(2 * np.log(max(len(z), 100))))
 
 
 def _statistics(columns: Columns, cases: Cases) -> Float[np.ndarray, " screened"]:
     if cases.groups is None:
         return columns.z
-    return score_statistics(columns.data.votes[columns.screened], _by_shuffled_unit(cases))
+    z = score_statistics(columns.data.votes, _by_shuffled_unit(cases), columns.split)
+    return z[columns.screened]
 
 
 def agreement(z: Float[np.ndarray, " p"]) -> float:

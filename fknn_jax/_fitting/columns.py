@@ -1,16 +1,25 @@
 """From the members' votes to the columns that are fitted: empty ones out, the rest scaled."""
 
 from dataclasses import dataclass, replace
+from hashlib import blake2b
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from fknn_jax._ensemble.members import Ensemble, originals
 from fknn_jax._fitting.prices import named_members, prices
-from fknn_jax._fitting.screening import score_statistics, screening_factors, shares_left, untilted
+from fknn_jax._fitting.screening import (
+    Electorate,
+    Votes,
+    by_parts,
+    score_statistics,
+    screening_factors,
+)
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._logit.records import Observations, Path
 from fknn_jax._model.model import Recipe
+from fknn_jax._runtime.split import Split
 
 
 @dataclass(frozen=True)
@@ -32,6 +41,11 @@ class Columns:
     screened: Bool[np.ndarray, " columns"]
     z: Float[np.ndarray, " screened"]
     """Their score statistics."""
+    electorate: Electorate
+    split: Split
+    """The votes in `data` are only this process's share."""
+    places: Int[np.ndarray, " p"] | None = None
+    """Those of the members among the candidates, if they are a shortlist."""
 
     def expand(self, path: Path) -> Path:
         """A path over the columns as one over the members, with the terms in their own units."""
@@ -51,34 +65,37 @@ def columns_of(
     ensemble: Ensemble,
     penalty_weights: Float[np.ndarray, " p"],
     recipe: Recipe,
+    electorate: Electorate | None = None,
+    split: Split | None = None,
 ) -> Columns:
+    """The votes are overwritten, since there may be no room for a copy."""
+    electorate, split = electorate or Electorate.of(cases), split or Split(len(cases))
     if recipe.max_features:
         penalty_weights = np.where(named_members(ensemble), penalty_weights, np.inf)
     present, weights = cases.weights > 0, cases.weights / cases.weights.sum()
-    seen = votes if present.all() else votes[:, :, present]
     column = np.unique(originals(ensemble), return_inverse=True)[1]
     # Join members whose votes happen to be equal, unless a ridge will share among them anyway.
     if recipe.method == "simple" or (recipe.penalty and recipe.penalty.ridge == 0):
-        first: dict[bytes, int] = {}
-        column = np.array([first.setdefault(v.tobytes(), i) for i, v in enumerate(seen)])[column]
+        column = _first_of_equal(votes, present[split.rows], split)[column]
     factors = np.full(len(votes), np.inf)
     np.minimum.at(factors, column, penalty_weights)
-    factors[is_empty(seen, cases)] = np.inf
+    factors[is_empty(votes, electorate, present, split)] = np.inf
     sharing = (penalty_weights == factors[column]) & np.isfinite(penalty_weights)
     share = sharing / np.maximum(np.bincount(column, sharing), 1)[column]
 
     z, screened = np.zeros(0), recipe.screen & (factors > 0) & np.isfinite(factors)
     if recipe.screen:
-        votes = untilted(votes, cases)
-        z = score_statistics(votes[screened], cases)
+        if cases.groups is not None:
+            votes -= electorate.tilt()[:, split.rows].astype(votes.dtype)
+        z = score_statistics(votes, cases, split)[screened]
         factors[screened] *= screening_factors(z)
     if recipe.guarded and recipe.automatic:
         factors *= prices(ensemble)[distinct_members(ensemble)]
 
     # The mean square of w[g] - w[h] over pairs of classes is twice the variance over classes.
-    scale = np.sqrt(
-        2 * np.einsum("pn,n->p", votes.var(axis=1, ddof=1), weights.astype(votes.dtype))
-    )
+    shares = weights[split.rows].astype(votes.dtype)
+    variances = by_parts(lambda v: np.einsum("pn,n", v.var(axis=1, ddof=1), shares), votes, split)
+    scale = np.sqrt(2 * split.total(variances))
     scale = np.where(scale > 1e-6, scale, 1).astype(votes.dtype)
     terms, offsets = cases.terms(cases.x), cases.offsets(cases.x)
     term_mean = weights @ terms
@@ -86,7 +103,7 @@ def columns_of(
     term_scale = np.where(varies, np.sqrt(weights @ (terms - term_mean) ** 2), np.inf)
 
     data = Observations(
-        votes / scale[:, None, None],
+        np.divide(votes, scale[:, None, None], out=votes),
         cases.codes,
         cases.weights.astype(votes.dtype),
         ((terms - term_mean) / term_scale).astype(votes.dtype),
@@ -106,7 +123,15 @@ def columns_of(
         term_scale,
         screened,
         z,
+        electorate,
+        split,
     )
+
+
+def _first_of_equal(votes: Votes, seen: Any, split: Split) -> Int[np.ndarray, " columns"]:
+    digests = np.array([blake2b(own[:, seen].tobytes()).digest() for own in votes], "V64")
+    first: dict[bytes, int] = {}
+    return np.array([first.setdefault(d.tobytes(), i) for i, d in enumerate(split.each(digests).T)])
 
 
 def require_information(columns: Columns, cases: Cases) -> None:
@@ -120,8 +145,21 @@ def require_information(columns: Columns, cases: Cases) -> None:
     )
 
 
-def is_empty(votes: Float[np.ndarray, "columns G n"], cases: Cases) -> Bool[np.ndarray, " columns"]:
+def is_empty(
+    votes: Votes, electorate: Electorate, present: Bool[np.ndarray, " n"], split: Split
+) -> Bool[np.ndarray, " columns"]:
     """Whether the votes are constant, or just the class shares that result when all cases tie."""
-    all_tied = shares_left(cases)[:, cases.weights > 0].astype(votes.dtype)
-    constant = np.ptp(votes, axis=2).max(axis=1) < 1e-6
-    return constant | (np.abs(votes - all_tied).max(axis=(1, 2)) < 1e-6)
+    seen = slice(None) if present.all() else present[split.rows]
+    all_tied = electorate.shares_left()[:, split.rows][:, seen].astype(votes.dtype)
+
+    def empty(votes: Votes) -> Bool[np.ndarray, " few"]:
+        own = votes[:, :, seen]
+        extremes = (
+            own.max(2, initial=0),
+            -own.min(2, initial=1),
+            abs(own - all_tied).max(2, initial=0),
+        )
+        highest, negated_lowest, gap = split.each(np.array(extremes)).max(axis=0)
+        return np.minimum((highest + negated_lowest).max(axis=1), gap.max(axis=1)) < 1e-6
+
+    return by_parts(empty, votes, split)

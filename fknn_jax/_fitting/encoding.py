@@ -6,8 +6,10 @@ from jaxtyping import Float
 from fknn_jax._ensemble.members import Ensemble
 from fknn_jax._fitting.columns import is_empty
 from fknn_jax._fitting.folds import assign_folds, fewest_in_folds
+from fknn_jax._fitting.screening import Electorate
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._neighbours.posteriors import check_k, checked_votes
+from fknn_jax._runtime.split import Split
 
 FOLDS = 5
 
@@ -20,7 +22,7 @@ def training_votes(cases: Cases, ensemble: Ensemble) -> Float[np.ndarray, "p G n
     """
     check_k(ensemble, cases.fewest_voters)
     votes = checked_votes(cases, ensemble, np.arange(len(ensemble)))
-    empty = is_empty(votes, cases)
+    empty = is_empty(votes, Electorate.of(cases), cases.weights > 0, Split(len(cases)))
     ks, kernel = np.array([(member.k, member.kernel) for member in ensemble.members]).T
     ballots = votes * ks[:, None, None]
     tied = (np.abs(ballots - ballots.round()) > 1e-4).any(axis=1).mean(axis=1) > 0.25

@@ -1,117 +1,91 @@
-"""Fitting the logit to checked cases: the path, the criteria and the choice of lambda."""
+"""The recipe of a fit, from checked cases and their candidate members to a model."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from fknn_jax._ensemble.members import Ensemble
 from fknn_jax._fitting.automatic import chosen_again
-from fknn_jax._fitting.chance import is_weak, subdued
-from fknn_jax._fitting.columns import Columns, columns_of, distinct_members, require_information
+from fknn_jax._fitting.chance import is_obvious, is_weak, subdued
+from fknn_jax._fitting.columns import Columns, distinct_members, require_information
 from fknn_jax._fitting.few import narrowed
-from fknn_jax._fitting.folds import assign_folds, cv_scores, out_of_fold_probabilities
-from fknn_jax._fitting.solving import compile_ahead, paths_in_folds, whole_path
+from fknn_jax._fitting.search import search
+from fknn_jax._fitting.selection import information, selected
+from fknn_jax._fitting.shortlist import pilot_of
+from fknn_jax._fitting.solving import compile_ahead, whole_path
 from fknn_jax._inputs.cases import Cases
+from fknn_jax._inputs.sampling import fair_order
 from fknn_jax._logit.records import Path
-from fknn_jax._model.model import Model, Origin, Recipe
-from fknn_jax._neighbours.posteriors import check_k, checked_votes
-from fknn_jax._runtime.checks import warn
-from fknn_jax._runtime.progress import progress
-
-
-class ConvergenceWarning(UserWarning):
-    """Some lambdas did not converge. They were not chosen.
-
-    They are marked in `model.path.converged` or, if only a fold failed, by an infinite
-    `criteria["cv"]`.
-    """
+from fknn_jax._model.model import Model, Origin, Population, Recipe
 
 
 def estimate(
     cases: Cases,
-    ensemble: Ensemble,
+    candidates: Ensemble,
     penalty_weights: Float[np.ndarray, " p"],
     recipe: Recipe,
     mesh: Mesh | None = None,
 ) -> Model:
-    def columns_on(part: Cases) -> Columns:
-        own, factors = ensemble, penalty_weights
+    def searched(part: Cases, recipe: Recipe = recipe) -> Columns:
+        """Folds and shuffles come here again, so that each repeats all that saw the labels."""
+        own = candidates, penalty_weights
         if recipe.automatic and part is not cases:
-            own, factors = chosen_again(own, factors, part)
-        check_k(own, part.fewest_voters)
-        votes = checked_votes(part, own, distinct_members(own), None, mesh)
-        return columns_of(votes, part, own, factors, recipe)
+            own = chosen_again(*own, part)
+        return search(part, *own, recipe, mesh)
 
-    def columns_for(part: Cases) -> Columns:
-        return narrowed(columns_on(part), recipe)
-
-    if mesh is None:
-        compile_ahead(len(distinct_members(ensemble)), cases, recipe)
-    columns = columns_on(cases)
+    if mesh is None and not recipe.max_voters:
+        compile_ahead(len(distinct_members(candidates)), cases, recipe)
+    columns = searched(cases)
     require_information(columns, cases)
-    weak = recipe.guarded and is_weak(columns, cases, columns_on, recipe.seed)
+    weak = recipe.guarded and _is_weak(columns, cases, candidates, searched, recipe)
     columns = narrowed(columns, recipe)
-    path = whole_path(columns, recipe, mesh)
-    lambdas = path.lambdas
-    criteria, out_of_fold, converged = _information(path, cases, recipe), None, path.converged
-
-    if str(recipe.select).startswith("cv"):
-        out_of_fold, in_all_folds = _cross_validate(columns_for, cases, lambdas, recipe, mesh)
-        converged = converged & in_all_folds
-        criteria |= cv_scores(out_of_fold, cases)
-        criteria["cv"][~converged] = np.inf
-
-    origin = Origin(
-        cases, penalty_weights, recipe, out_of_fold, chosen_by="share", weak_signal=weak
-    )
-    last = np.asarray(len(lambdas) - 1)
-    model = Model(columns.expand(path), columns.scale, last, criteria, origin, ensemble)
-    if isinstance(recipe.select, str):
-        model = model.at(recipe.select)
-    elif not converged[-1]:
-        raise RuntimeError(
-            f"the solver did not converge at lambda {lambdas[-1]:g}; raise max_iter or tol"
-        )
-    if not converged.all():
-        warn(
-            f"{(~converged).sum()} of {len(lambdas)} lambdas did not converge and could not be "
-            "chosen; raise max_iter or tol",
-            ConvergenceWarning,
-        )
+    path = whole_path(columns, recipe)
+    origin = _origin(columns, cases, penalty_weights, recipe, weak)
+    model = _model(columns, path, origin, candidates)
+    model = selected(model, lambda part: narrowed(searched(part), recipe))
     return subdued(model, columns, cases) if weak and not isinstance(recipe.select, str) else model
 
 
-def _cross_validate(
-    columns_for: Callable[[Cases], Columns],
+def _is_weak(
+    columns: Columns,
     cases: Cases,
-    lambdas: Float[np.ndarray, " L"],
+    candidates: Ensemble,
+    searched: Callable[..., Columns],
     recipe: Recipe,
-    mesh: Mesh | None,
-) -> tuple[Float[np.ndarray, "L n G"], Bool[np.ndarray, " L"]]:
-    """Out-of-fold probabilities, and which lambdas converged in every fold.
-
-    Each fold gets its own posteriors, in which its cases do not vote. Reusing the leave-one-out
-    posteriors would let a held-out label into its neighbours' rows.
-    """
-    folds = assign_folds(cases, recipe.folds, recipe.seed)
-    parts = [cases.keeping(folds != f) for f in range(folds.max() + 1)]
-    fitted = [columns_for(part) for part in progress(parts, len(parts), "Folds")]
-    shares = np.array([part.weights.sum() / cases.weights.sum() for part in parts], lambdas.dtype)
-    paths = paths_in_folds(fitted, np.outer(shares, lambdas), recipe, mesh)
-    converged = np.all([path.converged for path in paths], axis=0)
-    return out_of_fold_probabilities([own.data for own in fitted], paths, folds), converged
+) -> bool:
+    """Where a sample votes and all cases leave the signal in doubt, the pilot is shuffled."""
+    if cases.plain or not len(columns.z) or is_obvious(columns.z):
+        return False
+    if recipe.max_voters:
+        searched = partial(searched, recipe=replace(recipe, max_voters=None))
+        cases = pilot_of(cases, fair_order(cases, recipe.seed), candidates)
+        columns = searched(cases)
+    return is_weak(columns, cases, searched, recipe.seed)
 
 
-def _information(path: Path, cases: Cases, recipe: Recipe) -> dict[str, Any]:
-    weights = np.count_nonzero(path.coef.reshape(len(path.coef), -1), axis=1)
-    df = weights + (cases.n_classes - 1) * (recipe.intercept + path.term_coef.shape[2])
-    n = np.count_nonzero(cases.weights)
-    deviance = -2 * path.loglik.astype(np.float64) * n / cases.weights.sum()  # Weights of mean 1.
-    return {
-        "df": df,
-        "aic": deviance + 2 * df,
-        "bic": deviance + np.log(n) * df,
-    }
+def _origin(
+    columns: Columns,
+    cases: Cases,
+    penalty_weights: Float[np.ndarray, " p"],
+    recipe: Recipe,
+    weak: bool,
+) -> Origin:
+    (voters, _, rows), population = columns.electorate, None
+    if columns.places is not None:
+        population = Population(cases, rows, tuple(columns.places.tolist()))
+    return Origin(voters, penalty_weights, recipe, None, "share", weak, population)
+
+
+def _model(columns: Columns, path: Path, origin: Origin, candidates: Ensemble) -> Model:
+    """At the last lambda, and with weight 0 for the candidates that are not on the shortlist."""
+    criteria = information(path, origin.all_cases, origin.recipe)
+    path, places = columns.expand(path), slice(None) if columns.places is None else columns.places
+    coef = np.zeros((*path.coef.shape[:-1], len(candidates)), path.coef.dtype)
+    scale = np.ones(len(candidates), columns.scale.dtype)
+    coef[..., places], scale[places] = path.coef, columns.scale
+    last = np.asarray(len(path.lambdas) - 1)
+    return Model(replace(path, coef=coef), scale, last, criteria, origin, candidates)

@@ -9,13 +9,17 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from fknn_jax._ensemble.members import Ensemble
+from fknn_jax._ensemble.members import Ensemble, distance_numbers
 from fknn_jax._fitting.automatic import automatic_ensemble
+from fknn_jax._fitting.candidates import MANY_CASES
 from fknn_jax._fitting.chance import WeakSignalWarning
 from fknn_jax._fitting.estimate import estimate
 from fknn_jax._fitting.folds import fewest_in_folds
 from fknn_jax._fitting.lambdas import DEFAULT_SHARE
 from fknn_jax._fitting.prices import named_members
+from fknn_jax._fitting.search import VOTERS
+from fknn_jax._fitting.shortlist import SURVIVORS
+from fknn_jax._fitting.solving import DEFAULT_PENALTY
 from fknn_jax._inputs.cases import Cases, read_cases
 from fknn_jax._inputs.covariates import Covariates
 from fknn_jax._logit.interface import (
@@ -26,14 +30,16 @@ from fknn_jax._logit.interface import (
     read_lambdas,
     read_settings,
 )
-from fknn_jax._logit.penalties import Lasso, Penalty
+from fknn_jax._logit.penalties import Penalty
 from fknn_jax._model.model import CRITERIA, Model, Recipe
 from fknn_jax._model.summary import WEAK_SIGNAL
 from fknn_jax._neighbours.budget import check_job_memory
 from fknn_jax._neighbours.posteriors import check_k
 from fknn_jax._runtime.checks import count, read_weights, seed_of, warn
+from fknn_jax._runtime.split import Split
 
-DEFAULT_RIDGE = 10.0
+COPIES = 6
+"""Of the votes, that the host and the solver hold at once."""
 
 
 def fit(
@@ -61,6 +67,7 @@ def fit(
     max_features: int | None = None,
     class_weight: Any = None,
     offset: str | None = None,
+    max_voters: int | None = None,
 ) -> Model:
     """Fit a nearest-neighbour ensemble by a multinomial logit with nonnegative weights.
 
@@ -95,15 +102,18 @@ def fit(
         relax: Below 1, the members selected at each lambda are refitted with that share of their
             penalty; 0 removes it.
         folds: The number of stratified folds for cross-validation.
-        key: A JAX key or an integer that decides the folds.
+        key: A JAX key or an integer that decides the folds and any sample.
         tol: The optimality conditions must hold to `tol · λ`.
         max_iter: The most Newton steps per lambda.
-        mesh: Devices among which cases, lambdas and folds are split.
+        mesh: Devices among which the cases are split. Each holds only its share of the votes.
         max_features: Use at most this many features, all of them named, and refit on those.
         class_weight: "balanced", so that every class weighs the same, or a dict of factors by
             label. It multiplies `weights`, and implies `intercept`.
         offset: A key of `x` whose values are added to the log odds against the last class: shape
             `(n, G−1)`, or `(n,)` for all alike. New cases need it too.
+        max_voters: Let a sample of at most this many cases be the neighbours, so that time grows
+            only linearly. All cases still inform the regressions and the weights. By default 8192
+            without an `ensemble`; with one, all cases vote.
 
     Warns:
         WeakSignalWarning: No `penalty` was given, and the fit found no more than chance would.
@@ -115,7 +125,7 @@ def fit(
     """
     guarded = penalty is None
     screen = guarded if screen is None else bool(screen)
-    penalty = Lasso(DEFAULT_RIDGE) if penalty is None else penalty
+    penalty = DEFAULT_PENALTY if penalty is None else penalty
     check_penalty(penalty)
     read_settings(tol, max_iter, WORKING_SET)
     if not 0 <= relax <= 1:
@@ -139,11 +149,13 @@ def fit(
         automatic=ensemble is None,
         guarded=guarded,
         max_features=None if max_features is None else count(max_features, "max_features"),
+        max_voters=_read_max_voters(max_voters, len(cases), ensemble is None),
     )
-    voters, copies = None, 6
+    voters = None
     if str(select).startswith("cv"):
-        voters, copies = fewest_in_folds(cases, recipe.folds, recipe.seed), copies + 3 * folds
-    cases, ensemble = with_ensemble(cases, ensemble, copies, voters)
+        voters = fewest_in_folds(cases, recipe.folds, recipe.seed)
+    cases, ensemble = with_ensemble(cases, ensemble, None, voters)
+    _check_memory(cases, ensemble, recipe, mesh)
     if voters is not None:
         check_k(ensemble, voters, " in a fold")
     factors = read_weights(penalty_weights, len(ensemble), "penalty_weights", infinite=True)
@@ -156,7 +168,7 @@ def fit(
 
 
 def with_ensemble(
-    cases: Cases, ensemble: Ensemble | None, copies: int, voters: int | None = None
+    cases: Cases, ensemble: Ensemble | None, copies: int | None, voters: int | None = None
 ) -> tuple[Cases, Ensemble]:
     """The cases and their members, if that many `copies` of the posteriors fit in memory."""
     if ensemble is None:
@@ -165,8 +177,22 @@ def with_ensemble(
         cases = replace(bound, x=Covariates((name, bound.x[name]) for name in cases.x))
     else:
         cases, ensemble = cases.bound_to(ensemble)
-    check_job_memory(ensemble, cases, copies)
+    if copies:
+        check_job_memory(ensemble, cases, copies)
     return cases, ensemble
+
+
+def _check_memory(cases: Cases, ensemble: Ensemble, recipe: Recipe, mesh: Mesh | None) -> None:
+    copies = COPIES * Split(len(cases), mesh).fraction * (1 + str(recipe.select).startswith("cv"))
+    if recipe.max_voters and recipe.automatic:
+        copies *= min(1, SURVIVORS[1] / (distance_numbers(ensemble).max() + 1))
+    check_job_memory(ensemble, cases, copies, voters=recipe.max_voters)
+
+
+def _read_max_voters(given: Any, n: int, automatic: bool) -> int | None:
+    """None where the search is exact."""
+    most = (VOTERS if automatic else n) if given is None else count(given, "max_voters", 2)
+    return most if n > most or (automatic and n > MANY_CASES) else None
 
 
 def _read_select(select: Any, lambdas: Any) -> str | float:

@@ -3,11 +3,16 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
+from fknn_jax._fitting.columns import Columns
 from fknn_jax._inputs.cases import Cases
+from fknn_jax._inputs.sampling import dealt
 from fknn_jax._logit.likelihood import contrasts, log_probabilities
-from fknn_jax._logit.records import Observations, Path
+from fknn_jax._logit.records import Path
+
+BY_CONTENT = 2**16
+"""More cases are dealt at random, which reads no curve and evens out by itself."""
 
 
 def assign_folds(cases: Cases, n_folds: int, seed: int) -> Int[np.ndarray, " n"]:
@@ -21,6 +26,8 @@ def assign_folds(cases: Cases, n_folds: int, seed: int) -> Int[np.ndarray, " n"]
     np.add.at(counts, (units, cases.codes[present]), 1)
     if len(counts) < 3:
         raise ValueError(f"cross-validation needs at least 3 cases or groups, not {len(counts)}")
+    if len(cases) > BY_CONTENT:
+        return dealt(cases, n_folds, seed)
 
     # Shuffling by content rather than by position keeps the folds independent of the row order.
     rng = np.random.default_rng(seed)
@@ -49,20 +56,18 @@ def fewest_in_folds(cases: Cases, n_folds: int, seed: int) -> int:
     return min(cases.keeping(folds != fold).fewest_voters for fold in range(folds.max() + 1))
 
 
-def out_of_fold_probabilities(
-    fitted: list[Observations], paths: list[Path], folds: Int[np.ndarray, " n"]
-) -> Float[np.ndarray, "L n G"]:
-    n_lambdas, n_stages = paths[0].intercept.shape
-    result = np.empty((n_lambdas, len(folds), n_stages + 1))
-    for fold, (data, path) in enumerate(zip(fitted, paths, strict=True)):
-        held = np.flatnonzero(np.maximum(folds, 0) == fold)  # Cases of weight 0 are in no fit.
-        v = contrasts(np.take(data.votes, held, axis=2), data.ordinal)
-        coef = path.coef.reshape(n_lambdas, -1, len(v)).swapaxes(0, 1)
-        odds = (coef @ v.swapaxes(0, 1)).astype(np.float64)
-        odds += (path.intercept[:, :, None] + path.term_coef @ data.terms[held].T).swapaxes(0, 1)
-        odds += 0 if data.offset is None else data.offset[held].T[:, None]
-        result[:, held] = np.exp(log_probabilities(odds, data.ordinal)).transpose(1, 2, 0)
-    return result
+def probabilities_of(
+    columns: Columns, path: Path, held: Bool[np.ndarray, " n"]
+) -> Float[np.ndarray, "L held G"]:
+    data, split = columns.data, columns.split
+    v = contrasts(data.votes[:, :, held[split.rows]], data.ordinal)
+    coef = path.coef.reshape(len(path.coef), -1, len(v)).swapaxes(0, 1)
+    odds = np.zeros((v.shape[1], len(path.coef), held.sum()))
+    odds[:, :, (held.cumsum() - 1)[split.rows][held[split.rows]]] = coef @ v.swapaxes(0, 1)
+    odds = split.total(odds)
+    odds += (path.intercept[:, :, None] + path.term_coef @ data.terms[held].T).swapaxes(0, 1)
+    odds += 0 if data.offset is None else data.offset[held].T[:, None]
+    return np.exp(log_probabilities(odds, data.ordinal)).transpose(1, 2, 0)
 
 
 def cv_scores(out_of_fold: Float[np.ndarray, "L n G"], cases: Cases) -> dict[str, Any]:

@@ -9,8 +9,8 @@ from jaxtyping import Float
 from fknn_jax import semimetrics as sm
 from fknn_jax._curves.views import View
 from fknn_jax._fitting.candidates import (
+    MANY_CASES,
     POINTS,
-    RIDGE_CASES,
     SHORTEST,
     Candidate,
     dilations_for,
@@ -26,6 +26,8 @@ WARPING = 2e4
 """Cases × points × √channels of a warping, whose cost is the square of that."""
 FEW = 4
 """So few channels leave time for narrower windows."""
+WIDEST = 2048
+"""The most features of a regression on many cases, whose cost is their square."""
 CORRELATED = 12
 """The fewest points of a window for a correlation."""
 
@@ -46,13 +48,14 @@ def jointly(grid: Float[np.ndarray, " T"], n: int, channels: int) -> Iterator[Ca
     values = regressed(partial(sm.Sorted, quantiles=8, points=POINTS), SHRINKAGE)
     kinds += [halving(grid, finest, distance, slope), halving(grid, 2, _regression, slope)]
     kinds += [halving(grid, 2, values, view, step=2) for view in (LEVEL, STEPS)]
-    kinds.append([(sm.Ridge(SHRINKAGE, on=sm.Spectrum(log)), LEVEL) for log in (True, False)])
+    if n <= MANY_CASES or channels * len(grid) // 2 <= WIDEST:
+        kinds.append([(sm.Ridge(SHRINKAGE, on=sm.Spectrum(log)), LEVEL) for log in (True, False)])
     if (points := min(POINTS, int(WARPING / n / channels**0.5))) >= SHORTEST:
         kinds.append([(sm.Dtw(0.2, points), view) for view in (LEVEL, slope)])
-    if n <= RIDGE_CASES:
-        filters = partial(sm.Filters, dilations_for(len(grid), 8), 8 * -(-16 // channels))
-        banks = enumerate((LEVEL, STEPS, LEVEL), 1)
-        kinds.append([(sm.Ridge(0.1, on=filters(seed)), view) for seed, view in banks])
+    groups = 8 * -(-16 // channels) if n <= MANY_CASES else 8 * (16 // channels) or 4
+    filters = partial(sm.Filters, dilations_for(len(grid), min(groups, 8)), groups)
+    banks = enumerate((LEVEL, STEPS, LEVEL), 1)
+    kinds.append([(sm.Ridge(0.1, on=filters(seed)), view) for seed, view in banks])
     return in_turns(kinds)
 
 

@@ -1,7 +1,9 @@
 """Columns in a standard size, so that different data share the solver's program."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -9,8 +11,9 @@ from fknn_jax._logit.likelihood import contrasts
 from fknn_jax._logit.penalties import Penalty
 from fknn_jax._logit.records import Observations, Path
 from fknn_jax._logit.slabs import MEMBERS, fits_in_slabs, slabs_of
-from fknn_jax._runtime.arrays import pad
+from fknn_jax._runtime.arrays import pad, untouched_zeros
 from fknn_jax._runtime.sizes import TILED, capacity, ladder
+from fknn_jax._runtime.split import Split, on_flat_mesh
 
 
 @dataclass(frozen=True)
@@ -32,18 +35,25 @@ class Padded:
 
 
 def padded(
-    data: Observations, factors: Float[np.ndarray, " columns"], penalty: Penalty, stackable: bool
+    data: Observations, factors: Float[np.ndarray, " columns"], penalty: Penalty, split: Split
 ) -> Padded:
-    """If `stackable`, all resamples get the same shape. Otherwise excluded columns are dropped."""
-    (most, n_classes, n), kept = data.votes.shape, np.isfinite(factors) | stackable
-    votes = data.votes if kept.all() else data.votes[kept]
-    if not (stackable or penalty.per_class) and fits_in_slabs(len(votes), n_classes - 1, n):
-        votes = slabs_of(contrasts(votes, data.ordinal), most)
+    """Excluded columns are dropped."""
+    (most, n_classes, n), kept = data.votes.shape, np.isfinite(factors)
+    p = min(capacity(most), ladder(int(kept.sum()), MEMBERS[0], 4))
+    if split.mesh is None and not penalty.per_class and fits_in_slabs(kept.sum(), n_classes - 1, n):
+        votes: Any = slabs_of(contrasts(data.votes[kept], data.ordinal), most)
         p, n = votes.values.shape[1], TILED
     else:
-        p, n = min(capacity(most), ladder(len(votes), MEMBERS[0], 4)), capacity(n)
-        votes = pad(pad(votes, n, 0), p, 0, axis=0)
-    codes, weights, terms = (pad(a, n, 0, axis=0) for a in (data.codes, data.weights, data.terms))
-    offset = None if data.offset is None else pad(data.offset, n, 0, axis=0)
-    data = replace(data, votes=votes, codes=codes, weights=weights, terms=terms, offset=offset)
+        size = n if split.mesh else capacity(n)
+        votes = untouched_zeros((p, n_classes, size), data.votes.dtype)
+        for place, column in enumerate(np.flatnonzero(kept)):
+            votes[place, :, :n] = data.votes[column]
+        n = size
+    if split.mesh:
+        flat = on_flat_mesh(split.placed(votes))  # None on a single device.
+        data = data.in_shares(flat) if flat is not None else replace(data, votes=votes)
+    else:
+        rest = data.codes, data.weights, data.terms, data.offset
+        codes, weights, terms, offset = jax.tree.map(lambda a: pad(a, n, 0, axis=0), rest)
+        data = replace(data, votes=votes, codes=codes, weights=weights, terms=terms, offset=offset)
     return Padded(data, pad(factors[kept], p, np.inf), kept, n_classes - 1)

@@ -1,47 +1,77 @@
 """Telling members that know something from those that agree with the labels by chance."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from fknn_jax._inputs.cases import Cases
+from fknn_jax._runtime.split import Split
 
 Votes = Float[np.ndarray, "columns G n"]
 
 
-def shares_left(cases: Cases) -> Float[np.ndarray, "G n"]:
-    """The class shares among those who may vote on each case: the vote if all of them tie."""
-    ballots = np.eye(cases.n_classes)[cases.codes] * (cases.weights > 0)[:, None]
-    by_unit = np.zeros((cases.units.max() + 1, cases.n_classes))
-    np.add.at(by_unit, cases.units, ballots)
-    others = ballots.sum(axis=0) - by_unit[cases.units]
-    return (others / others.sum(axis=1, keepdims=True)).T
+class Electorate(NamedTuple):
+    """Who voted on some cases."""
+
+    voters: Cases
+    seats: Int[np.ndarray, " n"]
+    """For each case a voter of its group, or -1."""
+    rows: Int[np.ndarray, " voters"] | None = None
+    """If the voters are a sample, their places among the training cases."""
+
+    @classmethod
+    def of(cls, cases: Cases) -> "Electorate":
+        return cls(cases, np.arange(len(cases)))
+
+    def shares_left(self) -> Float[np.ndarray, "G n"]:
+        """The class shares among those who may vote on each case: the vote if all of them tie."""
+        voters = self.voters
+        ballots = np.eye(voters.n_classes)[voters.codes] * (voters.weights > 0)[:, None]
+        by_unit = np.zeros((voters.units.max() + 2, voters.n_classes))
+        np.add.at(by_unit, voters.units, ballots)
+        others = ballots.sum(axis=0) - by_unit
+        return (others / others.sum(axis=1, keepdims=True))[np.r_[voters.units, -1][self.seats]].T
+
+    def tilt(self) -> Float[np.ndarray, "G n"]:
+        """Leaving a group out takes voters from its own class, which new cases will not miss."""
+        return self.shares_left() - self.voters.shares[:, None]
 
 
-def untilted(votes: Votes, cases: Cases) -> Votes:
-    """Leaving a group out takes voters from its own class, which new cases will not miss."""
-    if cases.groups is None:
-        return votes
-    return votes + (cases.shares[:, None] - shares_left(cases)).astype(votes.dtype)
-
-
-def score_statistics(votes: Votes, cases: Cases) -> Float[np.ndarray, " columns"]:
+def score_statistics(
+    votes: Votes, cases: Cases, split: Split | None = None
+) -> Float[np.ndarray, " columns"]:
     """Each member's score test, in which the cases of one group and class count as one."""
-    weights = cases.weights / cases.weights.sum()
+    split, weights = split or Split(len(cases)), cases.weights / cases.weights.sum()
     labels = np.eye(cases.n_classes)[cases.codes].T
     labels = labels - (labels * weights).sum(axis=1, keepdims=True)
     covariance = np.einsum("gn,hn,n->gh", labels, labels, weights).astype(votes.dtype)
-    weights, labels = weights.astype(votes.dtype), labels.astype(votes.dtype)
-    # Sums are written with `einsum`, since BLAS would leave its threads spinning.
-    terms = (votes - np.einsum("pgn,n->pg", votes, weights)[..., None]) * weights
-    score = np.einsum("pgn,gn->p", terms, labels)
+    weights, labels = (a[..., split.rows].astype(votes.dtype) for a in (weights, labels))
     if cases.groups is not None:
-        cells = cases.units * cases.n_classes + cases.codes
-        order = np.argsort(cells)
-        terms = np.add.reduceat(
-            terms[:, :, order], np.unique(cells[order], return_index=True)[1], axis=2
-        )
-    variance = np.einsum("pgh,gh->p", np.einsum("pgn,phn->pgh", terms, terms), covariance)
-    return score / np.sqrt(np.maximum(variance, 1e-20))
+        names, cells = np.unique_inverse(cases.units * cases.n_classes + cases.codes)
+        order = np.argsort(cells := cells[split.rows])
+        here, starts = np.unique(cells[order], return_index=True)
+
+    def statistics(votes: Votes) -> Float[np.ndarray, " few"]:
+        # Sums are written with `einsum`, since BLAS would leave its threads spinning.
+        terms = (votes - split.total(np.einsum("pgn,n->pg", votes, weights))[..., None]) * weights
+        score = split.total(np.einsum("pgn,gn->p", terms, labels))
+        if cases.groups is None:
+            spread = split.total(np.einsum("pgn,phn->pgh", terms, terms))
+        else:
+            by_cell = np.zeros((*terms.shape[:2], len(names)), terms.dtype)
+            by_cell[:, :, here] = np.add.reduceat(terms[:, :, order], starts, axis=2)
+            spread = np.einsum("pgn,phn->pgh", *[split.total(by_cell)] * 2)
+        return score / np.sqrt(np.maximum(np.einsum("pgh,gh->p", spread, covariance), 1e-20))
+
+    return by_parts(statistics, votes, split)
+
+
+def by_parts(statistic: Callable[[Votes], np.ndarray], votes: Votes, split: Split) -> np.ndarray:
+    """For each column, from a few at a time, so that what it holds meanwhile stays small."""
+    step = max(4, 2**18 // (votes.shape[1] * split.n))
+    return np.concatenate([statistic(votes[i : i + step]) for i in range(0, len(votes) or 1, step)])
 
 
 def screening_factors(z: Float[np.ndarray, " columns"]) -> Float[np.ndarray, " columns"]:

@@ -1,5 +1,6 @@
 """The checked training data: the one record that every later stage takes."""
 
+from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,14 +10,22 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from fknn_jax._curves.units import wild_curves
-from fknn_jax._ensemble.members import Ensemble
+from fknn_jax._ensemble.members import Ensemble, Member
 from fknn_jax._ensemble.names import Name, covariate_label
 from fknn_jax._inputs.binding import bind, read_like
 from fknn_jax._inputs.containers import check_same_order
-from fknn_jax._inputs.covariates import Covariates, n_cases, read_covariates
+from fknn_jax._inputs.covariates import Covariates, n_cases, read_covariates, rows_of
 from fknn_jax._inputs.labels import Classes, read_class_weights, read_classes, read_groups
-from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, static, working_dtype
+from fknn_jax._runtime.arrays import (
+    AnyArray,
+    is_mapped,
+    is_traced,
+    namespace,
+    static,
+    working_dtype,
+)
 from fknn_jax._runtime.checks import read_weights, warn
+from fknn_jax._runtime.sizes import RUN
 
 
 @jax.tree_util.register_dataclass
@@ -33,6 +42,8 @@ class Cases:
     unpenalised: tuple[Name, ...] = static(default=())
     offset: Name | None = static(default=None)
     """The covariate that is added to the log odds."""
+    slopes: OrderedDict[Member, Float[AnyArray, "G F"]] | None = None
+    """If these are a sample of voters: the regressions on all cases, by `distance_key`."""
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -73,10 +84,18 @@ class Cases:
         """With weight 0 for all other cases."""
         return replace(self, weights=self.weights * kept)
 
+    def sample(self, rows: Int[np.ndarray, " few"]) -> "Cases":
+        """A copy of some cases."""
+        groups = None if self.groups is None else np.unique_inverse(self.groups[rows])[1]
+        x, codes, weights = rows_of(self.x, rows), self.codes[rows], self.weights[rows]
+        return replace(self, x=x, codes=codes, weights=weights, groups=groups)
+
     def bound_to(self, ensemble: Ensemble) -> tuple["Cases", Ensemble]:
-        """Match names and grids, and copy the curves so that the user may change theirs."""
+        """Match names and grids, and copy curves in memory so that the user may change theirs."""
         ensemble, x = bind(ensemble, self.x, self.plain)
-        return replace(self, x=jax.tree.map(np.array, x)), ensemble
+        return replace(
+            self, x=jax.tree.map(lambda a: a if is_mapped(a) else np.array(a), x)
+        ), ensemble
 
     def read_new(self, x: Any, grid: Any = None) -> Covariates:
         """Check new cases against these."""
@@ -153,12 +172,16 @@ def read_cases(
 
 def _check_sizes(x: Covariates) -> None:
     for name, own in x.items():
-        varying = (own.values != own.values[:1]).any(axis=0)
-        if (wild := wild_curves(own.values, varying, np.dtype(np.float32))).any():
-            curve = own.values[wild.argmax()]
-            point = np.abs(curve * varying).argmax()
-            warn(
-                f"case {wild.argmax()} has the value {curve[point]:g} at point {point} of "
-                f"{covariate_label(name) if len(x) > 1 else 'x'}, far beyond the other cases. If "
-                "it stands for no data, make it NaN and use fk.resample: it misleads regressions."
-            )
+        for rows in np.array_split(np.arange(len(own.values)), len(own.values) // RUN or 1):
+            values = own.values[rows[0] : rows[-1] + 1]
+            varying = (values != values[:1]).any(axis=0)
+            if (wild := wild_curves(values, varying, np.dtype(np.float32))).any():
+                curve = values[wild.argmax()]
+                point = np.abs(curve * varying).argmax()
+                warn(
+                    f"case {rows[wild.argmax()]} has the value {curve[point]:g} at point {point} "
+                    f"of {covariate_label(name) if len(x) > 1 else 'x'}, far beyond the other "
+                    "cases. If it stands for no data, make it NaN and use fk.resample: it "
+                    "misleads regressions."
+                )
+                break

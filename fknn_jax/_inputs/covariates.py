@@ -186,8 +186,9 @@ def _numbers(x: Any, what: str, known: Covariate | None, grid: Any) -> Unwrapped
     array = as_floats(found.values, what, if_ragged=RESAMPLE)
     if array.ndim and array.size == 0:
         raise ValueError(f"{what} is empty: its shape is {array.shape}")
-    if array.ndim and not np.isfinite(array).all():
-        where = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
+    if array.ndim and not np.isfinite([array.min(), array.max()]).all():  # Which copy nothing.
+        case = next(i for i, own in enumerate(array) if not np.isfinite(own).all())
+        where = (case, *map(int, np.argwhere(~np.isfinite(array[case]))[0]))
         advice = "; fk.resample(x, grid) fills missing points" if array.ndim > 1 else ""
         raise ValueError(f"{what} has non-finite values (NaN or inf), first at {where}{advice}")
     if known is None:

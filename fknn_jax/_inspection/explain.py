@@ -94,7 +94,7 @@ class Explanation:
         lines += [f"Weak signal: {WEAK_SIGNAL}."] * model.weak_signal + [f"{kind}, {versus}:"]
         lines += [f"{margin[i]:>+9.3f}  {names(i)}" for i in _largest(np.abs(margin))]
         lines.append("Training cases, by share of the votes:")
-        labels = model.classes[origin_of(model).cases.codes]
+        labels = model.classes[origin_of(model).all_cases.codes]
         lines += [
             f"{self.influence[i]:>9.1%}  case {i} ({labels[i]})" for i in _largest(self.influence)
         ]
@@ -127,15 +127,17 @@ def explain(model: Model, x: Any, case: int = 0, *, grid: Any = None) -> Explana
     offset = baseline(model, new)[:, 0]
     by_member = np.zeros((len(model.ensemble), len(offset)))
     by_member[members] = contributions(model, members, votes)[:, :, 0]
-    by_neighbour, influence = np.zeros((len(codes), len(offset))), np.zeros(len(codes))
+    n, population = len(origin_of(model).all_cases), origin_of(model).population
+    voters = population.voters if population else slice(None)
+    by_neighbour, influence = np.zeros((n, len(offset))), np.zeros(n)
     one_vote = contributions(model, members, np.eye(cases.n_classes)[None])
     weights = np.atleast_2d(model.coef).sum(axis=0)
     for row, (index, (distances, tolerance)) in enumerate(zip(members, rows, strict=True)):
         shares = _shares(
             model.ensemble.members[index], votes[row, :, 0], distances, tolerance, codes
         )
-        by_neighbour += shares[:, None] * one_vote[row].T[codes]
-        influence += shares * weights[index] / weights.sum()
+        by_neighbour[voters] += shares[:, None] * one_vote[row].T[codes]
+        influence[voters] += shares * weights[index] / weights.sum()
 
     scores = offset + by_member.sum(axis=0)
     chances = probabilities(model, scores[:, None])[:, 0]

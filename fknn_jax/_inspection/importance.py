@@ -8,11 +8,10 @@ import numpy as np
 from jaxtyping import Float
 
 from fknn_jax._curves.grid import Grid
-from fknn_jax._ensemble.members import Member
+from fknn_jax._ensemble.members import Member, distance_key
 from fknn_jax._ensemble.names import Name
 from fknn_jax._inspection.evidence import typical_evidence
 from fknn_jax._inspection.profile import points_used
-from fknn_jax._model.features import distance_of
 from fknn_jax._model.model import Model, origin_of, percentages
 from fknn_jax._model.shares import channel_shares, rfi_by_channel
 from fknn_jax._model.words import compared
@@ -97,7 +96,7 @@ def _read_off(model: Model, members: list[int]) -> dict[int, Points]:
     by_distance: dict[Any, Points] = {}
     for index, seen in zip(members, examine(cases, ensemble, np.array(members)), strict=True):
         member = ensemble.members[index]
-        if (key := distance_of(member)) not in by_distance:
+        if (key := distance_key(member)) not in by_distance:
             grids = [ensemble.grids[name] for name in member.covariates]
             rising = Grid(np.sort(grids[0]))
             by_distance[key] = np.array(
@@ -106,4 +105,4 @@ def _read_off(model: Model, members: list[int]) -> dict[int, Points]:
                     for channel, grid in enumerate(grids)
                 ]
             )
-    return {index: by_distance[distance_of(ensemble.members[index])] for index in members}
+    return {index: by_distance[distance_key(ensemble.members[index])] for index in members}

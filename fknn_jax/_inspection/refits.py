@@ -40,7 +40,7 @@ def refit(model: Model, part: Cases) -> Refit:
     if origin.chosen_by in CRITERIA:
         recipe = replace(recipe, select=origin.chosen_by)
     elif origin.chosen_by == "value":
-        share = part.weights.sum() / origin.cases.weights.sum()
+        share = part.weights.sum() / origin.all_cases.weights.sum()
         recipe = replace(recipe, select="aic", lambdas=(share * model.lambda_,))
     if str(recipe.select).startswith("cv"):
         voters = fewest_in_folds(part, recipe.folds, recipe.seed)

@@ -27,7 +27,7 @@ def selection_frequency(
     """
     if not 0 < share < 1:
         raise ValueError(f"share must lie between 0 and 1, not {share}")
-    rng, cases = np.random.default_rng(seed_of(key)), origin_of(model).cases
+    rng, cases = np.random.default_rng(seed_of(key)), origin_of(model).all_cases
     selected = np.zeros(len(model.ensemble))
     for _ in progress(range(count(repeats, "repeats")), repeats, "Refitting"):
         selected += refit(model, cases.keeping(_draw(cases, share, rng))).rfi > 0

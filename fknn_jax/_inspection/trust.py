@@ -33,7 +33,7 @@ def predict_set(
     """
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, not {level}")
-    chances, cases = predict_proba(model, x, grid=grid), origin_of(model).cases
+    chances, cases = predict_proba(model, x, grid=grid), origin_of(model).all_cases
     own = cross_validated(model).probabilities[np.arange(len(cases)), cases.codes]
     return (_p_values(-chances, -own, cases) > 1 - level + 1e-9) | (
         chances == chances.max(axis=1, keepdims=True)

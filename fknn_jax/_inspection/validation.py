@@ -77,7 +77,7 @@ def validate(
             are needed to reach 0.05.
         key: A JAX key or an integer that decides folds and shuffles.
     """
-    cases, seed = origin_of(model).cases, seed_of(key)
+    cases, seed = origin_of(model).all_cases, seed_of(key)
     found = cross_validated(model, count(folds, "folds", 2), seed)
     present = cases.weights > 0
     codes, guesses = cases.codes[present], found.probabilities[present].argmax(axis=1)
@@ -114,7 +114,7 @@ def cross_validated(model: Model, n_folds: int = FOLDS, seed: int = 0) -> OutOfF
     origin = origin_of(model)
     key = "out of fold", origin.recipe, origin.chosen_by, int(model.index), n_folds, seed
     memory = memory_of(origin.cases, model.ensemble)
-    return memory.recall(key, lambda: out_of_fold(model, origin.cases, n_folds, seed))
+    return memory.recall(key, lambda: out_of_fold(model, origin.all_cases, n_folds, seed))
 
 
 def _brier(chances: np.ndarray, cases: Cases) -> float:

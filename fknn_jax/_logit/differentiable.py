@@ -1,5 +1,7 @@
 """Paths and lambda max, with their derivatives attached."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
@@ -8,7 +10,7 @@ from jaxtyping import Array, Float
 from fknn_jax._logit.implicit import Posed, at_optimum
 from fknn_jax._logit.path import solve_path
 from fknn_jax._logit.penalties import Penalty
-from fknn_jax._logit.records import Observations, Path, path_of, pose, vectors_of
+from fknn_jax._logit.records import Observations, Path, by_share, path_of, pose, vectors_of
 from fknn_jax._logit.solver import Settings, solve
 from fknn_jax._runtime.arrays import AnyArray, held, is_traced
 from fknn_jax._runtime.compiling import HASTY, PLAIN, compiled
@@ -59,6 +61,12 @@ def entry_lambda(
     settings: Settings,
 ) -> Float[Array, ""]:
     """Lambda max. `has_null_fit`: whether anything but the intercepts is unpenalised."""
+    return by_share(partial(_entry_lambda, has_null_fit))(data, penalty, factors, settings)
+
+
+def _entry_lambda(
+    has_null_fit: bool, data: Observations, penalty: Penalty, factors: Array, settings: Settings
+) -> Float[Array, ""]:
     problem, start = pose(data, penalty)
     factors = factors.astype(start.dtype)
     odds, sound = problem.odds(start), jnp.array(True)

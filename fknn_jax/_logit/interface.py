@@ -1,5 +1,6 @@
 """The second half of the pure layer: from posteriors to weights."""
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
@@ -11,9 +12,10 @@ from fknn_jax._logit.differentiable import differentiable_path, entry_lambda
 from fknn_jax._logit.penalties import Penalty
 from fknn_jax._logit.records import Observations, Path
 from fknn_jax._logit.solver import Settings
-from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, working_dtype
+from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, on_host, working_dtype
 from fknn_jax._runtime.checks import count, read_codes, read_weights
 from fknn_jax._runtime.mesh import gathered
+from fknn_jax._runtime.split import on_flat_mesh
 
 TOL = 1e-3
 MAX_ITER = 200
@@ -44,7 +46,8 @@ def fit_path(
     marked there, has coefficients without derivatives, and does not affect the others.
 
     Args:
-        w: Posteriors, used as they are, without scaling.
+        w: Posteriors, used as they are, without scaling. If they are split along their cases, as
+            by `posteriors(..., gather=False)`, each device works on its share.
         codes: Classes, 0 … G−1. The last is the reference.
         lambdas: In any order.
         penalty: `Lasso()`, `ClassLasso()`, `Cats()`, `SparseCats()` or your own `Penalty`.
@@ -58,9 +61,10 @@ def fit_path(
         max_iter: The most Newton steps per lambda. Static under `jit`.
         working_set: How many members a step moves at once, by default 64 or 96. It affects speed
             only; raise it if several hundred members have nonzero weight. Static under `jit`.
-        mesh: Devices among which the lambdas are split.
+        mesh: Devices among which the lambdas are split, unless the cases are.
     """
-    data = _read_observations(w, codes, penalty, weights, terms, offset, intercept, ordinal)
+    others = lambdas, penalty_weights, tol
+    data = _read_observations(w, codes, penalty, weights, terms, offset, intercept, ordinal, others)
     lambdas, factors = read_lambdas(lambdas), _factors(penalty_weights, data)
     dtype = data.votes.dtype
     factors = namespace(factors).broadcast_to(
@@ -68,8 +72,10 @@ def fit_path(
     )
     size = working_set_for(data.votes.shape[1]) if working_set is None else working_set
     settings = read_settings(tol, max_iter, size)
-    path = differentiable_path(data, lambdas.astype(dtype), penalty, factors, settings, mesh)
-    return path if mesh is None else jax.device_put(path)
+    with _outside_other_meshes(data):
+        path = differentiable_path(data, lambdas.astype(dtype), penalty, factors, settings, mesh)
+    path = path if data.mesh is None else on_host(path)
+    return path if mesh is None and data.mesh is None else jax.device_put(path)
 
 
 def lambda_max(
@@ -88,9 +94,16 @@ def lambda_max(
 
     The arguments are those of `fit_path`. It is 0 if no member helps at all.
     """
-    data = _read_observations(w, codes, penalty, weights, terms, offset, intercept, ordinal)
+    others = penalty_weights
+    data = _read_observations(w, codes, penalty, weights, terms, offset, intercept, ordinal, others)
     factors = _factors(penalty_weights, data)
-    return largest_lambda(data, penalty, factors.astype(data.votes.dtype))
+    with _outside_other_meshes(data):
+        top = largest_lambda(data, penalty, factors.astype(data.votes.dtype))
+    return top if data.mesh is None else jax.device_put(np.asarray(top))
+
+
+def _outside_other_meshes(data: Observations) -> AbstractContextManager[Any]:
+    return nullcontext() if data.mesh is None else jax.set_mesh(None)
 
 
 def largest_lambda(data: Observations, penalty: Penalty, factors: Float[AnyArray, " p"]) -> Array:
@@ -136,12 +149,18 @@ def _read_observations(
     offset: Any,
     intercept: bool,
     ordinal: bool,
+    others: Any,
 ) -> Observations:
+    """The cases stay split unless something, such as the `others` of the call, is traced."""
     check_penalty(penalty)
-    w = _finite(w, "w")
+    traced = is_traced(codes, penalty, weights, terms, offset, others)
+    w = _finite(w if (shares := None if traced else on_flat_mesh(w)) is None else shares, "w")
     if w.ndim != 3 or w.shape[1] < 2 or not w.size:
         raise ValueError(f"w must have shape (n, G, p) with at least two classes, not {w.shape}")
     n, dtype = len(w), working_dtype(w)
+    if np.ndim(codes) == 1 and 0 < n - len(codes) < _devices_of(w):  # The rest fills up shares.
+        n = len(codes)
+        w = w if shares is not None else gathered(w)[:n]
     weights = weights if is_traced(weights) else read_weights(weights, n, "weights")
     terms = np.zeros((n, 0)) if terms is None else _finite(terms, "terms")
     if weights.shape != (n,) or terms.ndim != 2 or len(terms) != n:
@@ -153,7 +172,14 @@ def _read_observations(
     w, codes, weights, terms = gathered((w, read_codes(codes, n, w.shape[1]), weights, terms))
     if offset is not None:
         offset = read_offset(_finite(offset, "offset"), n, w.shape[1]).astype(dtype)
-    return Observations(w, codes, weights, terms, bool(intercept), bool(ordinal), False, offset)
+    data = Observations(w, codes, weights, terms, bool(intercept), bool(ordinal), False, offset)
+    return data if shares is None else data.in_shares(w)
+
+
+def _devices_of(w: AnyArray) -> int:
+    if is_traced(w):
+        return jax.typeof(w).sharding.mesh.size
+    return len(w.sharding.device_set) if isinstance(w, jax.Array) else 1
 
 
 def read_offset(offset: AnyArray, n: int, n_classes: int) -> Float[AnyArray, "n H"]:
@@ -167,9 +193,15 @@ def read_offset(offset: AnyArray, n: int, n_classes: int) -> Float[AnyArray, "n 
 
 def _finite(array: Any, name: str) -> AnyArray:
     array = array if isinstance(array, jax.Array) else namespace(array).asarray(array)
-    if not is_traced(array) and not np.isfinite(array).all():
+    if not is_traced(array) and not _all_finite(array):
         raise ValueError(f"{name} has non-finite values (NaN or inf)")
     return array
+
+
+def _all_finite(array: AnyArray) -> bool:
+    if _devices_of(array) == 1 or array.is_fully_replicated:
+        return bool(np.isfinite(array).all())
+    return all(np.isfinite(shard.data).all() for shard in array.addressable_shards)
 
 
 def _factors(penalty_weights: Any, data: Observations) -> Float[AnyArray, " p"]:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from fknn_jax._runtime.arrays import AnyArray, namespace, static
 from fknn_jax._runtime.sizes import STAGES
+from fknn_jax._runtime.split import AXIS
 
 Odds = Float[Array, "H n"]
 
@@ -46,6 +47,8 @@ class Likelihood:
     offset: Float[Array, "H #n"]
     """Added to the log odds."""
     ordinal: bool = static()
+    split: bool = static(default=False)
+    """Whether these are one device's share of the cases."""
 
     @classmethod
     def of(
@@ -55,19 +58,25 @@ class Likelihood:
         offset: Float[Array, "H n"] | None,
         real: Bool[AnyArray, " H"],
         ordinal: bool,
+        split: bool = False,
     ) -> "Likelihood":
         """Log odds that are not `real` are padding, and their classes are never chosen."""
         classes, real = np.arange(len(real), dtype=np.int32)[:, None], real[:, None]
         faced = real & (codes[None] >= (classes if ordinal else 0 * classes))
         chosen = (real & (codes[None] == classes)).astype(weights.dtype)
         offset = jnp.where(real, 0 if offset is None else offset, -1e30).astype(weights.dtype)
-        return cls(chosen, jnp.where(faced, weights[None], 0), offset, ordinal)
+        return cls(chosen, jnp.where(faced, weights[None], 0), offset, ordinal, split)
+
+    def total(self, sums: Array) -> Array:
+        """Over all cases, from sums over these."""
+        return jax.lax.psum(sums, AXIS) if self.split else sums
 
     def base_odds(self) -> Float[Array, " H"]:
         """The log odds that fit best if they are the same for all cases."""
-        options = jnp.sum(self.weights * self.chosen, axis=1)
-        reference = jnp.sum(self.weights * (1 - self._within_choice(self.chosen)), axis=1)
-        floor = 1e-12 * self.weights.sum() + 1e-30  # Keeps an absent class finite.
+        options = self.total(jnp.sum(self.weights * self.chosen, axis=1))
+        others = 1 - self._within_choice(self.chosen)
+        reference = self.total(jnp.sum(self.weights * others, axis=1))
+        floor = 1e-12 * self.total(self.weights.sum()) + 1e-30  # Keeps an absent class finite.
         return jnp.log(jnp.maximum(options, floor) / jnp.maximum(reference, floor))
 
     def probabilities(self, odds: Odds) -> Odds:
@@ -117,7 +126,7 @@ class Likelihood:
         """Combine the options of each choice. The result broadcasts against the log odds."""
         if self.ordinal:
             return values
-        if len(values) == STAGES:  # Mostly padding, for which compiling less matters more.
+        if len(values) >= STAGES // 2:  # Unrolled and fused, it would be computed for every row.
             return combine.reduce(values, axis=0, keepdims=True)
         total = values[:1]
         for row in range(1, len(values)):  # Unrolled, so that XLA fuses it with its neighbours.
@@ -126,4 +135,4 @@ class Likelihood:
 
     def _over_choices(self, values: Array) -> Float[Array, ""]:
         weights = self.weights[: len(values)]
-        return jnp.sum(jnp.where(weights > 0, weights * values, 0))
+        return self.total(jnp.sum(jnp.where(weights > 0, weights * values, 0)))

@@ -89,9 +89,8 @@ def _shared_model(problem: Problem, wave: Wave) -> Curvature:
     matrix = problem.hessian(typical)
 
     def model(probabilities: Odds) -> tuple[Callable[[Vector], Vector], Vector]:
-        own, shared = (
-            problem.likelihood.variances(a).sum() + 1e-20 for a in (probabilities, typical)
-        )
+        total, variances = problem.likelihood.total, problem.likelihood.variances
+        own, shared = (total(variances(a).sum()) + 1e-20 for a in (probabilities, typical))
         ratio = jnp.clip(own / shared, 0.01, 100)
         return lambda move: ratio * matmul(move, matrix), ratio * jnp.diagonal(matrix)
 

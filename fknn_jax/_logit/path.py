@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from fknn_jax._logit.penalties import Penalty
-from fknn_jax._logit.records import Observations, Path, path_of, pose, vectors_of
+from fknn_jax._logit.records import Observations, Path, by_share, path_of, pose, vectors_of
 from fknn_jax._logit.solver import Lanes, Settings, solve
 from fknn_jax._runtime.arrays import AnyArray, is_traced, pad
 from fknn_jax._runtime.compiling import PLAIN, compiled
@@ -29,8 +29,8 @@ def solve_path(
     settings: Settings,
     mesh: Mesh | None = None,
 ) -> Path:
-    """One path. With a mesh, the lambdas are dealt out to the devices in turn."""
-    if mesh is None:
+    """One path. Unless the cases are split, a mesh's devices take the lambdas in turn."""
+    if mesh is None or data.mesh is not None:
         return _in_two_attempts(_attempt, data, lambdas, penalty, factors, settings)
     size, hands = len(lambdas), n_devices(mesh)
     lambdas, factors = (
@@ -41,19 +41,6 @@ def solve_path(
     path = _in_two_attempts(attempt, data, lambdas, penalty, factors, settings)
     rows = lambdas.size
     return jax.tree.map(lambda a: a.swapaxes(0, 1).reshape(rows, *a.shape[2:])[:size], path)
-
-
-def solve_paths(
-    data: Observations,
-    lambdas: Float[AnyArray, "folds L"],
-    penalty: Penalty,
-    factors: Float[AnyArray, "folds L #blocks p"],
-    settings: Settings,
-    mesh: Mesh | None = None,
-) -> Path:
-    """One path for each of the stacked data, under `vmap` and split over the mesh."""
-    attempt = map_on_mesh(_attempt, (True, True, False, True, False, True), mesh)
-    return _in_two_attempts(attempt, data, lambdas, penalty, factors, settings)
 
 
 def _in_two_attempts(
@@ -79,6 +66,7 @@ def _in_two_attempts(
 
 
 @compiled(PLAIN)
+@by_share
 def _attempt(
     data: Observations,
     lambdas: Float[Array, " L"],

@@ -90,7 +90,7 @@ class Problem:
         """The transpose of `odds`."""
         # In this form XLA neither transposes nor repacks the design on every call.
         weights = einsum("bpr,br->bp", self.design, residuals.reshape(len(self.design), -1))
-        return self.join(weights, matmul(residuals, self.terms.T))
+        return self.likelihood.total(self.join(weights, matmul(residuals, self.terms.T)))
 
     def gradient(self, odds: Odds) -> Vector:
         """Of the negative log-likelihood."""
@@ -108,6 +108,7 @@ class Problem:
         curved = jax.vmap(partial(self.likelihood.curve, probabilities))(basis)
         if len(self.design) == 1:  # One plain product is far quicker than a batch of one.
             matrix = matmul(curved.reshape(len(basis), -1), basis.reshape(len(basis), -1).T)
+            matrix = self.likelihood.total(matrix)
         else:
             matrix = jax.vmap(self.pull_back)(curved)
         return (matrix + matrix.T) / 2

@@ -1,10 +1,14 @@
 """What goes into a fit and what comes out, and both as the solver sees them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import wraps
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int
 
 from fknn_jax._logit.likelihood import Likelihood, contrasts
@@ -13,6 +17,9 @@ from fknn_jax._logit.problem import Problem, Vector
 from fknn_jax._logit.slabs import SlabProblem, Slabs
 from fknn_jax._runtime.arrays import AnyArray, pad, static
 from fknn_jax._runtime.sizes import STAGES
+from fknn_jax._runtime.split import AXIS
+
+R = TypeVar("R")
 
 
 @jax.tree_util.register_dataclass
@@ -52,6 +59,34 @@ class Observations:
     ordinal: bool = static()
     members_first: bool = static()
     offset: Float[AnyArray, "n H"] | None = None
+    mesh: Mesh | None = static(default=None)
+    """Along whose one axis the cases are split."""
+
+    def in_shares(self, votes: Array) -> "Observations":
+        """With `votes` from `on_flat_mesh`, whose last rows may be padding."""
+        rest = self.codes, self.weights, self.terms, self.offset
+        codes, weights, terms, offset = jax.tree.map(
+            lambda a: pad(np.asarray(a), len(votes), 0, axis=0), rest
+        )
+        mesh: Any = votes.sharding.mesh  # type: ignore[attr-defined]
+        return Observations(
+            votes, codes, weights, terms, self.intercept, self.ordinal, False, offset, mesh
+        )
+
+
+def by_share(function: Callable[..., R]) -> Callable[..., R]:
+    """Run a function of `Observations` on each device's share, if they are split."""
+
+    @wraps(function)
+    def call(data: Observations, *rest: Any) -> R:
+        if data.mesh is None:
+            return function(data, *rest)
+        specs = PartitionSpec(AXIS), *[PartitionSpec()] * len(rest)
+        return jax.shard_map(
+            function, mesh=data.mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False
+        )(data, *rest)
+
+    return call
 
 
 def pose(data: Observations, penalty: Penalty) -> tuple[Problem, Vector]:
@@ -62,7 +97,9 @@ def pose(data: Observations, penalty: Penalty) -> tuple[Problem, Vector]:
     known = (data.codes >= 0) & (data.codes <= n_stages) & (data.weights >= 0)
     weights = jnp.where(known, data.weights, jnp.nan).astype(dtype)
     offset = None if data.offset is None else pad(data.offset.T, len(real), 0, axis=0)
-    likelihood = Likelihood.of(data.codes, weights, offset, real, data.ordinal)
+    likelihood = Likelihood.of(
+        data.codes, weights, offset, real, data.ordinal, data.mesh is not None
+    )
     ones = jnp.ones((int(data.intercept), len(weights)), dtype)
     terms = jnp.concatenate([ones, data.terms.T.astype(dtype)])
     penalty = jax.tree.map(lambda a: jnp.asarray(a, dtype), penalty)

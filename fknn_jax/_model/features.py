@@ -7,17 +7,23 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int
 
-from fknn_jax._ensemble.members import Ensemble, Member, canonical
+from fknn_jax._ensemble.members import Ensemble, Member, distance_key
 from fknn_jax._ensemble.names import MOST_LISTED, Name, covariate_label
+from fknn_jax._inputs.cases import Cases
+from fknn_jax._inputs.sampling import fair_order
 from fknn_jax._model.model import Model, origin_of, percentages
 from fknn_jax._model.shares import rfi_by_channel
 from fknn_jax._model.words import Span, compares_channels, in_words, is_named, on_window, span_of
 from fknn_jax._neighbours.posteriors import checked_votes
+from fknn_jax._neighbours.sampled import Sampled
 from fknn_jax._runtime.tables import Table
 
 SEPARATED = 0.85
 """The area under the ROC curve from which two classes count as separated."""
+JUDGED = 2048
+"""The cases on which that is judged, where a sample votes."""
 MATTERS = 0.25
 """A feature names the channels that contribute at least this share of what its weightiest does."""
 
@@ -51,10 +57,11 @@ class ModelFeature:
         model, members = self._model, np.array(self.members[:12])
         cases, labels = origin_of(model).cases, model.classes.tolist()
         weights = (percentages(model).sum(axis=0) / model.scale)[members]
-        votes = np.einsum("p,pgn->gn", weights, checked_votes(cases, model.ensemble, members))
+        votes, codes = _left_out_votes(cases, model.ensemble, members)
+        votes = np.einsum("p,pgn->gn", weights, votes)
         pairs = []
         for g, h in combinations(range(len(labels)), 2):
-            own, other = ((votes[g] - votes[h])[cases.voting_codes == code] for code in (g, h))
+            own, other = ((votes[g] - votes[h])[codes == code] for code in (g, h))
             below = sum(
                 np.searchsorted(np.sort(other), own, side).sum() for side in ("left", "right")
             )
@@ -64,6 +71,17 @@ class ModelFeature:
 
     def __str__(self) -> str:
         return self.name
+
+
+def _left_out_votes(
+    cases: Cases, ensemble: Ensemble, members: Int[np.ndarray, " p"]
+) -> tuple[Float[np.ndarray, "p G n"], Int[np.ndarray, " n"]]:
+    """With their cases' codes. The regressions of a sample of voters have seen their labels."""
+    if cases.slopes is None:
+        return checked_votes(cases, ensemble, members), cases.voting_codes
+    rows = np.sort(fair_order(cases, 0)[:JUDGED])
+    sampled = Sampled(cases, np.arange(len(cases)), ensemble, members, 0)
+    return sampled.votes(members, rows), cases.codes[rows]
 
 
 class Features(tuple[ModelFeature, ...]):
@@ -85,10 +103,10 @@ def features(model: Model) -> tuple[ModelFeature, ...]:
     rfi, ensemble = percentages(model).sum(axis=0), model.ensemble
     totals: dict[Any, float] = {}
     for index in np.flatnonzero(rfi).tolist():
-        key = distance_of(ensemble.members[index])
+        key = distance_key(ensemble.members[index])
         totals[key] = totals.get(key, 0) + rfi[index]
     order = sorted(
-        np.flatnonzero(rfi), key=lambda i: (-totals[distance_of(ensemble.members[i])], -rfi[i])
+        np.flatnonzero(rfi), key=lambda i: (-totals[distance_key(ensemble.members[i])], -rfi[i])
     )
     groups: list[list[int]] = []
     for index in map(int, order):
@@ -101,10 +119,6 @@ def features(model: Model) -> tuple[ModelFeature, ...]:
             groups[home].append(index)
     found = map(partial(_feature, model), groups, rfi_by_channel(model, groups))
     return Features(sorted(found, key=lambda feature: -feature.rfi))
-
-
-def distance_of(member: Member) -> tuple[Any, ...]:
-    return tuple(value for name, value in vars(canonical(member)).items() if name != "k")
 
 
 def group_for(member: Member, leaders: Iterable[Member], ensemble: Ensemble) -> int | None:

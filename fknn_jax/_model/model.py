@@ -38,6 +38,20 @@ class Recipe:
     guarded: bool = False
     """Whether it chose the penalty, and so prefers named features and tests for a weak signal."""
     max_features: int | None = None
+    max_voters: int | None = None
+    """None for the exact search."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Population:
+    """All training cases of a model in which only a sample votes."""
+
+    cases: Cases
+    voters: Int[AnyArray, " voters"]
+    """Their rows."""
+    members: tuple[int, ...] = static()
+    """Those that met all cases. The others have no weight at any lambda."""
 
 
 @jax.tree_util.register_dataclass
@@ -46,11 +60,17 @@ class Origin:
     """The part of a model that is no promise to users: what it was fitted on, and how."""
 
     cases: Cases
+    """Those that vote."""
     penalty_weights: Float[AnyArray, " p"]
     recipe: Recipe = static()
     out_of_fold: Float[AnyArray, "L n G"] | None = None
     chosen_by: str = static(default="")
     weak_signal: bool = static(default=False)
+    population: Population | None = None
+
+    @property
+    def all_cases(self) -> Cases:
+        return self.population.cases if self.population else self.cases
 
 
 @jax.tree_util.register_dataclass

@@ -8,11 +8,14 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
-from fknn_jax._inputs.covariates import Covariates, n_cases
+from fknn_jax._inputs.covariates import Covariates, n_cases, rows_of
 from fknn_jax._logit.likelihood import contrasts, log_probabilities
 from fknn_jax._model.model import Model, origin_of
-from fknn_jax._neighbours.posteriors import checked_votes
+from fknn_jax._neighbours.posteriors import checked
+from fknn_jax._neighbours.sweep import sweep
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace
+from fknn_jax._runtime.sizes import RUN
+from fknn_jax._runtime.split import Split
 
 
 def predict_proba(
@@ -47,8 +50,23 @@ def scores_of(
     model: Model, new: Covariates, mesh: Mesh | None = None
 ) -> Float[AnyArray, "scores m"]:
     members = active_members(model)
-    votes = votes_on(model, members, new, mesh)
-    return contributions(model, members, votes).sum(axis=0) + baseline(model, new)
+    weights = _weights(model, members)
+
+    def on(part: Covariates, first: int = 0, mesh: Mesh | None = None) -> AnyArray:
+        votes = votes_on(model, members, part, mesh, first)
+        if weights.shape[1] > 1:
+            return contributions(model, members, votes).sum(axis=0)
+        pooled = namespace(weights, votes).einsum("p,pgm->gm", weights[:, 0], votes)
+        return _evidence(model, pooled[None])[0]
+
+    def in_runs(rows: Int[np.ndarray, " share"]) -> Float[np.ndarray, "scores share"]:
+        runs = np.split(rows, range(RUN, len(rows), RUN))
+        return np.hstack([on(rows_of(new, slice(own[0], own[-1] + 1)), own[0]) for own in runs])
+
+    if is_traced(model, new):
+        return on(new, mesh=mesh) + baseline(model, new)
+    split = Split(n_cases(new), mesh)
+    return split.gathered(split.map(in_runs)) + baseline(model, new)
 
 
 def precision_of(model: Model) -> AbstractContextManager[Any]:
@@ -62,30 +80,44 @@ def _chosen(model: Model, along_path: AnyArray) -> AnyArray:
 
 def active_members(model: Model) -> Int[np.ndarray, " active"]:
     if is_traced(model):
-        return np.arange(len(model.ensemble))
+        population = origin_of(model).population
+        return np.array(population.members) if population else np.arange(len(model.ensemble))
     return np.flatnonzero(np.atleast_2d(_chosen(model, model.path.coef)).any(axis=0))
 
 
 def votes_on(
-    model: Model, members: Int[np.ndarray, " active"], new: Covariates, mesh: Mesh | None = None
+    model: Model,
+    members: Int[np.ndarray, " active"],
+    new: Covariates,
+    mesh: Mesh | None = None,
+    first: int = 0,
 ) -> Float[AnyArray, "active G m"]:
+    """`first` is the number of the first case, for a message."""
     if not len(members):
         return np.zeros((0, origin_of(model).cases.n_classes, n_cases(new)))
     with precision_of(model):
-        votes = checked_votes(origin_of(model).cases, model.ensemble, members, new, mesh)
-    return votes if is_traced(votes) else votes.astype(np.float64)
+        votes = sweep(origin_of(model).cases, model.ensemble, members, new, mesh)
+    return checked(votes, model.ensemble, members, first=first)
 
 
 def contributions(
     model: Model, members: Int[np.ndarray, " active"], votes: Float[AnyArray, "active G m"]
 ) -> Float[AnyArray, "active scores m"]:
     """Each member's part of the log odds or, where votes are averaged, of the probabilities."""
+    return _weights(model, members)[:, :, None] * _evidence(model, votes)
+
+
+def _weights(
+    model: Model, members: Int[np.ndarray, " active"]
+) -> Float[AnyArray, "active #scores"]:
     coef = _chosen(model, model.path.coef).reshape(-1, len(model.scale))
     weights = (coef / model.scale[None]).T[members]
-    is_logit = origin_of(model).recipe.method == "logit"
-    return weights[:, :, None] * (
-        contrasts(votes, origin_of(model).recipe.ordinal) if is_logit else votes
-    )
+    return weights if is_traced(weights) else weights.astype(np.float64)
+
+
+def _evidence(model: Model, votes: Float[AnyArray, "p G m"]) -> Float[AnyArray, "p scores m"]:
+    recipe, votes = origin_of(model).recipe, votes if is_traced(votes) else votes.astype(np.float64)
+    return contrasts(votes, recipe.ordinal) if recipe.method == "logit" else votes
 
 
 def baseline(model: Model, new: Covariates) -> Float[AnyArray, "scores m"]:

@@ -5,26 +5,27 @@ import os
 import shutil
 import uuid
 import zipfile
+from collections import OrderedDict
 from contextlib import suppress
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path as FilePath
 from typing import Any
 
 import numpy as np
 
-from fknn_jax._ensemble.members import Ensemble, Member
+from fknn_jax._ensemble.members import Ensemble, Member, distance_key
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariate, Covariates, are_stretched
 from fknn_jax._inputs.labels import Classes
 from fknn_jax._inputs.recordings import DURATION
 from fknn_jax._logit.records import Path
 from fknn_jax._model.descriptions import Functions, Refusal, describe, rebuild
-from fknn_jax._model.model import Model, Origin, Recipe, origin_of
+from fknn_jax._model.model import Model, Origin, Population, Recipe, origin_of
 from fknn_jax._neighbours.budget import check_job_memory
 from fknn_jax._runtime.limits import TooLarge, check_memory
 
 FORMAT = "fknn_jax model"
-VERSION = 3
+VERSION = 4
 MOST_DERIVATIVES = 1000
 
 
@@ -122,7 +123,7 @@ def _upgraded(header: dict[str, Any]) -> dict[str, Any]:
 
 def _describe(model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
     origin = origin_of(model)
-    cases, ensemble = origin.cases, model.ensemble
+    cases, ensemble = origin.all_cases, model.ensemble
     metrics = {
         metric: i for i, metric in enumerate(dict.fromkeys(m.semimetric for m in ensemble.members))
     }
@@ -163,6 +164,10 @@ def _describe(model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
     arrays |= {"codes": cases.codes, "weights": cases.weights, "groups": cases.groups}
     arrays |= {"scale": model.scale, "penalty_weights": origin.penalty_weights}
     arrays["out_of_fold"] = origin.out_of_fold
+    if origin.population:
+        places = {distance_key(member): i for i, member in enumerate(ensemble.members)}
+        header["shortlist"], arrays["voters"] = origin.population.members, origin.population.voters
+        arrays |= {f"slopes/{places[key]}": a for key, a in (origin.cases.slopes or {}).items()}
     if model.classes.dtype == object:
         header["classes"] = [describe(label, functions) for label in model.classes]
     else:
@@ -207,6 +212,15 @@ def _rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray], functions: F
     sound &= all(m.k <= len(cases) and m.derivative <= MOST_DERIVATIVES for m in members)
     if not sound or not 0 <= cases.codes.min() <= cases.codes.max() < cases.n_classes:
         raise ValueError("its arrays do not fit together")
+    population = None
+    if "voters" in arrays:
+        population = Population(cases, arrays["voters"], tuple(header["shortlist"]))
+        slopes = OrderedDict(
+            (distance_key(members[int(name[7:])]), array)
+            for name, array in arrays.items()
+            if name.startswith("slopes/")
+        )
+        cases = replace(cases.sample(population.voters), slopes=slopes)
     check_job_memory(ensemble, cases, copies=1, m=1)
     criteria = {name[9:]: a for name, a in arrays.items() if name.startswith("criteria/")}
     origin = Origin(
@@ -216,5 +230,6 @@ def _rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray], functions: F
         arrays.get("out_of_fold"),
         header["chosen_by"],
         header.get("weak_signal", False),
+        population,
     )
     return Model(path, arrays["scale"], np.asarray(header["index"]), criteria, origin, ensemble)

@@ -4,9 +4,9 @@ from dataclasses import fields
 
 import numpy as np
 
-from fknn_jax._ensemble.members import describe_member
+from fknn_jax._ensemble.members import describe_member, distance_numbers
 from fknn_jax._model.features import feature_table, features
-from fknn_jax._model.model import Model, origin_of, percentages
+from fknn_jax._model.model import Model, Population, origin_of, percentages
 from fknn_jax._runtime.tables import Document, Table, as_text
 
 WEAK_SIGNAL = "the curves agree with the labels no better than chance would among so many members"
@@ -36,8 +36,10 @@ def describe(model: Model, top: int, by: str | None = None) -> Document:
     origin, rfi = origin_of(model), percentages(model).sum(axis=0)
     labels = [str(label) for label in model.classes]
     shown = ", ".join(labels if len(labels) <= 8 else [*labels[:7], "…"])
-    n = np.count_nonzero(origin.cases.weights)
+    n = int(np.count_nonzero(origin.all_cases.weights))
     lines: Document = [f"{_method(model)} on {n} cases of {len(labels)} classes ({shown})"]
+    if origin.population:
+        lines += _sampling(model, origin.population, n)
     if model.weak_signal:
         lines.append(f"Weak signal: {WEAK_SIGNAL}. No feature can be trusted.")
         if by is None:
@@ -57,6 +59,15 @@ def describe(model: Model, top: int, by: str | None = None) -> Document:
     if failed := np.count_nonzero(~np.asarray(model.path.converged)):
         lines.append(f"Note: {failed} lambdas of the path did not converge.")
     return [*lines, table] if table else lines
+
+
+def _sampling(model: Model, population: Population, n: int) -> list[str]:
+    numbers, parts = distance_numbers(model.ensemble), []
+    if (kept := len({*numbers[[*population.members]]})) <= numbers.max():
+        parts.append(f"{kept} of {numbers.max() + 1} distances were shortlisted on samples")
+    if len(population.voters) < n:
+        parts.append(f"{len(population.voters)} of the cases vote")
+    return [f"Subsampled with key {origin_of(model).recipe.seed}: {'; '.join(parts)}"] * bool(parts)
 
 
 def _member_table(model: Model, rfi: np.ndarray, top: int) -> Table:

@@ -9,15 +9,21 @@ from fknn_jax._ensemble.members import Ensemble, view_of
 from fknn_jax._ensemble.names import Source, names_in
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._runtime.limits import check_memory
-from fknn_jax._runtime.sizes import BLOCK, capacity
+from fknn_jax._runtime.sizes import BLOCK, RUN, capacity
 from fknn_jax._runtime.threads import n_threads
 from fknn_jax.semimetrics._base import join_of
 from fknn_jax.semimetrics._learned import Learned
 
 
-def check_job_memory(ensemble: Ensemble, cases: Cases, copies: int, m: int | None = None) -> None:
-    """Some `copies` of the posteriors, the views, and the largest distance in every thread."""
-    n, p, members = capacity(len(cases)), len(ensemble), ensemble.members
+def check_job_memory(
+    ensemble: Ensemble, cases: Cases, copies: float, m: int | None = None, voters: int | None = None
+) -> None:
+    """Some `copies` of the posteriors, the views, and the largest distance in every thread.
+
+    The views are those of the `voters`, by default all cases, and of one run of the `m` queries.
+    """
+    n, p, members = capacity(min(len(cases), voters or len(cases))), len(ensemble), ensemble.members
+    run = RUN if voters else min(m or 0, max(RUN, n))
     views = {(member.covariate, view_of(member)) for member in members}
     shapes = {source: _shape(cases, source) for source, _ in views}
     points = sum(math.prod(shapes[source]) for source, _ in views)
@@ -28,7 +34,7 @@ def check_job_memory(ensemble: Ensemble, cases: Cases, copies: int, m: int | Non
     working = n_threads() * max(
         _working_values(metric, n, *shapes[source]) for (_, source), metric in metrics.items()
     )
-    values = copies * (m or n) * cases.n_classes * p + 2 * (n + (m or 0)) * points + working
+    values = copies * (m or len(cases)) * cases.n_classes * p + 2 * (n + run) * points + working
     what = f"a job with {m or len(cases):,} cases, {cases.n_classes} classes and {p:,} members"
     check_memory(values * np.dtype(cases.dtype).itemsize, what)
 

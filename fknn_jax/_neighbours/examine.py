@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from fknn_jax._ensemble.members import Ensemble
 from fknn_jax._inputs.cases import Cases
-from fknn_jax._inputs.covariates import Covariates, rows_of
+from fknn_jax._inputs.covariates import Covariates
 from fknn_jax._neighbours.batch import Channels, Seen
 from fknn_jax._neighbours.index import over_members
 from fknn_jax._neighbours.relevance import parts_of_margin, parts_of_variance
@@ -33,7 +33,7 @@ def examine(cases: Cases, ensemble: Ensemble, members: Int[np.ndarray, " p"]) ->
         return []
     found: dict[int, Examined] = {}
     with precision(cases, ensemble) as dtype:
-        search = Search(cases, ensemble, members, dtype, rows_of(cases.x, [0]))
+        search = Search(cases, ensemble, members, dtype, known=False)
 
         @cache
         def curves_in(source: int, view: int) -> Float[np.ndarray, "C T n"]:
@@ -44,7 +44,7 @@ def examine(cases: Cases, ensemble: Ensemble, members: Int[np.ndarray, " p"]) ->
             curves = curves_in(work.family.source, work.chunk.view)
             relevance = _relevance(search, work, cases, len(curves))
             found |= {i: Examined(curves, own) for i, own in zip(work.ids, relevance, strict=True)}
-    return [found[id_] for id_ in search.index.plan.ids[members]]
+    return [found[id_] for id_ in search.ids]
 
 
 def _real(seen: Seen) -> Float[np.ndarray, "C T n"]:
@@ -85,13 +85,14 @@ def distances_to(
     """Each member's distances from one new case, and its tolerance for ties at a radius."""
     found = {}
     with precision(cases, ensemble) as dtype:
-        search = Search(cases, ensemble, members, dtype, case)
+        search = Search(cases, ensemble, members, dtype, known=False)
+        batches = search.batches(case)
         for work in chain(*search.tasks()):
-            reference = search.reference(work, lambda work=work: embed_all(work, search.train()))  # type: ignore[misc]
-            [query], asked = embed_all(work, search.asked), search.asked[0].queries.cases
+            reference = search.reference(work, search.embedded(work))
+            [query], asked = embed_all(work, batches), batches[0].queries.cases
             rows = np.asarray(search.engine.distances(work.chunk.distance, reference, query, asked))
             noises = map(max, np.asarray(query.noise)[:, 0], np.asarray(reference.noise))
             ties = Ties(*np.asarray(work.family.rule.tolerances))
             for id_, row, noise in zip(work.ids, rows, noises, strict=False):
                 found[id_] = row[: len(cases), 0], partial(ties.slack, noise)
-    return [found[id_] for id_ in search.index.plan.ids[members]]
+    return [found[id_] for id_ in search.ids]

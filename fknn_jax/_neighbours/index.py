@@ -15,8 +15,10 @@ from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariates, n_cases, rows_of
 from fknn_jax._neighbours.batch import Axis, Batch, Queries
 from fknn_jax._neighbours.bundle import Bundle, bundle_of
-from fknn_jax._neighbours.plan import Plan
+from fknn_jax._neighbours.plan import Chunk, Plan
+from fknn_jax._neighbours.regressions import Regressed
 from fknn_jax._runtime.arrays import (
+    AnyArray,
     held,
     namespace,
     on_host,
@@ -50,18 +52,25 @@ class Index:
     voters: Voters
     axes: dict[int, Axis | Bundle]
     """For those of the plan's sources that are needed."""
+    slopes: dict[int, Float[AnyArray, "G F"]]
+    """Of the distances whose regressions were learned from more cases than these, by id."""
     plan: Plan = static()
     batch_size: int = static()
     """The training cases are embedded this many at a time."""
 
-    def batches(self, x: Covariates, size: int, known: bool) -> list[Batch]:
-        """Any cases, in the training cases' units. `known`: whether they are the training cases."""
-        m = n_cases(x)
-        cases = np.arange(m, dtype=np.int32) if known else np.full(m, -1, np.int32)
-        parts = [slice(start, start + size) for start in range(0, m, size)]
-        return [self._batch(rows_of(x, part), cases[part], size) for part in parts]
+    def fitted(self, ids: Int[np.ndarray, " few"], chunk: Chunk) -> Chunk:
+        """With the known slopes in the place of a regression."""
+        slopes = self.slopes.get(ids[0])
+        return chunk if slopes is None else chunk._replace(distance=Regressed(slopes[None]))
 
-    def _batch(self, x: Covariates, cases: Int[np.ndarray, " m"], size: int) -> Batch:
+    def batches(self, x: Covariates, size: int, first: int | None) -> list[Batch]:
+        """Any cases, in the training cases' units. If they are those, from row `first` on."""
+        m = n_cases(x)
+        cases = (np.full(m, -1) if first is None else first + np.arange(m)).astype(np.int32)
+        parts = [slice(start, start + size) for start in range(0, m, size)]
+        return [self.batch(rows_of(x, part), cases[part], size) for part in parts]
+
+    def batch(self, x: Covariates, cases: Int[np.ndarray, " m"], size: int) -> Batch:
         views: dict[int, Any] = {
             place: self.axes[place].views(_values(x, source), size, wanted)
             for place, (source, wanted) in enumerate(self.plan.views.items())
@@ -103,7 +112,10 @@ def index_of(cases: Cases, plan: Plan, sources: frozenset[int], grouped: bool) -
         return bundle_of(axes, _values(x, source), present, batch_size, plan.views[source])
 
     axes = {place: prepared(source) for place, source in enumerate(plan.views) if place in sources}
-    return Index(placed(voters), axes, plan, batch_size)
+    known: dict[Any, AnyArray] = cases.slopes or {}
+    width = max((own.shape[1] for own in known.values()), default=0)
+    slopes = {i: pad(known[key], width, 0) for i, key in enumerate(plan.keys) if key in known}
+    return Index(placed(voters), axes, slopes, plan, batch_size)
 
 
 def _values(x: Covariates, source: Source) -> Any:

@@ -11,7 +11,15 @@ from jaxtyping import Int
 
 from fknn_jax._curves.grid import Grid, same_grid
 from fknn_jax._curves.views import View
-from fknn_jax._ensemble.members import Ensemble, Member, canonical, identity_of, is_movable, view_of
+from fknn_jax._ensemble.members import (
+    Ensemble,
+    Member,
+    canonical,
+    distance_key,
+    identity_of,
+    is_movable,
+    view_of,
+)
 from fknn_jax._ensemble.names import Source, covariate_label, names_in
 from fknn_jax._neighbours.votes import Rule
 from fknn_jax._runtime.arrays import AnyArray, namespace, pad
@@ -96,6 +104,8 @@ class Plan:
     views: dict[Source, tuple[View, ...]]
     ids: Int[np.ndarray, " p"]
     k_index: Int[np.ndarray, " p"]
+    keys: tuple[Member, ...]
+    """The `distance_key` of each distance."""
 
     def sources_of(self, members: Int[np.ndarray, " few"]) -> frozenset[int]:
         ids = set(self.ids[members].tolist())
@@ -158,6 +168,7 @@ def _plan(ensemble: Ensemble, dtype: np.dtype, tiled: bool) -> Plan:
         {source: tuple(own) for source, own in views.items()},
         np.array(ids),
         np.searchsorted(ks, [member.k for member in members]),
+        tuple(map(distance_key, distinct.values())),
     )
 
 

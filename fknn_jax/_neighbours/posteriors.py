@@ -15,9 +15,10 @@ from fknn_jax._inputs.containers import check_same_order
 from fknn_jax._inputs.covariates import Covariates, n_cases, read_covariates
 from fknn_jax._inputs.labels import Classes, read_groups
 from fknn_jax._neighbours.budget import check_job_memory
-from fknn_jax._neighbours.sweep import sweep
+from fknn_jax._neighbours.sweep import is_staged, sweep, sweep_share
 from fknn_jax._runtime.arrays import AnyArray, is_traced, working_dtype
 from fknn_jax._runtime.checks import count, number, read_codes
+from fknn_jax._runtime.split import Split
 
 
 def posteriors(
@@ -30,6 +31,7 @@ def posteriors(
     groups: Any = None,
     mesh: Mesh | None = None,
     temperature: float | None = None,
+    gather: bool = True,
 ) -> Float[Array, "m G p"]:
     """Every member's k-nearest-neighbour class posteriors. Works under `jit` and `vmap`.
 
@@ -48,6 +50,8 @@ def posteriors(
         temperature: If above 0, the votes are soft, and have gradients with respect to the curves
             and the semi-metrics' parameters. It is the width of a neighbourhood's edge, relative
             to its radius. It may be traced.
+        gather: If False, the result stays split along its cases, and each device of `mesh` holds
+            only its share. Rows of zeros fill up the last shares; `fit_path` ignores them.
 
     Returns:
         Posteriors of shape (cases, G, members), which sum to 1 over the classes.
@@ -66,8 +70,16 @@ def posteriors(
     cases = Cases(x, codes, np.ones(n), groups, classes, dtype)
     new = None if query is None else cases.read_new(query)
     check_k(ensemble, n if new else cases.fewest_voters)
-    check_job_memory(ensemble, cases, copies=2, m=n_cases(new) if new else None)
-    votes = checked_votes(cases, ensemble, np.arange(len(ensemble)), new, mesh, temperature)
+    members, split = np.arange(len(ensemble)), Split(n_cases(new or x), mesh)
+    if not gather and (mesh is None or is_staged(cases, ensemble, new, temperature)):
+        raise ValueError("gather=False needs a mesh, and cannot be traced or have a temperature")
+    check_job_memory(
+        ensemble, cases, copies=2 if gather else 2 * split.fraction, m=n_cases(new) if new else None
+    )
+    if not gather:
+        votes = sweep_share(cases, ensemble, members, new, split)
+        return split.placed(checked(votes, ensemble, members, split))
+    votes = checked_votes(cases, ensemble, members, new, mesh, temperature)
     chex.assert_shape(votes, (len(ensemble), n_classes, n_cases(new or x)))
     return votes.T if is_traced(votes) else jax.device_put(votes.T)
 
@@ -80,13 +92,28 @@ def checked_votes(
     mesh: Mesh | None = None,
     temperature: AnyArray | None = None,
 ) -> Float[AnyArray, "p G m"]:
-    votes = sweep(cases, ensemble, members, query, mesh, temperature)
-    if not is_traced(votes) and np.isnan(votes[:, 0]).any():
-        row, case = np.argwhere(np.isnan(votes[:, 0]))[0]
+    return checked(sweep(cases, ensemble, members, query, mesh, temperature), ensemble, members)
+
+
+def checked(
+    votes: Float[AnyArray, "p G m"],
+    ensemble: Ensemble,
+    members: Int[np.ndarray, " p"],
+    split: Split | None = None,
+    first: int = 0,
+) -> Float[AnyArray, "p G m"]:
+    """If they are a share, all processes raise alike. `first` is the number of the first case."""
+    if is_traced(votes):
+        return votes
+    split, failed, found = split or Split(votes.shape[2]), np.isnan(votes[:, 0]), np.array([-1, -1])
+    if failed.any():
+        row, case = np.argwhere(failed)[0]
+        found[:] = row, np.arange(split.n)[split.rows][case]
+    for row, case in (own for own in split.each(found) if own[0] >= 0):
         raise ValueError(
             f"member '{ensemble.members[members[row]]}' has a negative or non-finite distance for "
-            f"case {case}: its function failed there, or that curve is vastly larger than the "
-            "training curves"
+            f"case {first + case}: its function failed there, or that curve is vastly larger than "
+            "the training curves"
         )
     return votes
 

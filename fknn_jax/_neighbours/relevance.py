@@ -14,7 +14,7 @@ def parts_of_variance(
     loadings: Float[np.ndarray, "K F"], features: Float[np.ndarray, "F n"], cases: Cases
 ) -> Float[np.ndarray, " F"]:
     """Pratt's measure: a coefficient times its feature's covariance with the result."""
-    x = features[: loadings.shape[1], cases.weights > 0]
+    x, loadings = features[: loadings.shape[1], cases.weights > 0], loadings[:, : len(features)]
     x = x - x.mean(axis=1, keepdims=True)
     return (loadings * (loadings @ x @ x.T)).sum(axis=0)
 

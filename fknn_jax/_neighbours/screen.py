@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from fknn_jax._neighbours.shortlist import shortlist
 from fknn_jax._neighbours.votes import Poll, Votes
 from fknn_jax._runtime.arrays import matmul, take
-from fknn_jax.semimetrics._distances import Euclidean, Features, Voters
+from fknn_jax.semimetrics._distances import Features, Voters, euclidean
 
 
 class Screen(NamedTuple):
@@ -38,7 +38,7 @@ def screened_votes(screen: Screen, query: Features, poll: Poll) -> Votes:
     bounds = matmul(screen.factor, jnp.concatenate([centred, jnp.ones_like(squares), squares]))
     if voters.roster is not None:  # A single case may as well take a place on the shortlist.
         bounds = jnp.where(voters.barred(poll.cases), jnp.inf, bounds)
-    best = shortlist(bounds, poll.rule.depth, None)
+    best = shortlist(bounds, poll.rule.depth)
 
     gaps = (take(screen.rows, best.rows) - query.values.T[None]) ** 2
     # XLA's product is several times faster than its sum over the last axis.
@@ -46,10 +46,11 @@ def screened_votes(screen: Screen, query: Features, poll: Poll) -> Votes:
     own = take(voters.groups, best.rows) == voters.groups_of(poll.cases)[None]
     # With the root last, XLA computes these once rather than in each loop that reads them.
     distances = jnp.sqrt(jnp.where(own | (take(voters.codes, best.rows) < 0), jnp.inf, exact))
+    width = jnp.maximum(screen.train.width, query.width)
     return poll.on_shortlist(
         best._replace(floor=jnp.sqrt(best.floor)),
         distances,
-        lambda: Euclidean().between(screen.train, query, poll.cases),
+        lambda few: euclidean(query.values[:, few], screen.train.values, width).T,
     )
 
 

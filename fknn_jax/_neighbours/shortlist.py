@@ -1,12 +1,13 @@
 """Finding the few smallest values in each column, in a form that XLA vectorises.
 
 `lax.top_k` works through one row at a time with a heap. Here each step is an elementwise minimum
-across all queries at once. The rows play a tournament in groups of four: the best rows are among
-the groups with the best minima, so every round looks at only four times as many as it keeps.
+across all queries at once. The rows play a tournament in groups of four or eight: the best
+rows are among the groups with the best minima, so a round looks at only those groups.
 """
 
 import math
 from functools import reduce
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,9 +15,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._runtime.arrays import AnyArray, take
+from fknn_jax._runtime.arrays import take
 
-FAN = 4
+ENOUGH = 12
+"""Among so many times the rows that are wanted, another round does not pay."""
 
 
 class Shortlist(NamedTuple):
@@ -25,23 +27,26 @@ class Shortlist(NamedTuple):
     """No value that was left out is smaller."""
 
 
-def shortlist(values: Float[Array, "n m"], size: int, used: Int[AnyArray, ""] | None) -> Shortlist:
-    """Rows with about the smallest values. All rows from `used` on must be infinite."""
+def shortlist(values: Float[Array, "n m"], size: int) -> Shortlist:
+    """Rows with about the smallest values."""
     rounds = [values]
-    while len(rounds[-1]) > FAN * size and len(rounds[-1]) % FAN == 0:
-        rounds.append(reduce(jnp.minimum, jnp.split(rounds[-1], FAN)))  # Unrolled, XLA fuses it.
-    best = _extract(rounds.pop(), size)
-    for players in reversed(rounds):
-        stride = len(players) // FAN
-
-        def replay(best: Shortlist, players: Array = players, stride: int = stride) -> Shortlist:
-            seats = stride * np.arange(FAN, dtype=np.int32)
-            rows = (best.rows[None] + seats[:, None, None]).reshape(FAN * size, -1)
-            winners = _extract(pick(players, rows), size)
-            return Shortlist(pick(rows, winners.rows), jnp.minimum(best.floor, winners.floor))
-
-        best = replay(best) if used is None else lax.cond(used > stride, replay, lambda b: b, best)
+    while (n := len(rounds[-1])) > ENOUGH * size and n % 4 == 0:
+        fan = 8 if n % 8 == 0 and n > 8 * ENOUGH * size else 4
+        groups = jnp.split(rounds[-1].reshape(n // fan, -1), fan, axis=1)
+        # Unrolled, XLA fuses it. Without the barrier it would be computed again when picked from.
+        rounds.append(lax.optimization_barrier(reduce(_lesser, groups)))
+    best = _extract(rounds[-1], size)
+    for players, winners in reversed(list(pairwise(rounds))):
+        fan = len(players) // len(winners)
+        seats = np.arange(fan, dtype=np.int32)[:, None, None]
+        rows = (fan * best.rows[None] + seats).reshape(fan * size, -1)
+        replay = _extract(pick(players, rows), size)
+        best = Shortlist(pick(rows, replay.rows), jnp.minimum(best.floor, replay.floor))
     return best
+
+
+def _lesser(a: Array, b: Array) -> Array:
+    return jnp.where(a < b, a, b)  # `minimum` looks for NaN.
 
 
 def pick(matrix: Array, rows: Int[Array, "K m"]) -> Array:

@@ -44,9 +44,9 @@ def staged_sweep(
     plan, m = plan_for(ensemble, np.dtype(cases.dtype), tiled=False), n_cases(x)
     index = index_of(cases, plan, plan.sources_of(members), known)
     with nullcontext() if temperature is None else reversible():
-        [train] = index.batches(on_host(cases.x), index.batch_size, True)
+        [train] = index.batches(on_host(cases.x), index.batch_size, 0)
         size = round_up(-(-m // n_devices(mesh)), BLOCK)
-        asked = [train] if known and mesh is None else index.batches(x, size, known)
+        asked = [train] if known and mesh is None else index.batches(x, size, 0 if known else None)
 
     share = _Share(tuple(members.tolist()), known)
     if mesh is None:
@@ -72,9 +72,8 @@ class _Share:
         for family in index.plan.families:
             if not (rows := family.chunks(ids)):
                 continue
-            chunks = jax.tree.map(
-                lambda *each: namespace(each).stack(each), *map(family.chunk, rows)
-            )
+            each = [index.fitted(family.ids[own], family.chunk(own)) for own in rows]
+            chunks = jax.tree.map(lambda *each: namespace(each).stack(each), *each)
             if temperature is None:
                 parts.append(jax.lax.map(partial(self._exact, index, family, train, asked), chunks))
             else:

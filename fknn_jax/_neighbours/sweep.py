@@ -17,9 +17,9 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._ensemble.members import Ensemble, is_movable
+from fknn_jax._ensemble.members import Ensemble, Member, is_movable, part_of
 from fknn_jax._inputs.cases import Cases
-from fknn_jax._inputs.covariates import Covariates, n_cases
+from fknn_jax._inputs.covariates import Covariates, n_cases, rows_of
 from fknn_jax._neighbours import tiles, whole
 from fknn_jax._neighbours.batch import Batch
 from fknn_jax._neighbours.embedding import embed
@@ -29,7 +29,8 @@ from fknn_jax._neighbours.plan import Chunk, Family, Plan, needs_float64, plan_f
 from fknn_jax._neighbours.staged import staged_sweep
 from fknn_jax._runtime.arrays import AnyArray, is_traced, on_host, placed
 from fknn_jax._runtime.compiling import default_device
-from fknn_jax._runtime.sizes import BLOCK, FEW, TILED
+from fknn_jax._runtime.sizes import BATCH, BLOCK, FEW, RUN, TILED, round_up
+from fknn_jax._runtime.split import Split
 from fknn_jax._runtime.threads import on_cpu, once, run_all
 from fknn_jax.semimetrics._distances import Features
 
@@ -42,6 +43,8 @@ class Work(NamedTuple):
 
 Task = list[Work]
 """Chunks that compare the same features."""
+Queued = tuple[Int[np.ndarray, " few"], list[Array]]
+"""The ids of a chunk's distances, and its votes on each batch."""
 
 
 def sweep(
@@ -53,20 +56,44 @@ def sweep(
     temperature: AnyArray | None = None,
 ) -> Float[AnyArray, "p G m"]:
     """The votes of the given members on `query`, or on the training cases, each left out."""
-    if (
-        mesh is not None
-        or temperature is not None
-        or is_traced(cases, query)
-        or is_movable(ensemble)
-    ):
-        return staged_sweep(cases, ensemble, members, query, mesh, temperature)
-    with precision(cases, ensemble) as dtype:
-        votes = Search(cases, ensemble, members, dtype, query).votes()
-    return votes.astype(cases.dtype, copy=False)
+    if is_staged(cases, ensemble, query, temperature):
+        return staged_sweep(cases, *_needed(cases, ensemble, members), query, mesh, temperature)
+    split = Split(n_cases(query or cases.x), mesh)
+    return split.gathered(sweep_share(cases, ensemble, members, query, split))
+
+
+def is_staged(cases: Cases, ensemble: Ensemble, query: Covariates | None, temperature: Any) -> bool:
+    """Whether the search must be one computation that JAX can transform."""
+    return temperature is not None or is_traced(cases, query) or is_movable(ensemble)
+
+
+def sweep_share(
+    cases: Cases,
+    ensemble: Ensemble,
+    members: Int[np.ndarray, " p"],
+    query: Covariates | None,
+    split: Split,
+) -> Float[np.ndarray, "p G share"]:
+    """The votes on this process's share of concrete queries."""
+
+    def on(rows: Int[np.ndarray, " share"]) -> Float[np.ndarray, "p G share"]:
+        with precision(cases, ensemble) as dtype:
+            return Search(cases, ensemble, members, dtype, query is None).votes(query, rows)
+
+    return split.map(on)
+
+
+def _needed(
+    cases: Cases, ensemble: Ensemble, members: Int[np.ndarray, " p"]
+) -> tuple[Ensemble, Int[np.ndarray, " p"]]:
+    """A sample of voters serves a few of the members, which need few of the views."""
+    if cases.slopes is None:
+        return ensemble, members
+    return part_of(ensemble, tuple(members.tolist())), np.arange(len(members))
 
 
 class Search:
-    """One sweep of some members over concrete queries or, without those, the training cases."""
+    """Some members, ready for concrete queries. `known`: whether those are training cases."""
 
     def __init__(
         self,
@@ -74,64 +101,82 @@ class Search:
         ensemble: Ensemble,
         members: Int[np.ndarray, " p"],
         dtype: np.dtype,
-        query: Covariates | None,
+        known: bool = True,
     ) -> None:
-        tiled, self.known = len(cases) <= TILED, query is None
+        ensemble, members = _needed(cases, ensemble, members)
+        tiled = len(cases) <= TILED and cases.slopes is None
         self.engine: Any = tiles if tiled else whole
-        self.members, self.memory = members, memory_of(cases, ensemble)
+        self.cases, self.known, self.memory = cases, known, memory_of(cases, ensemble)
         plan = plan_for(ensemble, dtype, tiled)
-        build = partial(index_of, cases, plan, sources := plan.sources_of(members), self.known)
-        self.index: Index = build() if self.known else self.memory.recall(sources, build)
-        self.train = once(lambda: self.index.batches(on_host(cases.x), self.index.batch_size, True))
-        self.shape = cases.n_classes, len(cases) if query is None else n_cases(query)
-        self.asked = self.train() if query is None else self._batches(query)
+        self.ids, self.k_index = plan.ids[members], plan.k_index[members]
+        self.by_id = np.argsort(self.ids)
+        self.edges = np.searchsorted(self.ids[self.by_id], np.arange(self.ids.max() + 2))
+        build = partial(index_of, cases, plan, sources := plan.sources_of(members), known)
+        self.index: Index = build() if known else self.memory.recall(sources, build)
+        self.train = once(lambda: self.index.batches(on_host(cases.x), self.index.batch_size, 0))
 
-    def _batches(self, query: Covariates) -> list[Batch]:
-        m, full = n_cases(query), self.index.batch_size
-        size = 1 if m <= FEW else BLOCK if 8 * m <= full else full
-        return self.index.batches(query, size, False)
+    def batches(self, query: Covariates, m: int = 1, first: int | None = None) -> list[Batch]:
+        """In the size that suits a job of `m` queries. `first` is as in `Index.batches`."""
+        full = self.index.batch_size if self.cases.slopes is None else BATCH
+        return self.index.batches(query, 1 if m <= FEW else BLOCK if 8 * m <= full else full, first)
 
-    def votes(self) -> Float[np.ndarray, "p G m"]:
-        plan, members, (n_classes, m) = self.index.plan, self.members, self.shape
-        ids, k_index = plan.ids[members], plan.k_index[members]
-        result = np.empty((len(members), n_classes, m), plan.dtype)
-        by_id = np.argsort(ids)
-        edges = np.searchsorted(ids[by_id], np.arange(ids.max() + 2))
-
-        def collect(queued: list[tuple[np.ndarray, list[Array]]]) -> None:
-            for distances, batches in queued:
-                parts = [np.asarray(batch)[: len(distances), :n_classes] for batch in batches]
-                for distance, votes in zip(distances, np.concatenate(parts, axis=-1), strict=True):
-                    rows = by_id[edges[distance] : edges[distance + 1]]
-                    result[rows] = votes[:, k_index[rows], :m].swapaxes(0, 1)
-
-        tasks = self.tasks()
+    def votes(
+        self, query: Covariates | None, rows: Int[np.ndarray, " m"]
+    ) -> Float[np.ndarray, "p G m"]:
+        """On consecutive rows of `query`, or of the training cases, a run of them at a time."""
+        m, tasks, x = len(rows), self.tasks(), query or on_host(self.cases.x)
+        result = np.empty((len(self.ids), self.cases.n_classes, m), self.cases.dtype)
         # For a few queries, threads would only contend for the interpreter.
         light = m <= FEW and all(tuple(work.ids) in self.memory for work in chain(*tasks))
-        if on_cpu() and not light:
-            run_all(
-                [lambda t=task: collect(self._queue(t)) for task in tasks], "Finding neighbours"
-            )
-        else:
-            collect(jax.device_get([entry for task in tasks for entry in self._queue(task)]))
+
+        def collect(part: np.ndarray, asked: list[Batch] | None, tasks: list[Task]) -> None:
+            for ids, each in [entry for task in tasks for entry in self._queue(asked, task)]:
+                votes = np.concatenate([np.asarray(own)[: len(ids)] for own in each], axis=-1)
+                self.file(part, slice(None), ids, votes)
+
+        step = RUN if self.cases.slopes is not None else round_up(RUN, self.index.batch_size)
+        for start in range(0, m, step):
+            run, part = rows[start : start + step], result[:, :, start : start + step]
+            own, first = rows_of(x, slice(run[0], run[-1] + 1)), run[0] if self.known else None
+            asked = None if self.known and m == len(self.cases) else self.batches(own, m, first)
+            if on_cpu() and not light:
+                run_all([partial(collect, part, asked, [t]) for t in tasks], "Finding neighbours")
+            else:
+                collect(part, asked, tasks)
         return result
 
-    def tasks(self) -> list[Task]:
-        return _tasks(
-            self.index.plan,
-            np.unique(self.index.plan.ids[self.members]).astype(np.int32).tobytes(),
-            default_device(),
-        )
+    def file(
+        self, result: Float[np.ndarray, "p G m"], places: Any, ids: np.ndarray, votes: AnyArray
+    ) -> None:
+        """Hand the padded votes of some distances to the members that use them."""
+        size = result[0, 0, places].size
+        for id_, own in zip(ids, np.asarray(votes), strict=False):
+            for row in self.by_id[self.edges[id_] : self.edges[id_ + 1]]:
+                result[row][:, places] = own[: result.shape[1], self.k_index[row], :size]
 
-    def _queue(self, task: Task) -> list[tuple[np.ndarray, list[Array]]]:
-        """The ids of each chunk's distances, and its votes on each batch."""
-        train = cache(lambda: embed_all(task[0], self.train()))
-        asked, queued = train() if self.known else embed_all(task[0], self.asked), []
+    def tasks(self) -> list[Task]:
+        wanted = np.unique(self.ids).astype(np.int32).tobytes()
+        tasks = _tasks(self.index.plan, wanted, default_device())
+        if not self.index.slopes:
+            return tasks
+        return [[w._replace(chunk=self.index.fitted(w.ids, w.chunk)) for w in own] for own in tasks]
+
+    def key_of(self, work: Work) -> Member:
+        return self.index.plan.keys[work.ids[0]]
+
+    def embedded(self, work: Work) -> Callable[[], list[Features]]:
+        """The features of the training cases, once they are needed."""
+        return cache(lambda: embed_all(work, self.train()))
+
+    def _queue(self, batches: list[Batch] | None, task: Task) -> list[Queued]:
+        """Without `batches`, all training cases are asked about."""
+        train, queued = self.embedded(task[0]), []
+        asked = train() if batches is None else embed_all(task[0], batches)
         for work in task:
             search = work.family.rule, work.chunk.distance, self.reference(work, train)
             votes = [
                 self.engine.vote(*search, own, batch.queries, self.index.voters, len(work.ids))
-                for own, batch in zip(asked, self.asked, strict=True)
+                for own, batch in zip(asked, batches or self.train(), strict=True)
             ]
             queued.append((work.ids, votes))
         return queued

@@ -120,7 +120,7 @@ def _count(
     def add_member(member: Array, votes: Array) -> Array:
         poll = Poll(rule, voters, queries.cases, take(noise, member), asked)
         distances = jnp.concatenate([take(tile, member) for tile in column])
-        return with_rows(votes, member, poll.on_distances(distances, voters.n_cases)[None])
+        return with_rows(votes, member, poll.on_distances(distances)[None])
 
     none = jnp.zeros((WIDTH, voters.class_slots, len(rule.ks), len(asked)), noise.dtype)
     return jnp.where(

@@ -1,11 +1,13 @@
 """Turning distances into votes, for all k at once. Arrays have the queries last: (class, k, query).
 
-A shortlist settles nearly every block of queries, and shows that it has: no case outside it can be
+A shortlist settles nearly every query, and shows that it has: no case outside it can be
 a neighbour or tied with one. Where it cannot, as with many ties, all cases are counted.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
+from operator import or_
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +16,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from fknn_jax._neighbours.shortlist import Shortlist, pick, shortlist
-from fknn_jax._runtime.arrays import AnyArray, einsum, namespace, rows_from, static, take, with_rows
-from fknn_jax._runtime.sizes import BLOCK
+from fknn_jax._runtime.arrays import AnyArray, einsum, namespace, static, take
 from fknn_jax.semimetrics._distances import Ties, Voters
+
+RECOUNTED = 4
+"""The unsettled queries that are counted in full at a time."""
 
 Votes = Float[Array, "G ks m"]
 """NaN for a query with a feature or a distance that is not finite."""
@@ -52,65 +56,69 @@ class Poll:
     asked: Bool[Array, " m"]
     """Which queries are not padding."""
 
-    def on_distances(self, distances: Float[Array, "n m"], used: Array | None = None) -> Votes:
-        """`used` is the number of rows that are not padding, if that may be far fewer."""
+    def on_distances(self, distances: Float[Array, "n m"]) -> Votes:
         if self.rule.kernel or self.rule.depth >= len(distances):
             return self._on_all(distances)
         distances = jnp.where(self.voters.barred(self.cases), jnp.inf, distances)
-        best = shortlist(nan_first(distances), self.rule.depth, used)
-        return self.on_shortlist(best, pick(distances, best.rows), lambda: distances)
+        best = shortlist(nan_first(distances), self.rule.depth)
+        return self.on_shortlist(best, pick(distances, best.rows), lambda few: distances[:, few])
 
     def on_shortlist(
-        self, best: Shortlist, distances: Float[Array, "depth m"], to_all: Callable[[], Array]
+        self, best: Shortlist, distances: Float[Array, "depth m"], to_all: Callable[[Array], Array]
     ) -> Votes:
-        """`distances` are those of the shortlist, and infinite for whoever may not vote."""
+        """`distances` are those of the shortlist, and infinite for whoever may not vote.
+
+        `to_all` gives those from all cases to the queries in some places.
+        """
         radius = _smallest(distances, self.rule.ks)
         slack = self.rule.slack(self.noise, radius)
-        counts = self._count(distances, take(self.voters.codes, best.rows), radius, slack)
+        inside = distances[None, None] <= _edges(radius, slack)[:, :, None]
+        counts = self._count(inside, take(self.voters.codes, best.rows), axis=-2)
         settled = ((radius + slack).max(axis=0) < best.floor) & ~jnp.isnan(distances).any(axis=0)
-        # A loop of at most one round stays a branch under `vmap`, where `cond` would take both.
-        return lax.while_loop(
-            lambda state: state[0],
-            lambda _: (jnp.array(False), self._on_all(to_all())),
-            ((self.asked & ~settled).any(), share_ties(counts, self.rule.ks, radius.dtype)),
-        )[1]
+
+        def recount(state: tuple[Array, Votes]) -> tuple[Array, Votes]:
+            open_, votes = state
+            few = lax.top_k(open_.astype(np.int32), min(RECOUNTED, len(open_)))[1]
+            own = Poll(self.rule, self.voters, *(a[few] for a in (self.cases, self.noise, open_)))
+            return open_.at[few].set(False), votes.at[:, :, few].set(own._on_all(to_all(few)))
+
+        first = self.asked & ~settled, share_ties(counts, self.rule.ks, radius.dtype)
+        return lax.while_loop(lambda state: state[0].any(), recount, first)[1]
 
     def _on_all(self, distances: Float[Array, "n m"]) -> Votes:
         distances = jnp.where(self.voters.barred(self.cases), jnp.inf, distances)
         nearest = -lax.top_k(-distances.T, min(self.rule.depth, len(distances)))[0].T
         radius = take(nearest, self.rule.ks - 1)
         slack = self.rule.slack(self.noise, radius)
-
-        def add_block(block: Array, counts: Counts) -> Counts:
-            own, codes = (
-                rows_from(a, block * BLOCK, BLOCK) for a in (distances, self.voters.codes)
-            )
-            return counts + self._count(own, codes[:, None], radius, slack)
-
         if self.rule.kernel:
             weights = kernel_weights(distances, radius, slack)
             votes = einsum("gn,knm->gkm", self.voters.one_hot(weights.dtype), weights)
         else:
-            none = jnp.zeros((self.voters.class_slots, 2, *radius.shape), np.int32)
-            counts = lax.fori_loop(0, (self.voters.n_cases + BLOCK - 1) // BLOCK, add_block, none)
+            inside = distances.T[None, None] <= _edges(radius, slack)[..., None]
+            counts = self._count(inside, self.voters.codes[None], axis=-1)
             votes = share_ties(counts, self.rule.ks, radius.dtype)
         sound = jnp.isfinite(radius).all(axis=0) & ~jnp.isnan(distances).any(axis=0)
         return jnp.where(sound[None, None], votes, jnp.nan)
 
     def _count(
-        self, distances: Float[Array, "few m"], codes: Array, radius: Array, slack: Array
+        self, inside: Bool[Array, "2 ks ..."], codes: Int[Array, "..."], axis: int
     ) -> Counts:
-        inner = jnp.where(radius - slack < radius, radius - slack, -1)
-        closer, within = (distances[:, None] <= edge[None] for edge in (inner, radius + slack))
-        both = closer.astype(np.int32) + (within.astype(np.int32) << 16)  # One sum counts the two.
+        """Over the voters, which are along `axis`. They are packed into the bits of words."""
+        classes = np.arange(self.voters.class_slots, dtype=np.int32).reshape(-1, 1, 1, 1, 1)
+        words = _packed(inside[None], axis), _packed(codes[None, None, None] == classes, axis)
+        words = lax.optimization_barrier(words)
+        return lax.population_count(words[0] & words[1]).sum(axis=axis, dtype=np.int32)
 
-        def add_class(code: Array, sums: Int[Array, "G ks m"]) -> Array:
-            own = jnp.where(codes[:, None] == code, both, 0).sum(axis=0, dtype=np.int32)
-            return with_rows(sums, code, own[None])
 
-        none = jnp.zeros((self.voters.class_slots, *radius.shape), np.int32)
-        sums = lax.fori_loop(0, self.voters.n_classes, add_class, none)
-        return jnp.stack([sums & 0xFFFF, sums >> 16], axis=1)
+def _packed(flags: Bool[Array, "..."], axis: int) -> Int[Array, "..."]:
+    bits = next(size for size in range(32, 0, -1) if flags.shape[axis] % size == 0)
+    parts = enumerate(jnp.split(flags, bits, axis))
+    return reduce(or_, (jnp.where(own, np.uint32(1 << bit), np.uint32(0)) for bit, own in parts))
+
+
+def _edges(radius: Array, slack: Array) -> Float[Array, "2 ks m"]:
+    """Up to the first a voter is closer than the k-th, and up to the second tied with it."""
+    return jnp.stack([jnp.where(radius - slack < radius, radius - slack, -1), radius + slack])
 
 
 def nan_first(values: Array) -> Array:

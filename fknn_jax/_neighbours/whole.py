@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from fknn_jax._neighbours.batch import Queries
 from fknn_jax._neighbours.index import Reference, over_members, typical_noise
 from fknn_jax._neighbours.line import votes_on_line
+from fknn_jax._neighbours.regressions import compared
 from fknn_jax._neighbours.screen import Screen, screen_of, screened_votes
 from fknn_jax._neighbours.votes import Poll, Rule, Votes
 from fknn_jax._runtime.arrays import rows_at, with_rows
@@ -24,15 +25,19 @@ SCREENED = 256
 """Among fewer cases than this, measuring all Euclidean distances is as quick as screening them."""
 
 
-@compiled()
 def learn(distance: Distance, batches: list[Features], voters: Voters) -> Reference:
+    return _learn(*compared(distance, *batches), voters)
+
+
+@compiled()
+def _learn(distance: Distance, train: Features, voters: Voters) -> Reference:
     def one(distance: Distance, train: Features) -> Reference:
         screened = type(distance) is Euclidean and len(voters.codes) >= SCREENED
         learned = screen_of(train, voters) if screened else distance.learn(train, voters)
         for_new = distance.for_new_cases(learned, 1) if distance.learns else None
         return Reference([learned], typical_noise(train.noise, voters), for_new)
 
-    return over_members(one, distance, *batches)
+    return over_members(one, distance, train)
 
 
 def vote(
@@ -45,6 +50,7 @@ def vote(
     members: int,
 ) -> Float[Array, "M G ks m"]:
     """Like `tiles.vote`, but all `members` count, since these chunks have no padding to skip."""
+    distance, query = compared(distance, query)
     return _vote(rule, distance, learned, query, queries, voters)
 
 
@@ -100,8 +106,12 @@ def _by_block(distance: Distance, learned: Any, query: Features, poll: Poll, cou
     return lax.fori_loop(0, (count + size - 1) // size, add_block, none)
 
 
-@compiled()
 def distances(distance: Distance, learned: Reference, query: Features, cases: Array) -> Array:
+    return _distances(*compared(distance, query), learned, cases)
+
+
+@compiled()
+def _distances(distance: Distance, query: Features, learned: Reference, cases: Array) -> Array:
     def one(distance: Distance, learned: Any, query: Features) -> Float[Array, "n m"]:
         return distance.between(_plain(learned), query, cases)
 

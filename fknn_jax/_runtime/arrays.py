@@ -5,6 +5,7 @@ compilation.
 """
 
 import math
+import mmap
 from collections.abc import Callable
 from dataclasses import field
 from types import ModuleType
@@ -25,6 +26,11 @@ def static(**options: Any) -> Any:
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_mapped(array: Any) -> bool:
+    """Whether it is a view of a file."""
+    return isinstance(array, mmap.mmap) or (isinstance(array, np.ndarray) and is_mapped(array.base))
 
 
 def namespace(*trees: Any) -> ModuleType:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace
+from fknn_jax._runtime.arrays import AnyArray, is_mapped, is_traced, namespace
 from fknn_jax._runtime.limits import check_memory
 
 
@@ -60,6 +60,8 @@ def as_floats(x: Any, what: str, if_ragged: str) -> Float[np.ndarray, "..."]:
         array = np.asarray(unmasked(x))
     except ValueError:
         raise ValueError(f"{what} has rows of unequal length; {if_ragged}") from None
+    if is_mapped(array) and array.dtype in (np.float32, np.float64):
+        return array
     check_memory(32 * array.size, f"{what}, of shape {array.shape},")
     if array.dtype == object and array.size and np.ndim(array.flat[0]):
         return as_floats(list(array), what, if_ragged)

@@ -35,7 +35,7 @@ def run_all(tasks: Sequence[Callable[[], T]], label: str) -> list[T]:
     """The tasks' results, in order."""
     pool = ThreadPoolExecutor(n_threads())
     try:
-        return list(progress(pool.map(call, map(_with_settings, tasks)), len(tasks), label))
+        return list(progress(pool.map(call, map(with_settings, tasks)), len(tasks), label))
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -43,11 +43,11 @@ def run_all(tasks: Sequence[Callable[[], T]], label: str) -> list[T]:
 def in_background(task: Callable[[], object]) -> None:
     """For work that only saves time later, and whose failure would show again then."""
     pool = ThreadPoolExecutor(1)
-    pool.submit(_with_settings(task))
+    pool.submit(with_settings(task))
     pool.shutdown(wait=False)
 
 
-def _with_settings(task: Callable[[], T]) -> Callable[[], T]:
+def with_settings(task: Callable[[], T]) -> Callable[[], T]:
     """With the caller's precision and device, which are local to a thread."""
     x64, device = jax.enable_x64.value, jax.default_device.value
 

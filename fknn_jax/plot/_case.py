@@ -33,12 +33,12 @@ def neighbours(
     name, ax = shown_covariate(model, covariate), axes_or_new(ax)
     grid, colours = model.ensemble.grids[name], colours_of(model)
     for case in np.argsort(-influence, kind="stable")[: min(top, np.count_nonzero(influence))]:
-        code, strength = origin_of(model).cases.codes[case], influence[case] / influence.max()
+        code, strength = origin_of(model).all_cases.codes[case], influence[case] / influence.max()
         label = f"case {case}, {plain(model.classes[code])}: {influence[case]:.1%}"
         style = {"linewidth": 0.6 + 1.2 * strength, "alpha": 0.35 + 0.5 * strength}
         ax.plot(
             grid,
-            origin_of(model).cases.x[name].values[case],
+            origin_of(model).all_cases.x[name].values[case],
             color=colours[code],
             label=label,
             **style,

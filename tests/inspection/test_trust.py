@@ -8,7 +8,7 @@ from scipy.stats import binomtest
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
 from fknn_jax._fitting.chance import shuffled
-from fknn_jax._fitting.screening import score_statistics, shares_left, untilted
+from fknn_jax._fitting.screening import Electorate, score_statistics
 from fknn_jax._inputs.cases import read_cases
 from tests.data import SMALL, T, bumps
 
@@ -49,8 +49,9 @@ def test_replicates_add_nothing_to_a_score_statistic():
 
 def test_the_tilt_of_a_left_out_group_is_removed():
     cases = read_cases(bumps(n=12)[0], np.arange(12) // 6, groups=np.arange(12) // 3)
-    assert_allclose(shares_left(cases)[:, 0], [1 / 3, 2 / 3])
-    assert_allclose(untilted(shares_left(cases)[None], cases), 0.5)
+    electorate = Electorate.of(cases)
+    assert_allclose(electorate.shares_left()[:, 0], [1 / 3, 2 / 3])
+    assert_allclose(electorate.shares_left() - electorate.tilt(), 0.5)
 
 
 def test_shuffles_keep_groups_of_one_class_whole_and_the_others_mix():

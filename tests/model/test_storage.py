@@ -76,6 +76,14 @@ def test_version_3_keeps_joint_members_and_stretching():
     assert_allclose(fk.predict_proba(model, new), expected["probabilities"], atol=1e-4)
 
 
+def test_version_4_keeps_its_sample_and_its_regressions():
+    """64 of its 150 cases vote, with a single and a joint regression. Never regenerate it."""
+    model = fk.load(FIXTURES / "version_4.fknn")
+    expected = json.loads((FIXTURES / "version_4.json").read_text())
+    assert fk.importance(model).min() > 0
+    assert_allclose(fk.predict_proba(model, expected["x"]), expected["probabilities"], atol=1e-4)
+
+
 @pytest.mark.parametrize("labels", [["é", 2, 3.5], [(1, "a"), b"\xff", datetime.date(2020, 1, 2)]])
 def test_labels_survive(labels, tmp_path):
     x, y = bumps()

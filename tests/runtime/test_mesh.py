@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import patch
 
 import jax
 import numpy as np
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
+from fknn_jax._logit.path import solve_path
 from tests.data import bumps
 from tests.quick import quick_environment
 
@@ -21,7 +23,7 @@ ENSEMBLE += fk.ensemble(sm.Eucl(), k=5, covariate=(0, 1))
 
 
 def results(mesh, under_jit):
-    (x, y), new = bumps(n=100), bumps(1, n=70)[0]
+    (x, y), new = bumps(n=102), bumps(1, n=70)[0]
     x, new = (np.stack([a, 100 * a[:, ::-1] ** 2], axis=1) for a in (x, new))
     lambdas, tight = np.array([1, 30, 3, 10, 0.3]), {"tol": 1e-5, "mesh": mesh}
     w = fk.posteriors(ENSEMBLE, x, y, 3, mesh=mesh)
@@ -34,6 +36,7 @@ def results(mesh, under_jit):
         "cv": model.criteria["cv"],
         "probabilities": fk.predict_proba(model, new, mesh=mesh),
     }
+    found |= in_shares(x, y, new, lambdas, mesh)
     if under_jit:
 
         def both(x):
@@ -45,6 +48,29 @@ def results(mesh, under_jit):
             found["coef"] = fk.fit_path(w, y, lambdas, fk.Lasso(), **tight).coef
             found["probabilities"] = fk.predict_proba(model, new)
     return found
+
+
+def in_shares(x, y, new, lambdas, mesh):
+    """No device may hold more than its share, neither of the posteriors nor inside a fit."""
+    w, held = fk.posteriors(ENSEMBLE, x, y, 3, mesh=mesh, gather=mesh is None), []
+
+    def watched(data, *rest):
+        held.append(data.votes)
+        return solve_path(data, *rest)
+
+    members = ENSEMBLE + fk.ensemble(sm.Ridge(), k=5)
+    options = {"ensemble": members, "groups": np.arange(len(y)) // 4, "tol": 1e-5, "mesh": mesh}
+    with patch("fknn_jax._fitting.solving.solve_path", watched):
+        models = fk.fit(x, y, **options), fk.fit(x, y, max_voters=64, **options)
+    for array in [w, *held] if mesh else []:
+        shards = [len(shard.data) for shard in array.addressable_shards]
+        assert shards == [-(-len(y) // mesh.size)] * jax.local_device_count()
+    return {
+        "split coef": fk.fit_path(w, y, lambdas, fk.Lasso(), True, tol=1e-5).coef,
+        "split top": fk.lambda_max(w, y, fk.Lasso(), True),
+        "models": [own.coef / own.scale for own in models],
+        "sampled probabilities": fk.predict_proba(models[1], new, mesh=mesh),
+    }
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,115 @@
+"""Ridge regressions on any number of cases, from sums that are taken a batch at a time."""
+
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from fknn_jax._runtime.arrays import AnyArray, matmul, pad
+from fknn_jax._runtime.compiling import HASTY, compiled
+from fknn_jax._runtime.sizes import round_up
+from fknn_jax.semimetrics._distances import STRIDE, Distance, Euclidean, Features
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Regressed(Distance):
+    """Takes the place of a `Ridge` whose slopes are known. What is left is a short vector."""
+
+    slopes: Float[AnyArray, "G F"]
+
+    learns: ClassVar[bool] = True
+
+    def loadings(self, learned: Any) -> Float[Array, "G F"]:
+        return self.slopes
+
+
+def compared(distance: Distance, features: Features) -> tuple[Distance, Features]:
+    """What the search measures, and between what. Both are stacked for a chunk of one."""
+    if not isinstance(distance, Regressed):
+        return distance, features
+    size = features.values.shape[1]
+    return Euclidean(), _scores(pad(distance.slopes[..., :size], size, 0), features)
+
+
+@compiled(HASTY)
+def _scores(slopes: Float[Array, "1 G F"], features: Features) -> Features:
+    size = round_up(slopes.shape[1], STRIDE)
+    values = matmul(pad(slopes[0], size, 0, axis=0), features.values[0])[None]
+    return Features(values, features.noise, jnp.full_like(features.width, size))
+
+
+class Sums(NamedTuple):
+    """Weighted, over some cases, of their features less a common origin."""
+
+    weight: Float[np.ndarray, " G"]
+    """Of each class."""
+    features: Float[np.ndarray, "G F"]
+    products: Float[np.ndarray, "F F"]
+
+
+class Regression:
+    """Collects the sums of each fold, and then gives the slopes without each."""
+
+    def __init__(self, folds: int) -> None:
+        self.origin: Float[np.ndarray, "F 1"] | None = None
+        self.sums: list[Sums | None] = [None] * folds
+
+    def add(self, fold: int, features: Features, ballots: Float[np.ndarray, "G m"]) -> None:
+        """`ballots` has each case's weight in the row of its class."""
+        size = features.values.shape[2]
+        if self.origin is None:  # Near the mean, so that taking that off costs no digits.
+            seen = np.asarray(features.values)[0, :, : min(ballots.shape[1], 32)]
+            self.origin = np.median(seen, axis=1, keepdims=True)
+        padded = pad(ballots.astype(self.origin.dtype), size, 0)
+        found = ballots.sum(axis=1), *_sums(features, self.origin, padded)
+        totals = self.sums[fold] = self.sums[fold] or Sums(*(np.zeros(a.shape) for a in found))
+        for total, part in zip(totals, found, strict=True):
+            total += np.asarray(part)
+
+    def slopes(self, shrinkage: float) -> Float[np.ndarray, "folds+1 G F"]:
+        """The last are those on all cases."""
+        assert self.origin is not None
+        whole = Sums(*(reduce(np.add, own) for own in zip(*filter(None, self.sums), strict=True)))
+        rests = (
+            Sums(*map(np.subtract, whole, own)) if own else whole for own in [*self.sums, None]
+        )
+        return np.stack([_slopes(rest, self.origin, shrinkage) for rest in rests])
+
+
+@compiled(HASTY)
+def _sums(
+    features: Features, origin: Float[Array, "F 1"], ballots: Float[Array, "G m"]
+) -> tuple[Float[Array, "G F"], Float[Array, "F F"]]:
+    z = features.values[0] - origin
+    weighted = z * jnp.sqrt(ballots.sum(axis=0, keepdims=True))
+    return matmul(ballots, z.T), matmul(weighted, weighted.T)
+
+
+def _slopes(
+    sums: Sums, origin: Float[np.ndarray, "F 1"], shrinkage: float
+) -> Float[np.ndarray, "G F"]:
+    """Standardised as in `Ridge`. The weights must have a mean of 1."""
+    from scipy.linalg import cho_factor, cho_solve  # Slow to import.
+
+    total, eps = max(sums.weight.sum(), 1e-30), float(np.finfo(origin.dtype).eps)
+    mean = sums.features.sum(axis=0) / total
+    variance = np.diagonal(sums.products) / total - mean**2
+    varies = variance > (64 * eps * (mean + origin[:, 0])) ** 2 + 64 * eps * mean**2 + 1e-30
+    if not varies.any():
+        return np.zeros(sums.features.shape, origin.dtype)
+    spread = np.sqrt(np.where(varies, variance, 0))
+    scale = varies / (spread + 0.1 * spread[varies].mean())
+    scale /= np.linalg.norm(scale * spread)
+    gram = np.outer(-total * mean, mean)
+    gram += sums.products
+    gram *= scale
+    gram *= scale[:, None]
+    gram[np.diag_indices(len(gram))] += shrinkage + 16 * eps * total  # Above the sums' rounding.
+    cross = (sums.features - np.outer(sums.weight, mean)) * scale
+    factor = cho_factor(gram.T, overwrite_a=True, check_finite=False)
+    return (cho_solve(factor, cross.T, check_finite=False).T * scale).astype(origin.dtype)

@@ -1,0 +1,135 @@
+"""The search in linear time: all cases are asked about, but only a sample of them votes.
+
+Regressions still learn from all cases. So that no case sees its own label, each is learned once
+without each fold, and a case is placed among the voters by the one that lacks its fold.
+"""
+
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from fknn_jax._ensemble.members import Ensemble, Member, distance_key
+from fknn_jax._inputs.cases import Cases
+from fknn_jax._inputs.covariates import rows_of
+from fknn_jax._inputs.sampling import dealt
+from fknn_jax._neighbours import whole
+from fknn_jax._neighbours.batch import Batch
+from fknn_jax._neighbours.index import Reference
+from fknn_jax._neighbours.memory import Memory
+from fknn_jax._neighbours.regressions import Regressed, Regression
+from fknn_jax._neighbours.sweep import Search, Task, embed_all, precision
+from fknn_jax._runtime.compiling import default_device
+from fknn_jax._runtime.sizes import BATCH, RUN
+from fknn_jax._runtime.threads import run_all
+from fknn_jax.semimetrics import Ridge
+from fknn_jax.semimetrics._distances import Distance, Features, Voters
+
+FOLDS = 5
+
+Rows = Int[np.ndarray, " rows"]
+Members = Int[np.ndarray, " p"]
+
+
+class _Asked(NamedTuple):
+    """Training cases of one fold."""
+
+    places: Rows
+    """Among the rows that were asked about."""
+    fold: int
+    batch: Batch
+
+
+class Sampled:
+    """Some members of an ensemble, made ready to vote on the training cases."""
+
+    def __init__(
+        self, cases: Cases, rows: Rows, ensemble: Ensemble, members: Members, seed: int
+    ) -> None:
+        """`rows` are those of the voters, rising."""
+        self.cases, self.ensemble = cases, ensemble
+        self.voters = replace(cases.sample(rows), slopes=OrderedDict())
+        self.folds = dealt(cases, FOLDS, seed)
+        self.seats = np.full(cases.units.max() + 1, -1, np.int32)
+        self.seats[cases.units[rows]] = np.arange(len(rows))
+        self.seats = self.seats[cases.units]
+        """For each case a voter of its group, or -1. Who may vote on that voter may on the case."""
+        self.slopes: dict[Member, Float[np.ndarray, "folds G F"]] = {}
+        """Without each fold, and last, for fold -1, on all cases."""
+        self.placed = Memory()
+        """The voters as each of those places them."""
+        if ridges := [i for i in members if isinstance(ensemble.members[i].semimetric, Ridge)]:
+            with precision(cases, ensemble) as dtype:
+                self._regress(Search(self.voters, ensemble, np.array(ridges), dtype))
+
+    def for_new_cases(self, members: Members) -> Cases:
+        """The voters, with the slopes that these members have learned from all cases."""
+        keys = dict.fromkeys(distance_key(self.ensemble.members[index]) for index in members)
+        slopes = OrderedDict((key, self.slopes[key][-1]) for key in keys if key in self.slopes)
+        return replace(self.voters, slopes=slopes)
+
+    def votes(self, members: Members, rows: Rows) -> Float[np.ndarray, "p G rows"]:
+        """On these training cases, each without its group."""
+        result = np.empty((len(members), self.cases.n_classes, len(rows)), self.cases.dtype)
+        with precision(self.cases, self.ensemble) as dtype:
+            search = Search(self.voters, self.ensemble, members, dtype)
+            for run in self._runs(search, rows):
+                count = partial(self._count, search, run, result)
+                run_all([partial(count, task) for task in search.tasks()], "Finding neighbours")
+        return result
+
+    def _runs(self, search: Search, rows: Rows) -> Iterator[list[_Asked]]:
+        """A few batches at a time."""
+        folds = [np.flatnonzero(self.folds[rows] == fold) for fold in range(-1, FOLDS)]
+        parts = [own[i : i + BATCH] for own in folds for i in range(0, len(own), BATCH)]
+
+        def asked(places: Rows) -> _Asked:
+            own = rows[places]
+            batch = search.index.batch(rows_of(self.cases.x, own), self.seats[own], BATCH)
+            return _Asked(places, int(self.folds[own[0]]), batch)
+
+        for start in range(0, len(parts), step := RUN // BATCH):
+            yield [*map(asked, parts[start : start + step])]
+
+    def _count(
+        self, search: Search, run: list[_Asked], result: Float[np.ndarray, "p G rows"], task: Task
+    ) -> None:
+        train, voters = search.embedded(task[0]), search.index.voters
+        for places, fold, batch in run:
+            [query] = embed_all(task[0], [batch])
+            for work in task:
+                distance, memory = work.chunk.distance, search.memory
+                key: tuple[Any, ...] = (*work.ids,)
+                if (slopes := self.slopes.get(search.key_of(work))) is not None:
+                    distance, memory = Regressed(slopes[fold][None]), self.placed
+                    key = search.key_of(work), fold, default_device()
+                reference = memory.recall(key, partial(_learned, distance, train, voters))
+                votes = whole.vote(
+                    work.family.rule, distance, reference, query, batch.queries, voters, 1
+                )
+                search.file(result, places, work.ids, votes)
+
+    def _regress(self, search: Search) -> None:
+        cases, rows = self.cases, np.flatnonzero(self.cases.weights > 0)
+        codes, weights = cases.codes[rows], cases.weights[rows] / cases.weights[rows].mean()
+        regressions = [(task, Regression(FOLDS)) for task in search.tasks()]
+
+        def add(run: list[_Asked], task: Task, regression: Regression) -> None:
+            for places, fold, batch in run:
+                ballots = (codes[places] == np.arange(cases.n_classes)[:, None]) * weights[places]
+                regression.add(fold, embed_all(task[0], [batch])[0], ballots)
+
+        for run in self._runs(search, rows):
+            run_all([partial(add, run, *own) for own in regressions], "Regressions")
+        for task, regression in regressions:
+            for work in task:
+                metric: Any = search.key_of(work).semimetric
+                self.slopes[search.key_of(work)] = regression.slopes(metric.shrinkage)
+
+
+def _learned(distance: Distance, train: Callable[[], list[Features]], voters: Voters) -> Reference:
+    return whole.learn(distance, train(), voters)
