@@ -13,7 +13,7 @@ from fknn_jax._logit.likelihood import contrasts, log_probabilities
 from fknn_jax._model.model import Model, origin_of
 from fknn_jax._neighbours.posteriors import checked
 from fknn_jax._neighbours.sweep import sweep
-from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace
+from fknn_jax._runtime.arrays import AnyArray, einsum, is_traced, namespace
 from fknn_jax._runtime.sizes import RUN
 from fknn_jax._runtime.split import Split
 
@@ -56,7 +56,7 @@ def scores_of(
         votes = votes_on(model, members, part, mesh, first)
         if weights.shape[1] > 1:
             return contributions(model, members, votes).sum(axis=0)
-        pooled = namespace(weights, votes).einsum("p,pgm->gm", weights[:, 0], votes)
+        pooled = (einsum if is_traced(weights, votes) else np.einsum)("p,pgm", weights[:, 0], votes)
         return _evidence(model, pooled[None])[0]
 
     def in_runs(rows: Int[np.ndarray, " share"]) -> Float[np.ndarray, "scores share"]:
@@ -112,7 +112,7 @@ def _weights(
 ) -> Float[AnyArray, "active #scores"]:
     coef = _chosen(model, model.path.coef).reshape(-1, len(model.scale))
     weights = (coef / model.scale[None]).T[members]
-    return weights if is_traced(weights) else weights.astype(np.float64)
+    return weights if is_traced(weights) else np.asarray(weights, np.float64)
 
 
 def _evidence(model: Model, votes: Float[AnyArray, "p G m"]) -> Float[AnyArray, "p scores m"]:

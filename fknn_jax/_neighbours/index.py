@@ -113,8 +113,9 @@ def index_of(cases: Cases, plan: Plan, sources: frozenset[int], grouped: bool) -
 
     axes = {place: prepared(source) for place, source in enumerate(plan.views) if place in sources}
     known: dict[Any, AnyArray] = cases.slopes or {}
+    keys = plan.keys if known else ()  # Those with traced parameters cannot be looked up.
     width = max((own.shape[1] for own in known.values()), default=0)
-    slopes = {i: pad(known[key], width, 0) for i, key in enumerate(plan.keys) if key in known}
+    slopes = {i: pad(known[key], width, 0) for i, key in enumerate(keys) if key in known}
     return Index(placed(voters), axes, slopes, plan, batch_size)
 
 

@@ -130,7 +130,8 @@ class Search:
         light = m <= FEW and all(tuple(work.ids) in self.memory for work in chain(*tasks))
 
         def collect(part: np.ndarray, asked: list[Batch] | None, tasks: list[Task]) -> None:
-            for ids, each in [entry for task in tasks for entry in self._queue(asked, task)]:
+            queued = [entry for task in tasks for entry in self._queue(asked, task)]
+            for ids, each in queued if on_cpu() else jax.device_get(queued):
                 votes = np.concatenate([np.asarray(own)[: len(ids)] for own in each], axis=-1)
                 self.file(part, slice(None), ids, votes)
 

@@ -50,12 +50,14 @@ def compiled(
         def call(*arguments: Any) -> R:
             note_process()
             leaves, structure = jax.tree.flatten(arguments[n_static:])
+            # A JAX array's own `shape` and `dtype` are properties, and many times as slow.
+            described = [getattr(leaf, "aval", leaf) for leaf in leaves]
             signature = _Signature(
                 function,
                 arguments[:n_static],
                 structure,
-                tuple(getattr(leaf, "shape", ()) for leaf in leaves),
-                tuple(getattr(leaf, "dtype", type(leaf)) for leaf in leaves),
+                tuple([getattr(leaf, "shape", ()) for leaf in described]),
+                tuple([getattr(leaf, "dtype", type(leaf)) for leaf in described]),
                 jax.enable_x64.value,
                 is_reversible(),
                 shortcuts,
@@ -118,7 +120,7 @@ class _Program:
         return self.executable(*leaves)
 
     def _runs_here(self, leaves: list[Any]) -> bool:
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) or _jit_is_off():
+        if any(issubclass(kind, jax.core.Tracer) for kind in {*map(type, leaves)}) or _jit_is_off():
             return False
         if len(_local_devices(None)) == 1 and self.device is _local_devices(None)[0]:
             return True
