@@ -136,9 +136,11 @@ class _Program:
         executable = lowered.compile(options_for(self.device, *self.signature.shortcuts))
         if key and kept:
             with suppress(Exception):  # Not every backend can serialise.
-                store.keep(
-                    key, pickle.dumps(("lapack" in lowered.as_text(), serialize(executable)))
-                )
+                content = pickle.dumps(("lapack" in lowered.as_text(), serialize(executable)))
+                if jax.config.values["jax_compilation_cache_dir"]:
+                    # What came from that cache is serialised without its kernels, and cannot run.
+                    jax.block_until_ready(_load(content, self.device)(*leaves))
+                store.keep(key, content)
         return executable
 
 

@@ -10,7 +10,10 @@ import stat
 import sys
 import tempfile
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
+
+from fknn_jax._runtime.checks import warn
 
 MOST_BYTES = 256 * 2**20
 SUFFIX = ".fknn-program"
@@ -34,6 +37,7 @@ def fetch(key: str) -> bytes | None:
     path = home / (key + SUFFIX)
     try:
         if not _is_private(home.stat()):
+            _warn_once(home)
             return None
         with path.open("rb") as file:
             if not _is_private(os.fstat(file.fileno())):
@@ -61,6 +65,14 @@ def keep(key: str, content: bytes) -> None:
         finally:
             Path(draft).unlink(missing_ok=True)
         _evict(home)
+
+
+@cache
+def _warn_once(home: Path) -> None:
+    warn(
+        f"compiled programs are not kept in {home}, since others could write to it, so every run "
+        "compiles again; make it yours alone (chmod 700), or set FKNN_CACHE_DIR to a new folder"
+    )
 
 
 def _digest(key: str, content: bytes) -> bytes:

@@ -57,11 +57,58 @@ def test_a_damaged_entry_is_replaced(damage, folder):
 
 
 @posix
-@pytest.mark.parametrize("what", ["folder", "entry"])
-def test_what_others_can_write_is_not_loaded(what, folder):
+def test_an_entry_that_others_can_write_is_not_loaded(folder):
     compiles()
-    (folder if what == "folder" else next(folder.iterdir())).chmod(0o777)
+    next(folder.iterdir()).chmod(0o777)
     assert compiles()
+
+
+@posix
+@pytest.mark.parametrize("flaw", ["mode", "owner"])
+def test_a_folder_that_others_can_write_is_not_used_and_is_named_once(flaw, folder, monkeypatch):
+    compiles()
+    if flaw == "mode":
+        folder.chmod(0o775)
+    else:
+        monkeypatch.setattr(os, "geteuid", lambda: folder.stat().st_uid + 1)
+    with pytest.warns(UserWarning, match=folder.name):
+        assert compiles()
+    assert compiles()
+
+
+def test_the_key_has_the_compilers_flags_and_the_processor(monkeypatch):
+    def key():
+        identity._surroundings.cache_clear()
+        return identity.program_key((1,), jax.devices()[0])
+
+    keys = [key()]
+    with monkeypatch.context() as patched:
+        patched.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true")
+        keys.append(key())
+        for flags in ("sse2", "sse2 avx2"):
+            patched.setattr(identity.Path, "read_text", lambda _, flags=flags: f"flags : {flags}")
+            keys.append(key())
+    assert len({*keys}) == 4
+    assert key() == keys[0]
+
+
+def test_programs_from_the_cache_of_jax_do_not_spoil_ours(tmp_path):
+    code = """
+import numpy as np
+from fknn_jax._runtime.compiling import compiled
+from fknn_jax.semimetrics._distances import euclidean
+print(compiled()(euclidean)(np.zeros((8, 1)), np.ones((8, 1)), np.int32(8)) ** 2)
+"""
+    settings = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        "JAX_PERSISTENT_CACHE_MIN_ENTRY_SIZE_BYTES": "-1",
+    }
+    for name in ("first", "second", "second"):
+        environment = os.environ | settings | {"FKNN_CACHE_DIR": str(tmp_path / name)}
+        done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
+        assert float(done.stdout.strip(b"[]\r\n")) == pytest.approx(8), done.stderr
+    assert list((tmp_path / "first").iterdir())
 
 
 def test_a_disk_that_takes_nothing_costs_only_time(folder, monkeypatch):
