@@ -37,8 +37,13 @@ def units_of(train: Float[AnyArray, "n T"], dtype: np.dtype) -> Units:
     offset, reach = _range(train, tame[:, None] & ~huge[None])
     unit = xp.ldexp(xp.ones_like(offset), xp.frexp(reach)[1] - 1)
     lift = xp.where(huge, 16 * xp.sign(train[0] - offset), 0)
-    limit = xp.where(tame.all(), np.inf, 2.0 ** (digits + 17)).astype(train.dtype)
+    limit = xp.where(tame.all(), np.inf, limit_for(dtype)).astype(train.dtype)
     return Units(offset, unit, xp.where(huge, train[0], offset), lift, limit)
+
+
+def limit_for(dtype: np.dtype) -> float:
+    """Beyond all tame curves, and small enough to be squared."""
+    return 2.0 ** (np.finfo(dtype).nmant + 17)
 
 
 def wild_curves(

@@ -154,7 +154,15 @@ def _read_observations(
     """The cases stay split unless something, such as the `others` of the call, is traced."""
     check_penalty(penalty)
     traced = is_traced(codes, penalty, weights, terms, offset, others)
-    w = _finite(w if (shares := None if traced else on_flat_mesh(w)) is None else shares, "w")
+    shares = None if traced else on_flat_mesh(w)
+    if (
+        isinstance(w, jax.Array)
+        and not is_traced(w)
+        and w.is_fully_replicated
+        and any(jax.typeof(w).sharding.spec)
+    ):
+        w = np.asarray(w)  # Split over a mesh of one device.
+    w = _finite(w if shares is None else shares, "w")
     if w.ndim != 3 or w.shape[1] < 2 or not w.size:
         raise ValueError(f"w must have shape (n, G, p) with at least two classes, not {w.shape}")
     n, dtype = len(w), working_dtype(w)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._curves.units import units_of
+from fknn_jax._curves.units import limit_for, units_of
 from fknn_jax._ensemble.names import Name, Source
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariates, n_cases, rows_of
@@ -100,6 +100,8 @@ def index_of(cases: Cases, plan: Plan, sources: frozenset[int], grouped: bool) -
     def axis(name: Name, source: Source) -> Axis:
         grid, values = plan.grids[source], x[name].values
         units, mean = units_of(held(values), dtype), np.zeros(len(grid), dtype)
+        if cases.slopes is not None:  # A wild training case need not be among the voters.
+            units = units._replace(limit=np.asarray(limit_for(dtype), values.dtype))
         if any(view.scatter == "msc" for view in plan.views[source]):
             xp = namespace(values, present)
             mean = xp.mean(units.apply(values, dtype), axis=0, where=present[:, None])

@@ -74,11 +74,13 @@ class Regression:
     def slopes(self, shrinkage: float) -> Float[np.ndarray, "folds+1 G F"]:
         """The last are those on all cases."""
         assert self.origin is not None
-        whole = Sums(*(reduce(np.add, own) for own in zip(*filter(None, self.sums), strict=True)))
-        rests = (
-            Sums(*map(np.subtract, whole, own)) if own else whole for own in [*self.sums, None]
-        )
-        return np.stack([_slopes(rest, self.origin, shrinkage) for rest in rests])
+        found = []
+        for without in range(len(self.sums) + 1):  # Subtracting a fold could cost all digits.
+            rest = [own for fold, own in enumerate(self.sums) if own and fold != without]
+            rest = rest or [Sums(*map(np.zeros_like, next(filter(None, self.sums))))]
+            totals = Sums(*(reduce(np.add, parts) for parts in zip(*rest, strict=True)))
+            found.append(_slopes(totals, self.origin, shrinkage))
+        return np.stack(found)
 
 
 @compiled(HASTY)

@@ -157,3 +157,12 @@ def test_a_mapped_file_is_not_copied(model, tmp_path):
     tracemalloc.stop()
     assert np.shares_memory(cases.x[0].values, mapped)
     assert peak < mapped.nbytes / 2
+
+
+def test_a_wild_case_that_is_no_voter_only_warns():
+    x, y = bumps(n=300, height=3)
+    x[fair_order(read_cases(x, y), 0)[-1], 2] = 1e30
+    with pytest.warns(UserWarning, match="far beyond"):
+        model = fk.fit(x, y, ensemble=MEMBERS, max_voters=VOTERS)
+    new, truth = bumps(1, n=300, height=3)
+    assert np.mean(fk.predict(model, new) == truth) > 0.9
