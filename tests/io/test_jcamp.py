@@ -51,6 +51,7 @@ def test_errors(load, text, message):
         load(text)
 
 
+@pytest.mark.filterwarnings("ignore:a JCAMP-DX peak table")
 def test_published_files_agree_with_their_own_headers():
     paths = [p for p in shared_file("data/formats/jcamp").iterdir() if p.name != "xyinc2.jdx"]
     assert len(paths) == 11
@@ -77,3 +78,21 @@ def test_one_measurement_as_transmittance_and_absorbance():
 def test_a_published_file_with_foreign_lines_in_its_table():
     with pytest.raises(ValueError, match="350 points, but ##NPOINTS is 298"):
         read(shared_file("data/formats/jcamp/xyinc2.jdx"))
+
+
+def block(tmp_path, table):
+    (path := tmp_path / "own.jdx").write_text(f"##TITLE=a\n##JCAMP-DX=4.24\n{table}\n##END=\n")
+    return read(path)
+
+
+def test_the_letter_e_may_be_the_only_one_and_a_number_has_one_point(tmp_path):
+    head = "##FIRSTX=1\n##LASTX=4\n##NPOINTS=4\n##XYDATA=(X++(Y..Y))\n"
+    assert block(tmp_path, head + "1E1E2e3E4").x.tolist() == [[51, 52, -53, 54]]
+    for line in ("1A1B2C3.4.5", "1 1 2 3.4.5"):
+        with pytest.raises(ValueError, match="not a JCAMP-DX number"):
+            block(tmp_path, head + line)
+
+
+def test_a_peak_table_is_called_one(tmp_path):
+    with pytest.warns(UserWarning, match="lists peaks"):
+        assert block(tmp_path, "##PEAK TABLE=(XY..XY)\n41,20 50,100").x.tolist() == [[20, 100]]

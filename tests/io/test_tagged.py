@@ -121,3 +121,11 @@ def test_relational_arff(load):
 def test_errors(load, content, message):
     with pytest.raises(ValueError, match=message):
         load(content)
+
+
+def test_arff_refuses_a_label_that_it_does_not_declare(load):
+    head = "@relation r\n@attribute t1 real\n@attribute t2 real\n@attribute class {x,y}\n"
+    with pytest.raises(ValueError, match="line 7: the label 'z'"):
+        load(head + "@data\n1,2,x\n2,1,z\n")
+    with pytest.warns(UserWarning, match="line 6: the header does not declare 'X'"):
+        assert load(head + "@data\n1,2,X\n2,1,y\n").y.tolist() == ["x", "y"]

@@ -2,6 +2,7 @@
 
 import re
 
+from fknn_jax._runtime.checks import warn
 from fknn_jax.io._dataset import Dataset, assemble, noting, plain_case
 from fknn_jax.io._table import Declared, Table
 from fknn_jax.io._values import shown, to_floats
@@ -49,6 +50,7 @@ def read_arff(text: list[str]) -> Declared:
         for j, kind in enumerate(types)
         if not kind.lower().startswith(("numeric", "real", "integer"))
     }
+    _spell_as_declared(rows, lines, declared)
     table = Table(rows, lines, names, header_line, declared=declared)
     nested = [j for j, kind in enumerate(types) if kind.lower().startswith("relational")]
     if len(nested) > 1:
@@ -56,6 +58,25 @@ def read_arff(text: list[str]) -> Declared:
     extra = {"instance weight": to_floats([weight or "1" for weight in weights], lines, ".")}
     cases = (nested[0], _cases(table, nested[0])) if nested else None
     return Declared(table, cases, extra if any(weights) else {})
+
+
+def _spell_as_declared(
+    rows: list[list[str]], lines: list[int], declared: dict[int, list[str]]
+) -> None:
+    """Case counts in ARFF, so Weka would refuse what is mended here."""
+    for j, values in declared.items():
+        names = {value.casefold(): value for value in values}
+        odd = [
+            i for i, row in enumerate(rows) if row[j] not in values and row[j].casefold() in names
+        ]
+        if odd:
+            cell = rows[odd[0]][j]
+            warn(
+                f"line {lines[odd[0]]}: the header does not declare {shown(cell)}, which was taken "
+                f"for {shown(names[cell.casefold()])}."
+            )
+        for i in odd:
+            rows[i][j] = names[rows[i][j].casefold()]
 
 
 def _cases(table: Table, j: int) -> Dataset:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Float
 
+from fknn_jax._runtime.checks import warn
 from fknn_jax.io._dataset import Dataset, assemble, noting
 from fknn_jax.io._steps import first_turn
 from fknn_jax.io._values import shown, to_floats
@@ -24,8 +25,9 @@ _DIFFERENCE = {letter: str(i) for i, letter in enumerate("%JKLMNOPQR")} | {
 _COUNT = {letter: str(i) for i, letter in enumerate("STUVWXYZs", 1)}
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)"
-_PLAIN = re.compile(rf"{_NUMBER}(?:[eE][-+]?\d+)?|[^\s,;]", re.ASCII)
-_PACKED = re.compile(rf"{_NUMBER}|[@%A-Za-s]\d*\.?\d*|[^\s,;]", re.ASCII)
+# A second decimal point stays in its token, which is then refused.
+_PLAIN = re.compile(rf"{_NUMBER}(?:[eE][-+]?\d+)?[.\d]*|[^\s,;]", re.ASCII)
+_PACKED = re.compile(rf"(?:{_NUMBER}|[@%A-Za-s])[.\d]*|[^\s,;]", re.ASCII)
 
 Lines = list[tuple[int, str]]
 Spectrum = tuple[Float[np.ndarray, " T"], Float[np.ndarray, " T"]]
@@ -50,7 +52,11 @@ def read_jcamp(lines: list[str]) -> Dataset:
     """One curve for each block that holds a spectrum. Peak tables count where there is none."""
     blocks = _blocks(lines)
     spectra = [block for block in blocks if "XYDATA" in block or "XYPOINTS" in block]
-    spectra = spectra or [block for block in blocks if "PEAKTABLE" in block]
+    if not spectra and (spectra := [block for block in blocks if "PEAKTABLE" in block]):
+        warn(
+            "a JCAMP-DX peak table lists peaks, and is no curve: fk.resample would join them by "
+            "lines. Put them on a common grid yourself, with zeros between them."
+        )
     if not spectra:
         raise ValueError("this JCAMP-DX file has no ##XYDATA, ##XYPOINTS or ##PEAK TABLE.")
     units = {(_text(block, "YUNITS"), _text(block, "XUNITS")) for block in spectra}
@@ -185,10 +191,11 @@ def _ordinates(lines: Lines, count: int) -> tuple[list[float], list[tuple[int, i
 
 
 def _is_packed(lines: Lines) -> bool:
-    """An E may start an exponent or a compressed value. Other letters, or a lone X, decide."""
+    """An E may start an exponent or a compressed value. Other letters, or its place, decide."""
     if any(re.search(r"[@%A-DF-Za-df-s]", text) for _, text in lines):
         return True
-    return any(len(_PLAIN.findall(text)) == 1 and "e" in text.lower() for _, text in lines)
+    rows = (_PLAIN.findall(text.lower()) for _, text in lines if "e" in text.lower())
+    return any(len(tokens) == 1 or "e" in tokens for tokens in rows)
 
 
 def _expand(tokens: list[str], line: int, room: int) -> tuple[list[float], bool]:
