@@ -155,3 +155,19 @@ def test_subclasses_on_the_private_hooks_of_the_first_release_still_work():
     assert old.coef.any()
     assert_allclose(old.coef, new.coef, atol=1e-2)
     assert fk.importance_along_grid(old)[0][-1] == pytest.approx(100)
+
+
+@pytest.mark.parametrize("kind", ["Feature", "Custom"])
+def test_a_function_is_used_with_its_variables_as_they_are_now(kind):
+    (x, y), mask = bumps(height=8), np.zeros(24, np.float32)
+    functions = {
+        "Feature": lambda curve, grid: curve @ mask,
+        "Custom": lambda curve, other, grid: abs((curve - other) @ mask),
+    }
+    members, models = fk.ensemble(getattr(sm, kind)(functions[kind]), k=5), []
+    for point in (0, 12):
+        mask = np.eye(24, dtype=np.float32)[point]
+        models.append(fk.fit_simple(x, y, ensemble=members))
+    assert np.mean(fk.predict(models[1], x) == y) > 0.95
+    with pytest.warns(UserWarning, match="variable that has changed"):
+        fk.predict(models[0], x)

@@ -1,7 +1,8 @@
 """A model by feature: all k of a distance together, and windows that overlap as one."""
 
+from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import combinations
 from typing import Any
@@ -15,10 +16,20 @@ from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.sampling import fair_order
 from fknn_jax._model.model import Model, origin_of, percentages
 from fknn_jax._model.shares import rfi_by_channel
-from fknn_jax._model.words import Span, compares_channels, in_words, is_named, on_window, span_of
+from fknn_jax._model.words import (
+    Span,
+    compared,
+    compares_channels,
+    in_words,
+    is_named,
+    on_window,
+    span_of,
+)
 from fknn_jax._neighbours.posteriors import checked_votes
 from fknn_jax._neighbours.sampled import Sampled
 from fknn_jax._runtime.tables import Table
+from fknn_jax.semimetrics import Points
+from fknn_jax.semimetrics._custom import UserFunction
 
 SEPARATED = 0.85
 """The area under the ROC curve from which two classes count as separated."""
@@ -117,7 +128,12 @@ def features(model: Model) -> tuple[ModelFeature, ...]:
             groups.append([index])
         else:
             groups[home].append(index)
-    found = map(partial(_feature, model), groups, rfi_by_channel(model, groups))
+    found = [*map(partial(_feature, model), groups, rfi_by_channel(model, groups))]
+    uses = Counter(own.name for own in found)
+    found = [
+        replace(own, name=f"{own.name} (ID {own.members[0] + 1})") if uses[own.name] > 1 else own
+        for own in found
+    ]
     return Features(sorted(found, key=lambda feature: -feature.rfi))
 
 
@@ -132,9 +148,14 @@ def group_for(member: Member, leaders: Iterable[Member], ensemble: Ensemble) -> 
             narrow, wide = sorted((span[1] - span[0], own[1] - own[0]))
             if min(span[1], own[1]) - max(span[0], own[0]) >= 0.4 * narrow and wide <= 2.5 * narrow:
                 return index
-        elif not span and in_words(leader, grid) == name:
+        elif not span and in_words(leader, grid) == name and _same_if_foreign(member, leader):
             return index
     return None
+
+
+def _same_if_foreign(a: Member, b: Member) -> bool:
+    """The words for a user's functions, or for many points, do not say all about them."""
+    return compared(a) == compared(b) or not isinstance(compared(a), UserFunction | Points)
 
 
 def _look_alike(a: Member, b: Member) -> bool:

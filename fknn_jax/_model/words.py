@@ -1,5 +1,7 @@
 """What a member compares, in the words of someone who knows the curves."""
 
+import numpy as np
+
 from fknn_jax import semimetrics as sm
 from fknn_jax._curves.grid import Positions
 from fknn_jax._ensemble.members import Member
@@ -75,6 +77,12 @@ def _of(channels: str) -> str:
     return channels and f" of {channels}"
 
 
+def _after(member: Member) -> str:
+    if member.scatter:
+        return f", after {member.scatter.upper()}"
+    return ", after centring" * (member.centred and not member.derivative)
+
+
 def in_words(member: Member, grid: Positions, channels: str = "") -> str:
     """With the `channels`, if the words are to name them."""
     method, what = METHODS.get(type(member.semimetric)), quantity(member) + _of(channels)
@@ -84,7 +92,7 @@ def in_words(member: Member, grid: Positions, channels: str = "") -> str:
         case sm.Numeric() | sm.Categorical():
             return f"value{_of(channels)}"
         case _ if span := span_of(member, grid):
-            text = "range of the " * isinstance(metric, sm.Sorted) + on_window(
+            text = "distribution of the " * isinstance(metric, sm.Sorted) + on_window(
                 member, span, grid, channels
             )
         case sm.Max() | sm.Min():
@@ -95,6 +103,7 @@ def in_words(member: Member, grid: Positions, channels: str = "") -> str:
             rounded = float(f"{member.smoothing * step:.2g}")
             width = f", about {rounded:g} wide" if member.smoothing else ""
             text = f"{kinds[isinstance(metric, sm.Min)]}{_of(channels)} anywhere{width}"
+            text += _after(member) * (member.derivative in EXTREMES)
         case sm.Mean():
             text = f"mean {what}"
         case sm.Jump(start, stop):
@@ -114,6 +123,7 @@ def in_words(member: Member, grid: Positions, channels: str = "") -> str:
 
 def _position(value: float, grid: Positions) -> str:
     """With just enough digits to tell neighbouring points apart."""
-    step = (max(grid) - min(grid)) / max(len(grid) - 1, 1)
+    near = np.sort(np.asarray(grid)[np.argsort(np.abs(np.subtract(grid, value)))[:3]])
+    step = np.diff(near).min() if len(near) > 1 else 0
     digits = next(d for d in range(1, 18) if abs(float(f"{value:.{d}g}") - value) <= step / 2.01)
     return f"{float(f'{value:.{digits}g}'):.15g}"

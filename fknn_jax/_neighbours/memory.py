@@ -32,7 +32,7 @@ class Memory:
         if (value := self._entries.get(key)) is not None:
             return value
         value = compute()
-        size = sum(leaf.nbytes for leaf in jax.tree.leaves(value))
+        size = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(value))
         with self._lock:
             if key not in self._entries and self._bytes + size <= MOST_BYTES:
                 self._entries[key] = value

@@ -26,8 +26,15 @@ from fknn_jax._runtime.arrays import AnyArray, namespace, pad
 from fknn_jax._runtime.compiling import default_device
 from fknn_jax._runtime.identity import program_key
 from fknn_jax._runtime.sizes import BLOCK, ladder, round_up
-from fknn_jax.semimetrics._base import ANY_LENGTH, Constants, Embed, distance_of_channels, join_of
-from fknn_jax.semimetrics._custom import UserFunction
+from fknn_jax.semimetrics._base import (
+    ANY_LENGTH,
+    Constants,
+    Embed,
+    SemiMetric,
+    distance_of_channels,
+    join_of,
+)
+from fknn_jax.semimetrics._custom import UserFunction, stamp_of
 from fknn_jax.semimetrics._distances import STRIDE, Distance, Manhattan, Scalar
 from fknn_jax.semimetrics._joining import Join
 from fknn_jax.semimetrics._learned import Learned
@@ -47,6 +54,8 @@ class Embedder(NamedTuple):
     loose: bool
     join: Join | None
     """For joint members."""
+    stamps: tuple[bytes, ...] = ()
+    """Of the ensemble, if the function is a user's."""
 
 
 class Chunk(NamedTuple):
@@ -122,12 +131,35 @@ class _Row(NamedTuple):
     distance: Distance
 
 
-def plan_for(ensemble: Ensemble, dtype: np.dtype, tiled: bool) -> Plan:
+def plan_for(
+    ensemble: Ensemble, dtype: np.dtype, tiled: bool, stamps: tuple[bytes, ...] | None = None
+) -> Plan:
     """Plan an ensemble that has a grid for each of its covariates."""
-    return (_plan if is_movable(ensemble) else _remembered_plan)(ensemble, dtype, tiled)
+    stamps = stamps_of(ensemble) if stamps is None else stamps
+    return (_plan if is_movable(ensemble) else _remembered_plan)(ensemble, dtype, tiled, stamps)
 
 
-def _plan(ensemble: Ensemble, dtype: np.dtype, tiled: bool) -> Plan:
+def stamps_of(ensemble: Ensemble) -> tuple[bytes, ...]:
+    """Of the user's functions, as they are now."""
+    found = (_user_functions if is_movable(ensemble) else _remembered_functions)(ensemble)
+    return tuple(stamp_of(metric, length) for metric, length in found)
+
+
+def _user_functions(ensemble: Ensemble) -> list[tuple[UserFunction, int]]:
+    used = (
+        (_features_of(m.semimetric), len(ensemble.grids[m.covariates[0]])) for m in ensemble.members
+    )
+    return [*dict.fromkeys((own, size) for own, size in used if isinstance(own, UserFunction))]
+
+
+_remembered_functions = lru_cache(maxsize=16)(_user_functions)
+
+
+def _features_of(metric: SemiMetric) -> SemiMetric:
+    return metric.on if isinstance(metric, Learned) else metric
+
+
+def _plan(ensemble: Ensemble, dtype: np.dtype, tiled: bool, stamps: tuple[bytes, ...]) -> Plan:
     members = [canonical(member) for member in ensemble.members]
     sources = list(dict.fromkeys(member.covariate for member in members))
     grids = {source: _grid(ensemble, source, dtype, tiled) for source in sources}
@@ -146,12 +178,13 @@ def _plan(ensemble: Ensemble, dtype: np.dtype, tiled: bool) -> Plan:
         constants, distance = _prepare(member, grids[source])
         view = views[source].setdefault(view_of(member), len(views[source]))
         embedding = embeddings.setdefault(
-            (source, view, identity_of(metric.on if isinstance(metric, Learned) else metric)),
+            (source, view, identity_of(_features_of(metric))),
             len(embeddings),
         )
         length = None if metric.embed in ANY_LENGTH else len(grids[source])
         join = join_of(metric) if isinstance(source, tuple) else None
-        embedder = Embedder(metric.embed, length, tiled, join)
+        foreign = isinstance(_features_of(metric), UserFunction)
+        embedder = Embedder(metric.embed, length, tiled, join, stamps * foreign)
         sizes = tuple((key, _size_class(a)) for key, a in constants.items())
         kind = sources.index(source), embedder, member.kernel, jax.tree.structure(distance), sizes
         rows[kind].append(_Row(index, view, embedding, constants, distance))

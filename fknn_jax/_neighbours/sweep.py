@@ -25,9 +25,10 @@ from fknn_jax._neighbours.batch import Batch
 from fknn_jax._neighbours.embedding import embed
 from fknn_jax._neighbours.index import Index, Reference, index_of
 from fknn_jax._neighbours.memory import memory_of
-from fknn_jax._neighbours.plan import Chunk, Family, Plan, needs_float64, plan_for
+from fknn_jax._neighbours.plan import Chunk, Family, Plan, needs_float64, plan_for, stamps_of
 from fknn_jax._neighbours.staged import staged_sweep
 from fknn_jax._runtime.arrays import AnyArray, is_traced, on_host, placed
+from fknn_jax._runtime.checks import warn
 from fknn_jax._runtime.compiling import default_device
 from fknn_jax._runtime.sizes import BATCH, BLOCK, FEW, RUN, TILED, round_up
 from fknn_jax._runtime.split import Split
@@ -107,7 +108,13 @@ class Search:
         tiled = len(cases) <= TILED and cases.slopes is None
         self.engine: Any = tiles if tiled else whole
         self.cases, self.known, self.memory = cases, known, memory_of(cases, ensemble)
-        plan = plan_for(ensemble, dtype, tiled)
+        now = stamps_of(ensemble)
+        if (stamps := self.memory.recall("stamps", lambda: now)) != now:
+            warn(
+                "a function of this model reads a variable that has changed since the model first "
+                "used it, so its answers cannot be trusted; restore the value, or fit again"
+            )
+        plan = plan_for(ensemble, dtype, tiled, stamps)
         self.ids, self.k_index = plan.ids[members], plan.k_index[members]
         self.by_id = np.argsort(self.ids)
         self.edges = np.searchsorted(self.ids[self.by_id], np.arange(self.ids.max() + 2))

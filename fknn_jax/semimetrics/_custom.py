@@ -1,8 +1,10 @@
 """A user's own JAX function as a semi-metric."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from hashlib import blake2b
 from typing import Any, ClassVar
 
 import jax
@@ -12,7 +14,7 @@ from jaxtyping import Array, Float
 
 from fknn_jax._curves.grid import Grid
 from fknn_jax._curves.views import Curves
-from fknn_jax._runtime.arrays import AnyArray, held, static
+from fknn_jax._runtime.arrays import AnyArray, held, is_traced, static
 from fknn_jax._runtime.loops import is_reversible
 from fknn_jax.semimetrics._base import Constants, Embedding, SemiMetric
 from fknn_jax.semimetrics._distances import Distance, Euclidean, Features, Scalar
@@ -23,14 +25,17 @@ class UserFunction(SemiMetric):
     function: Callable[..., Any]
     name: str = ""
 
+    _arguments: ClassVar[int] = 2
+
     def __post_init__(self) -> None:
         if not callable(self.function):
             raise TypeError(f"{type(self).__name__} needs a function, not {self.function!r}")
         self._set(name=self.name or getattr(self.function, "__name__", type(self).__name__))
 
-    def _output_shape(self, grid: Grid, n_arguments: int) -> tuple[int, ...]:
-        curve = jax.ShapeDtypeStruct((len(grid),), jnp.float32)
-        return jax.eval_shape(self.function, *[curve] * n_arguments).shape
+    def _traced(self, length: int) -> Any:
+        """Through a new wrapper, since JAX would remember what the function did last time."""
+        curve = jax.ShapeDtypeStruct((length,), jnp.float32)
+        return jax.make_jaxpr(lambda *curves: self.function(*curves))(*[curve] * self._arguments)
 
     def heading(self) -> str:
         return self.name
@@ -55,7 +60,7 @@ class Feature(UserFunction):
         return _Apply(self.function)
 
     def distance_on(self, grid: Grid) -> Distance:
-        return Scalar() if np.prod(self._output_shape(grid, 2)) == 1 else Euclidean()
+        return Scalar() if self._traced(len(grid)).out_avals[0].size == 1 else Euclidean()
 
 
 @dataclass(frozen=True)
@@ -66,14 +71,26 @@ class Custom(UserFunction):
     `Feature` where that is enough. `name` is what summaries print and what `load` asks for.
     """
 
+    _arguments: ClassVar[int] = 3
+
     @staticmethod
     def embed(constants: Constants, curves: Curves) -> Embedding:
         return Embedding(curves.real, jnp.zeros_like(curves.values[0]))
 
     def distance_on(self, grid: Grid) -> Distance:
-        if shape := self._output_shape(grid, 3):
+        if shape := self._traced(len(grid)).out_avals[0].shape:
             raise ValueError(f"the function must return one number, not an array of shape {shape}")
-        return _Pairwise(grid.points, self.function)
+        return _Pairwise(grid.points, self.function, stamp_of(self, len(grid)))
+
+
+def stamp_of(metric: UserFunction, length: int) -> bytes:
+    """It changes when a variable does that the function reads, which no compiled program sees."""
+    traced = metric._traced(length)
+    digest = blake2b(re.sub("0x[0-9a-f]+", "", str(traced.jaxpr)).encode(), digest_size=16)
+    for value in traced.consts:
+        opaque = is_traced(value) or jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+        digest.update(np.asarray(id(value) if opaque else value).tobytes())
+    return digest.digest()
 
 
 @dataclass(frozen=True)
@@ -94,6 +111,7 @@ class _Apply:
 class _Pairwise(Distance):
     grid: Float[AnyArray, " T"]
     function: Callable[..., Any] = static()
+    stamp: bytes = static()
     channels: int = static(default=1)
     """The distances in all of them are added."""
 

@@ -90,3 +90,31 @@ def test_the_profile_follows_stencils_coefficients_and_extremes():
 def test_the_profile_does_not_point_at_the_widest_gap():
     grid = np.r_[np.arange(T - 1.0), 500]
     assert_allclose(profile(sm.Eucl(), *bumps(), grid=grid), 100 / T)
+
+
+def names(metrics, x, y, **options):
+    members = fk.ensemble(metrics, k=5, **options)
+    return [
+        own.name for own in fk.features(fk.fit(x, y, ensemble=members, penalty=fk.Lasso(100.0)))
+    ]
+
+
+@pytest.mark.parametrize(
+    ("metric", "options", "name"),
+    [
+        (sm.Max(), {"derivative": 1}, "steepest rise anywhere"),
+        (sm.Min(), {"derivative": 1}, "steepest fall anywhere"),
+        (sm.Min(), {"derivative": 2}, "sharpest peak anywhere"),
+        (sm.Max(), {"scatter": "snv"}, "highest point anywhere, after SNV"),
+        (sm.Max(), {"centred": True}, "highest point anywhere, after centring"),
+        (sm.Sorted(9, 16), {}, "distribution of the level between 9 and 16"),
+        (sm.ShortEucl(0.33, 3.6), {"grid": np.geomspace(0.01, 100, T)}, "level between 0.3 and 4"),
+    ],
+)
+def test_names_say_what_is_compared(metric, options, name):
+    assert names(metric, *bumps(height=8), **options) == [name]
+
+
+def test_unnamed_functions_are_features_of_their_own():
+    both = [sm.Feature(lambda curve, grid: curve[10]), sm.Feature(lambda curve, grid: curve[13])]
+    assert sorted(names(both, *bumps())) == [f"<lambda> of the level (ID {i})" for i in (1, 2)]
