@@ -1,6 +1,8 @@
 """scikit-learn estimators. They need the `sklearn` extra."""
 
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import fields, replace
 from typing import Any, Self
 
@@ -33,22 +35,32 @@ _CURVES: dict[str, Any] = {"allow_nd": True, "dtype": [np.float64, np.float32]}
 
 def _training_data(estimator: Any, X: Any, y: Any) -> tuple[Any, Any]:
     """Plain arrays get scikit-learn's checks and messages. Containers go to the library whole."""
+    for name in ("n_features_in_", "feature_names_in_"):
+        vars(estimator).pop(name, None)  # Of an earlier fit.
     if not is_container(X) and not are_ragged(X):
         checked, labels = validate_data(estimator, X, y, ensure_min_samples=2, **_CURVES)
-        X, y = checked, y if np.ma.isMaskedArray(y) else labels
+        X, y = checked, y if np.ma.isMaskedArray(y) or hasattr(y, "isna") else labels
     elif hasattr(X, "shape") and not are_ragged(X):
         validate_data(estimator, X, skip_check_array=True)
-    else:
-        vars(estimator).pop("n_features_in_", None)  # Of an earlier fit.
     check_classification_targets(as_labels(y, "y"))
     return X, y
 
 
-def _new_data(estimator: Any, X: Any) -> Any:
+@contextmanager
+def _new_data(estimator: Any, X: Any) -> Iterator[Any]:
+    """The library decides whether columns fit. If not, scikit-learn has its say too."""
     check_is_fitted(estimator)
-    if is_container(X) or not hasattr(estimator, "n_features_in_"):
-        return X
-    return validate_data(estimator, X, reset=False, **_CURVES)
+    if not is_container(X) and hasattr(estimator, "n_features_in_"):
+        X = validate_data(estimator, X, reset=False, **_CURVES)
+    try:
+        yield X
+    except ValueError as ours:
+        if hasattr(X, "columns") and hasattr(estimator, "feature_names_in_"):
+            try:
+                validate_data(estimator, X, reset=False, skip_check_array=True)
+            except ValueError as theirs:
+                raise ValueError(f"{ours}\n{theirs}") from None
+        raise
 
 
 def _as_table(votes: Float[np.ndarray, "p G m"]) -> Float[np.ndarray, "m G*p"]:
@@ -133,8 +145,8 @@ class FKNNClassifier(ClassifierMixin, BaseEstimator):
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Probabilities, with columns in the order of `classes_`."""
-        X = _new_data(self, X)
-        return fk.predict_proba(self.model_, X)
+        with _new_data(self, X) as new:
+            return fk.predict_proba(self.model_, new)
 
     def predict(self, X: Any) -> np.ndarray:
         """The most probable classes."""
@@ -173,9 +185,9 @@ class FKNNTransformer(TransformerMixin, BaseEstimator):
 
     def transform(self, X: Any) -> np.ndarray:
         """The posteriors of new curves."""
-        X = _new_data(self, X)
+        with _new_data(self, X) as checked:
+            members, new = np.arange(len(self.ensemble_)), self._cases.read_new(checked)
         check_k(self.ensemble_, len(self._cases))
-        members, new = np.arange(len(self.ensemble_)), self._cases.read_new(X)
         return _as_table(checked_votes(self._cases, self.ensemble_, members, new))
 
     def fit_transform(self, X: Any, y: Any = None, groups: Any = None, **others: Any) -> np.ndarray:

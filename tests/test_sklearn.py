@@ -9,7 +9,10 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeClassifier
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import (
+    check_dataframe_column_names_consistency,
+    parametrize_with_checks,
+)
 
 import fknn_jax as fk
 from fknn_jax.sklearn import FKNNClassifier, FKNNTransformer
@@ -101,3 +104,28 @@ def test_a_grid_search_can_set_the_ridge():
     assert classifier.get_params()["penalty__ridge"] == 2
     with pytest.raises(ValueError, match="has no 'ridge'"):
         FKNNClassifier().set_params(penalty__ridge=2.0)
+
+
+@pytest.mark.filterwarnings("ignore::fknn_jax.WeakSignalWarning")
+@pytest.mark.parametrize("kind", [FKNNClassifier, FKNNTransformer])
+def test_column_names_are_checked_in_the_words_of_scikit_learn(kind):
+    check_dataframe_column_names_consistency(kind.__name__, kind(PLAIN))
+
+
+@pytest.mark.parametrize("dtype", ["Int64", "boolean", "string"])
+def test_nullable_labels_keep_their_type(dtype):
+    x, y = bumps(n_classes=2, height=3)
+    labels = pd.Series(y).astype(dtype)
+    expected = fk.fit(x, labels, ensemble=PLAIN).classes
+    assert_array_equal(FKNNClassifier(PLAIN).fit(x, labels).classes_, expected, strict=True)
+
+
+def test_class_weights_may_name_absent_classes_and_a_refit_forgets():
+    x, y = bumps(n_classes=2, height=3)
+    with pytest.raises(ValueError, match="not among the classes"):
+        FKNNClassifier(PLAIN, class_weight={0: 1, 7: 2}).fit(x, y)
+    both = [
+        FKNNClassifier(PLAIN, class_weight={0: 1, 1: 2} | more).fit(x, y) for more in ({}, {7: 5})
+    ]
+    assert_array_equal(*(own.predict_proba(x) for own in both))
+    assert not hasattr(both[0].fit([pd.Series(row) for row in x[:, :20]], y), "n_features_in_")

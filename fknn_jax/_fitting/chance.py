@@ -4,10 +4,9 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float
 
 from fknn_jax._fitting.columns import Columns
-from fknn_jax._fitting.screening import score_statistics
+from fknn_jax._fitting.screening import Scores, score_statistics
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._model.model import Model
 
@@ -16,7 +15,9 @@ SHUFFLES = 19
 OBVIOUS = 1.6
 """No shuffles are needed this far beyond the largest of p independent null statistics."""
 OUT_OF_REACH = 1.0
-"""Nor are more than three, with this lead over them all. They differ by about a third of it."""
+"""Nor are more than three, with this lead over them all. They mostly differ by a third of it."""
+LEAST = 0.2
+"""Of the shrinkage, for a signal that passes the test."""
 FAINT = 0.1
 """About the most that the members of a model with a weak signal add to the log odds."""
 
@@ -25,37 +26,52 @@ class WeakSignalWarning(UserWarning):
     """The default fit found no more than chance would, so it predicts about the class shares."""
 
 
-def is_weak(
+def credit(
     columns: Columns, cases: Cases, columns_on: Callable[[Cases], Columns], seed: int
-) -> bool:
-    """`columns_on` searches again, with other labels."""
-    if not ((z := _statistics(columns, cases)) > 0).any():
-        return True
-    rng, found, by_chance = np.random.default_rng(seed), agreement(z), []
+) -> float:
+    """The share of the members' log odds that is beyond chance: 0 if the signal is weak.
+
+    `columns_on` searches again, with other labels.
+    """
+    if not ((scores := _scores(columns, cases)).z > 0).any():
+        return 0
+    rng, found, by_chance, best = np.random.default_rng(seed), agreement(scores), [], []
     for _ in range(SHUFFLES):
         other = shuffled(cases, rng)
-        by_chance.append(agreement(_statistics(columns_on(other), other)))
-        if by_chance[-1] >= found:
-            return True
-        if len(by_chance) >= 3 and found > max(by_chance) + OUT_OF_REACH:
+        by_chance.append(agreement(null := _scores(columns_on(other), other)))
+        best.append(null.z.max(initial=0))
+        if by_chance[-1] >= found - 1e-4:
+            return 0
+        if len(best) >= 3 and found > max(by_chance) + max(OUT_OF_REACH, np.ptp(by_chance)):
             break
-    return False
+    return _shrinkage(scores.z.max(), np.mean(best), _by_shuffled_unit(cases))
 
 
-def is_obvious(z: Float[np.ndarray, " p"]) -> bool:
-    return bool(z.max() > OBVIOUS * np.sqrt(2 * np.log(max(len(z), 100))))
+def _shrinkage(found: float, by_chance: float, cases: Cases) -> float:
+    """James and Stein's, for the best member's correlation with the labels, on Fisher's scale.
+
+    As in Laplace's rule of succession, two more groups in a class are taken to show nothing.
+    """
+    perfect = np.sqrt(cases.units_by_class.sum() * (cases.n_classes - 1))
+    real, luck = np.arctanh(np.array([found, by_chance]) / max(perfect, found, by_chance) * 0.99)
+    groups = cases.second_most_units
+    return float(max(1 - (luck / real) ** 2, LEAST) * groups / (groups + 2))
 
 
-def _statistics(columns: Columns, cases: Cases) -> Float[np.ndarray, " screened"]:
+def is_obvious(scores: Scores) -> bool:
+    return bool(scores.tempered.max() > OBVIOUS * np.sqrt(2 * np.log(max(len(scores.z), 100))))
+
+
+def _scores(columns: Columns, cases: Cases) -> Scores:
     if cases.groups is None:
-        return columns.z
-    z = score_statistics(columns.data.votes, _by_shuffled_unit(cases), columns.split)
-    return z[columns.screened]
+        return columns.scores
+    scores = score_statistics(columns.data.votes, _by_shuffled_unit(cases), columns.split)
+    return scores.of(columns.screened)
 
 
-def agreement(z: Float[np.ndarray, " p"]) -> float:
+def agreement(scores: Scores) -> float:
     """A soft maximum, in which many good members count for more than one lucky one."""
-    return float(np.logaddexp.reduce(2 * z) / 2)
+    return float(np.logaddexp.reduce(2 * scores.tempered) / 2)
 
 
 def _by_shuffled_unit(cases: Cases) -> Cases:
@@ -84,17 +100,17 @@ def shuffled(cases: Cases, rng: np.random.Generator) -> Cases:
     codes[present] = np.where(pure[units], label[units], within)
     by_class = np.bincount(old, weights[present]) / np.maximum(np.bincount(old), 1)
     weights[present] *= by_class[codes[present]] / by_class[old]  # Class weights follow the class.
-    return replace(cases, codes=codes, weights=weights)
+    return replace(cases, codes=codes, weights=weights).keeping(True)
 
 
-def subdued(model: Model, columns: Columns, cases: Cases) -> Model:
-    """With the class shares as intercepts, and the members turned down until they hardly matter.
+def subdued(model: Model, columns: Columns, cases: Cases, credit: float) -> Model:
+    """With that share of its log odds, and the rest from the class shares.
 
-    They are not removed, so that the predicted class is still the best guess.
+    Without any credit the members are left a faint voice, so that the best guess stays the same.
     """
     totals = np.maximum(np.bincount(cases.codes, cases.weights, cases.n_classes), 1e-12)
     rest = totals[:0:-1].cumsum()[::-1] if columns.data.ordinal else totals[-1]
-    factor = min(1, FAINT / (np.atleast_2d(model.coef).sum(axis=1).max() + 1e-30))
+    factor = credit or min(1, FAINT / (np.atleast_2d(model.coef).sum(axis=1).max() + 1e-30))
     intercept = factor * model.path.intercept + (1 - factor) * np.log(totals[:-1] / rest)
     path = replace(model.path, intercept=intercept.astype(model.path.intercept.dtype))
     return replace(model, path=path, scale=model.scale / np.array(factor, model.scale.dtype))

@@ -11,6 +11,7 @@ from fknn_jax._ensemble.members import Ensemble, originals
 from fknn_jax._fitting.prices import named_members, prices
 from fknn_jax._fitting.screening import (
     Electorate,
+    Scores,
     Votes,
     by_parts,
     score_statistics,
@@ -39,8 +40,8 @@ class Columns:
     term_mean: Float[np.ndarray, " q"]
     term_scale: Float[np.ndarray, " q"]
     screened: Bool[np.ndarray, " columns"]
-    z: Float[np.ndarray, " screened"]
-    """Their score statistics."""
+    scores: Scores
+    """Of those."""
     electorate: Electorate
     split: Split
     """The votes in `data` are only this process's share."""
@@ -83,12 +84,15 @@ def columns_of(
     sharing = (penalty_weights == factors[column]) & np.isfinite(penalty_weights)
     share = sharing / np.maximum(np.bincount(column, sharing), 1)[column]
 
-    z, screened = np.zeros(0), recipe.screen & (factors > 0) & np.isfinite(factors)
+    scores, screened = (
+        Scores(*np.zeros((2, 0))),
+        recipe.screen & (factors > 0) & np.isfinite(factors),
+    )
     if recipe.screen:
         if cases.groups is not None:
             votes -= electorate.tilt()[:, split.rows].astype(votes.dtype)
-        z = score_statistics(votes, cases, split)[screened]
-        factors[screened] *= screening_factors(z)
+        scores = score_statistics(votes, cases, split).of(screened)
+        factors[screened] *= screening_factors(scores.z)
     if recipe.guarded and recipe.automatic:
         factors *= prices(ensemble)[distinct_members(ensemble)]
 
@@ -122,7 +126,7 @@ def columns_of(
         term_mean,
         term_scale,
         screened,
-        z,
+        scores,
         electorate,
         split,
     )

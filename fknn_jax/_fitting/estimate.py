@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from fknn_jax._ensemble.members import Ensemble
 from fknn_jax._fitting.automatic import chosen_again
-from fknn_jax._fitting.chance import is_obvious, is_weak, subdued
+from fknn_jax._fitting.chance import credit, is_obvious, subdued
 from fknn_jax._fitting.columns import Columns, distinct_members, require_information
 from fknn_jax._fitting.few import narrowed
 from fknn_jax._fitting.search import search
@@ -41,30 +41,32 @@ def estimate(
         compile_ahead(len(distinct_members(candidates)), cases, recipe)
     columns = searched(cases)
     require_information(columns, cases)
-    weak = recipe.guarded and _is_weak(columns, cases, candidates, searched, recipe)
+    share = _credit(columns, cases, candidates, searched, recipe) if recipe.guarded else 1
     columns = narrowed(columns, recipe)
     path = whole_path(columns, recipe)
-    origin = _origin(columns, cases, penalty_weights, recipe, weak)
+    origin = _origin(columns, cases, penalty_weights, recipe, weak=not share)
     model = _model(columns, path, origin, candidates)
     model = selected(model, lambda part: narrowed(searched(part), recipe))
-    return subdued(model, columns, cases) if weak and not isinstance(recipe.select, str) else model
+    if share == 1 or isinstance(recipe.select, str):
+        return model
+    return subdued(model, columns, cases, share)
 
 
-def _is_weak(
+def _credit(
     columns: Columns,
     cases: Cases,
     candidates: Ensemble,
     searched: Callable[..., Columns],
     recipe: Recipe,
-) -> bool:
+) -> float:
     """Where a sample votes and all cases leave the signal in doubt, the pilot is shuffled."""
-    if cases.plain or not len(columns.z) or is_obvious(columns.z):
-        return False
+    if cases.plain or not columns.screened.any() or is_obvious(columns.scores):
+        return 1
     if recipe.max_voters:
         searched = partial(searched, recipe=replace(recipe, max_voters=None))
         cases = pilot_of(cases, fair_order(cases, recipe.seed), candidates)
         columns = searched(cases)
-    return is_weak(columns, cases, searched, recipe.seed)
+    return credit(columns, cases, searched, recipe.seed)
 
 
 def _origin(

@@ -39,33 +39,50 @@ class Electorate(NamedTuple):
         return self.shares_left() - self.voters.shares[:, None]
 
 
-def score_statistics(
-    votes: Votes, cases: Cases, split: Split | None = None
-) -> Float[np.ndarray, " columns"]:
+class Scores(NamedTuple):
     """Each member's score test, in which the cases of one group and class count as one."""
+
+    z: Float[np.ndarray, " columns"]
+    skewness: Float[np.ndarray, " columns"]
+    """Of `z`, if the labels were drawn at random."""
+
+    @property
+    def tempered(self) -> Float[np.ndarray, " columns"]:
+        """With about the tail of a normal. In a rare class, two lucky cases make a large `z`."""
+        return self.z / np.sqrt(1 + np.maximum(self.z * self.skewness, 0) / 3)
+
+    def of(self, columns: np.ndarray) -> "Scores":
+        return Scores(self.z[columns], self.skewness[columns])
+
+
+def score_statistics(votes: Votes, cases: Cases, split: Split | None = None) -> Scores:
     split, weights = split or Split(len(cases)), cases.weights / cases.weights.sum()
-    labels = np.eye(cases.n_classes)[cases.codes].T
-    labels = labels - (labels * weights).sum(axis=1, keepdims=True)
-    covariance = np.einsum("gn,hn,n->gh", labels, labels, weights).astype(votes.dtype)
+    shares = np.bincount(cases.codes, weights, cases.n_classes).astype(votes.dtype)
+    labels = np.eye(cases.n_classes)[cases.codes].T - shares[:, None]
     weights, labels = (a[..., split.rows].astype(votes.dtype) for a in (weights, labels))
     if cases.groups is not None:
         names, cells = np.unique_inverse(cases.units * cases.n_classes + cases.codes)
         order = np.argsort(cells := cells[split.rows])
         here, starts = np.unique(cells[order], return_index=True)
 
-    def statistics(votes: Votes) -> Float[np.ndarray, " few"]:
+    def statistics(votes: Votes) -> Float[np.ndarray, "few 2"]:
         # Sums are written with `einsum`, since BLAS would leave its threads spinning.
         terms = (votes - split.total(np.einsum("pgn,n->pg", votes, weights))[..., None]) * weights
         score = split.total(np.einsum("pgn,gn->p", terms, labels))
-        if cases.groups is None:
-            spread = split.total(np.einsum("pgn,phn->pgh", terms, terms))
-        else:
+        if cases.groups is not None:
             by_cell = np.zeros((*terms.shape[:2], len(names)), terms.dtype)
             by_cell[:, :, here] = np.add.reduceat(terms[:, :, order], starts, axis=2)
-            spread = np.einsum("pgn,phn->pgh", *[split.total(by_cell)] * 2)
-        return score / np.sqrt(np.maximum(np.einsum("pgh,gh->p", spread, covariance), 1e-20))
+            terms = split.total(by_cell)
+        terms -= np.einsum("pgn,g->pn", terms, shares)[:, None]  # What each label would score.
+        squares = terms * terms
+        moments = np.einsum(
+            "kpg,g->kp", [squares.sum(axis=2), np.einsum("pgn,pgn->pg", squares, terms)], shares
+        )
+        variance, third = split.total(moments) if cases.groups is None else moments
+        spread = np.sqrt(np.maximum(variance, 1e-20))
+        return np.c_[score / spread, third / spread**3]
 
-    return by_parts(statistics, votes, split)
+    return Scores(*by_parts(statistics, votes, split).T)
 
 
 def by_parts(statistic: Callable[[Votes], np.ndarray], votes: Votes, split: Split) -> np.ndarray:

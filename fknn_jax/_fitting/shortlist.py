@@ -82,7 +82,7 @@ def _best(
     if len(judged) > (room := max(size - len(best), size // 2)):
         columns = columns_for(judged, part_of(ensemble, tuple(judged.tolist())))
         z = np.full(len(judged), -np.inf)
-        z[columns.screened] = columns.z
+        z[columns.screened] = columns.scores.z
         judged = judged[np.lexsort((-z, -weights_at_default(columns, RANKING)))[:room]]
     return members[np.isin(numbers[members], np.r_[best, numbers[judged]])]
 

@@ -8,7 +8,7 @@ import numpy as np
 from fknn_jax._curves.grid import Grid, Positions, default_grid, same_grid
 from fknn_jax._ensemble.members import Ensemble
 from fknn_jax._ensemble.names import Name, covariate_label
-from fknn_jax._inputs.containers import as_positions
+from fknn_jax._inputs.containers import as_positions, positions_in
 from fknn_jax._inputs.covariates import Covariate, Covariates, are_stretched, read_covariates
 from fknn_jax._inputs.recordings import DURATION
 from fknn_jax._runtime.checks import warn
@@ -41,6 +41,10 @@ def read_like(known: Covariates, x: Any, grid: Any, plain: Name | None) -> Covar
         columns = new[name].columns
         if own.columns and new[name].grid and len(own.columns) > 1 and own.columns[::-1] == columns:
             step = -1
+        elif (
+            own.grid and not own.columns and not new[name].grid and len(columns or ()) == own.length
+        ):
+            step = _direction_of_names(columns, own.grid)
         else:
             same_header = grid is None and own.columns and own.columns == columns
             checked = new | {name: replace(new[name], grid=None)} if same_header else new
@@ -48,6 +52,26 @@ def read_like(known: Covariates, x: Any, grid: Any, plain: Name | None) -> Covar
             _check_columns(columns, own.columns)
         new[name] = replace(own, values=new[name].values[:, ::step])
     return new
+
+
+def _direction_of_names(columns: Any, grid: Positions) -> int:
+    """For a header such as X400 or "400 nm". One that only counts may be on any grid."""
+    if (given := positions_in(columns)) is None or same_grid(given, grid):
+        return 1
+    counts = [tuple(np.arange(first, first + len(grid))) for first in (0, 1)]
+    if same_grid(given[::-1], grid) or given[::-1] in counts:
+        return -1
+    if given not in counts and (
+        grid != default_grid(len(grid)) or len({*np.sign(np.diff(given))}) > 1
+    ):
+        found, expected = max(
+            zip(columns, given, grid, strict=True), key=lambda t: abs(t[1] - t[2])
+        )[::2]
+        warn(
+            f"x has the column {found!r} where the model's grid has {expected:g}, but is taken to "
+            f"be on that grid; pass a plain array if that is right, or else {MOVE}"
+        )
+    return 1
 
 
 def _check_columns(given: tuple[str, ...] | None, known: tuple[str, ...] | None) -> None:

@@ -15,7 +15,13 @@ from fknn_jax._ensemble.names import Name, covariate_label
 from fknn_jax._inputs.binding import bind, read_like
 from fknn_jax._inputs.containers import check_same_order
 from fknn_jax._inputs.covariates import Covariates, n_cases, read_covariates, rows_of
-from fknn_jax._inputs.labels import Classes, read_class_weights, read_classes, read_groups
+from fknn_jax._inputs.labels import (
+    Classes,
+    balancing,
+    read_class_weights,
+    read_classes,
+    read_groups,
+)
 from fknn_jax._runtime.arrays import (
     AnyArray,
     is_mapped,
@@ -44,6 +50,8 @@ class Cases:
     """The covariate that is added to the log odds."""
     slopes: OrderedDict[Member, Float[AnyArray, "G F"]] | None = None
     """If these are a sample of voters: the regressions on all cases, by `distance_key`."""
+    balanced: bool = static(default=False)
+    """Whether every class is to weigh the same, in any part of the cases too."""
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -61,6 +69,17 @@ class Cases:
     def units(self) -> Int[np.ndarray, " n"]:
         """What counts as independent: the groups, or else the cases."""
         return np.arange(len(self)) if self.groups is None else np.asarray(self.groups)
+
+    @property
+    def units_by_class(self) -> Int[np.ndarray, " G"]:
+        """How many of those hold each class."""
+        cells = np.unique((self.units * self.n_classes + self.codes)[self.weights > 0])
+        return np.bincount(cells % self.n_classes, minlength=self.n_classes)
+
+    @property
+    def second_most_units(self) -> int:
+        """Those of the smaller class in the best founded comparison."""
+        return int(np.sort(self.units_by_class)[-2])
 
     @property
     def shares(self) -> Float[np.ndarray, " G"]:
@@ -82,7 +101,13 @@ class Cases:
 
     def keeping(self, kept: AnyArray) -> "Cases":
         """With weight 0 for all other cases."""
-        return replace(self, weights=self.weights * kept)
+        weights = self.weights * kept
+        if self.balanced:
+            total = self.weights.sum() * np.count_nonzero(weights) / np.count_nonzero(self.weights)
+            weights *= (
+                balancing(np.bincount(self.codes, weights))[self.codes] * total / weights.sum()
+            )
+        return replace(self, weights=weights)
 
     def sample(self, rows: Int[np.ndarray, " few"]) -> "Cases":
         """A copy of some cases."""
@@ -167,7 +192,8 @@ def read_cases(
     dtype = working_dtype(*[own.values for own in x.values() if not own.levels] or [weights])
     _check_sizes(x)
     groups, codes = read_groups(groups, n), codes.astype(np.int32)
-    return Cases(x, codes, weights, groups, Classes.of(classes), dtype.name, names, offset)
+    cases = Cases(x, codes, weights, groups, Classes.of(classes), dtype.name, names, offset)
+    return replace(cases, balanced=isinstance(class_weight, str))
 
 
 def _check_sizes(x: Covariates) -> None:

@@ -117,6 +117,17 @@ def as_positions(names: Any) -> list[float] | None:
     return None if points == list(range(len(points))) else points
 
 
+def positions_in(names: tuple[str, ...]) -> Positions | None:
+    """The numbers in names that differ in nothing else."""
+    parts = [
+        re.fullmatch(r"(\D*?)((?<!\w)-?\d+|\d+)(?:[.,_](\d+))?(\D.*)?", name) for name in names
+    ]
+    matches = [match for match in parts if match]
+    if len(matches) < max(len(names), 2) or len({(match[1], match[4]) for match in matches}) > 1:
+        return None
+    return tuple(float(f"{match[2]}.{match[3] or 0}") for match in matches)
+
+
 def _coordinate(x: Any) -> list[float] | None:
     """The numbers along the last axis of a Series or DataArray, if they rise or fall."""
     if hasattr(x, "dims") and hasattr(x, "indexes"):

@@ -112,14 +112,21 @@ def read_class_weights(
 ) -> Float[np.ndarray, " G"]:
     """A factor for each class, given the total weight of its cases."""
     if isinstance(class_weight, str) and class_weight == "balanced":
-        return totals.sum() / np.count_nonzero(totals) / np.where(totals > 0, totals, np.inf)
+        return balancing(totals)
     if not isinstance(class_weight, Mapping | None):
         raise ValueError(
             f'class_weight must be "balanced" or a dict by label, not {class_weight!r}'
         )
     given, factors = class_weight or {}, np.ones(len(classes))
+    if given and all(label in given for label in classes.tolist()):  # Then no other is a slip.
+        given = {label: given[label] for label in classes.tolist()}
     factors[codes_in(np.fromiter(given, object, len(given)), classes)] = list(given.values())
     return read_weights(factors, len(classes), "class_weight")
+
+
+def balancing(totals: Float[np.ndarray, " G"]) -> Float[np.ndarray, " G"]:
+    """The factors that make these totals equal, and keep their sum."""
+    return totals.sum() / np.count_nonzero(totals) / np.where(totals > 0, totals, np.inf)
 
 
 def read_groups(groups: Any, n: int) -> Int[np.ndarray, " n"] | None:

@@ -96,5 +96,14 @@ def out_of_fold(model: Model, cases: Cases, n_folds: int, seed: int) -> OutOfFol
             continue
         again = refit(model, part)
         chances[held] = probabilities(again.model, scores_of(again.model, rows_of(cases.x, held))).T
+        if again.model.weak_signal:
+            chances[held] = _without_lean(chances[held], part, cases)
         rfi.append(again.rfi * (not again.model.weak_signal))
     return OutOfFold(chances, folds, np.array(rfi))
+
+
+def _without_lean(chances: Float[np.ndarray, "m G"], part: Cases, whole: Cases) -> np.ndarray:
+    """A weak fit follows its class shares, which are lowest for the class that it left out."""
+    own, all_ = (np.bincount(c.codes, c.weights, c.n_classes) for c in (part, whole))
+    chances = chances * all_ / np.where(own > 0, own, np.inf)
+    return chances / chances.sum(axis=1, keepdims=True)

@@ -1,10 +1,11 @@
 """How far one prediction can be trusted: sets of classes, and likeness to the training cases."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from fknn_jax._curves import stencils
 from fknn_jax._curves.grid import Grid
@@ -14,10 +15,11 @@ from fknn_jax._inspection.validation import cross_validated
 from fknn_jax._model.model import Model, origin_of
 from fknn_jax._model.predict import predict_proba
 from fknn_jax._neighbours.memory import memory_of
+from fknn_jax._runtime.checks import warn
 
 
 def predict_set(
-    model: Model, x: Any, level: float = 0.9, *, grid: Any = None
+    model: Model, x: Any, level: float = 0.9, *, grid: Any = None, per_class: bool = False
 ) -> Bool[np.ndarray, "m G"]:
     """For each case the classes that cannot be ruled out, in the order of `model.classes`.
 
@@ -30,14 +32,42 @@ def predict_set(
         x: New cases, as for `predict`.
         level: The share of new cases whose set should hold their class.
         grid: As for `predict`.
+        per_class: Whether that is to hold within each class, however rare, and not just overall.
+
+    Warns:
+        UserWarning: There are too few groups or cases for the level, so a class is in every set.
     """
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, not {level}")
     chances, cases = predict_proba(model, x, grid=grid), origin_of(model).all_cases
     own = cross_validated(model).probabilities[np.arange(len(cases)), cases.codes]
-    return (_p_values(-chances, -own, cases) > 1 - level + 1e-9) | (
-        chances == chances.max(axis=1, keepdims=True)
+    peers = [cases.codes == code if per_class else True for code in range(cases.n_classes)]
+    p = np.transpose(
+        [
+            _p_values(-found, -own, cases.units, (cases.weights > 0) & among)
+            for found, among in zip(chances.T, peers, strict=True)
+        ]
     )
+    _warn_if_scarce(cases, level, per_class)
+    return (p > 1 - level + 1e-9) | (chances == chances.max(axis=1, keepdims=True))
+
+
+def _warn_if_scarce(cases: Cases, level: float, per_class: bool) -> None:
+    needed, kind = (
+        math.ceil(level / (1 - level) - 1e-6),
+        "cases" if cases.groups is None else "groups",
+    )
+    if not per_class and (found := len(np.unique(cases.units[cases.weights > 0]))) < needed:
+        warn(
+            f"{found} {kind} are too few for level {level:g}, which takes {needed}, "
+            "so no class can be ruled out"
+        )
+    scarce = zip(cases.classes.values, cases.units_by_class, strict=True)
+    if per_class and (listed := [f"{label!r} has {n}" for label, n in scarce if n < needed]):
+        warn(
+            f"a class with too few {kind} for level {level:g}, which takes {needed}, is in every "
+            f"set: {', '.join(listed)}"
+        )
 
 
 def typicality(model: Model, x: Any, *, grid: Any = None) -> Float[np.ndarray, " m"]:
@@ -51,16 +81,18 @@ def typicality(model: Model, x: Any, *, grid: Any = None) -> Float[np.ndarray, "
     known = memory_of(cases, model.ensemble).recall("typical", lambda: _gaps(cases, None))
     centre, spread = np.median(known, axis=1)[:, None], known.std(axis=1)[:, None] + 1e-6
     own, found = (((gaps - centre) / spread).max(axis=0) for gaps in (known, _gaps(cases, new)))
-    return _p_values(found, own, cases)
+    return _p_values(found, own, cases.units, cases.weights > 0)
 
 
-def _p_values(found: np.ndarray, known: Float[np.ndarray, " n"], cases: Cases) -> np.ndarray:
+def _p_values(
+    found: np.ndarray,
+    known: Float[np.ndarray, " n"],
+    units: Int[np.ndarray, " n"],
+    among: Bool[np.ndarray, " n"],
+) -> np.ndarray:
     """Conformal p-values for large scores. The new case weighs as much as an average group."""
-    known, n_units = (
-        np.sort(known[cases.weights > 0]),
-        len(np.unique(cases.units[cases.weights > 0])),
-    )
-    as_large = 1 - np.searchsorted(known, found - 1e-9) / len(known)
+    known, n_units = np.sort(known[among]), len(np.unique(units[among]))
+    as_large = 1 - np.searchsorted(known, found - 1e-9) / max(len(known), 1)
     return (1 + n_units * as_large) / (1 + n_units)
 
 

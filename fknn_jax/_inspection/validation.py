@@ -1,10 +1,10 @@
 """An honest estimate of how a model will do: its whole recipe, repeated in folds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from fknn_jax._fitting.chance import shuffled
 from fknn_jax._inputs.cases import Cases
@@ -12,11 +12,19 @@ from fknn_jax._inspection.refits import OutOfFold, out_of_fold
 from fknn_jax._model.features import ModelFeature, features, group_for
 from fknn_jax._model.model import Model, origin_of
 from fknn_jax._neighbours.memory import memory_of
-from fknn_jax._runtime.checks import count, seed_of
+from fknn_jax._runtime.checks import count, seed_of, warn
 from fknn_jax._runtime.progress import progress
 from fknn_jax._runtime.tables import Document, Table, as_html, as_text
 
 FOLDS = 5
+FEWEST = 3
+"""The groups of a class that a fold needs: one to leave out, and two to vote on each other."""
+UNSTEADY = 40
+"""With far fewer groups, fits differ by so much that the variance of the accuracy is doubled."""
+UNJUDGED = (
+    f"the accuracy cannot be estimated: that takes two classes with {FEWEST} independent groups or "
+    "cases each, and the figures of the folds are artefacts"
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,7 +33,7 @@ class Validation:
 
     Attributes:
         accuracy: The share of right out-of-fold predictions.
-        interval: A 95% Wilson interval for it, widened where the cases of a group err together.
+        interval: A 95% interval for it, which counts groups. It is (0, 1) if they are too few.
         balanced_accuracy: The mean of the classes' accuracies.
         brier: The Brier score.
         brier_by_chance: That of always predicting the class shares.
@@ -38,6 +46,8 @@ class Validation:
         feature_rfi: Their RFI in each fold's fit, shape (folds, features).
         recurrence: For each feature, the share of folds in which it kept a third of its RFI.
         p_value: The share of shuffled labellings, and the true one, with a Brier score as low.
+        groups: The number of independent groups or, without groups, of cases.
+        groups_by_class: How many of those hold each class. One with fewer than 3 cannot be judged.
     """
 
     accuracy: float
@@ -54,6 +64,8 @@ class Validation:
     feature_rfi: Float[np.ndarray, "folds features"]
     recurrence: Float[np.ndarray, " features"]
     p_value: float | None
+    groups: int = 0
+    groups_by_class: Int[np.ndarray, " G"] = field(default_factory=lambda: np.zeros(0, int))
 
     def __repr__(self) -> str:
         return as_text(describe_validation(self))
@@ -63,7 +75,7 @@ class Validation:
 
 
 def validate(
-    model: Model, *, folds: int = FOLDS, permutations: int = 0, key: Any = 0
+    model: Model, *, folds: int | None = None, permutations: int = 0, key: Any = 0
 ) -> Validation:
     """Cross-validate a model on its own training cases, with its groups kept whole.
 
@@ -72,13 +84,20 @@ def validate(
 
     Args:
         model: A fitted or loaded model.
-        folds: The number of stratified folds.
+        folds: The number of stratified folds. By default 5 or, if no class is in that many groups,
+            so many that each fold holds every class.
         permutations: How often to repeat it all with shuffled labels, for a p-value. At least 19
             are needed to reach 0.05.
         key: A JAX key or an integer that decides folds and shuffles.
+
+    Warns:
+        UserWarning: There are too few groups for an estimate.
     """
     cases, seed = origin_of(model).all_cases, seed_of(key)
-    found = cross_validated(model, count(folds, "folds", 2), seed)
+    folds = _usual_folds(cases) if folds is None else count(folds, "folds", 2)
+    found, units = cross_validated(model, folds, seed), cases.units_by_class
+    if not (judged := cases.second_most_units >= FEWEST):
+        warn(UNJUDGED)
     present = cases.weights > 0
     codes, guesses = cases.codes[present], found.probabilities[present].argmax(axis=1)
     confusion = np.zeros((cases.n_classes,) * 2, int)
@@ -93,7 +112,7 @@ def validate(
     rfi = _rfi_by_feature(model, own, found.rfi)
     return Validation(
         accuracy=float(np.mean(codes == guesses)),
-        interval=_interval(codes == guesses, cases.units[present]),
+        interval=_interval(codes == guesses, cases) if judged else (0.0, 1.0),
         balanced_accuracy=float(np.mean(confusion.diagonal()[sizes > 0] / sizes[sizes > 0])),
         brier=brier,
         brier_by_chance=_brier(sizes / sizes.sum(), cases),
@@ -106,12 +125,19 @@ def validate(
         feature_rfi=rfi,
         recurrence=(rfi >= np.array([feature.rfi for feature in own]) / 3).mean(axis=0),
         p_value=(1 + as_low) / (1 + permutations) if permutations else None,
+        groups=len(np.unique(cases.units[present])),
+        groups_by_class=units,
     )
 
 
-def cross_validated(model: Model, n_folds: int = FOLDS, seed: int = 0) -> OutOfFold:
+def _usual_folds(cases: Cases) -> int:
+    return int(np.clip(cases.units_by_class.max(), 2, FOLDS))
+
+
+def cross_validated(model: Model, n_folds: int | None = None, seed: int = 0) -> OutOfFold:
     """Remembered with the model."""
     origin = origin_of(model)
+    n_folds = n_folds or _usual_folds(origin.all_cases)
     key = "out of fold", origin.recipe, origin.chosen_by, int(model.index), n_folds, seed
     memory = memory_of(origin.cases, model.ensemble)
     return memory.recall(key, lambda: out_of_fold(model, origin.all_cases, n_folds, seed))
@@ -121,13 +147,18 @@ def _brier(chances: np.ndarray, cases: Cases) -> float:
     return float(((chances - np.eye(cases.n_classes)[cases.codes]) ** 2)[cases.weights > 0].mean())
 
 
-def _interval(right: np.ndarray, units: np.ndarray) -> tuple[float, float]:
-    share, n, z = right.mean(), len(right), 1.96
-    n_units, variance = (
-        len(np.unique(units)),
-        np.sum(np.bincount(units, right - right.mean()) ** 2) / n**2,
-    )
-    size = np.clip(share * (1 - share) / variance, n_units, n) if variance else n_units
+def _interval(right: Bool[np.ndarray, " n"], cases: Cases) -> tuple[float, float]:
+    """Wilson's, for as many cases as the groups are worth (Korn and Graubard)."""
+    from scipy.special import stdtrit  # Slow to import.
+
+    share, n, z, units = right.mean(), len(right), 1.96, cases.units[cases.weights > 0]
+    size = groups = n**2 / float(np.sum(np.bincount(units) ** 2))  # Fewer, if their sizes differ.
+    variance = np.sum(np.bincount(units, right - share) ** 2) / n**2
+    if variance > 1e-12 and groups > 1.5:
+        size = min(share * (1 - share) / variance, n)
+        size *= (groups - 1) / groups * (z / stdtrit(groups - 1, 0.975)) ** 2
+        size /= 1 + UNSTEADY / (UNSTEADY + groups)
+        size = max(size, min(cases.second_most_units - 1, 3))
     reach = z * np.sqrt(share * (1 - share) / size + z**2 / (4 * size**2))
     low, high = (share + z**2 / (2 * size) + np.array([-reach, reach])) / (1 + z**2 / size)
     return float(max(low, 0)), float(min(high, 1))
@@ -151,12 +182,22 @@ def _rfi_by_feature(model: Model, own: tuple[ModelFeature, ...], rfi: np.ndarray
 
 def describe_validation(found: Validation, top: int = 8) -> Document:
     labels, (low, high) = [str(label) for label in found.classes], found.interval
+    n, few = found.confusion.sum(), np.flatnonzero(found.groups_by_class < FEWEST)
+    if len(labels) - len(few) < 2:
+        return [f"{UNJUDGED.capitalize()}."]
+    groups = f" from {found.groups} groups" * bool(0 < found.groups < n)
     lines: Document = [
         f"Accuracy {found.accuracy:.3f} (95% interval {low:.3f} to {high:.3f}) on "
-        f"{found.confusion.sum()} cases in {len(found.feature_rfi)} folds; "
+        f"{n} cases{groups} in {len(found.feature_rfi)} folds; "
         f"balanced {found.balanced_accuracy:.3f}",
         f"Brier score {found.brier:.4f}; the class shares give {found.brier_by_chance:.4f}",
     ]
+    if len(few):
+        scarce = ", ".join(labels[code] for code in few)
+        lines.append(
+            f"With fewer than {FEWEST} {'groups' if groups else 'cases'}, "
+            f"and so not to be judged: {scarce}"
+        )
     if found.p_value is not None:
         lines.append(f"Permutation test: p = {found.p_value:.3g}")
     if len(labels) <= 16:

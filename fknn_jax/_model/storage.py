@@ -157,6 +157,7 @@ def _describe(model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
         "chosen_by": origin.chosen_by,
         "weak_signal": origin.weak_signal,
         "offset": cases.offset,
+        "balanced": cases.balanced,
     }
     arrays = {f"x/{i}": own.values for i, own in enumerate(cases.x.values())}
     arrays |= {f"path/{field.name}": getattr(model.path, field.name) for field in fields(Path)}
@@ -200,6 +201,7 @@ def _rebuild(header: dict[str, Any], arrays: dict[str, np.ndarray], functions: F
         header["dtype"],
         tuple(header["unpenalised"]),
         header.get("offset"),
+        balanced=header.get("balanced", False),
     )
     recipe = Recipe(**{name: rebuild(value, functions) for name, value in header["recipe"].items()})
     path = Path(*(arrays[f"path/{field.name}"] for field in fields(Path)))

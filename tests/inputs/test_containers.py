@@ -141,3 +141,17 @@ def test_channels_in_another_order_are_refused():
 def test_channels_of_unequal_length_are_sent_to_a_dict():
     with pytest.raises(ValueError, match="pass a dict"):
         fk.fit([[curve, curve[:9]] for curve in X], Y)
+
+
+@pytest.mark.parametrize("spelling", ["X{:g}", "{:.1f} nm"])
+def test_positions_are_checked_however_the_header_spells_them(spelling):
+    (x, y), nm = bumps(), 400 + 2.5 * np.arange(24)
+    model = fk.fit(
+        pd.DataFrame(x + np.arange(24), columns=nm), y, ensemble=fk.ensemble(sm.Eucl(), k=5)
+    )
+    new = pd.DataFrame(x + np.arange(24), columns=[*map(spelling.format, nm)])
+    expected = fk.predict_proba(model, new.to_numpy())
+    for same in (new, new.iloc[:, ::-1], new.set_axis([f"V{i}" for i in range(1, 25)], axis=1)):
+        assert (fk.predict_proba(model, same) == expected).all()
+    with pytest.warns(UserWarning, match="where the model's grid has"):
+        fk.predict(model, new.set_axis([*map(spelling.format, nm + 50)], axis=1))

@@ -151,6 +151,7 @@ def test_a_job_too_large_is_refused_before_it_starts():
         fk.fit(x, y, ensemble=fk.ensemble(sm.Max(), k=range(1, 1000)))
 
 
+@pytest.mark.filterwarnings("ignore::fknn_jax.ShiftWarning")
 def test_constant_and_duplicate_curves():
     x = np.where((Y == 0)[:, None], 0.0, X)
     x[1::6] = x[1]

@@ -25,6 +25,7 @@ def recordings(seed=0, n=40, by_duration=False):
     ], y
 
 
+@pytest.mark.filterwarnings("ignore::fknn_jax.ShiftWarning")
 def test_they_are_stretched_like_resample_does():
     (x, y), new = recordings(), [own[:, ::2] for own in recordings(1)[0]]
     options = {"ensemble": JOINT, "penalty": fk.Lasso(10), "select": 0.1}

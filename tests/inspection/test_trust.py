@@ -44,7 +44,7 @@ def test_replicates_add_nothing_to_a_score_statistic():
     x, y = bumps(n=20)
     votes, groups = np.random.default_rng(0).uniform(size=(50, 3, 20)), np.repeat(np.arange(20), 6)
     many = score_statistics(votes[:, :, groups], read_cases(x[groups], y[groups], groups=groups))
-    assert_allclose(many, score_statistics(votes, read_cases(x, y)))
+    assert_allclose(many, score_statistics(votes, read_cases(x, y)), atol=1e-12)
 
 
 def test_the_tilt_of_a_left_out_group_is_removed():
@@ -93,7 +93,8 @@ def test_validation_equals_fitting_each_fold_by_hand():
     assert found.confusion[0, 1] == np.sum((y == 0) & (guesses == 1))
     assert found.brier == pytest.approx(fk.brier_score(y, found.probabilities))
     wilson = binomtest(int(np.sum(guesses == y)), 60).proportion_ci(method="wilson")
-    assert_allclose(found.interval, wilson, atol=1e-4)
+    assert 1.1 < np.ptp(found.interval) / np.ptp(wilson) < 1.3
+    assert found.interval[0] < wilson.low < wilson.high < found.interval[1]
     assert found.recurrence[0] == 1
     assert found.features[0].name in found._repr_html_()
 
