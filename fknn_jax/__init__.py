@@ -20,6 +20,7 @@ from fknn_jax._logit.records import Path
 from fknn_jax._model.features import ModelFeature, features
 from fknn_jax._model.model import Model
 from fknn_jax._model.predict import predict, predict_proba
+from fknn_jax._model.shift import ShiftWarning
 from fknn_jax._model.storage import load, save
 from fknn_jax._model.summary import summary
 from fknn_jax._neighbours.posteriors import posteriors
@@ -38,6 +39,7 @@ __all__ = [
     "ModelFeature",
     "Path",
     "Penalty",
+    "ShiftWarning",
     "SparseCats",
     "Validation",
     "WeakSignalWarning",

@@ -1,19 +1,23 @@
 """From a file to a page."""
 
 import csv
+import io
 import os
 import re
 import shutil
 import subprocess
+import sys
 from contextlib import chdir
 from importlib.metadata import entry_points
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import fknn_jax as fk
 from fknn_jax._command.run import main
+from fknn_jax._model.model import origin_of
 from tests.data import SMALL, T, bumps
 
 LABELS = np.array(["=1+1", "<b id=x>$x^$</b>"])
@@ -189,3 +193,49 @@ def test_it_is_said_when_new_curves_are_cut_off(folder, tmp_path, capsys):
         np.savetxt("long.csv", bumps()[0][:2], delimiter=",", header=header, comments="")
         assert main([str(folder / "model.fknn"), "--predict", "long.csv"]) == 0
     assert "case 1, 2 reaches beyond" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("source", ["new", "new/*.csv", "link.csv"])
+def test_no_output_replaces_a_file_that_is_read(source, folder, tmp_path, capsys):
+    with chdir(tmp_path):
+        os.mkdir("new")
+        shutil.copy(folder / "new.csv", "new/a.csv")
+        os.link("new/a.csv", "link.csv")
+        assert main([str(folder / "model.fknn"), "--predict", source, "--output", "new/a.csv"]) == 1
+    assert "would be overwritten" in capsys.readouterr().err
+    assert (tmp_path / "new/a.csv").read_bytes() == (folder / "new.csv").read_bytes()
+
+
+def test_groups_and_balance_reach_the_fit_and_a_batch_is_no_label(tmp_path):
+    x, y = bumps(n=60, height=4)
+    table = pd.DataFrame(x.round(3), columns=400 + np.arange(T))
+    table = table.assign(batch=np.repeat(["May", "June"], 30))
+    with chdir(tmp_path):
+        table.to_csv("new.csv", index=False)
+        table.assign(kind=np.where(y, "oak", "elm"), tree=np.arange(60) // 4).to_csv(
+            "old.csv", index=False
+        )
+        options = ["--label", "kind", "--groups", "tree", "--balanced", "--folds", "2"]
+        assert main(["old.csv", *options, "--save", "m.fknn", "--predict", "new.csv"]) == 0
+    cases = origin_of(fk.load(tmp_path / "m.fknn")).cases
+    assert cases.groups.tolist() == (np.arange(60) // 4).tolist()
+    assert np.bincount(cases.codes, cases.weights) == pytest.approx([30, 30])
+    assert [*pd.read_csv(tmp_path / "predictions.csv")][:3] == ["case", "batch", "predicted"]
+
+
+def test_a_narrow_console_and_a_shift_stop_nothing(tmp_path, monkeypatch, capsys):
+    x, y = bumps(height=4)
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    with chdir(tmp_path):
+        fk.save(fk.fit(x, np.array([*"αβγ"])[y], ensemble=SMALL, penalty=fk.Lasso()), "m.fknn")
+        np.savetxt("new.csv", 100 * x, delimiter=",")
+        assert main(["m.fknn", "--predict", "new.csv"]) == 0
+    assert {*pd.read_csv(tmp_path / "predictions.csv")["predicted"]} <= {*"αβγ"}
+    assert "about 100 times" in capsys.readouterr().err
+
+
+def test_a_damaged_archive_is_named(tmp_path, capsys):
+    pd.DataFrame(bumps()[0]).to_excel(path := tmp_path / "curves.xlsx")
+    path.write_bytes(path.read_bytes().replace(b"PK\x01\x02", bytes(4)))
+    assert main([str(path)]) == 1
+    assert "curves.xlsx" in capsys.readouterr().err

@@ -77,7 +77,8 @@ def _on_grid(data: fk.io.Dataset, to: Axis | None) -> fk.io.Dataset:
     if len(long := np.flatnonzero(beyond > 0.05 * np.ptp(grid))):
         warn(
             f"case {_listed(long)} reaches beyond the model's grid, {grid.min():g} to "
-            f"{grid.max():g}, and the rest was cut off. Check that both have the same unit"
+            f"{grid.max():g}, and the rest was cut off. Check its unit and its length",
+            fk.ShiftWarning,
         )
     return replace(data, x=x, grid=grid)
 

@@ -5,11 +5,13 @@ import ast
 import os
 import re
 import zipfile
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from fknn_jax._runtime.extras import require
+from fknn_jax.io._assembly.paths import find_files, is_single_file
 
 FOR_READING = (
     "layout",
@@ -72,7 +74,7 @@ def parser() -> argparse.ArgumentParser:
     add("--groups", metavar="COLUMN", help="the column of subjects or replicates")
     add("--max-features", type=int, metavar="N", help="use at most this many named features")
     add("--balanced", action="store_true", help="give all classes the same weight")
-    add("--folds", type=int, default=5, metavar="N", help="for the validation (default: 5)")
+    add("--folds", type=int, metavar="N", help="for the validation (default: up to 5)")
     add("--permutations", type=int, default=0, metavar="N", help="shuffles for a p-value")
     add("--report", nargs="?", const="report.html", metavar="PAGE", help="write an HTML page")
     add("--save", metavar="MODEL", help="save the model, which contains the curves")
@@ -114,22 +116,32 @@ def check(options: argparse.Namespace) -> None:
     outputs = [
         Path(name).resolve() for name in (options.report, options.save, options.output) if name
     ]
-    inputs = (options.file, options.predict, options.labels_from, options.grid)
     if outputs and not options.file:
         raise ValueError("name a file of curves first")
     for path in outputs:
-        if outputs.count(path) > 1 or any(Path(str(name)).resolve() == path for name in inputs):
+        if outputs.count(path) > 1:
             raise ValueError(f"{path.name} is named twice, and would be overwritten")
         if path.is_dir() or not os.access(path.parent, os.W_OK):
             raise ValueError(
                 f"cannot write {path}: it is a folder, or its folder is missing or read-only"
             )
+        if path.exists() and any(map(path.samefile, _inputs(options))):
+            raise ValueError(f"{path.name} is among the files to read, and would be overwritten")
     if options.report:
         require("matplotlib", "plot")
 
 
+def _inputs(options: argparse.Namespace) -> Iterator[Path]:
+    """All that would be read. In a folder, the page and model of an earlier run are no data."""
+    for source in (options.file, options.predict, options.labels_from, options.grid):
+        with suppress(FileNotFoundError):
+            files = find_files(source) if isinstance(source, str) and source else []
+            for file in filter(Path.exists, files):
+                if is_single_file(source) or file.suffix.lower() not in (".html", ".htm", ".fknn"):
+                    yield file
+
+
 def is_model(path: str) -> bool:
-    if path.endswith(".fknn") or not zipfile.is_zipfile(path):
-        return path.endswith(".fknn")
-    with zipfile.ZipFile(path) as archive:
-        return "model.json" in archive.namelist()
+    with suppress(Exception), zipfile.ZipFile(path) as archive:  # The reader names any damage.
+        return "model.json" in archive.namelist() or path.endswith(".fknn")
+    return path.endswith(".fknn")

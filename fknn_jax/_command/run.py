@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+import io
 import re
 import sys
 import warnings
@@ -17,10 +18,17 @@ from fknn_jax._command.curves import for_fitting, for_predicting
 from fknn_jax._command.demonstration import demonstrate
 from fknn_jax._command.options import FOR_READING, check, is_model, parser
 from fknn_jax._command.report import report
+from fknn_jax.io._dataset import notes_of
+from fknn_jax.io._layout.names import is_label_name
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Warnings and errors are one line each. Returns the exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in (
+        "strict",
+        "surrogateescape",
+    ):
+        sys.stdout.reconfigure(errors="backslashreplace")  # For what the console cannot show.
     options = parser().parse_args(arguments)
     with warnings.catch_warnings(action="default"):
         warnings.showwarning = lambda message, *_: _say("warning", message)  # type: ignore[assignment]
@@ -65,7 +73,7 @@ def _run(options: argparse.Namespace) -> None:
     if options.report:
         Path(options.report).write_text(report(model, validation, Path(options.file).name), "utf-8")
     if new:
-        _predict(model, new, options.output)
+        _predict(model, new, options.output, None if saved else notes_of(data).get("y"))
     for name in filter(None, (options.save, options.report, options.output)):
         print(f"Wrote {name}")
 
@@ -77,6 +85,8 @@ def _read(path: str, options: argparse.Namespace, **more: Any) -> fk.io.Dataset:
 def _read_new(options: argparse.Namespace, channels: int) -> fk.io.Dataset:
     """New curves need no labels, and one trial does not show that its columns are channels."""
     ways: list[dict[str, Any]] = [{}, {"label": False}]
+    if isinstance(options.label, str) and not options.labels_from:
+        ways.insert(0, {"label": options.label})
     if channels > 1 and not options.layout:
         ways = [way | {"layout": "channels"} for way in ways] + ways
     for way in ways[:-1]:
@@ -119,11 +129,11 @@ def _sources(data: fk.io.Dataset, options: argparse.Namespace) -> np.ndarray | N
     )
 
 
-def _predict(model: fk.Model, new: fk.io.Dataset, path: str) -> None:
+def _predict(model: fk.Model, new: fk.io.Dataset, path: str, label: str | None) -> None:
     x, grid = for_predicting(new, model)
     chances = fk.predict_proba(model, x, grid=grid)
     columns = [("case", np.arange(1, len(chances) + 1)), *new.columns.items()]
-    columns += [] if new.y is None else [("label", new.y)]
+    columns += [] if new.y is None else [(_heading(new, model, label), new.y)]
     columns += [("predicted", model.classes[chances.argmax(axis=1)])]
     columns += [
         (f"P({label})", own.round(6)) for label, own in zip(model.classes, chances.T, strict=True)
@@ -132,6 +142,15 @@ def _predict(model: fk.Model, new: fk.io.Dataset, path: str) -> None:
     with open(path, "w", newline="", encoding="utf-8-sig") as file:
         cells = ([name, *values.tolist()] for name, values in columns)
         csv.writer(file).writerows(map(_as_cell, row) for row in zip(*cells, strict=True))
+
+
+def _heading(new: fk.io.Dataset, model: fk.Model, label: str | None) -> str:
+    """What the reader took for labels keeps its own name, unless it is the model's classes."""
+    source = notes_of(new).get("y", "")
+    if source == label or not source.startswith(("'", '"')) or new.y is None:
+        return "label"
+    name, known = source[1:-1], np.isin(new.y.astype(str), model.classes.astype(str)).any()
+    return "label" if known and (new.y.dtype.kind == "U" or is_label_name(name)) else name
 
 
 def _as_cell(value: Any) -> Any:

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from fknn_jax._inputs.covariates import Covariates, n_cases, rows_of
 from fknn_jax._logit.likelihood import contrasts, log_probabilities
 from fknn_jax._model.model import Model, origin_of
+from fknn_jax._model.shift import warn_of_shift
 from fknn_jax._neighbours.posteriors import checked
 from fknn_jax._neighbours.sweep import sweep
 from fknn_jax._runtime.arrays import AnyArray, einsum, is_traced, namespace
@@ -32,12 +33,19 @@ def predict_proba(
         grid: Their grid, to have it checked against the model's. Without it, curves of the right
             length are taken to be on the model's grid.
         mesh: Devices among which the cases are split.
+
+    Warns:
+        ShiftWarning: The cases are, as a whole, unlike the training cases. Not under `jit`.
     """
     new = origin_of(model).cases.read_new(x, grid)
     usual = jax.dtypes.canonicalize_dtype(np.float64)
     with precision_of(model):
         chances = probabilities(model, scores_of(model, new, mesh)).T
-        return chances.astype(usual) if is_traced(chances) else chances
+        if is_traced(chances):
+            return chances.astype(usual)
+    members = [model.ensemble.members[index] for index in active_members(model)]
+    warn_of_shift(model, {name for member in members for name in member.covariates}, new)
+    return chances
 
 
 def predict(model: Model, x: Any, *, grid: Any = None, mesh: Mesh | None = None) -> np.ndarray:

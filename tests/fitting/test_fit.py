@@ -57,6 +57,7 @@ def test_members_that_happen_to_be_equal_share_too():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.filterwarnings("ignore::fknn_jax.ShiftWarning")
 def test_row_order_class_names_and_batches_do_not_matter(seed):
     (x, y), new = bumps(seed), bumps(seed + 10, n=100)[0]
     options = PAPER | {"select": 0.1, "tol": 1e-5}
@@ -109,6 +110,7 @@ def test_the_model_is_a_pytree(model):
     assert_array_equal(jax.jit(lambda x: fk.predict(model, x))(new), fk.predict(model, new))
 
 
+@pytest.mark.filterwarnings("ignore::fknn_jax.ShiftWarning")
 def test_prediction_skips_members_without_weight():
     fragile = sm.Feature(lambda x, t: jax.numpy.sqrt(100 + x[0]), "fragile")
     ensemble = fk.ensemble([sm.Eucl(), fragile], k=5)

@@ -1,0 +1,88 @@
+"""Batches that are unlike the training curves."""
+
+import jax
+import numpy as np
+import pytest
+
+import fknn_jax as fk
+from fknn_jax import semimetrics as sm
+from tests.shared import shared_file
+
+PLAIN = fk.ensemble(sm.Eucl(), k=(1, 3))
+NM = 1000 + 2.0 * np.arange(64)
+
+
+def spectra(seed, at=NM, n=60):
+    """Two bands under scatter. One is higher in the second class."""
+    rng, y = np.random.default_rng(seed), np.arange(n) % 2
+    first, second = (np.exp(-(((at - centre) / 8) ** 2))[None] for centre in (1030, 1070))
+    bands = 0.2 + first + (0.5 + 0.3 * y[:, None]) * second
+    return bands * rng.uniform(0.9, 1.1, (n, 1)) + rng.normal(0, 0.02, bands.shape), y
+
+
+@pytest.fixture(scope="module")
+def model():
+    return fk.fit(*spectra(0), ensemble=PLAIN, grid=NM)
+
+
+@pytest.mark.parametrize(
+    ("new", "cause"),
+    [
+        (100 * spectra(1)[0], "about 100 times"),
+        (spectra(1)[0][:1] / 100, "about 0.01 times"),
+        (spectra(1)[0] + 0.5, r"offset of about \+0.5"),
+        (spectra(1)[0][::2] - 0.2, r"offset of about -0.2"),
+        (spectra(1, NM - 4)[0], r"axis is shifted by about \+4"),
+        (spectra(1, 1000 + 3.0 * np.arange(64))[0], "another length, and cover about 1.5 times"),
+        (spectra(1)[0] + 0.15 * np.sin(NM), "another instrument"),
+    ],
+)
+def test_the_cause_is_named(new, cause, model):
+    with pytest.warns(fk.ShiftWarning, match=cause):
+        fk.predict(model, new)
+
+
+def test_one_class_few_curves_and_a_few_strangers_are_no_shift(model):
+    new, y = spectra(1)
+    strangers = new * np.where(np.arange(60) < 10, 100, 1)[:, None]
+    for batch in (new, new[y == 0], new[y == 1], new[:1], new[:3], strangers):
+        assert len(fk.predict(model, batch)) == len(batch)  # A warning would be an error.
+
+
+def test_traced_code_gives_the_same_answer_in_silence(model):
+    new = spectra(1)[0] + 0.5
+    with pytest.warns(fk.ShiftWarning):
+        expected = fk.predict_proba(model, new)
+    assert np.allclose(jax.jit(lambda x: fk.predict_proba(model, x))(new), expected, atol=1e-5)
+
+
+def test_the_covariate_is_named_and_unused_ones_may_shift():
+    (x, y), new = spectra(0), spectra(1)[0]
+    members = fk.ensemble(sm.Eucl(), k=3, covariate="a") + fk.ensemble(
+        sm.Eucl(), k=3, covariate="b"
+    )
+    model = fk.fit({"a": x, "b": x}, y, ensemble=members, penalty_weights=[np.inf, 1])
+    fk.predict(model, {"a": 100 * new, "b": new})
+    with pytest.warns(fk.ShiftWarning, match="in b: their values"):
+        fk.predict(model, {"a": new, "b": 100 * new})
+
+
+def test_recordings_of_another_length():
+    def recordings(seed, length):
+        each = [spectra(seed + i, np.linspace(1000, 1126, length + i % 5))[0][i] for i in range(40)]
+        return [own[None] for own in each]
+
+    model = fk.fit(recordings(0, 60), np.arange(40) % 2, ensemble=PLAIN)
+    fk.predict(model, recordings(100, 62))
+    with pytest.warns(fk.ShiftWarning, match="another length, about 2 times"):
+        fk.predict(model, recordings(100, 122))
+
+
+def test_the_second_instrument_of_the_tablets_and_its_cure():
+    with np.load(shared_file("data/transfer/tablets.npz")) as data:
+        (first, second), y = data["x"], data["y"]
+    model = fk.fit(first[::3], y[::3], ensemble=PLAIN, penalty=fk.Lasso())
+    fk.predict(model, first[1::3])
+    with pytest.warns(fk.ShiftWarning):
+        fk.predict(model, second[1::3])
+    fk.predict(model, second[1::3] + np.mean(first[2::33] - second[2::33], axis=0))
