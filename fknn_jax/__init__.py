@@ -17,6 +17,7 @@ from fknn_jax._inspection.validation import Validation, validate
 from fknn_jax._logit.interface import fit_path, lambda_max
 from fknn_jax._logit.penalties import Cats, ClassLasso, Lasso, Penalty, SparseCats
 from fknn_jax._logit.records import Path
+from fknn_jax._model.contrast import Contrast
 from fknn_jax._model.features import ModelFeature, features
 from fknn_jax._model.model import Model
 from fknn_jax._model.predict import predict, predict_proba
@@ -24,12 +25,15 @@ from fknn_jax._model.shift import ShiftWarning
 from fknn_jax._model.storage import load, save
 from fknn_jax._model.summary import summary
 from fknn_jax._neighbours.posteriors import posteriors
+from fknn_jax._report.page import report
+from fknn_jax._runtime.version import VERSION
 
-__version__ = "0.3.0"
+__version__ = VERSION
 
 __all__ = [
     "Cats",
     "ClassLasso",
+    "Contrast",
     "ConvergenceWarning",
     "Ensemble",
     "Explanation",
@@ -66,6 +70,7 @@ __all__ = [
     "predict_proba",
     "predict_set",
     "presets",
+    "report",
     "resample",
     "save",
     "selection_frequency",

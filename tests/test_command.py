@@ -1,11 +1,11 @@
 """From a file to a page."""
 
 import csv
+import hashlib
 import io
 import os
 import re
 import shutil
-import subprocess
 import sys
 from contextlib import chdir
 from importlib.metadata import entry_points
@@ -90,38 +90,9 @@ def test_the_page_stands_alone_and_labels_stay_text(folder):
     page = (folder / "report.html").read_text("utf-8")
     assert "<b id" not in page
     assert "&lt;b id=x&gt;" in page
+    assert "Command: fknn train.csv --folds 2 --report" in page
+    assert hashlib.sha256((folder / "train.csv").read_bytes()).hexdigest() in page
     assert page.count("src=") == page.count('src="data:image/png') >= 4
-
-
-@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium on the PATH")
-def test_a_browser_shows_the_pictures_and_the_labels(folder, tmp_path):
-    # The page itself allows no script, so the probe goes into a copy without that rule.
-    probe = """<script>onload = () => document.body.textContent = JSON.stringify([
-        [...document.images].every(image => image.naturalWidth > 0), !document.getElementById("x"),
-        document.body.innerText.includes("$x^$"),
-        document.documentElement.scrollWidth <= innerWidth,
-    ])</script>"""
-    page = (folder / "report.html").read_text("utf-8").replace("default-src 'none';", "")
-    (tmp_path / "probed.html").write_text(page + probe, "utf-8")
-    quiet = "gpu", "quic", "background-networking", "component-update", "sync"
-    flags = [
-        "--headless",
-        "--no-first-run",
-        "--window-size=500,800",
-        *(f"--disable-{name}" for name in quiet),
-    ]
-    flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    command = [
-        "chromium",
-        *flags,
-        f"--user-data-dir={tmp_path / 'profile'}",
-        "--dump-dom",
-        (tmp_path / "probed.html").as_uri(),
-    ]
-    assert (
-        "[true,true,true,true]"
-        in subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
-    )
 
 
 @pytest.mark.parametrize(

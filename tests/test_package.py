@@ -149,7 +149,17 @@ STAGES = [
     "_runtime", "_curves", "semimetrics", "_ensemble", "_inputs", "_neighbours", "_logit",
     "_model", "_fitting", "_inspection", "io",
 ]  # fmt: skip
-PUBLIC = ["datasets", "presets", "study", "plot", "__init__", "sklearn", "_command", "__main__"]
+PUBLIC = [
+    "datasets",
+    "presets",
+    "study",
+    "plot",
+    "_report",
+    "__init__",
+    "sklearn",
+    "_command",
+    "__main__",
+]
 
 
 def nodes(kind):

@@ -4,11 +4,11 @@ import argparse
 import csv
 import io
 import re
+import shlex
 import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ import fknn_jax as fk
 from fknn_jax._command.curves import for_fitting, for_predicting
 from fknn_jax._command.demonstration import demonstrate
 from fknn_jax._command.options import FOR_READING, check, is_model, parser
-from fknn_jax._command.report import report
+from fknn_jax._report.page import write_page
 from fknn_jax.io._dataset import notes_of
 from fknn_jax.io._layout.names import is_label_name
 
@@ -30,6 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     ):
         sys.stdout.reconfigure(errors="backslashreplace")  # For what the console cannot show.
     options = parser().parse_args(arguments)
+    options.line = shlex.join(["fknn", *(sys.argv[1:] if arguments is None else arguments)])
     with warnings.catch_warnings(action="default"):
         warnings.showwarning = lambda message, *_: _say("warning", message)  # type: ignore[assignment]
         try:
@@ -71,7 +72,8 @@ def _run(options: argparse.Namespace) -> None:
             raise ValueError(f"the model could not be validated: {error}") from None
         print(validation)
     if options.report:
-        Path(options.report).write_text(report(model, validation, Path(options.file).name), "utf-8")
+        ids = None if saved else _ids(data)
+        write_page(model, options.report, validation, ids, options.file, options.line)
     if new:
         _predict(model, new, options.output, None if saved else notes_of(data).get("y"))
     for name in filter(None, (options.save, options.report, options.output)):
@@ -127,6 +129,12 @@ def _sources(data: fk.io.Dataset, options: argparse.Namespace) -> np.ndarray | N
         "the windows of a class come from fewer than three stretches, so a model could not tell "
         "that class from the moment of its recording; record more, or name --groups"
     )
+
+
+def _ids(data: fk.io.Dataset) -> np.ndarray | None:
+    """The column that tells the most cases apart, text before numbers."""
+    columns = [own for own in data.columns.values() if own.dtype.kind != "f"]
+    return max(columns, key=lambda own: (len({*own}), own.dtype.kind == "U"), default=None)
 
 
 def _predict(model: fk.Model, new: fk.io.Dataset, path: str, label: str | None) -> None:

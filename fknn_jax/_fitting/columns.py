@@ -138,12 +138,18 @@ def _first_of_equal(votes: Votes, seen: Any, split: Split) -> Int[np.ndarray, " 
     return np.array([first.setdefault(d.tobytes(), i) for i, d in enumerate(split.each(digests).T)])
 
 
+class NothingToWeigh(ValueError):
+    """No member's votes vary."""
+
+
 def require_information(columns: Columns, cases: Cases) -> None:
     if np.isfinite(columns.factors).any() or len(columns.term_mean):
         return
     if all((np.ptp(own.values, axis=0) == 0).all() for own in cases.x.values()):
-        raise ValueError("no member can tell two cases apart: the curves are constant or identical")
-    raise ValueError(
+        raise NothingToWeigh(
+            "no member can tell two cases apart: the curves are constant or identical"
+        )
+    raise NothingToWeigh(
         "every usable member gives all cases the same votes, so there is nothing to weigh; "
         "use more cases, a smaller k or other semi-metrics"
     )

@@ -1,6 +1,6 @@
 """The recipe of a fit, from checked cases and their candidate members to a model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -13,6 +13,7 @@ from fknn_jax._fitting.automatic import chosen_again
 from fknn_jax._fitting.chance import credit, is_obvious, subdued
 from fknn_jax._fitting.columns import Columns, distinct_members, require_information
 from fknn_jax._fitting.few import narrowed
+from fknn_jax._fitting.lambdas import DEFAULT_SHARE
 from fknn_jax._fitting.search import search
 from fknn_jax._fitting.selection import information, selected
 from fknn_jax._fitting.shortlist import pilot_of
@@ -50,6 +51,23 @@ def estimate(
     if share == 1 or isinstance(recipe.select, str):
         return model
     return subdued(model, columns, cases, share)
+
+
+def with_few_features(
+    cases: Cases,
+    candidates: Ensemble,
+    penalty_weights: Float[np.ndarray, " p"],
+    recipe: Recipe,
+    sizes: Sequence[int],
+) -> Iterator[Model]:
+    """For each `max_features`, from one search. Lambda is a fixed share, and chance is ignored."""
+    share = DEFAULT_SHARE if isinstance(recipe.select, str) else recipe.select
+    recipe = replace(recipe, select=share, lambdas=None, max_features=max(sizes))
+    columns = search(cases, candidates, penalty_weights, recipe)
+    origin = _origin(columns, cases, penalty_weights, recipe, weak=False)
+    for size in sizes:
+        few = narrowed(columns, replace(recipe, max_features=size))
+        yield selected(_model(few, whole_path(few, recipe), origin, candidates), lambda _: columns)
 
 
 def _credit(

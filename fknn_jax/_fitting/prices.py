@@ -5,10 +5,9 @@ from functools import lru_cache
 import numpy as np
 from jaxtyping import Bool, Float
 
-from fknn_jax import semimetrics as sm
 from fknn_jax._curves.grid import Positions
 from fknn_jax._ensemble.members import Ensemble, Member
-from fknn_jax._model.words import is_named, span_of
+from fknn_jax._model.words import is_extreme, is_named, span_of
 
 UNNAMED = 2.5
 """The price of random filters, which no named feature exceeds."""
@@ -33,7 +32,7 @@ def _price(member: Member, ends: Positions) -> float:
         return UNNAMED
     if ends[0] == ends[1]:
         return 1
-    if isinstance(member.semimetric, sm.Max | sm.Min):
+    if is_extreme(member):
         return LOCATED
     start, stop = span_of(member, ends) or ends
     return min(1 + 2.5 * ((stop - start) / (ends[1] - ends[0])) ** 0.5, UNNAMED)

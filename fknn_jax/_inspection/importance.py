@@ -7,21 +7,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from fknn_jax._curves.grid import Grid
-from fknn_jax._ensemble.members import Member, distance_key
+from fknn_jax._ensemble.members import Member
 from fknn_jax._ensemble.names import Name
 from fknn_jax._inspection.evidence import typical_evidence
-from fknn_jax._inspection.profile import points_used
-from fknn_jax._model.model import Model, origin_of, percentages
+from fknn_jax._model.model import Model, percentages
+from fknn_jax._model.profile import profiles_of
 from fknn_jax._model.shares import channel_shares, rfi_by_channel
-from fknn_jax._model.words import compared
-from fknn_jax._neighbours.examine import examine
-from fknn_jax.semimetrics import Dtw, Filters, Spectrum
 
 Points = Float[np.ndarray, "C T"]
 """For each channel of a member, shares that sum to 1, in the order of its grid."""
 
-PLACELESS = Filters, Spectrum, Dtw
 ASPECTS: dict[str, Callable[[Member], Any]] = {
     "semimetric": lambda member: member.semimetric.heading(),
     "derivative": lambda member: member.derivative,
@@ -71,10 +66,14 @@ def importance_along_grid(model: Model) -> dict[Name, Float[np.ndarray, " T"]]:
     """
     percents, ensemble, shares = importance(model), model.ensemble, channel_shares(model)
     profiles = {name: np.zeros(len(grid)) for name, grid in ensemble.grids.items()}
-    placeless = [i for i in shares if isinstance(compared(ensemble.members[i]), PLACELESS)]
-    placed = [i for i in shares if i not in placeless]
-    for index, points in (_probed(model, placeless) | _read_off(model, placed)).items():
+    placed = profiles_of(model, shares)
+    probed = _probed(model, [index for index in shares if index not in placed])
+    for index in shares:
         names = ensemble.members[index].covariates
+        points = probed.get(index)
+        if points is None:
+            orders = [np.argsort(ensemble.grids[name]) for name in names]
+            points = np.take_along_axis(placed[index], np.array(orders), axis=1)
         for name, share, own in zip(names, shares[index], points, strict=True):
             profiles[name] += percents[index] * share * own
     return profiles
@@ -89,20 +88,3 @@ def _probed(model: Model, members: list[int]) -> dict[int, Points]:
         evidence = typical_evidence(model, own, names) + 1e-12
         found |= dict.fromkeys(own, evidence / evidence.sum(axis=1, keepdims=True))
     return found
-
-
-def _read_off(model: Model, members: list[int]) -> dict[int, Points]:
-    cases, ensemble = origin_of(model).cases, model.ensemble
-    by_distance: dict[Any, Points] = {}
-    for index, seen in zip(members, examine(cases, ensemble, np.array(members)), strict=True):
-        member = ensemble.members[index]
-        if (key := distance_key(member)) not in by_distance:
-            grids = [ensemble.grids[name] for name in member.covariates]
-            rising = Grid(np.sort(grids[0]))
-            by_distance[key] = np.array(
-                [
-                    points_used(member, rising, seen, channel, cases)[np.argsort(grid)]
-                    for channel, grid in enumerate(grids)
-                ]
-            )
-    return {index: by_distance[distance_key(ensemble.members[index])] for index in members}

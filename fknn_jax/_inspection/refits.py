@@ -1,5 +1,6 @@
 """Repeating a model's whole recipe on part of its cases."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
@@ -10,11 +11,12 @@ from jaxtyping import Float, Int
 from fknn_jax._ensemble.members import Ensemble, Member
 from fknn_jax._fitting.automatic import chosen_again
 from fknn_jax._fitting.baselines import estimate_average
-from fknn_jax._fitting.estimate import estimate
+from fknn_jax._fitting.columns import NothingToWeigh
+from fknn_jax._fitting.estimate import estimate, with_few_features
 from fknn_jax._fitting.folds import assign_folds, fewest_in_folds
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import rows_of
-from fknn_jax._model.model import CRITERIA, Model, origin_of, percentages
+from fknn_jax._model.model import CRITERIA, Model, Recipe, origin_of, percentages
 from fknn_jax._model.predict import precision_of, probabilities, scores_of
 from fknn_jax._model.words import in_words
 from fknn_jax._runtime.progress import progress
@@ -33,8 +35,17 @@ class OutOfFold(NamedTuple):
     """All zeros for a fold whose signal was weak."""
 
 
-def refit(model: Model, part: Cases) -> Refit:
+class _Setup(NamedTuple):
+    ensemble: Ensemble
+    factors: Float[np.ndarray, " q"]
+    recipe: Recipe
+    kept: Int[np.ndarray, " q"]
+
+
+def _setup(model: Model, part: Cases) -> _Setup:
     """Members whose k is too large for the part are left out, and channels are chosen anew."""
+    if np.count_nonzero(part.shares) < 2:
+        raise NothingToWeigh("a refit would have only one class")
     origin = origin_of(model)
     recipe, voters = origin.recipe, part.fewest_voters
     if origin.chosen_by in CRITERIA:
@@ -55,6 +66,11 @@ def refit(model: Model, part: Cases) -> Refit:
     factors = np.asarray(origin.penalty_weights)[kept]
     if recipe.automatic:
         ensemble, factors = chosen_again(ensemble, factors, part)
+    return _Setup(ensemble, factors, recipe, kept)
+
+
+def refit(model: Model, part: Cases) -> Refit:
+    ensemble, factors, recipe, kept = _setup(model, part)
     with precision_of(model):
         if recipe.method == "logit":
             again = estimate(part, ensemble, factors, recipe)
@@ -86,20 +102,31 @@ def _homes(ensemble: Ensemble, original: Ensemble) -> Int[np.ndarray, " p"]:
 
 def out_of_fold(model: Model, cases: Cases, n_folds: int, seed: int) -> OutOfFold:
     folds = assign_folds(cases, n_folds, seed)
-    chances, rfi = np.empty((len(cases), cases.n_classes)), []
+    chances = np.empty((len(cases), cases.n_classes))
+    rfi = np.zeros((folds.max() + 1, len(model.ensemble)))
     for fold in progress(range(folds.max() + 1), folds.max() + 1, "Folds"):
         held = np.flatnonzero(np.maximum(folds, 0) == fold)  # Cases of weight 0 are in no fit.
         part = cases.keeping(folds != fold)
-        if np.count_nonzero(shares := part.shares) < 2:
-            chances[held] = shares
-            rfi.append(np.zeros(len(model.ensemble)))
-            continue
-        again = refit(model, part)
-        chances[held] = probabilities(again.model, scores_of(again.model, rows_of(cases.x, held))).T
-        if again.model.weak_signal:
-            chances[held] = _without_lean(chances[held], part, cases)
-        rfi.append(again.rfi * (not again.model.weak_signal))
-    return OutOfFold(chances, folds, np.array(rfi))
+        chances[held] = part.shares  # If that is all that there is to learn.
+        with suppress(NothingToWeigh):
+            again, rfi[fold] = refit(model, part)
+            chances[held] = probabilities(again, scores_of(again, rows_of(cases.x, held))).T
+            if again.weak_signal:
+                chances[held], rfi[fold] = _without_lean(chances[held], part, cases), 0
+    return OutOfFold(chances, folds, rfi)
+
+
+def accuracy_by_size(model: Model, folds: Int[np.ndarray, " n"], sizes: list[int]) -> list[float]:
+    """Out of fold, with each of these as `max_features`."""
+    cases, right = origin_of(model).all_cases, np.zeros(len(sizes))
+    for fold in progress(range(folds.max() + 1), folds.max() + 1, "Few features"):
+        part, held = cases.keeping(folds != fold), np.flatnonzero(folds == fold)
+        chances = [part.shares[:, None]]
+        with suppress(NothingToWeigh), precision_of(model):
+            fits = with_few_features(part, *_setup(model, part)[:3], sizes)
+            chances = [probabilities(own, scores_of(own, rows_of(cases.x, held))) for own in fits]
+        right += np.sum(np.argmax(chances, axis=1) == cases.codes[held], axis=1)
+    return (right / np.count_nonzero(folds >= 0)).tolist()
 
 
 def _without_lean(chances: Float[np.ndarray, "m G"], part: Cases, whole: Cases) -> np.ndarray:

@@ -1,10 +1,12 @@
 """How often each member is selected when the training data change."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from fknn_jax._fitting.columns import NothingToWeigh
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inspection.refits import refit
 from fknn_jax._model.model import Model, origin_of
@@ -30,7 +32,8 @@ def selection_frequency(
     rng, cases = np.random.default_rng(seed_of(key)), origin_of(model).all_cases
     selected = np.zeros(len(model.ensemble))
     for _ in progress(range(count(repeats, "repeats")), repeats, "Refitting"):
-        selected += refit(model, cases.keeping(_draw(cases, share, rng))).rfi > 0
+        with suppress(NothingToWeigh):
+            selected += refit(model, cases.keeping(_draw(cases, share, rng))).rfi > 0
     return selected / repeats
 
 

@@ -78,10 +78,26 @@ def typicality(model: Model, x: Any, *, grid: Any = None) -> Float[np.ndarray, "
     """
     cases = origin_of(model).cases
     new = cases.read_new(x, grid)
-    known = memory_of(cases, model.ensemble).recall("typical", lambda: _gaps(cases, None))
+    known = _training_gaps(model)
     centre, spread = np.median(known, axis=1)[:, None], known.std(axis=1)[:, None] + 1e-6
     own, found = (((gaps - centre) / spread).max(axis=0) for gaps in (known, _gaps(cases, new)))
     return _p_values(found, own, cases.units, cases.weights > 0)
+
+
+def strangers(model: Model) -> dict[int, float]:
+    """The training cases that lie far from all other groups, with that distance over the usual."""
+    origin, known = origin_of(model), _training_gaps(model)
+    curves = [own.length > 1 for own in origin.cases.x.values() for _ in _aspects(own)]
+    low, usual, high = np.quantile(known := known[curves], [0.25, 0.5, 0.75], axis=1, keepdims=True)
+    far = (known > high + np.maximum(3 * (high - low), np.log(2))) & (origin.cases.weights > 0)
+    ratios = np.exp((known - usual) * far).max(axis=0, initial=1)
+    rows = origin.population.voters if origin.population else np.arange(len(ratios))
+    return {int(rows[i]): float(ratios[i]) for i in np.argsort(-ratios) if ratios[i] > 1}
+
+
+def _training_gaps(model: Model) -> Float[np.ndarray, "aspects n"]:
+    cases = origin_of(model).cases
+    return memory_of(cases, model.ensemble).recall("typical", lambda: _gaps(cases, None))
 
 
 def _p_values(

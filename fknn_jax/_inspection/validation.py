@@ -1,22 +1,27 @@
 """An honest estimate of how a model will do: its whole recipe, repeated in folds."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from fknn_jax._ensemble.members import distance_numbers
 from fknn_jax._fitting.chance import shuffled
+from fknn_jax._fitting.prices import named_members
 from fknn_jax._inputs.cases import Cases
-from fknn_jax._inspection.refits import OutOfFold, out_of_fold
-from fknn_jax._model.features import ModelFeature, features, group_for
+from fknn_jax._inspection.refits import OutOfFold, accuracy_by_size, out_of_fold
+from fknn_jax._model.features import ModelFeature, features
 from fknn_jax._model.model import Model, origin_of
+from fknn_jax._model.stories import home_of, sights_of
 from fknn_jax._neighbours.memory import memory_of
 from fknn_jax._runtime.checks import count, seed_of, warn
 from fknn_jax._runtime.progress import progress
 from fknn_jax._runtime.tables import Document, Table, as_html, as_text
 
 FOLDS = 5
+SIZES = 1, 2, 3, 5, 10
 FEWEST = 3
 """The groups of a class that a fold needs: one to leave out, and two to vote on each other."""
 UNSTEADY = 40
@@ -66,6 +71,21 @@ class Validation:
     p_value: float | None
     groups: int = 0
     groups_by_class: Int[np.ndarray, " G"] = field(default_factory=lambda: np.zeros(0, int))
+
+    _model: Model | None = None
+
+    @cached_property
+    def accuracy_by_features(self) -> dict[int, float]:
+        """The accuracy with `max_features` of 1, 2, 3, 5 and 10, in the same folds.
+
+        Its first use, or printing, runs the folds again. It is empty for a weak signal, and if
+        there is no logit or nothing to choose from.
+        """
+        if not (model := self._model) or not self.features or model.penalty is None:
+            return {}
+        usable = named_members(model.ensemble) & np.isfinite(origin_of(model).penalty_weights)
+        sizes = [size for size in SIZES if size < len({*distance_numbers(model.ensemble)[usable]})]
+        return dict(zip(sizes, sizes and accuracy_by_size(model, self.folds, sizes), strict=True))
 
     def __repr__(self) -> str:
         return as_text(describe_validation(self))
@@ -127,6 +147,7 @@ def validate(
         p_value=(1 + as_low) / (1 + permutations) if permutations else None,
         groups=len(np.unique(cases.units[present])),
         groups_by_class=units,
+        _model=model,
     )
 
 
@@ -165,22 +186,20 @@ def _interval(right: Bool[np.ndarray, " n"], cases: Cases) -> tuple[float, float
 
 
 def _rfi_by_feature(model: Model, own: tuple[ModelFeature, ...], rfi: np.ndarray) -> np.ndarray:
-    members, totals = model.ensemble.members, np.zeros((len(rfi), len(own)))
-    leaders = [members[feature.members[0]] for feature in own]
-    homes: dict[int, int | None] = {
-        i: home for home, feature in enumerate(own) for i in feature.members
-    }
-    for index in np.flatnonzero(rfi.any(axis=0)).tolist():
+    totals = np.zeros((len(rfi), len(own)))
+    homes = {index: home for home, feature in enumerate(own) for index in feature.members}
+    used = np.flatnonzero(rfi.any(axis=0)).tolist() if own else []
+    sights = sights_of(model, [*{*used, *homes}])
+    leaders = [sights[feature.members[0]]._replace(span=feature.span) for feature in own]
+    for index in used:
         if (
-            home := homes[index]
-            if index in homes
-            else group_for(members[index], leaders, model.ensemble)
+            home := homes[index] if index in homes else home_of(model, sights[index], leaders)
         ) is not None:
             totals[:, home] += rfi[:, index]
     return totals
 
 
-def describe_validation(found: Validation, top: int = 8) -> Document:
+def describe_validation(found: Validation, top: int = 8, confusion: bool = True) -> Document:
     labels, (low, high) = [str(label) for label in found.classes], found.interval
     n, few = found.confusion.sum(), np.flatnonzero(found.groups_by_class < FEWEST)
     if len(labels) - len(few) < 2:
@@ -200,10 +219,10 @@ def describe_validation(found: Validation, top: int = 8) -> Document:
         )
     if found.p_value is not None:
         lines.append(f"Permutation test: p = {found.p_value:.3g}")
-    if len(labels) <= 16:
+    if confusion and len(labels) <= 16:
         rows = [(label, *map(str, row)) for label, row in zip(labels, found.confusion, strict=True)]
         lines.append(Table(("true \\ predicted", *labels), rows))
-    if found.features:
+    if found.features and top:
         rows = [
             (f"{own.rfi:.1f}%", f"{rfi.min():.0f}–{rfi.max():.0f}%", f"{recurs:.0%}", own.name)
             for own, rfi, recurs in zip(
@@ -211,4 +230,12 @@ def describe_validation(found: Validation, top: int = 8) -> Document:
             )
         ]
         lines.append(Table(("RFI", "in the folds", "recurs", "feature"), rows))
+    if top and (growth := found.accuracy_by_features):
+        accuracies = [f"{own:.3f}" for own in growth.values()]
+        lines.append(Table(("max_features", *map(str, growth)), [("accuracy", *accuracies)]))
     return lines
+
+
+def is_validation_of(found: Validation, model: Model) -> bool:
+    """Or of a copy, such as a loaded one."""
+    return found._model is not None and np.array_equal(found._model.coef, model.coef)

@@ -1,7 +1,6 @@
-"""A model by feature: all k of a distance together, and windows that overlap as one."""
+"""A model by feature: the members that tell one story, with a name and what differs there."""
 
 from collections import Counter
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import combinations
@@ -10,26 +9,18 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from fknn_jax._ensemble.members import Ensemble, Member, distance_key
+from fknn_jax._ensemble.members import Ensemble
 from fknn_jax._ensemble.names import MOST_LISTED, Name, covariate_label
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.sampling import fair_order
+from fknn_jax._model.contrast import Contrast, Finding, finding_of
 from fknn_jax._model.model import Model, origin_of, percentages
 from fknn_jax._model.shares import rfi_by_channel
-from fknn_jax._model.words import (
-    Span,
-    compared,
-    compares_channels,
-    in_words,
-    is_named,
-    on_window,
-    span_of,
-)
+from fknn_jax._model.stories import Story, span_of_story, stories
+from fknn_jax._model.words import Span, compares_channels, in_words, is_named, on_window
 from fknn_jax._neighbours.posteriors import checked_votes
 from fknn_jax._neighbours.sampled import Sampled
 from fknn_jax._runtime.tables import Table
-from fknn_jax.semimetrics import Points
-from fknn_jax.semimetrics._custom import UserFunction
 
 SEPARATED = 0.85
 """The area under the ROC curve from which two classes count as separated."""
@@ -48,7 +39,8 @@ class ModelFeature:
         rfi: Its share of all weights, in percent.
         covariate: The curve that it looks at, or the weightiest of several.
         covariates: All that it names: those of its channels that matter in it.
-        span: Its window, or None if it has none.
+        span: Its window, or None if it has none. If the library chose the members, it is trimmed to
+            the part that does the work.
         named: False for random filters, which nobody can restate.
         members: Indices into `model.ensemble.members`, the weightiest first.
     """
@@ -61,6 +53,18 @@ class ModelFeature:
     members: tuple[int, ...] = field(repr=False)
     _model: Model = field(repr=False)
     covariates: tuple[Name, ...] = ()
+
+    @property
+    def contrast(self) -> Contrast | None:
+        """Where and by how much the classes differ in it, or None if it has no direction."""
+        return self._finding.contrast
+
+    @cached_property
+    def _finding(self) -> Finding:
+        [rfi] = rfi_by_channel(self._model, [self.members])
+        names = sorted(self.covariates, key=lambda name: -rfi[name])
+        members = [self._model.ensemble.members[index] for index in self.members]
+        return finding_of(self._model, members, names, self.span)
 
     @cached_property
     def separates(self) -> tuple[tuple[Any, Any], ...]:
@@ -82,6 +86,10 @@ class ModelFeature:
 
     def __str__(self) -> str:
         return self.name
+
+
+def finding(feature: ModelFeature) -> Finding:
+    return feature._finding
 
 
 def _left_out_votes(
@@ -108,26 +116,10 @@ class Features(tuple[ModelFeature, ...]):
 def features(model: Model) -> tuple[ModelFeature, ...]:
     """The features that a model uses, with their RFI, largest first.
 
-    A feature is one distance with all its k. Windows of about the same width that overlap, on the
-    same derivative, are shown as one, and so are all random filters.
+    A feature is one distance with all its k, together with those that look at the same place. All
+    random filters are one.
     """
-    rfi, ensemble = percentages(model).sum(axis=0), model.ensemble
-    totals: dict[Any, float] = {}
-    for index in np.flatnonzero(rfi).tolist():
-        key = distance_key(ensemble.members[index])
-        totals[key] = totals.get(key, 0) + rfi[index]
-    order = sorted(
-        np.flatnonzero(rfi), key=lambda i: (-totals[distance_key(ensemble.members[i])], -rfi[i])
-    )
-    groups: list[list[int]] = []
-    for index in map(int, order):
-        home = group_for(
-            ensemble.members[index], (ensemble.members[g[0]] for g in groups), ensemble
-        )
-        if home is None:
-            groups.append([index])
-        else:
-            groups[home].append(index)
+    groups = stories(model)
     found = [*map(partial(_feature, model), groups, rfi_by_channel(model, groups))]
     uses = Counter(own.name for own in found)
     found = [
@@ -137,60 +129,41 @@ def features(model: Model) -> tuple[ModelFeature, ...]:
     return Features(sorted(found, key=lambda feature: -feature.rfi))
 
 
-def group_for(member: Member, leaders: Iterable[Member], ensemble: Ensemble) -> int | None:
-    """The first of the leaders whose feature the member is part of."""
-    grid = ensemble.grids[member.covariates[0]]
-    span, name = span_of(member, grid), in_words(member, grid)
-    for index, leader in enumerate(leaders):
-        if not _look_alike(member, leader):
-            continue
-        if span and (own := span_of(leader, grid)) and leader.derivative == member.derivative:
-            narrow, wide = sorted((span[1] - span[0], own[1] - own[0]))
-            if min(span[1], own[1]) - max(span[0], own[0]) >= 0.4 * narrow and wide <= 2.5 * narrow:
-                return index
-        elif not span and in_words(leader, grid) == name and _same_if_foreign(member, leader):
-            return index
-    return None
-
-
-def _same_if_foreign(a: Member, b: Member) -> bool:
-    """The words for a user's functions, or for many points, do not say all about them."""
-    return compared(a) == compared(b) or not isinstance(compared(a), UserFunction | Points)
-
-
-def _look_alike(a: Member, b: Member) -> bool:
-    """Joint members do if the channels of one include those of the other."""
-    fewer, more = sorted((set(a.covariates), set(b.covariates)), key=len)
-    nested = fewer == more or (len(fewer) > 1 and fewer < more)
-    return nested and compares_channels(a) == compares_channels(b)
-
-
-def _feature(model: Model, indices: list[int], rfi: dict[Name, float]) -> ModelFeature:
-    members = [model.ensemble.members[index] for index in indices]
-    leader, ranked = members[0], sorted(rfi, key=lambda name: -rfi[name])
+def _feature(model: Model, story: Story, rfi: dict[Name, float]) -> ModelFeature:
+    leader, ranked = next(iter(story.values())).member, sorted(rfi, key=lambda name: -rfi[name])
     matter = sum(own >= MATTERS * rfi[ranked[0]] for own in rfi.values())
     ranked = ranked[: max(matter, 1 + compares_channels(leader))]
     names = tuple(name for name in rfi if name in ranked)
     label = covariate_label(names if len(names) <= MOST_LISTED else tuple(ranked))
 
-    grid, inline = model.ensemble.grids[ranked[0]], label * (len(names) > 1)
-    name, span = in_words(leader, grid, inline), None
-    if spans := [own for member in members if (own := span_of(member, grid))]:
-        span = min(own[0] for own in spans), max(own[1] for own in spans)
-        if any(in_words(member, grid, inline) != name for member in members):
-            name = on_window(leader, span, grid, inline)
-    if not inline and model.ensemble.covariates != (0,):
+    percents = percentages(model).sum(axis=0)
+    span = span_of_story(story, percents)
+    name = _name(story, percents, span, label * (len(names) > 1))
+    if len(names) == 1 and model.ensemble.covariates != (0,):
         name = f"{label}: {name}"
     return ModelFeature(
-        name, sum(rfi.values()), ranked[0], span, is_named(leader), tuple(indices), model, names
+        name, sum(rfi.values()), ranked[0], span, is_named(leader), tuple(story), model, names
     )
+
+
+def _name(story: Story, rfi: Float[np.ndarray, " p"], span: Span | None, channels: str) -> str:
+    """The leader's if all agree, and otherwise what most of the weight has in common."""
+    leader, grid, *_ = next(iter(story.values()))
+    names = [in_words(own.member, grid, channels, span) for own in story.values()]
+    if not span or len({*names}) == 1:
+        return names[0]
+    alike = [i for i, own in story.items() if own.member.derivative == leader.derivative]
+    mixed = 2 * rfi[alike].sum() < rfi[[*story]].sum()
+    return on_window(leader, span, grid, channels, "shape" * bool(mixed))
 
 
 def feature_table(found: tuple[ModelFeature, ...], top: int) -> Table:
     rows = [(f"{own.rfi:.1f}%", own.name, _separation(own)) for own in found[:top]]
+    notes = [finding(own).words for own in found[:top]]
     if rest := found[top:]:
-        rows.append((f"{sum(own.rfi for own in rest):.1f}%", f"{len(rest)} others", ""))
-    return Table(("RFI", "feature", "separates"), rows)
+        others = f"{len(rest)} others, none above {rest[0].rfi:.1f}%" if rest[1:] else "1 other"
+        rows.append((f"{sum(own.rfi for own in rest):.1f}%", others, ""))
+    return Table(("RFI", "feature", "separates"), rows, notes)
 
 
 def _separation(feature: ModelFeature) -> str:

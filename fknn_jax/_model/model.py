@@ -189,7 +189,7 @@ class Model:
     def _describe(self) -> Document:
         from fknn_jax._model.summary import describe  # Which needs this class.
 
-        return describe(self, top=5)
+        return describe(self)
 
 
 def origin_of(model: Model) -> Origin:

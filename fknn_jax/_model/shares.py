@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 from jaxtyping import Float
 
+from fknn_jax._ensemble.members import distance_key
 from fknn_jax._ensemble.names import Name
 from fknn_jax._model.model import Model, origin_of, percentages
 from fknn_jax._neighbours.examine import examine
@@ -15,18 +16,21 @@ NEGLIGIBLE = 0.05
 """Below this share of the leading channel's part, a channel's is taken for noise."""
 
 
-def channel_shares(model: Model) -> dict[int, Float[np.ndarray, " C"]]:
-    """For each member that has weight, its channels' shares of what it contributes."""
+def channel_shares(
+    model: Model, members: list[int] | None = None
+) -> dict[int, Float[np.ndarray, " C"]]:
+    """For these members, or all with weight, their channels' shares of what they contribute."""
     cases, ensemble = origin_of(model).cases, model.ensemble
-    active = np.flatnonzero(percentages(model).sum(axis=0)).tolist()
-    joint = [index for index in active if len(ensemble.members[index].covariates) > 1]
+    if members is None:
+        members = np.flatnonzero(percentages(model).sum(axis=0)).tolist()
+    joint = [index for index in members if len(ensemble.members[index].covariates) > 1]
 
-    def of_joint() -> dict[int, np.ndarray]:
-        examined = examine(cases, ensemble, np.array(joint))
-        return {i: _shares(own.relevance) for i, own in zip(joint, examined, strict=True)}
+    def of_joint(missing: list[int]) -> list[np.ndarray]:
+        return [_shares(own.relevance) for own in examine(cases, ensemble, np.array(missing))]
 
-    found = memory_of(cases, ensemble).recall(("shares", *joint), of_joint)
-    return {index: found.get(index, np.ones(1)) for index in active}
+    keys = {index: ("shares", distance_key(ensemble.members[index])) for index in joint}
+    found = memory_of(cases, ensemble).recall_each(keys, of_joint)
+    return {index: found.get(index, np.ones(1)) for index in members}
 
 
 def _shares(relevance: Float[np.ndarray, "C F"] | None) -> Float[np.ndarray, " C"]:

@@ -5,10 +5,13 @@ from dataclasses import fields
 import numpy as np
 
 from fknn_jax._ensemble.members import describe_member, distance_numbers
-from fknn_jax._model.features import feature_table, features
+from fknn_jax._model.features import ModelFeature, feature_table, features
 from fknn_jax._model.model import Model, Population, origin_of, percentages
 from fknn_jax._runtime.tables import Document, Table, as_text
 
+FEW = 5
+MOST = 80
+"""The percent of the weight that the printed features carry."""
 WEAK_SIGNAL = "the curves agree with the labels no better than chance would among so many members"
 
 
@@ -32,7 +35,8 @@ def by_feature(model: Model, by: str | None) -> bool:
     return by == "feature" if by else recipe.automatic or bool(recipe.max_features)
 
 
-def describe(model: Model, top: int, by: str | None = None) -> Document:
+def describe(model: Model, top: int | None = None, by: str | None = None) -> Document:
+    """Without `top`, as many rows as carry most of the weight."""
     origin, rfi = origin_of(model), percentages(model).sum(axis=0)
     labels = [str(label) for label in model.classes]
     shown = ", ".join(labels if len(labels) <= 8 else [*labels[:7], "…"])
@@ -49,9 +53,11 @@ def describe(model: Model, top: int, by: str | None = None) -> Document:
         unnamed = sum(own.rfi for own in found if not own.named)
         counted = "1 feature has" if len(found) == 1 else f"{len(found)} features have"
         lines.append(f"{counted} weight; random filters hold {unnamed:.0f}% of it")
+        top = _leading(found) if top is None else top
         table = feature_table(found, top) if found and top > 0 else None
     else:
         lines.append(f"{np.count_nonzero(rfi)} of {len(rfi)} members have weight{_choice(model)}")
+        top = FEW if top is None else top
         table = _member_table(model, rfi, top) if rfi.any() and top > 0 else None
     if model.at_grid_end:
         end = "first" if model.lambda_ == np.max(model.path.lambdas) else "last"
@@ -59,6 +65,11 @@ def describe(model: Model, top: int, by: str | None = None) -> Document:
     if failed := np.count_nonzero(~np.asarray(model.path.converged)):
         lines.append(f"Note: {failed} lambdas of the path did not converge.")
     return [*lines, table] if table else lines
+
+
+def _leading(found: tuple[ModelFeature, ...]) -> int:
+    needed = int(np.searchsorted(np.cumsum([own.rfi for own in found]), MOST)) + 1
+    return FEW if len(found) <= FEW else min(needed, 2 * FEW)
 
 
 def _sampling(model: Model, population: Population, n: int) -> list[str]:

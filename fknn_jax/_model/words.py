@@ -36,6 +36,10 @@ def compares_channels(member: Member) -> bool:
     return isinstance(compared(member), sm.Correlation)
 
 
+def is_extreme(member: Member) -> bool:
+    return isinstance(compared(member), sm.Max | sm.Min)
+
+
 def span_of(member: Member, grid: Positions) -> Span | None:
     """The window, for members that compare all of one."""
     match compared(member):
@@ -61,12 +65,14 @@ def quantity(member: Member) -> str:
 def place(span: Span, grid: Positions) -> str:
     if span[0] <= min(grid) and span[1] >= max(grid):
         return EVERYWHERE
-    return "between {} and {}".format(*(_position(end, grid) for end in span))
+    return "between {} and {}".format(*(position(end, grid) for end in span))
 
 
-def on_window(member: Member, span: Span, grid: Positions, channels: str = "") -> str:
+def on_window(
+    member: Member, span: Span, grid: Positions, channels: str = "", what: str = ""
+) -> str:
     """Such as "slope of ax and ay between 2 and 5", without the member's method."""
-    what, where = quantity(member), place(span, grid)
+    what, where = what or quantity(member), place(span, grid)
     if not compares_channels(member):
         return f"{what}{_of(channels)} {where}"
     moving = channels if what == "level" else f"the {what}s of {channels}"
@@ -83,15 +89,15 @@ def _after(member: Member) -> str:
     return ", after centring" * (member.centred and not member.derivative)
 
 
-def in_words(member: Member, grid: Positions, channels: str = "") -> str:
-    """With the `channels`, if the words are to name them."""
+def in_words(member: Member, grid: Positions, channels: str = "", span: Span | None = None) -> str:
+    """With the `channels`, if the words are to name them, and a `span` in the place of its own."""
     method, what = METHODS.get(type(member.semimetric)), quantity(member) + _of(channels)
     match metric := compared(member):
         case sm.Filters():
             return f"random filters{channels and f' on {channels}'} (not named)"
         case sm.Numeric() | sm.Categorical():
             return f"value{_of(channels)}"
-        case _ if span := span_of(member, grid):
+        case _ if not is_extreme(member) and (span := span or span_of(member, grid)):
             text = "distribution of the " * isinstance(metric, sm.Sorted) + on_window(
                 member, span, grid, channels
             )
@@ -102,14 +108,15 @@ def in_words(member: Member, grid: Positions, channels: str = "") -> str:
             step = (max(grid) - min(grid)) / max(len(grid) - 1, 1)
             rounded = float(f"{member.smoothing * step:.2g}")
             width = f", about {rounded:g} wide" if member.smoothing else ""
-            text = f"{kinds[isinstance(metric, sm.Min)]}{_of(channels)} anywhere{width}"
+            where = f", mostly {place(span, grid)}" if span else f" anywhere{width}"
+            text = f"{kinds[isinstance(metric, sm.Min)]}{_of(channels)}{where}"
             text += _after(member) * (member.derivative in EXTREMES)
         case sm.Mean():
             text = f"mean {what}"
         case sm.Jump(start, stop):
             text = f"change of {what} {place((start, stop), grid)}"
         case sm.Points(positions) if len(positions) <= 4:
-            text = f"{what} at {', '.join(_position(at, grid) for at in positions)}"
+            text = f"{what} at {', '.join(position(at, grid) for at in positions)}"
         case sm.RelAreas(top, bottom):
             text = f"area of the {what} {place(top, grid)}, over that {place(bottom, grid)}"
         case sm.Spectrum():
@@ -121,7 +128,7 @@ def in_words(member: Member, grid: Positions, channels: str = "") -> str:
     return f"{text}, by {method}" if method else text
 
 
-def _position(value: float, grid: Positions) -> str:
+def position(value: float, grid: Positions) -> str:
     """With just enough digits to tell neighbouring points apart."""
     near = np.sort(np.asarray(grid)[np.argsort(np.abs(np.subtract(grid, value)))[:3]])
     step = np.diff(near).min() if len(near) > 1 else 0

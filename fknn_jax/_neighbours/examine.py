@@ -19,6 +19,7 @@ from fknn_jax._runtime.arrays import on_host
 from fknn_jax._runtime.compiling import HASTY, PLAIN, compiled
 from fknn_jax.semimetrics._distances import Distance, Ties
 from fknn_jax.semimetrics._joining import Join
+from fknn_jax.semimetrics._reading import read
 
 
 class Examined(NamedTuple):
@@ -28,7 +29,10 @@ class Examined(NamedTuple):
     """For a joint member or one that learns a projection, what each feature contributes."""
 
 
-def examine(cases: Cases, ensemble: Ensemble, members: Int[np.ndarray, " p"]) -> list[Examined]:
+def examine(
+    cases: Cases, ensemble: Ensemble, members: Int[np.ndarray, " p"], windows: bool = False
+) -> list[Examined]:
+    """With `windows`, the features of a plain window on one curve get their relevance too."""
     if not len(members):
         return []
     found: dict[int, Examined] = {}
@@ -42,7 +46,10 @@ def examine(cases: Cases, ensemble: Ensemble, members: Int[np.ndarray, " p"]) ->
 
         for work in chain(*search.tasks()):
             curves = curves_in(work.family.source, work.chunk.view)
-            relevance = _relevance(search, work, cases, len(curves))
+            plain = not work.chunk.distance.learns and len(curves) == 1
+            relevance: list[np.ndarray | None] = [None] * len(work.ids)
+            if not plain or (windows and work.family.embedder.function is read):
+                relevance = [*_relevance(search, work, cases, len(curves))]
             found |= {i: Examined(curves, own) for i, own in zip(work.ids, relevance, strict=True)}
     return [found[id_] for id_ in search.ids]
 
@@ -59,10 +66,8 @@ def _real(seen: Seen) -> Float[np.ndarray, "C T n"]:
     ) * unit
 
 
-def _relevance(search: Search, work: Work, cases: Cases, channels: int) -> list[np.ndarray | None]:
+def _relevance(search: Search, work: Work, cases: Cases, channels: int) -> list[np.ndarray]:
     distance, join = work.chunk.distance, work.family.embedder.join or Join()
-    if not distance.learns and channels == 1:
-        return [None] * len(work.ids)
     train = embed_all(work, search.train())
     values = np.concatenate([own.values for own in train], axis=2)[: len(work.ids), :, : len(cases)]
     if distance.learns:

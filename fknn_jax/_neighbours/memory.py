@@ -1,7 +1,8 @@
 """What the search has learned of some training cases, kept for as long as they are."""
 
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from functools import partial
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -38,6 +39,16 @@ class Memory:
                 self._entries[key] = value
                 self._bytes += size
         return value
+
+    def recall_each(
+        self, keys: Mapping[int, Hashable], compute: Callable[[list[int]], Iterable[T]]
+    ) -> dict[int, T]:
+        """`compute` is called once, with one of the numbers for each key that is missing."""
+        missing = {key: number for number, key in keys.items() if key not in self}
+        new = dict(zip(missing, compute([*missing.values()]), strict=True))
+        return {
+            number: self.recall(key, partial(new.__getitem__, key)) for number, key in keys.items()
+        }
 
 
 _memories: WeakKeyDictionary[Cases, dict[Any, Memory]] = WeakKeyDictionary()

@@ -8,6 +8,8 @@ from typing import NamedTuple
 class Table(NamedTuple):
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
+    notes: Sequence[str] = ()
+    """A line under each of the first rows, from its second column on."""
 
     def text(self) -> str:
         lines = [self.header, *self.rows]
@@ -16,7 +18,10 @@ class Table(NamedTuple):
             f"{'>' if number else '<'}{w}"
             for number, w in zip(self._numeric(), widths, strict=True)
         ]
-        return "\n".join("  ".join(map(format, line, formats)).rstrip() for line in lines)
+        texts = ["  ".join(map(format, line, formats)).rstrip() for line in lines]
+        for row, note in enumerate(self.notes, 1):
+            texts[row] += f"\n{' ' * (widths[0] + 4)}{note}"
+        return "\n".join(texts)
 
     def html(self) -> str:
         sides = ["right" if number else "left" for number in self._numeric()]
@@ -27,7 +32,13 @@ class Table(NamedTuple):
                 f'<{tag} style="text-align:{side}">{escape(cell)}</{tag}>' for cell, side in pairs
             )
 
-        body = "".join(f"<tr>{line(row, 'td')}</tr>" for row in self.rows)
+        rows = [f"<tr>{line(row, 'td')}</tr>" for row in self.rows]
+        for row, note in enumerate(self.notes):
+            cell = (
+                f'<td colspan="{len(sides) - 1}" style="text-align:left"><i>{escape(note)}</i></td>'
+            )
+            rows[row] += f'<tr class="note"><td></td>{cell}</tr>'
+        body = "".join(rows)
         return (
             f"<table><thead><tr>{line(self.header, 'th')}</tr></thead><tbody>{body}</tbody></table>"
         )

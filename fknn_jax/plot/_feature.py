@@ -1,32 +1,33 @@
 """The picture of one feature."""
 
 import textwrap
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
 
-from fknn_jax._curves.grid import Grid
-from fknn_jax._ensemble.members import Ensemble, Member
+from fknn_jax._ensemble.members import Member
 from fknn_jax._ensemble.names import covariate_label
-from fknn_jax._model.features import ModelFeature, features
+from fknn_jax._model.contrast import as_seen, correlations
+from fknn_jax._model.features import ModelFeature, features, finding
 from fknn_jax._model.model import Model, origin_of
-from fknn_jax._model.shares import rfi_by_channel
-from fknn_jax._model.words import compares_channels, quantity
-from fknn_jax._neighbours.examine import examine
+from fknn_jax._model.words import compares_channels, is_extreme, quantity
 from fknn_jax.plot._canvas import axes_or_new, colours_of, legend, plain
-from fknn_jax.semimetrics import Eucl, Max, Min
+from fknn_jax.semimetrics import Max
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+CROWDED = 6
+"""Beyond so many classes, only the two of a contrast are coloured."""
 
 
 def feature(model: Model, index: int = 0, *, ax: "Axes | None" = None) -> "Axes":
     """The classes as one feature sees them: their medians and middle halves, in its window.
 
-    A pattern that can be anywhere is shown around the place where each curve has it. Of several
-    channels the weightiest is shown or, if they move together, the correlation of the leading two.
+    It shows the derivative and channel of the feature's contrast, with a line at its position. A
+    pattern that can be anywhere is shown around the place where each curve has it, and channels
+    that move together by the correlation that differs most.
 
     Args:
         model: A fitted model.
@@ -40,16 +41,18 @@ def feature(model: Model, index: int = 0, *, ax: "Axes | None" = None) -> "Axes"
     member = model.ensemble.members[own.members[0]]
     (_correlations if compares_channels(member) else _curves)(model, own, member, ax)
     ax.set_title(plain(textwrap.fill(f"{own.name} ({own.rfi:.0f}%)", 50)), fontsize="medium")
-    legend(ax)
+    if not compares_channels(member):
+        legend(ax)
     return ax
 
 
 def _curves(model: Model, own: ModelFeature, member: Member, ax: "Axes") -> None:
     grid, xlabel = np.sort(model.ensemble.grids[own.covariate]), "position"
-    values, ylabel = _as_seen(model, replace(member, covariate=own.covariate)), quantity(member)
+    contrast, _, view = finding(own)
+    values, ylabel = as_seen(model, view), quantity(view)
     if len(member.covariates) > 1:
-        ylabel = f"{ylabel} of {plain(covariate_label(own.covariate))}"
-    if len(grid) > 1 and isinstance(member.semimetric, Max | Min):
+        ylabel = f"{ylabel} of {plain(covariate_label(view.covariate))}"
+    if len(grid) > 1 and is_extreme(member) and not own.span:
         centres = (np.argmax if isinstance(member.semimetric, Max) else np.argmin)(values, axis=0)
         steps = np.arange(-(reach := max(member.smoothing, 5)), reach + 1)
         values = np.take_along_axis(
@@ -58,42 +61,42 @@ def _curves(model: Model, own: ModelFeature, member: Member, ax: "Axes") -> None
         grid, xlabel = steps * np.diff(grid).mean(), "distance from the pattern"
     elif own.span:
         start, stop = own.span
-        shown = np.abs(grid - (start + stop) / 2) <= stop - start + np.diff(grid).max()
+        shown = np.abs(grid - (start + stop) / 2) <= stop - start + 3 * np.diff(grid).max()
         grid, values = grid[shown], values[shown]
         ax.axvspan(start, stop, color="0.93", zorder=0)
     shape = np.median(values, axis=1, keepdims=True)
     if np.abs(values - shape).mean() < np.ptp(shape) / 20:  # That shape would hide the classes.
         values, ylabel = values - shape, f"{ylabel}, less its median"
-    _by_class(model, grid, values, ax)
+    if contrast and len(grid) > 1:
+        ax.axvline(contrast.position, color="0.3", linestyle=":", linewidth=1)
+    crowded = contrast and len(model.classes) > CROWDED
+    _by_class(
+        model, grid, values, ax, (contrast.higher, contrast.lower) if contrast and crowded else ()
+    )
     ax.set(xlabel=xlabel if len(grid) > 1 else "class", ylabel=ylabel)
 
 
 def _correlations(model: Model, own: ModelFeature, member: Member, ax: "Axes") -> None:
-    [rfi] = rfi_by_channel(model, [own.members])
-    pair = tuple(sorted(rfi, key=lambda name: -rfi[name])[:2])
-    grid = np.sort(model.ensemble.grids[own.covariate])
-    inside = member.semimetric.footprint_on(Grid(grid)) > 0
-    both = np.stack([_as_seen(model, replace(member, covariate=name))[inside] for name in pair])
-    both -= both.mean(axis=1, keepdims=True)
-    values = both.prod(axis=0).sum(axis=0) / (np.linalg.norm(both, axis=1).prod(axis=0) + 1e-300)
-    _by_class(model, grid[:1], values[None], ax)
-    ax.set(xlabel="class", ylabel=f"correlation of {plain(covariate_label(pair))}")
-
-
-def _as_seen(model: Model, member: Member) -> Float[np.ndarray, "T n"]:
-    """One channel's training curves, after a member's preprocessing."""
-    alone = Ensemble([replace(member, semimetric=Eucl())], model.ensemble.grids)
-    return examine(origin_of(model).cases, alone, np.zeros(1, int))[0].curves[0]
+    view = finding(own).shown
+    _by_class(model, np.zeros(1), correlations(model, view, view.covariates), ax)
+    ax.set(xlabel="class", ylabel=f"correlation of {plain(covariate_label(view.covariate))}")
 
 
 def _by_class(
-    model: Model, grid: Float[np.ndarray, " T"], values: Float[np.ndarray, "T n"], ax: "Axes"
+    model: Model,
+    grid: Float[np.ndarray, " T"],
+    values: Float[np.ndarray, "T n"],
+    ax: "Axes",
+    only: tuple[Any, ...] = (),
 ) -> None:
     """Bands or, for one number per case, a column of marks."""
     for code, (label, colour) in enumerate(zip(model.classes, colours_of(model), strict=True)):
         if not (own := values[:, origin_of(model).cases.voting_codes == code]).size:
             continue
-        if len(grid) > 1:
+        if len(grid) > 1 and only and label not in only:
+            ax.plot(grid, np.median(own, axis=1), color="0.75", linewidth=0.7, zorder=1)
+        elif len(grid) > 1:
+            colour = f"C{only.index(label)}" if only else colour
             low, median, high = np.quantile(own, [0.25, 0.5, 0.75], axis=1)
             ax.fill_between(grid, low, high, color=colour, alpha=0.2, linewidth=0)
             ax.plot(grid, median, color=colour, label=plain(label))

@@ -30,13 +30,20 @@ if TYPE_CHECKING:
 MOST_CURVES = 200
 
 
-def curves(model: Model, covariate: Name | None = None, *, ax: "Axes | None" = None) -> "Axes":
+def curves(
+    model: Model,
+    covariate: Name | None = None,
+    *,
+    ax: "Axes | None" = None,
+    importance: bool = True,
+) -> "Axes":
     """The training curves by class, with their means, over a band of importance along the grid.
 
     Args:
         model: A fitted model.
         covariate: Which one to show; by default the most important that is a curve.
         ax: Where to draw.
+        importance: Whether to draw the band. A model with a weak signal never has one.
     """
     name, ax = shown_covariate(model, covariate), axes_or_new(ax)
     grid, x, codes = (
@@ -44,35 +51,26 @@ def curves(model: Model, covariate: Name | None = None, *, ax: "Axes | None" = N
         origin_of(model).cases.x[name].values,
         origin_of(model).cases.codes,
     )
-    density = importance_along_grid(model)[name] * (not model.weak_signal)
-    edges = edges_of(grid)
     for code, (label, colour) in enumerate(zip(model.classes, colours_of(model), strict=True)):
         own = x[codes == code]
         shown = own[:: -(-len(own) * len(model.classes) // MOST_CURVES)]
         ax.plot(grid, shown.T, color=colour, linewidth=0.5, alpha=0.22)
         ax.plot(grid, own.mean(axis=0), color=colour, linewidth=2, label=plain(label), zorder=3)
-    low, high = ax.get_ylim()
-    band = low - 0.2 * (high - low)
-    heights = band + 0.18 * (high - low) * density / (density.max() or 1)
-    ax.stairs(heights, edges, baseline=band, fill=True, color="0.25", label="importance")
-    ax.pcolormesh(
-        edges,
-        [band, high],
-        density[None],
-        cmap="Greys",
-        vmin=0,
-        vmax=5 * density.max() or 1,
-        zorder=0,
-    )
-    ax.set(
-        xlim=(grid[0], grid[-1]),
-        ylim=(band, high),
-        xlabel="position",
-        ylabel=axis_label(model, name),
-    )
-    ax.set_yticks([tick for tick in ax.get_yticks() if low <= tick <= high])
+    if importance and not model.weak_signal:
+        _band(grid, importance_along_grid(model)[name], ax)
+    ax.set(xlim=(grid[0], grid[-1]), xlabel="position", ylabel=axis_label(model, name))
     legend(ax, place="upper right")  # The best free place would often be on the band.
     return ax
+
+
+def _band(grid: np.ndarray, density: np.ndarray, ax: "Axes") -> None:
+    (low, high), edges, most = ax.get_ylim(), edges_of(grid), density.max() or 1
+    band = low - 0.2 * (high - low)
+    heights = band + 0.18 * (high - low) * density / most
+    ax.stairs(heights, edges, baseline=band, fill=True, color="0.25", label="importance")
+    ax.pcolormesh(edges, [band, high], density[None], cmap="Greys", vmin=0, vmax=5 * most, zorder=0)
+    ax.set_ylim(band, high)
+    ax.set_yticks([tick for tick in ax.get_yticks() if low <= tick <= high])
 
 
 def channels(model: Model, top: int = 24, *, ax: "Axes | None" = None) -> "Axes":

@@ -1,27 +1,55 @@
 """Which points of a curve a distance really uses."""
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 from jaxtyping import Float
 
 from fknn_jax import semimetrics as sm
 from fknn_jax._curves import stencils
 from fknn_jax._curves.grid import Grid
-from fknn_jax._ensemble.members import Member
+from fknn_jax._ensemble.members import Member, distance_key
 from fknn_jax._inputs.cases import Cases
+from fknn_jax._model.model import Model, origin_of
 from fknn_jax._model.words import compared
-from fknn_jax._neighbours.examine import Examined
+from fknn_jax._neighbours.examine import Examined, examine
+from fknn_jax._neighbours.memory import memory_of
 from fknn_jax.semimetrics._base import Constants
 from fknn_jax.semimetrics._reading import read
 
+PLACELESS = sm.Filters, sm.Spectrum, sm.Dtw
 
-def points_used(
-    member: Member, grid: Grid, seen: Examined, channel: int, cases: Cases
+Profile = Float[np.ndarray, "C T"]
+"""For each channel of a member, shares that sum to 1, on the rising grid."""
+
+
+def profiles_of(model: Model, members: Iterable[int]) -> dict[int, Profile]:
+    """For those that have a place. Windows that the library chose are narrowed to what works."""
+    origin, ensemble = origin_of(model), model.ensemble
+    cases, sharp = origin.cases, origin.recipe.automatic
+
+    def compute(missing: list[int]) -> Iterator[Profile]:
+        for index, seen in zip(
+            missing, examine(cases, ensemble, np.array(missing), sharp), strict=True
+        ):
+            member = ensemble.members[index]
+            grid = Grid(np.sort(ensemble.grids[member.covariates[0]]))
+            channels = range(len(member.covariates))
+            yield np.array([_points_used(member, grid, seen, c, cases, sharp) for c in channels])
+
+    placed = [i for i in members if not isinstance(compared(ensemble.members[i]), PLACELESS)]
+    keys = {index: ("profile", distance_key(ensemble.members[index])) for index in placed}
+    return memory_of(cases, ensemble).recall_each(keys, compute)
+
+
+def _points_used(
+    member: Member, grid: Grid, seen: Examined, channel: int, cases: Cases, sharp: bool
 ) -> Float[np.ndarray, " T"]:
-    """Shares that sum to 1, on the rising grid. `channel` counts among the member's own."""
+    """`channel` counts among the member's own."""
     metric = compared(member)
     used = metric.footprint_on(grid) / grid.weights
     if seen.relevance is not None and metric.embed is read:
-        relevance = np.maximum(seen.relevance[channel], 0)
+        relevance = _beyond_noise(seen.relevance[channel], sharp)
         used = _or_else(_sources(metric.constants_on(grid), relevance, len(grid)), used)
     elif isinstance(metric, sm.Max | sm.Min | sm.Sorted):
         used = _or_else(_ranked_points(metric, used > 0, seen.curves[channel], cases), used)
@@ -30,6 +58,12 @@ def points_used(
     for _ in range(0 if member.smoothing else member.derivative):
         used = stencils.gradient(grid).sources(used)
     return used / used.sum()
+
+
+def _beyond_noise(parts: Float[np.ndarray, " F"], sharp: bool) -> Float[np.ndarray, " F"]:
+    """Idle features get parts of either sign, so the most negative shows how far chance goes."""
+    floor = sharp * min(max(-parts.min(), 0), parts.max() / 2)
+    return np.where(parts > max(floor, 0), parts, 0)
 
 
 def _or_else(found: np.ndarray, fallback: np.ndarray) -> np.ndarray:

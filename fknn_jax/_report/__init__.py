@@ -1,0 +1,1 @@
+"""One HTML page, which says what a model found."""

@@ -1,0 +1,67 @@
+"""The frame of the page, and its pictures. It needs no other file and runs no script."""
+
+import base64
+import io
+from collections.abc import Callable
+from html import escape
+from typing import Any
+
+from fknn_jax._runtime.extras import require
+
+POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #222; overflow-wrap: anywhere;
+       max-width: 52rem; margin: 2rem auto; padding: 0 1rem }
+h1 { font-size: 1.1rem; color: #555 }
+h2 { margin: 2rem 0 .5rem; font-size: 1.3rem }
+h3 { margin: 1.2rem 0 .2rem; font-size: 1.05rem }
+p { margin: .4rem 0 }
+#verdict { border-left: .3rem solid #357; padding-left: 1rem }
+#verdict h2 { margin-top: 1rem; font-size: 1.6rem }
+table { border-collapse: collapse; margin: 1rem 0; display: block; overflow-x: auto;
+        overflow-wrap: normal }
+th, td { padding: .15rem .6rem; border-top: 1px solid #ddd; vertical-align: top }
+th, .note td { border: 0 }
+th, td[style$="right"] { white-space: nowrap }
+img { max-width: 100%; width: 25.5rem; vertical-align: top }
+img.wide { width: 100% }
+@page { margin: 18mm }
+@media print {
+  body { font-size: 10pt; margin: 0; padding: 0; max-width: none }
+  table { display: table; overflow-wrap: anywhere }
+  img { width: 49% }
+  h2, h3 { break-after: avoid }
+  article, table, img, #origin { break-inside: avoid }
+}
+"""
+
+
+def document(title: str, sections: list[str]) -> str:
+    return "\n".join(
+        [
+            '<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
+            '<meta name="viewport" content="width=device-width, initial-scale=1">',
+            f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">',
+            f"<title>{escape(title)}</title>\n<style>{STYLE}</style>\n</head>\n<body>",
+            f"<h1>{escape(title)}</h1>",
+            *sections,
+            "</body>\n</html>\n",
+        ]
+    )
+
+
+def section(name: str, heading: str, content: str) -> str:
+    """Left out if it has no content."""
+    return content and f'<section id="{name}">\n<h2>{escape(heading)}</h2>\n{content}\n</section>'
+
+
+def picture(draw: Callable[..., Any], description: str, size: tuple[float, float]) -> str:
+    """`size` is in inches. Up to 6 wide, two fit side by side."""
+    figure, content = (
+        require("matplotlib.figure", "plot").Figure(size, layout="constrained"),
+        io.BytesIO(),
+    )
+    draw(ax=figure.add_subplot())
+    figure.savefig(content, format="png", dpi=150)
+    source = f"data:image/png;base64,{base64.b64encode(content.getvalue()).decode()}"
+    return f'<img class="{"wide" * (size[0] > 6)}" alt="{escape(description)}" src="{source}">'

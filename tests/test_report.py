@@ -1,0 +1,113 @@
+"""The page."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+from html import unescape
+
+import numpy as np
+import pytest
+
+import fknn_jax as fk
+from tests.data import T, bumps, sensors
+from tests.inspection.test_trust import WINDOWS, replicated
+
+LABELS = np.array(["<b id=x>$x^$</b>", "plain"])
+
+
+def text_of(path, section):
+    found = re.search(rf'<section id="{section}">(.*?)</section>', path.read_text("utf-8"), re.S)
+    return found and unescape(re.sub("<[^>]*>", " ", found[1]))
+
+
+@pytest.fixture(scope="module")
+def pages(tmp_path_factory):
+    folder, (x, y) = tmp_path_factory.mktemp("pages"), bumps(n_classes=2, height=5)
+    y[7] = 0
+    x[20] += 20 * np.sin(np.arange(T))
+    models = {"two": fk.fit(x, LABELS[y], key=3), "channels": fk.fit(*sensors(channels=24))}
+    x, y = bumps(n=90, n_classes=15, height=4)
+    models["many"] = fk.fit(x, [f"a long name, number {code}" for code in y], ensemble=WINDOWS)
+    with pytest.warns(fk.WeakSignalWarning):
+        models["weak"] = fk.fit(*bumps(height=0), ensemble=WINDOWS)
+    for name, model in models.items():
+        found = fk.validate(model, folds=3)
+        ids = [f"<i>{row}" for row in range(len(found.y))]
+        fk.report(model, folder / f"{name}.html", validation=found, ids=ids)
+    return folder
+
+
+def test_the_verdict_comes_first_and_the_odd_cases_are_named(pages):
+    page = pages / "two.html"
+    assert re.findall('<section id="(.*?)"', page.read_text("utf-8"))[:2] == ["verdict", "findings"]
+    for words in ("can be told apart.", "60 cases of 2 classes", f"in plain than in {LABELS[0]}"):
+        assert words in text_of(page, "verdict")
+    wrong, strange = text_of(page, "cases").split("Strange")
+    assert re.search(r"\b8 +<i>7 +<b id", wrong)
+    assert re.findall(r"<i>\d+", strange) == ["<i>20"]
+    assert "Seed: 3" in text_of(page, "origin")
+    assert fk.__version__ in text_of(page, "origin")
+
+
+def test_channels_are_named(pages):
+    assert re.search(
+        "channel [13] (level )?higher in class 1", text_of(pages / "channels.html", "findings")
+    )
+
+
+def test_noise_is_no_finding_even_without_the_test_of_chance(pages, tmp_path):
+    fk.report(fk.fit(*bumps(height=0), ensemble=WINDOWS, penalty=fk.Lasso()), tmp_path / "a.html")
+    for page in (pages / "weak.html", tmp_path / "a.html"):
+        assert "No finding" in text_of(page, "verdict")
+        assert not text_of(page, "findings")
+        assert "between" not in text_of(page, "validation")
+
+
+def test_too_few_groups_are_no_finding(tmp_path):
+    x, y, groups = replicated(*bumps(n=4, n_classes=2, height=9), 10)
+    model = fk.fit(x, y, ensemble=WINDOWS, penalty=fk.Lasso(), groups=groups)
+    with pytest.warns(UserWarning, match="cannot be estimated"):
+        fk.report(model, tmp_path / "a.html")
+    assert "too few samples" in text_of(tmp_path / "a.html", "verdict")
+    assert not text_of(tmp_path / "a.html", "validation")
+
+
+def test_bad_arguments_are_refused_before_the_work(model, tmp_path):
+    other = fk.validate(fk.fit(*bumps(1), ensemble=WINDOWS, penalty=fk.Lasso()), folds=2)
+    for name, options, message in [
+        ("data.csv", {}, "name an .html file"),
+        ("a.html", {"ids": "abc"}, "60 cases"),
+        ("a.html", {"validation": other}, "another model"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            fk.report(model, tmp_path / name, **options)
+    assert not [*tmp_path.iterdir()]
+
+
+def chromium(folder, *arguments):
+    quiet = "gpu", "quic", "background-networking", "component-update", "sync"
+    flags = ["--headless", "--no-first-run", *(f"--disable-{name}" for name in quiet)]
+    flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    command = ["chromium", *flags, f"--user-data-dir={folder / 'profile'}", *arguments]
+    return subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium on the PATH")
+@pytest.mark.parametrize("name", ["two", "many", "channels", "weak"])
+def test_a_browser_shows_and_prints_it(name, pages, tmp_path):
+    # The page itself allows no script, so the probe goes into a copy without that rule.
+    probe = """<script>onload = () => document.body.textContent = "PROBE" + JSON.stringify({
+        pictures: [...document.images].every(image => image.naturalWidth > 0),
+        text: !document.querySelector("b, td > i:empty, #x"),
+        verdict: document.querySelector("#verdict h2").getBoundingClientRect().bottom < 200,
+        narrow: document.documentElement.scrollWidth <= innerWidth,
+    })</script>"""
+    page = (pages / f"{name}.html").read_text("utf-8").replace("default-src 'none';", "")
+    (copy := tmp_path / "probed.html").write_text(page + probe, "utf-8")
+    shown = chromium(tmp_path, "--window-size=500,800", "--dump-dom", copy.as_uri())
+    seen = json.loads(re.search(r"PROBE(\{.*?\})", shown)[1])
+    assert seen == dict.fromkeys(["pictures", "text", "verdict", "narrow"], True)
+    chromium(tmp_path, f"--print-to-pdf={tmp_path / 'a.pdf'}", (pages / f"{name}.html").as_uri())
+    assert 1 <= len(re.findall(rb"/Type /Page\b", (tmp_path / "a.pdf").read_bytes())) <= 6
