@@ -6,6 +6,7 @@ theme:
   features: [content.code.copy, navigation.sections]
 nav:
   - index.md
+  - findings.md
   - Using it:
       - tutorial.md
       - guide.md

@@ -10,6 +10,8 @@ import types
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
 import pytest
 
 import fknn_jax as fk
@@ -190,3 +192,24 @@ def test_no_module_reaches_into_the_private_fields_of_another():
                 and ast.unparse(node.value) != "self"
             ):
                 assert re.search(rf"def {node.attr}\b|  {node.attr}: ", source), (path, node.attr)
+
+
+def test_the_studies_show_what_they_print(tmp_path, monkeypatch, capsys):
+    meat, watch = (
+        np.load(shared_file(f"data/{name}.npz")) for name in ("lab/nir_tecator", "uea/BasicMotions")
+    )
+    monkeypatch.chdir(tmp_path)
+    with meat, watch:
+        pd.DataFrame(meat["x"], columns=meat["grid"]).assign(kind=meat["y"]).to_csv(
+            "meat.csv", index=False
+        )
+        cases = zip(watch["x_train"], watch["y_train"], strict=True)
+        lines = [":".join([*(",".join(map(str, own)) for own in x), y]) for x, y in cases]
+    head = "@univariate false\n@classLabel true Standing Running Walking Badminton\n@data\n"
+    Path("BasicMotions_TRAIN.ts").write_text(head + "\n".join(lines))
+    page = (ROOT / "docs/findings.md").read_text("utf-8")
+    blocks = re.findall(r"^```(?:py|text)\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
+    for code, shown in zip(blocks[::2], blocks[1::2], strict=True):
+        exec(code, {})
+        assert shown.splitlines()[2].partition(", by")[0].strip() in capsys.readouterr().out
+    assert "can be told apart." in Path("meat.html").read_text("utf-8")

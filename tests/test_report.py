@@ -5,6 +5,8 @@ import os
 import re
 import shutil
 import subprocess
+from dataclasses import replace
+from hashlib import sha256
 from html import unescape
 
 import numpy as np
@@ -53,7 +55,7 @@ def test_the_verdict_comes_first_and_the_odd_cases_are_named(pages):
 
 def test_channels_are_named(pages):
     assert re.search(
-        "channel [13] (level )?higher in class 1", text_of(pages / "channels.html", "findings")
+        "channel [13] (level )?higher in 1", text_of(pages / "channels.html", "findings")
     )
 
 
@@ -111,3 +113,16 @@ def test_a_browser_shows_and_prints_it(name, pages, tmp_path):
     assert seen == dict.fromkeys(["pictures", "text", "verdict", "narrow"], True)
     chromium(tmp_path, f"--print-to-pdf={tmp_path / 'a.pdf'}", (pages / f"{name}.html").as_uri())
     assert 1 <= len(re.findall(rb"/Type /Page\b", (tmp_path / "a.pdf").read_bytes())) <= 6
+
+
+def test_only_what_recurs_is_firm_and_the_source_is_named_as_text(tmp_path):
+    model = fk.fit(*bumps(height=4), ensemble=WINDOWS)
+    found = fk.validate(model, folds=2)
+    (source := tmp_path / "a&b").mkdir()
+    for name in "12":
+        (source / name).write_text(name)
+    unsteady = replace(found, recurrence=0 * found.recurrence + 0.5)
+    fk.report(model, page := tmp_path / "a.html", validation=unsteady, source=source)
+    assert "No single feature is firm" in text_of(page, "verdict")
+    assert "a&b" not in page.read_text("utf-8")
+    assert f"2 in a&b, with SHA-256 {sha256(b'12').hexdigest()}" in text_of(page, "origin")

@@ -33,6 +33,7 @@ def accuracy(split, model):
         "Brier": fk.brier_score(split.truth, chances, model.classes),
         "Brier of shares": fk.brier_score(split.truth, shares, model.classes),
         "weak": model.weak_signal,
+        "rows for 80%": np.searchsorted(np.cumsum([own.rfi for own in fk.features(model)]), 80) + 1,
     }
 
 
@@ -74,13 +75,14 @@ def main():
     parser.add_argument("--trust", action="store_true")
     options = parser.parse_args()
     peers = csv.DictReader((options.folder / "peers.csv").read_text().splitlines())
-    table = {}
+    table, needed = {}, []
     for name, tuned in ((row["dataset"], float(row["tuned"])) for row in peers):
         rows, sizes = [], []
         for split in lab(options.folder / f"{name}.npz"):
             model = split.fit()
             rows.append(accuracy(split, model) | (trust(split, model) if options.trust else {}))
             sizes.append(len(split.truth))
+        needed += [row["rows for 80%"] for row in rows if not row["weak"]]
         pooled = {key: np.average([row[key] for row in rows], weights=sizes) for key in rows[0]}
         table[name] = {"tuned": tuned} | pooled
         if len(table) == 1:
@@ -91,6 +93,7 @@ def main():
             "|",
             flush=True,
         )
+    print(f"Rows for 80% of the weight: median {np.median(needed):g}, most {max(needed)}")
     for title, skipped in [("Mean", None), (f"Mean without {TOO_FEW_GROUPS}", TOO_FEW_GROUPS)]:
         means = np.mean([[*row.values()] for name, row in table.items() if name != skipped], axis=0)
         print(f"| {title} |", " | ".join(f"{value:.4f}" for value in means), "|")

@@ -7,6 +7,9 @@ give a test accuracy near 0.95.
 """
 
 import sys
+import warnings
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 from sets import background, peak, planted
@@ -41,6 +44,26 @@ def importance(curves, pattern, rng):
     )
 
 
+def contrast_found(curves, rng):
+    """Whether it lies on a peak of either sign, names the right class, and covers the truth."""
+    pattern = rng.choice([-4.3, 4.3]) * peak(rng.uniform(20, 236))[0]
+    found = fk.features(planted(curves, lambda m: pattern, rng).fit())[0].contrast
+    if found is None:
+        return False, False
+    height = pattern[int(found.position) - 1]
+    truth = height if found.higher == 1 else -height
+    right = found.derivative == 0 and truth > 0.43
+    return right, right and found.interval[0] < truth < found.interval[1]
+
+
+def claims_a_finding(curves, rng):
+    with TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        model = planted(curves[:, :64], lambda m: 0, rng, n=40).fit()
+        if not model.weak_signal:  # Otherwise the page never claims one.
+            fk.report(model, page := Path(folder, "page.html"))
+        return not model.weak_signal and "No finding" not in page.read_text("utf-8")
+
+
 def dips_found(curves, rng):
     centres = rng.uniform(16, 240, 500)
     split = planted(curves, lambda m: -7.5 * peak(centres), rng)
@@ -61,3 +84,9 @@ if __name__ == "__main__":
     print(
         f"A dip anywhere (accuracy {accuracy:.3f}): along_grid peaks on it in {found:.0%} of cases"
     )
+    right, covered = np.sum([contrast_found(curves, rng) for _ in range(40)], axis=0)
+    print(
+        f"Of 40 peaks the leading contrast is right for {right}, and covers the truth for {covered}"
+    )
+    claims = sum(claims_a_finding(curves, rng) for _ in range(40))
+    print(f"Of 40 pages on noise, {claims} claim a finding")

@@ -30,6 +30,11 @@ class Stencil(NamedTuple):
             )
             return Stencil(rows.astype(np.int32), *floats, self.taps, self.differences)  # type: ignore[call-arg]
 
+    def apply(self, x: Float[np.ndarray, "T n"]) -> Float[np.ndarray, "T n"]:
+        taps = zip(self.rows, self.weights, strict=True)
+        change = sum(weights[:, None] * (x[rows] - x) for rows, weights in taps) / self.unit
+        return change if self.differences else x + change
+
     def sources(self, importance: Float[np.ndarray, " T"]) -> Float[np.ndarray, " T"]:
         """Hand the importance of each result on to the points that it is made of."""
         sizes = np.abs(self.weights)
@@ -37,6 +42,13 @@ class Stencil(NamedTuple):
         return share * self.own_gain + np.bincount(
             self.rows.ravel(), (share * sizes).ravel(), len(share)
         )
+
+
+def stencils_for(grid: Grid, smoothing: int, derivative: int) -> list[Stencil]:
+    """Those that a member applies, in turn."""
+    if smoothing:
+        return [savitzky_golay(grid, smoothing, derivative)]
+    return [gradient(grid) for _ in range(derivative)]
 
 
 def gradient(grid: Grid) -> Stencil:

@@ -142,8 +142,6 @@ def _aspects(covariate: Covariate) -> list[Callable[[np.ndarray], np.ndarray]]:
     stencil = stencils.savitzky_golay(grid, 5, 1)
 
     def snv_slope(x: Float[np.ndarray, "n T"]) -> Float[np.ndarray, "n T"]:
-        x = x[:, order] / (x.std(axis=1, keepdims=True) + 1e-300)
-        taps = zip(stencil.rows, stencil.weights, strict=True)
-        return np.sum([weights * (x[:, rows] - x) for rows, weights in taps], axis=0)
+        return stencil.apply((x[:, order] / (x.std(axis=1, keepdims=True) + 1e-300)).T).T
 
     return [snv_slope, np.asarray]

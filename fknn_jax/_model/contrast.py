@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from fknn_jax import semimetrics as sm
 from fknn_jax._curves.grid import Grid
+from fknn_jax._curves.stencils import stencils_for
 from fknn_jax._ensemble.members import Ensemble, Member
 from fknn_jax._ensemble.names import Name, covariate_label
 from fknn_jax._model.differences import Difference, clearest
@@ -22,7 +23,6 @@ PLAINER = 0.7
 """A lower derivative is preferred if it shows the difference this share as clearly."""
 PAIRED = 12
 """The channels of a feature among whose correlations the clearest is named."""
-UNCLEAR = "no clear direction; perhaps "
 INSTEAD: dict[type, str] = {
     sm.Dtw: "no direction: it compares whole shapes, early or late",
     sm.Spectrum: "no direction: it compares rhythms, wherever they lie",
@@ -70,22 +70,12 @@ def finding_of(
     leader, metric = members[0], compared(members[0])
     shown = replace(leader, covariate=names[0], semimetric=sm.Eucl())
     if compares_channels(leader):
-        pairs = [*combinations(names[:PAIRED], 2)]
-        found = _compare(model, correlations(model, leader, names[:PAIRED]))
-        both = pairs[found.row]
-        what = f"correlation{f' of {covariate_label(both)}' * (len(pairs) > 1)} higher"
-        return Finding(None, _hedged(model, found, what), replace(leader, covariate=both))
+        return _together(model, leader, names[:PAIRED])
     if is_extreme(leader) and not span:
-        extreme = np.max if isinstance(metric, sm.Max) else np.min
-        found = _compare(model, extreme(as_seen(model, shown), axis=0)[None])
-        what = f"at no fixed place; {quantity(leader)} there higher"
-        return Finding(None, _hedged(model, found, what), shown)
-    if type(metric) in INSTEAD or not (
-        span or metric.embed is read or isinstance(metric, sm.Numeric)
-    ):
-        return Finding(
-            None, INSTEAD.get(type(metric), "no direction is known for its semi-metric"), shown
-        )
+        return _anywhere(model, shown, 1 if isinstance(metric, sm.Max) else -1)
+    placed = span or metric.embed is read or isinstance(metric, sm.Numeric)
+    if type(metric) in INSTEAD or not placed:
+        return Finding(None, INSTEAD.get(type(metric), "no direction is known for it"), shown)
 
     grid = np.sort(model.ensemble.grids[names[0]])
     inside = metric.footprint_on(Grid(grid)) > 0
@@ -102,11 +92,37 @@ def finding_of(
     if found.interval[0] > 0:
         return Finding(contrast, words, view)
 
-    seen = as_seen(model, shown)[inside]
-    spread = (seen - np.median(seen, axis=1, keepdims=True)).std(axis=0)
-    if (wider := _compare(model, spread[None])).interval[0] > 0 and inside.sum() > 2:
-        return Finding(None, _in_words(model, wider, "no direction; it varies more"), shown)
-    return Finding(contrast, f"{UNCLEAR}{words}", view)
+    if inside.sum() > 2 and (wider := _in_spread(model, shown, inside, len(leader.covariates) > 1)):
+        return wider
+    return Finding(contrast, f"no clear direction; perhaps {words}", view)
+
+
+def _together(model: Model, leader: Member, names: list[Name]) -> Finding:
+    found = _compare(model, correlations(model, leader, names))
+    pair = [*combinations(names, 2)][found.row]
+    what = f"correlation{f' of {covariate_label(pair)}' * (len(names) > 2)} higher"
+    return Finding(None, _hedged(model, found, what), replace(leader, covariate=pair))
+
+
+def _anywhere(model: Model, view: Member, sign: int) -> Finding:
+    found = _compare(model, (sign * as_seen(model, view)).max(axis=0)[None])
+    what = "more pronounced" if view.derivative else "higher" if sign > 0 else "lower"
+    return Finding(None, f"at no fixed place; {_hedged(model, found, what)}", view)
+
+
+def _in_spread(model: Model, view: Member, inside: np.ndarray, joint: bool) -> Finding | None:
+    """If the curves of one class clearly move more in the window."""
+    level = Member(sm.Eucl(), 1, covariate=view.covariate)
+    for own in [level, view] if origin_of(model).recipe.automatic else [view]:
+        seen = as_seen(model, own)[inside]
+        seen = seen - np.median(seen, axis=1, keepdims=True)
+        spread = np.hypot.reduce(seen - seen.mean(axis=0, keepdims=True)) / len(seen) ** 0.5
+        if (found := _compare(model, spread[None])).interval[0] > 0:
+            what = quantity(own) + f" of {covariate_label(own.covariate)}" * joint
+            return Finding(
+                None, _in_words(model, found, f"no direction; the {what} varies more"), own
+            )
+    return None
 
 
 def _clearest_view(
@@ -134,26 +150,27 @@ def _compare(model: Model, values: Float[np.ndarray, "F n"]) -> Difference:
 
 
 def _hedged(model: Model, found: Difference, what: str) -> str:
-    return UNCLEAR * (found.interval[0] <= 0) + _in_words(model, found, what)
+    return "perhaps " * (found.interval[0] <= 0) + _in_words(model, found, what)
 
 
 def _in_words(model: Model, found: Difference, what: str, where: str = "") -> str:
     size, low, high = (f"{float(f'{value:.2g}'):g}" for value in (found.size, *found.interval))
     interval = f"{low} to {high}" if np.isfinite(found.interval[0]) else "too few groups to tell"
-    labels = map(str, model.classes[[found.higher, found.lower]])
-    higher, lower = ("class " * own.lstrip("-")[:1].isdigit() + own for own in labels)
+    higher, lower = model.classes[[found.higher, found.lower]]
     return f"{what} in {higher} than in {lower}{where}, by {size} ({interval})"
 
 
 def as_seen(model: Model, member: Member) -> Float[np.ndarray, "T n"]:
     """One channel's training curves after a member's preprocessing, on the rising grid."""
     cases, name = origin_of(model).cases, member.covariates[0]
-    if not (member.derivative or member.smoothing or member.scatter or member.centred):
-        return np.asarray(cases.x[name].values, np.float64).T[
-            np.argsort(model.ensemble.grids[name])
-        ]
-    alone = Ensemble([replace(member, semimetric=sm.Eucl(), k=1)], model.ensemble.grids)
-    return examine(cases, alone, np.zeros(1, int))[0].curves[0]
+    if member.scatter or member.centred:
+        alone = Ensemble([replace(member, semimetric=sm.Eucl(), k=1)], model.ensemble.grids)
+        return examine(cases, alone, np.zeros(1, int))[0].curves[0]
+    grid = model.ensemble.grids[name]
+    x = np.asarray(cases.x[name].values, np.float64).T[np.argsort(grid)]
+    for stencil in stencils_for(Grid(np.sort(grid)), member.smoothing, member.derivative):
+        x = stencil.apply(x)
+    return x
 
 
 def correlations(

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from fknn_jax import semimetrics as sm
-from fknn_jax._curves import stencils
 from fknn_jax._curves.grid import Grid
+from fknn_jax._curves.stencils import stencils_for
 from fknn_jax._ensemble.members import Member, distance_key
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._model.model import Model, origin_of
@@ -53,10 +53,8 @@ def _points_used(
         used = _or_else(_sources(metric.constants_on(grid), relevance, len(grid)), used)
     elif isinstance(metric, sm.Max | sm.Min | sm.Sorted):
         used = _or_else(_ranked_points(metric, used > 0, seen.curves[channel], cases), used)
-    if member.smoothing:
-        used = stencils.savitzky_golay(grid, member.smoothing, member.derivative).sources(used)
-    for _ in range(0 if member.smoothing else member.derivative):
-        used = stencils.gradient(grid).sources(used)
+    for stencil in stencils_for(grid, member.smoothing, member.derivative):
+        used = stencil.sources(used)
     return used / used.sum()
 
 

@@ -55,6 +55,7 @@ def test_a_sample_keeps_rare_classes_and_all_groups():
     assert np.bincount(y[rows]).tolist() == [30, 10]
     assert len({*groups[rows]}) == 21
     assert {*fair_order(cases, 1)[:40]} != {*rows}
+    assert y[fair_order(read_cases(np.arange(1000.0)[:, None], y), 0)[:20]].sum() == 10
 
 
 def test_folds_keep_groups_whole_and_spread_a_rare_class():

@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.stats import skew
+from scipy.stats import skew, t
 
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
 from fknn_jax._fitting import chance
-from fknn_jax._fitting.screening import score_statistics
+from fknn_jax._fitting.screening import Scores, score_statistics
 from fknn_jax._inputs.cases import read_cases
+from fknn_jax._inspection.validation import _interval
 from tests.data import bumps
 from tests.inspection.test_trust import WINDOWS, replicated
 
@@ -105,3 +106,50 @@ def test_replicates_do_not_narrow_the_interval():
     x, y, groups = replicated(*bumps(n=12, n_classes=2, height=1), 5)
     low, high = fk.validate(fk.fit_simple(x, y, ensemble=PLAIN, groups=groups)).interval
     assert high - low > 0.4
+
+
+def shuffles_until_credit(z, by_chance, monkeypatch, groups=None):
+    """With made-up scores: the share of the log odds that stays, and the shuffles that it took."""
+    scores = iter([z, *by_chance])
+    monkeypatch.setattr(chance, "_scores", lambda *_: Scores(np.array([next(scores)]), np.zeros(1)))
+    cases = read_cases(bumps(n=100)[0], np.arange(100) // 50, groups=groups)
+    return chance.credit(None, cases, lambda other: None, 0), len(by_chance) - len([*scores])
+
+
+def test_a_narrow_lead_must_last_for_nineteen_shuffles(monkeypatch):
+    assert shuffles_until_credit(3.0, [2.5] * 18 + [3.1], monkeypatch) == (0, 19)
+    assert shuffles_until_credit(4.0, [2.5] * 19, monkeypatch)[1] == 3
+    assert shuffles_until_credit(4.0, [0.5, 2.5, 2.5, 4.1], monkeypatch) == (0, 4)
+
+
+def test_a_signal_in_doubt_is_shrunk_by_its_lead_and_its_groups(monkeypatch):
+    kept = 1 - (np.arctanh(0.99 * 2.5 / 10) / np.arctanh(0.99 * 4 / 10)) ** 2
+    assert shuffles_until_credit(4.0, [2.5] * 3, monkeypatch)[0] == pytest.approx(kept * 50 / 52)
+    assert shuffles_until_credit(2.0, [0.1] * 3, monkeypatch, np.arange(100) // 25)[0] < 0.5
+
+
+def test_the_shrinkage_reaches_the_log_odds():
+    x, y = bumps(n=16, n_classes=2, height=5)
+    models = (
+        fk.fit(x, y, ensemble=PLAIN, **own)
+        for own in ({}, {"select": 0.03, "penalty": fk.Lasso(10.0)})
+    )
+    shrunk, plain = (np.ptp(np.log(fk.predict_proba(model, x)), axis=1).mean() for model in models)
+    assert 0.5 < shrunk / plain < 0.85
+
+
+def test_shuffled_groups_of_unequal_size_are_balanced_again():
+    groups = np.repeat(np.arange(6), [2, 4, 6, 10, 18, 20])
+    cases = read_cases(bumps()[0], groups % 2, groups=groups, class_weight="balanced")
+    other = chance.shuffled(cases, np.random.default_rng(0))
+    assert (other.codes != cases.codes).any()
+    assert np.ptp(np.bincount(other.codes, other.weights)) < 1e-9
+
+
+def test_the_interval_by_hand():
+    groups = np.arange(120) // 20
+    right = np.arange(120) % 20 < np.array([20, 18, 17, 16, 15, 10])[groups]
+    error = right.reshape(6, 20).mean(axis=1).std(ddof=1) / 6**0.5
+    size = 0.8 * 0.2 / (error * t.ppf(0.975, 5) / 1.96) ** 2 / (1 + 40 / 46)
+    for end in _interval(right, read_cases(bumps(n=120)[0], np.arange(120) % 2, groups=groups)):
+        assert abs(end - 0.8) == pytest.approx(1.96 * (end * (1 - end) / size) ** 0.5)

@@ -9,6 +9,7 @@ import fknn_jax as fk
 from fknn_jax import semimetrics as sm
 from fknn_jax._inputs.cases import read_cases
 from fknn_jax._model.differences import clearest
+from fknn_jax._model.stories import Sight, home_of
 from tests.data import T, bumps, coupled, sensors
 from tests.inspection.test_features import NM, dipped
 from tests.inspection.test_trust import replicated
@@ -85,13 +86,13 @@ def test_features_without_a_direction_say_what_they_have():
     for (own, words), expected in [
         (
             feature(sm.Sorted(1, T), x * (1 + 2 * y[:, None]), y),
-            "it varies more in class 1 than in class 0",
+            "the level varies more in 1 than in 0",
         ),
         (
             feature(sm.Correlation(), *coupled(channels=4), covariate=(1, 3)),
-            "correlation higher in class 1 than",
+            "correlation higher in 1 than",
         ),
-        (feature(sm.Max(), *bumps(height=4)), "at no fixed place; level there higher in class 2"),
+        (feature(sm.Max(), *bumps(height=4)), "at no fixed place; higher in 2"),
         (feature(sm.Dtw(), *bumps()), "whole shapes"),
     ]:
         assert own.contrast is None
@@ -136,3 +137,30 @@ def test_accuracy_by_features_is_that_of_max_features():
     assert found.accuracy_by_features == pytest.approx(each)
     assert each[1] + 0.05 < each[2]
     assert "max_features" in repr(found)
+
+
+def test_held_out_cases_play_no_part():
+    x, y = bumps(n_classes=2)
+    kept = np.arange(60) < 40
+    found = clearest(np.where(kept, x.T, 99 * y), read_cases(x, y, weights=1.0 * kept), T)
+    assert_allclose(found.interval, clearest(x[kept].T, read_cases(x[kept], y[kept]), T).interval)
+
+
+def test_a_long_stretch_does_not_swallow_a_short_one(default):
+    member = default.ensemble.members[0]
+    short, near, long = (
+        Sight(member, tuple(NM), span) for span in [(1500, 1520), (1400, 1600), (1100, 1900)]
+    )
+    assert home_of(default, short, [long, near]) == 1
+
+
+def test_the_printed_model_stops_at_most_of_the_weight():
+    x, y = bumps(n=120, n_classes=2, height=0)
+    x[:, 1::3] += np.outer(y, [6, 6, *[0.7] * 6])
+    members = fk.ensemble([sm.Points([at]) for at in range(2, T, 3)], k=11)
+    model = fk.fit(x, y, ensemble=members, max_features=8, screen=False)
+    sums = np.cumsum([own.rfi for own in fk.features(model)])
+    shown = np.count_nonzero(sums < 80) + 1
+    assert shown < 5 < len(sums)
+    assert repr(model).count("level at") == shown
+    assert f"{len(sums) - shown} others" in repr(model)

@@ -86,3 +86,23 @@ def test_the_second_instrument_of_the_tablets_and_its_cure():
     with pytest.warns(fk.ShiftWarning):
         fk.predict(model, second[1::3])
     fk.predict(model, second[1::3] + np.mean(first[2::33] - second[2::33], axis=0))
+
+
+def test_a_small_change_takes_many_curves_to_tell(model):
+    new = spectra(1)[0] + 0.04
+    fk.predict(model, new[:1])
+    with pytest.warns(fk.ShiftWarning):
+        fk.predict(model, new)
+
+
+def test_a_falling_axis_and_a_plain_number():
+    (x, y), mass = spectra(0), np.random.default_rng(0).normal(50, 5, 60)
+    members = fk.ensemble(sm.Eucl(), k=3, covariate="a", grid=NM[::-1])
+    members += fk.ensemble(sm.Numeric(), k=3, covariate="mass")
+    model = fk.fit(
+        {"a": x[:, ::-1], "mass": mass + 9 * y}, y, ensemble=members, penalty=fk.Lasso(10.0)
+    )
+    with pytest.warns(fk.ShiftWarning, match=r"shifted by about \+4"):
+        fk.predict(model, {"a": spectra(1, NM[::-1] - 4)[0], "mass": mass})
+    with pytest.warns(fk.ShiftWarning, match="in mass: their median is"):
+        fk.predict(model, {"a": x[:, ::-1], "mass": mass / 1000})
