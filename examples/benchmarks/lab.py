@@ -100,5 +100,5 @@ def main():
 
 
 if __name__ == "__main__":
-    with warnings.catch_warnings(action="ignore", category=fk.WeakSignalWarning):
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
         main()

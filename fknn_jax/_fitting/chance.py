@@ -16,8 +16,12 @@ OBVIOUS = 1.6
 """No shuffles are needed this far beyond the largest of p independent null statistics."""
 OUT_OF_REACH = 1.0
 """Nor are more than three, with this lead over them all. They mostly differ by a third of it."""
+STEADY = 5
+"""With fewer groups in a class, three shuffles do not show how far chance can go."""
 LEAST = 0.2
 """Of the shrinkage, for a signal that passes the test."""
+NEARLY_ALL = 0.8
+"""A signal that would keep this share is left alone."""
 FAINT = 0.1
 """About the most that the members of a model with a weak signal add to the log odds."""
 
@@ -36,26 +40,28 @@ def credit(
     if not ((scores := _scores(columns, cases)).z > 0).any():
         return 0
     rng, found, by_chance, best = np.random.default_rng(seed), agreement(scores), [], []
+    units = _by_shuffled_unit(cases)
+    enough = 3 if units.second_most_units >= STEADY else SHUFFLES
     for _ in range(SHUFFLES):
         other = shuffled(cases, rng)
         by_chance.append(agreement(null := _scores(columns_on(other), other)))
         best.append(null.z.max(initial=0))
         if by_chance[-1] >= found - 1e-4:
             return 0
-        if len(best) >= 3 and found > max(by_chance) + max(OUT_OF_REACH, np.ptp(by_chance)):
+        if len(best) >= enough and found > max(by_chance) + max(OUT_OF_REACH, np.ptp(by_chance)):
             break
-    return _shrinkage(scores.z.max(), np.mean(best), _by_shuffled_unit(cases))
+    return _shrinkage(scores.z.max(), np.mean(best), units)
 
 
 def _shrinkage(found: float, by_chance: float, cases: Cases) -> float:
     """James and Stein's, for the best member's correlation with the labels, on Fisher's scale.
 
-    As in Laplace's rule of succession, two more groups in a class are taken to show nothing.
+    Two or three groups can look alike by chance in so many ways that it is lowered further there.
     """
     perfect = np.sqrt(cases.units_by_class.sum() * (cases.n_classes - 1))
     real, luck = np.arctanh(np.array([found, by_chance]) / max(perfect, found, by_chance) * 0.99)
-    groups = cases.second_most_units
-    return float(max(1 - (luck / real) ** 2, LEAST) * groups / (groups + 2))
+    share = max(1 - (luck / real) ** 2, LEAST) * (1 - 2 / max(cases.second_most_units, 2) ** 2)
+    return float(share) if share < NEARLY_ALL else 1
 
 
 def is_obvious(scores: Scores) -> bool:

@@ -19,7 +19,7 @@ from fknn_jax._model.words import Span, compared, compares_channels, is_extreme,
 from fknn_jax._neighbours.examine import examine
 from fknn_jax.semimetrics._reading import read
 
-PLAINER = 0.7
+PLAINER = 0.5
 """A lower derivative is preferred if it shows the difference this share as clearly."""
 PAIRED = 12
 """The channels of a feature among whose correlations the clearest is named."""

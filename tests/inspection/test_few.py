@@ -7,7 +7,7 @@ from scipy.stats import skew, t
 
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
-from fknn_jax._fitting import chance
+from fknn_jax._fitting import chance, estimate
 from fknn_jax._fitting.screening import Scores, score_statistics
 from fknn_jax._inputs.cases import read_cases
 from fknn_jax._inspection.validation import _interval
@@ -124,18 +124,22 @@ def test_a_narrow_lead_must_last_for_nineteen_shuffles(monkeypatch):
 
 def test_a_signal_in_doubt_is_shrunk_by_its_lead_and_its_groups(monkeypatch):
     kept = 1 - (np.arctanh(0.99 * 2.5 / 10) / np.arctanh(0.99 * 4 / 10)) ** 2
-    assert shuffles_until_credit(4.0, [2.5] * 3, monkeypatch)[0] == pytest.approx(kept * 50 / 52)
-    assert shuffles_until_credit(2.0, [0.1] * 3, monkeypatch, np.arange(100) // 25)[0] < 0.5
-
-
-def test_the_shrinkage_reaches_the_log_odds():
-    x, y = bumps(n=16, n_classes=2, height=5)
-    models = (
-        fk.fit(x, y, ensemble=PLAIN, **own)
-        for own in ({}, {"select": 0.03, "penalty": fk.Lasso(10.0)})
+    assert shuffles_until_credit(4.0, [2.5] * 3, monkeypatch)[0] == pytest.approx(
+        kept * (1 - 2 / 50**2)
     )
-    shrunk, plain = (np.ptp(np.log(fk.predict_proba(model, x)), axis=1).mean() for model in models)
-    assert 0.5 < shrunk / plain < 0.85
+    share, shuffles = shuffles_until_credit(2.0, [0.1] * 19, monkeypatch, np.arange(100) // 25)
+    assert (share, shuffles) == (pytest.approx(0.5, abs=0.01), 19)
+    assert shuffles_until_credit(9.0, [2.5] * 3, monkeypatch)[0] == 1
+
+
+def test_the_shrinkage_moves_the_log_odds_towards_the_class_shares(monkeypatch):
+    x, y = bumps(n=40, height=1)
+
+    def log_odds(share):
+        monkeypatch.setattr(estimate, "credit", lambda *_: share)
+        return np.diff(np.log(fk.predict_proba(fk.fit(x, y > 0, ensemble=PLAIN), x)))
+
+    assert_allclose(log_odds(0.25), 0.25 * log_odds(1) + 0.75 * np.log(26 / 14), atol=1e-5)
 
 
 def test_shuffled_groups_of_unequal_size_are_balanced_again():

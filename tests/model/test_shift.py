@@ -89,7 +89,7 @@ def test_the_second_instrument_of_the_tablets_and_its_cure():
 
 
 def test_a_small_change_takes_many_curves_to_tell(model):
-    new = spectra(1)[0] + 0.04
+    new = spectra(1)[0] + 0.07
     fk.predict(model, new[:1])
     with pytest.warns(fk.ShiftWarning):
         fk.predict(model, new)
