@@ -49,7 +49,7 @@ def credit(
         if by_chance[-1] >= found - 1e-4:
             return 0
         if len(best) >= enough and found > max(by_chance) + max(OUT_OF_REACH, np.ptp(by_chance)):
-            break
+            return 1
     return _shrinkage(scores.z.max(), np.mean(best), units)
 
 

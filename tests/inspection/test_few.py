@@ -118,18 +118,18 @@ def shuffles_until_credit(z, by_chance, monkeypatch, groups=None):
 
 def test_a_narrow_lead_must_last_for_nineteen_shuffles(monkeypatch):
     assert shuffles_until_credit(3.0, [2.5] * 18 + [3.1], monkeypatch) == (0, 19)
-    assert shuffles_until_credit(4.0, [2.5] * 19, monkeypatch)[1] == 3
+    assert shuffles_until_credit(4.0, [2.5] * 19, monkeypatch) == (1, 3)
     assert shuffles_until_credit(4.0, [0.5, 2.5, 2.5, 4.1], monkeypatch) == (0, 4)
 
 
 def test_a_signal_in_doubt_is_shrunk_by_its_lead_and_its_groups(monkeypatch):
-    kept = 1 - (np.arctanh(0.99 * 2.5 / 10) / np.arctanh(0.99 * 4 / 10)) ** 2
-    assert shuffles_until_credit(4.0, [2.5] * 3, monkeypatch)[0] == pytest.approx(
+    kept = 1 - (np.arctanh(0.99 * 2.5 / 10) / np.arctanh(0.99 * 3.3 / 10)) ** 2
+    assert shuffles_until_credit(3.3, [2.5] * 19, monkeypatch)[0] == pytest.approx(
         kept * (1 - 2 / 50**2)
     )
     share, shuffles = shuffles_until_credit(2.0, [0.1] * 19, monkeypatch, np.arange(100) // 25)
     assert (share, shuffles) == (pytest.approx(0.5, abs=0.01), 19)
-    assert shuffles_until_credit(9.0, [2.5] * 3, monkeypatch)[0] == 1
+    assert shuffles_until_credit(1.0, [0.2] * 19, monkeypatch) == (1, 19)
 
 
 def test_the_shrinkage_moves_the_log_odds_towards_the_class_shares(monkeypatch):
