@@ -41,7 +41,7 @@ def credit(
         return 0
     rng, found, by_chance, best = np.random.default_rng(seed), agreement(scores), [], []
     units = _by_shuffled_unit(cases)
-    enough = 3 if units.second_most_units >= STEADY else SHUFFLES
+    enough = 3 if units.second_most_units >= STEADY else np.inf
     for _ in range(SHUFFLES):
         other = shuffled(cases, rng)
         by_chance.append(agreement(null := _scores(columns_on(other), other)))
