@@ -57,8 +57,8 @@ class _Optimum(NamedTuple):
 def _tangents(
     primals: tuple[Array, Array, Posed], tangents: tuple[Array, Array, Posed]
 ) -> tuple[Array, Array]:
-    vectors, converged, (problem, strengths) = primals
-    change = tangents[2]
+    (_, converged, (problem, strengths)), change = primals, tangents[2]
+    vectors = at_optimum(*primals)  # So that this rule has derivatives too.
 
     def push(
         vector: Vector, converged: Array, strength: Array, strength_change: Array
@@ -78,7 +78,7 @@ def _tangents(
         return optimum, -jnp.where(moving, pushed, 0)
 
     optima, pushed = jax.vmap(push)(vectors, converged, strengths, change.strengths)
-    return at_optimum(*primals), lax.custom_linear_solve(
+    return vectors, lax.custom_linear_solve(
         partial(jax.vmap(lambda optimum, move: _hessian(problem, optimum)[0](move)), optima),
         pushed,
         lambda _, right: _solve(problem, optima, right),

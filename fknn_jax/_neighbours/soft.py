@@ -130,5 +130,6 @@ def _fill(gaps: Float[Array, "ks n m"], allowed: Array, k: Float[Array, "ks 1 1"
     shift = lax.fori_loop(
         0, steps, lambda _, shift: newton(fixed, shift), jnp.zeros_like(gaps[:, :1])
     )
-    weights = excess(gaps, newton(gaps, shift))[2]  # At the root, one more step has its gradient.
+    # At the root, each further step makes one more order of its derivatives right.
+    weights = excess(gaps, newton(gaps, newton(gaps, shift)))[2]
     return weights / weights.sum(axis=1, keepdims=True)

@@ -16,6 +16,7 @@ from fknn_jax._logit.implicit import FACTORISED
 from fknn_jax._logit.records import Observations
 from tests.data import noisy_votes
 from tests.differences import assert_gradients
+from tests.quick import quickly
 
 W, CODES = noisy_votes()
 RNG = np.random.default_rng(0)
@@ -128,3 +129,16 @@ def test_the_dual_norm_is_where_shrinking_reaches_zero(seed):
     edge = penalty.dual_norm(pull)
     assert not penalty.shrink(pull, 1.001 * edge).any()
     assert penalty.shrink(pull, 0.999 * edge).any(axis=0).all()
+
+
+@pytest.mark.parametrize("penalty", [fk.Lasso(), fk.Cats(0.5)], ids=str)
+def test_second_derivatives_match_differences_of_the_first(penalty, x64):
+    w, codes = noisy_votes(p=4)
+
+    def result(at):
+        path = fk.fit_path(w * at, codes, at[None], penalty, intercept=True, tol=1e-11)
+        return (path.coef**2).sum() + path.loglik.sum()
+
+    both = quickly(jax.value_and_grad(jax.grad(result)))
+    (below, _), (_, found), (above, _) = (both(at) for at in (0.9999, 1.0, 1.0001))
+    assert_allclose(found, (above - below) / 2e-4, rtol=1e-3)

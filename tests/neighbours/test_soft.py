@@ -101,3 +101,13 @@ def test_learned_scans_find_a_narrow_peak():
     scans = fk.learn_scans(x, y, 2, grid=t, steps=80)
     best = scans.members[fk.importance(fk.fit(x, y, ensemble=scans)).argmax()].semimetric
     assert abs(best.tau - 615) < 8 > best.sigma / 3
+
+
+def test_second_derivatives_match_differences_of_the_first(x64):
+    def result(at):
+        w = fk.posteriors(fk.ensemble(sm.Eucl(), k=5), X, Y, 3, at * NEW, temperature=0.3)
+        return w[:, 0].sum()
+
+    both = quickly(jax.value_and_grad(jax.grad(result)))
+    (below, _), (_, found), (above, _) = (both(1 + step) for step in (-1e-6, 0.0, 1e-6))
+    assert_allclose(found, (above - below) / 2e-6, rtol=1e-4)
