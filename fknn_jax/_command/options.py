@@ -142,6 +142,8 @@ def _inputs(options: argparse.Namespace) -> Iterator[Path]:
 
 
 def is_model(path: str) -> bool:
+    if path.endswith(".fknn"):
+        return True
     with suppress(Exception), zipfile.ZipFile(path) as archive:  # The reader names any damage.
-        return "model.json" in archive.namelist() or path.endswith(".fknn")
-    return path.endswith(".fknn")
+        return "model.json" in archive.namelist()
+    return False

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from fknn_jax._curves.grid import Positions
+from fknn_jax._model.words import rounded
 
 LEFT = 0.4
 """A cause explains a gap if no more than this share of it is left."""
@@ -65,7 +66,7 @@ def _undone(usual: Usual, mean: Curve, grid: Positions, unit: float) -> Iterator
 
     for model in (usual.means.mean(axis=0), *usual.means[:: -(-len(usual.means) // 16)]):
         offset = np.mean(mean - model)
-        yield f"their values have an offset of about {_rounded(offset * unit):+g}", mean - offset
+        yield f"their values have an offset of about {rounded(offset * unit):+g}", mean - offset
     if len(grid) < 8:
         return
     slopes = np.diff(mean), np.diff(usual.means.mean(axis=0))
@@ -75,18 +76,14 @@ def _undone(usual: Usual, mean: Curve, grid: Positions, unit: float) -> Iterator
     for lag in np.setdiff1d(
         np.r_[best + np.arange(-2, 2.1, 0.25), lags[:: len(lags) // 32 + 1]], 0
     ):
-        yield f"their axis is shifted by about {_rounded(lag * step):+g}", read_at(points + lag)
+        yield f"their axis is shifted by about {rounded(lag * step):+g}", read_at(points + lag)
     for ratio in 2 ** (np.r_[-32:0, 1:33] / 32):
         words = f"they have another length, and cover {of_size(ratio)} the usual stretch"
         yield words, read_at(points / ratio)
 
 
-def _rounded(value: float) -> float:
-    return float(f"{value:.2g}")
-
-
 def of_size(factor: float) -> str:
     """Such as "about 100 times". Units mostly differ by a power of ten."""
     power = 10 ** np.round(np.log10(abs(factor)))
-    rounded = power if power != 1 and 0.75 < factor / power < 1.33 else _rounded(factor)
-    return f"about {rounded:g} times"
+    shown = power if power != 1 and 0.75 < factor / power < 1.33 else rounded(factor)
+    return f"about {shown:g} times"

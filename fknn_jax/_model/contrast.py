@@ -15,7 +15,15 @@ from fknn_jax._ensemble.members import Ensemble, Member
 from fknn_jax._ensemble.names import Name, covariate_label
 from fknn_jax._model.differences import Difference, clearest
 from fknn_jax._model.model import Model, origin_of
-from fknn_jax._model.words import Span, compared, compares_channels, is_extreme, position, quantity
+from fknn_jax._model.words import (
+    Span,
+    compared,
+    compares_channels,
+    is_extreme,
+    position,
+    quantity,
+    rounded,
+)
 from fknn_jax._neighbours.examine import examine
 from fknn_jax.semimetrics._reading import read
 
@@ -154,7 +162,7 @@ def _hedged(model: Model, found: Difference, what: str) -> str:
 
 
 def _in_words(model: Model, found: Difference, what: str, where: str = "") -> str:
-    size, low, high = (f"{float(f'{value:.2g}'):g}" for value in (found.size, *found.interval))
+    size, low, high = (f"{rounded(value):g}" for value in (found.size, *found.interval))
     interval = f"{low} to {high}" if np.isfinite(found.interval[0]) else "too few groups to tell"
     higher, lower = model.classes[[found.higher, found.lower]]
     return f"{what} in {higher} than in {lower}{where}, by {size} ({interval})"

@@ -74,8 +74,10 @@ def _complaint(known: _Known, training: Covariate, curves: Curves) -> str | None
     curves = curves / known.unit
     gaps = [*map(_gap, known.aspects, _aspects(curves))]
     if training.length == 1:
+        if not gaps[0] > APART + margin:
+            return None
         typical = f"{np.median(curves) * known.unit:.3g}, against {np.median(training.values):.3g}"
-        return f"their median is {typical}" if gaps[0] > APART + margin else None
+        return f"their median is {typical}"
     (least, usual, most), size = known.sizes, np.median(curves.std(axis=1))
     if size and usual and not least / (APART + margin) <= size <= most * (APART + margin):
         return f"their values are {of_size(size / usual)} the usual, as in other units"

@@ -5,7 +5,7 @@ import numpy as np
 from fknn_jax import semimetrics as sm
 from fknn_jax._curves.grid import Positions
 from fknn_jax._ensemble.members import Member
-from fknn_jax.semimetrics._learned import Learned
+from fknn_jax.semimetrics._learned import features_of
 
 Span = tuple[float, float]
 
@@ -24,8 +24,7 @@ EXTREMES = {
 
 def compared(member: Member) -> sm.SemiMetric:
     """The semi-metric whose features a member uses, directly or in a regression."""
-    metric = member.semimetric
-    return metric.on if isinstance(metric, Learned) else metric
+    return features_of(member.semimetric)
 
 
 def is_named(member: Member) -> bool:
@@ -106,8 +105,7 @@ def in_words(member: Member, grid: Positions, channels: str = "", span: Span | N
                 member.derivative, (f"highest {quantity(member)}", f"lowest {quantity(member)}")
             )
             step = (max(grid) - min(grid)) / max(len(grid) - 1, 1)
-            rounded = float(f"{member.smoothing * step:.2g}")
-            width = f", about {rounded:g} wide" if member.smoothing else ""
+            width = f", about {rounded(member.smoothing * step):g} wide" if member.smoothing else ""
             where = f", mostly {place(span, grid)}" if span else f" anywhere{width}"
             text = f"{kinds[isinstance(metric, sm.Min)]}{_of(channels)}{where}"
             text += _after(member) * (member.derivative in EXTREMES)
@@ -126,6 +124,11 @@ def in_words(member: Member, grid: Positions, channels: str = "", span: Span | N
         case _:
             text = f"{metric} of the {what}"
     return f"{text}, by {method}" if method else text
+
+
+def rounded(value: float) -> float:
+    """To two digits."""
+    return float(f"{value:.2g}")
 
 
 def position(value: float, grid: Positions) -> str:

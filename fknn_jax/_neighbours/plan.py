@@ -30,14 +30,13 @@ from fknn_jax.semimetrics._base import (
     ANY_LENGTH,
     Constants,
     Embed,
-    SemiMetric,
     distance_of_channels,
     join_of,
 )
 from fknn_jax.semimetrics._custom import UserFunction, stamp_of
 from fknn_jax.semimetrics._distances import STRIDE, Distance, Manhattan, Scalar
 from fknn_jax.semimetrics._joining import Join
-from fknn_jax.semimetrics._learned import Learned
+from fknn_jax.semimetrics._learned import features_of
 
 WIDTH = 8
 """The members that go through `vmap` together, if each is little work."""
@@ -147,16 +146,12 @@ def stamps_of(ensemble: Ensemble) -> tuple[bytes, ...]:
 
 def _user_functions(ensemble: Ensemble) -> list[tuple[UserFunction, int]]:
     used = (
-        (_features_of(m.semimetric), len(ensemble.grids[m.covariates[0]])) for m in ensemble.members
+        (features_of(m.semimetric), len(ensemble.grids[m.covariates[0]])) for m in ensemble.members
     )
     return [*dict.fromkeys((own, size) for own, size in used if isinstance(own, UserFunction))]
 
 
 _remembered_functions = lru_cache(maxsize=16)(_user_functions)
-
-
-def _features_of(metric: SemiMetric) -> SemiMetric:
-    return metric.on if isinstance(metric, Learned) else metric
 
 
 def _plan(ensemble: Ensemble, dtype: np.dtype, tiled: bool, stamps: tuple[bytes, ...]) -> Plan:
@@ -178,12 +173,12 @@ def _plan(ensemble: Ensemble, dtype: np.dtype, tiled: bool, stamps: tuple[bytes,
         constants, distance = _prepare(member, grids[source])
         view = views[source].setdefault(view_of(member), len(views[source]))
         embedding = embeddings.setdefault(
-            (source, view, identity_of(_features_of(metric))),
+            (source, view, identity_of(features_of(metric))),
             len(embeddings),
         )
         length = None if metric.embed in ANY_LENGTH else len(grids[source])
         join = join_of(metric) if isinstance(source, tuple) else None
-        foreign = isinstance(_features_of(metric), UserFunction)
+        foreign = isinstance(features_of(metric), UserFunction)
         embedder = Embedder(metric.embed, length, tiled, join, stamps * foreign)
         sizes = tuple((key, _size_class(a)) for key, a in constants.items())
         kind = sources.index(source), embedder, member.kernel, jax.tree.structure(distance), sizes

@@ -39,10 +39,12 @@ def feature(model: Model, index: int = 0, *, ax: "Axes | None" = None) -> "Axes"
         raise ValueError(f"feature {index} does not exist: the model has {len(found)}")
     own, ax = found[index], axes_or_new(ax)
     member = model.ensemble.members[own.members[0]]
-    (_correlations if compares_channels(member) else _curves)(model, own, member, ax)
-    ax.set_title(plain(textwrap.fill(f"{own.name} ({own.rfi:.0f}%)", 50)), fontsize="medium")
-    if not compares_channels(member):
+    if compares_channels(member):
+        _correlations(model, own, ax)
+    else:
+        _curves(model, own, member, ax)
         legend(ax)
+    ax.set_title(plain(textwrap.fill(f"{own.name} ({own.rfi:.0f}%)", 50)), fontsize="medium")
     return ax
 
 
@@ -69,14 +71,14 @@ def _curves(model: Model, own: ModelFeature, member: Member, ax: "Axes") -> None
         values, ylabel = values - shape, f"{ylabel}, less its median"
     if contrast and len(grid) > 1:
         ax.axvline(contrast.position, color="0.3", linestyle=":", linewidth=1)
-    crowded = contrast and len(model.classes) > CROWDED
+    crowded = len(model.classes) > CROWDED
     _by_class(
         model, grid, values, ax, (contrast.higher, contrast.lower) if contrast and crowded else ()
     )
     ax.set(xlabel=xlabel if len(grid) > 1 else "class", ylabel=ylabel)
 
 
-def _correlations(model: Model, own: ModelFeature, member: Member, ax: "Axes") -> None:
+def _correlations(model: Model, own: ModelFeature, ax: "Axes") -> None:
     view = finding(own).shown
     _by_class(model, np.zeros(1), correlations(model, view, view.covariates), ax)
     ax.set(xlabel="class", ylabel=f"correlation of {plain(covariate_label(view.covariate))}")

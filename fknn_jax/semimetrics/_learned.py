@@ -134,3 +134,8 @@ class Ridge(Learned):
 
     def __str__(self) -> str:
         return self._describe(f"{self.shrinkage:g}")
+
+
+def features_of(metric: SemiMetric) -> SemiMetric:
+    """The semi-metric whose features it uses, directly or in a projection."""
+    return metric.on if isinstance(metric, Learned) else metric
