@@ -90,7 +90,7 @@ def columns_of(
     )
     if recipe.screen:
         if cases.groups is not None:
-            votes -= electorate.tilt()[:, split.rows].astype(votes.dtype)
+            electorate.restore(votes, split)
         scores = score_statistics(votes, cases, split).of(screened)
         factors[screened] *= screening_factors(scores.z)
     if recipe.guarded and recipe.automatic:

@@ -34,9 +34,18 @@ class Electorate(NamedTuple):
         others = ballots.sum(axis=0) - by_unit
         return (others / others.sum(axis=1, keepdims=True))[np.r_[voters.units, -1][self.seats]].T
 
-    def tilt(self) -> Float[np.ndarray, "G n"]:
-        """Leaving a group out takes voters from its own class, which new cases will not miss."""
-        return self.shares_left() - self.voters.shares[:, None]
+    def restore(self, votes: Votes, split: Split) -> None:
+        """Give back, in place, what a class lost with the left-out group. New cases won't miss it.
+
+        Among many cases one group can be most of a class, whose votes must then grow severalfold.
+        """
+        left, whole = self.shares_left()[:, split.rows], self.voters.shares[:, None]
+        if self.voters.slopes is not None:
+            votes *= np.divide(whole, left, out=np.zeros(left.shape, votes.dtype), where=left > 0)
+            votes *= (whole * (left > 0)).sum(axis=0) / votes.sum(axis=1, keepdims=True)
+            votes += whole * (left == 0)
+        else:
+            votes -= (left - whole).astype(votes.dtype)
 
 
 class Scores(NamedTuple):

@@ -1,5 +1,7 @@
 """Weak signals, validation, sets of classes and typicality."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -10,6 +12,7 @@ from fknn_jax import semimetrics as sm
 from fknn_jax._fitting.chance import shuffled
 from fknn_jax._fitting.screening import Electorate, score_statistics
 from fknn_jax._inputs.cases import read_cases
+from fknn_jax._runtime.split import Split
 from tests.data import SMALL, T, bumps
 
 WINDOWS = fk.ensemble([sm.ShortEucl(a, a + 3, 64) for a in range(1, 21)], k=(3, 5))
@@ -47,11 +50,23 @@ def test_replicates_add_nothing_to_a_score_statistic():
     assert_allclose(many, score_statistics(votes, read_cases(x, y)), atol=1e-12)
 
 
-def test_the_tilt_of_a_left_out_group_is_removed():
-    cases = read_cases(bumps(n=12)[0], np.arange(12) // 6, groups=np.arange(12) // 3)
-    electorate = Electorate.of(cases)
-    assert_allclose(electorate.shares_left()[:, 0], [1 / 3, 2 / 3])
-    assert_allclose(electorate.shares_left() - electorate.tilt(), 0.5)
+@pytest.mark.parametrize(
+    ("slopes", "expected"),
+    [
+        (None, [[0.65, 0.4, -0.05], [0.15, 0.9, -0.05], [0.9, -0.1, 0.2]]),
+        ({}, [[2 / 3, 1 / 3, 0], [0, 1, 0], [0.8, 0, 0.2]]),
+    ],
+    ids=["all vote", "a sample votes"],
+)
+def test_a_class_gets_back_the_votes_that_it_lost_with_a_left_out_group(slopes, expected):
+    y, groups = np.repeat([0, 0, 1, 1, 2], 2), np.arange(10) // 2
+    electorate = Electorate.of(replace(read_cases(bumps(n=10)[0], y, groups=groups), slopes=slopes))
+    assert_allclose(electorate.shares_left()[:, 0], [1 / 4, 2 / 4, 1 / 4])
+    all_tied, others = votes = np.array([electorate.shares_left()] * 2)
+    others.T[[0, 1, 9]] = [0.5, 0.5, 0], [0, 1, 0], [1, 0, 0]  # The last class has no voter left.
+    electorate.restore(votes, Split(10))
+    assert_allclose(all_tied.T, [[0.4, 0.4, 0.2]] * 10)
+    assert_allclose(others.T[[0, 1, 9]], expected)
 
 
 def test_shuffles_keep_groups_of_one_class_whole_and_the_others_mix():
