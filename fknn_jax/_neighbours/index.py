@@ -55,8 +55,6 @@ class Index:
     slopes: dict[int, Float[AnyArray, "G F"]]
     """Of the distances whose regressions were learned from more cases than these, by id."""
     plan: Plan = static()
-    batch_size: int = static()
-    """The training cases are embedded this many at a time."""
 
     def fitted(self, ids: Int[np.ndarray, " few"], chunk: Chunk) -> Chunk:
         """With the known slopes in the place of a regression."""
@@ -94,7 +92,6 @@ def index_of(cases: Cases, plan: Plan, sources: frozenset[int], grouped: bool) -
         np.int32(cases.n_classes),
         ladder(cases.n_classes, 16 if tiled else STRIDE),
     )
-    batch_size = BLOCK if tiled else size
     x, present = on_host(cases.x), cases.weights > 0
 
     def axis(name: Name, source: Source) -> Axis:
@@ -111,14 +108,15 @@ def index_of(cases: Cases, plan: Plan, sources: frozenset[int], grouped: bool) -
         if not isinstance(source, tuple):
             return axis(source, source)
         axes = tuple(axis(name, source) for name in source)
-        return bundle_of(axes, _values(x, source), present, batch_size, plan.views[source])
+        step = BLOCK if tiled else size
+        return bundle_of(axes, _values(x, source), present, step, plan.views[source])
 
     axes = {place: prepared(source) for place, source in enumerate(plan.views) if place in sources}
     known: dict[Any, AnyArray] = cases.slopes or {}
     keys = plan.keys if known else ()  # Those with traced parameters cannot be looked up.
     width = max((own.shape[1] for own in known.values()), default=0)
     slopes = {i: pad(known[key], width, 0) for i, key in enumerate(keys) if key in known}
-    return Index(placed(voters), axes, slopes, plan, batch_size)
+    return Index(placed(voters), axes, slopes, plan)
 
 
 def _values(x: Covariates, source: Source) -> Any:
@@ -132,6 +130,13 @@ def _roster(groups: Int[np.ndarray, " n"]) -> Int[np.ndarray, "groups size"] | N
     roster = np.full((ladder(len(sizes), 8), ladder(int(sizes.max()), 8)), -1, np.int32)
     roster[groups[order], np.arange(len(groups)) - np.repeat(sizes.cumsum() - sizes, sizes)] = order
     return roster
+
+
+def joined(batches: list[Features], size: int) -> Features:
+    """Cut or padded to `size` cases."""
+    values, noise, widths = zip(*batches, strict=True)
+    values, noise = (pad(jnp.concatenate(own, -1)[..., :size], size) for own in (values, noise))
+    return Features(values, noise, jnp.stack(widths).max(axis=0))
 
 
 def typical_noise(noise: Float[Array, " n"], voters: Voters) -> Float[Array, ""]:

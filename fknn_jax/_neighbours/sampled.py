@@ -7,7 +7,7 @@ without each fold, and a case is placed among the voters by the one that lacks i
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,16 +23,19 @@ from fknn_jax._neighbours.index import Reference
 from fknn_jax._neighbours.memory import Memory
 from fknn_jax._neighbours.regressions import Regressed, Regression
 from fknn_jax._neighbours.sweep import Search, Task, embed_all, precision
+from fknn_jax._runtime.arrays import on_host, pad
 from fknn_jax._runtime.compiling import default_device
 from fknn_jax._runtime.sizes import BATCH, RUN
 from fknn_jax._runtime.threads import run_all
-from fknn_jax.semimetrics import Ridge
+from fknn_jax.semimetrics import Filters, Ridge
 from fknn_jax.semimetrics._distances import Distance, Features, Voters
+from fknn_jax.semimetrics._learned import features_of
 
 FOLDS = 5
 
 Rows = Int[np.ndarray, " rows"]
 Members = Int[np.ndarray, " p"]
+_Train = Callable[[], list[Features]]
 
 
 class _Asked(NamedTuple):
@@ -42,6 +45,8 @@ class _Asked(NamedTuple):
     """Among the rows that were asked about."""
     fold: int
     batch: Batch
+    voters: Rows | None
+    """If they all vote, their places among the voters, padded."""
 
 
 class Sampled:
@@ -51,7 +56,7 @@ class Sampled:
         self, cases: Cases, rows: Rows, ensemble: Ensemble, members: Members, seed: int
     ) -> None:
         """`rows` are those of the voters, rising."""
-        self.cases, self.ensemble = cases, ensemble
+        self.cases, self.rows, self.ensemble = cases, rows, ensemble
         self.voters = replace(cases.sample(rows), slopes=OrderedDict())
         self.folds = dealt(cases, FOLDS, seed)
         self.seats = np.full(cases.units.max() + 1, -1, np.int32)
@@ -62,6 +67,7 @@ class Sampled:
         """Without each fold, and last, for fold -1, on all cases."""
         self.placed = Memory()
         """The voters as each of those places them."""
+        self.filtered = Memory()
         if ridges := [i for i in members if isinstance(ensemble.members[i].semimetric, Ridge)]:
             with precision(cases, ensemble) as dtype:
                 self._regress(Search(self.voters, ensemble, np.array(ridges), dtype))
@@ -83,24 +89,40 @@ class Sampled:
         return result
 
     def _runs(self, search: Search, rows: Rows) -> Iterator[list[_Asked]]:
-        """A few batches at a time."""
-        folds = [np.flatnonzero(self.folds[rows] == fold) for fold in range(-1, FOLDS)]
+        """A few batches at a time. In each fold the voters come first."""
+        votes = np.isin(rows, self.rows)
+        order = np.argsort(~votes, kind="stable")
+        folds = [order[self.folds[rows[order]] == fold] for fold in range(-1, FOLDS)]
         parts = [own[i : i + BATCH] for own in folds for i in range(0, len(own), BATCH)]
 
         def asked(places: Rows) -> _Asked:
             own = rows[places]
             batch = search.index.batch(rows_of(self.cases.x, own), self.seats[own], BATCH)
-            return _Asked(places, int(self.folds[own[0]]), batch)
+            voters = pad(np.searchsorted(self.rows, own), BATCH) if votes[places].all() else None
+            return _Asked(places, int(self.folds[own[0]]), batch, voters)
 
         for start in range(0, len(parts), step := RUN // BATCH):
             yield [*map(asked, parts[start : start + step])]
 
+    def _embedded(self, search: Search, task: Task) -> tuple[_Train, Callable[[_Asked], Features]]:
+        """The voters' features, and any batch's. Those of filters are too dear to repeat."""
+        train, key = search.embedded(task[0]), search.key_of(task[0])
+        if dear := isinstance(features_of(key.semimetric), Filters):
+            train = cache(partial(self.filtered.recall, (key, default_device()), train))
+
+        def of(asked: _Asked) -> Features:
+            if dear and asked.voters is not None:
+                return _among(train(), asked.voters)
+            return embed_all(task[0], [asked.batch])[0]
+
+        return train, of
+
     def _count(
         self, search: Search, run: list[_Asked], result: Float[np.ndarray, "p G rows"], task: Task
     ) -> None:
-        train, voters = search.embedded(task[0]), search.index.voters
-        for places, fold, batch in run:
-            [query] = embed_all(task[0], [batch])
+        (train, embedded), voters = self._embedded(search, task), search.index.voters
+        for asked in run:
+            (places, fold, batch, _), query = asked, embedded(asked)
             for work in task:
                 distance, memory = work.chunk.distance, search.memory
                 key: tuple[Any, ...] = (*work.ids,)
@@ -119,9 +141,10 @@ class Sampled:
         regressions = [(task, Regression(FOLDS)) for task in search.tasks()]
 
         def add(run: list[_Asked], task: Task, regression: Regression) -> None:
-            for places, fold, batch in run:
-                ballots = (codes[places] == np.arange(cases.n_classes)[:, None]) * weights[places]
-                regression.add(fold, embed_all(task[0], [batch])[0], ballots)
+            embedded = self._embedded(search, task)[1]
+            for asked in run:
+                of_class = codes[asked.places] == np.arange(cases.n_classes)[:, None]
+                regression.add(asked.fold, embedded(asked), of_class * weights[asked.places])
 
         for run in self._runs(search, rows):
             run_all([partial(add, run, *own) for own in regressions], "Regressions")
@@ -131,5 +154,16 @@ class Sampled:
                 self.slopes[search.key_of(work)] = regression.slopes(metric.shrinkage)
 
 
-def _learned(distance: Distance, train: Callable[[], list[Features]], voters: Voters) -> Reference:
+def _learned(distance: Distance, train: _Train, voters: Voters) -> Reference:
     return whole.learn(distance, train(), voters)
+
+
+def _among(batches: list[Features], rows: Rows) -> Features:
+    """The features of some of the cases in `batches`. The rows must rise."""
+    places = [rows[rows // BATCH == index] % BATCH for index in range(len(batches))]
+
+    def taken(parts: tuple[np.ndarray, ...]) -> Any:
+        return np.concatenate([a.take(own, -1) for a, own in zip(parts, places, strict=True)], -1)
+
+    values, noise, widths = zip(*on_host(batches), strict=True)
+    return Features(taken(values), taken(noise), np.max(widths, axis=0))

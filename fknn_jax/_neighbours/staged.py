@@ -44,7 +44,7 @@ def staged_sweep(
     plan, m = plan_for(ensemble, np.dtype(cases.dtype), tiled=False), n_cases(x)
     index = index_of(cases, plan, plan.sources_of(members), known)
     with nullcontext() if temperature is None else reversible():
-        [train] = index.batches(on_host(cases.x), index.batch_size, 0)
+        [train] = index.batches(on_host(cases.x), len(index.voters.codes), 0)
         size = round_up(-(-m // n_devices(mesh)), BLOCK)
         asked = [train] if known and mesh is None else index.batches(x, size, 0 if known else None)
 

@@ -30,7 +30,7 @@ from fknn_jax._neighbours.staged import staged_sweep
 from fknn_jax._runtime.arrays import AnyArray, is_traced, on_host, placed
 from fknn_jax._runtime.checks import warn
 from fknn_jax._runtime.compiling import default_device
-from fknn_jax._runtime.sizes import BATCH, BLOCK, FEW, RUN, TILED, round_up
+from fknn_jax._runtime.sizes import BATCH, BLOCK, FEW, RUN, TILED
 from fknn_jax._runtime.split import Split
 from fknn_jax._runtime.threads import on_cpu, once, run_all
 from fknn_jax.semimetrics._distances import Features
@@ -107,6 +107,7 @@ class Search:
         ensemble, members = _needed(cases, ensemble, members)
         tiled = len(cases) <= TILED and cases.slopes is None
         self.engine: Any = tiles if tiled else whole
+        self.size = BLOCK if tiled else BATCH
         self.cases, self.known, self.memory = cases, known, memory_of(cases, ensemble)
         now = stamps_of(ensemble)
         if (stamps := self.memory.recall("stamps", lambda: now)) != now:
@@ -120,12 +121,12 @@ class Search:
         self.edges = np.searchsorted(self.ids[self.by_id], np.arange(self.ids.max() + 2))
         build = partial(index_of, cases, plan, sources := plan.sources_of(members), known)
         self.index: Index = build() if known else self.memory.recall(sources, build)
-        self.train = once(lambda: self.index.batches(on_host(cases.x), self.index.batch_size, 0))
+        self.train = once(lambda: self.index.batches(on_host(cases.x), self.size, 0))
 
     def batches(self, query: Covariates, m: int = 1, first: int | None = None) -> list[Batch]:
         """In the size that suits a job of `m` queries. `first` is as in `Index.batches`."""
-        full = self.index.batch_size if self.cases.slopes is None else BATCH
-        return self.index.batches(query, 1 if m <= FEW else BLOCK if 8 * m <= full else full, first)
+        size = 1 if m <= FEW else BLOCK if m <= BLOCK else self.size
+        return self.index.batches(query, size, first)
 
     def votes(
         self, query: Covariates | None, rows: Int[np.ndarray, " m"]
@@ -142,11 +143,11 @@ class Search:
                 votes = np.concatenate([np.asarray(own)[: len(ids)] for own in each], axis=-1)
                 self.file(part, slice(None), ids, votes)
 
-        step = RUN if self.cases.slopes is not None else round_up(RUN, self.index.batch_size)
-        for start in range(0, m, step):
-            run, part = rows[start : start + step], result[:, :, start : start + step]
+        for start in range(0, m, RUN):
+            run, part = rows[start : start + RUN], result[:, :, start : start + RUN]
             own, first = rows_of(x, slice(run[0], run[-1] + 1)), run[0] if self.known else None
-            asked = None if self.known and m == len(self.cases) else self.batches(own, m, first)
+            everyone = self.known and len(run) == len(self.cases)
+            asked = None if everyone else self.batches(own, m, first)
             if on_cpu() and not light:
                 run_all([partial(collect, part, asked, [t]) for t in tasks], "Finding neighbours")
             else:

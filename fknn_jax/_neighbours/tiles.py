@@ -14,27 +14,24 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from fknn_jax._neighbours.batch import Queries
-from fknn_jax._neighbours.index import Reference, over_members, typical_noise
+from fknn_jax._neighbours.index import Reference, joined, over_members, typical_noise
 from fknn_jax._neighbours.plan import WIDTH
 from fknn_jax._neighbours.votes import Poll, Rule
 from fknn_jax._runtime.arrays import pad, take, with_rows
 from fknn_jax._runtime.compiling import HASTY, PLAIN, compiled
-from fknn_jax._runtime.sizes import BLOCK, TILED
+from fknn_jax._runtime.sizes import BLOCK, TILED, ladder
 from fknn_jax.semimetrics._distances import Distance, Features, Voters
 
 Tile = Float[Array, "WIDTH BLOCK m"]
 
 COLUMN = TILED // BLOCK
-LEARNED_TILES = (1, 2, 4, COLUMN)
-"""The sizes in which a distance that learns takes the training cases."""
 
 
 def learn(distance: Distance, tiles: list[Features], voters: Voters) -> Reference:
     noise = _typical(_filled([tile.noise for tile in tiles], COLUMN), replace(voters, roster=None))
     if not distance.learns:
         return Reference(tiles, noise)
-    size = next(size for size in LEARNED_TILES if size >= len(tiles))
-    learned, for_new = _learn(distance, _filled(tiles, size), voters)
+    learned, for_new = _learn(distance, _standard(tiles), voters)
     return Reference([learned], noise, for_new and for_new[: len(tiles)])
 
 
@@ -52,10 +49,8 @@ def vote(
     for part in learned.parts:
         tiles, noise = _measure(distance, part, query, queries.cases)
         column += tiles
-    voters = replace(voters, roster=None)
-    return _count(
-        rule, _filled(column, COLUMN), learned.noise, noise, queries, voters, np.int32(members)
-    )
+    voters, column = replace(voters, roster=None), _standard(column)
+    return _count(rule, column, learned.noise, noise, queries, voters, np.int32(members))
 
 
 def distances(distance: Distance, learned: Reference, query: Features, cases: Array) -> np.ndarray:
@@ -68,6 +63,15 @@ def _filled(tiles: list[Any], size: int) -> list[Any]:
     return tiles + tiles[-1:] * (size - len(tiles))
 
 
+def _standard(tiles: list[Any]) -> list[Any]:
+    return _filled(tiles, ladder(len(tiles), 1))
+
+
+def _within(tiles: list[Any], voters: Voters) -> Voters:
+    size = BLOCK * len(tiles)
+    return replace(voters, codes=voters.codes[:size], groups=voters.groups[:size])
+
+
 @compiled(PLAIN, HASTY)
 def _typical(noise: list[Float[Array, "M BLOCK"]], voters: Voters) -> Float[Array, " WIDTH"]:
     return pad(jax.vmap(typical_noise, (0, None))(jnp.concatenate(noise, axis=1), voters), WIDTH)
@@ -75,12 +79,7 @@ def _typical(noise: list[Float[Array, "M BLOCK"]], voters: Voters) -> Float[Arra
 
 @compiled(PLAIN, HASTY)
 def _learn(distance: Distance, tiles: list[Features], voters: Voters) -> Any:
-    values, noise, widths = zip(*tiles, strict=True)
-    train = Features(
-        jnp.concatenate(values, 2), jnp.concatenate(noise, 1), jnp.stack(widths).max(axis=0)
-    )
-    size = BLOCK * len(tiles)
-    voters = replace(voters, codes=voters.codes[:size], groups=voters.groups[:size])
+    train, voters = joined(tiles, BLOCK * len(tiles)), _within(tiles, voters)
 
     def one(distance: Distance, train: Features) -> tuple[Any, list[Any] | None]:
         learned = distance.learn(train, voters)
@@ -114,7 +113,7 @@ def _count(
     voters: Voters,
     members: Int[Array, ""],
 ) -> Float[Array, "WIDTH G ks m"]:
-    noise = jnp.maximum(noise, typical[:, None])
+    noise, voters = jnp.maximum(noise, typical[:, None]), _within(column, voters)
     asked = np.arange(len(queries.cases), dtype=np.int32) < queries.count
 
     def add_member(member: Array, votes: Array) -> Array:

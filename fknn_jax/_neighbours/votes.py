@@ -19,7 +19,7 @@ from fknn_jax._neighbours.shortlist import Shortlist, pick, shortlist
 from fknn_jax._runtime.arrays import AnyArray, einsum, namespace, static, take
 from fknn_jax.semimetrics._distances import Ties, Voters
 
-RECOUNTED = 4
+RECOUNTED = 2
 """The unsettled queries that are counted in full at a time."""
 
 Votes = Float[Array, "G ks m"]
@@ -57,7 +57,8 @@ class Poll:
     """Which queries are not padding."""
 
     def on_distances(self, distances: Float[Array, "n m"]) -> Votes:
-        if self.rule.kernel or self.rule.depth >= len(distances):
+        # A shortlist gains by being drawn up for many queries at once.
+        if self.rule.kernel or self.rule.depth >= len(distances) or len(self.cases) == 1:
             return self._on_all(distances)
         distances = jnp.where(self.voters.barred(self.cases), jnp.inf, distances)
         best = shortlist(nan_first(distances), self.rule.depth)

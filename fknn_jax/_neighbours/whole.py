@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from fknn_jax._neighbours.batch import Queries
-from fknn_jax._neighbours.index import Reference, over_members, typical_noise
+from fknn_jax._neighbours.index import Reference, joined, over_members, typical_noise
 from fknn_jax._neighbours.line import votes_on_line
 from fknn_jax._neighbours.regressions import compared
 from fknn_jax._neighbours.screen import Screen, screen_of, screened_votes
@@ -26,18 +26,19 @@ SCREENED = 256
 
 
 def learn(distance: Distance, batches: list[Features], voters: Voters) -> Reference:
-    return _learn(*compared(distance, *batches), voters)
+    distances, train = zip(*(compared(distance, own) for own in batches), strict=True)
+    return _learn(distances[0], [*train], voters)
 
 
 @compiled()
-def _learn(distance: Distance, train: Features, voters: Voters) -> Reference:
+def _learn(distance: Distance, batches: list[Features], voters: Voters) -> Reference:
     def one(distance: Distance, train: Features) -> Reference:
         screened = type(distance) is Euclidean and len(voters.codes) >= SCREENED
         learned = screen_of(train, voters) if screened else distance.learn(train, voters)
         for_new = distance.for_new_cases(learned, 1) if distance.learns else None
         return Reference([learned], typical_noise(train.noise, voters), for_new)
 
-    return over_members(one, distance, train)
+    return over_members(one, distance, joined(batches, len(voters.codes)))
 
 
 def vote(

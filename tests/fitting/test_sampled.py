@@ -86,6 +86,26 @@ def test_training_votes_lack_the_own_group_and_the_own_folds_labels(size, monkey
         assert_allclose(regressed[:, own], expected, atol=1e-6)
 
 
+def test_voters_are_filtered_once_and_vote_as_in_an_exact_search(monkeypatch):
+    (x, y), rows = bumps(n=1400), np.arange(0, 1400, 2)
+    members = fk.ensemble([sm.Filters(), sm.Ridge(on=sm.Filters())], k=3)
+    exact = fk.posteriors(members, x[rows], y[rows], 3)
+    cases, ensemble = read_cases(x, y).bound_to(members)
+    search = Sampled(cases, rows, ensemble, np.arange(2), 0)
+    among_others = search.votes(np.arange(2), np.arange(1400))
+    monkeypatch.delattr(sweep, "embed")
+    alone = search.votes(np.arange(2), rows)
+    assert_allclose(alone, among_others[:, :, rows], atol=1e-6)
+    assert_allclose(alone[0].T, exact[:, :, 0], atol=1e-6)
+
+
+def test_an_exact_search_spans_runs_whose_batches_do_not_fill_its_capacity():
+    (x, y), rows = bumps(n=8200), np.r_[0, 511, 512, 8191, 8192, 8199]
+    found = fk.posteriors(fk.ensemble(sm.Eucl(), k=3), x, y, 3)[rows, :, 0]
+    x, others = x * TRAPEZOID, rows[:, None] != np.arange(8200)
+    assert_allclose(found.T, shares(x, y, x[rows], 3, others), atol=1e-6)
+
+
 def test_new_cases_meet_the_voters_and_regressions_on_all_cases(model, monkeypatch):
     monkeypatch.setattr(sweep, "RUN", 64)
     (x, y), new, rows = bumps(n=300), bumps(1, n=150)[0], origin_of(model).population.voters
