@@ -177,10 +177,11 @@ def test_no_output_replaces_a_file_that_is_read(source, folder, tmp_path, capsys
     assert (tmp_path / "new/a.csv").read_bytes() == (folder / "new.csv").read_bytes()
 
 
-def test_groups_and_balance_reach_the_fit_and_a_batch_is_no_label(tmp_path):
+@pytest.mark.parametrize("batch", ["batch", "the month in which the delivery came to site\\lab"])
+def test_groups_and_balance_reach_the_fit_and_a_batch_is_no_label(batch, tmp_path):
     x, y = bumps(n=60, height=4)
     table = pd.DataFrame(x.round(3), columns=400 + np.arange(T))
-    table = table.assign(batch=np.repeat(["May", "June"], 30))
+    table = table.assign(**{batch: np.repeat(["May", "June"], 30)})
     with chdir(tmp_path):
         table.to_csv("new.csv", index=False)
         table.assign(kind=np.where(y, "oak", "elm"), tree=np.arange(60) // 4).to_csv(
@@ -191,7 +192,7 @@ def test_groups_and_balance_reach_the_fit_and_a_batch_is_no_label(tmp_path):
     cases = origin_of(fk.load(tmp_path / "m.fknn")).cases
     assert cases.groups.tolist() == (np.arange(60) // 4).tolist()
     assert np.bincount(cases.codes, cases.weights) == pytest.approx([30, 30])
-    assert [*pd.read_csv(tmp_path / "predictions.csv")][:3] == ["case", "batch", "predicted"]
+    assert [*pd.read_csv(tmp_path / "predictions.csv")][:3] == ["case", batch, "predicted"]
 
 
 def test_a_narrow_console_and_a_shift_stop_nothing(tmp_path, monkeypatch, capsys):

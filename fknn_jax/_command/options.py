@@ -10,8 +10,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from fknn_jax._runtime.extras import require
-from fknn_jax.io._assembly.paths import find_files, is_single_file
+from fknn_jax._report.page import check_page
+from fknn_jax.io._assembly.paths import without_results
 
 FOR_READING = (
     "layout",
@@ -105,8 +105,8 @@ def check(options: argparse.Namespace) -> None:
     """Before the work, so that none of it and no input is lost."""
     if options.output and not options.predict:
         raise ValueError("--output needs --predict")
-    if options.report and not options.report.lower().endswith((".html", ".htm")):
-        raise ValueError(f"--report would write its page to {options.report}; name an .html file")
+    if options.report:
+        check_page(options.report)
     if options.predict and is_model(options.predict):
         raise ValueError("--predict takes the new curves; name the model first, in their place")
     unused = [name for name in FOR_FITTING if getattr(options, name)]
@@ -127,18 +127,13 @@ def check(options: argparse.Namespace) -> None:
             )
         if path.exists() and any(map(path.samefile, _inputs(options))):
             raise ValueError(f"{path.name} is among the files to read, and would be overwritten")
-    if options.report:
-        require("matplotlib", "plot")
 
 
 def _inputs(options: argparse.Namespace) -> Iterator[Path]:
-    """All that would be read. In a folder, the page and model of an earlier run are no data."""
     for source in (options.file, options.predict, options.labels_from, options.grid):
-        with suppress(FileNotFoundError):
-            files = find_files(source) if isinstance(source, str) and source else []
-            for file in filter(Path.exists, files):
-                if is_single_file(source) or file.suffix.lower() not in (".html", ".htm", ".fknn"):
-                    yield file
+        if isinstance(source, str) and source:
+            with suppress(FileNotFoundError):
+                yield from filter(Path.exists, without_results(source))
 
 
 def is_model(path: str) -> bool:

@@ -75,7 +75,7 @@ def _run(options: argparse.Namespace) -> None:
         ids = None if saved else _ids(data)
         write_page(model, options.report, validation, ids, options.file, options.line)
     if new:
-        _predict(model, new, options.output, None if saved else notes_of(data).get("y"))
+        _predict(model, new, options.output, None if saved else notes_of(data).get("heading"))
     for name in filter(None, (options.save, options.report, options.output)):
         print(f"Wrote {name}")
 
@@ -154,10 +154,9 @@ def _predict(model: fk.Model, new: fk.io.Dataset, path: str, label: str | None) 
 
 def _heading(new: fk.io.Dataset, model: fk.Model, label: str | None) -> str:
     """What the reader took for labels keeps its own name, unless it is the model's classes."""
-    source = notes_of(new).get("y", "")
-    if source == label or not source.startswith(("'", '"')) or new.y is None:
+    if (name := notes_of(new).get("heading", label)) == label or not name or new.y is None:
         return "label"
-    name, known = source[1:-1], np.isin(new.y.astype(str), model.classes.astype(str)).any()
+    known = np.isin(new.y.astype(str), model.classes.astype(str)).any()
     return "label" if known and (new.y.dtype.kind == "U" or is_label_name(name)) else name
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from fknn_jax._model.model import Model, Recipe, origin_of
 from fknn_jax._model.summary import describe
 from fknn_jax._runtime.version import VERSION
-from fknn_jax.io._assembly.paths import find_files
+from fknn_jax.io._assembly.paths import without_results
 
 UNLISTED = "method", "penalty", "seed", "automatic", "guarded"
 
@@ -47,8 +47,7 @@ def origin_lines(model: Model, source: str | os.PathLike[str] | None, command: s
 
 
 def _files(source: str | os.PathLike[str]) -> str:
-    files, digest = find_files(source), hashlib.sha256()
-    files = [own for own in files if own.suffix not in (".html", ".htm", ".fknn")] or files
+    files, digest = without_results(source), hashlib.sha256()
     for path in files:
         with open(path, "rb") as file:
             hashlib.file_digest(file, lambda: digest)

@@ -25,6 +25,7 @@ from fknn_jax._report.origin import origin_lines
 from fknn_jax._report.verdict import Verdict, verdict_on
 from fknn_jax._runtime.extras import require
 from fknn_jax._runtime.tables import Document, Table, as_html
+from fknn_jax.io._assembly.paths import PAGES
 
 WIDE, HALF = (9, 3.2), (4.8, 3.8)
 MOST_CASES = 30
@@ -52,9 +53,7 @@ def report(
         source: The file or folder that the cases were read from, for its name and checksum.
     """
     n = len(origin_of(model).all_cases)
-    require("matplotlib", "plot")
-    if Path(path).suffix.lower() not in (".html", ".htm"):
-        raise ValueError(f"the page would be written to {path}; name an .html file")
+    check_page(path)
     if not Path(path).resolve().parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: its folder does not exist")
     if ids is not None and len(ids := [*ids]) != n:
@@ -62,6 +61,13 @@ def report(
     if validation is not None and not is_validation_of(validation, model):
         raise ValueError("the validation is that of another model")
     write_page(model, path, validation or validate(model), ids, source)
+
+
+def check_page(path: FilePath) -> None:
+    """Before the work. Any other name may be that of a data file."""
+    if Path(path).suffix.lower() not in PAGES:
+        raise ValueError(f"the page would be written to {path}; name an .html file")
+    require("matplotlib", "plot")
 
 
 def write_page(

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from fknn_jax.io._values import to_floats
+from fknn_jax.io._values import shown, to_floats
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,6 +60,7 @@ class Dataset:
             "y": "none",
             "grid": "none given, so the points are counted",
         } | self._notes
+        notes.pop("heading", None)
         if self.y is not None:
             classes = [f"{c} ({n})" for c, n in zip(*np.unique_counts(self.y), strict=True)]
             notes["y"] = f"{self._notes.get('y', 'given')}: {some(classes)}"
@@ -82,6 +83,11 @@ def notes_of(data: Dataset) -> dict[str, str]:
 def noting(data: Dataset, **notes: str | Literal[False]) -> Dataset:
     """Record where the parts of a data set came from. Empty notes are left out."""
     return replace(data, _notes=data._notes | {part: note for part, note in notes.items() if note})
+
+
+def noting_label(data: Dataset, heading: str, where: str = "") -> Dataset:
+    """Record the column that the labels came from."""
+    return noting(data, y=shown(heading) + where, heading=heading)
 
 
 def some(items: list[str]) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from fknn_jax._runtime.checks import warn
-from fknn_jax.io._dataset import Dataset, noting, some
+from fknn_jax.io._dataset import Dataset, noting, noting_label, some
 from fknn_jax.io._formats.parse import parse_words
 from fknn_jax.io._layout import names
 from fknn_jax.io._layout.label import described, find_label
@@ -85,7 +85,8 @@ def with_labels(data: Dataset, file: Path, options: Options, *, by_id: bool = Fa
         raise ValueError("no column looks like classes. Pick one with label=.")
     titles = [f"{n} ({file.name})" if n in data.columns else n for n in cases.names or ()]
     data = described(data, replace(cases, names=titles or None), label, free, options)
-    return noting(data, y=label is not None and f"{shown(cases.name(label))} of {file.name}, {how}")
+    where = f" of {file.name}, {how}"
+    return data if label is None else noting_label(data, cases.name(label), where)
 
 
 def _is_header(table: Table, options: Options, key: int | None) -> bool:

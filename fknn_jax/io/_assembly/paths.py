@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 _CLUTTER = re.compile(r"\.|~\$|__MACOSX$|thumbs\.db$|desktop\.ini$", re.IGNORECASE)
+PAGES = ".html", ".htm"
 
 
 def is_single_file(source: Any) -> bool:
@@ -35,6 +36,12 @@ def find_files(source: Any) -> list[Path]:
     if not files:
         raise ValueError("The list of files is empty.")
     return files
+
+
+def without_results(source: Any) -> list[Path]:
+    """The files that are meant. In a folder, the page and model of an earlier run are no data."""
+    files, results = find_files(source), (*PAGES, ".fknn")
+    return [own for own in files if is_single_file(source) or own.suffix.lower() not in results]
 
 
 def _expand(path: Path) -> list[Path]:

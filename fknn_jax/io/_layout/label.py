@@ -6,7 +6,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 from fknn_jax._runtime.checks import warn
-from fknn_jax.io._dataset import Dataset, noting
+from fknn_jax.io._dataset import Dataset, noting_label
 from fknn_jax.io._layout.names import (
     are_channels,
     is_bookkeeping_name,
@@ -34,7 +34,7 @@ def described(
     if label is None:
         return replace(data, columns=columns)
     y = to_labels(cases.column(label), cases.lines, cases.declared.get(label, ()))
-    return noting(replace(data, y=y, columns=columns), y=shown(cases.name(label)))
+    return noting_label(replace(data, y=y, columns=columns), cases.name(label))
 
 
 def find_label(
