@@ -121,5 +121,4 @@ def _before_last_step(view: View) -> View:
 def _stencil(
     grid: Grid, window: int, order: int, dtype: np.dtype, device: jax.Device
 ) -> stencils.Stencil:
-    stencil = stencils.savitzky_golay(grid, window, order) if window else stencils.gradient(grid)
-    return placed(stencil.padded(grid.rows, dtype))
+    return placed(stencils.stencils_for(grid, window, order)[-1].padded(grid.rows, dtype))

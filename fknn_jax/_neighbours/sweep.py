@@ -30,7 +30,7 @@ from fknn_jax._neighbours.staged import staged_sweep
 from fknn_jax._runtime.arrays import AnyArray, is_traced, on_host, placed
 from fknn_jax._runtime.checks import warn
 from fknn_jax._runtime.compiling import default_device
-from fknn_jax._runtime.sizes import BATCH, BLOCK, FEW, RUN, TILED
+from fknn_jax._runtime.sizes import BATCH, BLOCK, FEW, RUN, TILED, capacity, round_up
 from fknn_jax._runtime.split import Split
 from fknn_jax._runtime.threads import on_cpu, once, run_all
 from fknn_jax.semimetrics._distances import Features
@@ -107,7 +107,8 @@ class Search:
         ensemble, members = _needed(cases, ensemble, members)
         tiled = len(cases) <= TILED and cases.slopes is None
         self.engine: Any = tiles if tiled else whole
-        self.size = BLOCK if tiled else BATCH
+        self.size = BLOCK if tiled else capacity(len(cases)) if cases.slopes is None else BATCH
+        """Of a full batch."""
         self.cases, self.known, self.memory = cases, known, memory_of(cases, ensemble)
         now = stamps_of(ensemble)
         if (stamps := self.memory.recall("stamps", lambda: now)) != now:
@@ -125,7 +126,7 @@ class Search:
 
     def batches(self, query: Covariates, m: int = 1, first: int | None = None) -> list[Batch]:
         """In the size that suits a job of `m` queries. `first` is as in `Index.batches`."""
-        size = 1 if m <= FEW else BLOCK if m <= BLOCK else self.size
+        size = 1 if m <= FEW else BLOCK if 8 * m <= self.size else self.size
         return self.index.batches(query, size, first)
 
     def votes(
@@ -143,11 +144,10 @@ class Search:
                 votes = np.concatenate([np.asarray(own)[: len(ids)] for own in each], axis=-1)
                 self.file(part, slice(None), ids, votes)
 
-        for start in range(0, m, RUN):
-            run, part = rows[start : start + RUN], result[:, :, start : start + RUN]
+        for start in range(0, m, step := round_up(RUN, self.size)):
+            run, part = rows[start : start + step], result[:, :, start : start + step]
             own, first = rows_of(x, slice(run[0], run[-1] + 1)), run[0] if self.known else None
-            everyone = self.known and len(run) == len(self.cases)
-            asked = None if everyone else self.batches(own, m, first)
+            asked = None if self.known and m == len(self.cases) else self.batches(own, m, first)
             if on_cpu() and not light:
                 run_all([partial(collect, part, asked, [t]) for t in tasks], "Finding neighbours")
             else:

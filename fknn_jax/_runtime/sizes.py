@@ -8,7 +8,7 @@ TILED = 512
 LONG = 1024
 """Up to this many cases and points, programs do not depend on the size of the data at all."""
 BATCH = 512
-"""Beyond that, cases are embedded this many at a time."""
+"""A sample of voters, and the cases that it votes on, are embedded this many at a time."""
 RUN = 16 * BATCH
 """The queries whose views are held at once."""
 STAGES = 16

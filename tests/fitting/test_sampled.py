@@ -99,11 +99,12 @@ def test_voters_are_filtered_once_and_vote_as_in_an_exact_search(monkeypatch):
     assert_allclose(alone[0].T, exact[:, :, 0], atol=1e-6)
 
 
-def test_an_exact_search_spans_runs_whose_batches_do_not_fill_its_capacity():
+def test_voters_whose_batches_do_not_fill_their_capacity_all_vote():
     (x, y), rows = bumps(n=8200), np.r_[0, 511, 512, 8191, 8192, 8199]
-    found = fk.posteriors(fk.ensemble(sm.Eucl(), k=3), x, y, 3)[rows, :, 0]
+    cases, ensemble = read_cases(x, y).bound_to(MEMBERS)
+    [found] = Sampled(cases, np.arange(8200), ensemble, np.arange(1), 0).votes(np.arange(1), rows)
     x, others = x * TRAPEZOID, rows[:, None] != np.arange(8200)
-    assert_allclose(found.T, shares(x, y, x[rows], 3, others), atol=1e-6)
+    assert_allclose(found, shares(x, y, x[rows], 3, others), atol=1e-6)
 
 
 def test_new_cases_meet_the_voters_and_regressions_on_all_cases(model, monkeypatch):
