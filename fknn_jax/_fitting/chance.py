@@ -18,6 +18,8 @@ OUT_OF_REACH = 1.0
 """Nor are more than three, with this lead over them all. They mostly differ by a third of it."""
 STEADY = 5
 """With fewer groups in a class, three shuffles do not show how far chance can go."""
+RARE = 0.2
+"""A class is rare with less than this share of the groups, or of the cases."""
 LEAST = 0.2
 """Of the shrinkage, for a signal that passes the test."""
 NEARLY_ALL = 0.8
@@ -64,8 +66,12 @@ def _shrinkage(found: float, by_chance: float, cases: Cases) -> float:
     return float(share) if share < NEARLY_ALL else 1
 
 
-def is_obvious(scores: Scores) -> bool:
-    return bool(scores.tempered.max() > OBVIOUS * np.sqrt(2 * np.log(max(len(scores.z), 100))))
+def is_obvious(scores: Scores, cases: Cases) -> bool:
+    """The margin covers the skew, unless a class is so scarce that two lucky cases can carry it."""
+    units = cases.units_by_class
+    share = min(units.min() / units.sum(), cases.shares.min())
+    z = scores.tempered if units.min() < STEADY or share < RARE else scores.z
+    return bool(z.max() > OBVIOUS * np.sqrt(2 * np.log(max(len(z), 100))))
 
 
 def _scores(columns: Columns, cases: Cases) -> Scores:

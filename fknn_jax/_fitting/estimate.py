@@ -78,7 +78,7 @@ def _credit(
     recipe: Recipe,
 ) -> float:
     """Where a sample votes and all cases leave the signal in doubt, the pilot is shuffled."""
-    if cases.plain or not columns.screened.any() or is_obvious(columns.scores):
+    if cases.plain or not columns.screened.any() or is_obvious(columns.scores, cases):
         return 1
     if recipe.max_voters:
         searched = partial(searched, recipe=replace(recipe, max_voters=None))

@@ -29,9 +29,28 @@ def test_the_score_test_has_the_moments_of_random_labels():
 
 def test_two_lucky_neighbours_in_a_rare_class_are_not_obvious():
     y, vote = 1 * (np.arange(400) < 4), 1.0 * np.isin(np.arange(400), [0, 1, 50, 51])
-    found = score_statistics(np.stack([1 - vote, vote])[None], read_cases(bumps(n=400)[0], y))
-    assert chance.is_obvious(found._replace(skewness=0))
-    assert not chance.is_obvious(found)
+    cases = read_cases(bumps(n=400)[0], y)
+    found = score_statistics(np.stack([1 - vote, vote])[None], cases)
+    assert chance.is_obvious(found._replace(skewness=0), cases)
+    assert not chance.is_obvious(found, cases)
+
+
+ROWS = np.arange(120)
+
+
+@pytest.mark.parametrize(
+    ("y", "groups", "obvious"),
+    [
+        (ROWS // 30, ROWS // 5, True),
+        (ROWS // 30, ROWS // 10, False),
+        (ROWS < 6, ROWS % 6, False),
+        (ROWS < 60, np.where(ROWS < 60, ROWS % 5, ROWS), False),
+    ],
+    ids=["six groups each", "three groups each", "few of the cases", "few of the groups"],
+)
+def test_skew_asks_for_shuffles_only_if_a_class_is_scarce(y, groups, obvious):
+    cases = read_cases(bumps(n=120)[0], y, groups=groups)
+    assert chance.is_obvious(Scores(np.array([5.5]), np.array([0.3])), cases) == obvious
 
 
 @quiet
