@@ -105,6 +105,19 @@ def test_a_column_of_channels_with_an_unusual_name(load):
     assert data.by_channel["heel"].tolist() == [[1, 1.25, 1.5], [2, 2.25, 2.5]]
 
 
+@pytest.mark.parametrize(
+    ("stray", "message"),
+    [
+        (["b", 1, "TOE", 7], "'TOE' of line 14 is in only 1 of the 2"),
+        (["B", 1, "toe", 7], "2 of the 3"),
+    ],
+)
+def test_a_misspelt_channel_or_id_is_pointed_out(load, stray, message):
+    rows = [[case, t, own, t / 4] for case in "ab" for own in ("toe", "heel") for t in range(3)]
+    with pytest.warns(UserWarning, match=message):
+        load(table(["id", "time", "channel", "value"], *rows, stray))
+
+
 def test_channels_are_matched_by_name_between_files(tmp_path):
     data = read(trials(tmp_path, [["ax", "ay", "az"], ["az", "ax", "ay"]]))
     assert data.x[:, :, 0].tolist() == [[1, 2, 3]] * 2

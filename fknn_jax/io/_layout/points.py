@@ -54,6 +54,8 @@ def read_points(table: Table, roles: Roles, options: Options) -> Dataset:
             "or pick another with label=. To cut a log into cases of 100 steps, pass window=100."
         )
 
+    if channel is not None:
+        _warn_of_absent_channel(table, cases, channels, channel)
     numbers, names = table.floats(values, options.decimal), _channel_names(table, roles)
     curves = [_curve(table, rows, times, channels, numbers, len(names)) for rows in cases]
     data = assemble([x for x, _ in curves], [grid for _, grid in curves], None, more)
@@ -101,6 +103,19 @@ def _channel_names(table: Table, roles: Roles) -> tuple[str, ...]:
         return tuple(own)
     sensors = dict.fromkeys(table.column(roles.channel))
     return tuple(f"{sensor} {n}" if len(own) > 1 else sensor for sensor in sensors for n in own)
+
+
+def _warn_of_absent_channel(table: Table, cases: list[Rows], channels: Rows, j: int) -> None:
+    """A name that is misspelt in one row would pass for a channel of its own."""
+    holders = np.bincount(np.concatenate([np.unique(channels[rows]) for rows in cases]))
+    rarest = np.where(holders, holders, len(cases)).argmin()
+    if 0 < holders[rarest] < len(cases):
+        row = np.argmax(channels == rarest)
+        warn(
+            f"The channel {shown(table.rows[row][j])} of line {table.lines[row]} is in only "
+            f"{holders[rarest]} of the {len(cases)} cases, and NaN in the others. Check how the "
+            "channels and the ids are spelt."
+        )
 
 
 def _times(
