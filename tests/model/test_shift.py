@@ -106,3 +106,14 @@ def test_a_falling_axis_and_a_plain_number():
         fk.predict(model, {"a": spectra(1, NM[::-1] - 4)[0], "mass": mass})
     with pytest.warns(fk.ShiftWarning, match="in mass: their median is"):
         fk.predict(model, {"a": x[:, ::-1], "mass": mass / 1000})
+
+
+def test_scatter_does_not_hide_a_change_of_shape():
+    rng, points, y = np.random.default_rng(0), np.arange(40), np.arange(120) % 2
+    bands = np.sin(points / 6)[None] + 0.2 * np.outer(y, points == 20)
+    x = rng.uniform(0.5, 2, (120, 1)) * (bands + 0.01 * rng.normal(size=(120, 40)))
+    x += rng.normal(size=(120, 1))
+    model = fk.fit(x[:60], y[:60], ensemble=fk.ensemble(fk.semimetrics.Eucl(), k=3, scatter="snv"))
+    assert (fk.predict(model, x[60:]) == y[60:]).all()
+    with pytest.warns(fk.ShiftWarning):
+        fk.predict(model, x[60:] + 0.1 * np.sin(points)[None])
