@@ -30,9 +30,8 @@ def votes_on_line(train: Float[Array, " n"], query: Float[Array, " m"], poll: Po
     itself = (own[None] == classes[:, None])[None]
     closer = jnp.where((edges[0] <= query[None])[:, None], counts[2] - counts[0] - itself, 0)
     within = counts[3] - counts[1] - itself
-    return share_ties(
-        jnp.stack([jnp.maximum(closer, 0), within]).transpose(2, 0, 1, 3), rule.ks, line.dtype
-    )
+    closer, within = jnp.maximum(closer, 0).swapaxes(0, 1), within.swapaxes(0, 1)
+    return share_ties(closer, within, rule.ks, line.dtype)
 
 
 def _next(x: Array) -> Array:

@@ -115,10 +115,12 @@ def _count(
 ) -> Float[Array, "WIDTH G ks m"]:
     noise, voters = jnp.maximum(noise, typical[:, None]), _within(column, voters)
     asked = np.arange(len(queries.cases), dtype=np.int32) < queries.count
+    # Joined outside the loop, the tiles are copied whole. Inside, they would go value by value.
+    stacked, firsts = jnp.concatenate(column), WIDTH * np.arange(len(column), dtype=np.int32)
 
     def add_member(member: Array, votes: Array) -> Array:
         poll = Poll(rule, voters, queries.cases, take(noise, member), asked)
-        distances = jnp.concatenate([take(tile, member) for tile in column])
+        distances = take(stacked, member + firsts).reshape(-1, len(asked))
         return with_rows(votes, member, poll.on_distances(distances)[None])
 
     none = jnp.zeros((WIDTH, voters.class_slots, len(rule.ks), len(asked)), noise.dtype)

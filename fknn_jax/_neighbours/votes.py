@@ -7,13 +7,12 @@ a neighbour or tied with one. Where it cannot, as with many ties, all cases are 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
-from operator import or_
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Real
 
 from fknn_jax._neighbours.shortlist import Shortlist, pick, shortlist
 from fknn_jax._runtime.arrays import AnyArray, einsum, namespace, static, take
@@ -24,8 +23,7 @@ RECOUNTED = 2
 
 Votes = Float[Array, "G ks m"]
 """NaN for a query with a feature or a distance that is not finite."""
-Counts = Int[Array, "G 2 ks m"]
-"""The voters that are closer than the k-th distance, and those that are not beyond it."""
+Counts = Real[Array, "G ks m"]
 
 
 @jax.tree_util.register_dataclass
@@ -73,8 +71,8 @@ class Poll:
         """
         radius = _smallest(distances, self.rule.ks)
         slack = self.rule.slack(self.noise, radius)
-        inside = distances[None, None] <= _edges(radius, slack)[:, :, None]
-        counts = self._count(inside, take(self.voters.codes, best.rows), axis=-2)
+        codes, edges = take(self.voters.codes, best.rows), _edges(radius, slack)
+        closer, within = (self._count(distances[None] <= own[:, None], codes) for own in edges)
         settled = ((radius + slack).max(axis=0) < best.floor) & ~jnp.isnan(distances).any(axis=0)
 
         def recount(state: tuple[Array, Votes]) -> tuple[Array, Votes]:
@@ -83,7 +81,7 @@ class Poll:
             own = Poll(self.rule, self.voters, *(a[few] for a in (self.cases, self.noise, open_)))
             return open_.at[few].set(False), votes.at[:, :, few].set(own._on_all(to_all(few)))
 
-        first = self.asked & ~settled, share_ties(counts, self.rule.ks, radius.dtype)
+        first = self.asked & ~settled, share_ties(closer, within, self.rule.ks, radius.dtype)
         return lax.while_loop(lambda state: state[0].any(), recount, first)[1]
 
     def _on_all(self, distances: Float[Array, "n m"]) -> Votes:
@@ -91,35 +89,34 @@ class Poll:
         nearest = -lax.top_k(-distances.T, min(self.rule.depth, len(distances)))[0].T
         radius = take(nearest, self.rule.ks - 1)
         slack = self.rule.slack(self.noise, radius)
+        classes = self.voters.one_hot(radius.dtype)
         if self.rule.kernel:
-            weights = kernel_weights(distances, radius, slack)
-            votes = einsum("gn,knm->gkm", self.voters.one_hot(weights.dtype), weights)
+            votes = einsum("gn,knm->gkm", classes, kernel_weights(distances, radius, slack))
         else:
-            inside = distances.T[None, None] <= _edges(radius, slack)[..., None]
-            counts = self._count(inside, self.voters.codes[None], axis=-1)
-            votes = share_ties(counts, self.rule.ks, radius.dtype)
+            inside = distances.T[None, None] <= jnp.stack(_edges(radius, slack))[..., None]
+            closer, within = einsum("gn,ekmn->egkm", classes, inside.astype(radius.dtype))
+            votes = share_ties(closer, within, self.rule.ks, radius.dtype)
         sound = jnp.isfinite(radius).all(axis=0) & ~jnp.isnan(distances).any(axis=0)
         return jnp.where(sound[None, None], votes, jnp.nan)
 
-    def _count(
-        self, inside: Bool[Array, "2 ks ..."], codes: Int[Array, "..."], axis: int
-    ) -> Counts:
-        """Over the voters, which are along `axis`. They are packed into the bits of words."""
-        classes = np.arange(self.voters.class_slots, dtype=np.int32).reshape(-1, 1, 1, 1, 1)
-        words = _packed(inside[None], axis), _packed(codes[None, None, None] == classes, axis)
-        words = lax.optimization_barrier(words)
-        return lax.population_count(words[0] & words[1]).sum(axis=axis, dtype=np.int32)
+    def _count(self, inside: Bool[Array, "ks depth m"], codes: Int[Array, "depth m"]) -> Counts:
+        """The shortlist is packed into the bits of words."""
+        classes = np.arange(self.voters.class_slots, dtype=np.int32)[:, None, None]
+        words = zip(_packed(inside), _packed(codes[None] == classes), strict=True)
+        found = (lax.population_count(a[None] & b[:, None]) for a, b in words)
+        return reduce(jnp.add, found).astype(np.int32)
 
 
-def _packed(flags: Bool[Array, "..."], axis: int) -> Int[Array, "..."]:
-    bits = next(size for size in range(32, 0, -1) if flags.shape[axis] % size == 0)
-    parts = enumerate(jnp.split(flags, bits, axis))
-    return reduce(or_, (jnp.where(own, np.uint32(1 << bit), np.uint32(0)) for bit, own in parts))
+def _packed(flags: Bool[Array, "rows depth m"]) -> list[Int[Array, "rows m"]]:
+    """By a sum, since XLA would repeat anything elementwise in each loop that reads it."""
+    places = np.arange(flags.shape[1], dtype=np.uint32)
+    bits = jnp.where(flags, (1 << places % 32)[None, :, None], np.uint32(0))
+    return [bits[:, start : start + 32].sum(axis=1, dtype=np.uint32) for start in places[::32]]
 
 
-def _edges(radius: Array, slack: Array) -> Float[Array, "2 ks m"]:
+def _edges(radius: Float[Array, "ks m"], slack: Float[Array, "ks m"]) -> tuple[Array, Array]:
     """Up to the first a voter is closer than the k-th, and up to the second tied with it."""
-    return jnp.stack([jnp.where(radius - slack < radius, radius - slack, -1), radius + slack])
+    return jnp.where(radius - slack < radius, radius - slack, -1), radius + slack
 
 
 def nan_first(values: Array) -> Array:
@@ -133,9 +130,9 @@ def _smallest(distances: Float[Array, "few m"], ranks: Int[Array, " ks"]) -> Flo
     return jnp.where(rank[:, None] >= ranks[None, :, None], distances[:, None], jnp.inf).min(axis=0)
 
 
-def share_ties(counts: Counts, ks: Int[Array, " ks"], dtype: np.dtype) -> Votes:
-    """Each closer neighbour has one vote. The tied ones share the remaining votes equally."""
-    closer, within = counts.astype(dtype).swapaxes(0, 1)
+def share_ties(closer: Counts, within: Counts, ks: Int[Array, " ks"], dtype: np.dtype) -> Votes:
+    """Each voter closer than the k-th has one vote. Those tied with it share the rest equally."""
+    closer, within = closer.astype(dtype), within.astype(dtype)
     k, tied = ks.astype(dtype)[None, :, None], within - closer
     remaining = k - closer.sum(axis=0, keepdims=True)
     return (closer + tied * remaining / tied.sum(axis=0, keepdims=True)) / k
