@@ -80,7 +80,7 @@ def _eliminate(
         rows = rows_at(matrix, start, size)
         panel = _product(of_pivot(rows_at(rows.T, start, size)), jnp.where(cleared, own, rows))
         rest = jnp.where(cleared, 0, matrix) - _product(jnp.where(later, panel, 0).T, panel)
-        return with_rows(rest, start, panel)
+        return jnp.where(cleared.T, panel, rest) if size == 1 else with_rows(rest, start, panel)
 
     return jnp.tril(repeat((used + size - 1) // size, len(matrix) // size, step, matrix))
 

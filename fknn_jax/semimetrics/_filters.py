@@ -116,11 +116,13 @@ def _histograms(
     )
     steps = (curves.length + SPAN - 1) // SPAN + 1
     tally = repeat(steps, len(curves.values) // SPAN + 1, advance, start)
-    counts = jnp.stack([tally.strongest, tally.weakest])
-    total = counts.sum(axis=1, keepdims=True)
-    return jnp.moveaxis(counts / jnp.where(total > 0, total, 1), (0, 1), (2, 3)).reshape(
-        -1, len(silence)
-    )
+    shares = jnp.stack([_shares(tally.strongest), _shares(tally.weakest)])
+    return jnp.moveaxis(shares, (0, 1), (2, 3)).reshape(-1, len(silence))
+
+
+def _shares(counts: Float[Array, "8 rounds turn n"]) -> Float[Array, "8 rounds turn n"]:
+    total = reduce(jnp.add, counts)[None]  # XLA's own sum takes ten times as long here.
+    return counts / jnp.where(total > 0, total, 1)
 
 
 def _verdicts(

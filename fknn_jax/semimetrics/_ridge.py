@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 from fknn_jax._runtime.arrays import AnyArray, matmul, rows_at, take
 from fknn_jax._runtime.linear import inverse_root, root
 from fknn_jax._runtime.loops import is_reversible, repeat
-from fknn_jax.semimetrics._distances import Distance, Features, Ties, Voters, euclidean
+from fknn_jax.semimetrics._distances import STRIDE, Distance, Features, Ties, Voters, euclidean
 
 
 class _Hat(NamedTuple):
@@ -26,8 +26,9 @@ class _Hat(NamedTuple):
     rows: Float[Array, "n rank"]
     columns: Float[Array, "rank n"] | None
 
-    def spread(self, rows: Float[Array, "... rank"]) -> Float[Array, "... n"]:
-        return rows if self.columns is None else matmul(rows, self.columns)
+    def towards(self, cases: Int[Array, " m"]) -> Float[Array, "n m"]:
+        own = take(self.rows, cases).T
+        return own if self.columns is None else matmul(self.rows, own)
 
     def within(self, cases: Int[Array, " size"]) -> Float[Array, "size size"]:
         rows = self.rows[cases]
@@ -165,15 +166,18 @@ def _left_out_errors(
 
 def _without_cases(learned: _Regression, cases: Int[Array, " m"]) -> Array:
     fitted = learned.prediction.fitted
-    pull = learned.hat.spread(take(learned.hat.rows, cases)).T
+    pull = learned.hat.towards(cases)
     pull = pull - pull[cases, np.arange(len(cases), dtype=np.int32)][None]
     own, errors = fitted[:, cases], take(learned.errors, cases).T
 
-    def add_class(g: Array, total: Float[Array, "n m"]) -> Array:
-        gaps = rows_at(fitted, g, 1).T - rows_at(own, g, 1) - pull * rows_at(errors, g, 1)
-        return total + gaps**2
+    def add_classes(step: Array, total: Float[Array, "n m"]) -> Array:
+        parts = (rows_at(a, step * STRIDE, STRIDE) for a in (fitted, own, errors))
+        for theirs, ours, error in zip(*parts, strict=True):
+            total += (theirs[:, None] - ours[None] - pull * error[None]) ** 2
+        return total
 
-    return root(repeat(learned.voters.n_classes, len(fitted), add_class, jnp.zeros_like(pull)))
+    steps = (learned.voters.n_classes + STRIDE - 1) // STRIDE
+    return root(repeat(steps, len(fitted) // STRIDE, add_classes, jnp.zeros_like(pull)))
 
 
 def _without_groups(learned: _Regression, cases: Int[Array, " m"]) -> Array:

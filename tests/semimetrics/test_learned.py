@@ -18,7 +18,7 @@ GROUPS = np.random.default_rng(0).integers(0, 9, 60)
 
 def refitted_scores(metric, x, y, kept):
     """The predicted class indicators of all cases, from a fresh fit on the kept ones."""
-    x, targets = x * ROOT_WEIGHTS, np.eye(3)[y]
+    x, targets = x * ROOT_WEIGHTS, np.eye(y.max() + 1)[y]
     if isinstance(metric, sm.Pls):
         return (
             PLSRegression(3, scale=False, tol=1e-24, max_iter=10**4)
@@ -28,7 +28,7 @@ def refitted_scores(metric, x, y, kept):
     z = (x - x.mean(axis=0)) / (x.std(axis=0) + 0.1 * x.std(axis=0).mean())
     z = np.c_[z / np.sqrt((z**2).sum(axis=1).mean()), np.ones(len(z))]
     normal = z[kept].T @ z[kept] + metric.shrinkage * np.eye(T + 1)
-    return z @ np.linalg.solve(normal, z[kept].T @ (targets[kept] - 1 / 3))
+    return z @ np.linalg.solve(normal, z[kept].T @ (targets[kept] - targets.mean()))
 
 
 @pytest.mark.parametrize("groups", [None, GROUPS], ids=["cases", "groups"])
@@ -42,6 +42,15 @@ def test_equals_refitting_without_the_case(metric, groups, x64):
         scores = refitted_scores(metric, x, y, kept)
         distances = np.linalg.norm(scores[kept] - scores[i], axis=1)[None]
         assert_allclose(w[i, :, 0], reference.vote(distances, y[kept], 3, 5)[0], atol=1e-9)
+
+
+def test_ridge_equals_refitting_with_many_classes(x64):
+    x, y, metric = bumps()[0], np.arange(60) % 19, sm.Ridge(0.05)
+    w = fk.posteriors(fk.ensemble(metric, k=5), x, y, 19)
+    for i in range(0, 60, 6):
+        scores = refitted_scores(metric, x, y, kept := np.arange(60) != i)
+        distances = np.linalg.norm(scores[kept] - scores[i], axis=1)[None]
+        assert_allclose(w[i, :, 0], reference.vote(distances, y[kept], 19, 5)[0], atol=1e-9)
 
 
 @pytest.mark.parametrize("metric", SUPERVISED, ids=str)
