@@ -88,10 +88,13 @@ def _shared_model(problem: Problem, wave: Wave) -> Curvature:
     typical = live.sum(axis=0) / jnp.maximum(wave.live.sum(), 1).astype(live.dtype)
     matrix = problem.hessian(typical)
 
+    def trace(probabilities: Odds) -> Float[Array, ""]:
+        variances = problem.likelihood.variances(probabilities).ravel()
+        # XLA's product is several times faster than its sum.
+        return problem.likelihood.total(matmul(variances, jnp.ones_like(variances))) + 1e-20
+
     def model(probabilities: Odds) -> tuple[Callable[[Vector], Vector], Vector]:
-        total, variances = problem.likelihood.total, problem.likelihood.variances
-        own, shared = (total(variances(a).sum()) + 1e-20 for a in (probabilities, typical))
-        ratio = jnp.clip(own / shared, 0.01, 100)
+        ratio = jnp.clip(trace(probabilities) / trace(typical), 0.01, 100)
         return lambda move: ratio * matmul(move, matrix), ratio * jnp.diagonal(matrix)
 
     return model

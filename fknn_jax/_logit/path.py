@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jaxtyping import Array, Float
 
 from fknn_jax._logit.penalties import Penalty
 from fknn_jax._logit.records import Observations, Path, by_share, path_of, pose, vectors_of
+from fknn_jax._logit.slabs import Slabs
 from fknn_jax._logit.solver import Lanes, Settings, solve
 from fknn_jax._runtime.arrays import AnyArray, is_traced, pad
 from fknn_jax._runtime.compiling import PLAIN, compiled
@@ -65,9 +67,14 @@ def _in_two_attempts(
     return attempt(data, lambdas, penalty, factors, replace(settings, working_set=p), path)
 
 
-@compiled(PLAIN)
+def _attempt(data: Observations, *arguments: Any) -> Path:
+    """Only the solver that small fits share is compiled plainly: a first script waits for it."""
+    shortcuts = [PLAIN] if isinstance(data.votes, Slabs) else []
+    return compiled(*shortcuts)(_descend)(data, *arguments)
+
+
 @by_share
-def _attempt(
+def _descend(
     data: Observations,
     lambdas: Float[Array, " L"],
     penalty: Penalty,
