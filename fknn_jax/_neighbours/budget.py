@@ -12,7 +12,7 @@ from fknn_jax._runtime.limits import check_memory
 from fknn_jax._runtime.sizes import BLOCK, RUN, capacity
 from fknn_jax._runtime.threads import n_threads
 from fknn_jax.semimetrics._base import join_of
-from fknn_jax.semimetrics._learned import Learned
+from fknn_jax.semimetrics._learned import Learned, features_of
 
 
 def check_job_memory(
@@ -34,6 +34,9 @@ def check_job_memory(
     working = n_threads() * max(
         _working_values(metric, n, *shapes[source]) for (_, source), metric in metrics.items()
     )
+    if voters:  # Their filter features are kept.
+        kept = {(features_of(own), source) for (_, source), own in metrics.items()}
+        working += n * sum(_n_features(own, 0) for own, _ in kept if isinstance(own, sm.Filters))
     values = copies * (m or len(cases)) * cases.n_classes * p + 2 * (n + run) * points + working
     what = f"a job with {m or len(cases):,} cases, {cases.n_classes} classes and {p:,} members"
     check_memory(values * np.dtype(cases.dtype).itemsize, what)
