@@ -15,7 +15,7 @@ from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.sampling import fair_order
 from fknn_jax._model.contrast import Contrast, Finding, finding_of
 from fknn_jax._model.model import Model, origin_of, percentages
-from fknn_jax._model.shares import rfi_by_channel
+from fknn_jax._model.shares import rfi_by_channel, that_matter
 from fknn_jax._model.stories import Story, span_of_story, stories
 from fknn_jax._model.words import Span, compares_channels, in_words, is_named, on_window
 from fknn_jax._neighbours.posteriors import checked_votes
@@ -26,8 +26,6 @@ SEPARATED = 0.85
 """The area under the ROC curve from which two classes count as separated."""
 JUDGED = 2048
 """The cases on which that is judged, where a sample votes."""
-MATTERS = 0.25
-"""A feature names the channels that contribute at least this share of what its weightiest does."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,8 +129,7 @@ def features(model: Model) -> tuple[ModelFeature, ...]:
 
 def _feature(model: Model, story: Story, rfi: dict[Name, float]) -> ModelFeature:
     leader, ranked = next(iter(story.values())).member, sorted(rfi, key=lambda name: -rfi[name])
-    matter = sum(own >= MATTERS * rfi[ranked[0]] for own in rfi.values())
-    ranked = ranked[: max(matter, 1 + compares_channels(leader))]
+    ranked = ranked[: max(len(that_matter(rfi)), 1 + compares_channels(leader))]
     names = tuple(name for name in rfi if name in ranked)
     label = covariate_label(names if len(names) <= MOST_LISTED else tuple(ranked))
 

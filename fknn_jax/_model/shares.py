@@ -1,7 +1,7 @@
 """Splitting the weight of joint members among their channels."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from jaxtyping import Float
@@ -14,6 +14,8 @@ from fknn_jax._neighbours.memory import memory_of
 
 NEGLIGIBLE = 0.05
 """Below this share of the leading channel's part, a channel's is taken for noise."""
+MATTERS = 0.25
+"""From this share of it, a channel is named."""
 
 
 def channel_shares(
@@ -39,6 +41,11 @@ def _shares(relevance: Float[np.ndarray, "C F"] | None) -> Float[np.ndarray, " C
     parts = relevance.sum(axis=1)
     parts = parts * (parts >= NEGLIGIBLE * parts.max()) if parts.max() > 0 else np.ones(len(parts))
     return parts / parts.sum()
+
+
+def that_matter(parts: Mapping[Name, float]) -> frozenset[Name]:
+    least = MATTERS * max(parts.values())
+    return frozenset(name for name, part in parts.items() if part >= least)
 
 
 def rfi_by_channel(model: Model, groups: Iterable[Iterable[int]]) -> list[dict[Name, float]]:

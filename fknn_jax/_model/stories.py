@@ -13,9 +13,10 @@ from jaxtyping import Float
 from fknn_jax import semimetrics as sm
 from fknn_jax._curves.grid import Positions
 from fknn_jax._ensemble.members import Member, distance_numbers
+from fknn_jax._ensemble.names import Name
 from fknn_jax._model.model import Model, origin_of, percentages
 from fknn_jax._model.profile import profiles_of
-from fknn_jax._model.shares import channel_shares
+from fknn_jax._model.shares import channel_shares, that_matter
 from fknn_jax._model.words import Span, compared, compares_channels, in_words, is_extreme, span_of
 from fknn_jax.semimetrics._custom import UserFunction
 
@@ -33,6 +34,8 @@ class Sight(NamedTuple):
     span: Span | None
     profile: Float[np.ndarray, " T"] | None = None
     """On the rising grid, if the span is trimmed by it."""
+    channels: frozenset[Name] = frozenset()
+    """Those that do its work, if the library chose it."""
 
 
 Story = dict[int, Sight]
@@ -46,11 +49,14 @@ def sights_of(model: Model, members: Sequence[int]) -> dict[int, Sight]:
     for index in members:
         member = ensemble.members[index]
         grid = ensemble.grids[member.covariates[0]]
-        found[index] = Sight(member, grid, span_of(member, grid))
+        found[index] = sight = Sight(member, grid, span_of(member, grid))
+        if index in shares:
+            parts = dict(zip(member.covariates, shares[index], strict=True))
+            found[index] = sight = sight._replace(channels=that_matter(parts))
         if index in profiles:
             span = _core(profile := shares[index] @ profiles[index], grid)
             if not is_extreme(member) or _is_local(span, grid):
-                found[index] = Sight(member, grid, span, profile)
+                found[index] = sight._replace(span=span, profile=profile)
     return found
 
 
@@ -93,7 +99,7 @@ def _joined(
 def home_of(model: Model, sight: Sight, leaders: Sequence[Sight]) -> int | None:
     """The first of the leaders whose story it tells."""
     alike = _in_one_place if origin_of(model).recipe.automatic else _nearly_the_same
-    fits = (_look_alike(sight.member, own.member) and alike(sight, own) for own in leaders)
+    fits = (_look_alike(sight, own) and alike(sight, own) for own in leaders)
     return next((place for place, fit in enumerate(fits) if fit), None)
 
 
@@ -117,11 +123,13 @@ def _is_local(span: Span, grid: Positions) -> bool:
     return span[1] - span[0] <= LOCAL * abs(grid[-1] - grid[0])
 
 
-def _look_alike(a: Member, b: Member) -> bool:
-    """Joint members do if the channels of one include those of the other."""
-    fewer, more = sorted((set(a.covariates), set(b.covariates)), key=len)
+def _look_alike(a: Sight, b: Sight) -> bool:
+    """Joint members also do if the channels of one include those of the other."""
+    if a.channels and a.channels == b.channels:
+        return True
+    fewer, more = sorted((set(a.member.covariates), set(b.member.covariates)), key=len)
     nested = fewer == more or (len(fewer) > 1 and fewer < more)
-    return nested and compares_channels(a) == compares_channels(b)
+    return nested and compares_channels(a.member) == compares_channels(b.member)
 
 
 def _in_one_place(a: Sight, b: Sight) -> bool:

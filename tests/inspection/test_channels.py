@@ -110,3 +110,13 @@ def test_the_picture_of_channels_by_position(default):
     assert fk.features(default)[0].covariate in fk.plot.feature(default).get_ylabel() + first
     ax.figure.canvas.draw()
     plt.close("all")
+
+
+def test_a_joint_member_that_one_channel_carries_joins_that_channels_row():
+    x, y = np.random.default_rng(0).normal(size=(30, 3, 50)), np.arange(30) % 2
+    x[:, 1] += 3 * np.outer(y, np.exp(-(((np.arange(50) - 25) / 4) ** 2)))
+    model = fk.fit(x, y)
+    first, *others = fk.features(model)
+    assert first.covariates == (1,)
+    assert {len(model.ensemble.members[i].covariates) for i in first.members} == {1, 3}
+    assert not [own for own in others if own.span and 20 < own.span[0] < own.span[1] < 32]
