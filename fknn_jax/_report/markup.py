@@ -30,7 +30,7 @@ img.wide { width: 100% }
   body { font-size: 10pt; margin: 0; padding: 0; max-width: none }
   table { display: table; overflow-wrap: anywhere }
   img { width: 49% }
-  h2, h3 { break-after: avoid }
+  h2, h3, p:has(+ table) { break-after: avoid }
   article, table, img, #origin { break-inside: avoid }
 }
 """
