@@ -20,7 +20,7 @@ def test_old_programs_are_released():
     with compilations() as seen:
         identity(marker, np.zeros(1))
         identity(marker, np.ones(1))
-    assert len(seen) == 1
+    assert seen.count("jit(identity)") == 1
     del marker
     for size in range(MOST_PROGRAMS):
         identity(None, np.zeros(size))

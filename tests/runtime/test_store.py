@@ -145,7 +145,7 @@ def test_a_new_process_compiles_nothing_for_data_of_another_shape():
     """This also loads a program that calls LAPACK, which crashes unless that has been linked."""
     compiling._program.cache_clear()  # Other tests may have kept theirs in other folders.
     rng = np.random.default_rng(0)
-    x, y = rng.normal(size=(70, 150)).cumsum(axis=1), np.arange(70) % 2
+    x, y = rng.normal(size=(56, 150)).cumsum(axis=1), np.arange(56) % 2
     everything = fk.presets.automatic(x, y)
     fk.posteriors(everything, x, y, 2, x)
     fk.fit(x + 50 * y[:, None], y)
