@@ -67,10 +67,10 @@ def _in_two_attempts(
     return attempt(data, lambdas, penalty, factors, replace(settings, working_set=p), path)
 
 
-def _attempt(data: Observations, *arguments: Any) -> Path:
-    """Only the solver that small fits share is compiled plainly: a first script waits for it."""
-    shortcuts = [PLAIN] if isinstance(data.votes, Slabs) else []
-    return compiled(*shortcuts)(_descend)(data, *arguments)
+def _attempt(data: Observations, lambdas: AnyArray, penalty: Penalty, *rest: Any) -> Path:
+    """Plain code compiles sooner, which small fits want, and runs faster with weights per class."""
+    shortcuts = [PLAIN] if isinstance(data.votes, Slabs) or penalty.per_class else []
+    return compiled(*shortcuts)(_descend)(data, lambdas, penalty, *rest)
 
 
 @by_share
