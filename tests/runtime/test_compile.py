@@ -15,12 +15,13 @@ def test_old_programs_are_released():
     def identity(marker, x):
         return x
 
+    identity(None, np.zeros(2))  # The first program of a process also probes the compiler.
     marker = Marker()
     alive = weakref.ref(marker)
     with compilations() as seen:
         identity(marker, np.zeros(1))
         identity(marker, np.ones(1))
-    assert seen.count("jit(identity)") == 1
+    assert len(seen) == 1
     del marker
     for size in range(MOST_PROGRAMS):
         identity(None, np.zeros(size))
