@@ -170,16 +170,23 @@ def sum_over_features(
     query: Float[Array, "F m"],
     width: Int[AnyArray, ""],
 ) -> Float[Array, "n m"]:
-    """Sum `term(train - query)` a few features at a time, never holding F × n × m values."""
+    """Sum `term(train - query)`, never holding F × n × m values."""
+    return sum_over_rows(lambda a, b: term(a[:, None] - b[None]), (train, query), width)
 
-    start = jnp.zeros((train.shape[1], query.shape[1]), query.dtype)
+
+def sum_over_rows(
+    term: Callable[..., Array], arrays: tuple[Float[Array, "F _"], ...], width: Int[AnyArray, ""]
+) -> Array:
+    """Sum `term` of a row of each array, a few rows at a time. From `width` on it must be 0."""
+
+    def add(total: Array, rows: tuple[Array, ...]) -> Array:
+        return total + sum(map(term, *rows))  # Unrolled, since XLA's own sum is 50 times as slow.
+
+    def add_stride(step: Array, total: Array) -> Array:
+        return add(total, tuple(rows_at(a, step * STRIDE, STRIDE) for a in arrays))
+
+    start = jnp.zeros_like(term(*(a[0] for a in arrays)))
     if is_reversible():  # The transpose of fetching a few rows would touch all, in every step.
-        strides = (side.reshape(-1, STRIDE, side.shape[1]) for side in (train, query))
-        part = jax.checkpoint(lambda a, b: term(a[:, :, None] - b[:, None]).sum(axis=0))
-        return lax.scan(lambda total, rows: (total + part(*rows), None), start, tuple(strides))[0]
-
-    def add(step: Array, total: Array) -> Array:
-        a, b = (rows_at(side, step * STRIDE, STRIDE) for side in (train, query))
-        return total + sum(term(a[row, :, None] - b[row, None]) for row in range(STRIDE))
-
-    return repeat((width + STRIDE - 1) // STRIDE, len(train) // STRIDE, add, start)
+        strides = tuple(a.reshape(-1, STRIDE, a.shape[1]) for a in arrays)
+        return lax.scan(lambda *own: (jax.checkpoint(add)(*own), None), start, strides)[0]
+    return repeat((width + STRIDE - 1) // STRIDE, len(arrays[0]) // STRIDE, add_stride, start)

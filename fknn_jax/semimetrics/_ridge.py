@@ -17,7 +17,14 @@ from jaxtyping import Array, Float, Int
 from fknn_jax._runtime.arrays import AnyArray, matmul, rows_at, take
 from fknn_jax._runtime.linear import inverse_root, root
 from fknn_jax._runtime.loops import is_reversible, repeat
-from fknn_jax.semimetrics._distances import STRIDE, Distance, Features, Ties, Voters, euclidean
+from fknn_jax.semimetrics._distances import (
+    Distance,
+    Features,
+    Ties,
+    Voters,
+    euclidean,
+    sum_over_rows,
+)
 
 
 class _Hat(NamedTuple):
@@ -170,14 +177,10 @@ def _without_cases(learned: _Regression, cases: Int[Array, " m"]) -> Array:
     pull = pull - pull[cases, np.arange(len(cases), dtype=np.int32)][None]
     own, errors = fitted[:, cases], take(learned.errors, cases).T
 
-    def add_classes(step: Array, total: Float[Array, "n m"]) -> Array:
-        parts = (rows_at(a, step * STRIDE, STRIDE) for a in (fitted, own, errors))
-        for theirs, ours, error in zip(*parts, strict=True):
-            total += (theirs[:, None] - ours[None] - pull * error[None]) ** 2
-        return total
+    def square(theirs: Array, ours: Array, error: Array) -> Float[Array, "n m"]:
+        return (theirs[:, None] - ours[None] - pull * error[None]) ** 2
 
-    steps = (learned.voters.n_classes + STRIDE - 1) // STRIDE
-    return root(repeat(steps, len(fitted) // STRIDE, add_classes, jnp.zeros_like(pull)))
+    return root(sum_over_rows(square, (fitted, own, errors), learned.voters.n_classes))
 
 
 def _without_groups(learned: _Regression, cases: Int[Array, " m"]) -> Array:
