@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._runtime.arrays import AnyArray, matmul
+from fknn_jax._runtime.arrays import AnyArray, summed
 
 Vector = Float[Array, " D"]
 
@@ -57,7 +57,7 @@ def fista(
         change = hessian(move)
         gradient, subgradient = old.ahead_gradient + change, change - stiffness * move
         terms = subgradient * move, stiffness * move * advance, jnp.abs(subgradient) > tolerance
-        overshoot, alignment, in_excess = matmul(jnp.stack(terms), jnp.ones_like(move))
+        overshoot, alignment, in_excess = summed(jnp.stack(terms))
 
         restart = alignment < 0
         momentum = jnp.where(restart, 1, (1 + jnp.sqrt(1 + 4 * pace.momentum**2)) / 2)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from fknn_jax._runtime.arrays import AnyArray, matmul, namespace, static
+from fknn_jax._runtime.arrays import AnyArray, namespace, static, summed
 from fknn_jax._runtime.sizes import STAGES
 from fknn_jax._runtime.split import AXIS
 
@@ -127,8 +127,8 @@ class Likelihood:
         if self.ordinal:
             return values
         if len(values) >= STAGES // 2:  # Unrolled and fused, it would be computed for every row.
-            if combine is jnp.add:  # XLA's sum over a middle axis can be twenty times as slow.
-                return matmul(jnp.ones((1, len(values)), values.dtype), values)
+            if combine is jnp.add:
+                return summed(values, axis=0)[None]
             return combine.reduce(values, axis=0, keepdims=True)
         total = values[:1]
         for row in range(1, len(values)):  # Unrolled, so that XLA fuses it with its neighbours.

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from fknn_jax._logit.fista import fista
 from fknn_jax._logit.likelihood import Odds
 from fknn_jax._logit.problem import Problem, Vector
-from fknn_jax._runtime.arrays import matmul
+from fknn_jax._runtime.arrays import matmul, summed
 
 FISTA_ITERATIONS = 200
 REDUCTION = 0.01
@@ -90,8 +90,7 @@ def _shared_model(problem: Problem, wave: Wave) -> Curvature:
 
     def trace(probabilities: Odds) -> Float[Array, ""]:
         variances = problem.likelihood.variances(probabilities).ravel()
-        # XLA's product is several times faster than its sum.
-        return problem.likelihood.total(matmul(variances, jnp.ones_like(variances))) + 1e-20
+        return problem.likelihood.total(summed(variances)) + 1e-20
 
     def model(probabilities: Odds) -> tuple[Callable[[Vector], Vector], Vector]:
         ratio = jnp.clip(trace(probabilities) / trace(typical), 0.01, 100)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from fknn_jax._neighbours.shortlist import shortlist
 from fknn_jax._neighbours.votes import Poll, Votes
-from fknn_jax._runtime.arrays import matmul, take
+from fknn_jax._runtime.arrays import matmul, summed, take
 from fknn_jax.semimetrics._distances import Features, Voters, euclidean
 
 
@@ -40,9 +40,7 @@ def screened_votes(screen: Screen, query: Features, poll: Poll) -> Votes:
         bounds = jnp.where(voters.barred(poll.cases), jnp.inf, bounds)
     best = shortlist(bounds, poll.rule.depth)
 
-    gaps = (take(screen.rows, best.rows) - query.values.T[None]) ** 2
-    # XLA's product is several times faster than its sum over the last axis.
-    exact = matmul(gaps, jnp.ones(len(centred), gaps.dtype))
+    exact = summed((take(screen.rows, best.rows) - query.values.T[None]) ** 2)
     own = take(voters.groups, best.rows) == voters.groups_of(poll.cases)[None]
     # With the root last, XLA computes these once rather than in each loop that reads them.
     distances = jnp.sqrt(jnp.where(own | (take(voters.codes, best.rows) < 0), jnp.inf, exact))

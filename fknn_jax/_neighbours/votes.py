@@ -71,8 +71,12 @@ class Poll:
         """
         radius = _smallest(distances, self.rule.ks)
         slack = self.rule.slack(self.noise, radius)
-        codes, edges = take(self.voters.codes, best.rows), _edges(radius, slack)
-        closer, within = (self._count(distances[None] <= own[:, None], codes) for own in edges)
+        classes = np.arange(self.voters.class_slots, dtype=np.int32)[:, None, None]
+        of_class = _packed(take(self.voters.codes, best.rows)[None] == classes)
+        closer, within = (
+            _in_both(of_class, _packed(distances[None] <= edge[:, None]))
+            for edge in _edges(radius, slack)
+        )
         settled = ((radius + slack).max(axis=0) < best.floor) & ~jnp.isnan(distances).any(axis=0)
 
         def recount(state: tuple[Array, Votes]) -> tuple[Array, Votes]:
@@ -99,19 +103,18 @@ class Poll:
         sound = jnp.isfinite(radius).all(axis=0) & ~jnp.isnan(distances).any(axis=0)
         return jnp.where(sound[None, None], votes, jnp.nan)
 
-    def _count(self, inside: Bool[Array, "ks depth m"], codes: Int[Array, "depth m"]) -> Counts:
-        """The shortlist is packed into the bits of words."""
-        classes = np.arange(self.voters.class_slots, dtype=np.int32)[:, None, None]
-        words = zip(_packed(inside), _packed(codes[None] == classes), strict=True)
-        found = (lax.population_count(a[None] & b[:, None]) for a, b in words)
-        return reduce(jnp.add, found).astype(np.int32)
-
 
 def _packed(flags: Bool[Array, "rows depth m"]) -> list[Int[Array, "rows m"]]:
-    """By a sum, since XLA would repeat anything elementwise in each loop that reads it."""
+    """Into bits. By a sum, since XLA would repeat anything elementwise wherever it is read."""
     places = np.arange(flags.shape[1], dtype=np.uint32)
     bits = jnp.where(flags, (1 << places % 32)[None, :, None], np.uint32(0))
     return [bits[:, start : start + 32].sum(axis=1, dtype=np.uint32) for start in places[::32]]
+
+
+def _in_both(of_class: list[Int[Array, "G m"]], inside: list[Int[Array, "ks m"]]) -> Counts:
+    words = zip(inside, of_class, strict=True)
+    found = (lax.population_count(a[None] & b[:, None]) for a, b in words)
+    return reduce(jnp.add, found).astype(np.int32)
 
 
 def _edges(radius: Float[Array, "ks m"], slack: Float[Array, "ks m"]) -> tuple[Array, Array]:

@@ -101,6 +101,12 @@ def matmul(a: AnyArray, b: AnyArray) -> jax.Array:
     return jnp.matmul(a, b, precision="highest")
 
 
+def summed(values: jax.Array, axis: int = -1) -> jax.Array:
+    """Over the first or the last axis, as a product: XLA's own sum is several times as slow."""
+    ones = jnp.ones(values.shape[axis], values.dtype)
+    return matmul(values, ones) if axis else matmul(ones[None], values)[0]
+
+
 def einsum(subscripts: str, *operands: AnyArray) -> jax.Array:
     return jnp.einsum(subscripts, *operands, precision="highest")
 
