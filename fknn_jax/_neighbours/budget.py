@@ -8,6 +8,7 @@ from fknn_jax import semimetrics as sm
 from fknn_jax._ensemble.members import Ensemble, view_of
 from fknn_jax._ensemble.names import Source, names_in
 from fknn_jax._inputs.cases import Cases
+from fknn_jax._neighbours.sampled import is_dear
 from fknn_jax._runtime.limits import check_memory
 from fknn_jax._runtime.sizes import BLOCK, RUN, capacity
 from fknn_jax._runtime.threads import n_threads
@@ -34,9 +35,9 @@ def check_job_memory(
     working = n_threads() * max(
         _working_values(metric, n, *shapes[source]) for (_, source), metric in metrics.items()
     )
-    if voters:  # Their filter features are kept.
-        kept = {(features_of(own), source) for (_, source), own in metrics.items()}
-        working += n * sum(_n_features(own, 0) for own, _ in kept if isinstance(own, sm.Filters))
+    if voters:
+        kept = {(features_of(own), source) for (_, source), own in metrics.items() if is_dear(own)}
+        working += n * sum(_n_features(own, shapes[source][1]) for own, source in kept)
     values = copies * (m or len(cases)) * cases.n_classes * p + 2 * (n + run) * points + working
     what = f"a job with {m or len(cases):,} cases, {cases.n_classes} classes and {p:,} members"
     check_memory(values * np.dtype(cases.dtype).itemsize, what)

@@ -27,7 +27,7 @@ from fknn_jax._runtime.arrays import on_host, pad
 from fknn_jax._runtime.compiling import default_device
 from fknn_jax._runtime.sizes import BATCH, RUN
 from fknn_jax._runtime.threads import run_all
-from fknn_jax.semimetrics import Filters, Ridge
+from fknn_jax.semimetrics import Filters, Ridge, SemiMetric
 from fknn_jax.semimetrics._distances import Distance, Features, Voters
 from fknn_jax.semimetrics._learned import features_of
 
@@ -105,9 +105,9 @@ class Sampled:
             yield [*map(asked, parts[start : start + step])]
 
     def _embedded(self, search: Search, task: Task) -> tuple[_Train, Callable[[_Asked], Features]]:
-        """The voters' features, and any batch's. Those of filters are too dear to repeat."""
+        """The voters' features, and any batch's."""
         train, key = search.embedded(task[0]), search.key_of(task[0])
-        if dear := isinstance(features_of(key.semimetric), Filters):
+        if dear := is_dear(key.semimetric):
             train = cache(partial(self.filtered.recall, (key, default_device()), train))
 
         def of(asked: _Asked) -> Features:
@@ -152,6 +152,11 @@ class Sampled:
             for work in task:
                 metric: Any = search.key_of(work).semimetric
                 self.slopes[search.key_of(work)] = regression.slopes(metric.shrinkage)
+
+
+def is_dear(metric: SemiMetric) -> bool:
+    """Whether the voters' features are kept, since they take long to compute."""
+    return isinstance(features_of(metric), Filters)
 
 
 def _learned(distance: Distance, train: _Train, voters: Voters) -> Reference:
