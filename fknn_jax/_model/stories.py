@@ -43,21 +43,22 @@ Story = dict[int, Sight]
 
 
 def sights_of(model: Model, members: Sequence[int]) -> dict[int, Sight]:
-    ensemble, found = model.ensemble, {}
     trimmed = [i for i in members if origin_of(model).recipe.automatic and _is_trimmed(model, i)]
     profiles, shares = profiles_of(model, trimmed), channel_shares(model, trimmed)
-    for index in members:
-        member = ensemble.members[index]
-        grid = ensemble.grids[member.covariates[0]]
-        found[index] = sight = Sight(member, grid, span_of(member, grid))
-        if index in shares:
-            parts = dict(zip(member.covariates, shares[index], strict=True))
-            found[index] = sight = sight._replace(channels=that_matter(parts))
+
+    def sight(index: int) -> Sight:
+        member = model.ensemble.members[index]
+        grid = model.ensemble.grids[member.covariates[0]]
+        if index not in shares:
+            return Sight(member, grid, span_of(member, grid))
+        channels = that_matter(dict(zip(member.covariates, shares[index], strict=True)))
         if index in profiles:
-            span = _core(profile := shares[index] @ profiles[index], grid)
-            if not is_extreme(member) or _is_local(span, grid):
-                found[index] = sight._replace(span=span, profile=profile)
-    return found
+            core = _core(profile := shares[index] @ profiles[index], grid)
+            if not is_extreme(member) or _is_local(core, grid):
+                return Sight(member, grid, core, profile, channels)
+        return Sight(member, grid, span_of(member, grid), None, channels)
+
+    return {index: sight(index) for index in members}
 
 
 def _is_trimmed(model: Model, index: int) -> bool:
