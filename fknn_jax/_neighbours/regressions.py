@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from fknn_jax._runtime.arrays import AnyArray, matmul, pad
-from fknn_jax._runtime.compiling import HASTY, compiled
+from fknn_jax._runtime.compiling import HASTY, PLAIN, compiled
+from fknn_jax._runtime.linear import PANEL, solve_positive
 from fknn_jax._runtime.sizes import round_up
 from fknn_jax.semimetrics._distances import STRIDE, Distance, Euclidean, Features
 
@@ -71,16 +72,13 @@ class Regression:
         for total, part in zip(totals, found, strict=True):
             total += np.asarray(part)
 
-    def slopes(self, shrinkage: float) -> Float[np.ndarray, "folds+1 G F"]:
-        """The last are those on all cases."""
+    def slopes(self, shrinkage: float, without: int) -> Float[np.ndarray, "G F"]:
+        """Without one fold, or with all if it is -1. Subtracting a fold could cost all digits."""
         assert self.origin is not None
-        found = []
-        for without in range(len(self.sums) + 1):  # Subtracting a fold could cost all digits.
-            rest = [own for fold, own in enumerate(self.sums) if own and fold != without]
-            rest = rest or [Sums(*map(np.zeros_like, next(filter(None, self.sums))))]
-            totals = Sums(*(reduce(np.add, parts) for parts in zip(*rest, strict=True)))
-            found.append(_slopes(totals, self.origin, shrinkage))
-        return np.stack(found)
+        rest = [own for fold, own in enumerate(self.sums) if own and fold != without]
+        rest = rest or [Sums(*map(np.zeros_like, next(filter(None, self.sums))))]
+        totals = Sums(*(reduce(np.add, parts) for parts in zip(*rest, strict=True)))
+        return _slopes(totals, self.origin, shrinkage)
 
 
 @compiled(HASTY)
@@ -96,8 +94,6 @@ def _slopes(
     sums: Sums, origin: Float[np.ndarray, "F 1"], shrinkage: float
 ) -> Float[np.ndarray, "G F"]:
     """Standardised as in `Ridge`. The weights must have a mean of 1."""
-    from scipy.linalg import cho_factor, cho_solve  # Slow to import.
-
     total, eps = max(sums.weight.sum(), 1e-30), float(np.finfo(origin.dtype).eps)
     mean = sums.features.sum(axis=0) / total
     variance = np.diagonal(sums.products) / total - mean**2
@@ -107,11 +103,24 @@ def _slopes(
     spread = np.sqrt(np.where(varies, variance, 0))
     scale = varies / (spread + 0.1 * spread[varies].mean())
     scale /= np.linalg.norm(scale * spread)
-    gram = np.outer(-total * mean, mean)
-    gram += sums.products
-    gram *= scale
-    gram *= scale[:, None]
-    gram[np.diag_indices(len(gram))] += shrinkage + 16 * eps * total  # Above the sums' rounding.
     cross = (sums.features - np.outer(sums.weight, mean)) * scale
-    factor = cho_factor(gram.T, overwrite_a=True, check_finite=False)
-    return (cho_solve(factor, cross.T, check_finite=False).T * scale).astype(origin.dtype)
+    size, damping = round_up(len(mean), PANEL), shrinkage + 16 * eps * total  # Above the rounding.
+    products = pad(pad(sums.products, size, 0), size, 0, axis=0)
+    rest = (pad(own, size, 0) for own in (mean * total**0.5, scale, cross))
+    with jax.enable_x64(True):
+        solved = np.asarray(_solve(products, *rest, np.float64(damping)))
+    return (solved[:, : len(mean)] * scale).astype(origin.dtype)
+
+
+@compiled(PLAIN, HASTY)
+def _solve(
+    products: Float[Array, "F F"],
+    centre: Float[Array, " F"],
+    scale: Float[Array, " F"],
+    cross: Float[Array, "G F"],
+    damping: Float[Array, ""],
+) -> Float[Array, "G F"]:
+    """LAPACK's threads would wait for each other, for thirty times as long on a busy machine."""
+    gram = (products - jnp.outer(centre, centre)) * jnp.outer(scale, scale)
+    gram += damping * jnp.eye(len(gram), dtype=gram.dtype)
+    return solve_positive(gram, cross.T, round_up(len(gram) // 4, PANEL)).T

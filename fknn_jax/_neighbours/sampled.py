@@ -149,9 +149,11 @@ class Sampled:
         for run in self._runs(search, rows):
             run_all([partial(add, run, *own) for own in regressions], "Regressions")
         for task, regression in regressions:
-            for work in task:
-                metric: Any = search.key_of(work).semimetric
-                self.slopes[search.key_of(work)] = regression.slopes(metric.shrinkage)
+            for key in map(search.key_of, task):
+                metric: Any = key.semimetric
+                solve = partial(regression.slopes, metric.shrinkage)
+                solved = run_all([partial(solve, fold) for fold in (*range(FOLDS), -1)], "Solving")
+                self.slopes[key] = np.stack(solved)
 
 
 def is_dear(metric: SemiMetric) -> bool:

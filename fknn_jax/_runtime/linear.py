@@ -64,6 +64,18 @@ def inverse_root(positive: Float[Array, "n n"], used: Int[AnyArray, ""]) -> Floa
     return _eliminate(positive, panel, used, lambda pivot: _eliminate(pivot, 1, panel, lax.rsqrt))
 
 
+def solve_positive(matrix: Float[Array, "n n"], right: Float[Array, "n m"], size: int) -> Array:
+    """Without LAPACK, like `inverse_root`. Each `size` rows leave a smaller system to be solved."""
+    factor = inverse_root(matrix[:size, :size], size)
+    first = matmul(factor, right[:size])
+    if len(matrix) <= size:
+        return matmul(factor.T, first)
+    upper = matmul(factor, matrix[:size, size:])
+    smaller = matrix[size:, size:] - matmul(upper.T, upper), right[size:] - matmul(upper.T, first)
+    rest = solve_positive(*smaller, min(size, len(matrix) - size))
+    return jnp.concatenate([matmul(factor.T, first - matmul(upper, rest)), rest])
+
+
 def _eliminate(
     matrix: Float[Array, "n n"],
     size: int,
