@@ -11,6 +11,7 @@ from fknn_jax._model.words import rounded
 
 LEFT = 0.4
 """A cause explains a gap if no more than this share of it is left."""
+SCALED = "their values are"
 
 Curve = Float[np.ndarray, " T"]
 
@@ -67,8 +68,12 @@ def _undone(usual: Usual, mean: Curve, grid: Positions, unit: float) -> Iterator
     for model in (usual.means.mean(axis=0), *usual.means[:: -(-len(usual.means) // 16)]):
         offset = np.mean(mean - model)
         yield f"their values have an offset of about {rounded(offset * unit):+g}", mean - offset
+        factor = float(np.linalg.norm(mean) / np.linalg.norm(model))
+        if 0 < factor < np.inf:
+            yield f"{SCALED} {of_size(factor)} the usual", mean / factor
     if len(grid) < 8:
         return
+    yield "their axis is reversed", mean[::-1]
     slopes = np.diff(mean), np.diff(usual.means.mean(axis=0))
     waves = np.fft.rfft(slopes, 2 * len(grid))
     lags = np.arange(-(len(grid) // 3), len(grid) // 3 + 1)

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from fknn_jax._ensemble.names import Name, covariate_label
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariate, Covariates
-from fknn_jax._model.causes import Usual, likely_cause, of_size
+from fknn_jax._model.causes import SCALED, Usual, likely_cause, of_size
 from fknn_jax._model.model import Model, origin_of
 from fknn_jax._neighbours.memory import memory_of
 from fknn_jax._runtime.checks import warn
@@ -26,6 +26,8 @@ EXPLAINED = 0.3
 """This share of that is enough, if one simple cause explains it."""
 LONGER = 1.2
 """The factor beyond the range of the training recordings from which they have another length."""
+FLAT = 1e-12
+"""The rounding error in the standard deviation of a constant."""
 
 Curves = Float[np.ndarray, "n T"]
 
@@ -79,12 +81,16 @@ def _complaint(known: _Known, training: Covariate, curves: Curves) -> str | None
         typical = f"{np.median(curves) * known.unit:.3g}, against {np.median(training.values):.3g}"
         return f"their median is {typical}"
     (least, usual, most), size = known.sizes, np.median(curves.std(axis=1))
+    if size <= FLAT < least:
+        return "they are flat, as from a dead sensor"
     if size and usual and not least / (APART + margin) <= size <= most * (APART + margin):
-        return f"their values are {of_size(size / usual)} the usual, as in other units"
+        return f"{SCALED} {of_size(size / usual)} the usual, as in other units"
     if not (gap := max(gaps) / (APART + margin)) > EXPLAINED:
         return None
     cause = likely_cause(known.aspects[0], curves.mean(axis=0), training.positions, known.unit)
-    if cause or gap <= 1:
+    if gap <= 1:  # Intensity drifts from one batch to the next, so a small factor is no shift.
+        return None if not cause or cause.startswith(SCALED) else cause
+    if cause:
         return cause
     if not 0.8 < size / usual < 1.25 and size and usual:
         return f"they vary {of_size(size / usual)} as much along the curve"

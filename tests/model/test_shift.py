@@ -30,6 +30,10 @@ def model():
     [
         (100 * spectra(1)[0], "about 100 times"),
         (spectra(1)[0][:1] / 100, "about 0.01 times"),
+        (1.3 * spectra(1)[0], "are about 1.3 times the usual"),
+        (0 * spectra(1)[0], "they are flat"),
+        (0 * spectra(1)[0][:1] + 0.3, "they are flat"),
+        (spectra(1)[0][:, ::-1], "axis is reversed"),
         (spectra(1)[0] + 0.5, r"offset of about \+0.5"),
         (spectra(1)[0][::2] - 0.2, r"offset of about -0.2"),
         (spectra(1, NM - 4)[0], r"axis is shifted by about \+4"),
@@ -67,6 +71,12 @@ def test_the_covariate_is_named_and_unused_ones_may_shift():
         fk.predict(model, {"a": new, "b": 100 * new})
 
 
+def test_flat_curves_are_no_shift_where_a_class_has_them():
+    x, y = spectra(0)
+    x[y == 0] = 0.3
+    assert not fk.predict(fk.fit(x, y, ensemble=PLAIN), x[y == 0]).any()
+
+
 def test_recordings_of_another_length():
     def recordings(seed, length):
         each = [spectra(seed + i, np.linspace(1000, 1126, length + i % 5))[0][i] for i in range(40)]
@@ -93,6 +103,10 @@ def test_a_small_change_takes_many_curves_to_tell(model):
     fk.predict(model, new[:1])
     with pytest.warns(fk.ShiftWarning):
         fk.predict(model, new)
+
+
+def test_a_small_factor_is_no_shift(model):
+    assert len(fk.predict(model, 1.1 * spectra(1)[0])) == 60  # A warning would be an error.
 
 
 def test_a_falling_axis_and_a_plain_number():
