@@ -114,7 +114,8 @@ def _together(model: Model, leader: Member, names: list[Name]) -> Finding:
 
 def _anywhere(model: Model, view: Member, sign: int) -> Finding:
     found = _compare(model, (sign * as_seen(model, view)).max(axis=0)[None])
-    what = "more pronounced" if view.derivative else "higher" if sign > 0 else "lower"
+    level = "higher" if sign > 0 else "lower"
+    what = f"{quantity(view)} more pronounced" if view.derivative else level
     return Finding(None, f"at no fixed place; {_hedged(model, found, what)}", view)
 
 

@@ -16,7 +16,7 @@ from fknn_jax._inputs.sampling import fair_order
 from fknn_jax._model.contrast import Contrast, Finding, finding_of
 from fknn_jax._model.model import Model, origin_of, percentages
 from fknn_jax._model.shares import rfi_by_channel, that_matter
-from fknn_jax._model.stories import Story, span_of_story, stories
+from fknn_jax._model.stories import Story, confined, span_of_story, stories
 from fknn_jax._model.words import Span, compares_channels, in_words, is_named, on_window
 from fknn_jax._neighbours.posteriors import checked_votes
 from fknn_jax._neighbours.sampled import Sampled
@@ -66,11 +66,17 @@ class ModelFeature:
 
     @cached_property
     def separates(self) -> tuple[tuple[Any, Any], ...]:
-        """The pairs of classes that its leave-one-out votes tell apart, with an AUC from 0.85."""
-        model, members = self._model, np.array(self.members[:12])
-        cases, labels = origin_of(model).cases, model.classes.tolist()
-        weights = (percentages(model).sum(axis=0) / model.scale)[members]
-        votes, codes = _left_out_votes(cases, model.ensemble, members)
+        """The pairs of classes that its leave-one-out votes tell apart, with an AUC from 0.85.
+
+        Members that the library chose see only the window and the channels that are named.
+        """
+        model, leading = self._model, [*self.members[:12]]
+        origin, labels = origin_of(model), model.classes.tolist()
+        members = [model.ensemble.members[index] for index in leading]
+        if origin.recipe.automatic and self.span:
+            members = [confined(member, self.span, self.covariates) for member in members]
+        votes, codes = _left_out_votes(origin.cases, Ensemble(members, model.ensemble.grids))
+        weights = (percentages(model).sum(axis=0) / model.scale)[leading]
         votes = np.einsum("p,pgn->gn", weights, votes)
         pairs = []
         for g, h in combinations(range(len(labels)), 2):
@@ -91,9 +97,10 @@ def finding(feature: ModelFeature) -> Finding:
 
 
 def _left_out_votes(
-    cases: Cases, ensemble: Ensemble, members: Int[np.ndarray, " p"]
+    cases: Cases, ensemble: Ensemble
 ) -> tuple[Float[np.ndarray, "p G n"], Int[np.ndarray, " n"]]:
     """With their cases' codes. The regressions of a sample of voters have seen their labels."""
+    members = np.arange(len(ensemble))
     if cases.slopes is None:
         return checked_votes(cases, ensemble, members), cases.voting_codes
     rows = np.sort(fair_order(cases, 0)[:JUDGED])

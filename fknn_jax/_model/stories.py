@@ -5,6 +5,7 @@ look, so it is trimmed to the part that does the work, and joined with whatever 
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from fknn_jax._model.profile import profiles_of
 from fknn_jax._model.shares import channel_shares, that_matter
 from fknn_jax._model.words import Span, compared, compares_channels, in_words, is_extreme, span_of
 from fknn_jax.semimetrics._custom import UserFunction
+from fknn_jax.semimetrics._learned import Learned
 
 CORE = 0.8
 """The share of its importance that a trimmed window keeps."""
@@ -109,6 +111,17 @@ def span_of_story(sights: Story, rfi: Float[np.ndarray, " p"]) -> Span | None:
         return _core(np.sum(parts, axis=0), next(iter(sights.values())).grid)
     spans = [own.span for own in sights.values() if own.span]
     return (min(own[0] for own in spans), max(own[1] for own in spans)) if spans else None
+
+
+def confined(member: Member, span: Span, channels: Sequence[Name]) -> Member:
+    """On that window and those of its channels, if it compares the values in a window."""
+    if not isinstance(window := compared(member), sm.ShortEucl | sm.Sorted):
+        return member
+    metric: sm.SemiMetric = replace(window, start=span[0], stop=span[1])
+    if isinstance(member.semimetric, Learned):
+        metric = replace(member.semimetric, on=metric)
+    names = tuple(name for name in member.covariates if name in channels)
+    return replace(member, semimetric=metric, covariate=names or member.covariate)
 
 
 def _core(profile: Float[np.ndarray, " T"], grid: Positions) -> Span:

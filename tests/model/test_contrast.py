@@ -9,7 +9,7 @@ import fknn_jax as fk
 from fknn_jax import semimetrics as sm
 from fknn_jax._inputs.cases import read_cases
 from fknn_jax._model.differences import clearest
-from fknn_jax._model.stories import Sight, home_of
+from fknn_jax._model.stories import Sight, confined, home_of
 from tests.data import T, bumps, coupled, sensors
 from tests.inspection.test_features import NM, dipped
 from tests.inspection.test_trust import replicated
@@ -93,6 +93,7 @@ def test_features_without_a_direction_say_what_they_have():
             "correlation higher in 1 than",
         ),
         (feature(sm.Max(), *bumps(height=4)), "at no fixed place; higher in 2"),
+        (feature(sm.Min(), *bumps(height=9), derivative=2), "curvature more pronounced in"),
         (feature(sm.Dtw(), *bumps()), "whole shapes"),
     ]:
         assert own.contrast is None
@@ -164,3 +165,19 @@ def test_the_printed_model_stops_at_most_of_the_weight():
     assert shown < 5 < len(sums)
     assert repr(model).count("level at") == shown
     assert f"{len(sums) - shown} others" in repr(model)
+
+
+def test_a_trimmed_feature_separates_only_the_classes_that_differ_in_its_window():
+    grid, y = np.linspace(1800, 1000, 51), np.repeat(["ok", "bad", "rare"], [200, 85, 15])
+    x = np.random.default_rng(0).normal(0, 0.01, (300, 51))
+    x[y == "bad"] += 0.05 * np.exp(-(((grid - 1656) / 25) ** 2))[None]
+    x[y == "rare"] -= 0.06 * np.exp(-(((grid - 1112) / 25) ** 2))[None]
+    found = fk.features(fk.fit(x, y, grid=grid))
+    own = next(own for own in found if own.span and 1200 < own.span[0] < 1656 < own.span[1])
+    assert own.separates == (("bad", "ok"), ("bad", "rare"))
+
+
+def test_a_confined_member_keeps_its_method_and_only_the_named_channels():
+    whole = fk.Member(sm.Ridge(2.0, on=sm.Sorted(1, 40, 8)), 5, 1, covariate=("a", "b", "c"))
+    expected = fk.Member(sm.Ridge(2.0, on=sm.Sorted(7, 9, 8)), 5, 1, covariate="b")
+    assert confined(whole, (7, 9), ["b", "d"]) == expected
