@@ -53,6 +53,12 @@ def test_the_verdict_comes_first_and_the_odd_cases_are_named(pages):
     assert fk.__version__ in text_of(page, "origin")
 
 
+def test_the_page_says_that_a_fit_has_subsampled(tmp_path):
+    model = fk.fit(*bumps(n=90), ensemble=WINDOWS, penalty=fk.Lasso(), max_voters=48)
+    fk.report(model, page := tmp_path / "page.html", validation=fk.validate(model, folds=2))
+    assert "Subsampled with key 0: 48 of the cases vote" in text_of(page, "origin")
+
+
 def test_channels_are_named(pages):
     assert re.search(
         "channel [13] (level )?higher in 1", text_of(pages / "channels.html", "findings")

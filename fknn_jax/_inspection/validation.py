@@ -24,6 +24,8 @@ FOLDS = 5
 SIZES = 1, 2, 3, 5, 10
 FEWEST = 3
 """The groups of a class that a fold needs: one to leave out, and two to vote on each other."""
+ENOUGH = 19
+"""The permutations with which a p-value can be 0.05."""
 UNSTEADY = 40
 """With far fewer groups, fits differ by so much that the variance of the accuracy is doubled."""
 UNJUDGED = (
@@ -73,6 +75,7 @@ class Validation:
     groups_by_class: Int[np.ndarray, " G"] = field(default_factory=lambda: np.zeros(0, int))
 
     _model: Model | None = None
+    _permutations: int = 0
 
     @cached_property
     def accuracy_by_features(self) -> dict[int, float]:
@@ -148,6 +151,7 @@ def validate(
         groups=len(np.unique(cases.units[present])),
         groups_by_class=units,
         _model=model,
+        _permutations=permutations,
     )
 
 
@@ -218,7 +222,8 @@ def describe_validation(found: Validation, top: int = 8, confusion: bool = True)
             f"and so not to be judged: {scarce}"
         )
     if found.p_value is not None:
-        lines.append(f"Permutation test: p = {found.p_value:.3g}")
+        short = f"; it takes {ENOUGH} permutations to reach 0.05" * (found._permutations < ENOUGH)
+        lines.append(f"Permutation test: p = {found.p_value:.3g}{short}")
     if confusion and len(labels) <= 16:
         rows = [(label, *map(str, row)) for label, row in zip(labels, found.confusion, strict=True)]
         lines.append(Table(("true \\ predicted", *labels), rows))

@@ -6,7 +6,7 @@ import numpy as np
 
 from fknn_jax._ensemble.members import describe_member, distance_numbers
 from fknn_jax._model.features import ModelFeature, feature_table, features
-from fknn_jax._model.model import Model, Population, origin_of, percentages
+from fknn_jax._model.model import Model, origin_of, percentages
 from fknn_jax._runtime.tables import Document, Table, as_text
 
 FEW = 5
@@ -42,8 +42,7 @@ def describe(model: Model, top: int | None = None, by: str | None = None) -> Doc
     shown = ", ".join(labels if len(labels) <= 8 else [*labels[:7], "…"])
     n = int(np.count_nonzero(origin.all_cases.weights))
     lines: Document = [f"{_method(model)} on {n} cases of {len(labels)} classes ({shown})"]
-    if origin.population:
-        lines += _sampling(model, origin.population, n)
+    lines += sampling(model)
     if model.weak_signal:
         lines.append(f"Weak signal: {WEAK_SIGNAL}. No feature can be trusted.")
         if by is None:
@@ -72,11 +71,14 @@ def _leading(found: tuple[ModelFeature, ...]) -> int:
     return FEW if len(found) <= FEW else min(needed, 2 * FEW)
 
 
-def _sampling(model: Model, population: Population, n: int) -> list[str]:
+def sampling(model: Model) -> list[str]:
+    """A line, if the fit has subsampled."""
+    if not (population := origin_of(model).population):
+        return []
     numbers, parts = distance_numbers(model.ensemble), []
     if (kept := len({*numbers[[*population.members]]})) <= numbers.max():
         parts.append(f"{kept} of {numbers.max() + 1} distances were shortlisted on samples")
-    if len(population.voters) < n:
+    if len(population.voters) < np.count_nonzero(origin_of(model).all_cases.weights):
         parts.append(f"{len(population.voters)} of the cases vote")
     return [f"Subsampled with key {origin_of(model).recipe.seed}: {'; '.join(parts)}"] * bool(parts)
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from fknn_jax._model.model import Model, Recipe, origin_of
-from fknn_jax._model.summary import describe
+from fknn_jax._model.summary import describe, sampling
 from fknn_jax._runtime.version import VERSION
 from fknn_jax.io._assembly.paths import without_results
 
@@ -40,6 +40,7 @@ def origin_lines(model: Model, source: str | os.PathLike[str] | None, command: s
         *lines,
         *[f"Command: {command}"] * bool(command),
         f"Model: {describe(model, 0, 'member')[0]}",
+        *sampling(model),
         f"Options: {', '.join([members, *settings])}",
         f"Seed: {recipe.seed}",
         f"Version: fknn_jax {VERSION}",

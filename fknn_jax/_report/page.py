@@ -106,8 +106,9 @@ def _findings(model: Model, validation: Validation, verdict: Verdict) -> str:
         return ""
     rest = 100 - sum(validation.features[index].rfi for index in verdict.firm)
     notes: Document = [
-        "Differences are between class means, in the data's units. Their 95% intervals allow for "
-        "the search over all places. Lines are medians, and bands hold the middle half of a class."
+        "Differences are between class means, in the data's units; slopes and curvatures are per "
+        "unit of the axis. Their 95% intervals allow for the search over all places. Lines are "
+        "medians, and bands hold the middle half of a class."
     ]
     if rest >= 0.5:
         notes.append(
@@ -159,7 +160,8 @@ def _cases(model: Model, validation: Validation, verdict: Verdict, ids: Any) -> 
             for row, more in [*rows.items()][:MOST_CASES]
         ]
         rest = [f"And {len(rows) - len(cells)} more."] * (len(rows) > len(cells))
-        return [Table(("case", *["id"] * named, "class", *header), cells), *rest] if rows else []
+        header = "row, from 1", *["id"] * named, "class", *header
+        return [Table(header, cells), *rest] if rows else []
 
     if verdict.found:
         guesses, sure = chances.argmax(axis=1), chances.max(axis=1)

@@ -120,6 +120,7 @@ def test_validation_keeps_groups_whole_and_tests_by_permutation():
     found = fk.validate(model, folds=2, permutations=9)
     assert (found.folds[::2] == found.folds[1::2]).all()
     assert found.p_value == 0.1
+    assert "p = 0.1; it takes 19 permutations to reach 0.05" in str(found)
 
 
 def test_sets_cover_at_their_level_and_grow_with_it():
