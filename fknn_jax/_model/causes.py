@@ -12,6 +12,7 @@ from fknn_jax._model.words import rounded
 LEFT = 0.4
 """A cause explains a gap if no more than this share of it is left."""
 SCALED = "their values are"
+"""How the words for a factor begin."""
 
 Curve = Float[np.ndarray, " T"]
 

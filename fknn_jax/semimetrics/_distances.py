@@ -180,7 +180,7 @@ def sum_over_rows(
     """Sum `term` of a row of each array, a few rows at a time. From `width` on it must be 0."""
 
     def add(total: Array, rows: tuple[Array, ...]) -> Array:
-        return total + sum(map(term, *rows))  # Unrolled, since XLA's own sum is 50 times as slow.
+        return total + sum(map(term, *rows))  # Unrolled: XLA's own sum can be 30 times as slow.
 
     def add_stride(step: Array, total: Array) -> Array:
         return add(total, tuple(rows_at(a, step * STRIDE, STRIDE) for a in arrays))
