@@ -176,3 +176,19 @@ def test_the_interval_by_hand():
     size = 0.8 * 0.2 / (error * t.ppf(0.975, 5) / 1.96) ** 2 / (1 + 40 / 46)
     for end in _interval(right, read_cases(bumps(n=120)[0], np.arange(120) % 2, groups=groups)):
         assert abs(end - 0.8) == pytest.approx(1.96 * (end * (1 - end) / size) ** 0.5)
+
+
+def test_class_weights_follow_the_permuted_labels():
+    y = 1 * (np.arange(60) < 15)
+    cases = read_cases(bumps()[0], y, class_weight={0: 1, 1: 4})
+    other = chance.shuffled(cases, np.random.default_rng(0))
+    assert (other.codes != y).any()
+    assert_allclose(other.weights, np.where(other.codes == 1, 4, 1))
+
+
+def test_a_weak_ordinal_fit_predicts_the_class_frequencies():
+    y = np.repeat([0, 1, 2], [30, 20, 10])
+    with pytest.warns(fk.WeakSignalWarning):
+        model = fk.fit(bumps(height=0)[0], y, ensemble=WINDOWS, ordinal=True)
+    found = fk.predict_proba(model, bumps(1, height=0)[0]).mean(axis=0)
+    assert_allclose(found, [1 / 2, 1 / 3, 1 / 6], atol=0.02)

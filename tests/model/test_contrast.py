@@ -181,3 +181,9 @@ def test_a_confined_member_keeps_its_method_and_only_the_named_channels():
     whole = fk.Member(sm.Ridge(2.0, on=sm.Sorted(1, 40, 8)), 5, 1, covariate=("a", "b", "c"))
     expected = fk.Member(sm.Ridge(2.0, on=sm.Sorted(7, 9, 8)), 5, 1, covariate="b")
     assert confined(whole, (7, 9), ["b", "d"]) == expected
+
+
+def test_a_dip_at_no_fixed_place_is_called_lower():
+    x, y = bumps(n_classes=2, height=0)
+    x[np.arange(60), np.random.default_rng(1).integers(T, size=60)] -= 6 * y
+    assert "at no fixed place; lower in 1 than in 0" in feature(sm.Min(), x, y)[1]
