@@ -17,7 +17,7 @@ import pytest
 
 import fknn_jax as fk
 from fknn_jax._command.run import main
-from fknn_jax._model.model import origin_of
+from fknn_jax._model.model import training_of
 from tests.data import SMALL, T, bumps
 
 LABELS = np.array(["=1+1", "<b id=x>$x^$</b>"])
@@ -189,7 +189,7 @@ def test_groups_and_balance_reach_the_fit_and_a_batch_is_no_label(batch, tmp_pat
         )
         options = ["--label", "kind", "--groups", "tree", "--balanced", "--folds", "2"]
         assert main(["old.csv", *options, "--save", "m.fknn", "--predict", "new.csv"]) == 0
-    cases = origin_of(fk.load(tmp_path / "m.fknn")).cases
+    cases = training_of(fk.load(tmp_path / "m.fknn")).cases
     assert cases.groups.tolist() == (np.arange(60) // 4).tolist()
     assert np.bincount(cases.codes, cases.weights) == pytest.approx([30, 30])
     assert [*pd.read_csv(tmp_path / "predictions.csv")][:3] == ["case", batch, "predicted"]

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 import fknn_jax as fk
 from fknn_jax._inputs.covariates import are_stretched
-from fknn_jax._model.model import origin_of
+from fknn_jax._model.model import training_of
 from fknn_jax._runtime.checks import warn
 
 Axis = Float[np.ndarray, " T"]
@@ -24,7 +24,7 @@ def for_fitting(data: fk.io.Dataset) -> tuple[Any, Any]:
 
 def for_predicting(data: fk.io.Dataset, model: fk.Model) -> tuple[Any, Any]:
     """`x` and `grid`, treated as the training data were."""
-    known = origin_of(model).cases.x
+    known = training_of(model).cases.x
     named = all(isinstance(name, str) for name, own in known.items() if own.length > 1)
     if are_stretched(known):
         data = _without_gaps(data)

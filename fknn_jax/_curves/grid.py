@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from fknn_jax._runtime.arrays import AnyArray, held, is_traced, namespace
+from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, stop_gradient
 from fknn_jax._runtime.checks import unmasked
 from fknn_jax._runtime.sizes import BLOCK, LONG, room, round_up
 
@@ -52,7 +52,7 @@ def same_grid(a: Positions, b: Positions) -> bool:
 def near_one(weights: Float[AnyArray, "..."]) -> Float[AnyArray, "..."]:
     """Rescale by a power of two: that is exact, and no semi-metric's order depends on scale."""
     xp = namespace(weights)
-    return weights * xp.ldexp(1.0, -xp.frexp(held(abs(weights).max()))[1])
+    return weights * xp.ldexp(1.0, -xp.frexp(stop_gradient(abs(weights).max()))[1])
 
 
 def trapezoid(nodes: Float[AnyArray, " F"]) -> Float[AnyArray, " F"]:

@@ -43,7 +43,7 @@ def credit(
         return 0
     rng, found, by_chance, best = np.random.default_rng(seed), agreement(scores), [], []
     units = _by_shuffled_unit(cases)
-    enough = 3 if units.second_most_units >= STEADY else np.inf
+    enough = 3 if units.second_most_groups >= STEADY else np.inf
     for _ in range(SHUFFLES):
         other = shuffled(cases, rng)
         by_chance.append(agreement(null := _scores(columns_on(other), other)))
@@ -60,15 +60,15 @@ def _shrinkage(found: float, by_chance: float, cases: Cases) -> float:
 
     Two or three groups can look alike by chance in so many ways that it is lowered further there.
     """
-    perfect = np.sqrt(cases.units_by_class.sum() * (cases.n_classes - 1))
+    perfect = np.sqrt(cases.groups_by_class.sum() * (cases.n_classes - 1))
     real, luck = np.arctanh(np.array([found, by_chance]) / max(perfect, found, by_chance) * 0.99)
-    share = max(1 - (luck / real) ** 2, LEAST) * (1 - 2 / max(cases.second_most_units, 2) ** 2)
+    share = max(1 - (luck / real) ** 2, LEAST) * (1 - 2 / max(cases.second_most_groups, 2) ** 2)
     return float(share) if share < NEARLY_ALL else 1
 
 
 def is_obvious(scores: Scores, cases: Cases) -> bool:
     """The margin covers the skew, unless a class is so scarce that two lucky cases can carry it."""
-    units = cases.units_by_class
+    units = cases.groups_by_class
     share = min(units.min() / units.sum(), cases.shares.min())
     z = scores.tempered if units.min() < STEADY or share < RARE else scores.z
     return bool(z.max() > OBVIOUS * np.sqrt(2 * np.log(max(len(z), 100))))
@@ -92,15 +92,17 @@ def _by_shuffled_unit(cases: Cases) -> Cases:
     Counted as wholes, a few such groups would cap every statistic, and hide any signal.
     """
     present = cases.weights > 0
-    cells = np.unique(np.c_[cases.units, cases.codes][present], axis=0)
-    mixed = np.bincount(cells[:, 0], minlength=cases.units.max() + 1)[cases.units] > 1
-    return replace(cases, groups=np.where(mixed, len(cases) + np.arange(len(cases)), cases.units))
+    cells = np.unique(np.c_[cases.group_codes, cases.codes][present], axis=0)
+    mixed = np.bincount(cells[:, 0], minlength=cases.group_codes.max() + 1)[cases.group_codes] > 1
+    return replace(
+        cases, groups=np.where(mixed, len(cases) + np.arange(len(cases)), cases.group_codes)
+    )
 
 
 def shuffled(cases: Cases, rng: np.random.Generator) -> Cases:
     """Groups of a single class swap labels as wholes. In the others, the cases swap theirs."""
     present = np.flatnonzero(cases.weights > 0)
-    units, old = np.unique(cases.units[present], return_inverse=True)[1], cases.codes[present]
+    units, old = np.unique(cases.group_codes[present], return_inverse=True)[1], cases.codes[present]
     label = np.zeros(units.max() + 1, old.dtype)
     label[units] = old
     pure = np.bincount(units, label[units] != old) == 0

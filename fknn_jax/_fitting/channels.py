@@ -93,11 +93,11 @@ class _Test(NamedTuple):
 
 
 def _test_on(cases: Cases) -> _Test:
-    codes, order = cases.voting_codes, np.argsort(cases.units, kind="stable")
+    codes, order = cases.voting_codes, np.argsort(cases.group_codes, kind="stable")
     by_class = [order[codes[order] == code] for code in np.unique(codes[codes >= 0])]
     rows = np.concatenate([own[:: -(-len(own) // PER_CLASS)] for own in by_class])
     cells = np.flatnonzero(
-        np.diff(codes[rows], prepend=-1) | np.diff(cases.units[rows], prepend=-1)
+        np.diff(codes[rows], prepend=-1) | np.diff(cases.group_codes[rows], prepend=-1)
     )
     return _Test(rows, cells, np.flatnonzero(np.diff(codes[rows][cells], prepend=-1)))
 

@@ -21,7 +21,7 @@ def assign_folds(cases: Cases, n_folds: int, seed: int) -> Int[np.ndarray, " n"]
     There are fewer folds than asked for if there are fewer groups. Cases of weight 0 get -1.
     """
     present = cases.weights > 0
-    units = np.unique(cases.units[present], return_inverse=True)[1]
+    units = np.unique(cases.group_codes[present], return_inverse=True)[1]
     counts = np.zeros((units.max() + 1, cases.n_classes))
     np.add.at(counts, (units, cases.codes[present]), 1)
     if len(counts) < 3:
@@ -76,6 +76,6 @@ def cv_scores(out_of_fold: Float[np.ndarray, "L n G"], cases: Cases) -> dict[str
     weights = cases.weights / cases.weights.sum()
     mean = errors @ weights
     by_unit = np.array(
-        [np.bincount(cases.units, row) for row in (errors - mean[:, None]) * weights]
+        [np.bincount(cases.group_codes, row) for row in (errors - mean[:, None]) * weights]
     )
     return {"cv": mean, "cv_se": np.sqrt((by_unit**2).sum(axis=1))}

@@ -29,10 +29,12 @@ class Electorate(NamedTuple):
         """The class shares among those who may vote on each case: the vote if all of them tie."""
         voters = self.voters
         ballots = np.eye(voters.n_classes)[voters.codes] * (voters.weights > 0)[:, None]
-        by_unit = np.zeros((voters.units.max() + 2, voters.n_classes))
-        np.add.at(by_unit, voters.units, ballots)
+        by_unit = np.zeros((voters.group_codes.max() + 2, voters.n_classes))
+        np.add.at(by_unit, voters.group_codes, ballots)
         others = ballots.sum(axis=0) - by_unit
-        return (others / others.sum(axis=1, keepdims=True))[np.r_[voters.units, -1][self.seats]].T
+        return (others / others.sum(axis=1, keepdims=True))[
+            np.r_[voters.group_codes, -1][self.seats]
+        ].T
 
     def restore(self, votes: Votes, split: Split) -> None:
         """Give back, in place, what a class lost with the left-out group. New cases won't miss it.
@@ -70,7 +72,7 @@ def score_statistics(votes: Votes, cases: Cases, split: Split | None = None) -> 
     labels = np.eye(cases.n_classes)[cases.codes].T - shares[:, None]
     weights, labels = (a[..., split.rows].astype(votes.dtype) for a in (weights, labels))
     if cases.groups is not None:
-        names, cells = np.unique_inverse(cases.units * cases.n_classes + cases.codes)
+        names, cells = np.unique_inverse(cases.group_codes * cases.n_classes + cases.codes)
         order = np.argsort(cells := cells[split.rows])
         here, starts = np.unique(cells[order], return_index=True)
 

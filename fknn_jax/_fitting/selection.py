@@ -12,7 +12,7 @@ from fknn_jax._fitting.folds import assign_folds, cv_scores, probabilities_of
 from fknn_jax._fitting.solving import whole_path
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._logit.records import Path
-from fknn_jax._model.model import Model, Recipe, origin_of
+from fknn_jax._model.model import Model, Recipe, training_of
 from fknn_jax._runtime.checks import warn
 from fknn_jax._runtime.progress import progress
 
@@ -36,7 +36,7 @@ def information(path: Path, cases: Cases, recipe: Recipe) -> dict[str, Any]:
 
 def selected(model: Model, columns_for: Callable[[Cases], Columns]) -> Model:
     """At the lambda that its recipe asks for. `columns_for` searches in a fold."""
-    origin, lambdas, converged = origin_of(model), model.path.lambdas, model.path.converged
+    origin, lambdas, converged = training_of(model), model.path.lambdas, model.path.converged
     cases, recipe = origin.all_cases, origin.recipe
     if str(recipe.select).startswith("cv"):
         out_of_fold, in_all_folds = _cross_validate(columns_for, cases, lambdas, recipe)

@@ -66,20 +66,20 @@ class Cases:
         return namespace(self.weights, self.codes).where(self.weights > 0, self.codes, -1)
 
     @property
-    def units(self) -> Int[np.ndarray, " n"]:
+    def group_codes(self) -> Int[np.ndarray, " n"]:
         """What counts as independent: the groups, or else the cases."""
         return np.arange(len(self)) if self.groups is None else np.asarray(self.groups)
 
     @property
-    def units_by_class(self) -> Int[np.ndarray, " G"]:
+    def groups_by_class(self) -> Int[np.ndarray, " G"]:
         """How many of those hold each class."""
-        cells = np.unique((self.units * self.n_classes + self.codes)[self.weights > 0])
+        cells = np.unique((self.group_codes * self.n_classes + self.codes)[self.weights > 0])
         return np.bincount(cells % self.n_classes, minlength=self.n_classes)
 
     @property
-    def second_most_units(self) -> int:
+    def second_most_groups(self) -> int:
         """Those of the smaller class in the best founded comparison."""
-        return int(np.sort(self.units_by_class)[-2])
+        return int(np.sort(self.groups_by_class)[-2])
 
     @property
     def shares(self) -> Float[np.ndarray, " G"]:

@@ -9,7 +9,7 @@ from fknn_jax._inputs.cases import Cases
 def fair_order(cases: Cases, seed: int) -> Int[np.ndarray, " present"]:
     """An order whose every start is a sample: classes take turns, and within each its groups."""
     rows = np.random.default_rng(seed).permutation(np.flatnonzero(cases.weights > 0))
-    for kinds in (cases.units * cases.n_classes + cases.codes, cases.codes):
+    for kinds in (cases.group_codes * cases.n_classes + cases.codes, cases.codes):
         rows = rows[np.argsort(_turns(kinds[rows]), kind="stable")]
     return rows
 
@@ -17,7 +17,10 @@ def fair_order(cases: Cases, seed: int) -> Int[np.ndarray, " present"]:
 def dealt(cases: Cases, n_folds: int, seed: int) -> Int[np.ndarray, " n"]:
     """Folds of whole groups, dealt in turn by their rarest class. Cases of weight 0 get -1."""
     present = cases.weights > 0
-    codes, units = cases.codes[present], np.unique(cases.units[present], return_inverse=True)[1]
+    codes, units = (
+        cases.codes[present],
+        np.unique(cases.group_codes[present], return_inverse=True)[1],
+    )
     rarity, rarest = np.argsort(np.argsort(np.bincount(codes))), np.full(units.max() + 1, np.inf)
     np.minimum.at(rarest, units, rarity[codes])
     held = np.bincount(units, rarity[codes] == rarest[units])

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from fknn_jax._ensemble.names import Name
 from fknn_jax._inputs.covariates import Covariates, rows_of
 from fknn_jax._logit.likelihood import log_probabilities
-from fknn_jax._model.model import Model, origin_of
+from fknn_jax._model.model import Model, training_of
 from fknn_jax._model.predict import scores_of
 
 STAND_INS = 5
@@ -20,7 +20,7 @@ def evidence_along_grid(
     model: Model, case: Covariates, code: int, names: tuple[Name, ...]
 ) -> Float[np.ndarray, "C T"]:
     """Each stretch is replaced in all the named covariates at once. They share a grid."""
-    cases, length = origin_of(model).cases, case[names[0]].length
+    cases, length = training_of(model).cases, case[names[0]].length
     others = (cases.voting_codes >= 0) & (cases.codes != code)
     stretches, steps = _stretches(length), _steps(model, names)
     variants = rows_of(case, np.zeros(len(stretches) + 1, int))
@@ -45,7 +45,7 @@ def typical_evidence(
     model: Model, members: list[int], names: tuple[Name, ...]
 ) -> Float[np.ndarray, "C T"]:
     """Where some members find evidence for the true class in a few training cases, on average."""
-    cases, kept = origin_of(model).cases, np.isin(np.arange(len(model.ensemble)), members)
+    cases, kept = training_of(model).cases, np.isin(np.arange(len(model.ensemble)), members)
     alone = replace(model, path=replace(model.path, coef=np.where(kept, model.path.coef, 0)))
     by_class = np.flatnonzero(cases.weights > 0)[
         np.argsort(cases.codes[cases.weights > 0], kind="stable")
@@ -85,6 +85,6 @@ def _patched(curve: np.ndarray, stand_in: np.ndarray, start: int, stop: int) -> 
 
 def _margins(model: Model, x: Covariates, code: int) -> Float[np.ndarray, " m"]:
     """The log odds of one class against the others on average."""
-    recipe, scores = origin_of(model).recipe, scores_of(model, x)
+    recipe, scores = training_of(model).recipe, scores_of(model, x)
     scores = log_probabilities(scores, recipe.ordinal) if recipe.method == "logit" else scores
     return scores[code] - np.delete(scores, code, axis=0).mean(axis=0)

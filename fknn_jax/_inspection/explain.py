@@ -14,7 +14,7 @@ from fknn_jax._inputs.covariates import Covariates, n_cases, rows_of
 from fknn_jax._inspection.evidence import evidence_along_grid
 from fknn_jax._inspection.importance import importance_by
 from fknn_jax._model.features import features
-from fknn_jax._model.model import Model, origin_of
+from fknn_jax._model.model import Model, training_of
 from fknn_jax._model.predict import (
     active_members,
     baseline,
@@ -65,7 +65,7 @@ class Explanation:
         The channels of a joint member are replaced one at a time, and those without RFI not at all.
         """
         model, code = self.model, int(self.probabilities.argmax())
-        cases, rfi = origin_of(model).cases, importance_by(model, "covariate")
+        cases, rfi = training_of(model).cases, importance_by(model, "covariate")
         case = Covariates(
             (name, replace(cases.x[name], values=own[None])) for name, own in self.x.items()
         )
@@ -82,7 +82,7 @@ class Explanation:
         parts = np.pad(self.by_member, ((0, 0), (0, len(model.classes) - len(self.scores))))
         margin = parts[:, best] - parts[:, second]
         versus = f"for {model.classes[best]} against {model.classes[second]}"
-        if origin_of(model).recipe.ordinal:
+        if training_of(model).recipe.ordinal:
             stage = min(best, second)
             margin, versus = parts[:, stage], f"for {model.classes[stage]} against higher classes"
         kind, names = "Members", partial(describe_member, model.ensemble)
@@ -94,7 +94,7 @@ class Explanation:
         lines += [f"Weak signal: {WEAK_SIGNAL}."] * model.weak_signal + [f"{kind}, {versus}:"]
         lines += [f"{margin[i]:>+9.3f}  {names(i)}" for i in _largest(np.abs(margin))]
         lines.append("Training cases, by share of the votes:")
-        labels = model.classes[origin_of(model).all_cases.codes]
+        labels = model.classes[training_of(model).all_cases.codes]
         lines += [
             f"{self.influence[i]:>9.1%}  case {i} ({labels[i]})" for i in _largest(self.influence)
         ]
@@ -114,7 +114,7 @@ def explain(model: Model, x: Any, case: int = 0, *, grid: Any = None) -> Explana
         case: The row of `x` to explain.
         grid: As for `predict`.
     """
-    cases = origin_of(model).cases
+    cases = training_of(model).cases
     new = cases.read_new(x, grid)
     size = n_cases(new)
     if not -size <= case < size:
@@ -127,7 +127,7 @@ def explain(model: Model, x: Any, case: int = 0, *, grid: Any = None) -> Explana
     offset = baseline(model, new)[:, 0]
     by_member = np.zeros((len(model.ensemble), len(offset)))
     by_member[members] = contributions(model, members, votes)[:, :, 0]
-    n, population = len(origin_of(model).all_cases), origin_of(model).population
+    n, population = len(training_of(model).all_cases), training_of(model).population
     voters = population.voters if population else slice(None)
     by_neighbour, influence = np.zeros((n, len(offset))), np.zeros(n)
     one_vote = contributions(model, members, np.eye(cases.n_classes)[None])

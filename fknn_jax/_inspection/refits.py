@@ -16,7 +16,7 @@ from fknn_jax._fitting.estimate import estimate, with_few_features
 from fknn_jax._fitting.folds import assign_folds, fewest_in_folds
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import rows_of
-from fknn_jax._model.model import CRITERIA, Model, Recipe, origin_of, percentages
+from fknn_jax._model.model import CRITERIA, Model, Recipe, percentages, training_of
 from fknn_jax._model.predict import precision_of, probabilities, scores_of
 from fknn_jax._model.words import in_words
 from fknn_jax._runtime.progress import progress
@@ -46,7 +46,7 @@ def _setup(model: Model, part: Cases) -> _Setup:
     """Members whose k is too large for the part are left out, and channels are chosen anew."""
     if np.count_nonzero(part.shares) < 2:
         raise NothingToWeigh("a refit would have only one class")
-    origin = origin_of(model)
+    origin = training_of(model)
     recipe, voters = origin.recipe, part.fewest_voters
     if origin.chosen_by in CRITERIA:
         recipe = replace(recipe, select=origin.chosen_by)
@@ -118,7 +118,7 @@ def out_of_fold(model: Model, cases: Cases, n_folds: int, seed: int) -> OutOfFol
 
 def accuracy_by_size(model: Model, folds: Int[np.ndarray, " n"], sizes: list[int]) -> list[float]:
     """Out of fold, with each of these as `max_features`."""
-    cases, right = origin_of(model).all_cases, np.zeros(len(sizes))
+    cases, right = training_of(model).all_cases, np.zeros(len(sizes))
     for fold in progress(range(folds.max() + 1), folds.max() + 1, "Few features"):
         part, held = cases.keeping(folds != fold), np.flatnonzero(folds == fold)
         chances = [part.shares[:, None]]

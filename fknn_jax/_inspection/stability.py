@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from fknn_jax._fitting.columns import NothingToWeigh
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inspection.refits import refit
-from fknn_jax._model.model import Model, origin_of
+from fknn_jax._model.model import Model, training_of
 from fknn_jax._runtime.checks import count, seed_of
 from fknn_jax._runtime.progress import progress
 
@@ -29,7 +29,7 @@ def selection_frequency(
     """
     if not 0 < share < 1:
         raise ValueError(f"share must lie between 0 and 1, not {share}")
-    rng, cases = np.random.default_rng(seed_of(key)), origin_of(model).all_cases
+    rng, cases = np.random.default_rng(seed_of(key)), training_of(model).all_cases
     selected = np.zeros(len(model.ensemble))
     for _ in progress(range(count(repeats, "repeats")), repeats, "Refitting"):
         with suppress(NothingToWeigh):

@@ -12,7 +12,7 @@ from fknn_jax._curves.grid import Grid
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariate, Covariates
 from fknn_jax._inspection.validation import cross_validated
-from fknn_jax._model.model import Model, origin_of
+from fknn_jax._model.model import Model, training_of
 from fknn_jax._model.predict import predict_proba
 from fknn_jax._neighbours.memory import memory_of
 from fknn_jax._runtime.checks import warn
@@ -39,12 +39,12 @@ def predict_set(
     """
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, not {level}")
-    chances, cases = predict_proba(model, x, grid=grid), origin_of(model).all_cases
+    chances, cases = predict_proba(model, x, grid=grid), training_of(model).all_cases
     own = cross_validated(model).probabilities[np.arange(len(cases)), cases.codes]
     peers = [cases.codes == code if per_class else True for code in range(cases.n_classes)]
     p = np.transpose(
         [
-            _p_values(-found, -own, cases.units, (cases.weights > 0) & among)
+            _p_values(-found, -own, cases.group_codes, (cases.weights > 0) & among)
             for found, among in zip(chances.T, peers, strict=True)
         ]
     )
@@ -57,12 +57,12 @@ def _warn_if_scarce(cases: Cases, level: float, per_class: bool) -> None:
         math.ceil(level / (1 - level) - 1e-6),
         "cases" if cases.groups is None else "groups",
     )
-    if not per_class and (found := len(np.unique(cases.units[cases.weights > 0]))) < needed:
+    if not per_class and (found := len(np.unique(cases.group_codes[cases.weights > 0]))) < needed:
         warn(
             f"{found} {kind} are too few for level {level:g}, which takes {needed}, "
             "so no class can be ruled out"
         )
-    scarce = zip(cases.classes.values, cases.units_by_class, strict=True)
+    scarce = zip(cases.classes.values, cases.groups_by_class, strict=True)
     if per_class and (listed := [f"{label!r} has {n}" for label, n in scarce if n < needed]):
         warn(
             f"a class with too few {kind} for level {level:g}, which takes {needed}, is in every "
@@ -76,17 +76,17 @@ def typicality(model: Model, x: Any, *, grid: Any = None) -> Float[np.ndarray, "
     It ranks the distance to the nearest training case among those that the training cases have to
     other groups. It cannot be below 1 / (groups + 1). The arguments are those of `predict`.
     """
-    cases = origin_of(model).cases
+    cases = training_of(model).cases
     new = cases.read_new(x, grid)
     known = _training_gaps(model)
     centre, spread = np.median(known, axis=1)[:, None], known.std(axis=1)[:, None] + 1e-6
     own, found = (((gaps - centre) / spread).max(axis=0) for gaps in (known, _gaps(cases, new)))
-    return _p_values(found, own, cases.units, cases.weights > 0)
+    return _p_values(found, own, cases.group_codes, cases.weights > 0)
 
 
 def strangers(model: Model) -> dict[int, float]:
     """The training cases that lie far from all other groups, with that distance over the usual."""
-    origin, known = origin_of(model), _training_gaps(model)
+    origin, known = training_of(model), _training_gaps(model)
     curves = [own.length > 1 for own in origin.cases.x.values() for _ in _aspects(own)]
     low, usual, high = np.quantile(known := known[curves], [0.25, 0.5, 0.75], axis=1, keepdims=True)
     far = (known > high + np.maximum(3 * (high - low), np.log(2))) & (origin.cases.weights > 0)
@@ -96,7 +96,7 @@ def strangers(model: Model) -> dict[int, float]:
 
 
 def _training_gaps(model: Model) -> Float[np.ndarray, "aspects n"]:
-    cases = origin_of(model).cases
+    cases = training_of(model).cases
     return memory_of(cases, model.ensemble).recall("typical", lambda: _gaps(cases, None))
 
 
@@ -127,7 +127,7 @@ def _gaps(cases: Cases, new: Covariates | None) -> Float[np.ndarray, "aspects m"
                 block = slice(start, start + 512)
                 squares = (train**2).sum(axis=1) - 2 * asked[block] @ train.T
                 if new is None:
-                    squares[cases.units[block, None] == cases.units[present]] = np.inf
+                    squares[cases.group_codes[block, None] == cases.group_codes[present]] = np.inf
                 nearest[block] = ((asked[block] - train[squares.argmin(axis=1)]) ** 2).mean(axis=1)
             gaps.append(np.log(nearest + (1e-6 if known.length > 1 else 0.05)) / 2)
     return np.array(gaps)

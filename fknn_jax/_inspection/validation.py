@@ -13,7 +13,7 @@ from fknn_jax._fitting.prices import named_members
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inspection.refits import OutOfFold, accuracy_by_size, out_of_fold
 from fknn_jax._model.features import ModelFeature, features
-from fknn_jax._model.model import Model, origin_of
+from fknn_jax._model.model import Model, training_of
 from fknn_jax._model.stories import home_of, sights_of
 from fknn_jax._neighbours.memory import memory_of
 from fknn_jax._runtime.checks import count, seed_of, warn
@@ -86,7 +86,7 @@ class Validation:
         """
         if not (model := self._model) or not self.features or model.penalty is None:
             return {}
-        usable = named_members(model.ensemble) & np.isfinite(origin_of(model).penalty_weights)
+        usable = named_members(model.ensemble) & np.isfinite(training_of(model).penalty_weights)
         sizes = [size for size in SIZES if size < len({*distance_numbers(model.ensemble)[usable]})]
         return dict(zip(sizes, sizes and accuracy_by_size(model, self.folds, sizes), strict=True))
 
@@ -116,10 +116,10 @@ def validate(
     Warns:
         UserWarning: There are too few groups for an estimate.
     """
-    cases, seed = origin_of(model).all_cases, seed_of(key)
+    cases, seed = training_of(model).all_cases, seed_of(key)
     folds = _usual_folds(cases) if folds is None else count(folds, "folds", 2)
-    found, units = cross_validated(model, folds, seed), cases.units_by_class
-    if not (judged := cases.second_most_units >= FEWEST):
+    found, units = cross_validated(model, folds, seed), cases.groups_by_class
+    if not (judged := cases.second_most_groups >= FEWEST):
         warn(UNJUDGED)
     present = cases.weights > 0
     codes, guesses = cases.codes[present], found.probabilities[present].argmax(axis=1)
@@ -148,7 +148,7 @@ def validate(
         feature_rfi=rfi,
         recurrence=(rfi >= np.array([feature.rfi for feature in own]) / 3).mean(axis=0),
         p_value=(1 + as_low) / (1 + permutations) if permutations else None,
-        groups=len(np.unique(cases.units[present])),
+        groups=len(np.unique(cases.group_codes[present])),
         groups_by_class=units,
         _model=model,
         _permutations=permutations,
@@ -156,12 +156,12 @@ def validate(
 
 
 def _usual_folds(cases: Cases) -> int:
-    return int(np.clip(cases.units_by_class.max(), 2, FOLDS))
+    return int(np.clip(cases.groups_by_class.max(), 2, FOLDS))
 
 
 def cross_validated(model: Model, n_folds: int | None = None, seed: int = 0) -> OutOfFold:
     """Remembered with the model."""
-    origin = origin_of(model)
+    origin = training_of(model)
     n_folds = n_folds or _usual_folds(origin.all_cases)
     key = "out of fold", origin.recipe, origin.chosen_by, int(model.index), n_folds, seed
     memory = memory_of(origin.cases, model.ensemble)
@@ -176,14 +176,14 @@ def _interval(right: Bool[np.ndarray, " n"], cases: Cases) -> tuple[float, float
     """Wilson's, for as many cases as the groups are worth (Korn and Graubard)."""
     from scipy.special import stdtrit  # Slow to import.
 
-    share, n, z, units = right.mean(), len(right), 1.96, cases.units[cases.weights > 0]
+    share, n, z, units = right.mean(), len(right), 1.96, cases.group_codes[cases.weights > 0]
     size = groups = n**2 / float(np.sum(np.bincount(units) ** 2))  # Fewer, if their sizes differ.
     variance = np.sum(np.bincount(units, right - share) ** 2) / n**2
     if variance > 1e-12 and groups > 1.5:
         size = min(share * (1 - share) / variance, n)
         size *= (groups - 1) / groups * (z / stdtrit(groups - 1, 0.975)) ** 2
         size /= 1 + UNSTEADY / (UNSTEADY + groups)
-        size = max(size, min(cases.second_most_units - 1, 3))
+        size = max(size, min(cases.second_most_groups - 1, 3))
     reach = z * np.sqrt(share * (1 - share) / size + z**2 / (4 * size**2))
     low, high = (share + z**2 / (2 * size) + np.array([-reach, reach])) / (1 + z**2 / size)
     return float(max(low, 0)), float(min(high, 1))

@@ -12,7 +12,7 @@ from fknn_jax._logit.path import solve_path
 from fknn_jax._logit.penalties import Penalty
 from fknn_jax._logit.records import Observations, Path, by_share, path_of, pose, vectors_of
 from fknn_jax._logit.solver import Settings, solve
-from fknn_jax._runtime.arrays import AnyArray, held, is_traced
+from fknn_jax._runtime.arrays import AnyArray, is_traced, stop_gradient
 from fknn_jax._runtime.compiling import HASTY, PLAIN, compiled
 
 
@@ -26,7 +26,14 @@ def differentiable_path(
 ) -> Path:
     """`solve_path`, with derivatives if any input is traced."""
     inputs = data, lambdas, penalty, factors
-    path = solve_path(held(data), held(lambdas), held(penalty), held(factors), held(settings), mesh)
+    path = solve_path(
+        stop_gradient(data),
+        stop_gradient(lambdas),
+        stop_gradient(penalty),
+        stop_gradient(factors),
+        stop_gradient(settings),
+        mesh,
+    )
     return _with_derivatives(path, *inputs) if is_traced(inputs) else path
 
 
@@ -73,7 +80,11 @@ def _entry_lambda(
     if has_null_fit:
         only_free = jnp.where(factors > 0, jnp.inf, factors)[None, None]
         null = solve(
-            held(problem), held(start), jnp.zeros(1, start.dtype), held(only_free), settings
+            stop_gradient(problem),
+            stop_gradient(start),
+            jnp.zeros(1, start.dtype),
+            stop_gradient(only_free),
+            settings,
         )
         vectors = at_optimum(null.vector, null.converged, Posed(problem, jnp.zeros_like(only_free)))
         odds, sound = problem.odds(vectors[0]), null.converged[0]

@@ -14,7 +14,7 @@ from fknn_jax._curves.stencils import stencils_for
 from fknn_jax._ensemble.members import Ensemble, Member
 from fknn_jax._ensemble.names import Name, covariate_label
 from fknn_jax._model.differences import Difference, clearest
-from fknn_jax._model.model import Model, origin_of
+from fknn_jax._model.model import Model, training_of
 from fknn_jax._model.words import (
     Span,
     compared,
@@ -122,7 +122,7 @@ def _anywhere(model: Model, view: Member, sign: int) -> Finding:
 def _in_spread(model: Model, view: Member, inside: np.ndarray, joint: bool) -> Finding | None:
     """If the curves of one class clearly move more in the window."""
     level = Member(sm.Eucl(), 1, covariate=view.covariate)
-    for own in [level, view] if origin_of(model).recipe.automatic else [view]:
+    for own in [level, view] if training_of(model).recipe.automatic else [view]:
         seen = as_seen(model, own)[inside]
         seen = seen - np.median(seen, axis=1, keepdims=True)
         spread = np.hypot.reduce(seen - seen.mean(axis=0, keepdims=True)) / len(seen) ** 0.5
@@ -138,7 +138,7 @@ def _clearest_view(
     model: Model, members: list[Member], names: list[Name], inside: np.ndarray
 ) -> tuple[Member, Difference]:
     """Among the members' derivatives and, where the library chose them, the plain level."""
-    smoothing = {0: 0} if origin_of(model).recipe.automatic else {}
+    smoothing = {0: 0} if training_of(model).recipe.automatic else {}
     for member in members:
         smoothing.setdefault(member.derivative, member.smoothing * (member.derivative > 0))
     views = [
@@ -155,7 +155,7 @@ def _clearest_view(
 
 def _compare(model: Model, values: Float[np.ndarray, "F n"]) -> Difference:
     tried = sum(len(grid) * min(3, len(grid)) for grid in model.ensemble.grids.values())
-    return clearest(values, origin_of(model).cases, tried)
+    return clearest(values, training_of(model).cases, tried)
 
 
 def _hedged(model: Model, found: Difference, what: str) -> str:
@@ -171,7 +171,7 @@ def _in_words(model: Model, found: Difference, what: str, where: str = "") -> st
 
 def as_seen(model: Model, member: Member) -> Float[np.ndarray, "T n"]:
     """One channel's training curves after a member's preprocessing, on the rising grid."""
-    cases, name = origin_of(model).cases, member.covariates[0]
+    cases, name = training_of(model).cases, member.covariates[0]
     if member.scatter or member.centred:
         alone = Ensemble([replace(member, semimetric=sm.Eucl(), k=1)], model.ensemble.grids)
         return examine(cases, alone, np.zeros(1, int))[0].curves[0]

@@ -20,7 +20,7 @@ class Difference(NamedTuple):
 
 def clearest(values: Float[np.ndarray, "F n"], cases: Cases, tried: int) -> Difference:
     """`tried` is the number of such rows that could have come up, in the fit or here."""
-    codes, groups = cases.voting_codes, cases.units_by_class
+    codes, groups = cases.voting_codes, cases.groups_by_class
     unit = np.abs(values).max() or 1
     values, present = values.astype(np.float64) / unit, np.flatnonzero(groups)
     means = np.stack([values[:, codes == code].mean(axis=1) for code in present])
@@ -52,7 +52,7 @@ def _estimate(
     shares = inside / inside.sum(axis=1, keepdims=True)
     means = shares @ values
     sizes, errors = (
-        np.array([np.bincount(cases.units, own) for own in rows])
+        np.array([np.bincount(cases.group_codes, own) for own in rows])
         for rows in (shares, shares * (values - means[:, None]))
     )
     free = 1 / (sizes**2).sum(axis=1) - 1  # The groups less one, and fewer if their sizes differ.

@@ -14,7 +14,7 @@ from fknn_jax._ensemble.names import MOST_LISTED, Name, covariate_label
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.sampling import fair_order
 from fknn_jax._model.contrast import Contrast, Finding, finding_of
-from fknn_jax._model.model import Model, origin_of, percentages
+from fknn_jax._model.model import Model, percentages, training_of
 from fknn_jax._model.shares import rfi_by_channel, that_matter
 from fknn_jax._model.stories import Story, confined, span_of_story, stories
 from fknn_jax._model.words import Span, compares_channels, in_words, is_named, on_window
@@ -71,7 +71,7 @@ class ModelFeature:
         Members that the library chose see only the window and the channels that are named.
         """
         model, leading = self._model, [*self.members[:12]]
-        origin, labels = origin_of(model), model.classes.tolist()
+        origin, labels = training_of(model), model.classes.tolist()
         members = [model.ensemble.members[index] for index in leading]
         if origin.recipe.automatic and self.span:
             members = [confined(member, self.span, self.covariates) for member in members]

@@ -192,7 +192,7 @@ class Model:
         return describe(self)
 
 
-def origin_of(model: Model) -> Origin:
+def training_of(model: Model) -> Origin:
     if not isinstance(model, Model):
         raise TypeError(f"the first argument must be a fitted model, not {type(model).__name__}")
     return model._origin
@@ -200,6 +200,6 @@ def origin_of(model: Model) -> Origin:
 
 def percentages(model: Model) -> Float[np.ndarray, "H p"]:
     """Each weight's share of all weights, with shared ones split equally among the classes."""
-    shape = origin_of(model).cases.n_classes - 1, len(model.scale)
+    shape = training_of(model).cases.n_classes - 1, len(model.scale)
     coef = np.broadcast_to(np.asarray(model.coef, np.float64), shape)
     return 100 * coef / (coef.sum() or 1)

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from fknn_jax._inputs.covariates import Covariates, n_cases, rows_of
 from fknn_jax._logit.likelihood import contrasts, log_probabilities
-from fknn_jax._model.model import Model, origin_of
+from fknn_jax._model.model import Model, training_of
 from fknn_jax._model.shift import warn_of_shift
 from fknn_jax._neighbours.posteriors import checked
 from fknn_jax._neighbours.sweep import sweep
@@ -37,7 +37,7 @@ def predict_proba(
     Warns:
         ShiftWarning: The cases are, as a whole, unlike the training cases. Not under `jit`.
     """
-    new = origin_of(model).cases.read_new(x, grid)
+    new = training_of(model).cases.read_new(x, grid)
     usual = jax.dtypes.canonicalize_dtype(np.float64)
     with precision_of(model):
         chances = probabilities(model, scores_of(model, new, mesh)).T
@@ -79,7 +79,7 @@ def scores_of(
 
 def precision_of(model: Model) -> AbstractContextManager[Any]:
     """Lets a float64 model compute in float64 in a process that has not enabled it."""
-    return jax.enable_x64(True) if origin_of(model).cases.dtype == "float64" else nullcontext()
+    return jax.enable_x64(True) if training_of(model).cases.dtype == "float64" else nullcontext()
 
 
 def _chosen(model: Model, along_path: AnyArray) -> AnyArray:
@@ -88,7 +88,7 @@ def _chosen(model: Model, along_path: AnyArray) -> AnyArray:
 
 def active_members(model: Model) -> Int[np.ndarray, " active"]:
     if is_traced(model):
-        population = origin_of(model).population
+        population = training_of(model).population
         return np.array(population.members) if population else np.arange(len(model.ensemble))
     return np.flatnonzero(np.atleast_2d(_chosen(model, model.path.coef)).any(axis=0))
 
@@ -102,9 +102,9 @@ def votes_on(
 ) -> Float[AnyArray, "active G m"]:
     """`first` is the number of the first case, for a message."""
     if not len(members):
-        return np.zeros((0, origin_of(model).cases.n_classes, n_cases(new)))
+        return np.zeros((0, training_of(model).cases.n_classes, n_cases(new)))
     with precision_of(model):
-        votes = sweep(origin_of(model).cases, model.ensemble, members, new, mesh)
+        votes = sweep(training_of(model).cases, model.ensemble, members, new, mesh)
     return checked(votes, model.ensemble, members, first=first)
 
 
@@ -124,21 +124,24 @@ def _weights(
 
 
 def _evidence(model: Model, votes: Float[AnyArray, "p G m"]) -> Float[AnyArray, "p scores m"]:
-    recipe, votes = origin_of(model).recipe, votes if is_traced(votes) else votes.astype(np.float64)
+    recipe, votes = (
+        training_of(model).recipe,
+        votes if is_traced(votes) else votes.astype(np.float64),
+    )
     return contrasts(votes, recipe.ordinal) if recipe.method == "logit" else votes
 
 
 def baseline(model: Model, new: Covariates) -> Float[AnyArray, "scores m"]:
     """The part that does not come from neighbours: intercepts, unpenalised terms and offsets."""
-    if origin_of(model).recipe.method != "logit":
-        return np.zeros((origin_of(model).cases.n_classes, 1))
+    if training_of(model).recipe.method != "logit":
+        return np.zeros((training_of(model).cases.n_classes, 1))
     slopes, intercept = _chosen(model, model.path.term_coef), _chosen(model, model.path.intercept)
-    cases = origin_of(model).cases
+    cases = training_of(model).cases
     fitted = intercept[:, None] + (slopes[:, None] * cases.terms(new)[None]).sum(axis=2)
     return fitted if (offsets := cases.offsets(new)) is None else fitted + offsets.T
 
 
 def probabilities(model: Model, scores: Float[AnyArray, "scores m"]) -> Float[AnyArray, "G m"]:
-    if origin_of(model).recipe.method != "logit":
+    if training_of(model).recipe.method != "logit":
         return scores / scores.sum(axis=0, keepdims=True)
-    return namespace(scores).exp(log_probabilities(scores, origin_of(model).recipe.ordinal))
+    return namespace(scores).exp(log_probabilities(scores, training_of(model).recipe.ordinal))

@@ -10,7 +10,7 @@ from fknn_jax._curves.grid import Grid
 from fknn_jax._curves.stencils import stencils_for
 from fknn_jax._ensemble.members import Member, distance_key
 from fknn_jax._inputs.cases import Cases
-from fknn_jax._model.model import Model, origin_of
+from fknn_jax._model.model import Model, training_of
 from fknn_jax._model.words import compared
 from fknn_jax._neighbours.examine import Examined, examine
 from fknn_jax._neighbours.memory import memory_of
@@ -25,7 +25,7 @@ Profile = Float[np.ndarray, "C T"]
 
 def profiles_of(model: Model, members: Iterable[int]) -> dict[int, Profile]:
     """For those that have a place. Windows that the library chose are narrowed to what works."""
-    origin, ensemble = origin_of(model), model.ensemble
+    origin, ensemble = training_of(model), model.ensemble
     cases, sharp = origin.cases, origin.recipe.automatic
 
     def compute(missing: list[int]) -> Iterator[Profile]:

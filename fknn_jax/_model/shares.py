@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from fknn_jax._ensemble.members import distance_key
 from fknn_jax._ensemble.names import Name
-from fknn_jax._model.model import Model, origin_of, percentages
+from fknn_jax._model.model import Model, percentages, training_of
 from fknn_jax._neighbours.examine import examine
 from fknn_jax._neighbours.memory import memory_of
 
@@ -22,7 +22,7 @@ def channel_shares(
     model: Model, members: list[int] | None = None
 ) -> dict[int, Float[np.ndarray, " C"]]:
     """For these members, or all with weight, their channels' shares of what they contribute."""
-    cases, ensemble = origin_of(model).cases, model.ensemble
+    cases, ensemble = training_of(model).cases, model.ensemble
     if members is None:
         members = np.flatnonzero(percentages(model).sum(axis=0)).tolist()
     joint = [index for index in members if len(ensemble.members[index].covariates) > 1]

@@ -14,7 +14,7 @@ from fknn_jax._ensemble.names import Name, covariate_label
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariate, Covariates
 from fknn_jax._model.causes import SCALED, Usual, likely_cause, of_size
-from fknn_jax._model.model import Model, origin_of
+from fknn_jax._model.model import Model, training_of
 from fknn_jax._neighbours.memory import memory_of
 from fknn_jax._runtime.checks import warn
 
@@ -48,7 +48,7 @@ class _Known(NamedTuple):
 
 def warn_of_shift(model: Model, names: set[Name], new: Covariates) -> None:
     """For the first of the named covariates that has shifted."""
-    cases = origin_of(model).cases
+    cases = training_of(model).cases
     for name, own in cases.x.items():
         if own.levels or not (name in names or own.is_duration):
             continue
@@ -117,7 +117,7 @@ def _know(cases: Cases, covariate: Covariate) -> _Known:
         unit,
         [Usual.of(own) for own in zip(*map(_aspects, classes), strict=True)],
         np.quantile(np.concatenate(classes).std(axis=1), [0, 0.5, 1]),
-        sum(len(np.unique(cases.units[_some(own)])) for own in rows) / len(rows),
+        sum(len(np.unique(cases.group_codes[_some(own)])) for own in rows) / len(rows),
     )
 
 

@@ -20,7 +20,7 @@ from fknn_jax._inputs.labels import Classes
 from fknn_jax._inputs.recordings import DURATION
 from fknn_jax._logit.records import Path
 from fknn_jax._model.descriptions import Functions, Refusal, describe, rebuild
-from fknn_jax._model.model import Model, Origin, Population, Recipe, origin_of
+from fknn_jax._model.model import Model, Origin, Population, Recipe, training_of
 from fknn_jax._neighbours.budget import check_job_memory
 from fknn_jax._runtime.limits import TooLarge, check_memory
 
@@ -122,7 +122,7 @@ def _upgraded(header: dict[str, Any]) -> dict[str, Any]:
 
 
 def _describe(model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
-    origin = origin_of(model)
+    origin = training_of(model)
     cases, ensemble = origin.all_cases, model.ensemble
     metrics = {
         metric: i for i, metric in enumerate(dict.fromkeys(m.semimetric for m in ensemble.members))

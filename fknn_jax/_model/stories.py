@@ -15,7 +15,7 @@ from fknn_jax import semimetrics as sm
 from fknn_jax._curves.grid import Positions
 from fknn_jax._ensemble.members import Member, distance_numbers
 from fknn_jax._ensemble.names import Name
-from fknn_jax._model.model import Model, origin_of, percentages
+from fknn_jax._model.model import Model, percentages, training_of
 from fknn_jax._model.profile import profiles_of
 from fknn_jax._model.shares import channel_shares, that_matter
 from fknn_jax._model.words import Span, compared, compares_channels, in_words, is_extreme, span_of
@@ -45,7 +45,7 @@ Story = dict[int, Sight]
 
 
 def sights_of(model: Model, members: Sequence[int]) -> dict[int, Sight]:
-    trimmed = [i for i in members if origin_of(model).recipe.automatic and _is_trimmed(model, i)]
+    trimmed = [i for i in members if training_of(model).recipe.automatic and _is_trimmed(model, i)]
     profiles, shares = profiles_of(model, trimmed), channel_shares(model, trimmed)
 
     def sight(index: int) -> Sight:
@@ -76,7 +76,9 @@ def stories(model: Model) -> list[Story]:
         {index: own} for index, own in sights_of(model, order[rfi[order] > 0].tolist()).items()
     ]
     found = _joined(model, found, rfi)
-    if origin_of(model).recipe.automatic:  # Short stretches may overlap only once they are joined.
+    if training_of(
+        model
+    ).recipe.automatic:  # Short stretches may overlap only once they are joined.
         found = _joined(model, found, rfi, only_local=True)
     return found
 
@@ -101,7 +103,7 @@ def _joined(
 
 def home_of(model: Model, sight: Sight, leaders: Sequence[Sight]) -> int | None:
     """The first of the leaders whose story it tells."""
-    alike = _in_one_place if origin_of(model).recipe.automatic else _nearly_the_same
+    alike = _in_one_place if training_of(model).recipe.automatic else _nearly_the_same
     fits = (_look_alike(sight, own) and alike(sight, own) for own in leaders)
     return next((place for place, fit in enumerate(fits) if fit), None)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from fknn_jax._ensemble.members import describe_member, distance_numbers
 from fknn_jax._model.features import ModelFeature, feature_table, features
-from fknn_jax._model.model import Model, origin_of, percentages
+from fknn_jax._model.model import Model, percentages, training_of
 from fknn_jax._runtime.tables import Document, Table, as_text
 
 FEW = 5
@@ -31,13 +31,13 @@ def summary(model: Model, top: int = 10, *, by: str | None = None) -> str:
 def by_feature(model: Model, by: str | None) -> bool:
     if by not in (None, "feature", "member"):
         raise ValueError(f'by must be "feature" or "member", not {by!r}')
-    recipe = origin_of(model).recipe
+    recipe = training_of(model).recipe
     return by == "feature" if by else recipe.automatic or bool(recipe.max_features)
 
 
 def describe(model: Model, top: int | None = None, by: str | None = None) -> Document:
     """Without `top`, as many rows as carry most of the weight."""
-    origin, rfi = origin_of(model), percentages(model).sum(axis=0)
+    origin, rfi = training_of(model), percentages(model).sum(axis=0)
     labels = [str(label) for label in model.classes]
     shown = ", ".join(labels if len(labels) <= 8 else [*labels[:7], "…"])
     n = int(np.count_nonzero(origin.all_cases.weights))
@@ -73,14 +73,16 @@ def _leading(found: tuple[ModelFeature, ...]) -> int:
 
 def sampling(model: Model) -> list[str]:
     """A line, if the fit has subsampled."""
-    if not (population := origin_of(model).population):
+    if not (population := training_of(model).population):
         return []
     numbers, parts = distance_numbers(model.ensemble), []
     if (kept := len({*numbers[[*population.members]]})) <= numbers.max():
         parts.append(f"{kept} of {numbers.max() + 1} distances were shortlisted on samples")
-    if len(population.voters) < np.count_nonzero(origin_of(model).all_cases.weights):
+    if len(population.voters) < np.count_nonzero(training_of(model).all_cases.weights):
         parts.append(f"{len(population.voters)} of the cases vote")
-    return [f"Subsampled with key {origin_of(model).recipe.seed}: {'; '.join(parts)}"] * bool(parts)
+    return [f"Subsampled with key {training_of(model).recipe.seed}: {'; '.join(parts)}"] * bool(
+        parts
+    )
 
 
 def _member_table(model: Model, rfi: np.ndarray, top: int) -> Table:
@@ -92,7 +94,7 @@ def _member_table(model: Model, rfi: np.ndarray, top: int) -> Table:
 
 
 def _method(model: Model) -> str:
-    recipe, penalty = origin_of(model).recipe, model.penalty
+    recipe, penalty = training_of(model).recipe, model.penalty
     if penalty is None:
         return "Simple ensemble" if recipe.method == "simple" else "Kernel classifier"
     name = str(penalty) if len(fields(penalty)) > 1 else type(penalty).__name__
@@ -103,6 +105,9 @@ def _method(model: Model) -> str:
 def _choice(model: Model) -> str:
     if model.penalty is None:
         return ""
-    reasons = {"share": f"{origin_of(model).recipe.select} of lambda max", "value": "as requested"}
-    reason = reasons.get(origin_of(model).chosen_by, f"chosen by {origin_of(model).chosen_by}")
+    reasons = {
+        "share": f"{training_of(model).recipe.select} of lambda max",
+        "value": "as requested",
+    }
+    reason = reasons.get(training_of(model).chosen_by, f"chosen by {training_of(model).chosen_by}")
     return f" at lambda {model.lambda_:.4g} ({reason})"

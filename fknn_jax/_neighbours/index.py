@@ -19,12 +19,12 @@ from fknn_jax._neighbours.plan import Chunk, Plan
 from fknn_jax._neighbours.regressions import Regressed
 from fknn_jax._runtime.arrays import (
     AnyArray,
-    held,
     namespace,
     on_host,
     pad,
     placed,
     static,
+    stop_gradient,
     vmap_or_call,
 )
 from fknn_jax._runtime.sizes import BLOCK, TILED, capacity, ladder
@@ -82,12 +82,12 @@ def index_of(cases: Cases, plan: Plan, sources: frozenset[int], grouped: bool) -
     dtype, tiled = plan.dtype, plan.tiled
     n, size = len(cases), TILED if tiled else capacity(len(cases))
     groups = np.asarray(cases.groups) if grouped and cases.groups is not None else np.arange(n)
-    roster = _roster(groups)
-    groups = np.arange(n) if roster is None else groups
+    group_index = _group_index(groups)
+    groups = np.arange(n) if group_index is None else groups
     voters = Voters(
         pad(cases.voting_codes.astype(np.int32), size, -1),
         pad(groups.astype(np.int32), size, -1),
-        roster,
+        group_index,
         np.int32(n),
         np.int32(cases.n_classes),
         ladder(cases.n_classes, 16 if tiled else STRIDE),
@@ -96,7 +96,7 @@ def index_of(cases: Cases, plan: Plan, sources: frozenset[int], grouped: bool) -
 
     def axis(name: Name, source: Source) -> Axis:
         grid, values = plan.grids[source], x[name].values
-        units, mean = units_of(held(values), dtype), np.zeros(len(grid), dtype)
+        units, mean = units_of(stop_gradient(values), dtype), np.zeros(len(grid), dtype)
         if cases.slopes is not None:  # A wild training case need not be among the voters.
             units = units._replace(limit=np.asarray(limit_for(dtype), values.dtype))
         if any(view.scatter == "msc" for view in plan.views[source]):
@@ -123,13 +123,15 @@ def _values(x: Covariates, source: Source) -> Any:
     return [x[name].values for name in source] if isinstance(source, tuple) else x[source].values
 
 
-def _roster(groups: Int[np.ndarray, " n"]) -> Int[np.ndarray, "groups size"] | None:
+def _group_index(groups: Int[np.ndarray, " n"]) -> Int[np.ndarray, "groups size"] | None:
     order, sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
     if sizes.max() == 1:
         return None
-    roster = np.full((ladder(len(sizes), 8), ladder(int(sizes.max()), 8)), -1, np.int32)
-    roster[groups[order], np.arange(len(groups)) - np.repeat(sizes.cumsum() - sizes, sizes)] = order
-    return roster
+    group_index = np.full((ladder(len(sizes), 8), ladder(int(sizes.max()), 8)), -1, np.int32)
+    group_index[
+        groups[order], np.arange(len(groups)) - np.repeat(sizes.cumsum() - sizes, sizes)
+    ] = order
+    return group_index
 
 
 def joined(batches: list[Features], size: int) -> Features:

@@ -5,22 +5,22 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._neighbours.votes import Poll, Rule, Votes, share_ties
+from fknn_jax._neighbours.votes import QueryBlock, Rule, Votes, share_ties
 from fknn_jax._runtime.arrays import take
 
 
-def votes_on_line(train: Float[Array, " n"], query: Float[Array, " m"], poll: Poll) -> Votes:
+def votes_on_line(train: Float[Array, " n"], query: Float[Array, " m"], block: QueryBlock) -> Votes:
     """For voters without groups."""
-    voters, rule = poll.voters, poll.rule
+    voters, rule = block.voters, block.rule
     own = jnp.where(
-        poll.cases >= 0, voters.codes[poll.cases], -1
+        block.cases >= 0, voters.codes[block.cases], -1
     )  # The class of a query that votes.
     line, codes = lax.sort((jnp.where(voters.present, train, jnp.inf), voters.codes), num_keys=1)
     classes = np.arange(voters.class_slots, dtype=np.int32)
     tally = jnp.cumsum(jnp.append(-1, codes)[:, None] == classes[None], axis=0, dtype=jnp.int32)
 
     radius = _radius(line, query, own >= 0, rule)
-    slack = rule.slack(poll.noise, radius)
+    slack = rule.slack(block.noise, radius)
     reach = jnp.stack([radius - slack, radius + slack])
     # One search finds all four edges, since `v <= t` is `v < nextafter(t)`.
     low, high = query[None, None] - reach, query[None, None] + reach

@@ -82,7 +82,7 @@ class Family:
     distance: Distance
 
     @property
-    def is_foreign(self) -> bool:
+    def is_user_defined(self) -> bool:
         """Whether a user's code is part of it."""
         return (
             program_key((self.embedder, jax.tree.structure(self.distance)), default_device())

@@ -15,7 +15,7 @@ from fknn_jax._inputs.containers import check_same_order
 from fknn_jax._inputs.covariates import Covariates, n_cases, read_covariates
 from fknn_jax._inputs.labels import Classes, read_groups
 from fknn_jax._neighbours.budget import check_job_memory
-from fknn_jax._neighbours.sweep import is_staged, sweep, sweep_share
+from fknn_jax._neighbours.sweep import needs_traced_search, sweep, sweep_share
 from fknn_jax._runtime.arrays import AnyArray, is_traced, working_dtype
 from fknn_jax._runtime.checks import count, number, read_codes
 from fknn_jax._runtime.split import Split
@@ -71,7 +71,7 @@ def posteriors(
     new = None if query is None else cases.read_new(query)
     check_k(ensemble, n if new else cases.fewest_voters)
     members, split = np.arange(len(ensemble)), Split(n_cases(new or x), mesh)
-    if not gather and (mesh is None or is_staged(cases, ensemble, new, temperature)):
+    if not gather and (mesh is None or needs_traced_search(cases, ensemble, new, temperature)):
         raise ValueError("gather=False needs a mesh, and cannot be traced or have a temperature")
     check_job_memory(
         ensemble, cases, copies=2 if gather else 2 * split.fraction, m=n_cases(new) if new else None

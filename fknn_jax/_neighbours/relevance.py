@@ -29,7 +29,7 @@ def parts_of_margin(features: Float[np.ndarray, "F n"], cases: Cases) -> Float[n
     x, codes, units = (
         features[:, present].astype(np.float64),
         cases.codes[present],
-        cases.units[present],
+        cases.group_codes[present],
     )
     x -= x.mean(axis=1, keepdims=True)
     asked = np.argsort(codes, kind="stable")[:: -(-len(codes) // ASKED)]

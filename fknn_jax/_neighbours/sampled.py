@@ -59,9 +59,9 @@ class Sampled:
         self.cases, self.rows, self.ensemble = cases, rows, ensemble
         self.voters = replace(cases.sample(rows), slopes=OrderedDict())
         self.folds = dealt(cases, FOLDS, seed)
-        self.seats = np.full(cases.units.max() + 1, -1, np.int32)
-        self.seats[cases.units[rows]] = np.arange(len(rows))
-        self.seats = self.seats[cases.units]
+        self.seats = np.full(cases.group_codes.max() + 1, -1, np.int32)
+        self.seats[cases.group_codes[rows]] = np.arange(len(rows))
+        self.seats = self.seats[cases.group_codes]
         """For each case a voter of its group, or -1. Who may vote on that voter may on the case."""
         self.slopes: dict[Member, Float[np.ndarray, "folds G F"]] = {}
         """Without each fold, and last, for fold -1, on all cases."""

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from fknn_jax._neighbours.shortlist import shortlist
-from fknn_jax._neighbours.votes import Poll, Votes
+from fknn_jax._neighbours.votes import QueryBlock, Votes
 from fknn_jax._runtime.arrays import matmul, summed, take
 from fknn_jax.semimetrics._distances import Features, Voters, euclidean
 
@@ -32,20 +32,20 @@ def screen_of(train: Features, voters: Voters) -> Screen:
     return Screen(train, train.values.T, mean, factor)
 
 
-def screened_votes(screen: Screen, query: Features, poll: Poll) -> Votes:
-    voters = poll.voters
+def screened_votes(screen: Screen, query: Features, block: QueryBlock) -> Votes:
+    voters = block.voters
     centred, squares = _centred_with_squares(query.values, screen.mean)
     bounds = matmul(screen.factor, jnp.concatenate([centred, jnp.ones_like(squares), squares]))
-    if voters.roster is not None:  # A single case may as well take a place on the shortlist.
-        bounds = jnp.where(voters.barred(poll.cases), jnp.inf, bounds)
-    best = shortlist(bounds, poll.rule.depth)
+    if voters.group_index is not None:  # A single case may as well take a place on the shortlist.
+        bounds = jnp.where(voters.excluded(block.cases), jnp.inf, bounds)
+    best = shortlist(bounds, block.rule.depth)
 
     exact = summed((take(screen.rows, best.rows) - query.values.T[None]) ** 2)
-    own = take(voters.groups, best.rows) == voters.groups_of(poll.cases)[None]
+    own = take(voters.groups, best.rows) == voters.groups_of(block.cases)[None]
     # With the root last, XLA computes these once rather than in each loop that reads them.
     distances = jnp.sqrt(jnp.where(own | (take(voters.codes, best.rows) < 0), jnp.inf, exact))
     width = jnp.maximum(screen.train.width, query.width)
-    return poll.on_shortlist(
+    return block.on_shortlist(
         best._replace(floor=jnp.sqrt(best.floor)),
         distances,
         lambda few: euclidean(query.values[:, few], screen.train.values, width).T,

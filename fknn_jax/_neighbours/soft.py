@@ -16,10 +16,10 @@ from fknn_jax._neighbours.batch import Batch, Seen, view_at
 from fknn_jax._neighbours.embedding import embed
 from fknn_jax._neighbours.index import Index, typical_noise
 from fknn_jax._neighbours.plan import Chunk, Embedder, Family
-from fknn_jax._neighbours.votes import Poll, Rule, Votes, kernel_weights
+from fknn_jax._neighbours.votes import QueryBlock, Rule, Votes, kernel_weights
 from fknn_jax._runtime.arrays import AnyArray, einsum, take
 from fknn_jax._runtime.compiling import compiled
-from fknn_jax._runtime.loops import reversible
+from fknn_jax._runtime.loops import differentiable
 from fknn_jax._runtime.sizes import BLOCK
 from fknn_jax.semimetrics._distances import Features, Voters
 
@@ -36,8 +36,8 @@ def soft_votes(
     """For the stacked chunks of one family."""
     views = train.views[family.source], None if asked is train else asked.views[family.source]
     # A user's function may close over traced values, so its program must not be kept.
-    run: Callable[..., Array] = _family if family.is_foreign else _compiled_family
-    with reversible():
+    run: Callable[..., Array] = _family if family.is_user_defined else _compiled_family
+    with differentiable():
         return run(
             family.embedder,
             known,
@@ -77,7 +77,9 @@ def _family(
         def one_block(block: tuple[Array, Array, Array]) -> Votes:
             values, noise, cases = block
             distances = distance.between(learned, Features(values, noise, query.width), cases)
-            return _count(Poll(rule, voters, cases, noise, cases >= -1), distances, temperature)
+            return _count(
+                QueryBlock(rule, voters, cases, noise, cases >= -1), distances, temperature
+            )
 
         values = query.values.reshape(len(query.values), -1, BLOCK).swapaxes(0, 1)
         votes = lax.map(one_block, (values, noise.reshape(-1, BLOCK), cases.reshape(-1, BLOCK)))
@@ -90,12 +92,12 @@ def _family(
 _compiled_family = compiled(n_static=2)(_family)
 
 
-def _count(poll: Poll, distances: Float[Array, "n m"], temperature: Array) -> Votes:
-    rule, barred = poll.rule, poll.voters.barred(poll.cases)
-    distances = jnp.where(barred, 0, distances)
-    ranked = jnp.where(barred, jnp.inf, distances)
+def _count(block: QueryBlock, distances: Float[Array, "n m"], temperature: Array) -> Votes:
+    rule, excluded = block.rule, block.voters.excluded(block.cases)
+    distances = jnp.where(excluded, 0, distances)
+    ranked = jnp.where(excluded, jnp.inf, distances)
     radius = take(-lax.top_k(-ranked.T, min(rule.depth, len(ranked)))[0].T, rule.ks - 1)
-    slack = lax.stop_gradient(rule.slack(poll.noise, radius))
+    slack = lax.stop_gradient(rule.slack(block.noise, radius))
     if rule.kernel:  # These weights fall smoothly to zero as they are.
         weights = kernel_weights(ranked, radius, slack)
     else:
@@ -103,8 +105,8 @@ def _count(poll: Poll, distances: Float[Array, "n m"], temperature: Array) -> Vo
         beyond = _next_beyond(ranked, slack)
         scale = jnp.where(radius > slack, radius, jnp.where(beyond < jnp.inf, beyond, 1))
         gaps = (radius[:, None] - distances[None]) / (temperature * scale)[:, None]
-        weights = _fill(gaps, ~barred[None], rule.ks.astype(gaps.dtype)[:, None, None])
-    return einsum("gn,knm->gkm", poll.voters.one_hot(weights.dtype), weights)
+        weights = _fill(gaps, ~excluded[None], rule.ks.astype(gaps.dtype)[:, None, None])
+    return einsum("gn,knm->gkm", block.voters.one_hot(weights.dtype), weights)
 
 
 def _next_beyond(

@@ -26,7 +26,7 @@ from fknn_jax._neighbours.embedding import embed
 from fknn_jax._neighbours.index import Index, Reference, index_of
 from fknn_jax._neighbours.memory import memory_of
 from fknn_jax._neighbours.plan import Chunk, Family, Plan, needs_float64, plan_for, stamps_of
-from fknn_jax._neighbours.staged import staged_sweep
+from fknn_jax._neighbours.traced import traced_sweep
 from fknn_jax._runtime.arrays import AnyArray, is_traced, on_host, placed
 from fknn_jax._runtime.checks import warn
 from fknn_jax._runtime.compiling import default_device
@@ -57,13 +57,15 @@ def sweep(
     temperature: AnyArray | None = None,
 ) -> Float[AnyArray, "p G m"]:
     """The votes of the given members on `query`, or on the training cases, each left out."""
-    if is_staged(cases, ensemble, query, temperature):
-        return staged_sweep(cases, *_needed(cases, ensemble, members), query, mesh, temperature)
+    if needs_traced_search(cases, ensemble, query, temperature):
+        return traced_sweep(cases, *_needed(cases, ensemble, members), query, mesh, temperature)
     split = Split(n_cases(query or cases.x), mesh)
     return split.gathered(sweep_share(cases, ensemble, members, query, split))
 
 
-def is_staged(cases: Cases, ensemble: Ensemble, query: Covariates | None, temperature: Any) -> bool:
+def needs_traced_search(
+    cases: Cases, ensemble: Ensemble, query: Covariates | None, temperature: Any
+) -> bool:
     """Whether the search must be one computation that JAX can transform."""
     return temperature is not None or is_traced(cases, query) or is_movable(ensemble)
 

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 from fknn_jax._neighbours.batch import Queries
 from fknn_jax._neighbours.index import Reference, joined, over_members, typical_noise
 from fknn_jax._neighbours.plan import WIDTH
-from fknn_jax._neighbours.votes import Poll, Rule
+from fknn_jax._neighbours.votes import QueryBlock, Rule
 from fknn_jax._runtime.arrays import pad, take, with_rows
 from fknn_jax._runtime.compiling import HASTY, PLAIN, compiled
 from fknn_jax._runtime.sizes import BLOCK, TILED, ladder
@@ -28,7 +28,9 @@ COLUMN = TILED // BLOCK
 
 
 def learn(distance: Distance, tiles: list[Features], voters: Voters) -> Reference:
-    noise = _typical(_filled([tile.noise for tile in tiles], COLUMN), replace(voters, roster=None))
+    noise = _typical(
+        _filled([tile.noise for tile in tiles], COLUMN), replace(voters, group_index=None)
+    )
     if not distance.learns:
         return Reference(tiles, noise)
     learned, for_new = _learn(distance, _standard(tiles), voters)
@@ -49,7 +51,7 @@ def vote(
     for part in learned.parts:
         tiles, noise = _measure(distance, part, query, queries.cases)
         column += tiles
-    voters, column = replace(voters, roster=None), _standard(column)
+    voters, column = replace(voters, group_index=None), _standard(column)
     return _count(rule, column, learned.noise, noise, queries, voters, np.int32(members))
 
 
@@ -119,9 +121,9 @@ def _count(
     stacked, firsts = jnp.concatenate(column), WIDTH * np.arange(len(column), dtype=np.int32)
 
     def add_member(member: Array, votes: Array) -> Array:
-        poll = Poll(rule, voters, queries.cases, take(noise, member), asked)
+        block = QueryBlock(rule, voters, queries.cases, take(noise, member), asked)
         distances = take(stacked, member + firsts).reshape(-1, len(asked))
-        return with_rows(votes, member, poll.on_distances(distances)[None])
+        return with_rows(votes, member, block.on_distances(distances)[None])
 
     none = jnp.zeros((WIDTH, voters.class_slots, len(rule.ks), len(asked)), noise.dtype)
     return jnp.where(

@@ -43,7 +43,7 @@ class Rule:
 
 
 @dataclass(frozen=True)
-class Poll:
+class QueryBlock:
     """One block of queries, about to be decided."""
 
     rule: Rule
@@ -58,7 +58,7 @@ class Poll:
         # A shortlist gains by being drawn up for many queries at once.
         if self.rule.kernel or self.rule.depth >= len(distances) or len(self.cases) == 1:
             return self._on_all(distances)
-        distances = jnp.where(self.voters.barred(self.cases), jnp.inf, distances)
+        distances = jnp.where(self.voters.excluded(self.cases), jnp.inf, distances)
         best = shortlist(nan_first(distances), self.rule.depth)
         return self.on_shortlist(best, pick(distances, best.rows), lambda few: distances[:, few])
 
@@ -82,14 +82,16 @@ class Poll:
         def recount(state: tuple[Array, Votes]) -> tuple[Array, Votes]:
             open_, votes = state
             few = lax.top_k(open_.astype(np.int32), min(RECOUNTED, len(open_)))[1]
-            own = Poll(self.rule, self.voters, *(a[few] for a in (self.cases, self.noise, open_)))
+            own = QueryBlock(
+                self.rule, self.voters, *(a[few] for a in (self.cases, self.noise, open_))
+            )
             return open_.at[few].set(False), votes.at[:, :, few].set(own._on_all(to_all(few)))
 
         first = self.asked & ~settled, share_ties(closer, within, self.rule.ks, radius.dtype)
         return lax.while_loop(lambda state: state[0].any(), recount, first)[1]
 
     def _on_all(self, distances: Float[Array, "n m"]) -> Votes:
-        distances = jnp.where(self.voters.barred(self.cases), jnp.inf, distances)
+        distances = jnp.where(self.voters.excluded(self.cases), jnp.inf, distances)
         nearest = -lax.top_k(-distances.T, min(self.rule.depth, len(distances)))[0].T
         radius = take(nearest, self.rule.ks - 1)
         slack = self.rule.slack(self.noise, radius)

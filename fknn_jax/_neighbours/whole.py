@@ -15,7 +15,7 @@ from fknn_jax._neighbours.index import Reference, joined, over_members, typical_
 from fknn_jax._neighbours.line import votes_on_line
 from fknn_jax._neighbours.regressions import compared
 from fknn_jax._neighbours.screen import Screen, screen_of, screened_votes
-from fknn_jax._neighbours.votes import Poll, Rule, Votes
+from fknn_jax._neighbours.votes import QueryBlock, Rule, Votes
 from fknn_jax._runtime.arrays import rows_at, with_rows
 from fknn_jax._runtime.compiling import compiled
 from fknn_jax._runtime.sizes import BLOCK
@@ -68,41 +68,43 @@ def _vote(
 
     def one(distance: Distance, learned: Reference, query: Features) -> Votes:
         [part], noise = learned.parts, jnp.maximum(query.noise, learned.noise)
-        poll = Poll(rule, voters, queries.cases, noise, asked)
-        if type(distance) is Scalar and voters.roster is None and not rule.kernel:
-            votes = votes_on_line(part.values[0], query.values[0], poll)
+        block = QueryBlock(rule, voters, queries.cases, noise, asked)
+        if type(distance) is Scalar and voters.group_index is None and not rule.kernel:
+            votes = votes_on_line(part.values[0], query.values[0], block)
         else:
-            votes = _by_block(distance, part, query, poll, queries.count)
+            votes = _by_block(distance, part, query, block, queries.count)
         return jnp.where(jnp.isfinite(noise)[None, None], votes, jnp.nan)
 
     return over_members(one, distance, learned, query)
 
 
-def _by_block(distance: Distance, learned: Any, query: Features, poll: Poll, count: Array) -> Votes:
-    size = min(BLOCK, len(poll.cases))
+def _by_block(
+    distance: Distance, learned: Any, query: Features, block: QueryBlock, count: Array
+) -> Votes:
+    size = min(BLOCK, len(block.cases))
     rows = query.values.T
 
-    def add_block(block: Array, votes: Votes) -> Votes:
+    def add_block(number: Array, votes: Votes) -> Votes:
         own_rows, cases, noise, asked = (
-            rows_at(a, block * size, size) for a in (rows, poll.cases, poll.noise, poll.asked)
+            rows_at(a, number * size, size) for a in (rows, block.cases, block.noise, block.asked)
         )
         values = own_rows.T
         part, own = (
             Features(values, noise, query.width),
-            Poll(poll.rule, poll.voters, cases, noise, asked),
+            QueryBlock(block.rule, block.voters, cases, noise, asked),
         )
         if (
             isinstance(learned, Screen)
-            and not poll.rule.kernel
-            and poll.rule.depth < len(learned.rows)
+            and not block.rule.kernel
+            and block.rule.depth < len(learned.rows)
         ):
             counted = screened_votes(learned, part, own)
         else:
             counted = own.on_distances(distance.between(_plain(learned), part, cases))
-        return with_rows(votes, block * size, counted, axis=2)
+        return with_rows(votes, number * size, counted, axis=2)
 
     none = jnp.zeros(
-        (poll.voters.class_slots, len(poll.rule.ks), len(poll.cases)), poll.noise.dtype
+        (block.voters.class_slots, len(block.rule.ks), len(block.cases)), block.noise.dtype
     )
     return lax.fori_loop(0, (count + size - 1) // size, add_block, none)
 

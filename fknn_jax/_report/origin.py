@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fknn_jax._model.model import Model, Recipe, origin_of
+from fknn_jax._model.model import Model, Recipe, training_of
 from fknn_jax._model.summary import describe, sampling
 from fknn_jax._runtime.version import VERSION
 from fknn_jax.io._assembly.paths import without_results
@@ -16,7 +16,7 @@ UNLISTED = "method", "penalty", "seed", "automatic", "guarded"
 
 
 def origin_lines(model: Model, source: str | os.PathLike[str] | None, command: str) -> list[str]:
-    recipe, cases = origin_of(model).recipe, origin_of(model).all_cases
+    recipe, cases = training_of(model).recipe, training_of(model).all_cases
     if source is None:
         digest = hashlib.sha256()
         for values in (*(own.values for own in cases.x.values()), cases.codes):

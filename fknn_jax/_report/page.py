@@ -19,7 +19,7 @@ from fknn_jax._inspection.validation import (
     validate,
 )
 from fknn_jax._model.features import finding
-from fknn_jax._model.model import Model, origin_of
+from fknn_jax._model.model import Model, training_of
 from fknn_jax._report.markup import document, picture, section
 from fknn_jax._report.origin import origin_lines
 from fknn_jax._report.verdict import Verdict, verdict_on
@@ -52,7 +52,7 @@ def report(
         ids: A name for each training case. Without them the page gives only rows, from 1.
         source: The file or folder that the cases were read from, for its name and checksum.
     """
-    n = len(origin_of(model).all_cases)
+    n = len(training_of(model).all_cases)
     check_page(path)
     if not Path(path).resolve().parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: its folder does not exist")
@@ -135,7 +135,7 @@ def _curves(model: Model, verdict: Verdict) -> str:
 
 
 def _validation(model: Model, validation: Validation, verdict: Verdict) -> str:
-    if origin_of(model).all_cases.second_most_units < FEWEST:
+    if training_of(model).all_cases.second_most_groups < FEWEST:
         return ""
     method = "The whole fit was repeated without each fold."
     if verdict.found:
@@ -165,7 +165,7 @@ def _cases(model: Model, validation: Validation, verdict: Verdict, ids: Any) -> 
 
     if verdict.found:
         guesses, sure = chances.argmax(axis=1), chances.max(axis=1)
-        wrong = (guesses != origin_of(model).all_cases.codes) & (validation.folds >= 0)
+        wrong = (guesses != training_of(model).all_cases.codes) & (validation.folds >= 0)
         rows = [row for row in np.argsort(-sure, kind="stable").tolist() if wrong[row]]
         lines.append(f"Misclassified when left out, the surest first: {len(rows) or 'none'}.")
         lines += table(

@@ -7,7 +7,7 @@ import numpy as np
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inspection.validation import FEWEST, Validation
 from fknn_jax._model.features import finding
-from fknn_jax._model.model import Model, origin_of
+from fknn_jax._model.model import Model, training_of
 
 RECURS = 0.6
 """The share of the folds in which a firm finding recurs."""
@@ -25,9 +25,9 @@ class Verdict(NamedTuple):
 
 
 def verdict_on(model: Model, validation: Validation) -> Verdict:
-    cases = origin_of(model).all_cases
+    cases = training_of(model).all_cases
     basis = _basis(cases, validation)
-    if cases.second_most_units < FEWEST:
+    if cases.second_most_groups < FEWEST:
         why = f"To judge a model takes two classes with {FEWEST} independent samples each."
         return Verdict("No finding: there are too few samples to tell.", [basis, why], False, [])
     if model.weak_signal or not _beats_guessing(cases, validation):
@@ -80,6 +80,6 @@ def _beats_guessing(cases: Cases, found: Validation) -> bool:
 
     weights, truth = cases.weights / cases.weights.sum(), np.eye(cases.n_classes)[cases.codes]
     gains = ((weights @ truth - truth) ** 2 - (found.probabilities - truth) ** 2).sum(axis=1)
-    errors = np.bincount(cases.units, weights * (gains - weights @ gains))
+    errors = np.bincount(cases.group_codes, weights * (gains - weights @ gains))
     error = np.linalg.norm(errors) * np.sqrt(found.groups / (found.groups - 1))
     return bool(weights @ gains > stdtrit(found.groups - 1, 0.975) * error)

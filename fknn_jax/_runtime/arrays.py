@@ -43,14 +43,14 @@ def on_host(tree: Any) -> Any:
     return jax.tree.map(lambda a: a if is_traced(a) else np.asarray(a), tree)
 
 
-def held(tree: Any) -> Any:
+def stop_gradient(tree: Any) -> Any:
     """Constant under differentiation."""
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
 def zeroed(values: AnyArray, noise: AnyArray) -> AnyArray:
     """With 0 where they are only `noise`. Their gradient stays, since a real change would show."""
-    return values - held(namespace(values, noise).where(noise, values, 0))
+    return values - stop_gradient(namespace(values, noise).where(noise, values, 0))
 
 
 def placed(tree: Any) -> Any:

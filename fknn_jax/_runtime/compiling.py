@@ -19,7 +19,7 @@ from fknn_jax._runtime import store
 from fknn_jax._runtime.arrays import is_traced, on_host
 from fknn_jax._runtime.forks import note_process
 from fknn_jax._runtime.identity import program_key
-from fknn_jax._runtime.loops import is_reversible
+from fknn_jax._runtime.loops import is_differentiable
 from fknn_jax._runtime.progress import announce_compiling
 
 R = TypeVar("R")
@@ -59,7 +59,7 @@ def compiled(
                 tuple([getattr(leaf, "shape", ()) for leaf in described]),
                 tuple([getattr(leaf, "dtype", type(leaf)) for leaf in described]),
                 jax.enable_x64.value,
-                is_reversible(),
+                is_differentiable(),
                 shortcuts,
             )
             with _lock:  # Two threads must get the same object, or both would compile.
@@ -88,7 +88,7 @@ class _Signature(NamedTuple):
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[Any, ...]
     x64: bool
-    reversible: bool
+    differentiable: bool
     shortcuts: tuple[Shortcut, ...]
 
 

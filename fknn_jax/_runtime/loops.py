@@ -14,26 +14,26 @@ from fknn_jax._runtime.arrays import AnyArray
 
 S = TypeVar("S")
 
-_reversible = ContextVar("reversible", default=False)
+_differentiable = ContextVar("differentiable", default=False)
 
 
-def is_reversible() -> bool:
-    return _reversible.get()
+def is_differentiable() -> bool:
+    return _differentiable.get()
 
 
 @contextmanager
-def reversible() -> Iterator[None]:
+def differentiable() -> Iterator[None]:
     """What is traced in here can be differentiated, which a loop of unknown length cannot."""
-    token = _reversible.set(True)
+    token = _differentiable.set(True)
     try:
         yield
     finally:
-        _reversible.reset(token)
+        _differentiable.reset(token)
 
 
 def repeat(count: Int[AnyArray, ""], most: int, step: Callable[[Array, S], S], start: S) -> S:
     """`lax.fori_loop` from 0 to `count`, which may be traced and is at most `most`."""
-    if not is_reversible():
+    if not is_differentiable():
         return lax.fori_loop(np.int32(0), lax.convert_element_type(count, np.int32), step, start)
 
     @jax.checkpoint

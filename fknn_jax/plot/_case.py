@@ -6,7 +6,7 @@ import numpy as np
 
 from fknn_jax._ensemble.names import Name
 from fknn_jax._inspection.explain import Explanation
-from fknn_jax._model.model import origin_of
+from fknn_jax._model.model import training_of
 from fknn_jax.plot._canvas import (
     axes_or_new,
     axis_label,
@@ -33,12 +33,12 @@ def neighbours(
     name, ax = shown_covariate(model, covariate), axes_or_new(ax)
     grid, colours = model.ensemble.grids[name], colours_of(model)
     for case in np.argsort(-influence, kind="stable")[: min(top, np.count_nonzero(influence))]:
-        code, strength = origin_of(model).all_cases.codes[case], influence[case] / influence.max()
+        code, strength = training_of(model).all_cases.codes[case], influence[case] / influence.max()
         label = f"case {case}, {plain(model.classes[code])}: {influence[case]:.1%}"
         style = {"linewidth": 0.6 + 1.2 * strength, "alpha": 0.35 + 0.5 * strength}
         ax.plot(
             grid,
-            origin_of(model).all_cases.x[name].values[case],
+            training_of(model).all_cases.x[name].values[case],
             color=colours[code],
             label=label,
             **style,

@@ -10,7 +10,7 @@ from fknn_jax._ensemble.members import Member
 from fknn_jax._ensemble.names import covariate_label
 from fknn_jax._model.contrast import as_seen, correlations
 from fknn_jax._model.features import ModelFeature, features, finding
-from fknn_jax._model.model import Model, origin_of
+from fknn_jax._model.model import Model, training_of
 from fknn_jax._model.words import compares_channels, is_extreme, quantity
 from fknn_jax.plot._canvas import axes_or_new, colours_of, legend, plain
 from fknn_jax.semimetrics import Max
@@ -93,7 +93,7 @@ def _by_class(
 ) -> None:
     """Bands or, for one number per case, a column of marks."""
     for code, (label, colour) in enumerate(zip(model.classes, colours_of(model), strict=True)):
-        if not (own := values[:, origin_of(model).cases.voting_codes == code]).size:
+        if not (own := values[:, training_of(model).cases.voting_codes == code]).size:
             continue
         if len(grid) > 1 and only and label not in only:
             ax.plot(grid, np.median(own, axis=1), color="0.75", linewidth=0.7, zorder=1)

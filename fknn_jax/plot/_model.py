@@ -11,7 +11,7 @@ from fknn_jax._ensemble.names import Name, covariate_label
 from fknn_jax._inspection.importance import importance as member_importance
 from fknn_jax._inspection.importance import importance_along_grid
 from fknn_jax._model.features import features
-from fknn_jax._model.model import Model, origin_of
+from fknn_jax._model.model import Model, training_of
 from fknn_jax._model.summary import by_feature
 from fknn_jax._runtime.checks import count
 from fknn_jax.plot._canvas import (
@@ -48,8 +48,8 @@ def curves(
     name, ax = shown_covariate(model, covariate), axes_or_new(ax)
     grid, x, codes = (
         np.array(model.ensemble.grids[name]),
-        origin_of(model).cases.x[name].values,
-        origin_of(model).cases.codes,
+        training_of(model).cases.x[name].values,
+        training_of(model).cases.codes,
     )
     for code, (label, colour) in enumerate(zip(model.classes, colours_of(model), strict=True)):
         own = x[codes == code]
@@ -132,7 +132,7 @@ def importance(
         legend(
             ax,
             title="weight for class"
-            if origin_of(model).recipe.ordinal
+            if training_of(model).recipe.ordinal
             else f"against {plain(model.classes[-1])}",
         )
     ax.set_yticks(
@@ -166,7 +166,7 @@ def path(model: Model, *, ax: "Axes | None" = None) -> "Axes":
         ax.invert_xaxis()
     ax.set(xlabel="λ", ylabel="weight")
 
-    name = origin_of(model).chosen_by.removesuffix("_1se")
+    name = training_of(model).chosen_by.removesuffix("_1se")
     name = name if name in model.criteria else "aic"
     title = "cross-validated Brier score" if name == "cv" else name.upper()
     twin, curve = ax.twinx(), np.asarray(model.criteria[name])

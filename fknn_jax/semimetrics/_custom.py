@@ -14,8 +14,8 @@ from jaxtyping import Array, Float
 
 from fknn_jax._curves.grid import Grid
 from fknn_jax._curves.views import Curves
-from fknn_jax._runtime.arrays import AnyArray, held, is_traced, static
-from fknn_jax._runtime.loops import is_reversible
+from fknn_jax._runtime.arrays import AnyArray, is_traced, static, stop_gradient
+from fknn_jax._runtime.loops import is_differentiable
 from fknn_jax.semimetrics._base import Constants, Embedding, SemiMetric
 from fknn_jax.semimetrics._distances import Distance, Euclidean, Features, Scalar
 
@@ -137,10 +137,12 @@ class _Pairwise(Distance):
         return jnp.where(valid, jnp.maximum(distances, 0), jnp.nan)
 
     def _apply(self, curve: Float[Array, " T"], other: Float[Array, " T"]) -> Float[Array, ""]:
-        if not is_reversible():
+        if not is_differentiable():
             return self.function(curve, other, self.grid)
         same = (curve == other).all()  # Where most distances have a kink, and a gradient of NaN.
         apart = self.function(
-            curve, jnp.where(same, held(other) + self.grid / abs(self.grid).max(), other), self.grid
+            curve,
+            jnp.where(same, stop_gradient(other) + self.grid / abs(self.grid).max(), other),
+            self.grid,
         )
-        return jnp.where(same, held(self.function(curve, other, self.grid)), apart)
+        return jnp.where(same, stop_gradient(self.function(curve, other, self.grid)), apart)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from fknn_jax._curves.views import resolution
 from fknn_jax._runtime.arrays import AnyArray, matmul, rows_at, static, take
 from fknn_jax._runtime.linear import root
-from fknn_jax._runtime.loops import is_reversible, repeat
+from fknn_jax._runtime.loops import is_differentiable, repeat
 
 STRIDE = 8
 """The features that one step of a loop takes. Their number is padded to a multiple of it."""
@@ -26,7 +26,7 @@ class Voters:
 
     codes: Int[AnyArray, " n"]
     groups: Int[AnyArray, " n"]
-    roster: Int[AnyArray, "groups size"] | None
+    group_index: Int[AnyArray, "groups size"] | None
     """The cases of each group, padded with -1. None if each case is the group of its own index."""
     n_cases: Int[AnyArray, ""]
     """How many are not padding."""
@@ -42,7 +42,7 @@ class Voters:
         classes = np.arange(self.class_slots, dtype=np.int32)
         return (self.codes[None] == classes[:, None]).astype(dtype)
 
-    def barred(self, cases: Int[Array, " m"]) -> Bool[Array, "n m"]:
+    def excluded(self, cases: Int[Array, " m"]) -> Bool[Array, "n m"]:
         """Who may not vote on these training cases (-1: a new case)."""
         return (self.groups[:, None] == self.groups_of(cases)[None]) | ~self.present[:, None]
 
@@ -186,7 +186,7 @@ def sum_over_rows(
         return add(total, tuple(rows_at(a, step * STRIDE, STRIDE) for a in arrays))
 
     start = jnp.zeros_like(term(*(a[0] for a in arrays)))
-    if is_reversible():  # The transpose of fetching a few rows would touch all, in every step.
+    if is_differentiable():  # The transpose of fetching a few rows would touch all, in every step.
         strides = tuple(a.reshape(-1, STRIDE, a.shape[1]) for a in arrays)
         return lax.scan(lambda *own: (jax.checkpoint(add)(*own), None), start, strides)[0]
     return repeat((width + STRIDE - 1) // STRIDE, len(arrays[0]) // STRIDE, add_stride, start)

@@ -13,12 +13,12 @@ from jaxtyping import Array, Float, Int
 from fknn_jax._curves.grid import Grid
 from fknn_jax._curves.views import Curves, resolution
 from fknn_jax._runtime.arrays import (
-    held,
+    stop_gradient,
     take,
 )
 from fknn_jax._runtime.checks import count
 from fknn_jax._runtime.linear import root
-from fknn_jax._runtime.loops import is_reversible, repeat
+from fknn_jax._runtime.loops import is_differentiable, repeat
 from fknn_jax.semimetrics._base import (
     Constants,
     Embedding,
@@ -112,7 +112,10 @@ def _histograms(
     none = jnp.zeros((8, *shape), dtype)
     silent = jnp.zeros((SPAN, *shape), dtype)
     start = _Tally(
-        none, none, silent.astype(f"int{8 * dtype.itemsize}"), silent if is_reversible() else None
+        none,
+        none,
+        silent.astype(f"int{8 * dtype.itemsize}"),
+        silent if is_differentiable() else None,
     )
     steps = (curves.length + SPAN - 1) // SPAN + 1
     tally = repeat(steps, len(curves.values) // SPAN + 1, advance, start)
@@ -148,7 +151,7 @@ def _verdicts(
         tagged = lax.bitcast_convert_type(
             lax.bitcast_convert_type(response, word) & ~7 | index, dtype
         )
-        return tagged + (response - held(response)) if is_reversible() else tagged
+        return tagged + (response - stop_gradient(response)) if is_differentiable() else tagged
 
     responses = [signed(index) for index in range(8)]
     most = reduce(lambda a, b: jnp.where(a > b, a, b), responses)  # `maximum` looks for NaN.
@@ -156,4 +159,4 @@ def _verdicts(
     size, weakest = (lax.bitcast_convert_type(a, word) for a in (-jnp.abs(most), least))
     heard = most - least > silence[None, None, None]
     verdicts = jnp.where(heard, size & ~56 | (weakest & 7) << 3, 0)
-    return verdicts, jnp.where(heard, most, 0) if is_reversible() else None
+    return verdicts, jnp.where(heard, most, 0) if is_differentiable() else None

@@ -74,7 +74,7 @@ class PartialLeastSquares(Distance):
             gaps = matmul(slopes, train) - matmul(slopes, case)[:, None]
             return root(jnp.sum(gaps**2, axis=0))
 
-        return jax.vmap(distances, 1, 1)(query.values[: self.width] - mean, ~voters.barred(cases))
+        return jax.vmap(distances, 1, 1)(query.values[: self.width] - mean, ~voters.excluded(cases))
 
     def loadings(self, learned: Any) -> Float[Array, "G F"]:
         _, train, voters = learned

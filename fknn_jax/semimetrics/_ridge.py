@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from fknn_jax._runtime.arrays import AnyArray, matmul, rows_at, take
 from fknn_jax._runtime.linear import inverse_root, root
-from fknn_jax._runtime.loops import is_reversible, repeat
+from fknn_jax._runtime.loops import is_differentiable, repeat
 from fknn_jax.semimetrics._distances import (
     Distance,
     Features,
@@ -68,7 +68,7 @@ class RidgeScores(Distance):
 
     def learn(self, train: Features, voters: Voters) -> _Regression:
         dtype = train.values.dtype
-        if is_reversible():  # The backward pass would be traced after float64 has been left.
+        if is_differentiable():  # The backward pass would be traced after float64 has been left.
             return _regress(train, voters, self.shrinkage, dtype)
         # The normal equations lose up to seven digits, which is all that float32 has.
         with jax.enable_x64(True):
@@ -86,7 +86,7 @@ class RidgeScores(Distance):
         if isinstance(learned, _Prediction):
             predicted = matmul(learned.slopes, query.values - learned.mean)
             return euclidean(learned.fitted, predicted, learned.n_classes)
-        without = _without_cases if learned.voters.roster is None else _without_groups
+        without = _without_cases if learned.voters.group_index is None else _without_groups
         return without(learned, jnp.maximum(cases, 0))
 
     def loadings(self, learned: _Prediction) -> Float[Array, "G F"]:
@@ -149,7 +149,7 @@ def _scale(variance: Float[Array, "F 1"], mean: Float[Array, "F 1"], eps: float)
 def _left_out_errors(
     hat: _Hat, pull: Array, residuals: Float[Array, "n G"], voters: Voters
 ) -> Array:
-    if voters.roster is None:
+    if voters.group_index is None:
         leverage = jnp.diagonal(hat.rows) if hat.columns is None else (hat.columns**2).sum(axis=0)
         return jnp.where(
             voters.present[:, None], residuals / jnp.maximum(1 - pull - leverage[:, None], 1e-12), 0
@@ -162,11 +162,11 @@ def _left_out_errors(
         factor = inverse_root(jnp.eye(len(cases), dtype=own.dtype) - own, used)
         return matmul(factor.T, matmul(factor, jnp.where(real, residuals[cases], 0)))
 
-    small = voters.roster.shape[1] <= 8
-    errors = lax.map(of_group, voters.roster, batch_size=0 if small else None)
+    small = voters.group_index.shape[1] <= 8
+    errors = lax.map(of_group, voters.group_index, batch_size=0 if small else None)
     return (
         jnp.zeros_like(residuals)
-        .at[voters.roster]
+        .at[voters.group_index]
         .set(errors, mode="drop", wrap_negative_indices=False)
     )
 

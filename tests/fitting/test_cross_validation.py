@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 import fknn_jax as fk
 from fknn_jax._fitting.folds import assign_folds
-from fknn_jax._model.model import origin_of
+from fknn_jax._model.model import training_of
 from tests.data import SMALL, bumps
 
 CV = {"ensemble": SMALL, "penalty": fk.Lasso(), "select": "cv"}
@@ -17,7 +17,7 @@ def model():
 
 def test_out_of_fold_predictions_are_those_of_a_fit_without_the_fold(model):
     x, y = bumps()
-    held = assign_folds(origin_of(model).cases, 5, 0) == 2
+    held = assign_folds(training_of(model).cases, 5, 0) == 2
     assert np.bincount(y[held]).tolist() == [4, 4, 4]
     alone = fk.fit(x[~held], y[~held], **CV | {"select": "aic"}, lambdas=0.8 * model.path.lambdas)
     expected = fk.predict_proba(alone.at(0.8 * model.lambda_), x[held])

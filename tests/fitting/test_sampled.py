@@ -11,7 +11,7 @@ import fknn_jax as fk
 from fknn_jax import semimetrics as sm
 from fknn_jax._inputs.cases import read_cases
 from fknn_jax._inputs.sampling import dealt, fair_order
-from fknn_jax._model.model import origin_of
+from fknn_jax._model.model import training_of
 from fknn_jax._neighbours import sampled, sweep
 from fknn_jax._neighbours.sampled import Sampled
 from tests.data import T, bumps
@@ -109,7 +109,7 @@ def test_voters_whose_batches_do_not_fill_their_capacity_all_vote():
 
 def test_new_cases_meet_the_voters_and_regressions_on_all_cases(model, monkeypatch):
     monkeypatch.setattr(sweep, "RUN", 64)
-    (x, y), new, rows = bumps(n=300), bumps(1, n=150)[0], origin_of(model).population.voters
+    (x, y), new, rows = bumps(n=300), bumps(1, n=150)[0], training_of(model).population.voters
     x, seen = x * TRAPEZOID, new * TRAPEZOID
     maps = np.eye(T), slopes(x, y, np.ones(300))
     votes = [shares(x[rows] @ a, y[rows], seen @ a, k, True) for k in (3, 5) for a in maps]
@@ -122,7 +122,7 @@ def test_new_cases_meet_the_voters_and_regressions_on_all_cases(model, monkeypat
 
 
 def test_an_explanation_names_training_cases(model):
-    found, rows = fk.explain(model, bumps(1)[0]), origin_of(model).population.voters
+    found, rows = fk.explain(model, bumps(1)[0]), training_of(model).population.voters
     assert found.influence.shape == (300,)
     assert found.influence[rows].sum() == pytest.approx(1)
     assert_allclose(found.baseline + found.by_neighbour.sum(axis=0), found.scores, atol=1e-5)

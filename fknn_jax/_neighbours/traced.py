@@ -21,13 +21,13 @@ from fknn_jax._neighbours.plan import Chunk, Family, needs_float64, plan_for
 from fknn_jax._neighbours.soft import soft_votes
 from fknn_jax._runtime.arrays import AnyArray, namespace, on_host
 from fknn_jax._runtime.checks import warn
-from fknn_jax._runtime.loops import reversible
+from fknn_jax._runtime.loops import differentiable
 from fknn_jax._runtime.mesh import gathered, map_on_mesh, n_devices
 from fknn_jax._runtime.sizes import BLOCK, round_up
 from fknn_jax.semimetrics._distances import Features
 
 
-def staged_sweep(
+def traced_sweep(
     cases: Cases,
     ensemble: Ensemble,
     members: Int[np.ndarray, " p"],
@@ -43,7 +43,7 @@ def staged_sweep(
     cases, x = gathered((cases, cases.x if query is None else query))
     plan, m = plan_for(ensemble, np.dtype(cases.dtype), tiled=False), n_cases(x)
     index = index_of(cases, plan, plan.sources_of(members), known)
-    with nullcontext() if temperature is None else reversible():
+    with nullcontext() if temperature is None else differentiable():
         [train] = index.batches(on_host(cases.x), len(index.voters.codes), 0)
         size = round_up(-(-m // n_devices(mesh)), BLOCK)
         asked = [train] if known and mesh is None else index.batches(x, size, 0 if known else None)
