@@ -2,14 +2,15 @@
 
 from fknn_jax import datasets, io, plot, presets, semimetrics, study
 from fknn_jax._ensemble.members import Ensemble, Member, ensemble
+from fknn_jax._explanation.contrast import Contrast
+from fknn_jax._explanation.explain import Explanation, explain
+from fknn_jax._explanation.features import ModelFeature, features
+from fknn_jax._explanation.importance import importance, importance_along_grid, importance_by
+from fknn_jax._explanation.summary import summary
 from fknn_jax._fitting.baselines import fit_kernel, fit_simple
-from fknn_jax._fitting.chance import WeakSignalWarning
 from fknn_jax._fitting.fit import fit
 from fknn_jax._fitting.scans import learn_scans
-from fknn_jax._fitting.selection import ConvergenceWarning
 from fknn_jax._inputs.resample import resample
-from fknn_jax._inspection.explain import Explanation, explain
-from fknn_jax._inspection.importance import importance, importance_along_grid, importance_by
 from fknn_jax._inspection.scores import brier_score, misclassification_rate
 from fknn_jax._inspection.stability import selection_frequency
 from fknn_jax._inspection.trust import predict_set, typicality
@@ -17,13 +18,11 @@ from fknn_jax._inspection.validation import Validation, validate
 from fknn_jax._logit.interface import fit_path, lambda_max
 from fknn_jax._logit.penalties import Cats, ClassLasso, Lasso, Penalty, SparseCats
 from fknn_jax._logit.records import Path
-from fknn_jax._model.contrast import Contrast
-from fknn_jax._model.features import ModelFeature, features
 from fknn_jax._model.model import Model
-from fknn_jax._model.predict import predict, predict_proba
+from fknn_jax._model.predict import predict, predict_path, predict_proba
 from fknn_jax._model.shift import ShiftWarning
+from fknn_jax._model.status import ConvergenceWarning, WeakSignalWarning
 from fknn_jax._model.storage import load, save
-from fknn_jax._model.summary import summary
 from fknn_jax._neighbours.posteriors import posteriors
 from fknn_jax._report.page import report
 from fknn_jax._runtime.version import VERSION
@@ -67,6 +66,7 @@ __all__ = [
     "plot",
     "posteriors",
     "predict",
+    "predict_path",
     "predict_proba",
     "predict_set",
     "presets",

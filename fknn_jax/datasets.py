@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from fknn_jax._runtime.checks import seed_of
+from fknn_jax._runtime.keys import seed_of
 
 __all__ = ["simulate_cell_chip"]
 

@@ -9,9 +9,10 @@ import numpy as np
 from fknn_jax import semimetrics as sm
 from fknn_jax._ensemble.members import Ensemble, Member
 from fknn_jax._ensemble.names import Name
-from fknn_jax._fitting.automatic import BUDGET, automatic_ensemble, random_ensemble
+from fknn_jax._fitting.proposal.automatic import BUDGET, automatic_ensemble, random_ensemble
 from fknn_jax._inputs.cases import read_cases
-from fknn_jax._runtime.checks import count, seed_of
+from fknn_jax._runtime.checks import count
+from fknn_jax._runtime.keys import seed_of
 
 __all__ = ["automatic", "cell_chip", "phoneme", "random"]
 

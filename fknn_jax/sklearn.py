@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import fields, replace
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +15,7 @@ from fknn_jax._fitting.encoding import training_votes
 from fknn_jax._fitting.fit import with_ensemble
 from fknn_jax._inputs.cases import read_cases
 from fknn_jax._inputs.containers import is_container
-from fknn_jax._inputs.labels import as_labels
+from fknn_jax._inputs.labels import as_labels, encode
 from fknn_jax._inputs.recordings import are_ragged
 from fknn_jax._logit.interface import MAX_ITER, TOL
 from fknn_jax._neighbours.posteriors import check_k, checked_votes
@@ -35,8 +36,10 @@ _CURVES: dict[str, Any] = {"allow_nd": True, "dtype": [np.float64, np.float32]}
 
 def _training_data(estimator: Any, X: Any, y: Any) -> tuple[Any, Any]:
     """Plain arrays get scikit-learn's checks and messages. Containers go to the library whole."""
-    for name in ("n_features_in_", "feature_names_in_"):
-        vars(estimator).pop(name, None)  # Of an earlier fit.
+    for name in [name for name in vars(estimator) if name.endswith("_")]:
+        delattr(
+            estimator, name
+        )  # If this fit fails, an earlier one must not seem to be its result.
     if not is_container(X) and not are_ragged(X):
         checked, labels = validate_data(estimator, X, y, ensure_min_samples=2, **_CURVES)
         X, y = checked, y if np.ma.isMaskedArray(y) or hasattr(y, "isna") else labels
@@ -49,7 +52,7 @@ def _training_data(estimator: Any, X: Any, y: Any) -> tuple[Any, Any]:
 @contextmanager
 def _new_data(estimator: Any, X: Any) -> Iterator[Any]:
     """The library decides whether columns fit. If not, scikit-learn has its say too."""
-    check_is_fitted(estimator)
+    check_is_fitted(estimator, "classes_")
     if not is_container(X) and hasattr(estimator, "n_features_in_"):
         X = validate_data(estimator, X, reset=False, **_CURVES)
     try:
@@ -61,6 +64,17 @@ def _new_data(estimator: Any, X: Any) -> Iterator[Any]:
             except ValueError as theirs:
                 raise ValueError(f"{ours}\n{theirs}") from None
         raise
+    # For plain arrays, scikit-learn has given these warnings itself.
+    name, had_names = type(estimator).__name__, hasattr(estimator, "feature_names_in_")
+    if _has_feature_names(X) and not had_names:
+        warn(f"X has feature names, but {name} was fitted without feature names")
+    elif had_names and is_container(X) and not _has_feature_names(X):
+        warn(f"X does not have valid feature names, but {name} was fitted with feature names")
+
+
+def _has_feature_names(X: Any) -> bool:
+    """Whether scikit-learn would take the columns of a table as the names of features."""
+    return hasattr(X, "columns") and all(isinstance(name, str) for name in X.columns)
 
 
 def _as_table(votes: Float[np.ndarray, "p G m"]) -> Float[np.ndarray, "m G*p"]:
@@ -74,7 +88,7 @@ class FKNNClassifier(ClassifierMixin, BaseEstimator):
 
     Attributes:
         model_: The fitted `Model`, for `fknn_jax.summary`, `explain`, `save` and the plots.
-        classes_: The sorted labels.
+        classes_: The sorted labels, also if they are `ordinal`, as scikit-learn expects.
         n_iter_: The solver's Newton steps over the whole path, counting at least one.
     """
 
@@ -97,6 +111,9 @@ class FKNNClassifier(ClassifierMixin, BaseEstimator):
         max_features: int | None = None,
         class_weight: Any = None,
         max_voters: int | None = None,
+        ordinal: Any = False,
+        test: bool | None = None,
+        prefer_local: bool | None = None,
     ) -> None:
         self.ensemble = ensemble
         self.penalty = penalty
@@ -114,6 +131,9 @@ class FKNNClassifier(ClassifierMixin, BaseEstimator):
         self.max_features = max_features
         self.class_weight = class_weight
         self.max_voters = max_voters
+        self.ordinal = ordinal
+        self.test = test
+        self.prefer_local = prefer_local
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """If `deep`, also the penalty's fields, such as `penalty__ridge`."""
@@ -134,19 +154,20 @@ class FKNNClassifier(ClassifierMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Fit the model. `sample_weight` and `groups` are `fit`'s `weights` and `groups`."""
-        X, y = _training_data(self, X, y)
+        X, labels = _training_data(self, X, y)
+        y = y if getattr(getattr(y, "dtype", None), "ordered", False) else labels
         options = self.get_params(deep=False)
         key = options.pop("random_state")
-        key = key if isinstance(key, int) else check_random_state(key).randint(2**31 - 1)
+        key = key if isinstance(key, Integral) else check_random_state(key).randint(2**31 - 1)
         self.model_ = fk.fit(X, y, weights=sample_weight, groups=groups, key=key, **options)
-        self.classes_ = self.model_.classes
+        self.classes_, self._ranks = encode(self.model_.classes)
         self.n_iter_ = max(1, int(self.model_.path.iterations.sum()))
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Probabilities, with columns in the order of `classes_`."""
         with _new_data(self, X) as new:
-            return fk.predict_proba(self.model_, new)
+            return fk.predict_proba(self.model_, new)[:, np.argsort(self._ranks)]
 
     def predict(self, X: Any) -> np.ndarray:
         """The most probable classes."""
@@ -199,7 +220,7 @@ class FKNNTransformer(TransformerMixin, BaseEstimator):
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """Names of the form "class | member", with the member's ID if another reads the same."""
-        check_is_fitted(self)
+        check_is_fitted(self, "classes_")
         if input_features is not None:
             known = getattr(self, "feature_names_in_", input_features)
             if list(input_features) != list(known):

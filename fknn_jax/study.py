@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from fknn_jax._explanation.importance import importance
 from fknn_jax._inputs.labels import as_labels, encode
-from fknn_jax._inspection.importance import importance
 from fknn_jax._inspection.scores import brier_score, misclassification_rate
 from fknn_jax._model.model import Model
 from fknn_jax._model.predict import predict_proba
-from fknn_jax._runtime.checks import count, seed_of
+from fknn_jax._runtime.checks import count
+from fknn_jax._runtime.keys import seed_of
 from fknn_jax._runtime.progress import progress
 
 __all__ = ["Scores", "draw_splits", "evaluate"]

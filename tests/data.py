@@ -7,6 +7,9 @@ import numpy as np
 
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
+from fknn_jax._fitting.screening import score_tests
+from fknn_jax._fitting.voting import VoterSet, Votes
+from fknn_jax._runtime.split import Split
 
 T = 24
 SMALL = fk.ensemble(
@@ -66,3 +69,9 @@ def coupled(seed=0, n=60, channels=5):
         0.6 * x[:, 3] + np.where(y, 0.8, -0.8)[:, None] * x[:, 1] * x[:, 3].std() / x[:, 1].std()
     )
     return x, y
+
+
+def scores_of(values, cases):
+    """The score tests of made-up votes of shape (members, G, n)."""
+    votes = Votes(values, None, VoterSet.all_of(cases), Split(len(cases)))
+    return score_tests(votes, cases, np.ones(len(values), bool))

@@ -171,3 +171,19 @@ def test_a_function_is_used_with_its_variables_as_they_are_now(kind):
     assert np.mean(fk.predict(models[1], x) == y) > 0.95
     with pytest.warns(UserWarning, match="variable that has changed"):
         fk.predict(models[0], x)
+
+
+@pytest.mark.parametrize("kind", ["Feature", "Custom"])
+def test_a_function_sees_a_float64_array_that_was_changed_in_place(kind):
+    (x, y), matrix = bumps(height=8), np.zeros((1, 24))
+    functions = {
+        "Feature": lambda curve, grid: matrix @ curve,
+        "Custom": lambda curve, other, grid: abs(matrix @ (curve - other)).sum(),
+    }
+    members, models = fk.ensemble(getattr(sm, kind)(functions[kind]), k=5), []
+    for point in (0, 12):
+        matrix[:] = np.eye(24)[point]
+        models.append(fk.fit_simple(x, y, ensemble=members))
+    assert np.mean(fk.predict(models[1], x) == y) > 0.95
+    with pytest.warns(UserWarning, match="variable that has changed"):
+        fk.predict(models[0], x)

@@ -149,7 +149,7 @@ def test_progress_shows_on_a_terminal_only(monkeypatch):
 
 STAGES = [
     "_runtime", "_curves", "semimetrics", "_ensemble", "_inputs", "_neighbours", "_logit",
-    "_model", "_fitting", "_inspection", "io",
+    "_model", "_fitting", "_explanation", "_inspection", "io",
 ]  # fmt: skip
 PUBLIC = [
     "datasets",

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
+from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -129,3 +130,42 @@ def test_class_weights_may_name_absent_classes_and_a_refit_forgets():
     ]
     assert_array_equal(*(own.predict_proba(x) for own in both))
     assert not hasattr(both[0].fit([pd.Series(row) for row in x[:, :20]], y), "n_features_in_")
+
+
+@pytest.mark.parametrize("kind", [FKNNClassifier, FKNNTransformer])
+def test_feature_names_on_only_one_side_are_warned_of(kind):
+    x, y = bumps()
+    table = pd.DataFrame(x, columns=[f"point {letter}" for letter in "abcdefghijklmnopqrstuvwx"])
+    use = "predict" if kind is FKNNClassifier else "transform"
+    with pytest.warns(UserWarning, match="was fitted without feature names"):
+        getattr(kind(SMALL).fit(x, y), use)(table)
+    with pytest.warns(UserWarning, match="was fitted with feature names"):
+        getattr(kind(SMALL).fit(table, y), use)(x)
+
+
+@pytest.mark.parametrize("kind", [FKNNClassifier, FKNNTransformer])
+def test_after_a_failed_fit_the_estimator_is_not_fitted(kind):
+    x, y = bumps()
+    estimator = kind(SMALL).fit(x, y)
+    with pytest.raises(ValueError, match="single class"):
+        estimator.fit(x, 0 * y)
+    with pytest.raises(NotFittedError):
+        getattr(estimator, "predict" if kind is FKNNClassifier else "transform")(x)
+
+
+def test_ordinal_classes_are_sorted_for_scikit_learn():
+    (x, codes), order = bumps(height=3), ["low", "mid", "high"]
+    y = np.array(order)[codes]
+    estimator = FKNNClassifier(SMALL, ordinal=order).fit(x, y)
+    assert estimator.classes_.tolist() == ["high", "low", "mid"]
+    expected = fk.predict_proba(fk.fit(x, y, ensemble=SMALL, ordinal=order), x)[:, [2, 0, 1]]
+    np.testing.assert_array_equal(estimator.predict_proba(x), expected)
+    assert estimator.score(x, y) > 0.9
+
+
+def test_a_numpy_integer_is_a_random_state_like_any_other():
+    first, second = (
+        FKNNClassifier(SMALL, select="cv", random_state=seed).fit(*bumps()).model_.criteria["cv"]
+        for seed in (3, np.int64(3))
+    )
+    np.testing.assert_array_equal(first, second)

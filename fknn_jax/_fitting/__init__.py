@@ -1,1 +1,1 @@
-"""From checked cases to a model."""
+"""Fitting a model. `fit.py` is the front door, and `pipeline.py` lists the steps."""

@@ -7,15 +7,17 @@ import jax
 import numpy as np
 
 from fknn_jax._ensemble.members import Ensemble
-from fknn_jax._fitting.columns import columns_of, distinct_members, require_information
+from fknn_jax._fitting.design import design_of
 from fknn_jax._fitting.fit import with_ensemble
+from fknn_jax._fitting.voting import vote
 from fknn_jax._inputs.cases import Cases, read_cases
 from fknn_jax._logit.interface import MAX_ITER, WORKING_SET, read_settings
 from fknn_jax._logit.records import Path
 from fknn_jax._logit.simplex import simplex_weights
-from fknn_jax._model.model import Model, Origin, Recipe
-from fknn_jax._neighbours.posteriors import check_k, checked_votes
-from fknn_jax._runtime.arrays import pad
+from fknn_jax._model.model import Model, Training
+from fknn_jax._model.recipe import Recipe
+from fknn_jax._model.status import error_for
+from fknn_jax._runtime.arrays import is_traced, pad
 from fknn_jax._runtime.sizes import capacity
 
 
@@ -56,12 +58,15 @@ def fit_kernel(
 
 
 def estimate_average(cases: Cases, ensemble: Ensemble, recipe: Recipe) -> Model:
-    check_k(ensemble, cases.fewest_voters)
-    votes = checked_votes(cases, ensemble, distinct_members(ensemble))
-    ones = np.ones(len(ensemble))
-    columns = columns_of(votes.copy(), cases, ensemble, ones, recipe)
-    require_information(columns, cases)
-    usable = np.isfinite(columns.factors)
+    if is_traced(cases):
+        raise TypeError(
+            "fit_simple and fit_kernel cannot be traced; use fk.fit, or fit outside jit"
+        )
+    found, ones = vote(cases, ensemble), np.ones(len(ensemble))
+    design = design_of(found, cases, ones, recipe)
+    if error := error_for(design.failures):
+        raise error
+    votes, usable = found.values, np.isfinite(design.penalty_factors)
     truth = np.eye(cases.n_classes)[cases.codes].T
     errors = ((votes - truth) * np.sqrt(cases.weights)).astype(votes.dtype)
     errors = pad(errors, capacity(len(cases.codes)), 0).reshape(len(votes), -1)
@@ -74,7 +79,7 @@ def estimate_average(cases: Cases, ensemble: Ensemble, recipe: Recipe) -> Model:
         if not converged:
             raise RuntimeError("the weights did not converge; raise max_iter or tol")
 
-    used, stages = cases.weights > 0, cases.n_classes - 1
+    used, stages = cases.present, cases.n_classes - 1
     with np.errstate(divide="ignore"):
         loglik = cases.weights[used] @ np.log(np.einsum("p,pgn,gn->n", weights, votes, truth)[used])
     path = Path(
@@ -87,5 +92,5 @@ def estimate_average(cases: Cases, ensemble: Ensemble, recipe: Recipe) -> Model:
         iterations=np.array([runs]),
     )
     return Model(
-        columns.expand(path), ones, np.asarray(0), {}, Origin(cases, ones, recipe), ensemble
+        design.expand(path), ones, np.asarray(0), {}, Training(cases, ones, recipe), ensemble
     )

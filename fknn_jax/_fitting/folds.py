@@ -1,15 +1,19 @@
-"""Cross-validation: dealing cases into folds, and scoring the held-out ones."""
+"""Dealing cases into folds, and the one loop over them."""
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
-from fknn_jax._fitting.columns import Columns
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.sampling import dealt
-from fknn_jax._logit.likelihood import contrasts, log_probabilities
-from fknn_jax._logit.records import Path
+from fknn_jax._runtime.arrays import AnyArray, namespace
+from fknn_jax._runtime.control import for_loop, indices_from_host
+from fknn_jax._runtime.keys import Key, seed_of_words
+
+S = TypeVar("S")
 
 BY_CONTENT = 2**16
 """More cases are dealt at random, which reads no curve and evens out by itself."""
@@ -20,7 +24,7 @@ def assign_folds(cases: Cases, n_folds: int, seed: int) -> Int[np.ndarray, " n"]
 
     There are fewer folds than asked for if there are fewer groups. Cases of weight 0 get -1.
     """
-    present = cases.weights > 0
+    present = cases.present
     units = np.unique(cases.group_codes[present], return_inverse=True)[1]
     counts = np.zeros((units.max() + 1, cases.n_classes))
     np.add.at(counts, (units, cases.codes[present]), 1)
@@ -50,32 +54,41 @@ def assign_folds(cases: Cases, n_folds: int, seed: int) -> Int[np.ndarray, " n"]
     return folds
 
 
+def fold_numbers(cases: Cases, n_folds: int, key: Key) -> Int[AnyArray, " n"]:
+    """`assign_folds` for cases and a key that may be traced. With too few groups, all get -1."""
+
+    def assign(cases: Cases, key: Key) -> Int[np.ndarray, " n"]:
+        cases = replace(cases, codes=cases.codes.clip(0, cases.n_classes - 1))
+        if len(np.unique(cases.group_codes[cases.present])) < 3:
+            return np.full(len(cases), -1)
+        with np.errstate(all="ignore"):  # Invalid input is reported in the model's status.
+            return assign_folds(cases, n_folds, seed_of_words(key))
+
+    return indices_from_host(assign, len(cases), replace(cases, weights=None), key)
+
+
+def over_folds(
+    cases: Cases,
+    folds: Int[AnyArray, " n"],
+    step: Callable[[Cases, Bool[AnyArray, " n"], S], S],
+    state: S,
+    traced_count: int | None = None,
+) -> S:
+    """Apply `step(training part, held-out mask, state)` for each fold.
+
+    Cases of weight 0 are in no fit, and are held out with the first fold. If the step reads traced
+    values, `traced_count` is the number of folds, of which the last may be empty.
+    """
+
+    def on_fold(fold: Any, state: S) -> S:
+        return step(cases.keeping(folds != fold), namespace(folds).maximum(folds, 0) == fold, state)
+
+    return for_loop(traced_count or folds.max() + 1, on_fold, state, bool(traced_count), "Folds")
+
+
 def fewest_in_folds(cases: Cases, n_folds: int, seed: int) -> int:
     """The fewest neighbours that any case has to choose from in any fold."""
     folds = assign_folds(cases, n_folds, seed)
-    return min(cases.keeping(folds != fold).fewest_voters for fold in range(folds.max() + 1))
-
-
-def probabilities_of(
-    columns: Columns, path: Path, held: Bool[np.ndarray, " n"]
-) -> Float[np.ndarray, "L held G"]:
-    data, split = columns.data, columns.split
-    v = contrasts(data.votes[:, :, held[split.rows]], data.ordinal)
-    coef = path.coef.reshape(len(path.coef), -1, len(v)).swapaxes(0, 1)
-    odds = np.zeros((v.shape[1], len(path.coef), held.sum()))
-    odds[:, :, (held.cumsum() - 1)[split.rows][held[split.rows]]] = coef @ v.swapaxes(0, 1)
-    odds = split.total(odds)
-    odds += (path.intercept[:, :, None] + path.term_coef @ data.terms[held].T).swapaxes(0, 1)
-    odds += 0 if data.offset is None else data.offset[held].T[:, None]
-    return np.exp(log_probabilities(odds, data.ordinal)).transpose(1, 2, 0)
-
-
-def cv_scores(out_of_fold: Float[np.ndarray, "L n G"], cases: Cases) -> dict[str, Any]:
-    """The Brier score, which unlike the deviance stays bounded when a fold lacks a rare class."""
-    errors = ((out_of_fold - np.eye(cases.n_classes)[cases.codes]) ** 2).mean(axis=2)
-    weights = cases.weights / cases.weights.sum()
-    mean = errors @ weights
-    by_unit = np.array(
-        [np.bincount(cases.group_codes, row) for row in (errors - mean[:, None]) * weights]
+    return over_folds(
+        cases, folds, lambda part, _, fewest: min(fewest, part.fewest_voters), len(cases)
     )
-    return {"cv": mean, "cv_se": np.sqrt((by_unit**2).sum(axis=1))}

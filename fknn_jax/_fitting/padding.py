@@ -11,21 +11,25 @@ from fknn_jax._logit.likelihood import contrasts
 from fknn_jax._logit.penalties import Penalty
 from fknn_jax._logit.records import Observations, Path
 from fknn_jax._logit.slabs import MEMBERS, fits_in_slabs, slabs_of
-from fknn_jax._runtime.arrays import pad, untouched_zeros
+from fknn_jax._runtime.arrays import AnyArray, pad, untouched_zeros
 from fknn_jax._runtime.sizes import TILED, capacity, ladder
 from fknn_jax._runtime.split import Split, on_flat_mesh
 
 
 @dataclass(frozen=True)
 class Padded:
-    """The `kept` columns, and then excluded ones; the cases, and then some of weight 0."""
+    """The solver's input. Excluded columns follow the kept ones, and weights of 0 the cases."""
 
     data: Observations
-    factors: Float[np.ndarray, " padded"]
-    kept: Bool[np.ndarray, " columns"]
+    factors: Float[AnyArray, " padded"]
+    kept: Bool[np.ndarray, " columns"] | None
+    """None under a trace, where nothing is dropped or padded."""
     n_stages: int
 
     def restore(self, path: Path) -> Path:
+        """The path over the original columns."""
+        if self.kept is None:
+            return path
         coef = np.zeros((*path.coef.shape[:-1], len(self.kept)), path.coef.dtype)
         coef[..., self.kept] = path.coef[..., : self.kept.sum()]
         real = slice(self.n_stages)
@@ -37,7 +41,7 @@ class Padded:
 def padded(
     data: Observations, factors: Float[np.ndarray, " columns"], penalty: Penalty, split: Split
 ) -> Padded:
-    """Excluded columns are dropped."""
+    """Drop the excluded columns of concrete data, and pad the rest to a standard size."""
     (most, n_classes, n), kept = data.votes.shape, np.isfinite(factors)
     p = min(capacity(most), ladder(int(kept.sum()), MEMBERS[0], 4))
     if split.mesh is None and not penalty.per_class and fits_in_slabs(kept.sum(), n_classes - 1, n):

@@ -11,7 +11,7 @@ from fknn_jax._ensemble.members import Ensemble, ensemble
 from fknn_jax._ensemble.names import Name
 from fknn_jax._inputs.cases import read_cases
 from fknn_jax._neighbours.posteriors import check_k, posteriors
-from fknn_jax._runtime.arrays import namespace
+from fknn_jax._runtime.arrays import is_traced, namespace
 from fknn_jax._runtime.checks import count
 from fknn_jax.semimetrics import Scan
 
@@ -63,6 +63,10 @@ def learn_scans(
     import optax  # Slow to import.
 
     cases = read_cases(x, y, grid, groups)
+    if is_traced(cases):
+        raise TypeError(
+            "learn_scans gives an ensemble, which cannot be traced; call it outside jit"
+        )
     curves = [name for name, own in cases.x.items() if own.length > 1]
     name = curves[0] if covariate is None and len(curves) == 1 else covariate
     if name not in curves:

@@ -3,11 +3,12 @@
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from fknn_jax._curves.units import wild_curves
 from fknn_jax._ensemble.members import Ensemble, Member
@@ -31,6 +32,8 @@ from fknn_jax._runtime.arrays import (
     working_dtype,
 )
 from fknn_jax._runtime.checks import read_weights, warn
+from fknn_jax._runtime.memory import Memories
+from fknn_jax._runtime.segments import segment_sum, segments_of
 from fknn_jax._runtime.sizes import RUN
 
 
@@ -41,6 +44,12 @@ class Cases:
     """In the order in which channels are matched to them."""
     codes: Int[AnyArray, " n"]
     weights: Float[AnyArray, " n"]
+    present: Bool[AnyArray, " n"]
+    """Whether a case has a positive weight, and so votes.
+
+    It is not derived from the weights, which can depend on the labels. A `vmap` over labellings
+    then sees that the voters stay the same, and finds most members' neighbours only once.
+    """
     groups: Int[AnyArray, " n"] | None
     classes: Classes = static()
     dtype: str = static()
@@ -56,36 +65,68 @@ class Cases:
     def __len__(self) -> int:
         return len(self.codes)
 
+    @cached_property
+    def memories(self) -> Memories:
+        """What has been computed from these cases. It lives as long as this object does."""
+        return Memories()
+
     @property
     def n_classes(self) -> int:
         return len(self.classes.values)
 
     @property
+    def is_sample(self) -> bool:
+        """Whether these are a sample of the training cases that votes on behalf of all."""
+        return self.slopes is not None
+
+    @property
     def voting_codes(self) -> Int[AnyArray, " n"]:
         """The codes, with -1 for cases of weight 0, which do not vote."""
-        return namespace(self.weights, self.codes).where(self.weights > 0, self.codes, -1)
+        return namespace(self.present, self.codes).where(self.present, self.codes, -1)
 
     @property
-    def group_codes(self) -> Int[np.ndarray, " n"]:
-        """What counts as independent: the groups, or else the cases."""
-        return np.arange(len(self)) if self.groups is None else np.asarray(self.groups)
+    def one_hot(self) -> Bool[AnyArray, "G n"]:
+        return self.codes[None] == np.arange(self.n_classes)[:, None]
 
     @property
-    def groups_by_class(self) -> Int[np.ndarray, " G"]:
-        """How many of those hold each class."""
-        cells = np.unique((self.group_codes * self.n_classes + self.codes)[self.weights > 0])
-        return np.bincount(cells % self.n_classes, minlength=self.n_classes)
+    def group_codes(self) -> Int[AnyArray, " n"]:
+        """The groups, numbered from 0. Without groups, each case is a group by itself."""
+        return np.arange(len(self)) if self.groups is None else self.groups
 
     @property
-    def second_most_groups(self) -> int:
-        """Those of the smaller class in the best founded comparison."""
-        return int(np.sort(self.groups_by_class)[-2])
+    def counts_by_group(self) -> Int[AnyArray, "G groups"]:
+        """The number of voters of each class in each group. Some groups may be empty."""
+        groups = self.group_codes
+        size = len(self) if is_traced(groups) else int(groups.max()) + 1
+        cells = self.codes * np.int64(size) + groups
+        counts = segment_sum(self.present.astype(np.int32), cells, self.n_classes * size)
+        return counts.reshape(self.n_classes, size)
 
     @property
-    def shares(self) -> Float[np.ndarray, " G"]:
-        """Of the classes among the voters."""
-        counts = np.bincount(self.codes[self.weights > 0], minlength=self.n_classes)
-        return counts / counts.sum()
+    def groups_by_class(self) -> Int[AnyArray, " G"]:
+        """The number of groups that hold each class."""
+        return (self.counts_by_group > 0).sum(axis=1)
+
+    @property
+    def second_most_groups(self) -> Int[AnyArray, ""]:
+        """The number of groups in the smaller of the two classes that have the most groups."""
+        counts = self.groups_by_class
+        return namespace(counts).sort(counts)[-2]
+
+    @property
+    def class_counts(self) -> Int[AnyArray, " G"]:
+        """The number of voters in each class."""
+        return segment_sum(self.present.astype(np.int32), self.codes, self.n_classes)
+
+    @property
+    def class_weights(self) -> Float[AnyArray, " G"]:
+        """The total weight of each class."""
+        return segment_sum(self.weights, self.codes, self.n_classes)
+
+    @property
+    def shares(self) -> Float[AnyArray, " G"]:
+        """The frequency of each class among the voters."""
+        return self.class_counts / self.present.sum()
 
     @property
     def plain(self) -> tuple[Name, ...]:
@@ -93,40 +134,47 @@ class Cases:
         return self.unpenalised if self.offset is None else (*self.unpenalised, self.offset)
 
     @property
-    def fewest_voters(self) -> int:
-        """The voters that are left when the largest group, or one case, is left out."""
-        present = self.weights > 0
-        largest = 1 if self.groups is None else np.bincount(self.groups[present]).max()
-        return int(present.sum() - largest)
+    def fewest_voters(self) -> Int[AnyArray, ""]:
+        """The number of voters that are left when the largest group, or one case, is left out."""
+        voters = self.present.astype(np.int32)
+        largest = 1 if self.groups is None else segment_sum(voters, self.groups, len(self)).max()
+        return voters.sum() - largest
 
-    def keeping(self, kept: AnyArray) -> "Cases":
-        """With weight 0 for all other cases."""
-        weights = self.weights * kept
-        if self.balanced:
-            total = self.weights.sum() * np.count_nonzero(weights) / np.count_nonzero(self.weights)
-            weights *= (
-                balancing(np.bincount(self.codes, weights))[self.codes] * total / weights.sum()
-            )
-        return replace(self, weights=weights)
+    def keeping(self, kept: Bool[AnyArray, " #n"]) -> "Cases":
+        """The same cases, with weight 0 for all that are not `kept`."""
+        part = replace(self, weights=self.weights * kept, present=self.present & kept)
+        if not self.balanced:
+            return part
+        total = self.weights.sum() * part.present.sum() / self.present.sum()
+        factors = balancing(part.class_weights)[self.codes] * total / part.weights.sum()
+        return replace(part, weights=part.weights * factors)
 
     def sample(self, rows: Int[np.ndarray, " few"]) -> "Cases":
         """A copy of some cases."""
-        groups = None if self.groups is None else np.unique_inverse(self.groups[rows])[1]
-        x, codes, weights = rows_of(self.x, rows), self.codes[rows], self.weights[rows]
-        return replace(self, x=x, codes=codes, weights=weights, groups=groups)
+        return replace(
+            self,
+            x=rows_of(self.x, rows),
+            codes=self.codes[rows],
+            weights=self.weights[rows],
+            present=self.present[rows],
+            groups=None if self.groups is None else segments_of(self.groups[rows])[0],
+        )
 
     def bound_to(self, ensemble: Ensemble) -> tuple["Cases", Ensemble]:
         """Match names and grids, and copy curves in memory so that the user may change theirs."""
         ensemble, x = bind(ensemble, self.x, self.plain)
-        return replace(
-            self, x=jax.tree.map(lambda a: a if is_mapped(a) else np.array(a), x)
-        ), ensemble
+        x = jax.tree.map(lambda a: a if is_mapped(a) or is_traced(a) else np.array(a), x)
+        return replace(self, x=x), ensemble
 
     def read_new(self, x: Any, grid: Any = None) -> Covariates:
         """Check new cases against these."""
         new = read_like(self.x, x, grid, self.offset)
         for name in self.unpenalised:
-            if (levels := new[name].levels) and (new[name].values < 0).any():
+            if (
+                (levels := new[name].levels)
+                and not is_traced(new[name])
+                and (new[name].values < 0).any()
+            ):
                 raise ValueError(
                     f"case {new[name].values.argmin()} has a category of {name!r} that the model "
                     f"has no coefficient for; it knows {list(levels)}"
@@ -158,21 +206,27 @@ def read_cases(
     ordinal: Any = False,
     class_weight: Any = None,
     offset: str | None = None,
+    n_classes: int | None = None,
 ) -> Cases:
+    """Check the training data. The arguments are those of `fit`.
+
+    Shapes and types are always checked, and values wherever they are not traced.
+    """
     first = next(iter(x.values()), None) if isinstance(x, Mapping) else x
     check_same_order({"x": first, "y": y, "groups": groups, "weights": weights})
     x = read_covariates(x, grid, plain=offset)
-    if is_traced(x, y):
-        raise TypeError(
-            "fitting a model checks values, so it cannot be traced; use posteriors and fit_path"
-        )
     n = n_cases(x)
-    classes, codes = read_classes(y, n, ordinal)
+    classes, codes = read_classes(y, n, ordinal, n_classes)
     weights = read_weights(weights, n, "weights")
-    weights = (
-        weights * read_class_weights(class_weight, classes, np.bincount(codes, weights))[codes]
-    )
-    if len(np.unique(codes[weights > 0])) < 2:
+    present = weights > 0
+    if class_weight is not None:
+        totals = segment_sum(weights, codes, len(classes))
+        factors = read_class_weights(class_weight, classes, totals)
+        by_case = namespace(factors, codes).asarray(factors)[codes]
+        weights = weights * by_case
+        if isinstance(class_weight, Mapping) and not factors.all():
+            present = present & (by_case > 0)
+    if not is_traced(codes, present) and len(np.unique(codes[present])) < 2:
         raise ValueError("the cases with nonzero weights are all of a single class")
     names = (unpenalised,) if isinstance(unpenalised, str) else tuple(map(str, unpenalised))
     for name in names:
@@ -192,12 +246,24 @@ def read_cases(
     dtype = working_dtype(*[own.values for own in x.values() if not own.levels] or [weights])
     _check_sizes(x)
     groups, codes = read_groups(groups, n), codes.astype(np.int32)
-    cases = Cases(x, codes, weights, groups, Classes.of(classes), dtype.name, names, offset)
-    return replace(cases, balanced=isinstance(class_weight, str))
+    return Cases(
+        x=x,
+        codes=codes,
+        weights=weights,
+        present=present,
+        groups=groups,
+        classes=Classes.of(classes),
+        dtype=dtype.name,
+        unpenalised=names,
+        offset=offset,
+        balanced=isinstance(class_weight, str),
+    )
 
 
 def _check_sizes(x: Covariates) -> None:
     for name, own in x.items():
+        if is_traced(own):
+            continue
         for rows in np.array_split(np.arange(len(own.values)), len(own.values) // RUN or 1):
             values = own.values[rows[0] : rows[-1] + 1]
             varying = (values != values[:1]).any(axis=0)

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from fknn_jax._runtime.checks import is_missing, read_weights, unmasked, warn
+from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, stop_gradient
+from fknn_jax._runtime.checks import count, is_missing, read_codes, read_weights, unmasked, warn
+from fknn_jax._runtime.segments import segments_of
 
 
 @dataclass(frozen=True)
@@ -84,17 +86,18 @@ def codes_in(labels: np.ndarray, classes: np.ndarray) -> Int[np.ndarray, " n"]:
         raise ValueError(f"the label {error} is not among the classes {list(index)}") from None
 
 
-def read_classes(y: Any, n: int, ordinal: Any = False) -> tuple[np.ndarray, Int[np.ndarray, " n"]]:
-    """The classes, sorted or in their ordinal order, and the codes."""
-    classes, codes = encode(as_labels(y, "y", n))
-    check_spelling(classes, "y")
-    if len(classes) < 2:
-        raise ValueError(f"y has a single class, {classes.tolist()[0]!r}; at least two are needed")
-    if len(classes) == n:
-        raise ValueError(
-            f"each of the {n} cases has a label of its own, so none has a neighbour of its class; "
-            "y must hold class labels"
-        )
+def read_classes(
+    y: Any, n: int, ordinal: Any = False, n_classes: int | None = None
+) -> tuple[np.ndarray, Int[AnyArray, " n"]]:
+    """The classes, sorted or in their ordinal order, and each case's index into them.
+
+    With `n_classes`, the labels must already be the codes 0 … G−1, and they may be traced.
+    """
+    if n_classes is None:
+        classes, codes = _classes_in(y, n)
+    else:
+        classes = np.arange(count(n_classes, "n_classes", 2))
+        codes = read_codes(y if is_traced(y) else as_labels(y, "y", n), n, n_classes)
     if not isinstance(ordinal, bool | np.bool_):
         order = as_labels(ordinal, "ordinal")
     elif ordinal and getattr(getattr(y, "dtype", None), "ordered", False):
@@ -104,12 +107,30 @@ def read_classes(y: Any, n: int, ordinal: Any = False) -> tuple[np.ndarray, Int[
     else:
         return classes, codes
     by_rank = np.argsort(codes_in(classes, order))
-    return classes[by_rank], np.argsort(by_rank)[codes]
+    xp, known = namespace(codes), (codes >= 0) & (codes < len(classes))
+    return classes[by_rank], xp.where(known, xp.asarray(np.argsort(by_rank))[codes], -1)
+
+
+def _classes_in(y: Any, n: int) -> tuple[np.ndarray, Int[np.ndarray, " n"]]:
+    if is_traced(y):
+        raise TypeError(
+            "y is traced, so its classes are unknown; pass the codes 0 … G−1 and n_classes=G"
+        )
+    classes, codes = encode(as_labels(y, "y", n))
+    check_spelling(classes, "y")
+    if len(classes) < 2:
+        raise ValueError(f"y has a single class, {classes.tolist()[0]!r}; at least two are needed")
+    if len(classes) == n:
+        raise ValueError(
+            f"each of the {n} cases has a label of its own, so none has a neighbour of its class; "
+            "y must hold class labels"
+        )
+    return classes, codes
 
 
 def read_class_weights(
-    class_weight: Any, classes: np.ndarray, totals: Float[np.ndarray, " G"]
-) -> Float[np.ndarray, " G"]:
+    class_weight: Any, classes: np.ndarray, totals: Float[AnyArray, " G"]
+) -> Float[AnyArray, " G"]:
     """A factor for each class, given the total weight of its cases."""
     if isinstance(class_weight, str) and class_weight == "balanced":
         return balancing(totals)
@@ -118,20 +139,27 @@ def read_class_weights(
             f'class_weight must be "balanced" or a dict by label, not {class_weight!r}'
         )
     given, factors = class_weight or {}, np.ones(len(classes))
+    if is_traced(list(given.values())):
+        raise TypeError("class_weight cannot be traced; pass weights=factors[codes] instead")
     if given and all(label in given for label in classes.tolist()):  # Then no other is a slip.
         given = {label: given[label] for label in classes.tolist()}
     factors[codes_in(np.fromiter(given, object, len(given)), classes)] = list(given.values())
     return read_weights(factors, len(classes), "class_weight")
 
 
-def balancing(totals: Float[np.ndarray, " G"]) -> Float[np.ndarray, " G"]:
+def balancing(totals: Float[AnyArray, " G"]) -> Float[AnyArray, " G"]:
     """The factors that make these totals equal, and keep their sum."""
-    return totals.sum() / np.count_nonzero(totals) / np.where(totals > 0, totals, np.inf)
+    return totals.sum() / (totals > 0).sum() / namespace(totals).where(totals > 0, totals, np.inf)
 
 
-def read_groups(groups: Any, n: int) -> Int[np.ndarray, " n"] | None:
+def read_groups(groups: Any, n: int) -> Int[AnyArray, " n"] | None:
+    """The groups, numbered from 0 in the order of their labels. Traced labels are numbers."""
     if groups is None:
         return None
+    if is_traced(groups):
+        if (groups := namespace(groups).asarray(groups)).shape != (n,):
+            raise ValueError(f"groups must have shape ({n},), not {groups.shape}")
+        return segments_of(stop_gradient(groups))[0]
     distinct, codes = encode(as_labels(groups, "groups", n))
     check_spelling(distinct, "groups")
     return codes

@@ -8,7 +8,7 @@ from fknn_jax._inputs.cases import Cases
 
 def fair_order(cases: Cases, seed: int) -> Int[np.ndarray, " present"]:
     """An order whose every start is a sample: classes take turns, and within each its groups."""
-    rows = np.random.default_rng(seed).permutation(np.flatnonzero(cases.weights > 0))
+    rows = np.random.default_rng(seed).permutation(np.flatnonzero(cases.present))
     for kinds in (cases.group_codes * cases.n_classes + cases.codes, cases.codes):
         rows = rows[np.argsort(_turns(kinds[rows]), kind="stable")]
     return rows
@@ -16,7 +16,7 @@ def fair_order(cases: Cases, seed: int) -> Int[np.ndarray, " present"]:
 
 def dealt(cases: Cases, n_folds: int, seed: int) -> Int[np.ndarray, " n"]:
     """Folds of whole groups, dealt in turn by their rarest class. Cases of weight 0 get -1."""
-    present = cases.weights > 0
+    present = cases.present
     codes, units = (
         cases.codes[present],
         np.unique(cases.group_codes[present], return_inverse=True)[1],

@@ -1,1 +1,1 @@
-"""Reading and scoring a fitted model."""
+"""Judging a fitted model: scores, validation, stability and prediction sets."""

@@ -9,17 +9,19 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from fknn_jax._ensemble.members import Ensemble, Member
-from fknn_jax._fitting.automatic import chosen_again
+from fknn_jax._explanation.shares import percentages
+from fknn_jax._explanation.words import in_words
 from fknn_jax._fitting.baselines import estimate_average
-from fknn_jax._fitting.columns import NothingToWeigh
-from fknn_jax._fitting.estimate import estimate, with_few_features
-from fknn_jax._fitting.folds import assign_folds, fewest_in_folds
+from fknn_jax._fitting.fit import checked_fit
+from fknn_jax._fitting.folds import assign_folds, fewest_in_folds, over_folds
+from fknn_jax._fitting.pipeline import estimate, with_few_features
+from fknn_jax._fitting.proposal.automatic import Candidates, proposed_again
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import rows_of
-from fknn_jax._model.model import CRITERIA, Model, Recipe, percentages, training_of
+from fknn_jax._model.model import Model, training_of
 from fknn_jax._model.predict import precision_of, probabilities, scores_of
-from fknn_jax._model.words import in_words
-from fknn_jax._runtime.progress import progress
+from fknn_jax._model.recipe import CRITERIA, Recipe
+from fknn_jax._model.status import NothingToWeigh
 
 
 class Refit(NamedTuple):
@@ -36,8 +38,7 @@ class OutOfFold(NamedTuple):
 
 
 class _Setup(NamedTuple):
-    ensemble: Ensemble
-    factors: Float[np.ndarray, " q"]
+    candidates: Candidates
     recipe: Recipe
     kept: Int[np.ndarray, " q"]
 
@@ -46,14 +47,14 @@ def _setup(model: Model, part: Cases) -> _Setup:
     """Members whose k is too large for the part are left out, and channels are chosen anew."""
     if np.count_nonzero(part.shares) < 2:
         raise NothingToWeigh("a refit would have only one class")
-    origin = training_of(model)
-    recipe, voters = origin.recipe, part.fewest_voters
-    if origin.chosen_by in CRITERIA:
-        recipe = replace(recipe, select=origin.chosen_by)
-    elif origin.chosen_by == "value":
-        share = part.weights.sum() / origin.all_cases.weights.sum()
-        recipe = replace(recipe, select="aic", lambdas=(share * model.lambda_,))
-    if str(recipe.select).startswith("cv"):
+    training = training_of(model)
+    recipe, voters = training.recipe, part.fewest_voters
+    if training.chosen_by in CRITERIA:
+        recipe = replace(recipe, select=training.chosen_by)
+    elif training.chosen_by == "value":
+        share = part.weights.sum() / training.all_cases.weights.sum()
+        recipe = replace(recipe, select="aic", lambdas=np.array([share * model.lambda_]))
+    if recipe.cross_validates:
         voters = fewest_in_folds(part, recipe.folds, recipe.seed)
     kept = np.flatnonzero([member.k <= voters for member in model.ensemble.members])
     if not len(kept):
@@ -63,21 +64,21 @@ def _setup(model: Model, part: Cases) -> _Setup:
     ensemble = model.ensemble
     if len(kept) < len(ensemble):
         ensemble = Ensemble([ensemble.members[index] for index in kept], ensemble.grids)
-    factors = np.asarray(origin.penalty_weights)[kept]
+    candidates = Candidates(ensemble, training.penalty_weights[kept])
     if recipe.automatic:
-        ensemble, factors = chosen_again(ensemble, factors, part)
-    return _Setup(ensemble, factors, recipe, kept)
+        candidates = proposed_again(candidates, part)
+    return _Setup(candidates, recipe, kept)
 
 
 def refit(model: Model, part: Cases) -> Refit:
-    ensemble, factors, recipe, kept = _setup(model, part)
+    candidates, recipe, kept = _setup(model, part)
     with precision_of(model):
         if recipe.method == "logit":
-            again = estimate(part, ensemble, factors, recipe)
+            again = checked_fit(estimate(part, candidates, recipe))
         else:
-            again = estimate_average(part, ensemble, recipe)
+            again = estimate_average(part, candidates.ensemble, recipe)
     rfi = percentages(again).sum(axis=0)
-    homes = _homes(ensemble, model.ensemble) if recipe.automatic else kept
+    homes = _homes(candidates.ensemble, model.ensemble) if recipe.automatic else kept
     return Refit(again, np.bincount(homes[homes >= 0], rfi[homes >= 0], len(model.ensemble)))
 
 
@@ -103,34 +104,42 @@ def _homes(ensemble: Ensemble, original: Ensemble) -> Int[np.ndarray, " p"]:
 def out_of_fold(model: Model, cases: Cases, n_folds: int, seed: int) -> OutOfFold:
     folds = assign_folds(cases, n_folds, seed)
     chances = np.empty((len(cases), cases.n_classes))
-    rfi = np.zeros((folds.max() + 1, len(model.ensemble)))
-    for fold in progress(range(folds.max() + 1), folds.max() + 1, "Folds"):
-        held = np.flatnonzero(np.maximum(folds, 0) == fold)  # Cases of weight 0 are in no fit.
-        part = cases.keeping(folds != fold)
-        chances[held] = part.shares  # If that is all that there is to learn.
-        with suppress(NothingToWeigh):
-            again, rfi[fold] = refit(model, part)
-            chances[held] = probabilities(again, scores_of(again, rows_of(cases.x, held))).T
+
+    def add_fold(part: Cases, held_out: np.ndarray, earlier: list[np.ndarray]) -> list[np.ndarray]:
+        chances[held_out], rfi = part.shares, np.zeros(len(model.ensemble))
+        with suppress(NothingToWeigh):  # Then the class frequencies are all that there is to learn.
+            again, found = refit(model, part)
+            chances[held_out] = _predicted(again, cases, held_out)
             if again.weak_signal:
-                chances[held], rfi[fold] = _without_lean(chances[held], part, cases), 0
-    return OutOfFold(chances, folds, rfi)
+                chances[held_out] = _without_lean(chances[held_out], part, cases)
+            else:
+                rfi = found
+        return [*earlier, rfi]
+
+    none: list[np.ndarray] = []
+    return OutOfFold(chances, folds, np.array(over_folds(cases, folds, add_fold, none)))
 
 
 def accuracy_by_size(model: Model, folds: Int[np.ndarray, " n"], sizes: list[int]) -> list[float]:
-    """Out of fold, with each of these as `max_features`."""
-    cases, right = training_of(model).all_cases, np.zeros(len(sizes))
-    for fold in progress(range(folds.max() + 1), folds.max() + 1, "Few features"):
-        part, held = cases.keeping(folds != fold), np.flatnonzero(folds == fold)
-        chances = [part.shares[:, None]]
+    """The out-of-fold accuracy with each of these sizes as `max_features`."""
+    cases = training_of(model).all_cases
+
+    def add_fold(part: Cases, held_out: np.ndarray, right: np.ndarray) -> np.ndarray:
+        chances, held_out = [part.shares[None]], held_out & cases.present
         with suppress(NothingToWeigh), precision_of(model):
-            fits = with_few_features(part, *_setup(model, part)[:3], sizes)
-            chances = [probabilities(own, scores_of(own, rows_of(cases.x, held))) for own in fits]
-        right += np.sum(np.argmax(chances, axis=1) == cases.codes[held], axis=1)
-    return (right / np.count_nonzero(folds >= 0)).tolist()
+            candidates, recipe, _ = _setup(model, part)
+            fits = with_few_features(part, candidates, recipe, sizes)
+            chances = [_predicted(checked_fit(fit), cases, held_out) for fit in fits]
+        return right + np.sum(np.argmax(chances, axis=2) == cases.codes[held_out], axis=1)
+
+    return (over_folds(cases, folds, add_fold, np.zeros(len(sizes))) / cases.present.sum()).tolist()
+
+
+def _predicted(model: Model, cases: Cases, rows: np.ndarray) -> Float[np.ndarray, "m G"]:
+    return probabilities(model, scores_of(model, rows_of(cases.x, rows))).T
 
 
 def _without_lean(chances: Float[np.ndarray, "m G"], part: Cases, whole: Cases) -> np.ndarray:
     """A weak fit follows its class shares, which are lowest for the class that it left out."""
-    own, all_ = (np.bincount(c.codes, c.weights, c.n_classes) for c in (part, whole))
-    chances = chances * all_ / np.where(own > 0, own, np.inf)
+    chances = chances * whole.class_weights / np.where(part.shares > 0, part.class_weights, np.inf)
     return chances / chances.sum(axis=1, keepdims=True)

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from fknn_jax._fitting.columns import NothingToWeigh
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inspection.refits import refit
 from fknn_jax._model.model import Model, training_of
-from fknn_jax._runtime.checks import count, seed_of
+from fknn_jax._model.status import NothingToWeigh
+from fknn_jax._runtime.checks import count
+from fknn_jax._runtime.keys import seed_of
 from fknn_jax._runtime.progress import progress
 
 
@@ -42,7 +43,7 @@ def _draw(cases: Cases, share: float, rng: np.random.Generator) -> Bool[np.ndarr
         return rng.permutation(units)[: int(np.ceil(share * len(units)))]
 
     if cases.groups is not None:
-        groups = np.unique(cases.groups[cases.weights > 0])
+        groups = np.unique(cases.groups[cases.present])
         if len(groups) < 3:
             raise ValueError(f"subsamples of whole groups need at least 3, not {len(groups)}")
         return np.isin(cases.groups, some(groups)[: len(groups) - 1])

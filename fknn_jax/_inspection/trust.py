@@ -14,7 +14,6 @@ from fknn_jax._inputs.covariates import Covariate, Covariates
 from fknn_jax._inspection.validation import cross_validated
 from fknn_jax._model.model import Model, training_of
 from fknn_jax._model.predict import predict_proba
-from fknn_jax._neighbours.memory import memory_of
 from fknn_jax._runtime.checks import warn
 
 
@@ -44,7 +43,7 @@ def predict_set(
     peers = [cases.codes == code if per_class else True for code in range(cases.n_classes)]
     p = np.transpose(
         [
-            _p_values(-found, -own, cases.group_codes, (cases.weights > 0) & among)
+            _p_values(-found, -own, cases.group_codes, cases.present & among)
             for found, among in zip(chances.T, peers, strict=True)
         ]
     )
@@ -57,7 +56,7 @@ def _warn_if_scarce(cases: Cases, level: float, per_class: bool) -> None:
         math.ceil(level / (1 - level) - 1e-6),
         "cases" if cases.groups is None else "groups",
     )
-    if not per_class and (found := len(np.unique(cases.group_codes[cases.weights > 0]))) < needed:
+    if not per_class and (found := len(np.unique(cases.group_codes[cases.present]))) < needed:
         warn(
             f"{found} {kind} are too few for level {level:g}, which takes {needed}, "
             "so no class can be ruled out"
@@ -81,23 +80,23 @@ def typicality(model: Model, x: Any, *, grid: Any = None) -> Float[np.ndarray, "
     known = _training_gaps(model)
     centre, spread = np.median(known, axis=1)[:, None], known.std(axis=1)[:, None] + 1e-6
     own, found = (((gaps - centre) / spread).max(axis=0) for gaps in (known, _gaps(cases, new)))
-    return _p_values(found, own, cases.group_codes, cases.weights > 0)
+    return _p_values(found, own, cases.group_codes, cases.present)
 
 
 def strangers(model: Model) -> dict[int, float]:
     """The training cases that lie far from all other groups, with that distance over the usual."""
-    origin, known = training_of(model), _training_gaps(model)
-    curves = [own.length > 1 for own in origin.cases.x.values() for _ in _aspects(own)]
+    training, known = training_of(model), _training_gaps(model)
+    curves = [own.length > 1 for own in training.cases.x.values() for _ in _aspects(own)]
     low, usual, high = np.quantile(known := known[curves], [0.25, 0.5, 0.75], axis=1, keepdims=True)
-    far = (known > high + np.maximum(3 * (high - low), np.log(2))) & (origin.cases.weights > 0)
+    far = (known > high + np.maximum(3 * (high - low), np.log(2))) & training.cases.present
     ratios = np.exp((known - usual) * far).max(axis=0, initial=1)
-    rows = origin.population.voters if origin.population else np.arange(len(ratios))
+    rows = training.population.voters if training.population else np.arange(len(ratios))
     return {int(rows[i]): float(ratios[i]) for i in np.argsort(-ratios) if ratios[i] > 1}
 
 
 def _training_gaps(model: Model) -> Float[np.ndarray, "aspects n"]:
     cases = training_of(model).cases
-    return memory_of(cases, model.ensemble).recall("typical", lambda: _gaps(cases, None))
+    return cases.memories[model.ensemble].recall("typical", lambda: _gaps(cases, None))
 
 
 def _p_values(
@@ -114,7 +113,7 @@ def _p_values(
 
 def _gaps(cases: Cases, new: Covariates | None) -> Float[np.ndarray, "aspects m"]:
     """The logarithm of the nearest distance, in each aspect of each covariate."""
-    present, gaps = cases.weights > 0, []
+    present, gaps = cases.present, []
     for name, known in cases.x.items():
         for aspect in _aspects(known):
             train = aspect(np.asarray(known.values, np.float64))

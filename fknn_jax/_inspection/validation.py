@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from fknn_jax._ensemble.kinds import named_members
 from fknn_jax._ensemble.members import distance_numbers
-from fknn_jax._fitting.chance import shuffled
-from fknn_jax._fitting.prices import named_members
+from fknn_jax._explanation.features import ModelFeature, features
+from fknn_jax._explanation.grouping import home_of, sights_of
+from fknn_jax._fitting.permutation_test import PERMUTATIONS, permuted
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inspection.refits import OutOfFold, accuracy_by_size, out_of_fold
-from fknn_jax._model.features import ModelFeature, features
 from fknn_jax._model.model import Model, training_of
-from fknn_jax._model.stories import home_of, sights_of
-from fknn_jax._neighbours.memory import memory_of
-from fknn_jax._runtime.checks import count, seed_of, warn
+from fknn_jax._runtime.checks import count, warn
+from fknn_jax._runtime.keys import read_key, seed_of
 from fknn_jax._runtime.progress import progress
 from fknn_jax._runtime.tables import Document, Table, as_html, as_text
 
@@ -24,8 +24,6 @@ FOLDS = 5
 SIZES = 1, 2, 3, 5, 10
 FEWEST = 3
 """The groups of a class that a fold needs: one to leave out, and two to vote on each other."""
-ENOUGH = 19
-"""The permutations with which a p-value can be 0.05."""
 UNSTEADY = 40
 """With far fewer groups, fits differ by so much that the variance of the accuracy is doubled."""
 UNJUDGED = (
@@ -121,15 +119,17 @@ def validate(
     found, units = cross_validated(model, folds, seed), cases.groups_by_class
     if not (judged := cases.second_most_groups >= FEWEST):
         warn(UNJUDGED)
-    present = cases.weights > 0
+    present = cases.present
     codes, guesses = cases.codes[present], found.probabilities[present].argmax(axis=1)
     confusion = np.zeros((cases.n_classes,) * 2, int)
     np.add.at(confusion, (codes, guesses), 1)
     sizes, brier = confusion.sum(axis=1), _brier(found.probabilities, cases)
 
-    rng, as_low = np.random.default_rng(seed), 0
-    for _ in progress(range(count(permutations, "permutations", 0)), permutations, "Permutations"):
-        null = shuffled(cases, rng)
+    as_low = 0
+    for number in progress(
+        range(count(permutations, "permutations", 0)), permutations, "Permutations"
+    ):
+        null = permuted(cases, read_key(key), PERMUTATIONS + number)  # Not those of the fit's test.
         as_low += _brier(out_of_fold(model, null, folds, seed).probabilities, null) <= brier
     own = () if model.weak_signal else features(model)
     rfi = _rfi_by_feature(model, own, found.rfi)
@@ -161,22 +161,22 @@ def _usual_folds(cases: Cases) -> int:
 
 def cross_validated(model: Model, n_folds: int | None = None, seed: int = 0) -> OutOfFold:
     """Remembered with the model."""
-    origin = training_of(model)
-    n_folds = n_folds or _usual_folds(origin.all_cases)
-    key = "out of fold", origin.recipe, origin.chosen_by, int(model.index), n_folds, seed
-    memory = memory_of(origin.cases, model.ensemble)
-    return memory.recall(key, lambda: out_of_fold(model, origin.all_cases, n_folds, seed))
+    training = training_of(model)
+    n_folds = n_folds or _usual_folds(training.all_cases)
+    key = "out of fold", training.chosen_by, int(model.index), n_folds, seed
+    memory = training.cases.memories[model.ensemble]
+    return memory.recall(key, lambda: out_of_fold(model, training.all_cases, n_folds, seed))
 
 
 def _brier(chances: np.ndarray, cases: Cases) -> float:
-    return float(((chances - np.eye(cases.n_classes)[cases.codes]) ** 2)[cases.weights > 0].mean())
+    return float(((chances - np.eye(cases.n_classes)[cases.codes]) ** 2)[cases.present].mean())
 
 
 def _interval(right: Bool[np.ndarray, " n"], cases: Cases) -> tuple[float, float]:
     """Wilson's, for as many cases as the groups are worth (Korn and Graubard)."""
     from scipy.special import stdtrit  # Slow to import.
 
-    share, n, z, units = right.mean(), len(right), 1.96, cases.group_codes[cases.weights > 0]
+    share, n, z, units = right.mean(), len(right), 1.96, cases.group_codes[cases.present]
     size = groups = n**2 / float(np.sum(np.bincount(units) ** 2))  # Fewer, if their sizes differ.
     variance = np.sum(np.bincount(units, right - share) ** 2) / n**2
     if variance > 1e-12 and groups > 1.5:
@@ -222,7 +222,9 @@ def describe_validation(found: Validation, top: int = 8, confusion: bool = True)
             f"and so not to be judged: {scarce}"
         )
     if found.p_value is not None:
-        short = f"; it takes {ENOUGH} permutations to reach 0.05" * (found._permutations < ENOUGH)
+        short = f"; it takes {PERMUTATIONS} permutations to reach 0.05" * (
+            found._permutations < PERMUTATIONS
+        )
         lines.append(f"Permutation test: p = {found.p_value:.3g}{short}")
     if confusion and len(labels) <= 16:
         rows = [(label, *map(str, row)) for label, row in zip(labels, found.confusion, strict=True)]

@@ -14,6 +14,7 @@ from fknn_jax._logit.records import Observations, Path
 from fknn_jax._logit.solver import Settings
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, on_host, working_dtype
 from fknn_jax._runtime.checks import count, read_codes, read_weights
+from fknn_jax._runtime.control import may_hold
 from fknn_jax._runtime.mesh import gathered
 from fknn_jax._runtime.split import on_flat_mesh
 
@@ -98,7 +99,8 @@ def lambda_max(
     data = _read_observations(w, codes, penalty, weights, terms, offset, intercept, ordinal, others)
     factors = _factors(penalty_weights, data)
     with _outside_other_meshes(data):
-        top = largest_lambda(data, penalty, factors.astype(data.votes.dtype))
+        free = may_hold((factors == 0).any())
+        top = largest_lambda(data, penalty, factors.astype(data.votes.dtype), free)
     return top if data.mesh is None else jax.device_put(np.asarray(top))
 
 
@@ -106,8 +108,11 @@ def _outside_other_meshes(data: Observations) -> AbstractContextManager[Any]:
     return nullcontext() if data.mesh is None else jax.set_mesh(None)
 
 
-def largest_lambda(data: Observations, penalty: Penalty, factors: Float[AnyArray, " p"]) -> Array:
-    has_null_fit = bool(data.terms.shape[1] or is_traced(factors) or (factors == 0).any())
+def largest_lambda(
+    data: Observations, penalty: Penalty, factors: Float[AnyArray, " p"], has_free_members: bool
+) -> Array:
+    """Lambda max. `has_free_members` says whether some penalty factor may be 0."""
+    has_null_fit = bool(data.terms.shape[1] or has_free_members)
     has_null_fit |= data.intercept and data.offset is not None
     return entry_lambda(has_null_fit, data, penalty, factors, Settings(1e-4, MAX_ITER, WORKING_SET))
 
@@ -169,13 +174,10 @@ def _read_observations(
     if np.ndim(codes) == 1 and 0 < n - len(codes) < _devices_of(w):  # The rest fills up shares.
         n = len(codes)
         w = w if shares is not None else gathered(w)[:n]
-    weights = weights if is_traced(weights) else read_weights(weights, n, "weights")
+    weights = read_weights(weights, n, "weights")
     terms = np.zeros((n, 0)) if terms is None else _finite(terms, "terms")
-    if weights.shape != (n,) or terms.ndim != 2 or len(terms) != n:
-        raise ValueError(
-            f"weights and terms must have shapes ({n},) and ({n}, q), "
-            f"not {weights.shape} and {terms.shape}"
-        )
+    if terms.ndim != 2 or len(terms) != n:
+        raise ValueError(f"terms must have shape ({n}, q), not {terms.shape}")
     w, weights, terms = (a if a.dtype == dtype else a.astype(dtype) for a in (w, weights, terms))
     w, codes, weights, terms = gathered((w, read_codes(codes, n, w.shape[1]), weights, terms))
     if offset is not None:
@@ -213,9 +215,4 @@ def _all_finite(array: AnyArray) -> bool:
 
 
 def _factors(penalty_weights: Any, data: Observations) -> Float[AnyArray, " p"]:
-    p = data.votes.shape[2]
-    if is_traced(penalty_weights) and penalty_weights.shape == (p,):
-        return penalty_weights
-    if is_traced(penalty_weights):
-        raise ValueError(f"penalty_weights must have shape ({p},), not {penalty_weights.shape}")
-    return read_weights(penalty_weights, p, "penalty_weights", infinite=True)
+    return read_weights(penalty_weights, data.votes.shape[2], "penalty_weights", infinite=True)

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import sequential_vmap
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
@@ -18,6 +20,7 @@ from fknn_jax._runtime.arrays import AnyArray, is_traced, pad
 from fknn_jax._runtime.compiling import PLAIN, compiled
 from fknn_jax._runtime.mesh import map_on_mesh, n_devices
 from fknn_jax._runtime.sizes import round_up
+from fknn_jax._runtime.threads import on_cpu
 
 PATIENCE = 40
 """The steps that a lambda may take on the small working set."""
@@ -32,6 +35,13 @@ def solve_path(
     mesh: Mesh | None = None,
 ) -> Path:
     """One path. Unless the cases are split, a mesh's devices take the lambdas in turn."""
+    if (
+        mesh is None
+        and data.mesh is None
+        and on_cpu()
+        and is_traced(data, lambdas, penalty, factors)
+    ):
+        return _one_at_a_time(settings.max_iter, data, lambdas, penalty, factors, settings)
     if mesh is None or data.mesh is not None:
         return _in_two_attempts(_attempt, data, lambdas, penalty, factors, settings)
     size, hands = len(lambdas), n_devices(mesh)
@@ -43,6 +53,21 @@ def solve_path(
     path = _in_two_attempts(attempt, data, lambdas, penalty, factors, settings)
     rows = lambdas.size
     return jax.tree.map(lambda a: a.swapaxes(0, 1).reshape(rows, *a.shape[2:])[:size], path)
+
+
+@compiled(n_static=1)
+def _one_at_a_time(max_iter: int, *arguments: Any) -> Path:
+    """Solve the paths of a user's `vmap` in turn.
+
+    Batched, each loop would run for as long as the slowest path needs, and a CPU gains nothing from
+    the wider arrays.
+    """
+
+    def solve_one(*arguments: Any) -> Path:
+        *problem, settings = arguments
+        return _in_two_attempts(_attempt, *problem, replace(settings, max_iter=max_iter))  # type: ignore[call-arg]
+
+    return sequential_vmap(solve_one)(*arguments)
 
 
 def _in_two_attempts(
@@ -64,7 +89,10 @@ def _in_two_attempts(
     path = attempt(data, lambdas, penalty, factors, brief, None)
     if not is_traced(path) and np.asarray(path.converged).all():
         return path
-    return attempt(data, lambdas, penalty, factors, replace(settings, working_set=p), path)
+    finish = partial(attempt, data, lambdas, penalty, factors, replace(settings, working_set=p))
+    if not is_traced(path):
+        return finish(path)
+    return jax.lax.cond(path.converged.all(), lambda same: same, finish, path)
 
 
 def _attempt(data: Observations, lambdas: AnyArray, penalty: Penalty, *rest: Any) -> Path:

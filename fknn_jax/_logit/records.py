@@ -46,6 +46,14 @@ class Path:
     iterations: Int[AnyArray, " L"]
 
 
+def fixed_odds(
+    path: Path, terms: Float[AnyArray, "n q"], offsets: Float[AnyArray, "n H"] | None
+) -> Float[AnyArray, "L H n"]:
+    """The part of the log odds that comes from the intercepts, unpenalised terms and offsets."""
+    odds = path.intercept[:, :, None] + (path.term_coef[:, :, None] * terms[None, None]).sum(axis=3)
+    return odds if offsets is None else odds + offsets.T[None]
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Observations:

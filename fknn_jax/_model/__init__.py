@@ -1,1 +1,1 @@
-"""A fitted model: what it holds, how it predicts, and how it is stored."""
+"""A fitted model: what it holds, how it predicts, and how it is saved."""

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from fknn_jax._curves.grid import Positions
-from fknn_jax._model.words import rounded
+from fknn_jax._runtime.tables import rounded
 
 LEFT = 0.4
 """A cause explains a gap if no more than this share of it is left."""

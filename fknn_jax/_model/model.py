@@ -1,45 +1,22 @@
 """A fitted model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal
+from functools import cached_property
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from fknn_jax._ensemble.members import Ensemble
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._logit.penalties import Penalty
 from fknn_jax._logit.records import Path
-from fknn_jax._runtime.arrays import AnyArray, is_traced, static
+from fknn_jax._model.recipe import CRITERIA, Recipe
+from fknn_jax._model.status import Failures, error_for
+from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, static
 from fknn_jax._runtime.tables import Document, as_html, as_text
-
-CRITERIA = ("aic", "bic", "cv", "cv_1se")
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """How a model was fitted: all that is needed to fit it again on other cases."""
-
-    method: Literal["logit", "simple", "kernel"]
-    penalty: Penalty | None = None
-    select: str | float | None = None
-    lambdas: tuple[float, ...] | None = None
-    intercept: bool = False
-    ordinal: bool = False
-    screen: bool = False
-    relax: float = 1.0
-    folds: int = 5
-    seed: int = 0
-    tol: float = 1e-3
-    max_iter: int = 200
-    automatic: bool = False
-    """Whether the library chose the members."""
-    guarded: bool = False
-    """Whether it chose the penalty, and so prefers named features and tests for a weak signal."""
-    max_features: int | None = None
-    max_voters: int | None = None
-    """None for the exact search."""
 
 
 @jax.tree_util.register_dataclass
@@ -49,23 +26,26 @@ class Population:
 
     cases: Cases
     voters: Int[AnyArray, " voters"]
-    """Their rows."""
+    """The rows of the cases that vote."""
     members: tuple[int, ...] = static()
-    """Those that met all cases. The others have no weight at any lambda."""
+    """The members that were preselected. The others have no weight at any lambda."""
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Origin:
-    """The part of a model that is no promise to users: what it was fitted on, and how."""
+class Training:
+    """The private part of a model: what it was fitted on, how, and how that went."""
 
     cases: Cases
-    """Those that vote."""
+    """The cases that vote."""
     penalty_weights: Float[AnyArray, " p"]
-    recipe: Recipe = static()
-    out_of_fold: Float[AnyArray, "L n G"] | None = None
+    recipe: Recipe
     chosen_by: str = static(default="")
-    weak_signal: bool = static(default=False)
+    """The criterion that chose lambda, or "share", or "value" after `Model.at`."""
+    out_of_fold: Float[AnyArray, "L n G"] | None = None
+    weak_signal: Bool[AnyArray, ""] = np.False_
+    shrinkage: Float[AnyArray, ""] | None = 1.0
+    failures: Failures = 0
     population: Population | None = None
 
     @property
@@ -77,6 +57,8 @@ class Origin:
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
     """What `fit` returns. It is an immutable pytree, and it holds the training curves.
+
+    Under a trace its numbers and flags are arrays, and `vmap` gives each a leading axis.
 
     Attributes:
         ensemble: The members, with the grids of the training curves.
@@ -91,115 +73,199 @@ class Model:
     scale: Float[AnyArray, " p"]
     index: Int[AnyArray, ""]
     criteria: dict[str, Float[AnyArray, " L"]]
-    _origin: Origin
+    _training: Training
     ensemble: Ensemble = static()
+
+    _printer: ClassVar[Callable[["Model"], Document]]
 
     @property
     def classes(self) -> np.ndarray:
         """The labels, sorted or in their ordinal order. The last is the reference class."""
-        return self._origin.cases.classes.array()
+        return self._training.cases.classes.array()
 
     @property
     def penalty(self) -> Penalty | None:
         """The penalty; None for `fit_simple` and `fit_kernel`."""
-        return self._origin.recipe.penalty
+        return jax.tree.map(_plain, self._training.recipe.penalty)
 
     @property
     def lambda_(self) -> float:
         """The chosen lambda."""
-        return float(self.path.lambdas[self.index])
+        chosen = self._chosen(self.path.lambdas)
+        return chosen if is_traced(chosen) or chosen.ndim else float(chosen)
 
     @property
     def coef(self) -> Float[AnyArray, "... p"]:
         """The weights of the scaled members at the chosen lambda: (p,) or (G−1, p)."""
-        return self.path.coef[self.index]
+        return self._chosen(self.path.coef)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the input was usable, and the solver converged at the chosen lambda.
+
+        Outside a trace, `fit` raises an error instead. Print a failed model to see the cause.
+        """
+        return _plain(self._chosen(self._usable(self._training.chosen_by)))
 
     @property
     def at_grid_end(self) -> bool:
         """Whether a criterion chose an end of the path, so that a better lambda may lie beyond."""
-        usable = np.flatnonzero(self.path.converged)
-        return (
-            self._origin.chosen_by in CRITERIA
-            and len(usable) > 1
-            and int(self.index) in usable[[0, -1]]
-        )
+        usable = namespace(self.path.converged).asarray(self.path.converged)
+        rank, count = self._chosen(usable.cumsum(axis=-1)), usable.sum(axis=-1)
+        at_end = (count > 1) & ((rank == 1) | (rank == count))
+        return _plain(at_end & (self._training.chosen_by in CRITERIA))
 
     @property
     def weak_signal(self) -> bool:
-        """Whether the default fit found no more than chance would. See `WeakSignalWarning`."""
-        return self._origin.weak_signal
+        """Whether the fit found no more than chance would. See `WeakSignalWarning`."""
+        return _plain(self._training.weak_signal)
+
+    @property
+    def shrinkage(self) -> float | None:
+        """The factor on the log odds of a weak or doubtful signal, and otherwise 1.
+
+        `scale` and the intercepts already include it. Files before format 5 give None.
+        """
+        return jax.tree.map(_plain, self._training.shrinkage)
 
     @property
     def out_of_fold(self) -> Float[AnyArray, "n G"] | None:
         """After cross-validation, each training case's probabilities from the fit without it."""
-        along_path = self._origin.out_of_fold
-        return None if along_path is None else along_path[self.index]
+        return jax.tree.map(self._chosen, self._training.out_of_fold)
 
     def at(self, choice: float | str) -> "Model":
-        """The model at another point of its path, without refitting.
+        """The model at another point of its path, without refitting. It can be traced.
 
         Args:
             choice: A lambda, for which the nearest one on the path is taken, or one of "aic",
                 "bic" and, after cross-validation, "cv" and "cv_1se".
         """
-        if self._origin.recipe.method != "logit":
-            raise ValueError("this model has no lambda path; only those of fk.fit do")
-        if isinstance(choice, str):
-            return self._moved(self._best(choice), choice)
-        lambdas = np.asarray(self.path.lambdas, np.float64)
-        if not lambdas.min() * 0.999 <= choice <= lambdas.max() * 1.001:
+        require_path(self)
+        if not isinstance(choice, str):
+            moved = self._moved(self._nearest(choice), "value")
+        elif choice not in CRITERIA:
+            raise ValueError(f"the criterion must be one of {CRITERIA}, not {choice!r}")
+        elif choice.startswith("cv") and "cv" not in self.criteria:
+            raise ValueError(f'{choice!r} needs a model that was fitted with select="cv"')
+        else:
+            moved = self._moved(best_index(self.criteria, self.path.converged, choice), choice)
+        if moved.converged is False:
             raise ValueError(
-                f"lambda {choice:g} is outside the path, {lambdas.min():g} … {lambdas.max():g}; "
+                f"the fit at lambda {moved.lambda_:g} did not converge; raise max_iter"
+            )
+        return moved
+
+    def _nearest(self, value: Float[AnyArray, ""]) -> Int[AnyArray, ""]:
+        xp = namespace(self.path.lambdas, value)
+        lambdas, value = xp.asarray(self.path.lambdas), xp.asarray(value)
+        if xp is np and not lambdas.min() * 0.999 <= value <= lambdas.max() * 1.001:
+            raise ValueError(
+                f"lambda {value:g} is outside the path, {lambdas.min():g} … {lambdas.max():g}; "
                 "pass lambdas= to fit"
             )
-        index = np.argmin(np.abs(np.log((lambdas + 1e-300) / (float(choice) + 1e-300))))
-        if not self.path.converged[index]:
-            raise ValueError(
-                f"the fit at lambda {lambdas[index]:g} did not converge; raise max_iter"
+        return xp.argmin(abs(xp.log(lambdas + 1e-37) - xp.log(value + 1e-37)), axis=-1)
+
+    def _moved(self, index: Int[AnyArray, ""], chosen_by: str) -> "Model":
+        training = replace(self._training, chosen_by=chosen_by)
+        return replace(self, index=namespace(index).asarray(index), _training=training)
+
+    def _chosen(self, along_path: AnyArray) -> AnyArray:
+        """The entry at the chosen lambda, also for models that `vmap` has stacked."""
+        xp = namespace(along_path, self.index)
+        along_path, index = xp.asarray(along_path), xp.asarray(self.index)
+        return along_path[(*np.indices(index.shape, sparse=True), index)]
+
+    def _usable(self, chosen_by: str) -> Bool[AnyArray, " L"]:
+        if not chosen_by.startswith("cv"):
+            return self.path.converged
+        xp = namespace(self.path.converged, self.criteria["cv"])
+        return xp.asarray(self.path.converged) & xp.isfinite(xp.asarray(self.criteria["cv"]))
+
+    def _error(self) -> Exception | None:
+        """Why this concrete model cannot be used, if it cannot."""
+        if np.ndim(self.index):
+            return ValueError(
+                f"these are {np.size(self.index)} stacked models; use jax.vmap over them, or take "
+                "model i with jax.tree.map(lambda a: a[i], models)"
             )
-        return self._moved(index, "value")
+        if self.converged:
+            return None
+        where = "any lambda" if self._training.chosen_by in CRITERIA else f"lambda {self.lambda_:g}"
+        unconverged = RuntimeError(f"the solver did not converge at {where}; raise max_iter or tol")
+        return error_for(self._training.failures) or unconverged
 
-    def _moved(self, index: np.intp, chosen_by: str) -> "Model":
-        origin = replace(self._origin, chosen_by=chosen_by)
-        return replace(self, index=np.asarray(index), _origin=origin)
+    @cached_property
+    def _host_copy(self) -> "Model | None":
+        """The model in NumPy arrays, or None if it is so already."""
+        if error := self._error():
+            raise error
+        if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(self)):
+            return None
+        copy = jax.tree.map(np.asarray, self)
+        recipe = copy._training.recipe
+        recipe = replace(recipe, penalty=copy.penalty, share=_plain(recipe.share))
+        return replace(copy, _training=replace(copy._training, recipe=recipe))
 
-    def _best(self, rule: str) -> np.intp:
-        if rule not in CRITERIA:
-            raise ValueError(f"the criterion must be one of {CRITERIA}, not {rule!r}")
-        if rule.startswith("cv") and "cv" not in self.criteria:
-            raise ValueError(f'{rule!r} needs a model that was fitted with select="cv"')
-        curve = np.asarray(self.criteria[rule.removesuffix("_1se")])
-        curve = np.where(self.path.converged, curve, np.inf)
-        if not np.isfinite(curve).any():
-            raise RuntimeError("the solver converged at no lambda; raise max_iter or tol")
-        best = np.argmin(curve)
-        if rule == "cv_1se":
-            return np.argmax(curve <= curve[best] + self.criteria["cv_se"][best])
-        return best
+    def _document(self) -> Document:
+        leaves = jax.tree.leaves(self)
+        if is_traced(leaves) or not all(hasattr(a, "shape") or np.isreal(a) for a in leaves):
+            return [f"<Model of {len(self.ensemble)} members>"]
+        if error := self._error():
+            kind = "Stacked models" if np.ndim(self.index) else "Failed fit"
+            return [f"<{kind} of {len(self.ensemble)} members: {error}>"]
+        return Model._printer(on_host(self))
 
     def __repr__(self) -> str:
-        leaves = jax.tree.leaves(self)
-        if is_traced(leaves) or not all(hasattr(leaf, "shape") for leaf in leaves):
-            return f"<Model of {len(self.ensemble)} members>"
-        return as_text(self._describe())
+        return as_text(self._document())
 
     def _repr_html_(self) -> str:
-        return as_html(self._describe())
-
-    def _describe(self) -> Document:
-        from fknn_jax._model.summary import describe  # Which needs this class.
-
-        return describe(self)
+        return as_html(self._document())
 
 
-def training_of(model: Model) -> Origin:
+def print_models_with(printer: Callable[[Model], Document]) -> None:
+    """Let the explanation, which comes after the model, supply what printing a model shows."""
+    Model._printer = printer
+
+
+def _plain(value: AnyArray) -> Any:
+    """A concrete scalar as a Python value with no spurious digits. Anything else stays as it is."""
+    if is_traced(value) or np.ndim(value):
+        return value
+    scalar = np.asarray(value)[()]
+    return float(str(scalar)) if scalar.dtype.kind == "f" else scalar.item()
+
+
+def best_index(
+    criteria: dict[str, Float[AnyArray, " L"]], converged: Bool[AnyArray, " L"], rule: str
+) -> Int[AnyArray, ""]:
+    """The position of the lambda that a criterion chooses among those that converged."""
+    xp = namespace(criteria, converged)
+    curve = xp.where(converged, criteria[rule.removesuffix("_1se")], np.inf)
+    best = xp.argmin(curve, axis=-1, keepdims=True)
+    if rule != "cv_1se":
+        return best[..., 0]
+    limit = xp.take_along_axis(curve + xp.asarray(criteria["cv_se"]), best, axis=-1)
+    return xp.argmax(curve <= limit, axis=-1)
+
+
+def on_host(model: Model, allow_traced: bool = False) -> Model:
+    """A single, sound model in NumPy arrays. Every function that takes a model starts here."""
     if not isinstance(model, Model):
         raise TypeError(f"the first argument must be a fitted model, not {type(model).__name__}")
-    return model._origin
+    if "_host_copy" in vars(model) or not is_traced(model):
+        return model._host_copy or model
+    if not allow_traced:
+        raise TypeError(
+            "only predictions, importance and Model.at take a traced model; return the model from "
+            "jit, and explain, validate or save it outside"
+        )
+    return model
 
 
-def percentages(model: Model) -> Float[np.ndarray, "H p"]:
-    """Each weight's share of all weights, with shared ones split equally among the classes."""
-    shape = training_of(model).cases.n_classes - 1, len(model.scale)
-    coef = np.broadcast_to(np.asarray(model.coef, np.float64), shape)
-    return 100 * coef / (coef.sum() or 1)
+def training_of(model: Model, allow_traced: bool = False) -> Training:
+    return on_host(model, allow_traced)._training
+
+
+def require_path(model: Model) -> None:
+    if model._training.recipe.method != "logit":
+        raise ValueError("this model has no lambda path; only those of fk.fit do")

@@ -19,6 +19,7 @@ from fknn_jax._neighbours.plan import Chunk, Plan
 from fknn_jax._neighbours.regressions import Regressed
 from fknn_jax._runtime.arrays import (
     AnyArray,
+    is_traced,
     namespace,
     on_host,
     pad,
@@ -80,24 +81,14 @@ class Index:
 def index_of(cases: Cases, plan: Plan, sources: frozenset[int], grouped: bool) -> Index:
     """If `grouped`, the cases' groups are left out whole; otherwise each case is its own group."""
     dtype, tiled = plan.dtype, plan.tiled
-    n, size = len(cases), TILED if tiled else capacity(len(cases))
-    groups = np.asarray(cases.groups) if grouped and cases.groups is not None else np.arange(n)
-    group_index = _group_index(groups)
-    groups = np.arange(n) if group_index is None else groups
-    voters = Voters(
-        pad(cases.voting_codes.astype(np.int32), size, -1),
-        pad(groups.astype(np.int32), size, -1),
-        group_index,
-        np.int32(n),
-        np.int32(cases.n_classes),
-        ladder(cases.n_classes, 16 if tiled else STRIDE),
-    )
-    x, present = on_host(cases.x), cases.weights > 0
+    size = TILED if tiled else capacity(len(cases))
+    voters = _voters(cases, size, grouped, ladder(cases.n_classes, 16 if tiled else STRIDE))
+    x, present = on_host(cases.x), cases.present
 
     def axis(name: Name, source: Source) -> Axis:
         grid, values = plan.grids[source], x[name].values
         units, mean = units_of(stop_gradient(values), dtype), np.zeros(len(grid), dtype)
-        if cases.slopes is not None:  # A wild training case need not be among the voters.
+        if cases.is_sample:  # A wild training case need not be among the voters.
             units = units._replace(limit=np.asarray(limit_for(dtype), values.dtype))
         if any(view.scatter == "msc" for view in plan.views[source]):
             xp = namespace(values, present)
@@ -117,6 +108,23 @@ def index_of(cases: Cases, plan: Plan, sources: frozenset[int], grouped: bool) -
     width = max((own.shape[1] for own in known.values()), default=0)
     slopes = {i: pad(known[key], width, 0) for i, key in enumerate(keys) if key in known}
     return Index(placed(voters), axes, slopes, plan)
+
+
+def _voters(cases: Cases, size: int, grouped: bool, class_slots: int) -> Voters:
+    groups = cases.group_codes if grouped else np.arange(len(cases))
+    group_index = None if is_traced(groups) else _group_index(groups)
+    grouped = is_traced(groups) or group_index is not None
+    groups = groups if grouped else np.arange(len(cases))
+    return Voters(
+        codes=pad(cases.voting_codes.astype(np.int32), size, -1),
+        present=pad(cases.present, size, False),
+        groups=pad(groups.astype(np.int32), size, -1),
+        group_index=group_index,
+        n_cases=np.int32(len(cases)),
+        n_classes=np.int32(cases.n_classes),
+        class_slots=class_slots,
+        grouped=grouped,
+    )
 
 
 def _values(x: Covariates, source: Source) -> Any:

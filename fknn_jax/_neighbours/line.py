@@ -12,14 +12,15 @@ from fknn_jax._runtime.arrays import take
 def votes_on_line(train: Float[Array, " n"], query: Float[Array, " m"], block: QueryBlock) -> Votes:
     """For voters without groups."""
     voters, rule = block.voters, block.rule
-    own = jnp.where(
-        block.cases >= 0, voters.codes[block.cases], -1
-    )  # The class of a query that votes.
-    line, codes = lax.sort((jnp.where(voters.present, train, jnp.inf), voters.codes), num_keys=1)
+    is_voter = (block.cases >= 0) & voters.present[block.cases]
+    query_codes = jnp.where(is_voter, voters.codes[block.cases], -1)
+    places = jnp.arange(len(train), dtype=np.int32)
+    line, order = lax.sort((jnp.where(voters.present, train, jnp.inf), places), num_keys=1)
+    codes = take(voters.codes, order)
     classes = np.arange(voters.class_slots, dtype=np.int32)
     tally = jnp.cumsum(jnp.append(-1, codes)[:, None] == classes[None], axis=0, dtype=jnp.int32)
 
-    radius = _radius(line, query, own >= 0, rule)
+    radius = _radius(line, query, is_voter, rule)
     slack = rule.slack(block.noise, radius)
     reach = jnp.stack([radius - slack, radius + slack])
     # One search finds all four edges, since `v <= t` is `v < nextafter(t)`.
@@ -27,7 +28,7 @@ def votes_on_line(train: Float[Array, " n"], query: Float[Array, " m"], block: Q
     edges = jnp.stack([_next(low[0]), low[1], high[0], _next(high[1])])
     counts = take(tally, _count_below(line, edges)).swapaxes(-1, -2)
 
-    itself = (own[None] == classes[:, None])[None]
+    itself = (query_codes[None] == classes[:, None])[None]
     closer = jnp.where((edges[0] <= query[None])[:, None], counts[2] - counts[0] - itself, 0)
     within = counts[3] - counts[1] - itself
     closer, within = jnp.maximum(closer, 0).swapaxes(0, 1), within.swapaxes(0, 1)

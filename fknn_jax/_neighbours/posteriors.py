@@ -45,7 +45,7 @@ def posteriors(
         n_classes: G. Static under `jit`.
         query: New curves, shaped like `x`. Without them, each training case is left out in turn.
         groups: A label per training case. Leaving out a case then leaves out its whole group.
-            They cannot be traced.
+            Numbers may be traced.
         mesh: Devices among which the cases are split.
         temperature: If above 0, the votes are soft, and have gradients with respect to the curves
             and the semi-metrics' parameters. It is the width of a neighbourhood's edge, relative
@@ -56,18 +56,13 @@ def posteriors(
     Returns:
         Posteriors of shape (cases, G, members), which sum to 1 over the classes.
     """
-    if temperature is not None and not is_traced(temperature):
-        if not number(temperature, "temperature") >= 0:
-            raise ValueError(f"temperature must not be negative, but is {temperature}")
-        temperature = float(temperature) or None
+    temperature = read_temperature(temperature)
     check_same_order({"x": x, "codes": codes, "groups": groups})
     ensemble, x = bind(ensemble, read_covariates(x))
     n, classes = n_cases(x), Classes.of(np.arange(count(n_classes, "n_classes")))
-    if is_traced(groups):
-        raise TypeError("groups cannot be traced; close over them as a NumPy array")
     codes, groups = read_codes(codes, n, n_classes), read_groups(groups, n)
     dtype = working_dtype(*jax.tree.leaves(x)).name
-    cases = Cases(x, codes, np.ones(n), groups, classes, dtype)
+    cases = Cases(x, codes, np.ones(n), np.ones(n, bool), groups, classes, dtype)
     new = None if query is None else cases.read_new(query)
     check_k(ensemble, n if new else cases.fewest_voters)
     members, split = np.arange(len(ensemble)), Split(n_cases(new or x), mesh)
@@ -82,6 +77,15 @@ def posteriors(
     votes = checked_votes(cases, ensemble, members, new, mesh, temperature)
     chex.assert_shape(votes, (len(ensemble), n_classes, n_cases(new or x)))
     return votes.T if is_traced(votes) else jax.device_put(votes.T)
+
+
+def read_temperature(temperature: Any) -> Float[AnyArray, ""] | None:
+    """None for exact votes."""
+    if temperature is None or is_traced(temperature):
+        return temperature
+    if not number(temperature, "temperature") >= 0:
+        raise ValueError(f"temperature must not be negative, but is {temperature}")
+    return float(temperature) or None
 
 
 def checked_votes(
@@ -118,7 +122,8 @@ def checked(
     return votes
 
 
-def check_k(ensemble: Ensemble, voters: int, where: str = "") -> None:
+def check_k(ensemble: Ensemble, voters: Int[AnyArray, ""], where: str = "") -> None:
+    """Refuse a k beyond the number of voters. If that is traced, the votes are NaN instead."""
     k = max(member.k for member in ensemble.members)
-    if k > voters:
+    if not is_traced(voters) and k > voters:
         raise ValueError(f"k = {k} is too large: only {voters} cases can be neighbours{where}")

@@ -14,7 +14,7 @@ def parts_of_variance(
     loadings: Float[np.ndarray, "K F"], features: Float[np.ndarray, "F n"], cases: Cases
 ) -> Float[np.ndarray, " F"]:
     """Pratt's measure: a coefficient times its feature's covariance with the result."""
-    x, loadings = features[: loadings.shape[1], cases.weights > 0], loadings[:, : len(features)]
+    x, loadings = features[: loadings.shape[1], cases.present], loadings[:, : len(features)]
     x = x - x.mean(axis=1, keepdims=True)
     return (loadings * (loadings @ x @ x.T)).sum(axis=0)
 
@@ -25,7 +25,7 @@ def parts_of_margin(features: Float[np.ndarray, "F n"], cases: Cases) -> Float[n
     This is Kononenko's ReliefF. Unlike a comparison of class means, it also credits features that
     tell the classes apart only together.
     """
-    present = cases.weights > 0
+    present = cases.present
     x, codes, units = (
         features[:, present].astype(np.float64),
         cases.codes[present],

@@ -20,11 +20,11 @@ from fknn_jax._inputs.sampling import dealt
 from fknn_jax._neighbours import whole
 from fknn_jax._neighbours.batch import Batch
 from fknn_jax._neighbours.index import Reference
-from fknn_jax._neighbours.memory import Memory
 from fknn_jax._neighbours.regressions import Regressed, Regression
 from fknn_jax._neighbours.sweep import Search, Task, embed_all, precision
 from fknn_jax._runtime.arrays import on_host, pad
 from fknn_jax._runtime.compiling import default_device
+from fknn_jax._runtime.memory import Memory
 from fknn_jax._runtime.sizes import BATCH, RUN
 from fknn_jax._runtime.threads import run_all
 from fknn_jax.semimetrics import Filters, Ridge, SemiMetric
@@ -59,10 +59,13 @@ class Sampled:
         self.cases, self.rows, self.ensemble = cases, rows, ensemble
         self.voters = replace(cases.sample(rows), slopes=OrderedDict())
         self.folds = dealt(cases, FOLDS, seed)
-        self.seats = np.full(cases.group_codes.max() + 1, -1, np.int32)
-        self.seats[cases.group_codes[rows]] = np.arange(len(rows))
-        self.seats = self.seats[cases.group_codes]
-        """For each case a voter of its group, or -1. Who may vote on that voter may on the case."""
+        self.voter_index = np.full(cases.group_codes.max() + 1, -1, np.int32)
+        self.voter_index[cases.group_codes[rows]] = np.arange(len(rows))
+        self.voter_index = self.voter_index[cases.group_codes]
+        """For each case, the index of a sampled voter from the same group, or -1.
+
+        The case reuses that voter's leave-out mask.
+        """
         self.slopes: dict[Member, Float[np.ndarray, "folds G F"]] = {}
         """Without each fold, and last, for fold -1, on all cases."""
         self.placed = Memory()
@@ -97,7 +100,7 @@ class Sampled:
 
         def asked(places: Rows) -> _Asked:
             own = rows[places]
-            batch = search.index.batch(rows_of(self.cases.x, own), self.seats[own], BATCH)
+            batch = search.index.batch(rows_of(self.cases.x, own), self.voter_index[own], BATCH)
             voters = pad(np.searchsorted(self.rows, own), BATCH) if votes[places].all() else None
             return _Asked(places, int(self.folds[own[0]]), batch, voters)
 
@@ -136,7 +139,7 @@ class Sampled:
                 search.file(result, places, work.ids, votes)
 
     def _regress(self, search: Search) -> None:
-        cases, rows = self.cases, np.flatnonzero(self.cases.weights > 0)
+        cases, rows = self.cases, np.flatnonzero(self.cases.present)
         codes, weights = cases.codes[rows], cases.weights[rows] / cases.weights[rows].mean()
         regressions = [(task, Regression(FOLDS)) for task in search.tasks()]
 

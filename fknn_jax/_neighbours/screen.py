@@ -36,14 +36,14 @@ def screened_votes(screen: Screen, query: Features, block: QueryBlock) -> Votes:
     voters = block.voters
     centred, squares = _centred_with_squares(query.values, screen.mean)
     bounds = matmul(screen.factor, jnp.concatenate([centred, jnp.ones_like(squares), squares]))
-    if voters.group_index is not None:  # A single case may as well take a place on the shortlist.
+    if voters.grouped:  # A single case may as well take a place on the shortlist.
         bounds = jnp.where(voters.excluded(block.cases), jnp.inf, bounds)
     best = shortlist(bounds, block.rule.depth)
 
     exact = summed((take(screen.rows, best.rows) - query.values.T[None]) ** 2)
     own = take(voters.groups, best.rows) == voters.groups_of(block.cases)[None]
     # With the root last, XLA computes these once rather than in each loop that reads them.
-    distances = jnp.sqrt(jnp.where(own | (take(voters.codes, best.rows) < 0), jnp.inf, exact))
+    distances = jnp.sqrt(jnp.where(own | ~take(voters.present, best.rows), jnp.inf, exact))
     width = jnp.maximum(screen.train.width, query.width)
     return block.on_shortlist(
         best._replace(floor=jnp.sqrt(best.floor)),

@@ -16,6 +16,7 @@ from fknn_jax._neighbours.batch import Batch, Seen, view_at
 from fknn_jax._neighbours.embedding import embed
 from fknn_jax._neighbours.index import Index, typical_noise
 from fknn_jax._neighbours.plan import Chunk, Embedder, Family
+from fknn_jax._neighbours.regressions import compared
 from fknn_jax._neighbours.votes import QueryBlock, Rule, Votes, kernel_weights
 from fknn_jax._runtime.arrays import AnyArray, einsum, take
 from fknn_jax._runtime.compiling import compiled
@@ -63,12 +64,15 @@ def _family(
 ) -> Float[Array, "chunks G ks m"]:
     def features(chunk: Chunk, views: list[Seen]) -> Features:
         curves = view_at(views, chunk.view)
-        return jax.tree.map(lambda a: a[0], embed.__wrapped__(embedder, 1, chunk.constants, curves))  # type: ignore[attr-defined]
+        return embed.__wrapped__(embedder, 1, chunk.constants, curves)  # type: ignore[attr-defined]
 
     @jax.checkpoint  # Here and below, so that the backward pass also holds one block at a time.
     def one_distance(chunk: Chunk) -> Votes:
-        distance, reference = jax.tree.map(lambda a: a[0], chunk.distance), features(chunk, train)
+        reference = features(chunk, train)
         query = reference if asked is None else features(chunk, asked)
+        distance, query = compared(chunk.distance, query)
+        reference = compared(chunk.distance, reference)[1]
+        distance, reference, query = jax.tree.map(lambda a: a[0], (distance, reference, query))
         learned = distance.learn(reference, voters)
         [learned] = (not known and distance.for_new_cases(learned, 1)) or [learned]
         noise = lax.stop_gradient(jnp.maximum(query.noise, typical_noise(reference.noise, voters)))

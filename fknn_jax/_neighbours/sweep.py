@@ -24,7 +24,6 @@ from fknn_jax._neighbours import tiles, whole
 from fknn_jax._neighbours.batch import Batch
 from fknn_jax._neighbours.embedding import embed
 from fknn_jax._neighbours.index import Index, Reference, index_of
-from fknn_jax._neighbours.memory import memory_of
 from fknn_jax._neighbours.plan import Chunk, Family, Plan, needs_float64, plan_for, stamps_of
 from fknn_jax._neighbours.traced import traced_sweep
 from fknn_jax._runtime.arrays import AnyArray, is_traced, on_host, placed
@@ -67,7 +66,8 @@ def needs_traced_search(
     cases: Cases, ensemble: Ensemble, query: Covariates | None, temperature: Any
 ) -> bool:
     """Whether the search must be one computation that JAX can transform."""
-    return temperature is not None or is_traced(cases, query) or is_movable(ensemble)
+    searched = cases.x, cases.codes, cases.present, cases.groups, cases.slopes
+    return temperature is not None or is_traced(searched, query) or is_movable(ensemble)
 
 
 def sweep_share(
@@ -90,7 +90,7 @@ def _needed(
     cases: Cases, ensemble: Ensemble, members: Int[np.ndarray, " p"]
 ) -> tuple[Ensemble, Int[np.ndarray, " p"]]:
     """A sample of voters serves a few of the members, which need few of the views."""
-    if cases.slopes is None:
+    if not cases.is_sample:
         return ensemble, members
     return part_of(ensemble, tuple(members.tolist())), np.arange(len(members))
 
@@ -107,11 +107,11 @@ class Search:
         known: bool = True,
     ) -> None:
         ensemble, members = _needed(cases, ensemble, members)
-        tiled = len(cases) <= TILED and cases.slopes is None
+        tiled = len(cases) <= TILED and not cases.is_sample
         self.engine: Any = tiles if tiled else whole
-        self.size = BLOCK if tiled else capacity(len(cases)) if cases.slopes is None else BATCH
+        self.size = BLOCK if tiled else capacity(len(cases)) if not cases.is_sample else BATCH
         """Of a full batch."""
-        self.cases, self.known, self.memory = cases, known, memory_of(cases, ensemble)
+        self.cases, self.known, self.memory = cases, known, cases.memories[ensemble]
         now = stamps_of(ensemble)
         if (stamps := self.memory.recall("stamps", lambda: now)) != now:
             warn(

@@ -28,9 +28,7 @@ COLUMN = TILED // BLOCK
 
 
 def learn(distance: Distance, tiles: list[Features], voters: Voters) -> Reference:
-    noise = _typical(
-        _filled([tile.noise for tile in tiles], COLUMN), replace(voters, group_index=None)
-    )
+    noise = _typical(_filled([tile.noise for tile in tiles], COLUMN), _for_counting(voters))
     if not distance.learns:
         return Reference(tiles, noise)
     learned, for_new = _learn(distance, _standard(tiles), voters)
@@ -51,7 +49,7 @@ def vote(
     for part in learned.parts:
         tiles, noise = _measure(distance, part, query, queries.cases)
         column += tiles
-    voters, column = replace(voters, group_index=None), _standard(column)
+    voters, column = _for_counting(voters), _standard(column)
     return _count(rule, column, learned.noise, noise, queries, voters, np.int32(members))
 
 
@@ -71,7 +69,13 @@ def _standard(tiles: list[Any]) -> list[Any]:
 
 def _within(tiles: list[Any], voters: Voters) -> Voters:
     size = BLOCK * len(tiles)
-    return replace(voters, codes=voters.codes[:size], groups=voters.groups[:size])
+    codes, present, groups = (a[:size] for a in (voters.codes, voters.present, voters.groups))
+    return replace(voters, codes=codes, present=present, groups=groups)
+
+
+def _for_counting(voters: Voters) -> Voters:
+    """The voters in one form for data with and without groups, which then share a program."""
+    return replace(voters, group_index=None, grouped=True)
 
 
 @compiled(PLAIN, HASTY)

@@ -69,7 +69,7 @@ def _vote(
     def one(distance: Distance, learned: Reference, query: Features) -> Votes:
         [part], noise = learned.parts, jnp.maximum(query.noise, learned.noise)
         block = QueryBlock(rule, voters, queries.cases, noise, asked)
-        if type(distance) is Scalar and voters.group_index is None and not rule.kernel:
+        if type(distance) is Scalar and not voters.grouped and not rule.kernel:
             votes = votes_on_line(part.values[0], query.values[0], block)
         else:
             votes = _by_block(distance, part, query, block, queries.count)

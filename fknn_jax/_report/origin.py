@@ -4,15 +4,17 @@ import hashlib
 import os
 from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from fknn_jax._model.model import Model, Recipe, training_of
-from fknn_jax._model.summary import describe, sampling
+from fknn_jax._explanation.summary import describe, sampling
+from fknn_jax._model.model import Model, training_of
+from fknn_jax._model.recipe import Recipe
 from fknn_jax._runtime.version import VERSION
 from fknn_jax.io._assembly.paths import without_results
 
-UNLISTED = "method", "penalty", "seed", "automatic", "guarded"
+UNLISTED = "method", "penalty", "select", "share", "lambdas", "key", "automatic"
 
 
 def origin_lines(model: Model, source: str | os.PathLike[str] | None, command: str) -> list[str]:
@@ -24,7 +26,12 @@ def origin_lines(model: Model, source: str | os.PathLike[str] | None, command: s
         lines = [f"No file was named. SHA-256 of the curves and class codes: {digest.hexdigest()}"]
     else:
         lines = [_files(source)]
-    options = {
+    options: dict[str, Any] = {
+        "select": recipe.share if recipe.select == "share" else recipe.select
+    }
+    options = options if recipe.method == "logit" else {}
+    options |= {} if recipe.lambdas is None else {"lambdas": tuple(recipe.lambdas.tolist())}
+    options |= {
         field.name: getattr(recipe, field.name)
         for field in fields(Recipe)
         if field.name not in UNLISTED and getattr(recipe, field.name) != field.default

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from fknn_jax import plot
-from fknn_jax._inspection.importance import importance_by
+from fknn_jax._explanation.features import finding
+from fknn_jax._explanation.importance import importance_by
 from fknn_jax._inspection.trust import strangers
 from fknn_jax._inspection.validation import (
     FEWEST,
@@ -18,7 +19,6 @@ from fknn_jax._inspection.validation import (
     is_validation_of,
     validate,
 )
-from fknn_jax._model.features import finding
 from fknn_jax._model.model import Model, training_of
 from fknn_jax._report.markup import document, picture, section
 from fknn_jax._report.origin import origin_lines

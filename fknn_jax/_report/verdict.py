@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fknn_jax._explanation.features import finding
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inspection.validation import FEWEST, Validation
-from fknn_jax._model.features import finding
 from fknn_jax._model.model import Model, training_of
 
 RECURS = 0.6

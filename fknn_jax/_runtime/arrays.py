@@ -44,8 +44,10 @@ def on_host(tree: Any) -> Any:
 
 
 def stop_gradient(tree: Any) -> Any:
-    """Constant under differentiation."""
-    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+    """Hold the traced arrays constant under differentiation. Concrete ones stay concrete."""
+    if not is_traced(tree):
+        return tree
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
 
 
 def zeroed(values: AnyArray, noise: AnyArray) -> AnyArray:

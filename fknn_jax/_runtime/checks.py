@@ -6,7 +6,7 @@ import warnings
 from types import FrameType
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -96,33 +96,23 @@ def unmasked(x: Any) -> Any:
 
 def read_weights(
     weights: Any, size: int, name: str, infinite: bool = False
-) -> Float[np.ndarray, " size"]:
-    """Nonnegative numbers, all 1 by default."""
-    array = (
-        np.ones(size)
-        if weights is None
-        else as_floats(weights, name, "give one number each").astype(np.float64)
-    )
+) -> Float[AnyArray, " size"]:
+    """Nonnegative numbers, all 1 by default. Their values are checked unless they are traced."""
+    if weights is None:
+        return np.ones(size)
+    if is_traced(weights):
+        array: AnyArray = jnp.asarray(weights)
+    else:
+        array = as_floats(weights, name, "give one number each").astype(np.float64)
     if array.shape != (size,):
         raise ValueError(f"{name} must have shape ({size},), not {array.shape}")
+    if is_traced(array):
+        return array.astype(jnp.result_type(array, np.float32))
     if not (array >= 0).all() or not (infinite or np.isfinite(array).all()):
         raise ValueError(f"{name} must not be negative{' or NaN' if infinite else ', NaN or inf'}")
     if not infinite and not array.any():
         raise ValueError(f"{name} are all zero")
     return array
-
-
-def seed_of(key: Any) -> int:
-    """A JAX key or an integer as a seed for NumPy, which draws without compiling anything."""
-    if isinstance(key, int | np.integer) and key >= 0:
-        return int(key)
-    try:
-        words = np.asarray(jax.random.key_data(key))
-    except (TypeError, ValueError, AttributeError):
-        raise TypeError(
-            f"key must be a JAX random key or a nonnegative integer, not {key!r}"
-        ) from None
-    return int.from_bytes(words.astype(">u4").tobytes())
 
 
 def read_codes(codes: Any, n: int, n_classes: int) -> Int[AnyArray, " n"]:

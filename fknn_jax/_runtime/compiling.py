@@ -21,6 +21,7 @@ from fknn_jax._runtime.forks import note_process
 from fknn_jax._runtime.identity import program_key
 from fknn_jax._runtime.loops import is_differentiable
 from fknn_jax._runtime.progress import announce_compiling
+from fknn_jax._runtime.settings import full_precision, jit_is_off, program_settings
 
 R = TypeVar("R")
 
@@ -58,7 +59,7 @@ def compiled(
                 structure,
                 tuple([getattr(leaf, "shape", ()) for leaf in described]),
                 tuple([getattr(leaf, "dtype", type(leaf)) for leaf in described]),
-                jax.enable_x64.value,
+                program_settings(),
                 is_differentiable(),
                 shortcuts,
             )
@@ -87,7 +88,7 @@ class _Signature(NamedTuple):
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[Any, ...]
-    x64: bool
+    settings: tuple[Any, ...]
     differentiable: bool
     shortcuts: tuple[Shortcut, ...]
 
@@ -97,7 +98,8 @@ class _Program:
 
     def __init__(self, signature: _Signature, device: jax.Device) -> None:
         def flat(*leaves: Any) -> Any:
-            return signature.function(*signature.static, *signature.structure.unflatten(leaves))
+            with full_precision():
+                return signature.function(*signature.static, *signature.structure.unflatten(leaves))
 
         flat.__name__ = signature.function.__name__
         self.signature, self.device, self.jitted = signature, device, jax.jit(flat)
@@ -120,7 +122,7 @@ class _Program:
         return self.executable(*leaves)
 
     def _runs_here(self, leaves: list[Any]) -> bool:
-        if any(issubclass(kind, jax.core.Tracer) for kind in {*map(type, leaves)}) or _jit_is_off():
+        if any(issubclass(kind, jax.core.Tracer) for kind in {*map(type, leaves)}) or jit_is_off():
             return False
         if len(_local_devices(None)) == 1 and self.device is _local_devices(None)[0]:
             return True
@@ -161,10 +163,6 @@ def _is_known(option: Shortcut) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
-
-
-def _jit_is_off() -> bool:
-    return jax.config.jax_disable_jit  # type: ignore[attr-defined]
 
 
 def _load(content: bytes, device: jax.Device) -> Callable[..., Any]:

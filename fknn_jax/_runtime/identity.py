@@ -25,10 +25,16 @@ class _Foreign(Exception):
 def program_key(signature: tuple[Any, ...], device: jax.Device) -> str | None:
     """None if the program contains a user's code, or if our own source cannot be read."""
     try:
-        text = f"{_surroundings(device)} {os.environ.get('XLA_FLAGS')} {_spell(signature)}"
+        text = f"{_surroundings(device)} {_compiler_settings()} {_spell(signature)}"
     except _Foreign:
         return None
     return hashlib.sha256(text.encode()).hexdigest() if _SOURCES else None
+
+
+def _compiler_settings() -> list[Any]:
+    """`XLA_FLAGS`, and JAX's settings of how hard the compiler optimises."""
+    chosen = sorted(item for item in jax.config.values.items() if "optimization" in item[0])
+    return [os.environ.get("XLA_FLAGS"), *chosen]
 
 
 def _spell(value: Any) -> str:

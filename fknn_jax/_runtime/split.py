@@ -13,7 +13,7 @@ from jaxtyping import Array, Int
 
 from fknn_jax._runtime.arrays import is_traced, pad
 from fknn_jax._runtime.mesh import n_devices
-from fknn_jax._runtime.threads import with_settings
+from fknn_jax._runtime.settings import with_settings
 
 AXIS = "cases"
 

@@ -52,6 +52,11 @@ Document = list[str | Table]
 """Lines and tables."""
 
 
+def rounded(value: float) -> float:
+    """The value to two significant digits."""
+    return float(f"{value:.2g}")
+
+
 def as_text(document: Document) -> str:
     return "\n".join(part if isinstance(part, str) else part.text() for part in document)
 

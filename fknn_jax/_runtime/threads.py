@@ -12,10 +12,9 @@ from functools import cache
 from operator import call
 from typing import TypeVar
 
-import jax
-
 from fknn_jax._runtime.compiling import default_device
 from fknn_jax._runtime.progress import progress
+from fknn_jax._runtime.settings import with_settings
 
 T = TypeVar("T")
 
@@ -45,17 +44,6 @@ def in_background(task: Callable[[], object]) -> None:
     pool = ThreadPoolExecutor(1)
     pool.submit(with_settings(task))
     pool.shutdown(wait=False)
-
-
-def with_settings(task: Callable[[], T]) -> Callable[[], T]:
-    """With the caller's precision and device, which are local to a thread."""
-    x64, device = jax.enable_x64.value, jax.default_device.value
-
-    def run() -> T:
-        with jax.enable_x64(x64), jax.default_device(device):
-            return task()
-
-    return run
 
 
 def once(compute: Callable[[], T]) -> Callable[[], T]:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fknn_jax._ensemble.names import Name, covariate_label
-from fknn_jax._inspection.importance import importance_by
+from fknn_jax._explanation.importance import importance_by
 from fknn_jax._model.model import Model
 from fknn_jax._runtime.extras import require
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fknn_jax._ensemble.names import Name
-from fknn_jax._inspection.explain import Explanation
+from fknn_jax._explanation.explain import Explanation
 from fknn_jax._model.model import training_of
 from fknn_jax.plot._canvas import (
     axes_or_new,

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
+from fknn_jax._ensemble.kinds import compares_channels, is_extreme
 from fknn_jax._ensemble.members import Member
 from fknn_jax._ensemble.names import covariate_label
-from fknn_jax._model.contrast import as_seen, correlations
-from fknn_jax._model.features import ModelFeature, features, finding
+from fknn_jax._explanation.contrast import as_seen, correlations
+from fknn_jax._explanation.features import ModelFeature, features, finding
+from fknn_jax._explanation.words import quantity
 from fknn_jax._model.model import Model, training_of
-from fknn_jax._model.words import compares_channels, is_extreme, quantity
 from fknn_jax.plot._canvas import axes_or_new, colours_of, legend, plain
 from fknn_jax.semimetrics import Max
 

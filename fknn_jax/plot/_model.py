@@ -8,11 +8,11 @@ import numpy as np
 
 from fknn_jax._ensemble.members import describe_member
 from fknn_jax._ensemble.names import Name, covariate_label
-from fknn_jax._inspection.importance import importance as member_importance
-from fknn_jax._inspection.importance import importance_along_grid
-from fknn_jax._model.features import features
+from fknn_jax._explanation.features import features
+from fknn_jax._explanation.importance import importance as member_importance
+from fknn_jax._explanation.importance import importance_along_grid
+from fknn_jax._explanation.summary import by_feature
 from fknn_jax._model.model import Model, training_of
-from fknn_jax._model.summary import by_feature
 from fknn_jax._runtime.checks import count
 from fknn_jax.plot._canvas import (
     axes_or_new,

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, Float
 
 from fknn_jax._curves.grid import Grid
@@ -93,13 +94,25 @@ def stamp_of(metric: UserFunction, length: int) -> bytes:
     return digest.digest()
 
 
+def _call(function: Callable[..., Any], *arrays: Array) -> Array:
+    """Call a user's function with copies of the NumPy arrays that it closes over.
+
+    JAX converts such an array once, and reuses the result for as long as any program holds it. If
+    our programs held it, a later fit would not see a change that the user has made in place.
+    """
+    traced = jax.make_jaxpr(lambda *arrays: function(*arrays))(*arrays)
+    copies = [value if isinstance(value, jax.Array) else np.array(value) for value in traced.consts]
+    [result] = jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, copies))(*arrays)
+    return result
+
+
 @dataclass(frozen=True)
 class _Apply:
     function: Callable[..., Any]
 
     def __call__(self, constants: Constants, curves: Curves) -> Embedding:
         def one(curve: Float[Array, " T"]) -> Float[Array, " F"]:
-            return jnp.ravel(self.function(curve, constants["grid"][: len(curve)])).astype(
+            return jnp.ravel(_call(self.function, curve, constants["grid"][: len(curve)])).astype(
                 curve.dtype
             )
 
@@ -137,12 +150,13 @@ class _Pairwise(Distance):
         return jnp.where(valid, jnp.maximum(distances, 0), jnp.nan)
 
     def _apply(self, curve: Float[Array, " T"], other: Float[Array, " T"]) -> Float[Array, ""]:
+        distance = partial(_call, self.function)
         if not is_differentiable():
-            return self.function(curve, other, self.grid)
+            return distance(curve, other, self.grid)
         same = (curve == other).all()  # Where most distances have a kink, and a gradient of NaN.
-        apart = self.function(
+        apart = distance(
             curve,
             jnp.where(same, stop_gradient(other) + self.grid / abs(self.grid).max(), other),
             self.grid,
         )
-        return jnp.where(same, stop_gradient(self.function(curve, other, self.grid)), apart)
+        return jnp.where(same, stop_gradient(distance(curve, other, self.grid)), apart)

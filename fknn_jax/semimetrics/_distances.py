@@ -25,18 +25,18 @@ class Voters:
     """The labels of the training cases. Code -1 marks a case that takes no part."""
 
     codes: Int[AnyArray, " n"]
+    present: Bool[AnyArray, " n"]
+    """Whether a case votes. It is apart from the codes, so that the neighbours need no labels."""
     groups: Int[AnyArray, " n"]
     group_index: Int[AnyArray, "groups size"] | None
-    """The cases of each group, padded with -1. None if each case is the group of its own index."""
+    """The cases of each group, padded with -1. None without groups, or if they are traced."""
     n_cases: Int[AnyArray, ""]
     """How many are not padding."""
     n_classes: Int[AnyArray, ""]
     class_slots: int = static()
     """The padded number of classes."""
-
-    @property
-    def present(self) -> Bool[Array, " n"]:
-        return self.codes >= 0
+    grouped: bool = static()
+    """Whether a group may hold several cases. Otherwise each case's group is its index."""
 
     def one_hot(self, dtype: Any) -> Float[Array, "G n"]:
         classes = np.arange(self.class_slots, dtype=np.int32)
@@ -84,6 +84,8 @@ class Distance:
 
     learns: ClassVar[bool] = False
     """Whether `learn` needs all training cases at once. Otherwise they may come in parts."""
+    supervised: ClassVar[bool] = False
+    """Whether the distances depend on the labels."""
     costly: ClassVar[bool] = False
     """Whether one member is enough work for a call."""
 

@@ -57,6 +57,7 @@ class PartialLeastSquares(Distance):
     width: int = static()
 
     learns: ClassVar[bool] = True
+    supervised: ClassVar[bool] = True
     costly: ClassVar[bool] = True
 
     def ties(self, dtype: np.dtype) -> Ties:

@@ -6,6 +6,7 @@ without S are those with it less `H[:, S] @ r`.
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from jaxtyping import Array, Float, Int
 from fknn_jax._runtime.arrays import AnyArray, matmul, rows_at, take
 from fknn_jax._runtime.linear import inverse_root, root
 from fknn_jax._runtime.loops import is_differentiable, repeat
+from fknn_jax._runtime.precision import in_float64_on_cpu
 from fknn_jax.semimetrics._distances import (
     Distance,
     Features,
@@ -65,16 +67,14 @@ class RidgeScores(Distance):
     shrinkage: Float[AnyArray, ""]
 
     learns: ClassVar[bool] = True
+    supervised: ClassVar[bool] = True
 
     def learn(self, train: Features, voters: Voters) -> _Regression:
-        dtype = train.values.dtype
-        if is_differentiable():  # The backward pass would be traced after float64 has been left.
-            return _regress(train, voters, self.shrinkage, dtype)
-        # The normal equations lose up to seven digits, which is all that float32 has.
-        with jax.enable_x64(True):
-            precise = train._replace(values=train.values.astype(np.float64))
-            regression = _regress(precise, voters, self.shrinkage.astype(np.float64), dtype)
-            return jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, regression)
+        regress = partial(_regress, dtype=train.values.dtype)
+        if is_differentiable() or train.values.dtype == np.float64:
+            return regress(train, voters, self.shrinkage)
+        # The normal equations can lose several of the seven digits that float32 has.
+        return in_float64_on_cpu(regress, train, voters, self.shrinkage)
 
     def for_new_cases(self, learned: _Regression, parts: int) -> list[Any]:
         runs = jnp.split(learned.prediction.fitted, parts, axis=1)
@@ -86,7 +86,7 @@ class RidgeScores(Distance):
         if isinstance(learned, _Prediction):
             predicted = matmul(learned.slopes, query.values - learned.mean)
             return euclidean(learned.fitted, predicted, learned.n_classes)
-        without = _without_cases if learned.voters.group_index is None else _without_groups
+        without = _without_groups if learned.voters.grouped else _without_cases
         return without(learned, jnp.maximum(cases, 0))
 
     def loadings(self, learned: _Prediction) -> Float[Array, "G F"]:
@@ -149,7 +149,7 @@ def _scale(variance: Float[Array, "F 1"], mean: Float[Array, "F 1"], eps: float)
 def _left_out_errors(
     hat: _Hat, pull: Array, residuals: Float[Array, "n G"], voters: Voters
 ) -> Array:
-    if voters.group_index is None:
+    if not voters.grouped:
         leverage = jnp.diagonal(hat.rows) if hat.columns is None else (hat.columns**2).sum(axis=0)
         return jnp.where(
             voters.present[:, None], residuals / jnp.maximum(1 - pull - leverage[:, None], 1e-12), 0
@@ -157,18 +157,19 @@ def _left_out_errors(
 
     def of_group(cases: Int[Array, " size"]) -> Float[Array, "size G"]:
         real = ((cases >= 0) & voters.present[cases])[:, None]
-        own = jnp.where(real & real.T, hat.within(cases) + pull, 0)
+        groups = voters.groups[cases]
+        together = real & real.T & (groups[:, None] == groups[None])
+        own = jnp.where(together, hat.within(cases) + pull, 0)
         used = len(cases) if small else (cases >= 0).sum()
         factor = inverse_root(jnp.eye(len(cases), dtype=own.dtype) - own, used)
         return matmul(factor.T, matmul(factor, jnp.where(real, residuals[cases], 0)))
 
-    small = voters.group_index.shape[1] <= 8
-    errors = lax.map(of_group, voters.group_index, batch_size=0 if small else None)
-    return (
-        jnp.zeros_like(residuals)
-        .at[voters.group_index]
-        .set(errors, mode="drop", wrap_negative_indices=False)
-    )
+    index = voters.group_index
+    if index is None:  # The groups are traced, so they are solved as one block-diagonal system.
+        index = jnp.arange(len(residuals), dtype=np.int32)[None]
+    small = index.shape[1] <= 8
+    errors = lax.map(of_group, index, batch_size=0 if small else None)
+    return jnp.zeros_like(residuals).at[index].set(errors, mode="drop", wrap_negative_indices=False)
 
 
 def _without_cases(learned: _Regression, cases: Int[Array, " m"]) -> Array:

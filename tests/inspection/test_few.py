@@ -1,5 +1,7 @@
 """Rare classes and few groups."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,11 +9,13 @@ from scipy.stats import skew, t
 
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
-from fknn_jax._fitting import chance, estimate
-from fknn_jax._fitting.screening import Scores, score_statistics
+from fknn_jax._fitting import permutation_test, pipeline
+from fknn_jax._fitting.permutation_test import is_in_doubt, permuted
+from fknn_jax._fitting.screening import Scores
 from fknn_jax._inputs.cases import read_cases
 from fknn_jax._inspection.validation import _interval
-from tests.data import bumps
+from fknn_jax._runtime.keys import read_key
+from tests.data import bumps, scores_of
 from tests.inspection.test_trust import WINDOWS, replicated
 
 PLAIN = fk.ensemble(sm.Eucl(), k=(3, 5))
@@ -21,7 +25,7 @@ quiet = pytest.mark.filterwarnings("ignore::fknn_jax.WeakSignalWarning")
 def test_the_score_test_has_the_moments_of_random_labels():
     rng, y = np.random.default_rng(0), 1 * (np.arange(100) < 5)
     vote = 1.0 * (rng.random(100) < 0.1)
-    found = score_statistics(np.stack([1 - vote, vote])[None], read_cases(bumps(n=100)[0], y))
+    found = scores_of(np.stack([1 - vote, vote])[None], read_cases(bumps(n=100)[0], y))
     drawn = (rng.random((100_000, 100)) < 0.05) @ (vote - vote.mean())
     assert found.z[0] == pytest.approx(y @ (vote - vote.mean()) / drawn.std(), rel=0.02)
     assert found.skewness[0] == pytest.approx(skew(drawn), rel=0.05)
@@ -30,9 +34,13 @@ def test_the_score_test_has_the_moments_of_random_labels():
 def test_two_lucky_neighbours_in_a_rare_class_are_not_obvious():
     y, vote = 1 * (np.arange(400) < 4), 1.0 * np.isin(np.arange(400), [0, 1, 50, 51])
     cases = read_cases(bumps(n=400)[0], y)
-    found = score_statistics(np.stack([1 - vote, vote])[None], cases)
-    assert chance.is_obvious(found._replace(skewness=0), cases)
-    assert not chance.is_obvious(found, cases)
+    found = scores_of(np.stack([1 - vote, vote])[None], cases)
+    assert not is_in_doubt(found._replace(skewness=0), cases)
+    assert is_in_doubt(found, cases)
+
+
+def one_score(z, skewness=0.0):
+    return Scores(np.array([z]), np.array([skewness]), np.array([True]))
 
 
 ROWS = np.arange(120)
@@ -50,7 +58,7 @@ ROWS = np.arange(120)
 )
 def test_skew_asks_for_shuffles_only_if_a_class_is_scarce(y, groups, obvious):
     cases = read_cases(bumps(n=120)[0], y, groups=groups)
-    assert chance.is_obvious(Scores(np.array([5.5]), np.array([0.3])), cases) == obvious
+    assert is_in_doubt(one_score(5.5, 0.3), cases) != obvious
 
 
 @quiet
@@ -127,35 +135,37 @@ def test_replicates_do_not_narrow_the_interval():
     assert high - low > 0.4
 
 
-def shuffles_until_credit(z, by_chance, monkeypatch, groups=None):
+def permutations_until_verdict(z, by_chance, monkeypatch, groups=None):
     """With made-up scores: the share of the log odds that stays, and the shuffles that it took."""
     scores = iter([z, *by_chance])
-    monkeypatch.setattr(chance, "_scores", lambda *_: Scores(np.array([next(scores)]), np.zeros(1)))
+    monkeypatch.setattr(permutation_test, "_scores", lambda _: one_score(next(scores)))
     cases = read_cases(bumps(n=100)[0], np.arange(100) // 50, groups=groups)
-    return chance.credit(None, cases, lambda other: None, 0), len(by_chance) - len([*scores])
+    design = SimpleNamespace(cases=cases)
+    factor = permutation_test.shrinkage_factor(design, lambda _: None, read_key(0), np.True_)
+    return factor, len(by_chance) - len([*scores])
 
 
 def test_a_narrow_lead_must_last_for_nineteen_shuffles(monkeypatch):
-    assert shuffles_until_credit(3.0, [2.5] * 18 + [3.1], monkeypatch) == (0, 19)
-    assert shuffles_until_credit(4.0, [2.5] * 19, monkeypatch) == (1, 3)
-    assert shuffles_until_credit(4.0, [0.5, 2.5, 2.5, 4.1], monkeypatch) == (0, 4)
+    assert permutations_until_verdict(3.0, [2.5] * 18 + [3.1], monkeypatch) == (0, 19)
+    assert permutations_until_verdict(4.0, [2.5] * 19, monkeypatch) == (1, 3)
+    assert permutations_until_verdict(4.0, [0.5, 2.5, 2.5, 4.1], monkeypatch) == (0, 4)
 
 
 def test_a_signal_in_doubt_is_shrunk_by_its_lead_and_its_groups(monkeypatch):
     kept = 1 - (np.arctanh(0.99 * 2.5 / 10) / np.arctanh(0.99 * 3.3 / 10)) ** 2
-    assert shuffles_until_credit(3.3, [2.5] * 19, monkeypatch)[0] == pytest.approx(
+    assert permutations_until_verdict(3.3, [2.5] * 19, monkeypatch)[0] == pytest.approx(
         kept * (1 - 2 / 50**2)
     )
-    share, shuffles = shuffles_until_credit(2.0, [0.1] * 19, monkeypatch, np.arange(100) // 25)
+    share, shuffles = permutations_until_verdict(2.0, [0.1] * 19, monkeypatch, np.arange(100) // 25)
     assert (share, shuffles) == (pytest.approx(0.5, abs=0.01), 19)
-    assert shuffles_until_credit(1.0, [0.2] * 19, monkeypatch) == (1, 19)
+    assert permutations_until_verdict(1.0, [0.2] * 19, monkeypatch) == (1, 19)
 
 
 def test_the_shrinkage_moves_the_log_odds_towards_the_class_shares(monkeypatch):
     x, y = bumps(n=40, height=1)
 
     def log_odds(share):
-        monkeypatch.setattr(estimate, "credit", lambda *_: share)
+        monkeypatch.setattr(pipeline, "_judge", lambda *_: share)
         return np.diff(np.log(fk.predict_proba(fk.fit(x, y > 0, ensemble=PLAIN), x)))
 
     assert_allclose(log_odds(0.25), 0.25 * log_odds(1) + 0.75 * np.log(26 / 14), atol=1e-5)
@@ -164,7 +174,7 @@ def test_the_shrinkage_moves_the_log_odds_towards_the_class_shares(monkeypatch):
 def test_shuffled_groups_of_unequal_size_are_balanced_again():
     groups = np.repeat(np.arange(6), [2, 4, 6, 10, 18, 20])
     cases = read_cases(bumps()[0], groups % 2, groups=groups, class_weight="balanced")
-    other = chance.shuffled(cases, np.random.default_rng(0))
+    other = permuted(cases, read_key(0), 0)
     assert (other.codes != cases.codes).any()
     assert np.ptp(np.bincount(other.codes, other.weights)) < 1e-9
 
@@ -181,7 +191,7 @@ def test_the_interval_by_hand():
 def test_class_weights_follow_the_permuted_labels():
     y = 1 * (np.arange(60) < 15)
     cases = read_cases(bumps()[0], y, class_weight={0: 1, 1: 4})
-    other = chance.shuffled(cases, np.random.default_rng(0))
+    other = permuted(cases, read_key(0), 0)
     assert (other.codes != y).any()
     assert_allclose(other.weights, np.where(other.codes == 1, 4, 1))
 

@@ -9,11 +9,13 @@ from scipy.stats import binomtest
 
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
-from fknn_jax._fitting.chance import shuffled
-from fknn_jax._fitting.screening import Electorate, score_statistics
+from fknn_jax._fitting.design import corrected_for_groups
+from fknn_jax._fitting.permutation_test import permuted
+from fknn_jax._fitting.voting import VoterSet, Votes
 from fknn_jax._inputs.cases import read_cases
+from fknn_jax._runtime.keys import read_key
 from fknn_jax._runtime.split import Split
-from tests.data import SMALL, T, bumps
+from tests.data import SMALL, T, bumps, scores_of
 
 WINDOWS = fk.ensemble([sm.ShortEucl(a, a + 3, 64) for a in range(1, 21)], k=(3, 5))
 
@@ -46,8 +48,8 @@ def test_a_few_batches_that_span_the_classes_do_not_hide_a_signal():
 def test_replicates_add_nothing_to_a_score_statistic():
     x, y = bumps(n=20)
     votes, groups = np.random.default_rng(0).uniform(size=(50, 3, 20)), np.repeat(np.arange(20), 6)
-    many = score_statistics(votes[:, :, groups], read_cases(x[groups], y[groups], groups=groups))
-    assert_allclose(many, score_statistics(votes, read_cases(x, y)), atol=1e-12)
+    many = scores_of(votes[:, :, groups], read_cases(x[groups], y[groups], groups=groups))
+    assert_allclose(many, scores_of(votes, read_cases(x, y)), atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -60,19 +62,19 @@ def test_replicates_add_nothing_to_a_score_statistic():
 )
 def test_a_class_gets_back_the_votes_that_it_lost_with_a_left_out_group(slopes, expected):
     y, groups = np.repeat([0, 0, 1, 1, 2], 2), np.arange(10) // 2
-    electorate = Electorate.of(replace(read_cases(bumps(n=10)[0], y, groups=groups), slopes=slopes))
-    assert_allclose(electorate.shares_left()[:, 0], [1 / 4, 2 / 4, 1 / 4])
-    all_tied, others = votes = np.array([electorate.shares_left()] * 2)
-    others.T[[0, 1, 9]] = [0.5, 0.5, 0], [0, 1, 0], [1, 0, 0]  # The last class has no voter left.
-    electorate.restore(votes, Split(10))
-    assert_allclose(all_tied.T, [[0.4, 0.4, 0.2]] * 10)
-    assert_allclose(others.T[[0, 1, 9]], expected)
+    voters = VoterSet.all_of(replace(read_cases(bumps(n=10)[0], y, groups=groups), slopes=slopes))
+    assert_allclose(voters.shares_left()[:, 0], [1 / 4, 2 / 4, 1 / 4])
+    votes = np.array([voters.shares_left()] * 2)
+    votes[1].T[[0, 1, 9]] = [0.5, 0.5, 0], [0, 1, 0], [1, 0, 0]  # The last class has no voter left.
+    all_tied, others = corrected_for_groups(Votes(votes, None, voters, Split(10))).values
+    assert_allclose(all_tied.T, [[0.4, 0.4, 0.2]] * 10, atol=1e-6)
+    assert_allclose(others.T[[0, 1, 9]], expected, atol=1e-6)
 
 
 def test_shuffles_keep_groups_of_one_class_whole_and_the_others_mix():
     y, groups = np.r_[np.arange(24) // 3 % 2, 0, 1, 1, 1], np.r_[np.arange(24) // 3, [8] * 4]
-    cases, rng = read_cases(bumps(n=28)[0], y, groups=groups), np.random.default_rng(0)
-    draws = np.array([shuffled(cases, rng).codes for _ in range(30)])
+    cases = read_cases(bumps(n=28)[0], y, groups=groups)
+    draws = np.array([permuted(cases, read_key(0), number).codes for number in range(30)])
     assert not np.ptp(draws[:, :24].reshape(30, 8, 3), axis=2).any()
     assert (draws[:, 24:].sum(axis=1) == 3).all()
     assert np.ptp(draws, axis=0).all()

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
+from fknn_jax._model.model import training_of
 from tests.data import SMALL, bumps
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -82,6 +83,28 @@ def test_version_4_keeps_its_sample_and_its_regressions():
     expected = json.loads((FIXTURES / "version_4.json").read_text())
     assert fk.importance(model).min() > 0
     assert_allclose(fk.predict_proba(model, expected["x"]), expected["probabilities"], atol=1e-4)
+
+
+def test_version_5_keeps_its_switches_and_its_shrinkage():
+    """It is a doubtful fit with an explicit penalty and test. Never regenerate it."""
+    model = fk.load(FIXTURES / "version_5.fknn")
+    expected, recipe = (
+        json.loads((FIXTURES / "version_5.json").read_text()),
+        training_of(model).recipe,
+    )
+    assert_allclose(fk.predict_proba(model, expected["x"]), expected["probabilities"], atol=1e-4)
+    assert model.shrinkage == expected["shrinkage"] < 1
+    assert (recipe.test, recipe.prefer_local, recipe.screen) == (True, True, False)
+    assert (recipe.share, recipe.seed) == (0.1, 11)
+
+
+def test_the_default_penalty_of_an_older_file_stands_for_the_test(saved):
+    with zipfile.ZipFile(saved) as archive:
+        header = json.loads(archive.read("model.json")) | {"version": 4}
+    del header["recipe"]["test"], header["recipe"]["prefer_local"], header["recipe"]["share"]
+    header["recipe"] |= {"guarded": True, "select": 0.2}
+    recipe = training_of(fk.load(rewritten(saved, "model.json", json.dumps(header)))).recipe
+    assert (recipe.test, recipe.prefer_local, recipe.share) == (True, False, 0.2)
 
 
 @pytest.mark.parametrize("labels", [["é", 2, 3.5], [(1, "a"), b"\xff", datetime.date(2020, 1, 2)]])

@@ -2,6 +2,7 @@
 
 import gc
 import pickle
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -11,7 +12,9 @@ from numpy.testing import assert_array_equal
 
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
-from fknn_jax._neighbours import memory, sweep, tiles
+from fknn_jax._model.model import training_of
+from fknn_jax._neighbours import sweep, tiles
+from fknn_jax._runtime import memory
 from tests.data import SMALL, bumps
 
 ENSEMBLE = fk.ensemble([sm.Eucl(), sm.Ridge(0.05), sm.Max()], k=(1, 5))
@@ -32,11 +35,10 @@ def test_a_model_learns_once_and_forgets_when_it_goes(learning):
     assert_array_equal(fk.predict_proba(model, NEW[:1]), first[:1])
     assert not learning
     assert_array_equal(fk.predict_proba(pickle.loads(pickle.dumps(model)), NEW), first)
-    gc.collect()
-    kept = len(memory._memories)
+    kept = weakref.ref(training_of(model).cases.memories)
     del model
     gc.collect()
-    assert len(memory._memories) == kept - 1
+    assert kept() is None
 
 
 def test_what_does_not_fit_in_memory_is_learned_again(learning, monkeypatch):

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
-from fknn_jax._logit.path import solve_path
+from fknn_jax._logit.differentiable import differentiable_path
 from tests.data import bumps
 from tests.quick import quick_environment
 
@@ -56,11 +56,11 @@ def in_shares(x, y, new, lambdas, mesh):
 
     def watched(data, *rest):
         held.append(data.votes)
-        return solve_path(data, *rest)
+        return differentiable_path(data, *rest)
 
     members = ENSEMBLE + fk.ensemble(sm.Ridge(), k=5)
     options = {"ensemble": members, "groups": np.arange(len(y)) // 4, "tol": 1e-5, "mesh": mesh}
-    with patch("fknn_jax._fitting.solving.solve_path", watched):
+    with patch("fknn_jax._fitting.solving.differentiable_path", watched):
         models = fk.fit(x, y, **options), fk.fit(x, y, max_voters=64, **options)
     for array in [w, *held] if mesh else []:
         shards = [len(shard.data) for shard in array.addressable_shards]

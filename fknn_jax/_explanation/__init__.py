@@ -1,0 +1,1 @@
+"""Explaining a fitted model: its features, their importance, and single predictions."""

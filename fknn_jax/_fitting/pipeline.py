@@ -1,0 +1,157 @@
+"""The steps of a fit, from checked cases and proposed members to a model.
+
+They are pure functions of arrays. They run in NumPy, or in JAX if something is traced, and report
+what goes wrong in the model's status. Only the search for neighbours has two drivers.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Float
+
+from fknn_jax._fitting.criteria import cross_validate, information_criteria
+from fknn_jax._fitting.design import Design, design_of
+from fknn_jax._fitting.max_features import narrowed
+from fknn_jax._fitting.permutation_test import is_in_doubt, shrink_to_prior, shrinkage_factor
+from fknn_jax._fitting.proposal.automatic import Candidates, proposed_again
+from fknn_jax._fitting.solving import Solution, precompile, solve
+from fknn_jax._fitting.subsampling import pilot_of, vote_among_sample
+from fknn_jax._fitting.voting import distinct_members, vote
+from fknn_jax._inputs.cases import Cases
+from fknn_jax._model.model import Model, Population, Training, best_index
+from fknn_jax._model.recipe import Recipe
+from fknn_jax._model.status import UNINFORMATIVE, Failure, Failures
+from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, stop_gradient
+from fknn_jax._runtime.control import may_hold
+
+
+def estimate(
+    cases: Cases, candidates: Candidates, recipe: Recipe, mesh: Mesh | None = None
+) -> Model:
+    def design_on(part: Cases, recipe: Recipe = recipe) -> Design:
+        """Folds and permutations come here, so that each repeats all that saw the labels."""
+        again = proposed_again(candidates, part) if recipe.automatic else candidates
+        return _design(part, again, recipe, mesh)
+
+    if mesh is None:
+        precompile(len(distinct_members(candidates.ensemble)), cases, recipe)
+    design = _design(cases, candidates, recipe, mesh)
+    few = narrowed(design, recipe)
+    path, failures = solve(few, recipe)
+    criteria, out_of_fold = information_criteria(few, path, recipe), None
+    if recipe.cross_validates:
+        found = cross_validate(lambda part: narrowed(design_on(part), recipe), few, path, recipe)
+        criteria, out_of_fold = criteria | found.criteria, found.out_of_fold
+        failures |= found.failures
+    failures |= _invalid_input(cases, candidates, recipe)
+    factor = _judge(design, design_on, candidates, recipe)
+    return _model(few, Solution(path, failures), candidates, recipe, criteria, factor, out_of_fold)
+
+
+def with_few_features(
+    cases: Cases, candidates: Candidates, recipe: Recipe, sizes: Sequence[int]
+) -> Iterator[Model]:
+    """A model for each `max_features`, from one search, at a fixed share and with no test."""
+    recipe = replace(recipe, select="share", lambdas=None, max_features=max(sizes))
+    design = _design(cases, candidates, recipe, None)
+    design = replace(design, failures=design.failures & ~UNINFORMATIVE)
+    for size in sizes:
+        few = narrowed(design, replace(recipe, max_features=size))
+        yield _model(few, solve(few, recipe), candidates, recipe, {}, 1.0, None)
+
+
+def _design(cases: Cases, candidates: Candidates, recipe: Recipe, mesh: Mesh | None) -> Design:
+    """The vote step and the design step."""
+    if not recipe.max_voters:
+        votes = vote(cases, candidates.ensemble, mesh)
+        return design_of(votes, cases, candidates.penalty_weights, recipe)
+    votes = vote_among_sample(cases, candidates, recipe, mesh)
+    return design_of(votes, cases, candidates.penalty_weights[votes.preselected], recipe)
+
+
+def _judge(
+    design: Design, design_on: Callable[..., Design], candidates: Candidates, recipe: Recipe
+) -> Float[AnyArray, ""]:
+    """The share of the log odds that the test against chance leaves.
+
+    Permuting would break the link of plain covariates to the labels, so with them there is no test.
+    Where a sample votes and all cases leave the signal in doubt, the pilot sample is permuted.
+    """
+    if not recipe.test or design.cases.plain:
+        return 1.0
+    assert design.scores is not None
+    in_doubt = is_in_doubt(design.scores, design.cases) & (design.failures == 0)
+    if not may_hold(in_doubt):
+        return 1.0
+    if recipe.max_voters:
+        design_on = partial(design_on, recipe=replace(recipe, max_voters=None))
+        design = design_on(pilot_of(design.cases, candidates.ensemble, recipe.seed))
+    return shrinkage_factor(design, design_on, recipe.key, in_doubt)
+
+
+def _invalid_input(cases: Cases, candidates: Candidates, recipe: Recipe) -> Failures:
+    """The checks of values that the front door cannot make, because the values are traced."""
+
+    def holds(condition: Callable[[AnyArray], AnyArray], *trees: object) -> AnyArray:
+        traced = [leaf for leaf in jax.tree.leaves(trees) if is_traced(leaf)]
+        return sum(~condition(stop_gradient(leaf)).all() for leaf in traced) == 0
+
+    def is_size(values: AnyArray) -> AnyArray:
+        return (values >= 0) & (values < np.inf)
+
+    assert recipe.penalty is not None
+    return (
+        Failure.CODES.unless(holds(lambda a: (a >= 0) & (a < cases.n_classes), cases.codes))
+        | Failure.CURVES.unless(holds(lambda a: abs(a) < np.inf, cases.x))
+        | Failure.WEIGHTS.unless(holds(is_size, cases.weights))
+        | Failure.PENALTY.unless(holds(is_size, recipe.penalty.ridge, recipe.lambdas))
+        | Failure.PENALTY.unless(holds(lambda a: a >= 0, candidates.penalty_weights))
+        | Failure.PENALTY.unless(holds(lambda a: (a > 0) & (a <= 1), recipe.share))
+        | Failure.ONE_CLASS.unless(holds(lambda a: (a > 0).sum() > 1, cases.class_counts))
+    )
+
+
+def _model(
+    design: Design,
+    solution: Solution,
+    candidates: Candidates,
+    recipe: Recipe,
+    criteria: dict[str, Float[AnyArray, " L"]],
+    factor: Float[AnyArray, ""],
+    out_of_fold: Float[AnyArray, "L n G"] | None,
+) -> Model:
+    """Choose lambda, and shrink the log odds by the factor unless a criterion has chosen it."""
+    path, scale, voters = design.expand(solution.path), design.members.scale, design.votes.voters
+    path = replace(path, converged=path.converged & (solution.failures == 0))
+    if recipe.select == "share":
+        index = np.asarray(len(path.lambdas) - 1)
+        path, shrinkage = shrink_to_prior(path, factor, design.cases, recipe)
+    else:
+        index, shrinkage = best_index(criteria, path.converged, recipe.select), 1.0
+    scale = (scale / namespace(shrinkage).asarray(shrinkage, scale.dtype)).astype(scale.dtype)
+
+    population, size = None, len(candidates.ensemble)
+    if (kept := design.votes.preselected) is not None:  # The other candidates get weight 0.
+        population = Population(design.cases, voters.rows, tuple(kept.tolist()))
+        coef, all_scales = (
+            np.zeros((*path.coef.shape[:-1], size), scale.dtype),
+            np.ones(size, scale.dtype),
+        )
+        coef[..., kept], all_scales[kept] = path.coef, scale
+        path, scale = replace(path, coef=coef), all_scales
+    training = Training(
+        cases=voters.cases,
+        penalty_weights=candidates.penalty_weights,
+        recipe=recipe,
+        chosen_by=recipe.select,
+        out_of_fold=out_of_fold,
+        weak_signal=namespace(factor).asarray(factor) == 0,
+        shrinkage=shrinkage,
+        failures=solution.failures,
+        population=population,
+    )
+    return Model(path, scale, index, criteria, training, candidates.ensemble)

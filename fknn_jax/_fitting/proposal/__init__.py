@@ -1,0 +1,1 @@
+"""Proposing the members of the default fit."""

@@ -1,0 +1,168 @@
+"""The content of a model file: a JSON header and named arrays, as docs/saving.md describes them.
+
+The tables here map the file's keys to the code's fields. A field can therefore be renamed without
+touching the format, while a change to a key needs a new version and a migration.
+"""
+
+from collections import OrderedDict
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fknn_jax._ensemble.members import Ensemble, Member, distance_key
+from fknn_jax._inputs.cases import Cases
+from fknn_jax._inputs.covariates import Covariate, Covariates, are_stretched
+from fknn_jax._inputs.labels import Classes
+from fknn_jax._inputs.recordings import DURATION
+from fknn_jax._logit.records import Path
+from fknn_jax._model.descriptions import Functions, describe, rebuild
+from fknn_jax._model.migrations import MIGRATIONS, Arrays, Header
+from fknn_jax._model.model import Model, Population, Training, training_of
+from fknn_jax._model.recipe import Recipe
+from fknn_jax._runtime.keys import read_key
+
+FORMAT = "fknn_jax model"
+VERSION = len(MIGRATIONS) + 1
+MOST_DERIVATIVES = 1000
+"""A file that asks for a higher derivative is taken to be damaged."""
+
+
+def _same_names(keys: str) -> dict[str, str]:
+    return {key: key for key in keys.split()}
+
+
+MEMBER_FIELDS = "k", "derivative", "centred", "covariate", "kernel", "smoothing", "scatter"
+"""The columns of a row of `members`, after the index of the semi-metric."""
+PATH_FIELDS = _same_names("lambdas coef intercept term_coef loglik converged iterations")
+RECIPE_FIELDS = _same_names(
+    "method penalty select share intercept ordinal screen test prefer_local relax folds tol "
+    "max_iter automatic max_features max_voters"
+)
+
+
+def encode(model: Model) -> tuple[Header, Arrays]:
+    training, members = training_of(model), model.ensemble.members
+    cases, recipe = training.all_cases, training.recipe
+    metrics = {metric: i for i, metric in enumerate(dict.fromkeys(m.semimetric for m in members))}
+    functions: dict[str, Any] = {}
+    settings = {key: getattr(recipe, field) for key, field in RECIPE_FIELDS.items()}
+    settings["seed"] = recipe.seed
+    settings["lambdas"] = None if recipe.lambdas is None else tuple(recipe.lambdas.tolist())
+    header: Header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "semimetrics": [describe(metric, functions) for metric in metrics],
+        "members": [
+            [metrics[member.semimetric], *(getattr(member, field) for field in MEMBER_FIELDS)]
+            for member in members
+        ],
+        "covariates": [
+            {"name": name, "grid": entry.grid, "levels": entry.levels, "columns": entry.columns}
+            for name, entry in cases.x.items()
+        ],
+        "stretched": are_stretched(cases.x),
+        "unpenalised": cases.unpenalised,
+        "offset": cases.offset,
+        "balanced": cases.balanced,
+        "dtype": cases.dtype,
+        "recipe": {key: describe(value, functions) for key, value in settings.items()},
+        "index": int(model.index),
+        "chosen_by": training.chosen_by,
+        "weak_signal": model.weak_signal,
+        "shrinkage": model.shrinkage,
+    }
+    arrays = {f"x/{i}": covariate.values for i, covariate in enumerate(cases.x.values())}
+    arrays |= {f"path/{key}": getattr(model.path, field) for key, field in PATH_FIELDS.items()}
+    arrays |= {f"criteria/{name}": curve for name, curve in model.criteria.items()}
+    arrays |= {"codes": cases.codes, "weights": cases.weights, "groups": cases.groups}
+    arrays |= {"scale": model.scale, "penalty_weights": training.penalty_weights}
+    arrays["out_of_fold"] = training.out_of_fold
+    if population := training.population:
+        places = {distance_key(member): i for i, member in enumerate(members)}
+        header["shortlist"], arrays["voters"] = population.members, population.voters
+        arrays |= {f"slopes/{places[key]}": a for key, a in (training.cases.slopes or {}).items()}
+    if model.classes.dtype == object:
+        header["classes"] = [describe(label, functions) for label in model.classes]
+    else:
+        arrays["classes"] = model.classes
+    arrays = {name: array for name, array in arrays.items() if array is not None}
+    return header | {"arrays": list(arrays)}, arrays
+
+
+def decode(header: Header, arrays: Arrays, functions: Functions) -> Model:
+    """The model in a file of the present version."""
+    metrics = [rebuild(entry, functions) for entry in header["semimetrics"]]
+    members = [
+        Member(metrics[index], **dict(zip(MEMBER_FIELDS, row, strict=True)))
+        for index, *row in header["members"]
+    ]
+    cases = _cases(header, arrays, functions)
+    path = Path(**{field: arrays[f"path/{key}"] for key, field in PATH_FIELDS.items()})
+    if not _fit_together(cases, members, path.coef[header["index"]], arrays["scale"]):
+        raise ValueError("its arrays do not fit together")
+    population = None
+    if "voters" in arrays:
+        population = Population(cases, arrays["voters"], tuple(header["shortlist"]))
+        slopes = _under("slopes/", arrays).items()
+        by_distance = OrderedDict((distance_key(members[int(i)]), array) for i, array in slopes)
+        cases = replace(cases.sample(population.voters), slopes=by_distance)
+    training = Training(
+        cases=cases,
+        penalty_weights=arrays["penalty_weights"],
+        recipe=_recipe(header["recipe"], functions),
+        chosen_by=header["chosen_by"],
+        out_of_fold=arrays.get("out_of_fold"),
+        weak_signal=np.bool_(header["weak_signal"]),
+        shrinkage=header["shrinkage"],
+        population=population,
+    )
+    ensemble = Ensemble(members, {name: x.grid for name, x in cases.x.items() if x.grid})
+    index, criteria = np.asarray(header["index"]), _under("criteria/", arrays)
+    return Model(path, arrays["scale"], index, criteria, training, ensemble)
+
+
+def _under(folder: str, arrays: Arrays) -> Arrays:
+    return {name.removeprefix(folder): a for name, a in arrays.items() if name.startswith(folder)}
+
+
+def _cases(header: Header, arrays: Arrays, functions: Functions) -> Cases:
+    x = Covariates()
+    for i, entry in enumerate(header["covariates"]):
+        x[entry["name"]] = Covariate(
+            arrays[f"x/{i}"],
+            **{key: rebuild(entry.get(key), {}) for key in ("grid", "levels", "columns")},
+            is_duration=header["stretched"] and entry["name"] == DURATION,
+        )
+    if "classes" in arrays:
+        classes = Classes.of(arrays["classes"])
+    else:
+        classes = Classes(rebuild(header["classes"], functions), "|O")
+    return Cases(
+        x=x,
+        codes=arrays["codes"],
+        weights=arrays["weights"],
+        present=arrays["weights"] > 0,
+        groups=arrays.get("groups"),
+        classes=classes,
+        dtype=header["dtype"],
+        unpenalised=tuple(header["unpenalised"]),
+        offset=header["offset"],
+        balanced=header["balanced"],
+    )
+
+
+def _recipe(entries: dict[str, Any], functions: Functions) -> Recipe:
+    settings = {field: rebuild(entries[key], functions) for key, field in RECIPE_FIELDS.items()}
+    lambdas = None if entries["lambdas"] is None else np.array(entries["lambdas"])
+    return Recipe(**settings, lambdas=lambdas, key=read_key(entries["seed"]))
+
+
+def _fit_together(cases: Cases, members: list[Member], coef: np.ndarray, scale: np.ndarray) -> bool:
+    curves = [covariate for name, covariate in cases.x.items() if name != cases.offset]
+    return (
+        coef.shape[-1] == len(scale) == len(members)
+        and all(x.values.shape == (len(cases), len(x.grid or [0])) for x in curves)
+        and all(m.k <= len(cases) and m.derivative <= MOST_DERIVATIVES for m in members)
+        and 0 <= cases.codes.min() <= cases.codes.max() < cases.n_classes
+    )
