@@ -18,6 +18,7 @@ from fknn_jax._model.recipe import Recipe
 from fknn_jax._model.status import UNINFORMATIVE, Failure, Failures
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, stop_gradient
 from fknn_jax._runtime.control import for_loop, may_hold, on_selected
+from fknn_jax._runtime.linear import inverse_diagonal
 from fknn_jax._runtime.segments import segment_sum
 from fknn_jax._runtime.split import Split
 
@@ -33,68 +34,74 @@ def information_criteria(design: Design, path: Path, recipe: Recipe) -> Criteria
     return {"df": df, "aic": deviance + 2 * df, "bic": deviance + namespace(n).log(n) * df}
 
 
-class _Fit(NamedTuple):
-    """What the degrees of freedom at one lambda depend on."""
-
-    votes: Float[AnyArray, "columns G n"]
-    codes: Int[AnyArray, " n"]
-    weights: Float[AnyArray, " n"]
-    fixed_odds: Float[AnyArray, "H n"]
-    coef: Float[AnyArray, "blocks columns"]
-    ridge: Float[AnyArray, " columns"]
-    """The second derivative of each column's ridge penalty."""
-
-
 def _degrees_of_freedom(design: Design, path: Path, recipe: Recipe) -> Float[AnyArray, " L"]:
     """The number of nonzero weights or, under a ridge, their effective number."""
     assert recipe.penalty is not None
     cases, split, size = design.cases, design.votes.split, len(path.lambdas)
-    counts = (path.coef > 0).reshape(size, -1).sum(axis=1)
+    nonzero = (path.coef > 0).reshape(size, -1)
     if not may_hold(recipe.penalty.ridge > 0):
-        return counts
+        return nonzero.sum(axis=1)
     xp, dtype, factors = namespace(path), path.coef.dtype, design.penalty_factors
     ridge = recipe.relax * recipe.penalty.ridge * xp.where(factors < np.inf, factors, 0)
-    data = design.votes.values, cases.codes[split.rows], cases.weights[split.rows].astype(dtype)
+    weights = cases.weights[None]
+    if recipe.ordinal:  # Each stage is a binary choice among the cases that reach it.
+        weights = weights * (cases.codes[None] >= np.arange(cases.n_classes - 1)[:, None])
+    weights = weights[:, split.rows].astype(dtype)
+    effective_number = partial(_effective_number, recipe.ordinal, split, recipe.penalty.per_class)
 
     def add(index: Any, df: Float[AnyArray, " L"]) -> Float[AnyArray, " L"]:
-        point = jax.tree.map(lambda a: xp.asarray(a)[index][None], path)
-        odds = fixed_odds(point, design.terms.values, cases.offsets(cases.x))[0][:, split.rows]
-        coef = point.coef.reshape(-1, len(factors))
-        fit = _Fit(*data, odds.astype(dtype), coef, (point.lambdas * ridge).astype(dtype))
+        fit = jax.tree.map(lambda a: xp.asarray(a)[index][None], path)
+        odds = _log_odds(design, fit, recipe.ordinal)[0].astype(dtype)
+        if recipe.ordinal:
+            variances = xp.exp(-xp.logaddexp(0, odds) - xp.logaddexp(0, -odds))
+        else:
+            variances = xp.exp(log_probabilities(odds, False))
+        curvature = _Curvature(variances, weights, (fit.lambdas * ridge).astype(dtype))
         found = on_selected(
-            partial(_effective_number, recipe.ordinal, split), coef.ravel() > 0, fit
+            effective_number, xp.asarray(nonzero)[index], design.votes.values, curvature
         )
         return xp.where(np.arange(size) == index, found.astype(dtype), df)
 
     return for_loop(size, add, xp.zeros(size, dtype), is_traced(path))
 
 
+class _Curvature(NamedTuple):
+    """What the Hessian of the objective at one lambda depends on, apart from the votes."""
+
+    variances: Float[AnyArray, "choices n"]
+    """The probability of each class or, for the sequential logit, the variance of each stage."""
+    weights: Float[AnyArray, "#choices n"]
+    ridge: Float[AnyArray, " columns"]
+
+
 def _effective_number(
-    ordinal: bool, split: Split, active: Int[AnyArray, " a"], real: Bool[AnyArray, " a"], fit: _Fit
+    ordinal: bool,
+    split: Split,
+    per_class: bool,
+    active: Int[AnyArray, " a"],
+    real: Bool[AnyArray, " a"],
+    votes: Float[AnyArray, "columns G n"],
+    curvature: _Curvature,
 ) -> Float[AnyArray, ""]:
     """The trace of `(H + R)⁻¹ H` over the nonzero weights, as for ridge regression.
 
     H is the Hessian of the negative log-likelihood, and R that of the ridge penalty.
     """
-    xp, n_stages = namespace(active, fit), len(fit.fixed_odds)
-    block, column = xp.divmod(active, fit.coef.shape[1])
-    rows = contrasts(xp.asarray(fit.votes)[column], ordinal) * real[:, None, None]
-    if len(fit.coef) > 1:  # A weight of one class moves only that class's log odds.
-        rows = rows * (block[:, None] == np.arange(n_stages)[None])[:, :, None]
-    odds = fit.fixed_odds + xp.einsum("a,ahn->hn", fit.coef[block, column], rows)
-    if ordinal:  # Each stage is a binary choice of the cases that reach it.
-        reached = fit.codes[None] >= np.arange(n_stages)[:, None]
-        variances = xp.exp(-xp.logaddexp(0, odds) - xp.logaddexp(0, -odds)) * reached
-    else:  # The rows are centred at their expectation, with a row of zeros for the reference.
-        variances = xp.exp(log_probabilities(odds, ordinal))
+    xp, (variances, weights, ridge) = namespace(active, votes, curvature), curvature
+    block, column = xp.divmod(active, len(votes))
+    rows = contrasts(votes[column], ordinal)
+    if per_class:  # Such a weight moves only the log odds of its class.
+        rows = rows * (block[:, None] == np.arange(rows.shape[1])[None])[:, :, None]
+    if not ordinal:  # Centre the rows at their expectation, with zeros for the reference class.
         rows = xp.concatenate([rows, xp.zeros_like(rows[:, :1])], axis=1)
         rows -= xp.einsum("gn,agn->an", variances, rows)[:, None]
-    root = rows * xp.sqrt(variances * fit.weights[None])[None]
+    root = rows * xp.sqrt(variances * weights)[None] * real[:, None, None]
     root = root.reshape(len(root), variances.size)
-    hessian, ridge = split.total(root @ root.T), fit.ridge[column] * real
-    damping = 1e-5 * xp.diagonal(hessian) + 1e-20  # Equal members would make it singular.
-    inverse = xp.linalg.inv(hessian + xp.diag(ridge + damping + ~real))
-    return real.sum() - (ridge * xp.diagonal(inverse)).sum()
+    hessian, ridge = split.total(root @ root.T), ridge[column] * real
+    # Equal members make H singular, and its rounding errors must not make it indefinite.
+    damping = 1000 * np.finfo(root.dtype).eps * (root**2).sum(axis=1) + 1e-20
+    inverse = inverse_diagonal(hessian + xp.diag(ridge + split.total(damping)))
+    return (real - ridge * inverse).sum()
 
 
 class CrossValidation(NamedTuple):
@@ -145,10 +152,14 @@ def cross_validate(
 
 def _log_odds(design: Design, path: Path, ordinal: bool) -> Float[AnyArray, "L H n"]:
     """The fitted log odds of this process's cases."""
-    cases, rows = design.cases, contrasts(design.votes.values, ordinal).swapaxes(0, 1)
-    coef = path.coef.reshape(len(path.coef), -1, rows.shape[1]).swapaxes(0, 1)
+    cases, votes, coef = design.cases, design.votes.values, path.coef
+    if coef.ndim == 2:  # Shared weights may pool the votes first, which needs no copy of them.
+        pooled = (coef @ votes.reshape(len(votes), -1)).reshape(-1, *votes.shape[1:])
+        odds = contrasts(pooled, ordinal)
+    else:
+        odds = (coef.swapaxes(0, 1) @ contrasts(votes, ordinal).swapaxes(0, 1)).swapaxes(0, 1)
     fixed = fixed_odds(path, design.terms.values, cases.offsets(cases.x))
-    return (coef @ rows).swapaxes(0, 1) + fixed[:, :, design.votes.split.rows]
+    return odds + fixed[:, :, design.votes.split.rows]
 
 
 def _brier(

@@ -6,6 +6,7 @@ Clifford: it stops as soon as one permutation does as well as the true labels.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,20 +40,25 @@ WEAK_LOG_ODDS = 0.1
 """About the most that the members of a model with a weak signal add to the log odds."""
 
 
-class _Null(NamedTuple):
-    """What the permutations so far have given."""
+class Progress(NamedTuple):
+    """The statistic and the best score test under the true labels, and under those drawn so far."""
 
-    count: Int[AnyArray, ""]
-    lowest: Float[AnyArray, ""]
-    highest: Float[AnyArray, ""]
-    sum_of_best_z: Float[AnyArray, ""]
+    in_doubt: Bool[AnyArray, ""]
+    """Whether the true labels call for permutations at all."""
+    observed: Float[AnyArray, ""]
+    best_z: Float[AnyArray, ""]
+    drawn: Int[AnyArray, ""]
+    lowest_permuted: Float[AnyArray, ""]
+    highest_permuted: Float[AnyArray, ""]
+    sum_of_permuted_best_z: Float[AnyArray, ""]
 
 
-def is_in_doubt(scores: Scores, cases: Cases) -> Bool[AnyArray, ""]:
+def is_in_doubt(scores: Scores | None, cases: Cases) -> Bool[AnyArray, ""]:
     """Whether permutations are needed, because some members are tested and none is obviously good.
 
     The margin covers the skew, unless a class is so scarce that two lucky cases can carry it.
     """
+    assert scores is not None
     xp, groups = namespace(scores, cases.codes), cases.groups_by_class
     rare = xp.minimum(groups.min() / groups.sum(), cases.shares.min()) < RARE_CLASS
     z = xp.where(rare | (groups.min() < ENOUGH_GROUPS), scores.skew_corrected, scores.z)
@@ -67,31 +73,65 @@ def shrinkage_factor(
 
     `design_on` repeats the search with other labels. No permutation is drawn unless `in_doubt`.
     """
-    cases, scores = stop_gradient(design.cases), stop_gradient(_scores(design))
-    xp, dtype = namespace(scores, in_doubt, key), scores.z.dtype
-    observed, units = _statistic(scores), _with_mixed_groups_dissolved(cases)
+    cases = stop_gradient(design.cases)
 
-    def is_weak(null: _Null) -> Bool[AnyArray, ""]:
-        return (scores.z.max() <= 0) | (null.highest >= observed - 1e-4)
+    def step(test: Progress) -> Progress:
+        return added(test, design_on(permuted(cases, key, test.drawn)))
 
-    def is_clear(null: _Null) -> Bool[AnyArray, ""]:
-        margin = xp.maximum(EARLY_STOP_MARGIN, null.highest - null.lowest)
-        enough = (null.count >= 3) & (units.second_most_groups >= ENOUGH_GROUPS)
-        return enough & (observed > null.highest + margin)
+    test = started(design, in_doubt)
+    return verdict(while_loop(partial(is_open, cases), step, test, is_traced(test, key)), cases)
 
-    def undecided(null: _Null) -> Bool[AnyArray, ""]:
-        return in_doubt & (null.count < PERMUTATIONS) & ~is_weak(null) & ~is_clear(null)
 
-    def add_permutation(null: _Null) -> _Null:
-        found = stop_gradient(_scores(design_on(permuted(cases, key, null.count))))
-        statistic, best = _statistic(found).astype(dtype), xp.maximum(found.z.max(), 0)
-        lowest, highest = xp.minimum(null.lowest, statistic), xp.maximum(null.highest, statistic)
-        return _Null(null.count + 1, lowest, highest, null.sum_of_best_z + best)
+def started(design: Design, in_doubt: Bool[AnyArray, ""]) -> Progress:
+    """The test before its first permutation, from the design with the true labels."""
+    scores = stop_gradient(_scores(design))
+    lowest, highest, zero = np.array([np.inf, -np.inf, 0], scores.z.dtype)
+    return Progress(
+        in_doubt, _statistic(scores), scores.z.max(), np.int32(0), lowest, highest, zero
+    )
 
-    none = _Null(np.int32(0), *np.array([np.inf, -np.inf, 0], dtype))
-    null = while_loop(undecided, add_permutation, none, is_traced(scores, in_doubt, key))
-    partly = _james_stein(scores.z.max(), null.sum_of_best_z / xp.maximum(null.count, 1), units)
-    return xp.where(in_doubt, xp.where(is_weak(null), 0, xp.where(is_clear(null), 1, partly)), 1)
+
+def added(test: Progress, design: Design) -> Progress:
+    """The test after one more permutation, which gave this design."""
+    scores = stop_gradient(_scores(design))
+    xp, statistic = namespace(test, scores), _statistic(scores)
+    return test._replace(
+        drawn=test.drawn + 1,
+        lowest_permuted=xp.minimum(test.lowest_permuted, statistic),
+        highest_permuted=xp.maximum(test.highest_permuted, statistic),
+        sum_of_permuted_best_z=test.sum_of_permuted_best_z + xp.maximum(scores.z.max(), 0),
+    )
+
+
+def is_open(cases: Cases, test: Progress) -> Bool[AnyArray, ""]:
+    """Whether the test needs another permutation."""
+    return test.in_doubt & (test.drawn < PERMUTATIONS) & ~_is_weak(test) & ~_is_clear(test, cases)
+
+
+def verdict(test: Progress, cases: Cases) -> Float[AnyArray, ""]:
+    """The shrinkage factor that a finished test gives."""
+    xp = namespace(test)
+    null_z = test.sum_of_permuted_best_z / xp.maximum(test.drawn, 1)
+    partly = _james_stein(test.best_z, null_z, _with_mixed_groups_dissolved(cases))
+    return xp.where(
+        test.in_doubt, xp.where(_is_weak(test), 0, xp.where(_is_clear(test, cases), 1, partly)), 1
+    )
+
+
+def _is_weak(test: Progress) -> Bool[AnyArray, ""]:
+    return (test.best_z <= 0) | (test.highest_permuted >= test.observed - 1e-4)
+
+
+def _is_clear(test: Progress, cases: Cases) -> Bool[AnyArray, ""]:
+    margin = namespace(test).maximum(
+        EARLY_STOP_MARGIN, test.highest_permuted - test.lowest_permuted
+    )
+    groups = _with_mixed_groups_dissolved(cases).second_most_groups
+    return (
+        (test.drawn >= 3)
+        & (groups >= ENOUGH_GROUPS)
+        & (test.observed > test.highest_permuted + margin)
+    )
 
 
 def _scores(design: Design) -> Scores:

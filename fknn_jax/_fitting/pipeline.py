@@ -18,6 +18,7 @@ from fknn_jax._fitting.design import Design, design_of
 from fknn_jax._fitting.max_features import narrowed
 from fknn_jax._fitting.permutation_test import is_in_doubt, shrink_to_prior, shrinkage_factor
 from fknn_jax._fitting.proposal.automatic import Candidates, proposed_again
+from fknn_jax._fitting.single_search import vote_and_judge
 from fknn_jax._fitting.solving import Solution, precompile, solve
 from fknn_jax._fitting.subsampling import pilot_of, vote_among_sample
 from fknn_jax._fitting.voting import distinct_members, vote
@@ -25,6 +26,7 @@ from fknn_jax._inputs.cases import Cases
 from fknn_jax._model.model import Model, Population, Training, best_index
 from fknn_jax._model.recipe import Recipe
 from fknn_jax._model.status import UNINFORMATIVE, Failure, Failures
+from fknn_jax._neighbours.sweep import needs_traced_search
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, stop_gradient
 from fknn_jax._runtime.control import may_hold
 
@@ -32,23 +34,20 @@ from fknn_jax._runtime.control import may_hold
 def estimate(
     cases: Cases, candidates: Candidates, recipe: Recipe, mesh: Mesh | None = None
 ) -> Model:
-    def design_on(part: Cases, recipe: Recipe = recipe) -> Design:
-        """Folds and permutations come here, so that each repeats all that saw the labels."""
-        again = proposed_again(candidates, part) if recipe.automatic else candidates
-        return _design(part, again, recipe, mesh)
+    def in_fold(part: Cases) -> Design:
+        return narrowed(_design_again(candidates, recipe, mesh, part), recipe)
 
     if mesh is None:
         precompile(len(distinct_members(candidates.ensemble)), cases, recipe)
-    design = _design(cases, candidates, recipe, mesh)
+    design, factor = _judged_design(cases, candidates, recipe, mesh)
     few = narrowed(design, recipe)
     path, failures = solve(few, recipe)
     criteria, out_of_fold = information_criteria(few, path, recipe), None
     if recipe.cross_validates:
-        found = cross_validate(lambda part: narrowed(design_on(part), recipe), few, path, recipe)
+        found = cross_validate(in_fold, few, path, recipe)
         criteria, out_of_fold = criteria | found.criteria, found.out_of_fold
         failures |= found.failures
     failures |= _invalid_input(cases, candidates, recipe)
-    factor = _judge(design, design_on, candidates, recipe)
     return _model(few, Solution(path, failures), candidates, recipe, criteria, factor, out_of_fold)
 
 
@@ -73,24 +72,31 @@ def _design(cases: Cases, candidates: Candidates, recipe: Recipe, mesh: Mesh | N
     return design_of(votes, cases, candidates.penalty_weights[votes.preselected], recipe)
 
 
-def _judge(
-    design: Design, design_on: Callable[..., Design], candidates: Candidates, recipe: Recipe
-) -> Float[AnyArray, ""]:
-    """The share of the log odds that the test against chance leaves.
+def _design_again(candidates: Candidates, recipe: Recipe, mesh: Mesh | None, part: Cases) -> Design:
+    """Folds and permutations come here, so that each repeats all that saw the labels."""
+    again = proposed_again(candidates, part) if recipe.automatic else candidates
+    return _design(part, again, recipe, mesh)
+
+
+def _judged_design(
+    cases: Cases, candidates: Candidates, recipe: Recipe, mesh: Mesh | None
+) -> tuple[Design, Float[AnyArray, ""]]:
+    """The design, and the share of its log odds that the test against chance leaves.
 
     Permuting would break the link of plain covariates to the labels, so with them there is no test.
     Where a sample votes and all cases leave the signal in doubt, the pilot sample is permuted.
     """
-    if not recipe.test or design.cases.plain:
-        return 1.0
-    assert design.scores is not None
-    in_doubt = is_in_doubt(design.scores, design.cases) & (design.failures == 0)
-    if not may_hold(in_doubt):
-        return 1.0
+    tested = recipe.test and not cases.plain
+    if tested and needs_traced_search(cases, candidates.ensemble, None, None):
+        votes, factor = vote_and_judge(cases, candidates, recipe)
+        return design_of(votes, cases, candidates.penalty_weights, recipe), factor
+    design = judged = _design(cases, candidates, recipe, mesh)
+    if not tested or not may_hold(in_doubt := is_in_doubt(design.scores, cases)):
+        return design, 1.0
+    design_on = partial(_design_again, candidates, replace(recipe, max_voters=None), mesh)
     if recipe.max_voters:
-        design_on = partial(design_on, recipe=replace(recipe, max_voters=None))
-        design = design_on(pilot_of(design.cases, candidates.ensemble, recipe.seed))
-    return shrinkage_factor(design, design_on, recipe.key, in_doubt)
+        judged = design_on(pilot_of(cases, candidates.ensemble, recipe.seed))
+    return design, shrinkage_factor(judged, design_on, recipe.key, in_doubt)
 
 
 def _invalid_input(cases: Cases, candidates: Candidates, recipe: Recipe) -> Failures:

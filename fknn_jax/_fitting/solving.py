@@ -14,7 +14,6 @@ from fknn_jax._fitting.padding import Padded, padded
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._logit.differentiable import differentiable_path
 from fknn_jax._logit.interface import WORKING_SET, largest_lambda, working_set_for
-from fknn_jax._logit.penalties import Penalty
 from fknn_jax._logit.records import Observations, Path
 from fknn_jax._logit.slabs import MEMBERS, fits_in_slabs
 from fknn_jax._logit.solver import Settings
@@ -31,6 +30,12 @@ GRID_STEPS = 50
 """The number of lambdas among which a criterion chooses."""
 RIDGE_WORKING_SET = 256
 """The solver's working set under a ridge, which gives weight to many more members."""
+FEW_VOTES = 2**21
+"""Up to this many votes, a traced default fit moves all members at once.
+
+That is slower by a fraction of a second, but needs no second solver for the lambdas that outgrow a
+working set, which takes seconds to compile.
+"""
 
 
 class Solution(NamedTuple):
@@ -107,7 +112,7 @@ def _path(problem: Padded, lambdas: Float[AnyArray, " L"], recipe: Recipe) -> Pa
     """The path, refitted on each lambda's selected weights if the recipe relaxes the penalty."""
     penalty = recipe.penalty
     assert penalty is not None
-    settings = Settings(recipe.tol, recipe.max_iter, _working_set(problem, penalty))
+    settings = Settings(recipe.tol, recipe.max_iter, _working_set(problem, recipe))
 
     def run(factors: Float[AnyArray, "L #blocks p"]) -> Path:
         return on_host(differentiable_path(problem.data, lambdas, penalty, factors, settings))
@@ -124,10 +129,17 @@ def _path(problem: Padded, lambdas: Float[AnyArray, " L"], recipe: Recipe) -> Pa
     return replace(relaxed, converged=path.converged & relaxed.converged)
 
 
-def _working_set(problem: Padded, penalty: Penalty) -> int:
-    if penalty.per_class:
+def _working_set(problem: Padded, recipe: Recipe) -> int:
+    """The number of members that one step of the solver moves. It affects only the speed."""
+    assert recipe.penalty is not None
+    if recipe.penalty.per_class:
         return working_set_for(problem.n_stages + 1)
-    return RIDGE_WORKING_SET if may_hold(penalty.ridge > 0) else WORKING_SET
+    if not may_hold(recipe.penalty.ridge > 0):
+        return WORKING_SET
+    traced = problem.kept is None
+    if traced and recipe.automatic and problem.data.votes.size <= FEW_VOTES:
+        return len(problem.factors)
+    return RIDGE_WORKING_SET
 
 
 def precompile(n_columns: int, cases: Cases, recipe: Recipe) -> None:

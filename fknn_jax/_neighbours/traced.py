@@ -113,7 +113,8 @@ class _Measured(NamedTuple):
     """What counting needs to know of one distance, by block of queries."""
 
     distances: Float[Array, "blocks n BLOCK"]
-    noise: Float[Array, "blocks BLOCK"]
+    training_noise: Float[Array, " n"]
+    query_noise: Float[Array, " m"]
     tolerances: Float[Array, " 4"]
 
 
@@ -176,7 +177,10 @@ class _Share:
                 votes = QueryBlock(rule, voters, cases, noise, real).on_distances(distances)
                 return jnp.where(jnp.isfinite(noise)[None, None], votes, jnp.nan)
 
-            votes = lax.map(count, (measured.distances, cases, measured.noise, real))
+            noise = jnp.maximum(
+                measured.query_noise, typical_noise(measured.training_noise, voters)
+            )
+            votes = lax.map(count, (measured.distances, cases, noise.reshape(cases.shape), real))
             return jnp.moveaxis(votes, 0, 2).reshape(*votes.shape[1:3], -1)
 
         branch = np.concatenate([np.full(len(part.ids), i) for i, part in enumerate(parts)])
@@ -194,16 +198,16 @@ class _Share:
         learned = distance.learn(reference, index.voters)
         if not self.known and distance.learns:
             [learned] = distance.for_new_cases(learned, 1) or [learned]
-        noise = jnp.maximum(query.noise, typical_noise(reference.noise, index.voters))
 
         def between(block: tuple[Array, Array, Array]) -> Float[Array, "n BLOCK"]:
             values, noise, cases = block
             return distance.between(learned, Features(values, noise, query.width), cases)
 
         values = query.values.reshape(len(query.values), -1, BLOCK).swapaxes(0, 1)
-        noise, cases = noise.reshape(-1, BLOCK), asked.queries.cases.reshape(-1, BLOCK)
+        noise, cases = query.noise.reshape(-1, BLOCK), asked.queries.cases.reshape(-1, BLOCK)
         distances = lax.map(between, (values, noise, cases))
-        return _Measured(distances, noise, jnp.asarray(part.family.rule.tolerances))
+        tolerances = jnp.asarray(part.family.rule.tolerances)
+        return _Measured(distances, reference.noise, query.noise, tolerances)
 
     def _among_many(
         self, index: Index, family: Family, train: Batch, asked: Batch, chunk: Chunk

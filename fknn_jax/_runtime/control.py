@@ -62,18 +62,18 @@ def on_selected(
     if not is_traced(selected, arguments):
         indices = np.flatnonzero(selected)
         return function(indices, np.ones(len(indices), bool), *arguments)
-    sizes = [size for size in (64, 256, 1024) if size < len(selected)] + [len(selected)]
+    sizes = [size for size in (256, 1024) if 2 * size <= len(selected)] + [len(selected)]
+    order, count = jnp.argsort(~selected, stable=True), selected.sum()
 
-    def padded(size: int, selected: AnyArray, *arguments: Any) -> AnyArray:
-        real = jnp.arange(size) < selected.sum()
-        return function(jnp.flatnonzero(selected, size=size), real, *arguments)
+    def padded(size: int, order: AnyArray, count: AnyArray, *arguments: Any) -> AnyArray:
+        return function(order[:size], np.arange(size) < count, *arguments)
 
     @sequential_vmap  # A batched switch would run every branch.
-    def smallest(selected: AnyArray, *arguments: Any) -> AnyArray:
-        branch = (selected.sum() > np.array(sizes)).sum()
-        return lax.switch(branch, [partial(padded, size) for size in sizes], selected, *arguments)
+    def smallest(order: AnyArray, count: AnyArray, *arguments: Any) -> AnyArray:
+        branches = [partial(padded, size) for size in sizes]
+        return lax.switch((count > np.array(sizes)).sum(), branches, order, count, *arguments)
 
-    return smallest(selected, *lax.stop_gradient(arguments))
+    return smallest(order, count, *lax.stop_gradient(arguments))
 
 
 def indices_from_host(

@@ -11,7 +11,7 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._runtime.arrays import AnyArray, matmul, rows_at, with_rows
+from fknn_jax._runtime.arrays import AnyArray, is_traced, matmul, rows_at, with_rows
 from fknn_jax._runtime.loops import repeat
 
 PANEL = 64
@@ -50,6 +50,13 @@ def inverse_cholesky(positive: Float[Array, "n n"]) -> Float[Array, "n n"]:
     factor = lax.linalg.cholesky(positive, symmetrize_input=False)
     identity = jnp.eye(len(positive), dtype=positive.dtype)
     return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+
+
+def inverse_diagonal(positive: Float[AnyArray, "n n"]) -> Float[AnyArray, " n"]:
+    """The diagonal of the inverse of a positive definite matrix."""
+    if is_traced(positive):
+        return (inverse_cholesky(positive) ** 2).sum(axis=0)
+    return np.diagonal(np.linalg.inv(positive))
 
 
 def inverse_root(positive: Float[Array, "n n"], used: Int[AnyArray, ""]) -> Float[Array, "n n"]:

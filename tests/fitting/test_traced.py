@@ -233,7 +233,7 @@ def test_a_loss_has_a_gradient_in_the_models_weights():
 def test_the_gradient_of_exact_votes_names_the_cure(through, model):
     def total(x):
         if through == "fit":
-            return fk.fit(x, Y, ensemble=WINDOWS, penalty=fk.Lasso()).coef.sum()
+            return fk.fit(x, Y, ensemble=WINDOWS).coef.sum()
         if through == "prediction":
             return fk.predict_proba(model, x)[:, 0].sum()
         return fk.posteriors(fk.ensemble(sm.Scan(10 + x[0, 0], 2), k=5), X, Y, 3)[:, 0].sum()

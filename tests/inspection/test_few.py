@@ -165,7 +165,8 @@ def test_the_shrinkage_moves_the_log_odds_towards_the_class_shares(monkeypatch):
     x, y = bumps(n=40, height=1)
 
     def log_odds(share):
-        monkeypatch.setattr(pipeline, "_judge", lambda *_: share)
+        monkeypatch.setattr(pipeline, "is_in_doubt", lambda *_: True)
+        monkeypatch.setattr(pipeline, "shrinkage_factor", lambda *_: share)
         return np.diff(np.log(fk.predict_proba(fk.fit(x, y > 0, ensemble=PLAIN), x)))
 
     assert_allclose(log_odds(0.25), 0.25 * log_odds(1) + 0.75 * np.log(26 / 14), atol=1e-5)
