@@ -1,6 +1,7 @@
 """The package as a whole: its imports, its examples and the code in its manual."""
 
 import ast
+import graphlib
 import io
 import os
 import re
@@ -99,6 +100,13 @@ def test_the_sweep_example(tmp_path):
     assert "90 of 90 fits converged" in printed
 
 
+def test_the_compiled_study_of_the_phonemes(tmp_path):
+    arguments = ROOT / "examples/phoneme_compiled.py", shared_file("data/phoneme.csv.gz")
+    printed = run(*arguments, cwd=tmp_path).stdout
+    assert "123 of 123 fits converged" in printed
+    assert "p = 0.01" in printed
+
+
 def test_the_tuning_example_lowers_its_loss(tmp_path):
     example = ROOT / "examples/tune_penalty_weights.py"
     printed = run(example, cwd=tmp_path, **quick_environment()).stdout
@@ -181,6 +189,15 @@ def test_imports_run_one_way():
             for name in node.names:
                 package, stage = f"{node.module}.{name.name}".split(".")[:2]
                 assert package != "fknn_jax" or order.index(stage) <= own, (path, node.module)
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {
+        ".".join(["fknn_jax", *path.with_suffix("").parts]): {node.module for node in imports}
+        for path, imports in nodes(ast.ImportFrom)
+    }
+    order = list(graphlib.TopologicalSorter(graph).static_order())  # Raises for a circle.
+    assert order.index("fknn_jax._model.model") < order.index("fknn_jax._explanation.summary")
 
 
 def test_no_module_reaches_into_the_private_fields_of_another():
