@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, stop_gradient
 from fknn_jax._runtime.checks import unmasked
-from fknn_jax._runtime.sizes import BLOCK, LONG, room, round_up
+from fknn_jax._runtime.sizes import BLOCK, LONG, loose_padded_size, round_up
 
 Positions = tuple[float, ...]
 
@@ -93,7 +93,7 @@ class Grid:
     @property
     def rows(self) -> int:
         """The padded length of the curves."""
-        return max(room(len(self)), LONG) if self.loose else round_up(len(self), BLOCK)
+        return max(loose_padded_size(len(self)), LONG) if self.loose else round_up(len(self), BLOCK)
 
     def locate(self, positions: Any) -> tuple[Int[AnyArray, " F"], Float[AnyArray, " F"]]:
         """The grid point at or before each position, and the fraction of the way to the next."""

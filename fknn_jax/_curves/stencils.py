@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from fknn_jax._curves.grid import Grid
 from fknn_jax._runtime.arrays import AnyArray, pad
-from fknn_jax._runtime.sizes import ladder
+from fknn_jax._runtime.sizes import padded_size
 
 
 class Stencil(NamedTuple):
@@ -23,7 +23,9 @@ class Stencil(NamedTuple):
     differences: Bool[AnyArray, ""]
 
     def padded(self, length: int, dtype: np.dtype) -> "Stencil":
-        rows, weights = (pad(pad(a, length, 0), ladder(len(a), 64), 0, axis=0) for a in self[:2])
+        rows, weights = (
+            pad(pad(a, length, 0), padded_size(len(a), 64), 0, axis=0) for a in self[:2]
+        )
         with np.errstate(over="ignore"):
             floats = (
                 np.asarray(a, dtype) for a in (weights, pad(self.own_gain, length, 0), self.unit)

@@ -31,22 +31,22 @@ def units_of(train: Float[AnyArray, "n T"], dtype: np.dtype) -> Units:
     xp, digits = namespace(train), np.finfo(dtype).nmant
     constant = (train == train[:1]).all(axis=0)
     varying = ~constant | constant.all()
-    tame = ~wild_curves(train, varying, dtype)
-    offset, reach = _range(train, tame[:, None] & varying[None])
+    inliers = ~outlying_curves(train, varying, dtype)
+    offset, reach = _range(train, inliers[:, None] & varying[None])
     huge = ~varying & (xp.abs(train[0] - offset) / 2.0 ** (digits // 2) > reach)
-    offset, reach = _range(train, tame[:, None] & ~huge[None])
+    offset, reach = _range(train, inliers[:, None] & ~huge[None])
     unit = xp.ldexp(xp.ones_like(offset), xp.frexp(reach)[1] - 1)
     lift = xp.where(huge, 16 * xp.sign(train[0] - offset), 0)
-    limit = xp.where(tame.all(), np.inf, limit_for(dtype)).astype(train.dtype)
+    limit = xp.where(inliers.all(), np.inf, limit_for(dtype)).astype(train.dtype)
     return Units(offset, unit, xp.where(huge, train[0], offset), lift, limit)
 
 
 def limit_for(dtype: np.dtype) -> float:
-    """Beyond all tame curves, and small enough to be squared."""
+    """Beyond all inliers, and small enough to be squared."""
     return 2.0 ** (np.finfo(dtype).nmant + 17)
 
 
-def wild_curves(
+def outlying_curves(
     x: Float[AnyArray, "n T"], points: Bool[AnyArray, " T"], dtype: np.dtype
 ) -> Bool[AnyArray, " n"]:
     """Those beside which a typical curve is lost in rounding, as with a code for no data."""

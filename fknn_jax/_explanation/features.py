@@ -1,4 +1,4 @@
-"""A model by feature: the members that tell one story, with a name and what differs there."""
+"""A model's features: members that look at the same thing, with a name and what differs there."""
 
 from collections import Counter
 from dataclasses import dataclass, field, replace
@@ -13,7 +13,7 @@ from fknn_jax._ensemble.kinds import Span, compares_channels, is_named
 from fknn_jax._ensemble.members import Ensemble
 from fknn_jax._ensemble.names import MOST_LISTED, Name, covariate_label
 from fknn_jax._explanation.contrast import Contrast, Finding, finding_of
-from fknn_jax._explanation.grouping import Story, confined, span_of_story, stories
+from fknn_jax._explanation.grouping import FeatureGroup, confined, feature_groups, span_of_group
 from fknn_jax._explanation.shares import percentages, rfi_by_channel, that_matter
 from fknn_jax._explanation.words import in_words, on_window
 from fknn_jax._inputs.cases import Cases
@@ -125,7 +125,7 @@ def features(model: Model) -> tuple[ModelFeature, ...]:
     A feature is one distance with all its k, together with those that look at the same place. All
     random filters are one.
     """
-    groups = stories(model := on_host(model))
+    groups = feature_groups(model := on_host(model))
     found = [*map(partial(_feature, model), groups, rfi_by_channel(model, groups))]
     uses = Counter(own.name for own in found)
     found = [
@@ -135,30 +135,32 @@ def features(model: Model) -> tuple[ModelFeature, ...]:
     return Features(sorted(found, key=lambda feature: -feature.rfi))
 
 
-def _feature(model: Model, story: Story, rfi: dict[Name, float]) -> ModelFeature:
-    leader, ranked = next(iter(story.values())).member, sorted(rfi, key=lambda name: -rfi[name])
+def _feature(model: Model, group: FeatureGroup, rfi: dict[Name, float]) -> ModelFeature:
+    leader, ranked = next(iter(group.values())).member, sorted(rfi, key=lambda name: -rfi[name])
     ranked = ranked[: max(len(that_matter(rfi)), 1 + compares_channels(leader))]
     names = tuple(name for name in rfi if name in ranked)
     label = covariate_label(names if len(names) <= MOST_LISTED else tuple(ranked))
 
     percents = percentages(model).sum(axis=0)
-    span = span_of_story(story, percents)
-    name = _name(story, percents, span, label * (len(names) > 1))
+    span = span_of_group(group, percents)
+    name = _name(group, percents, span, label * (len(names) > 1))
     if len(names) == 1 and model.ensemble.covariates != (0,):
         name = f"{label}: {name}"
     return ModelFeature(
-        name, sum(rfi.values()), ranked[0], span, is_named(leader), tuple(story), model, names
+        name, sum(rfi.values()), ranked[0], span, is_named(leader), tuple(group), model, names
     )
 
 
-def _name(story: Story, rfi: Float[np.ndarray, " p"], span: Span | None, channels: str) -> str:
+def _name(
+    group: FeatureGroup, rfi: Float[np.ndarray, " p"], span: Span | None, channels: str
+) -> str:
     """The leader's if all agree, and otherwise what most of the weight has in common."""
-    leader, grid, *_ = next(iter(story.values()))
-    names = [in_words(own.member, grid, channels, span) for own in story.values()]
+    leader, grid, *_ = next(iter(group.values()))
+    names = [in_words(own.member, grid, channels, span) for own in group.values()]
     if not span or len({*names}) == 1:
         return names[0]
-    alike = [i for i, own in story.items() if own.member.derivative == leader.derivative]
-    mixed = 2 * rfi[alike].sum() < rfi[[*story]].sum()
+    alike = [i for i, own in group.items() if own.member.derivative == leader.derivative]
+    mixed = 2 * rfi[alike].sum() < rfi[[*group]].sum()
     return on_window(leader, span, grid, channels, "shape" * bool(mixed))
 
 

@@ -1,4 +1,4 @@
-"""Which members tell the same story, and so are one feature.
+"""Which members look at the same thing, and so are one feature.
 
 A window that a user gave is shown as given. One that the library chose is only where it happened to
 look, so it is trimmed to the part that does the work, and joined with whatever else works there.
@@ -29,7 +29,7 @@ LOCAL = 0.25
 """The share of a curve up to which a stretch is one place."""
 
 
-class Sight(NamedTuple):
+class Region(NamedTuple):
     """What a member looks at."""
 
     member: Member
@@ -41,27 +41,27 @@ class Sight(NamedTuple):
     """Those that do its work, if the library chose it."""
 
 
-Story = dict[int, Sight]
+FeatureGroup = dict[int, Region]
 """By member."""
 
 
-def sights_of(model: Model, members: Sequence[int]) -> dict[int, Sight]:
+def regions_of(model: Model, members: Sequence[int]) -> dict[int, Region]:
     trimmed = [i for i in members if training_of(model).recipe.automatic and _is_trimmed(model, i)]
     profiles, shares = profiles_of(model, trimmed), channel_shares(model, trimmed)
 
-    def sight(index: int) -> Sight:
+    def region(index: int) -> Region:
         member = model.ensemble.members[index]
         grid = model.ensemble.grids[member.covariates[0]]
         if index not in shares:
-            return Sight(member, grid, span_of(member, grid))
+            return Region(member, grid, span_of(member, grid))
         channels = that_matter(dict(zip(member.covariates, shares[index], strict=True)))
         if index in profiles:
             core = _core(profile := shares[index] @ profiles[index], grid)
             if not is_extreme(member) or _is_local(core, grid):
-                return Sight(member, grid, core, profile, channels)
-        return Sight(member, grid, span_of(member, grid), None, channels)
+                return Region(member, grid, core, profile, channels)
+        return Region(member, grid, span_of(member, grid), None, channels)
 
-    return {index: sight(index) for index in members}
+    return {index: region(index) for index in members}
 
 
 def _is_trimmed(model: Model, index: int) -> bool:
@@ -69,12 +69,12 @@ def _is_trimmed(model: Model, index: int) -> bool:
     return not compares_channels(member) and len(model.ensemble.grids[member.covariates[0]]) > 1
 
 
-def stories(model: Model) -> list[Story]:
+def feature_groups(model: Model) -> list[FeatureGroup]:
     """The members that have weight, by feature. In each, the weightiest distance comes first."""
     rfi, numbers = percentages(model).sum(axis=0), distance_numbers(model.ensemble)
     order = np.lexsort((-rfi, -np.bincount(numbers, rfi)[numbers]))
     found = [
-        {index: own} for index, own in sights_of(model, order[rfi[order] > 0].tolist()).items()
+        {index: own} for index, own in regions_of(model, order[rfi[order] > 0].tolist()).items()
     ]
     found = _joined(model, found, rfi)
     if training_of(
@@ -85,34 +85,34 @@ def stories(model: Model) -> list[Story]:
 
 
 def _joined(
-    model: Model, parts: list[Story], rfi: Float[np.ndarray, " p"], only_local: bool = False
-) -> list[Story]:
-    found: list[Story] = []
-    leaders: list[Sight] = []
-    apart: list[Story] = []
+    model: Model, parts: list[FeatureGroup], rfi: Float[np.ndarray, " p"], only_local: bool = False
+) -> list[FeatureGroup]:
+    found: list[FeatureGroup] = []
+    leaders: list[Region] = []
+    apart: list[FeatureGroup] = []
     for part in parts:
-        sight = next(iter(part.values()))._replace(span=span_of_story(part, rfi))
-        if only_local and not (sight.span and _is_local(sight.span, sight.grid)):
+        region = next(iter(part.values()))._replace(span=span_of_group(part, rfi))
+        if only_local and not (region.span and _is_local(region.span, region.grid)):
             apart.append(part)
-        elif (home := home_of(model, sight, leaders)) is None:
+        elif (home := home_of(model, region, leaders)) is None:
             found.append(part)
-            leaders.append(sight)
+            leaders.append(region)
         else:
             found[home] = found[home] | part
     return found + apart
 
 
-def home_of(model: Model, sight: Sight, leaders: Sequence[Sight]) -> int | None:
-    """The first of the leaders whose story it tells."""
+def home_of(model: Model, region: Region, leaders: Sequence[Region]) -> int | None:
+    """The position of the first leader that looks at the same thing, or None."""
     alike = _in_one_place if training_of(model).recipe.automatic else _nearly_the_same
-    fits = (_look_alike(sight, own) and alike(sight, own) for own in leaders)
+    fits = (_look_alike(region, own) and alike(region, own) for own in leaders)
     return next((place for place, fit in enumerate(fits) if fit), None)
 
 
-def span_of_story(sights: Story, rfi: Float[np.ndarray, " p"]) -> Span | None:
-    if parts := [rfi[i] * own.profile for i, own in sights.items() if own.profile is not None]:
-        return _core(np.sum(parts, axis=0), next(iter(sights.values())).grid)
-    spans = [own.span for own in sights.values() if own.span]
+def span_of_group(regions: FeatureGroup, rfi: Float[np.ndarray, " p"]) -> Span | None:
+    if parts := [rfi[i] * own.profile for i, own in regions.items() if own.profile is not None]:
+        return _core(np.sum(parts, axis=0), next(iter(regions.values())).grid)
+    spans = [own.span for own in regions.values() if own.span]
     return (min(own[0] for own in spans), max(own[1] for own in spans)) if spans else None
 
 
@@ -140,7 +140,7 @@ def _is_local(span: Span, grid: Positions) -> bool:
     return span[1] - span[0] <= LOCAL * abs(grid[-1] - grid[0])
 
 
-def _look_alike(a: Sight, b: Sight) -> bool:
+def _look_alike(a: Region, b: Region) -> bool:
     """Joint members also do if the channels of one include those of the other."""
     if a.channels and a.channels == b.channels:
         return True
@@ -149,7 +149,7 @@ def _look_alike(a: Sight, b: Sight) -> bool:
     return nested and compares_channels(a.member) == compares_channels(b.member)
 
 
-def _in_one_place(a: Sight, b: Sight) -> bool:
+def _in_one_place(a: Region, b: Region) -> bool:
     """In level, slope or curvature alike. A long stretch does not swallow a short one."""
     if a.span and b.span:
         narrow, wide = sorted((a.span, b.span), key=lambda span: span[1] - span[0])
@@ -159,7 +159,7 @@ def _in_one_place(a: Sight, b: Sight) -> bool:
     return same and (a.member.derivative == b.member.derivative or not is_extreme(a.member))
 
 
-def _nearly_the_same(a: Sight, b: Sight) -> bool:
+def _nearly_the_same(a: Region, b: Region) -> bool:
     if a.span and b.span:
         narrow, wide = sorted(own[1] - own[0] for own in (a.span, b.span))
         close = _overlap(a.span, b.span) >= 0.4 * narrow and wide <= 2.5 * narrow

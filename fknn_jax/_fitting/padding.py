@@ -12,7 +12,7 @@ from fknn_jax._logit.penalties import Penalty
 from fknn_jax._logit.records import Observations, Path
 from fknn_jax._logit.slabs import MEMBERS, fits_in_slabs, slabs_of
 from fknn_jax._runtime.arrays import AnyArray, pad, untouched_zeros
-from fknn_jax._runtime.sizes import TILED, capacity, ladder
+from fknn_jax._runtime.sizes import TILED, capacity, padded_size
 from fknn_jax._runtime.split import Split, on_flat_mesh
 
 
@@ -43,7 +43,7 @@ def padded(
 ) -> Padded:
     """Drop the excluded columns of concrete data, and pad the rest to a standard size."""
     (most, n_classes, n), kept = data.votes.shape, np.isfinite(factors)
-    p = min(capacity(most), ladder(int(kept.sum()), MEMBERS[0], 4))
+    p = min(capacity(most), padded_size(int(kept.sum()), MEMBERS[0], 4))
     if split.mesh is None and not penalty.per_class and fits_in_slabs(kept.sum(), n_classes - 1, n):
         votes: Any = slabs_of(contrasts(data.votes[kept], data.ordinal), most)
         p, n = votes.values.shape[1], TILED

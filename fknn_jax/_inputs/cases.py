@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from fknn_jax._curves.units import wild_curves
+from fknn_jax._curves.units import outlying_curves
 from fknn_jax._ensemble.members import Ensemble, Member
 from fknn_jax._ensemble.names import Name, covariate_label
 from fknn_jax._inputs.binding import bind, read_like
@@ -267,11 +267,11 @@ def _check_sizes(x: Covariates) -> None:
         for rows in np.array_split(np.arange(len(own.values)), len(own.values) // RUN or 1):
             values = own.values[rows[0] : rows[-1] + 1]
             varying = (values != values[:1]).any(axis=0)
-            if (wild := wild_curves(values, varying, np.dtype(np.float32))).any():
-                curve = values[wild.argmax()]
+            if (outliers := outlying_curves(values, varying, np.dtype(np.float32))).any():
+                case, curve = rows[outliers.argmax()], values[outliers.argmax()]
                 point = np.abs(curve * varying).argmax()
                 warn(
-                    f"case {rows[wild.argmax()]} has the value {curve[point]:g} at point {point} "
+                    f"case {case} has the value {curve[point]:g} at point {point} "
                     f"of {covariate_label(name) if len(x) > 1 else 'x'}, far beyond the other "
                     "cases. If it stands for no data, make it NaN and use fk.resample: it "
                     "misleads regressions."

@@ -70,7 +70,7 @@ def _warn_if_scarce(cases: Cases, level: float, per_class: bool) -> None:
 
 
 def typicality(model: Model, x: Any, *, grid: Any = None) -> Float[np.ndarray, " m"]:
-    """A p-value for each case being like the training cases. It is small for a stranger.
+    """A p-value for each case being like the training cases. It is small for an outlier.
 
     It ranks the distance to the nearest training case among those that the training cases have to
     other groups. It cannot be below 1 / (groups + 1). The arguments are those of `predict`.
@@ -83,7 +83,7 @@ def typicality(model: Model, x: Any, *, grid: Any = None) -> Float[np.ndarray, "
     return _p_values(found, own, cases.group_codes, cases.present)
 
 
-def strangers(model: Model) -> dict[int, float]:
+def outliers(model: Model) -> dict[int, float]:
     """The training cases that lie far from all other groups, with that distance over the usual."""
     training, known = training_of(model), _training_gaps(model)
     curves = [own.length > 1 for own in training.cases.x.values() for _ in _aspects(own)]

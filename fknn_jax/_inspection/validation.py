@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from fknn_jax._ensemble.kinds import named_members
 from fknn_jax._ensemble.members import distance_numbers
 from fknn_jax._explanation.features import ModelFeature, features
-from fknn_jax._explanation.grouping import home_of, sights_of
+from fknn_jax._explanation.grouping import home_of, regions_of
 from fknn_jax._fitting.permutation_test import PERMUTATIONS, permuted
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inspection.refits import OutOfFold, accuracy_by_size, out_of_fold
@@ -193,11 +193,11 @@ def _rfi_by_feature(model: Model, own: tuple[ModelFeature, ...], rfi: np.ndarray
     totals = np.zeros((len(rfi), len(own)))
     homes = {index: home for home, feature in enumerate(own) for index in feature.members}
     used = np.flatnonzero(rfi.any(axis=0)).tolist() if own else []
-    sights = sights_of(model, [*{*used, *homes}])
-    leaders = [sights[feature.members[0]]._replace(span=feature.span) for feature in own]
+    regions = regions_of(model, [*{*used, *homes}])
+    leaders = [regions[feature.members[0]]._replace(span=feature.span) for feature in own]
     for index in used:
         if (
-            home := homes[index] if index in homes else home_of(model, sights[index], leaders)
+            home := homes[index] if index in homes else home_of(model, regions[index], leaders)
         ) is not None:
             totals[:, home] += rfi[:, index]
     return totals

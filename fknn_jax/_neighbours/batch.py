@@ -16,7 +16,7 @@ from fknn_jax._curves.grid import Grid
 from fknn_jax._curves.units import Units
 from fknn_jax._curves.views import Curves, View, as_given, centred, filtered, rescaled
 from fknn_jax._runtime.arrays import AnyArray, pad, placed, static
-from fknn_jax._runtime.compiling import HASTY, compiled, default_device
+from fknn_jax._runtime.compiling import LOW_OPTIMISATION, compiled, default_device
 
 
 class Queries(NamedTuple):
@@ -104,7 +104,7 @@ def derived_views(
     return [make(view) for view in wanted]
 
 
-@compiled(HASTY, n_static=1)
+@compiled(LOW_OPTIMISATION, n_static=1)
 def _in_each(step: Callable[..., Curves], own: tuple[Any, ...], shared: tuple[Any, ...]) -> Curves:
     return jax.lax.map(lambda channel: step(*channel, *shared), own)
 

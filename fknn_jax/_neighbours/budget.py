@@ -8,7 +8,7 @@ from fknn_jax import semimetrics as sm
 from fknn_jax._ensemble.members import Ensemble, view_of
 from fknn_jax._ensemble.names import Source, names_in
 from fknn_jax._inputs.cases import Cases
-from fknn_jax._neighbours.sampled import is_dear
+from fknn_jax._neighbours.sampled import is_expensive
 from fknn_jax._runtime.limits import check_memory
 from fknn_jax._runtime.sizes import BLOCK, RUN, capacity
 from fknn_jax._runtime.threads import n_threads
@@ -36,7 +36,9 @@ def check_job_memory(
         _working_values(metric, n, *shapes[source]) for (_, source), metric in metrics.items()
     )
     if voters:
-        kept = {(features_of(own), source) for (_, source), own in metrics.items() if is_dear(own)}
+        kept = {
+            (features_of(own), source) for (_, source), own in metrics.items() if is_expensive(own)
+        }
         working += n * sum(_n_features(own, shapes[source][1]) for own, source in kept)
     values = copies * (m or len(cases)) * cases.n_classes * p + 2 * (n + run) * points + working
     what = f"a job with {m or len(cases):,} cases, {cases.n_classes} classes and {p:,} members"

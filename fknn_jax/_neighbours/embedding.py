@@ -12,14 +12,14 @@ from fknn_jax._curves.views import Curves, resolution
 from fknn_jax._neighbours.batch import Channels, Seen
 from fknn_jax._neighbours.plan import Embedder
 from fknn_jax._runtime.arrays import pad, take, vmap_or_call, with_rows
-from fknn_jax._runtime.compiling import HASTY, compiled
+from fknn_jax._runtime.compiling import LOW_OPTIMISATION, compiled
 from fknn_jax._runtime.loops import repeat
-from fknn_jax._runtime.sizes import room, round_up, snug_room
+from fknn_jax._runtime.sizes import joint_padded_size, loose_padded_size, round_up
 from fknn_jax.semimetrics._base import Constants, Embedding, norm
 from fknn_jax.semimetrics._distances import STRIDE, Features
 
 
-@compiled(HASTY, n_static=2)
+@compiled(LOW_OPTIMISATION, n_static=2)
 def embed(embedder: Embedder, members: int, constants: Constants, seen: Seen) -> Features:
     """The features under each of the stacked `constants`."""
     if isinstance(seen, Channels):
@@ -28,7 +28,7 @@ def embed(embedder: Embedder, members: int, constants: Constants, seen: Seen) ->
         values, noise = _of_curves(embedder, members, constants, seen)
     size = values.shape[1]
     used = (values != 0).any(axis=(0, 2)) * np.arange(1, size + 1, dtype=np.int32)
-    loose = snug_room(size) if embedder.join else room(size)
+    loose = joint_padded_size(size) if embedder.join else loose_padded_size(size)
     values = pad(values, loose if embedder.loose else round_up(size, STRIDE), 0, axis=1)
     return Features(values, noise.astype(values.dtype), jnp.full(members, used.max()))
 

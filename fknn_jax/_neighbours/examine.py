@@ -16,7 +16,7 @@ from fknn_jax._neighbours.index import over_members
 from fknn_jax._neighbours.relevance import parts_of_margin, parts_of_variance
 from fknn_jax._neighbours.sweep import Search, Work, embed_all, precision
 from fknn_jax._runtime.arrays import on_host
-from fknn_jax._runtime.compiling import HASTY, PLAIN, compiled
+from fknn_jax._runtime.compiling import LOW_OPTIMISATION, PLAIN, compiled
 from fknn_jax.semimetrics._distances import Distance, Ties
 from fknn_jax.semimetrics._joining import Join
 from fknn_jax.semimetrics._reading import read
@@ -79,7 +79,7 @@ def _relevance(search: Search, work: Work, cases: Cases, channels: int) -> list[
     return [join.by_channel(own, channels) for own in parts]
 
 
-@compiled(PLAIN, HASTY)
+@compiled(PLAIN, LOW_OPTIMISATION)
 def _loadings(distance: Distance, learned: Any) -> Float[Array, "M K F"]:
     return over_members(lambda distance, learned: distance.loadings(learned), distance, learned)
 

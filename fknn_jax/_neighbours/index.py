@@ -14,7 +14,7 @@ from fknn_jax._ensemble.names import Name, Source
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariates, n_cases, rows_of
 from fknn_jax._neighbours.batch import Axis, Batch, Queries
-from fknn_jax._neighbours.bundle import Bundle, bundle_of
+from fknn_jax._neighbours.channel_stack import ChannelStack, channel_stack_of
 from fknn_jax._neighbours.plan import Chunk, Plan
 from fknn_jax._neighbours.regressions import Regressed
 from fknn_jax._runtime.arrays import (
@@ -28,7 +28,7 @@ from fknn_jax._runtime.arrays import (
     stop_gradient,
     vmap_or_call,
 )
-from fknn_jax._runtime.sizes import BLOCK, TILED, capacity, ladder
+from fknn_jax._runtime.sizes import BLOCK, TILED, capacity, padded_size
 from fknn_jax.semimetrics._distances import STRIDE, Features, Voters
 
 
@@ -51,7 +51,7 @@ class Index:
     """All that a search needs of the training cases, apart from their curves."""
 
     voters: Voters
-    axes: dict[int, Axis | Bundle]
+    axes: dict[int, Axis | ChannelStack]
     """For those of the plan's sources that are needed."""
     slopes: dict[int, Float[AnyArray, "G F"]]
     """Of the distances whose regressions were learned from more cases than these, by id."""
@@ -82,25 +82,25 @@ def index_of(cases: Cases, plan: Plan, sources: frozenset[int], grouped: bool) -
     """If `grouped`, the cases' groups are left out whole; otherwise each case is its own group."""
     dtype, tiled = plan.dtype, plan.tiled
     size = TILED if tiled else capacity(len(cases))
-    voters = _voters(cases, size, grouped, ladder(cases.n_classes, 16 if tiled else STRIDE))
+    voters = _voters(cases, size, grouped, padded_size(cases.n_classes, 16 if tiled else STRIDE))
     x, present = on_host(cases.x), cases.present
 
     def axis(name: Name, source: Source) -> Axis:
         grid, values = plan.grids[source], x[name].values
         units, mean = units_of(stop_gradient(values), dtype), np.zeros(len(grid), dtype)
-        if cases.is_sample:  # A wild training case need not be among the voters.
+        if cases.is_sample:  # An outlying training case need not be among the voters.
             units = units._replace(limit=np.asarray(limit_for(dtype), values.dtype))
         if any(view.scatter == "msc" for view in plan.views[source]):
             xp = namespace(values, present)
             mean = xp.mean(units.apply(values, dtype), axis=0, where=present[:, None])
         return Axis(units, mean, grid, 1 if x[name].positions[0] <= x[name].positions[-1] else -1)
 
-    def prepared(source: Source) -> Axis | Bundle:
+    def prepared(source: Source) -> Axis | ChannelStack:
         if not isinstance(source, tuple):
             return axis(source, source)
         axes = tuple(axis(name, source) for name in source)
         step = BLOCK if tiled else size
-        return bundle_of(axes, _values(x, source), present, step, plan.views[source])
+        return channel_stack_of(axes, _values(x, source), present, step, plan.views[source])
 
     axes = {place: prepared(source) for place, source in enumerate(plan.views) if place in sources}
     known: dict[Any, AnyArray] = cases.slopes or {}
@@ -135,7 +135,9 @@ def _group_index(groups: Int[np.ndarray, " n"]) -> Int[np.ndarray, "groups size"
     order, sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
     if sizes.max() == 1:
         return None
-    group_index = np.full((ladder(len(sizes), 8), ladder(int(sizes.max()), 8)), -1, np.int32)
+    group_index = np.full(
+        (padded_size(len(sizes), 8), padded_size(int(sizes.max()), 8)), -1, np.int32
+    )
     group_index[
         groups[order], np.arange(len(groups)) - np.repeat(sizes.cumsum() - sizes, sizes)
     ] = order
@@ -150,7 +152,7 @@ def joined(batches: list[Features], size: int) -> Features:
 
 
 def typical_noise(noise: Float[Array, " n"], voters: Voters) -> Float[Array, ""]:
-    """The geometric mean, which one wild curve cannot inflate. NaN unless all are finite."""
+    """The geometric mean, which one outlier cannot inflate. NaN unless all are finite."""
     counted = voters.present & (noise > 0)
     typical = jnp.where(counted.any(), jnp.exp(jnp.mean(jnp.log(noise), where=counted)), 0)
     return jnp.where(jnp.isfinite(noise).all(), typical, jnp.nan)

@@ -25,7 +25,7 @@ from fknn_jax._neighbours.votes import Rule
 from fknn_jax._runtime.arrays import AnyArray, namespace, pad
 from fknn_jax._runtime.compiling import default_device
 from fknn_jax._runtime.identity import program_key
-from fknn_jax._runtime.sizes import BLOCK, ladder, round_up
+from fknn_jax._runtime.sizes import BLOCK, padded_size, round_up
 from fknn_jax.semimetrics._base import (
     ANY_LENGTH,
     Constants,
@@ -33,7 +33,7 @@ from fknn_jax.semimetrics._base import (
     distance_of_channels,
     join_of,
 )
-from fknn_jax.semimetrics._custom import UserFunction, stamp_of
+from fknn_jax.semimetrics._custom import UserFunction, fingerprint_of
 from fknn_jax.semimetrics._distances import STRIDE, Distance, Manhattan, Scalar
 from fknn_jax.semimetrics._joining import Join
 from fknn_jax.semimetrics._learned import features_of
@@ -53,7 +53,7 @@ class Embedder(NamedTuple):
     loose: bool
     join: Join | None
     """For joint members."""
-    stamps: tuple[bytes, ...] = ()
+    fingerprints: tuple[bytes, ...] = ()
     """Of the ensemble, if the function is a user's."""
 
 
@@ -131,17 +131,19 @@ class _Row(NamedTuple):
 
 
 def plan_for(
-    ensemble: Ensemble, dtype: np.dtype, tiled: bool, stamps: tuple[bytes, ...] | None = None
+    ensemble: Ensemble, dtype: np.dtype, tiled: bool, fingerprints: tuple[bytes, ...] | None = None
 ) -> Plan:
     """Plan an ensemble that has a grid for each of its covariates."""
-    stamps = stamps_of(ensemble) if stamps is None else stamps
-    return (_plan if is_movable(ensemble) else _remembered_plan)(ensemble, dtype, tiled, stamps)
+    fingerprints = fingerprints_of(ensemble) if fingerprints is None else fingerprints
+    return (_plan if is_movable(ensemble) else _remembered_plan)(
+        ensemble, dtype, tiled, fingerprints
+    )
 
 
-def stamps_of(ensemble: Ensemble) -> tuple[bytes, ...]:
+def fingerprints_of(ensemble: Ensemble) -> tuple[bytes, ...]:
     """Of the user's functions, as they are now."""
     found = (_user_functions if is_movable(ensemble) else _remembered_functions)(ensemble)
-    return tuple(stamp_of(metric, length) for metric, length in found)
+    return tuple(fingerprint_of(metric, length) for metric, length in found)
 
 
 def _user_functions(ensemble: Ensemble) -> list[tuple[UserFunction, int]]:
@@ -154,7 +156,9 @@ def _user_functions(ensemble: Ensemble) -> list[tuple[UserFunction, int]]:
 _remembered_functions = lru_cache(maxsize=16)(_user_functions)
 
 
-def _plan(ensemble: Ensemble, dtype: np.dtype, tiled: bool, stamps: tuple[bytes, ...]) -> Plan:
+def _plan(
+    ensemble: Ensemble, dtype: np.dtype, tiled: bool, fingerprints: tuple[bytes, ...]
+) -> Plan:
     members = [canonical(member) for member in ensemble.members]
     sources = list(dict.fromkeys(member.covariate for member in members))
     grids = {source: _grid(ensemble, source, dtype, tiled) for source in sources}
@@ -178,8 +182,8 @@ def _plan(ensemble: Ensemble, dtype: np.dtype, tiled: bool, stamps: tuple[bytes,
         )
         length = None if metric.embed in ANY_LENGTH else len(grids[source])
         join = join_of(metric) if isinstance(source, tuple) else None
-        foreign = isinstance(features_of(metric), UserFunction)
-        embedder = Embedder(metric.embed, length, tiled, join, stamps * foreign)
+        user_defined = isinstance(features_of(metric), UserFunction)
+        embedder = Embedder(metric.embed, length, tiled, join, fingerprints * user_defined)
         sizes = tuple((key, _size_class(a)) for key, a in constants.items())
         kind = sources.index(source), embedder, member.kernel, jax.tree.structure(distance), sizes
         rows[kind].append(_Row(index, view, embedding, constants, distance))
@@ -243,12 +247,16 @@ def _prepare(member: Member, grid: Grid) -> tuple[Constants, Distance]:
 
 def _size_class(array: np.ndarray) -> tuple[int, ...]:
     """Vectors and matrices up to 64, 256, … long are padded alike, which spares compilations."""
-    return array.shape if array.ndim > 2 else tuple(ladder(size, BLOCK, 4) for size in array.shape)
+    return (
+        array.shape
+        if array.ndim > 2
+        else tuple(padded_size(size, BLOCK, 4) for size in array.shape)
+    )
 
 
 def _rule(ks: np.ndarray, distance: Distance, kernel: bool, dtype: np.dtype) -> Rule:
-    slots, needed = ladder(len(ks), 4), int(ks[-1]) + SPARE
-    depth = 16 if needed <= 16 else ladder(needed, 24)
+    slots, needed = padded_size(len(ks), 4), int(ks[-1]) + SPARE
+    depth = 16 if needed <= 16 else padded_size(needed, 24)
     return Rule(
         pad(ks.astype(np.int32), slots), np.array(distance.ties(dtype), dtype), depth, kernel
     )

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from fknn_jax._runtime.arrays import AnyArray, matmul, pad
-from fknn_jax._runtime.compiling import HASTY, PLAIN, compiled
+from fknn_jax._runtime.compiling import LOW_OPTIMISATION, PLAIN, compiled
 from fknn_jax._runtime.linear import PANEL, solve_positive
 from fknn_jax._runtime.sizes import round_up
 from fknn_jax.semimetrics._distances import STRIDE, Distance, Euclidean, Features
@@ -37,7 +37,7 @@ def compared(distance: Distance, features: Features) -> tuple[Distance, Features
     return Euclidean(), _scores(pad(distance.slopes[..., :size], size, 0), features)
 
 
-@compiled(HASTY)
+@compiled(LOW_OPTIMISATION)
 def _scores(slopes: Float[Array, "1 G F"], features: Features) -> Features:
     size = round_up(slopes.shape[1], STRIDE)
     values = matmul(pad(slopes[0], size, 0, axis=0), features.values[0])[None]
@@ -60,14 +60,14 @@ class Regression:
         self.origin: Float[np.ndarray, "F 1"] | None = None
         self.sums: list[Sums | None] = [None] * folds
 
-    def add(self, fold: int, features: Features, ballots: Float[np.ndarray, "G m"]) -> None:
-        """`ballots` has each case's weight in the row of its class."""
+    def add(self, fold: int, features: Features, one_hot: Float[np.ndarray, "G m"]) -> None:
+        """`one_hot` has each case's weight in the row of its class."""
         size = features.values.shape[2]
         if self.origin is None:  # Near the mean, so that taking that off costs no digits.
-            seen = np.asarray(features.values)[0, :, : min(ballots.shape[1], 32)]
+            seen = np.asarray(features.values)[0, :, : min(one_hot.shape[1], 32)]
             self.origin = np.median(seen, axis=1, keepdims=True)
-        padded = pad(ballots.astype(self.origin.dtype), size, 0)
-        found = ballots.sum(axis=1), *_sums(features, self.origin, padded)
+        padded = pad(one_hot.astype(self.origin.dtype), size, 0)
+        found = one_hot.sum(axis=1), *_sums(features, self.origin, padded)
         totals = self.sums[fold] = self.sums[fold] or Sums(*(np.zeros(a.shape) for a in found))
         for total, part in zip(totals, found, strict=True):
             total += np.asarray(part)
@@ -81,13 +81,13 @@ class Regression:
         return _slopes(totals, self.origin, shrinkage)
 
 
-@compiled(HASTY)
+@compiled(LOW_OPTIMISATION)
 def _sums(
-    features: Features, origin: Float[Array, "F 1"], ballots: Float[Array, "G m"]
+    features: Features, origin: Float[Array, "F 1"], one_hot: Float[Array, "G m"]
 ) -> tuple[Float[Array, "G F"], Float[Array, "F F"]]:
     z = features.values[0] - origin
-    weighted = z * jnp.sqrt(ballots.sum(axis=0, keepdims=True))
-    return matmul(ballots, z.T), matmul(weighted, weighted.T)
+    weighted = z * jnp.sqrt(one_hot.sum(axis=0, keepdims=True))
+    return matmul(one_hot, z.T), matmul(weighted, weighted.T)
 
 
 def _slopes(
@@ -112,7 +112,7 @@ def _slopes(
     return (solved[:, : len(mean)] * scale).astype(origin.dtype)
 
 
-@compiled(PLAIN, HASTY)
+@compiled(PLAIN, LOW_OPTIMISATION)
 def _solve(
     products: Float[Array, "F F"],
     centre: Float[Array, " F"],

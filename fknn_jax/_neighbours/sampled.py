@@ -110,11 +110,11 @@ class Sampled:
     def _embedded(self, search: Search, task: Task) -> tuple[_Train, Callable[[_Asked], Features]]:
         """The voters' features, and any batch's."""
         train, key = search.embedded(task[0]), search.key_of(task[0])
-        if dear := is_dear(key.semimetric):
+        if expensive := is_expensive(key.semimetric):
             train = cache(partial(self.filtered.recall, (key, default_device()), train))
 
         def of(asked: _Asked) -> Features:
-            if dear and asked.voters is not None:
+            if expensive and asked.voters is not None:
                 return _among(train(), asked.voters)
             return embed_all(task[0], [asked.batch])[0]
 
@@ -159,7 +159,7 @@ class Sampled:
                 self.slopes[key] = np.stack(solved)
 
 
-def is_dear(metric: SemiMetric) -> bool:
+def is_expensive(metric: SemiMetric) -> bool:
     """Whether the voters' features are kept, since they take long to compute."""
     return isinstance(features_of(metric), Filters)
 

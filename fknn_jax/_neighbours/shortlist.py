@@ -38,8 +38,8 @@ def shortlist(values: Float[Array, "n m"], size: int) -> Shortlist:
     best = _extract(rounds[-1], size)
     for players, winners in reversed(list(pairwise(rounds))):
         fan = len(players) // len(winners)
-        seats = np.arange(fan, dtype=np.int32)[:, None, None]
-        rows = (fan * best.rows[None] + seats).reshape(fan * size, -1)
+        offsets = np.arange(fan, dtype=np.int32)[:, None, None]
+        rows = (fan * best.rows[None] + offsets).reshape(fan * size, -1)
         replay = _extract(pick(players, rows), size)
         best = Shortlist(pick(rows, replay.rows), jnp.minimum(best.floor, replay.floor))
     return best

@@ -24,7 +24,7 @@ from fknn_jax._neighbours import tiles, whole
 from fknn_jax._neighbours.batch import Batch
 from fknn_jax._neighbours.embedding import embed
 from fknn_jax._neighbours.index import Index, Reference, index_of
-from fknn_jax._neighbours.plan import Chunk, Family, Plan, needs_float64, plan_for, stamps_of
+from fknn_jax._neighbours.plan import Chunk, Family, Plan, fingerprints_of, needs_float64, plan_for
 from fknn_jax._neighbours.traced import traced_sweep
 from fknn_jax._runtime.arrays import AnyArray, is_traced, on_host, placed
 from fknn_jax._runtime.checks import warn
@@ -112,13 +112,13 @@ class Search:
         self.size = BLOCK if tiled else capacity(len(cases)) if not cases.is_sample else BATCH
         """Of a full batch."""
         self.cases, self.known, self.memory = cases, known, cases.memories[ensemble]
-        now = stamps_of(ensemble)
-        if (stamps := self.memory.recall("stamps", lambda: now)) != now:
+        now = fingerprints_of(ensemble)
+        if (fingerprints := self.memory.recall("fingerprints", lambda: now)) != now:
             warn(
                 "a function of this model reads a variable that has changed since the model first "
                 "used it, so its answers cannot be trusted; restore the value, or fit again"
             )
-        plan = plan_for(ensemble, dtype, tiled, stamps)
+        plan = plan_for(ensemble, dtype, tiled, fingerprints)
         self.ids, self.k_index = plan.ids[members], plan.k_index[members]
         self.by_id = np.argsort(self.ids)
         self.edges = np.searchsorted(self.ids[self.by_id], np.arange(self.ids.max() + 2))
@@ -199,7 +199,7 @@ class Search:
         if not self.known:
             return self.memory.recall(tuple(work.ids), lambda: learn().for_new_cases())
         reference = learn()
-        if reference.for_new and work.family.width == 1:  # Dear to learn again, and small.
+        if reference.for_new and work.family.width == 1:  # Expensive to learn again, and small.
             self.memory.recall(tuple(work.ids), reference.for_new_cases)
         return reference
 

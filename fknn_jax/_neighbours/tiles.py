@@ -18,8 +18,8 @@ from fknn_jax._neighbours.index import Reference, joined, over_members, typical_
 from fknn_jax._neighbours.plan import WIDTH
 from fknn_jax._neighbours.votes import QueryBlock, Rule
 from fknn_jax._runtime.arrays import pad, take, with_rows
-from fknn_jax._runtime.compiling import HASTY, PLAIN, compiled
-from fknn_jax._runtime.sizes import BLOCK, TILED, ladder
+from fknn_jax._runtime.compiling import LOW_OPTIMISATION, PLAIN, compiled
+from fknn_jax._runtime.sizes import BLOCK, TILED, padded_size
 from fknn_jax.semimetrics._distances import Distance, Features, Voters
 
 Tile = Float[Array, "WIDTH BLOCK m"]
@@ -64,7 +64,7 @@ def _filled(tiles: list[Any], size: int) -> list[Any]:
 
 
 def _standard(tiles: list[Any]) -> list[Any]:
-    return _filled(tiles, ladder(len(tiles), 1))
+    return _filled(tiles, padded_size(len(tiles), 1))
 
 
 def _within(tiles: list[Any], voters: Voters) -> Voters:
@@ -78,12 +78,12 @@ def _for_counting(voters: Voters) -> Voters:
     return replace(voters, group_index=None, grouped=True)
 
 
-@compiled(PLAIN, HASTY)
+@compiled(PLAIN, LOW_OPTIMISATION)
 def _typical(noise: list[Float[Array, "M BLOCK"]], voters: Voters) -> Float[Array, " WIDTH"]:
     return pad(jax.vmap(typical_noise, (0, None))(jnp.concatenate(noise, axis=1), voters), WIDTH)
 
 
-@compiled(PLAIN, HASTY)
+@compiled(PLAIN, LOW_OPTIMISATION)
 def _learn(distance: Distance, tiles: list[Features], voters: Voters) -> Any:
     train, voters = joined(tiles, BLOCK * len(tiles)), _within(tiles, voters)
 
@@ -96,7 +96,13 @@ def _learn(distance: Distance, tiles: list[Features], voters: Voters) -> Any:
 
 def _measure(distance: Distance, *sides: Any) -> tuple[list[Tile], Float[Array, "WIDTH m"]]:
     """Compiled with as much care as that kind of distance repays."""
-    shortcuts = [] if distance.costly else [PLAIN, HASTY] if distance.learns else [HASTY]
+    shortcuts = (
+        []
+        if distance.costly
+        else [PLAIN, LOW_OPTIMISATION]
+        if distance.learns
+        else [LOW_OPTIMISATION]
+    )
     return compiled(*shortcuts)(_between)(distance, *sides)
 
 
@@ -109,7 +115,7 @@ def _between(
     return tiles, pad(query.noise, WIDTH, 0, axis=0)
 
 
-@compiled(PLAIN, HASTY)
+@compiled(PLAIN, LOW_OPTIMISATION)
 def _count(
     rule: Rule,
     column: list[Tile],

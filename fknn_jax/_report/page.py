@@ -11,7 +11,7 @@ import numpy as np
 from fknn_jax import plot
 from fknn_jax._explanation.features import finding
 from fknn_jax._explanation.importance import importance_by
-from fknn_jax._inspection.trust import strangers
+from fknn_jax._inspection.trust import outliers
 from fknn_jax._inspection.validation import (
     FEWEST,
     Validation,
@@ -172,7 +172,7 @@ def _cases(model: Model, validation: Validation, verdict: Verdict, ids: Any) -> 
             ("predicted", "probability"),
             {row: (str(model.classes[guesses[row]]), f"{sure[row]:.2f}") for row in rows},
         )
-    far = strangers(model)
+    far = outliers(model)
     lines.append(f"Strange, since they lie far from every other sample: {len(far) or 'none'}.")
     return lines + table(
         ("times the usual distance",), {row: (f"{times:.1f}",) for row, times in far.items()}

@@ -35,7 +35,7 @@ CPU_OPTIONS: dict[str, Any] = {
 Shortcut = tuple[str, Any]
 PLAIN: Shortcut = "xla_cpu_use_fusion_emitters", False
 """A third less to compile. Loops that read gathered rows then run five times as long."""
-HASTY: Shortcut = "xla_backend_optimization_level", 1
+LOW_OPTIMISATION: Shortcut = "xla_backend_optimization_level", 1
 """A quarter less to compile. Only the most involved loops run slower."""
 
 _lock = threading.Lock()

@@ -18,7 +18,7 @@ _SOURCES = sorted(Path(__file__).parents[1].rglob("*.py"))
 _SOURCE_DIGEST = hashlib.sha256(b"\0".join(path.read_bytes() for path in _SOURCES)).hexdigest()
 
 
-class _Foreign(Exception):
+class _UserDefined(Exception):
     """Something that is not the library's, and so may mean other code next time."""
 
 
@@ -26,7 +26,7 @@ def program_key(signature: tuple[Any, ...], device: jax.Device) -> str | None:
     """None if the program contains a user's code, or if our own source cannot be read."""
     try:
         text = f"{_surroundings(device)} {_compiler_settings()} {_spell(signature)}"
-    except _Foreign:
+    except _UserDefined:
         return None
     return hashlib.sha256(text.encode()).hexdigest() if _SOURCES else None
 
@@ -50,7 +50,7 @@ def _spell(value: Any) -> str:
             return name
     elif is_dataclass(value):
         return _spell((type(value), [getattr(value, field.name) for field in fields(value)]))
-    raise _Foreign
+    raise _UserDefined
 
 
 @cache
@@ -66,8 +66,8 @@ def _processor() -> list[str]:
         first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
     except OSError:
         first = []
-    telling = ("model", "flags", "Features", "CPU part", "isa", "cpu\t")
-    return [line for line in first if line.startswith(telling)] or [
+    prefixes = ("model", "flags", "Features", "CPU part", "isa", "cpu\t")
+    return [line for line in first if line.startswith(prefixes)] or [
         platform.processor(),
         platform.node(),
     ]

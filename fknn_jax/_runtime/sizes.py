@@ -24,23 +24,23 @@ def capacity(size: int) -> int:
     return round_up(size, max(BLOCK, 2 ** (size.bit_length() - 4)))
 
 
-def room(size: int) -> int:
+def loose_padded_size(size: int) -> int:
     """A loose fit. For cheap work, and for loops that stop where the data do."""
     if size <= LONG:
         return BLOCK if size <= BLOCK else LONG
     return round_up(size, 2 ** (size.bit_length() - 2))
 
 
-def snug_room(size: int) -> int:
-    """`room` with one more step, for joint members, where each channel pays for the padding."""
-    return min(room(size), ladder(size, BLOCK, 4))
+def joint_padded_size(size: int) -> int:
+    """A closer fit for joint members, in which each channel pays for the padding."""
+    return min(loose_padded_size(size), padded_size(size, BLOCK, 4))
 
 
 def channel_slots(count: int) -> int:
     """The padded number of channels in a joint member."""
-    return ladder(count, 4) if count <= BLOCK else round_up(count, BLOCK)
+    return padded_size(count, 4) if count <= BLOCK else round_up(count, BLOCK)
 
 
-def ladder(size: int, first: int, factor: int = 2) -> int:
+def padded_size(size: int, first: int, factor: int = 2) -> int:
     """The first of `first`, `first · factor`, … that holds `size`."""
-    return first if size <= first else ladder(size, first * factor, factor)
+    return first if size <= first else padded_size(size, first * factor, factor)

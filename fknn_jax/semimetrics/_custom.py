@@ -81,10 +81,10 @@ class Custom(UserFunction):
     def distance_on(self, grid: Grid) -> Distance:
         if shape := self._traced(len(grid)).out_avals[0].shape:
             raise ValueError(f"the function must return one number, not an array of shape {shape}")
-        return _Pairwise(grid.points, self.function, stamp_of(self, len(grid)))
+        return _Pairwise(grid.points, self.function, fingerprint_of(self, len(grid)))
 
 
-def stamp_of(metric: UserFunction, length: int) -> bytes:
+def fingerprint_of(metric: UserFunction, length: int) -> bytes:
     """It changes when a variable does that the function reads, which no compiled program sees."""
     traced = metric._traced(length)
     digest = blake2b(re.sub("0x[0-9a-f]+", "", str(traced.jaxpr)).encode(), digest_size=16)
@@ -124,7 +124,7 @@ class _Apply:
 class _Pairwise(Distance):
     grid: Float[AnyArray, " T"]
     function: Callable[..., Any] = static()
-    stamp: bytes = static()
+    fingerprint: bytes = static()
     channels: int = static(default=1)
     """The distances in all of them are added."""
 

@@ -11,7 +11,7 @@ from fknn_jax._curves.views import Curves, resolution
 from fknn_jax._runtime.arrays import AnyArray, is_traced, matmul, namespace, pad, take, zeroed
 from fknn_jax._runtime.linear import root
 from fknn_jax._runtime.loops import repeat
-from fknn_jax._runtime.sizes import room
+from fknn_jax._runtime.sizes import loose_padded_size
 from fknn_jax.semimetrics._base import Constants, Embedding, any_length, norm
 
 
@@ -19,16 +19,20 @@ def root_of(weights: Float[AnyArray, " F"]) -> Float[AnyArray, " F"]:
     return root(weights) if is_traced(weights) else np.sqrt(weights)
 
 
-def roomy(grid: Grid, **vectors: np.ndarray) -> Constants:
+def loosely_padded(grid: Grid, **vectors: np.ndarray) -> Constants:
     """With zeros appended up to a standard size, if the grid asks for that."""
-    return {key: pad(a, room(len(a)), 0) if grid.loose else a for key, a in vectors.items()}
+    return {
+        key: pad(a, loose_padded_size(len(a)), 0) if grid.loose else a for key, a in vectors.items()
+    }
 
 
 def sampling(grid: Grid, positions: Any, weights: Float[np.ndarray, " F"]) -> Constants:
     """Constants with which `sample` reads each curve at `positions` and applies `weights`."""
     left, fraction = grid.locate(positions)
     right = namespace(left).minimum(left + 1, len(grid) - 1)
-    return roomy(grid, left=left, right=right, fraction=fraction, weight=weights / weights.max())
+    return loosely_padded(
+        grid, left=left, right=right, fraction=fraction, weight=weights / weights.max()
+    )
 
 
 @any_length
@@ -52,7 +56,7 @@ def runs(grid: Grid, start: float, stop: float, most: int) -> Constants:
     size = last + 1 - first
     edges = np.arange(min(most, size) + 1) * size // min(most, size)
     weights = np.sqrt(np.add.reduceat(trapezoid(grid.points[first : last + 1]), edges[:-1]))
-    return roomy(
+    return loosely_padded(
         grid, first=first + edges[:-1], size=np.diff(edges), weight=weights / weights.max()
     )
 

@@ -18,7 +18,7 @@ from fknn_jax._runtime.checks import count
 from fknn_jax._runtime.loops import repeat
 from fknn_jax.semimetrics._base import Constants, Embedding, SemiMetric, any_length, interval
 from fknn_jax.semimetrics._distances import Distance, Manhattan
-from fknn_jax.semimetrics._reading import read, roomy, runs, sampling
+from fknn_jax.semimetrics._reading import loosely_padded, read, runs, sampling
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Sorted(SemiMetric):
         length = np.count_nonzero(constants["weight"])
         size = min(self.quantiles or length, length)
         ranks = np.linspace(0, length - 1, size).round().astype(int)
-        return constants | roomy(grid, ranks=ranks, used=np.ones(size))
+        return constants | loosely_padded(grid, ranks=ranks, used=np.ones(size))
 
     @staticmethod
     @any_length

@@ -14,7 +14,7 @@ from fknn_jax._runtime.arrays import AnyArray, pad, static
 from fknn_jax._runtime.checks import count, number
 from fknn_jax._runtime.linear import root
 from fknn_jax._runtime.loops import repeat
-from fknn_jax._runtime.sizes import channel_slots, ladder
+from fknn_jax._runtime.sizes import channel_slots, padded_size
 from fknn_jax.semimetrics._base import Constants, SemiMetric
 from fknn_jax.semimetrics._distances import Distance, Features
 from fknn_jax.semimetrics._reading import projection, read, sampling
@@ -61,7 +61,7 @@ class Dtw(SemiMetric):
     def distance_on(self, grid: Grid) -> Distance:
         length = self._length(grid)
         reach = min(int(np.ceil(self.band * length - 1e-9)), length - 1)
-        return _Warped(length, reach, lanes=ladder(reach + 3, 16))
+        return _Warped(length, reach, lanes=padded_size(reach + 3, 16))
 
     def _length(self, grid: Grid) -> int:
         return min(self.points or len(grid), len(grid))

@@ -8,7 +8,7 @@ from scipy import stats
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
 from fknn_jax._explanation.differences import clearest
-from fknn_jax._explanation.grouping import Sight, confined, home_of
+from fknn_jax._explanation.grouping import Region, confined, home_of
 from fknn_jax._inputs.cases import read_cases
 from tests.data import T, bumps, coupled, sensors
 from tests.explanation.test_features import NM, dipped
@@ -150,7 +150,7 @@ def test_held_out_cases_play_no_part():
 def test_a_long_stretch_does_not_swallow_a_short_one(default):
     member = default.ensemble.members[0]
     short, near, long = (
-        Sight(member, tuple(NM), span) for span in [(1500, 1520), (1400, 1600), (1100, 1900)]
+        Region(member, tuple(NM), span) for span in [(1500, 1520), (1400, 1600), (1100, 1900)]
     )
     assert home_of(default, short, [long, near]) == 1
 

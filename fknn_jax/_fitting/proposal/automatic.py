@@ -26,7 +26,7 @@ from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace
 BUDGET = 2000
 """The most members, by default."""
 ALONE = 64, 32
-"""The distances that the two most telling channels get by themselves."""
+"""The distances that the two most discriminating channels get by themselves."""
 
 
 class _Layout(NamedTuple):
@@ -100,9 +100,9 @@ def _queues(layout: _Layout, n: int, total: int) -> list[_Queue]:
         own = by_priority(grid, n, total) if len(grid) > 1 else _plain(layout)
         return [_Queue(layout.names, own)]
     queues = [_Queue(layout.names, broadly(grid)), _Queue(choice.pair, moving_together(grid, 2))]
-    if (channels := len(choice.telling)) > 1:
-        queues.append(_Queue(choice.telling, jointly(grid, n, channels)))
-        queues.append(_Queue(choice.telling, moving_together(grid, channels)))
+    if (channels := len(choice.discriminating)) > 1:
+        queues.append(_Queue(choice.discriminating, jointly(grid, n, channels)))
+        queues.append(_Queue(choice.discriminating, moving_together(grid, channels)))
         sizes, own = ALONE, list(in_turns(cheap_kinds(grid, n)))
     else:  # There is nothing to join, and the more cases, the more windows can be chosen among.
         sizes = max(ALONE[0], 2 * choice.independent), ALONE[1]

@@ -23,10 +23,10 @@ ROWS = 32
 
 
 class Choice(NamedTuple):
-    telling: tuple[Name, ...]
+    discriminating: tuple[Name, ...]
     """Those in which the classes differ or, if there are none, all. At most `MOST`."""
     leading: tuple[Name, ...]
-    """The two most telling, in that order."""
+    """The two most discriminating, in that order."""
     pair: tuple[Name, ...]
     """The two whose correlation differs most between the classes, or else the leading two."""
     independent: int
@@ -45,14 +45,16 @@ def choose_channels(cases: Cases, names: tuple[Name, ...]) -> Choice:
     levels = np.log(FALSE_DISCOVERIES * np.arange(1, len(x) + 1) / len(x))  # Benjamini–Hochberg.
     passed = np.flatnonzero(log_p[ranked] <= levels)
     spread = np.linspace(0, len(x) - 1, min(len(x), MOST)).round().astype(int)
-    telling = ranked[: min(passed[-1] + 1, MOST)] if len(passed) else spread
+    discriminating = ranked[: min(passed[-1] + 1, MOST)] if len(passed) else spread
     moves = pairs.min() + np.log(len(x) * (len(x) - 1) / 2) <= np.log(FALSE_DISCOVERIES)
     pair = np.unravel_index(pairs.argmin(), pairs.shape) if moves else ranked[:2]
 
     def named(indices: Any) -> tuple[Name, ...]:
         return tuple(names[index] for index in indices)
 
-    return Choice(named(sorted(telling)), named(ranked[:2]), named(sorted(pair)), len(test.cells))
+    return Choice(
+        named(sorted(discriminating)), named(ranked[:2]), named(sorted(pair)), len(test.cells)
+    )
 
 
 class _Test(NamedTuple):
@@ -126,7 +128,7 @@ def _summaries(curves: Float[np.ndarray, "n T"]) -> Float[np.ndarray, "n F"]:
 
 
 def _ranks(values: Float[np.ndarray, "n F"]) -> Float[np.ndarray, "n F"]:
-    """So that one wild case of a small class is no difference. Ties share their ranks."""
+    """So that one outlier of a small class is no difference. Ties share their ranks."""
     rows = np.ascontiguousarray(values.T)
     order = np.argsort(rows, axis=1)
     rises = np.diff(np.take_along_axis(rows, order, axis=1), prepend=-np.inf).ravel() > 0

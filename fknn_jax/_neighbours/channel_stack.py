@@ -11,13 +11,13 @@ from jaxtyping import Array, Bool, Float
 from fknn_jax._curves.views import Curves, View
 from fknn_jax._neighbours.batch import Axis, Channels, derived_views
 from fknn_jax._runtime.arrays import AnyArray, namespace, on_host, pad
-from fknn_jax._runtime.compiling import HASTY, compiled
+from fknn_jax._runtime.compiling import LOW_OPTIMISATION, compiled
 from fknn_jax._runtime.sizes import channel_slots
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Bundle:
+class ChannelStack:
     """How they are prepared: each as it would be alone, and then times its gain."""
 
     axes: tuple[Axis, ...]
@@ -30,13 +30,13 @@ class Bundle:
         return [Channels(_scaled(*pair), count) for pair in zip(views, self.gains, strict=True)]
 
 
-def bundle_of(
+def channel_stack_of(
     axes: tuple[Axis, ...],
     x: list[Float[AnyArray, "n T"]],
     present: Bool[AnyArray, " n"],
     size: int,
     wanted: tuple[View, ...],
-) -> Bundle:
+) -> ChannelStack:
     """With the gains that the `present` training cases give. They are read `size` at a time."""
     batches = [
         _unscaled(axes, [own[start : start + size] for own in x], size, wanted)
@@ -45,7 +45,7 @@ def bundle_of(
     present = pad(present, size * len(batches), False).reshape(-1, size)
     views, length = zip(*on_host(batches), strict=True), len(axes[0].grid)
     gains = [_gains(view, present, length) for view in views]
-    return Bundle(axes, namespace(gains).stack(gains))
+    return ChannelStack(axes, namespace(gains).stack(gains))
 
 
 def _gains(
@@ -83,7 +83,7 @@ def _unscaled(
     return derived_views(given, references, axes[0].grid, wanted)
 
 
-@compiled(HASTY)
+@compiled(LOW_OPTIMISATION)
 def _scaled(curves: Curves, gains: Float[Array, " C"]) -> Curves:
     values, error = (a * gains[:, None, None] for a in (curves.values, curves.error))
     offset, unit = curves.offset * gains, jnp.ones_like(gains)
