@@ -125,7 +125,8 @@ def features(model: Model) -> tuple[ModelFeature, ...]:
     A feature is one distance with all its k, together with those that look at the same place. All
     random filters are one.
     """
-    groups = feature_groups(model := on_host(model))
+    model = on_host(model)
+    groups = feature_groups(model)
     found = [*map(partial(_feature, model), groups, rfi_by_channel(model, groups))]
     uses = Counter(own.name for own in found)
     found = [

@@ -131,7 +131,8 @@ def cross_validate(
 
     def add_fold(part: Cases, held_out: Bool[AnyArray, " n"], state: _Folds) -> _Folds:
         share = (part.weights.sum() / cases.weights.sum()).astype(path.lambdas.dtype)
-        fold_path, failures = solve(in_fold := design_on(part), recipe, share * path.lambdas)
+        in_fold = design_on(part)
+        fold_path, failures = solve(in_fold, recipe, share * path.lambdas)
         odds = _log_odds(in_fold, fold_path, recipe.ordinal).astype(state.odds.dtype)
         return _Folds(
             namespace(odds, held_out).where(held_out[None, None, split.rows], odds, state.odds),

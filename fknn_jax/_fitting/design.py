@@ -81,7 +81,8 @@ def design_of(
     column = _column_of_each_member(votes, cases, recipe)
     # A column takes the least penalty weight of its members, and those that have it share it.
     factors = segment_min(penalty_weights, column, len(votes.values))
-    factors = _times(factors, namespace(empty := is_empty(votes, cases)).where(empty, np.inf, 1))
+    empty = is_empty(votes, cases)
+    factors = _times(factors, namespace(empty).where(empty, np.inf, 1))
     sharing = (penalty_weights == factors[column]) & (penalty_weights < np.inf)
     failures = _failures(votes, cases, (factors < np.inf).any())
 
@@ -142,9 +143,10 @@ def _first_with_equal_votes(votes: Votes, cases: Cases) -> Int[AnyArray, " colum
     def whole_numbers(values: Values) -> Int[AnyArray, "columns G n"]:
         return (values * 2**16 + 0.5).astype(np.uint32) * mixer
 
-    prints = votes.by_column(lambda a: whole_numbers(a).sum(axis=(1, 2), dtype=np.uint32))
-    order = xp.argsort(prints := split.total(prints), stable=True)
-    first = order[xp.searchsorted(prints[order], prints)]
+    fingerprints = votes.by_column(lambda a: whole_numbers(a).sum(axis=(1, 2), dtype=np.uint32))
+    fingerprints = split.total(fingerprints)
+    order = xp.argsort(fingerprints, stable=True)
+    first = order[xp.searchsorted(fingerprints[order], fingerprints)]
     gaps = abs(xp.asarray(votes.values)[first] - votes.values) > ROUNDING
     differences = split.total((gaps & cases.present[None, None, split.rows]).sum(axis=(1, 2)))
     return xp.where(differences == 0, first, np.arange(size))

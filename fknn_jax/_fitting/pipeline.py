@@ -7,28 +7,39 @@ what goes wrong in the model's status. Only the search for neighbours has two dr
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from fknn_jax._fitting.criteria import cross_validate, information_criteria
+from fknn_jax._fitting.criteria import Criteria, cross_validate, information_criteria
 from fknn_jax._fitting.design import Design, design_of
 from fknn_jax._fitting.max_features import narrowed
 from fknn_jax._fitting.permutation_test import is_in_doubt, shrink_to_prior, shrinkage_factor
 from fknn_jax._fitting.proposal.automatic import Candidates, proposed_again
 from fknn_jax._fitting.single_search import vote_and_judge
-from fknn_jax._fitting.solving import Solution, precompile, solve
+from fknn_jax._fitting.solving import precompile, solve
 from fknn_jax._fitting.subsampling import pilot_of, vote_among_sample
 from fknn_jax._fitting.voting import distinct_members, vote
 from fknn_jax._inputs.cases import Cases
+from fknn_jax._logit.records import Path
 from fknn_jax._model.model import Model, Population, Training, best_index
 from fknn_jax._model.recipe import Recipe
 from fknn_jax._model.status import UNINFORMATIVE, Failure, Failures
 from fknn_jax._neighbours.sweep import needs_traced_search
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, stop_gradient
 from fknn_jax._runtime.control import may_hold
+
+
+class _Solved(NamedTuple):
+    """A path over a design's columns, and all that lambda can be chosen by."""
+
+    path: Path
+    failures: Failures
+    criteria: Criteria
+    out_of_fold: Float[AnyArray, "L n G"] | None = None
 
 
 def estimate(
@@ -40,15 +51,14 @@ def estimate(
     if mesh is None:
         precompile(len(distinct_members(candidates.ensemble)), cases, recipe)
     design, factor = _judged_design(cases, candidates, recipe, mesh)
-    few = narrowed(design, recipe)
-    path, failures = solve(few, recipe)
-    criteria, out_of_fold = information_criteria(few, path, recipe), None
+    design = narrowed(design, recipe)
+    path, failures = solve(design, recipe)
+    criteria = information_criteria(design, path, recipe)
+    solved = _Solved(path, failures | _invalid_input(cases, candidates, recipe), criteria)
     if recipe.cross_validates:
-        found = cross_validate(in_fold, few, path, recipe)
-        criteria, out_of_fold = criteria | found.criteria, found.out_of_fold
-        failures |= found.failures
-    failures |= _invalid_input(cases, candidates, recipe)
-    return _model(few, Solution(path, failures), candidates, recipe, criteria, factor, out_of_fold)
+        out_of_fold, scores, failures = cross_validate(in_fold, design, path, recipe)
+        solved = _Solved(path, solved.failures | failures, criteria | scores, out_of_fold)
+    return _model(design, solved, candidates, recipe, factor)
 
 
 def with_few_features(
@@ -60,7 +70,7 @@ def with_few_features(
     design = replace(design, failures=design.failures & ~UNINFORMATIVE)
     for size in sizes:
         few = narrowed(design, replace(recipe, max_features=size))
-        yield _model(few, solve(few, recipe), candidates, recipe, {}, 1.0, None)
+        yield _model(few, _Solved(*solve(few, recipe), {}), candidates, recipe, 1.0)
 
 
 def _design(cases: Cases, candidates: Candidates, recipe: Recipe, mesh: Mesh | None) -> Design:
@@ -91,7 +101,8 @@ def _judged_design(
         votes, factor = vote_and_judge(cases, candidates, recipe)
         return design_of(votes, cases, candidates.penalty_weights, recipe), factor
     design = judged = _design(cases, candidates, recipe, mesh)
-    if not tested or not may_hold(in_doubt := is_in_doubt(design.scores, cases)):
+    in_doubt = tested and is_in_doubt(design.scores, cases)
+    if not may_hold(in_doubt):
         return design, 1.0
     design_on = partial(_design_again, candidates, replace(recipe, max_voters=None), mesh)
     if recipe.max_voters:
@@ -123,41 +134,47 @@ def _invalid_input(cases: Cases, candidates: Candidates, recipe: Recipe) -> Fail
 
 def _model(
     design: Design,
-    solution: Solution,
+    solved: _Solved,
     candidates: Candidates,
     recipe: Recipe,
-    criteria: dict[str, Float[AnyArray, " L"]],
     factor: Float[AnyArray, ""],
-    out_of_fold: Float[AnyArray, "L n G"] | None,
 ) -> Model:
     """Choose lambda, and shrink the log odds by the factor unless a criterion has chosen it."""
-    path, scale, voters = design.expand(solution.path), design.members.scale, design.votes.voters
-    path = replace(path, converged=path.converged & (solution.failures == 0))
+    path, scale, voters = design.expand(solved.path), design.members.scale, design.votes.voters
+    path = replace(path, converged=path.converged & (solved.failures == 0))
     if recipe.select == "share":
         index = np.asarray(len(path.lambdas) - 1)
         path, shrinkage = shrink_to_prior(path, factor, design.cases, recipe)
     else:
-        index, shrinkage = best_index(criteria, path.converged, recipe.select), 1.0
-    scale = (scale / namespace(shrinkage).asarray(shrinkage, scale.dtype)).astype(scale.dtype)
+        index, shrinkage = best_index(solved.criteria, path.converged, recipe.select), 1.0
+    scale = scale / namespace(shrinkage).asarray(shrinkage, scale.dtype)
 
-    population, size = None, len(candidates.ensemble)
-    if (kept := design.votes.preselected) is not None:  # The other candidates get weight 0.
+    population, kept = None, design.votes.preselected
+    if kept is not None:
         population = Population(design.cases, voters.rows, tuple(kept.tolist()))
-        coef, all_scales = (
-            np.zeros((*path.coef.shape[:-1], size), scale.dtype),
-            np.ones(size, scale.dtype),
-        )
-        coef[..., kept], all_scales[kept] = path.coef, scale
-        path, scale = replace(path, coef=coef), all_scales
+        path = replace(path, coef=_among_all(path.coef, kept, candidates, 0))
+        scale = _among_all(scale, kept, candidates, 1)
     training = Training(
         cases=voters.cases,
         penalty_weights=candidates.penalty_weights,
         recipe=recipe,
         chosen_by=recipe.select,
-        out_of_fold=out_of_fold,
+        out_of_fold=solved.out_of_fold,
         weak_signal=namespace(factor).asarray(factor) == 0,
         shrinkage=shrinkage,
-        failures=solution.failures,
+        failures=solved.failures,
         population=population,
     )
-    return Model(path, scale, index, criteria, training, candidates.ensemble)
+    return Model(path, scale, index, solved.criteria, training, candidates.ensemble)
+
+
+def _among_all(
+    values: Float[np.ndarray, "... few"],
+    kept: Int[np.ndarray, " few"],
+    candidates: Candidates,
+    fill: float,
+) -> Float[np.ndarray, "... p"]:
+    """The values of the preselected members, with `fill` for the other candidates."""
+    spread = np.full((*values.shape[:-1], len(candidates.ensemble)), fill, values.dtype)
+    spread[..., kept] = values
+    return spread

@@ -35,7 +35,8 @@ def vote_and_judge(
         other = tests.permuted(constant, recipe.key, test.drawn)
         labels = _where(first, (constant.codes, constant.weights), (other.codes, other.weights))
         labelled = replace(constant, codes=labels[0], weights=labels[1])
-        design = design_of(votes := vote(labelled, ensemble), labelled, weights, recipe)
+        votes = vote(labelled, ensemble)
+        design = design_of(votes, labelled, weights, recipe)
         opening = tests.started(design, tests.is_in_doubt(design.scores, labelled))
         return _where(first, (votes.values, opening), (kept, tests.added(test, design)))
 

@@ -68,7 +68,8 @@ def _read(
 def _labels(labels: Any, name: str, n: int | None = None) -> AnyArray:
     if not is_traced(labels):
         return as_labels(labels, name, n)
-    as_labels(np.zeros(jnp.shape(labels := jnp.asarray(labels))), name, n)  # Checks the shape.
+    labels = jnp.asarray(labels)
+    as_labels(np.zeros(labels.shape), name, n)  # Only the shape can be checked.
     return labels.ravel()
 
 

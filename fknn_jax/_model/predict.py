@@ -76,7 +76,8 @@ def predict_path(
     Warns:
         ConvergenceWarning: Some lambdas did not converge, so their probabilities are NaN.
     """
-    require_path(model := on_host(model, allow_traced=True))
+    model = on_host(model, allow_traced=True)
+    require_path(model)
     if not is_traced(model.path) and (failed := np.count_nonzero(~model.path.converged)):
         warn(f"{failed} lambdas did not converge, and predict NaN", ConvergenceWarning)
     return _predict(model, model.path, x, grid, mesh, temperature)

@@ -13,6 +13,7 @@ from fknn_jax._runtime.arrays import AnyArray, matmul, pad
 from fknn_jax._runtime.compiling import LOW_OPTIMISATION, PLAIN, compiled
 from fknn_jax._runtime.linear import PANEL, solve_positive
 from fknn_jax._runtime.sizes import round_up
+from fknn_jax._runtime.threads import on_cpu
 from fknn_jax.semimetrics._distances import STRIDE, Distance, Euclidean, Features
 
 
@@ -107,7 +108,7 @@ def _slopes(
     size, damping = round_up(len(mean), PANEL), shrinkage + 16 * eps * total  # Above the rounding.
     products = pad(pad(sums.products, size, 0), size, 0, axis=0)
     rest = (pad(own, size, 0) for own in (mean * total**0.5, scale, cross))
-    with jax.enable_x64(True):
+    with jax.enable_x64(on_cpu() or origin.dtype == np.float64):
         solved = np.asarray(_solve(products, *rest, np.float64(damping)))
     return (solved[:, : len(mean)] * scale).astype(origin.dtype)
 
