@@ -62,8 +62,8 @@ def importance_along_grid(model: Model) -> dict[Name, Float[np.ndarray, " T"]]:
 
     A regression's follows its coefficients, that of `Max`, `Min` and `Sorted` the places where the
     discriminating values lie, and a derivative's its stencil. `Filters`, `Spectrum` and `Dtw` have
-    no place, and are probed on eight training cases. A plain window follows each point's own part in
-    a default model, and otherwise counts its points alike, however they are spaced. All entries
+    no place, and are probed on eight training cases. A plain window follows each point's part in a
+    default model, and otherwise counts its points alike, however they are spaced. All entries
     add up to 100, and each array is in its grid's order.
     A joint member is first split among its channels, as in `importance_by`.
     """
