@@ -27,6 +27,7 @@ from fknn_jax._model.predict import (
 from fknn_jax._model.status import WEAK_SIGNAL
 from fknn_jax._neighbours.examine import distances_to
 from fknn_jax._neighbours.votes import kernel_weights
+from fknn_jax._runtime.checks import refuse_traced
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -116,6 +117,7 @@ def explain(model: Model, x: Any, case: int = 0, *, grid: Any = None) -> Explana
         case: The row of `x` to explain.
         grid: As for `predict`.
     """
+    refuse_traced("explain", x=x)
     model = on_host(model)
     cases = training_of(model).cases
     new = cases.read_new(x, grid)

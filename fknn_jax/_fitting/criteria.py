@@ -16,9 +16,9 @@ from fknn_jax._logit.likelihood import contrasts, log_probabilities
 from fknn_jax._logit.records import Path, fixed_odds
 from fknn_jax._model.recipe import Recipe
 from fknn_jax._model.status import UNINFORMATIVE, Failure, Failures
-from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, stop_gradient
+from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace
 from fknn_jax._runtime.control import for_loop, may_hold, on_selected
-from fknn_jax._runtime.linear import inverse_diagonal
+from fknn_jax._runtime.linear import inverse_diagonal, root_of
 from fknn_jax._runtime.segments import segment_sum
 from fknn_jax._runtime.split import Split
 
@@ -95,7 +95,7 @@ def _effective_number(
     if not ordinal:  # Centre the rows at their expectation, with zeros for the reference class.
         rows = xp.concatenate([rows, xp.zeros_like(rows[:, :1])], axis=1)
         rows -= xp.einsum("gn,agn->an", variances, rows)[:, None]
-    root = rows * xp.sqrt(variances * weights)[None] * real[:, None, None]
+    root = rows * root_of(variances * weights)[None] * real[:, None, None]
     root = root.reshape(len(root), variances.size)
     hessian, ridge = split.total(root @ root.T), ridge[column] * real
     # Equal members make H singular, and its rounding errors must not make it indefinite.
@@ -143,8 +143,7 @@ def cross_validate(
     shape = len(path.lambdas), cases.n_classes - 1, design.votes.values.shape[2]
     failures = Failure.TOO_FEW_GROUPS.unless(folds.max() > 0)
     state = _Folds(np.zeros(shape, path.coef.dtype), path.converged, failures)
-    traced_count = recipe.folds if is_traced(folds, path) else None
-    state = over_folds(cases, folds, add_fold, state, traced_count)
+    state = over_folds(cases, folds, add_fold, state, recipe.folds, is_traced(folds, path))
     odds = split.gathered(state.odds).swapaxes(0, 1)
     odds = odds if is_traced(odds) else odds.astype(np.float64)
     out_of_fold = namespace(odds).exp(log_probabilities(odds, recipe.ordinal)).transpose(1, 2, 0)
@@ -174,5 +173,5 @@ def _brier(
     errors = ((out_of_fold - cases.one_hot.T[None]) ** 2).mean(axis=2)
     mean = (errors * weights).sum(axis=1)
     by_group = segment_sum((errors - mean[:, None]) * weights, cases.group_codes, len(cases))
-    standard_error = xp.sqrt((stop_gradient(by_group) ** 2).sum(axis=1))
+    standard_error = root_of((by_group**2).sum(axis=1))
     return {"cv": xp.where(converged, mean, np.inf), "cv_se": standard_error}

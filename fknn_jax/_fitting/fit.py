@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 
 from fknn_jax._ensemble.kinds import named_members
 from fknn_jax._ensemble.members import Ensemble, distance_numbers, is_movable
+from fknn_jax._ensemble.names import covariate_label
 from fknn_jax._fitting.folds import fewest_in_folds
 from fknn_jax._fitting.pipeline import estimate
 from fknn_jax._fitting.proposal.automatic import Candidates, automatic_ensemble, untraceable
@@ -33,7 +34,7 @@ from fknn_jax._model.status import WEAK_SIGNAL, ConvergenceWarning, WeakSignalWa
 from fknn_jax._neighbours.budget import check_job_memory
 from fknn_jax._neighbours.posteriors import check_k
 from fknn_jax._runtime.arrays import is_traced
-from fknn_jax._runtime.checks import count, read_weights, warn
+from fknn_jax._runtime.checks import count, read_weights, refuse_traced, warn
 from fknn_jax._runtime.keys import read_key
 from fknn_jax._runtime.settings import full_precision
 from fknn_jax._runtime.split import Split
@@ -136,9 +137,9 @@ def fit(
         TypeError: An argument is of the wrong kind.
         RuntimeError: No lambda that could be chosen converged.
     """
-    for name, value in {"relax": relax, "tol": tol, "folds": folds, "max_iter": max_iter}.items():
-        if is_traced(value):
-            raise TypeError(f"{name} cannot be traced; close over it, or make it static in jit")
+    refuse_traced("fit", grid=grid, relax=relax, tol=tol, folds=folds, max_iter=max_iter)
+    refuse_traced("fit", option=(intercept, ordinal, screen, test, prefer_local))
+    refuse_traced("fit", size=(n_classes, max_features, max_voters))
     read_settings(tol, max_iter, WORKING_SET)
     if not 0 <= relax <= 1:
         raise ValueError(f"relax must lie between 0 and 1, not {relax}")
@@ -170,7 +171,7 @@ def fit(
         max_voters=_read_max_voters(max_voters, len(cases), ensemble is None),
     )
     if is_traced(cases, recipe, penalty_weights):
-        _check_traceable(recipe, mesh)
+        _check_traceable(cases, recipe, mesh)
     cases, ensemble = _propose(cases, ensemble, recipe)
     _check_memory(cases, ensemble, recipe, mesh)
     factors = read_weights(penalty_weights, len(ensemble), "penalty_weights", infinite=True)
@@ -233,7 +234,7 @@ def _propose(cases: Cases, given: Ensemble | None, recipe: Recipe) -> tuple[Case
     return cases, ensemble
 
 
-def _check_traceable(recipe: Recipe, mesh: Mesh | None) -> None:
+def _check_traceable(cases: Cases, recipe: Recipe, mesh: Mesh | None) -> None:
     if recipe.max_voters:
         raise TypeError(
             f"a fit that subsamples, as the default does beyond {MANY_CASES} cases, cannot be "
@@ -244,6 +245,19 @@ def _check_traceable(recipe: Recipe, mesh: Mesh | None) -> None:
             "a fit with a mesh cannot be traced; leave out mesh=, or fit outside jit, or use "
             "fk.posteriors and fk.fit_path, which take a mesh under jit"
         )
+    for name, covariate in cases.x.items():
+        values = covariate.values
+        if is_traced(values) or values.dtype == jax.dtypes.canonicalize_dtype(values.dtype):
+            continue
+        rounding, spread = (
+            np.finfo(np.float32).eps * np.median(abs(values)),
+            values.std(axis=0).max(),
+        )
+        if rounding > 0.01 * spread > 0:
+            warn(
+                f"{covariate_label(name)} of x has a large offset, and a model that leaves the "
+                "trace holds it in float32, which loses its differences; subtract the offset"
+            )
 
 
 def _check_memory(cases: Cases, ensemble: Ensemble, recipe: Recipe, mesh: Mesh | None) -> None:

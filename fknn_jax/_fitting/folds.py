@@ -72,18 +72,19 @@ def over_folds(
     folds: Int[AnyArray, " n"],
     step: Callable[[Cases, Bool[AnyArray, " n"], S], S],
     state: S,
-    traced_count: int | None = None,
+    n_folds: int = 0,
+    traced: bool = False,
 ) -> S:
     """Apply `step(training part, held-out mask, state)` for each fold.
 
-    Cases of weight 0 are in no fit, and are held out with the first fold. If the step reads traced
-    values, `traced_count` is the number of folds, of which the last may be empty.
+    Cases of weight 0 are in no fit, and are held out with the first fold. A step that reads
+    `traced` values runs for `n_folds` folds, of which the last may be empty.
     """
 
     def on_fold(fold: Any, state: S) -> S:
         return step(cases.keeping(folds != fold), namespace(folds).maximum(folds, 0) == fold, state)
 
-    return for_loop(traced_count or folds.max() + 1, on_fold, state, bool(traced_count), "Folds")
+    return for_loop(n_folds if traced else folds.max() + 1, on_fold, state, traced, "Folds")
 
 
 def fewest_in_folds(cases: Cases, n_folds: int, seed: int) -> int:

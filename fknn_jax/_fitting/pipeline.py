@@ -24,6 +24,7 @@ from fknn_jax._fitting.solving import precompile, solve
 from fknn_jax._fitting.subsampling import pilot_of, vote_among_sample
 from fknn_jax._fitting.voting import distinct_members, vote
 from fknn_jax._inputs.cases import Cases
+from fknn_jax._logit.penalties import is_in_range
 from fknn_jax._logit.records import Path
 from fknn_jax._model.model import Model, Population, Training, best_index
 from fknn_jax._model.recipe import Recipe
@@ -125,7 +126,7 @@ def _invalid_input(cases: Cases, candidates: Candidates, recipe: Recipe) -> Fail
         Failure.CODES.unless(holds(lambda a: (a >= 0) & (a < cases.n_classes), cases.codes))
         | Failure.CURVES.unless(holds(lambda a: abs(a) < np.inf, cases.x))
         | Failure.WEIGHTS.unless(holds(is_size, cases.weights))
-        | Failure.PENALTY.unless(holds(is_size, recipe.penalty.ridge, recipe.lambdas))
+        | Failure.PENALTY.unless(holds(is_size, recipe.lambdas) & is_in_range(recipe.penalty))
         | Failure.PENALTY.unless(holds(lambda a: a >= 0, candidates.penalty_weights))
         | Failure.PENALTY.unless(holds(lambda a: (a > 0) & (a <= 1), recipe.share))
         | Failure.ONE_CLASS.unless(holds(lambda a: (a > 0).sum() > 1, cases.class_counts))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -179,7 +180,8 @@ def _with_grid(covariate: Covariate, name: Name, given: Any) -> Covariate:
 
 def _numbers(x: Any, what: str, known: Covariate | None, grid: Any) -> Unwrapped:
     """With `values` as a finite float array, and one grid for all curves or none."""
-    if is_traced(x) and isinstance(x, jax.Array):
+    if is_traced(x):
+        x = jnp.asarray(x)
         return Unwrapped(x.astype(jax.dtypes.result_type(x, 1.0, np.float32)))
     sized = hasattr(grid, "__len__") and not isinstance(grid, Mapping)
     found = unwrap(x, what, known.length if known else len(grid) if sized else None, bool(known))
@@ -202,13 +204,22 @@ def _numbers(x: Any, what: str, known: Covariate | None, grid: Any) -> Unwrapped
 def _is_categorical(column: Any) -> bool:
     if str(getattr(column, "dtype", "")) == "category":
         return True
-    if is_traced(column) or not hasattr(column, "__len__") or hasattr(column, "columns"):
+    if is_traced(column):
+        return jnp.asarray(column).dtype == bool
+    if not hasattr(column, "__len__") or hasattr(column, "columns"):
         return False
     values = column if isinstance(column, list | tuple) else np.atleast_1d(column)
     return any(isinstance(v, str | bytes | bool | np.bool_) for v in values)
 
 
 def _categories(column: Any, what: str, known: tuple[str, ...] | None) -> Covariate:
+    if is_traced(column):
+        levels = known or ("False", "True")
+        if levels != ("False", "True") or jnp.ndim(column) != 1:
+            raise TypeError(
+                f"{what} is categorical, and only booleans can be traced; close over it"
+            )
+        return Covariate(jnp.asarray(column, np.float32)[:, None], levels=levels)
     array = np.asarray(unmasked(column), dtype=object)
     if array.ndim != 1 or array.size == 0:
         raise ValueError(f"{what} is categorical and must have shape (n,), not {array.shape}")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, stop_gradient
+from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace
 from fknn_jax._runtime.checks import count, is_missing, read_codes, read_weights, unmasked, warn
 from fknn_jax._runtime.segments import segments_of
 
@@ -114,7 +114,8 @@ def read_classes(
 def _classes_in(y: Any, n: int) -> tuple[np.ndarray, Int[np.ndarray, " n"]]:
     if is_traced(y):
         raise TypeError(
-            "y is traced, so its classes are unknown; pass the codes 0 … G−1 and n_classes=G"
+            "y is traced, so its classes are unknown; close over it, or give fk.fit the codes "
+            "0 … G−1 and n_classes=G"
         )
     classes, codes = encode(as_labels(y, "y", n))
     check_spelling(classes, "y")
@@ -153,13 +154,16 @@ def balancing(totals: Float[AnyArray, " G"]) -> Float[AnyArray, " G"]:
 
 
 def read_groups(groups: Any, n: int) -> Int[AnyArray, " n"] | None:
-    """The groups, numbered from 0 in the order of their labels. Traced labels are numbers."""
+    """The groups, numbered from 0 in the order of their labels. Traced labels are integers."""
     if groups is None:
         return None
     if is_traced(groups):
-        if (groups := namespace(groups).asarray(groups)).shape != (n,):
+        groups = namespace(groups).asarray(groups)
+        if groups.shape != (n,):
             raise ValueError(f"groups must have shape ({n},), not {groups.shape}")
-        return segments_of(stop_gradient(groups))[0]
+        if groups.dtype.kind not in "iu":
+            raise TypeError(f"traced groups must be integers, not {groups.dtype}; convert them")
+        return segments_of(groups)[0]
     distinct, codes = encode(as_labels(groups, "groups", n))
     check_spelling(distinct, "groups")
     return codes

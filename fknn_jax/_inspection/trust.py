@@ -14,7 +14,7 @@ from fknn_jax._inputs.covariates import Covariate, Covariates
 from fknn_jax._inspection.validation import cross_validated
 from fknn_jax._model.model import Model, training_of
 from fknn_jax._model.predict import predict_proba
-from fknn_jax._runtime.checks import warn
+from fknn_jax._runtime.checks import refuse_traced, warn
 
 
 def predict_set(
@@ -36,6 +36,7 @@ def predict_set(
     Warns:
         UserWarning: There are too few groups or cases for the level, so a class is in every set.
     """
+    refuse_traced("predict_set", x=x, level=level)
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, not {level}")
     chances, cases = predict_proba(model, x, grid=grid), training_of(model).all_cases
@@ -75,6 +76,7 @@ def typicality(model: Model, x: Any, *, grid: Any = None) -> Float[np.ndarray, "
     It ranks the distance to the nearest training case among those that the training cases have to
     other groups. It cannot be below 1 / (groups + 1). The arguments are those of `predict`.
     """
+    refuse_traced("typicality", x=x)
     cases = training_of(model).cases
     new = cases.read_new(x, grid)
     known = _training_gaps(model)

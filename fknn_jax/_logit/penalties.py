@@ -6,8 +6,9 @@ from numbers import Real
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from fknn_jax._runtime.arrays import AnyArray
 from fknn_jax._runtime.linear import root
 from fknn_jax._runtime.subclasses import alias_hooks, ensure_pytree
 
@@ -147,6 +148,12 @@ class SparseCats(Cats):
 
     def growth(self, weights: Weights, step: Weights) -> Weights:
         return self.mix * step + (1 - self.mix) * super().growth(weights, step)
+
+
+def is_in_range(penalty: Penalty) -> Bool[AnyArray, ""]:
+    """The checks of `__post_init__`, for numbers that may be traced."""
+    mix = penalty.mix if isinstance(penalty, SparseCats) else 0
+    return (penalty.ridge >= 0) & (penalty.ridge < math.inf) & (mix >= 0) & (mix <= 1)
 
 
 def _rms(weights: Weights) -> Weights:

@@ -14,7 +14,7 @@ from fknn_jax._inputs.cases import Cases
 from fknn_jax._logit.penalties import Penalty
 from fknn_jax._logit.records import Path
 from fknn_jax._model.recipe import CRITERIA, Recipe
-from fknn_jax._model.status import Failures, error_for
+from fknn_jax._model.status import Failure, Failures, error_for
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, static
 from fknn_jax._runtime.tables import Document, as_html, as_text
 
@@ -91,7 +91,7 @@ class Model:
     @property
     def lambda_(self) -> float:
         """The chosen lambda."""
-        chosen = self._chosen(self.path.lambdas)
+        chosen = self._chosen(self.path.lambdas)  # With all its digits, to match `path.lambdas`.
         return chosen if is_traced(chosen) or chosen.ndim else float(chosen)
 
     @property
@@ -142,7 +142,7 @@ class Model:
         """
         require_path(self)
         if not isinstance(choice, str):
-            moved = self._moved(self._nearest(choice), "value")
+            moved = self._nearest(choice)
         elif choice not in CRITERIA:
             raise ValueError(f"the criterion must be one of {CRITERIA}, not {choice!r}")
         elif choice.startswith("cv") and "cv" not in self.criteria:
@@ -155,15 +155,22 @@ class Model:
             )
         return moved
 
-    def _nearest(self, value: Float[AnyArray, ""]) -> Int[AnyArray, ""]:
+    def _nearest(self, value: Float[AnyArray, ""]) -> "Model":
         xp = namespace(self.path.lambdas, value)
         lambdas, value = xp.asarray(self.path.lambdas), xp.asarray(value)
-        if xp is np and not lambdas.min() * 0.999 <= value <= lambdas.max() * 1.001:
+        inside = (lambdas.min(axis=-1) * 0.999 <= value) & (value <= lambdas.max(axis=-1) * 1.001)
+        if not is_traced(inside) and not inside.all():
             raise ValueError(
                 f"lambda {value:g} is outside the path, {lambdas.min():g} … {lambdas.max():g}; "
                 "pass lambdas= to fit"
             )
-        return xp.argmin(abs(xp.log(lambdas + 1e-37) - xp.log(value + 1e-37)), axis=-1)
+        gaps = abs(xp.log(lambdas + 1e-37) - xp.log(value + 1e-37))
+        moved = self._moved(xp.argmin(gaps, axis=-1), "value")
+        if not is_traced(inside):
+            return moved
+        failures = moved._training.failures | Failure.OUTSIDE_PATH.unless(inside)
+        path = replace(self.path, converged=self.path.converged & inside[..., None])
+        return replace(moved, path=path, _training=replace(moved._training, failures=failures))
 
     def _moved(self, index: Int[AnyArray, ""], chosen_by: str) -> "Model":
         training = replace(self._training, chosen_by=chosen_by)

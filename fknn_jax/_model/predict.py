@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
@@ -54,11 +55,21 @@ def predict_proba(
 
 
 def predict(model: Model, x: Any, *, grid: Any = None, mesh: Mesh | None = None) -> np.ndarray:
-    """The most probable class of each case. The arguments are those of `predict_proba`."""
-    best = predict_proba(model, x, grid=grid, mesh=mesh).argmax(axis=1)
-    if is_traced(best) and model.classes.dtype.kind not in "biuf":
+    """The most probable class of each case. The arguments are those of `predict_proba`.
+
+    Under a trace, a case with NaN probabilities gets -1, or a number below all labels if that is
+    one. Boolean labels have no such value.
+    """
+    found, classes = predict_proba(model, x, grid=grid, mesh=mesh), model.classes
+    if not is_traced(found):
+        return classes[found.argmax(axis=1)]
+    if classes.dtype.kind not in "biuf":
         raise TypeError("only numeric labels can be traced; use predict_proba(...).argmax(axis=1)")
-    return namespace(best).asarray(model.classes)[best]
+    labels: Any = jnp.asarray(classes.astype(int) if classes.dtype.kind == "u" else classes)
+    best: Any = labels[found.argmax(axis=1)]
+    if classes.dtype == bool:
+        return best
+    return namespace(best).where(jnp.isnan(found[:, 0]), min(-1, int(classes.min()) - 1), best)
 
 
 def predict_path(

@@ -45,6 +45,7 @@ class Failure(IntFlag):
     SEPARATED = auto()
     NULL_FIT = auto()
     RANKING = auto()
+    OUTSIDE_PATH = auto()
 
     def unless(self, sound: Bool[AnyArray, ""]) -> Failures:
         return namespace(sound).where(sound, np.int32(0), np.int32(self))
@@ -60,7 +61,7 @@ ERRORS: dict[Failure, tuple[type[Exception], str]] = {
     Failure.PENALTY: (
         ValueError,
         "the ridge, lambdas and penalty_weights must not be negative or NaN, and a share of lambda "
-        "max must lie in (0, 1]",
+        "max and the mix of SparseCats must lie between 0 and 1",
     ),
     Failure.ONE_CLASS: (ValueError, "the cases with nonzero weights are all of a single class"),
     Failure.TOO_FEW_GROUPS: (ValueError, "cross-validation needs at least 3 cases or groups"),
@@ -88,6 +89,7 @@ ERRORS: dict[Failure, tuple[type[Exception], str]] = {
         RuntimeError,
         "the fit that ranks the features did not converge; raise max_iter or tol",
     ),
+    Failure.OUTSIDE_PATH: (ValueError, "Model.at was given a lambda outside the path"),
 }
 
 

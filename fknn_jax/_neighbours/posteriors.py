@@ -45,11 +45,11 @@ def posteriors(
         n_classes: G. Static under `jit`.
         query: New curves, shaped like `x`. Without them, each training case is left out in turn.
         groups: A label per training case. Leaving out a case then leaves out its whole group.
-            Numbers may be traced.
+            Integers may be traced.
         mesh: Devices among which the cases are split.
         temperature: If above 0, the votes are soft, and have gradients with respect to the curves
             and the semi-metrics' parameters. It is the width of a neighbourhood's edge, relative
-            to its radius. It may be traced.
+            to its radius. It may be traced, and must then be above 0.
         gather: If False, the result stays split along its cases, and each device of `mesh` holds
             only its share. Rows of zeros fill up the last shares; `fit_path` ignores them.
 

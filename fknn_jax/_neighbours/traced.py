@@ -55,7 +55,8 @@ def traced_sweep(
     if cases.dtype == "float32" and not movable and needs_float64(ensemble):
         warn("float32 cannot tell the positions of the grid apart; subtract its first one from it")
     if temperature is None:
-        cases, query = replace(cases, x=_without_gradient(cases.x)), _without_gradient(query)
+        cases = replace(cases, x=_searched_without_gradient(cases.x, ensemble))
+        query = query and _searched_without_gradient(query, ensemble)
     cases, x = gathered((cases, cases.x if query is None else query))
     plan, m = plan_for(ensemble, np.dtype(cases.dtype), tiled=False), n_cases(x)
     index = index_of(cases, plan, plan.sources_of(members), known)
@@ -79,6 +80,11 @@ def traced_sweep(
     stacked = jax.tree.map(lambda *parts: namespace(parts).stack(parts), *asked)
     votes = map_on_mesh(share, (False, False, True), mesh)(index, train, stacked)
     return votes.transpose(1, 2, 0, 3).reshape(*votes.shape[1:3], -1)[:, :, :m]
+
+
+def _searched_without_gradient(x: Covariates, ensemble: Ensemble) -> Covariates:
+    """Plain terms and offsets are not searched, so their gradient calls for no warning."""
+    return x | {name: _without_gradient(x[name]) for name in ensemble.covariates}
 
 
 def _without_gradient(tree: Any) -> Any:

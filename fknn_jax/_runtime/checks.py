@@ -23,6 +23,16 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def refuse_traced(function: str, **arguments: Any) -> None:
+    """Name an argument that must be concrete, where JAX would fail at some later line."""
+    for name, value in arguments.items():
+        if is_traced(value):
+            raise TypeError(
+                f"{function} cannot take a traced {name}; close over it, or call {function} "
+                "outside jit"
+            )
+
+
 def number(value: Any, name: str) -> float:
     """A traced one passes as it is, so that gradients reach it."""
     if is_traced(value):
@@ -122,7 +132,8 @@ def read_codes(codes: Any, n: int, n_classes: int) -> Int[AnyArray, " n"]:
         raise ValueError(f"codes must have shape ({n},), one per case, not {codes.shape}")
     if codes.dtype.kind not in "iub":
         raise TypeError(
-            f"codes must be integers from 0, not {codes.dtype}; fk.fit takes any labels"
+            f"codes must be integers from 0, not {codes.dtype}; without n_classes, fk.fit takes "
+            "any labels"
         )
     if not is_traced(codes) and not ((codes >= 0) & (codes < n_classes)).all():
         raise ValueError(

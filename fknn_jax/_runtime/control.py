@@ -57,7 +57,8 @@ def on_selected(
     """Call `function(indices, real, *arguments)` with the indices at which `selected` is true.
 
     Under a trace the indices are padded to the smallest of a few sizes that holds them, so that the
-    cost follows their number, and `real` marks those that are not padding. It has no gradient.
+    cost follows their number, and `real` marks those that are not padding. A derivative takes the
+    largest size.
     """
     if not is_traced(selected, arguments):
         indices = np.flatnonzero(selected)
@@ -73,7 +74,15 @@ def on_selected(
         branches = [partial(padded, size) for size in sizes]
         return lax.switch((count > np.array(sizes)).sum(), branches, order, count, *arguments)
 
-    return smallest(order, count, *lax.stop_gradient(arguments))
+    @jax.custom_jvp
+    def call(order: AnyArray, count: AnyArray, arguments: Any) -> AnyArray:
+        return smallest(order, count, *arguments)
+
+    @call.defjvp
+    def tangents(primals: Any, changes: Any) -> tuple[AnyArray, AnyArray]:
+        return jax.jvp(partial(padded, len(selected), *primals[:2]), primals[2], changes[2])
+
+    return call(order, count, arguments)
 
 
 def indices_from_host(

@@ -35,6 +35,8 @@ def read_key(key: Any) -> Key:
 
 def seed_of(key: Any) -> int:
     """A JAX key or an integer as a seed for NumPy, which draws without compiling anything."""
+    if is_traced(key):
+        raise TypeError("only fit takes a traced key; call this function outside jit")
     return seed_of_words(read_key(key))
 
 

@@ -55,8 +55,22 @@ def inverse_cholesky(positive: Float[Array, "n n"]) -> Float[Array, "n n"]:
 def inverse_diagonal(positive: Float[AnyArray, "n n"]) -> Float[AnyArray, " n"]:
     """The diagonal of the inverse of a positive definite matrix."""
     if is_traced(positive):
-        return (inverse_cholesky(positive) ** 2).sum(axis=0)
+        return jnp.diagonal(_inverse(positive))
     return np.diagonal(np.linalg.inv(positive))
+
+
+@jax.custom_jvp
+def _inverse(positive: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    factor = inverse_cholesky(positive)
+    return matmul(factor.T, factor)
+
+
+_inverse.defjvps(lambda change, inverse, _: -matmul(inverse, matmul(change, inverse)))
+
+
+def root_of(values: AnyArray) -> AnyArray:
+    """`root` for traced values, and NumPy's square root for concrete ones."""
+    return root(values) if is_traced(values) else np.sqrt(values)
 
 
 def inverse_root(positive: Float[Array, "n n"], used: Int[AnyArray, ""]) -> Float[Array, "n n"]:

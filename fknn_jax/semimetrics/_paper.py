@@ -12,9 +12,10 @@ from fknn_jax._curves.grid import Grid, trapezoid
 from fknn_jax._curves.views import Curves
 from fknn_jax._runtime.arrays import is_traced, namespace
 from fknn_jax._runtime.checks import count, number
+from fknn_jax._runtime.linear import root_of
 from fknn_jax.semimetrics._base import Constants, Embedding, SemiMetric, any_length, interval
 from fknn_jax.semimetrics._distances import Distance, Manhattan, Scalar
-from fknn_jax.semimetrics._reading import project, projection, read, root_of, runs, sampling
+from fknn_jax.semimetrics._reading import project, projection, read, runs, sampling
 
 
 @dataclass(frozen=True)

@@ -8,15 +8,10 @@ from jaxtyping import Array, Float
 
 from fknn_jax._curves.grid import Grid, near_one, trapezoid
 from fknn_jax._curves.views import Curves, resolution
-from fknn_jax._runtime.arrays import AnyArray, is_traced, matmul, namespace, pad, take, zeroed
-from fknn_jax._runtime.linear import root
+from fknn_jax._runtime.arrays import matmul, namespace, pad, take, zeroed
 from fknn_jax._runtime.loops import repeat
 from fknn_jax._runtime.sizes import loose_padded_size
 from fknn_jax.semimetrics._base import Constants, Embedding, any_length, norm
-
-
-def root_of(weights: Float[AnyArray, " F"]) -> Float[AnyArray, " F"]:
-    return root(weights) if is_traced(weights) else np.sqrt(weights)
 
 
 def loosely_padded(grid: Grid, **vectors: np.ndarray) -> Constants:

@@ -123,19 +123,27 @@ def test_a_vmap_over_labellings_measures_label_free_distances_once():
 
 
 def test_failures_are_a_status():
-    def fit(x, y, weights, ridge, groups):
-        options = {"weights": weights, "groups": groups, "penalty": fk.Lasso(ridge)}
+    def fit(x, y, weights, ridge, mix, groups):
+        options = {"weights": weights, "groups": groups, "penalty": fk.SparseCats(ridge, mix)}
         model = fk.fit(x, y, n_classes=3, ensemble=WINDOWS, select="cv", folds=3, **options)
         return model, fk.predict_proba(model, NEW)
 
     compiled = quickly(fit)
-    sound = {"x": X, "y": Y, "weights": np.ones(60), "ridge": 1.0, "groups": np.arange(60)}
+    sound = {
+        "x": X,
+        "y": Y,
+        "weights": np.ones(60),
+        "ridge": 1.0,
+        "mix": 0.5,
+        "groups": np.arange(60),
+    }
     assert compiled(**sound)[0].converged
     for change, cause in [
         ({"y": Y + 1}, "codes must lie in"),
         ({"x": np.where(np.arange(T) == 3, np.nan, X)}, "non-finite"),
         ({"weights": np.r_[-1.0, np.ones(59)]}, "weights must not be negative"),
         ({"ridge": -1.0}, "the ridge"),
+        ({"mix": 1.5}, "the mix"),
         ({"y": 0 * Y}, "single class"),
         ({"groups": np.arange(60) // 30}, "at least 3 cases or groups"),
         ({"groups": np.minimum(np.arange(60), 4)}, "k is more than"),
@@ -174,6 +182,12 @@ def test_running_out_of_steps_is_a_status():
         (lambda x, y: fk.fit(X, Y, class_weight={0: x[0, 0]}), "weights="),
         (lambda x, y: fk.fit(X, Y, ensemble=fk.ensemble(sm.Scan(x[0, 0], 2))), "fk.posteriors"),
         (lambda x, y: fk.fit_simple(x, Y, ensemble=WINDOWS), "use fk.fit"),
+        (lambda x, y: fk.fit(X, Y, grid=x[0]), "close over it"),
+        (lambda x, y: fk.fit(X, Y, screen=y[0] > 0), "close over it"),
+        (lambda x, y: fk.fit(X, Y, ensemble=WINDOWS, groups=x[:, 0]), "convert them"),
+        (lambda x, y: fk.explain(fk.fit(X, Y, ensemble=WINDOWS), x), "outside jit"),
+        (lambda x, y: fk.typicality(fk.fit(X, Y, ensemble=WINDOWS), x), "outside jit"),
+        (lambda x, y: fk.predict_set(fk.fit(X, Y, ensemble=WINDOWS), x), "outside jit"),
         (lambda x, y: fk.learn_scans(x, Y), "outside jit"),
         (lambda x, y: fk.validate(fk.fit(x, Y, ensemble=WINDOWS)), "return the model"),
         (lambda x, y: fk.features(fk.fit(x, Y, ensemble=WINDOWS)), "return the model"),
@@ -199,6 +213,51 @@ def test_gradients_through_the_whole_fit_equal_differences(x64):
         move = rng.normal(size=np.shape(value))
         higher, lower = (loss(start | {name: value + step * move}) for step in (1e-4, -1e-4))
         assert np.sum(slopes[name] * move) == pytest.approx((higher - lower) / 2e-4, rel=1e-3)
+
+
+@pytest.mark.parametrize("criterion", ["bic", "cv_se"])
+def test_the_criteria_have_gradients_in_the_ridge(criterion, x64):
+    options = {"select": criterion[:2] if criterion == "cv_se" else "bic", "folds": 2, "tol": 1e-10}
+
+    def last(ridge):
+        model = fk.fit(*bumps(), ensemble=WINDOWS, penalty=fk.Lasso(ridge), lambdas=[3], **options)
+        return model.criteria[criterion][-1]
+
+    expected = (last(1 + 1e-4) - last(1 - 1e-4)) / 2e-4
+    assert quickly(jax.grad(last))(1.0) == pytest.approx(expected, rel=1e-3)
+
+
+def test_the_gradient_in_an_offset_gives_no_warning_about_votes():
+    members = fk.ensemble(sm.Eucl(), k=5, covariate="curve")
+
+    def total(offset):
+        return fk.fit({"curve": X, "o": offset}, Y, ensemble=members, offset="o").coef.sum()
+
+    with warnings.catch_warnings(action="error"):
+        assert jax.eval_shape(jax.grad(total), np.zeros(60)).shape == (60,)
+
+
+def test_traced_booleans_are_categories():
+    x = {"curve": X, "smoker": (Y > 0) ^ (np.arange(60) % 7 == 0)}
+    assert jax.eval_shape(lambda x: fk.fit(x, Y), x).ensemble == fk.presets.automatic(x, Y)
+    members = fk.ensemble(sm.Eucl(), k=5, covariate="curve")
+    model = fk.fit(x, Y, ensemble=members, unpenalised=["smoker"])
+    found = quickly(partial(fk.predict_proba, model))(x)
+    assert_allclose(found, fk.predict_proba(model, x), atol=1e-5)
+
+
+def test_an_offset_that_float32_would_round_away_is_warned_of():
+    with pytest.warns(UserWarning, match="subtract the offset"):
+        jax.eval_shape(lambda y: fk.fit(bumps()[0] + 1e7, y, n_classes=3, ensemble=WINDOWS), Y)
+
+
+def test_a_traced_lambda_outside_the_path_predicts_no_class(model):
+    def labels(value):
+        return fk.predict(model.at(value), NEW)
+
+    inside, outside = quickly(jax.vmap(labels))(np.array([model.lambda_, 1e6]))
+    assert_array_equal(inside, fk.predict(model, NEW))
+    assert (outside == -1).all()
 
 
 def test_a_soft_prediction_has_a_gradient_in_the_new_curve(x64):
