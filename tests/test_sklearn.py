@@ -19,7 +19,7 @@ import fknn_jax as fk
 from fknn_jax.sklearn import FKNNClassifier, FKNNTransformer
 from tests.data import SMALL, bumps
 
-PLAIN = fk.ensemble(fk.semimetrics.Eucl(), k=(1, 3))
+NO_FUSION_EMITTERS = fk.ensemble(fk.semimetrics.Eucl(), k=(1, 3))
 
 
 def expected_failures(estimator):
@@ -31,7 +31,8 @@ def expected_failures(estimator):
 
 @pytest.mark.filterwarnings("ignore::fknn_jax.WeakSignalWarning")  # Many checks fit noise.
 @parametrize_with_checks(
-    [FKNNClassifier(PLAIN), FKNNTransformer(PLAIN)], expected_failed_checks=expected_failures
+    [FKNNClassifier(NO_FUSION_EMITTERS), FKNNTransformer(NO_FUSION_EMITTERS)],
+    expected_failed_checks=expected_failures,
 )
 def test_estimator_checks(estimator, check):
     check(estimator)
@@ -110,23 +111,26 @@ def test_a_grid_search_can_set_the_ridge():
 @pytest.mark.filterwarnings("ignore::fknn_jax.WeakSignalWarning")
 @pytest.mark.parametrize("kind", [FKNNClassifier, FKNNTransformer])
 def test_column_names_are_checked_in_the_words_of_scikit_learn(kind):
-    check_dataframe_column_names_consistency(kind.__name__, kind(PLAIN))
+    check_dataframe_column_names_consistency(kind.__name__, kind(NO_FUSION_EMITTERS))
 
 
 @pytest.mark.parametrize("dtype", ["Int64", "boolean", "string"])
 def test_nullable_labels_keep_their_type(dtype):
     x, y = bumps(n_classes=2, height=3)
     labels = pd.Series(y).astype(dtype)
-    expected = fk.fit(x, labels, ensemble=PLAIN).classes
-    assert_array_equal(FKNNClassifier(PLAIN).fit(x, labels).classes_, expected, strict=True)
+    expected = fk.fit(x, labels, ensemble=NO_FUSION_EMITTERS).classes
+    assert_array_equal(
+        FKNNClassifier(NO_FUSION_EMITTERS).fit(x, labels).classes_, expected, strict=True
+    )
 
 
 def test_class_weights_may_name_absent_classes_and_a_refit_forgets():
     x, y = bumps(n_classes=2, height=3)
     with pytest.raises(ValueError, match="not among the classes"):
-        FKNNClassifier(PLAIN, class_weight={0: 1, 7: 2}).fit(x, y)
+        FKNNClassifier(NO_FUSION_EMITTERS, class_weight={0: 1, 7: 2}).fit(x, y)
     both = [
-        FKNNClassifier(PLAIN, class_weight={0: 1, 1: 2} | more).fit(x, y) for more in ({}, {7: 5})
+        FKNNClassifier(NO_FUSION_EMITTERS, class_weight={0: 1, 1: 2} | more).fit(x, y)
+        for more in ({}, {7: 5})
     ]
     assert_array_equal(*(own.predict_proba(x) for own in both))
     assert not hasattr(both[0].fit([pd.Series(row) for row in x[:, :20]], y), "n_features_in_")

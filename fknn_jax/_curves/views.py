@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from fknn_jax._curves.stencils import Stencil
 from fknn_jax._runtime.arrays import AnyArray, matmul, namespace, take, zeroed
-from fknn_jax._runtime.compiling import LOW_OPTIMISATION, PLAIN, compiled
+from fknn_jax._runtime.compiling import LOW_OPTIMISATION, NO_FUSION_EMITTERS, compiled
 from fknn_jax._runtime.linear import root
 from fknn_jax._runtime.loops import repeat
 
@@ -74,7 +74,7 @@ def as_given(
     return _silenced(Curves(values, error, offset, unit, np.int32(length), np.False_))
 
 
-@compiled(PLAIN, LOW_OPTIMISATION)
+@compiled(NO_FUSION_EMITTERS, LOW_OPTIMISATION)
 def centred(curves: Curves, averaging: Float[Array, " T"]) -> Curves:
     values = curves.values
     for _ in range(2):  # The second pass removes the rounding error of the first mean.
@@ -85,7 +85,7 @@ def centred(curves: Curves, averaging: Float[Array, " T"]) -> Curves:
     )
 
 
-@compiled(PLAIN, LOW_OPTIMISATION)
+@compiled(NO_FUSION_EMITTERS, LOW_OPTIMISATION)
 def rescaled(
     curves: Curves, reference: Float[Array, " T"], averaging: Float[Array, " T"], is_msc: Array
 ) -> Curves:

@@ -19,7 +19,7 @@ from fknn_jax._explanation.words import position, quantity
 from fknn_jax._model.model import Model, training_of
 from fknn_jax._neighbours.examine import examine
 from fknn_jax._runtime.tables import rounded
-from fknn_jax.semimetrics._reading import read
+from fknn_jax.semimetrics._linear import read
 
 PLAINER = 0.5
 """A lower derivative is preferred if it shows the difference this share as clearly."""

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from fknn_jax._ensemble.names import Name
 from fknn_jax._inputs.covariates import Covariates, rows_of
 from fknn_jax._logit.likelihood import log_probabilities
-from fknn_jax._model.model import Model, on_host, training_of
+from fknn_jax._model.model import Model, checked_model, training_of
 from fknn_jax._model.predict import scores_of
 
 STAND_INS = 5
@@ -45,7 +45,7 @@ def typical_evidence(
     model: Model, members: list[int], names: tuple[Name, ...]
 ) -> Float[np.ndarray, "C T"]:
     """Where some members find evidence for the true class in a few training cases, on average."""
-    model = on_host(model)
+    model = checked_model(model)
     cases, kept = training_of(model).cases, np.isin(np.arange(len(model.ensemble)), members)
     alone = replace(model, path=replace(model.path, coef=np.where(kept, model.path.coef, 0)))
     by_class = np.flatnonzero(cases.present)[np.argsort(cases.codes[cases.present], kind="stable")]

@@ -15,7 +15,7 @@ from fknn_jax._explanation.features import features
 from fknn_jax._explanation.importance import importance_by
 from fknn_jax._explanation.summary import by_feature
 from fknn_jax._inputs.covariates import Covariates, n_cases, rows_of
-from fknn_jax._model.model import Model, on_host, training_of
+from fknn_jax._model.model import Model, checked_model, training_of
 from fknn_jax._model.predict import (
     active_members,
     baseline,
@@ -74,7 +74,7 @@ class Explanation:
         )
         return {
             name: evidence_along_grid(model, case, code, (name,))[0]
-            if rfi.get(name) or name in cases.plain
+            if rfi.get(name) or name in cases.unpenalised_names
             else np.zeros(len(grid))
             for name, grid in model.ensemble.grids.items()
         }
@@ -118,7 +118,7 @@ def explain(model: Model, x: Any, case: int = 0, *, grid: Any = None) -> Explana
         grid: As for `predict`.
     """
     refuse_traced("explain", x=x)
-    model = on_host(model)
+    model = checked_model(model)
     cases = training_of(model).cases
     new = cases.read_new(x, grid)
     size = n_cases(new)

@@ -18,7 +18,7 @@ from fknn_jax._explanation.shares import percentages, rfi_by_channel, that_matte
 from fknn_jax._explanation.words import in_words, on_window
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.sampling import fair_order
-from fknn_jax._model.model import Model, on_host, training_of
+from fknn_jax._model.model import Model, checked_model, training_of
 from fknn_jax._neighbours.posteriors import checked_votes
 from fknn_jax._neighbours.sampled import Sampled
 from fknn_jax._runtime.tables import Table
@@ -125,7 +125,7 @@ def features(model: Model) -> tuple[ModelFeature, ...]:
     A feature is one distance with all its k, together with those that look at the same place. All
     random filters are one.
     """
-    model = on_host(model)
+    model = checked_model(model)
     groups = feature_groups(model)
     found = [*map(partial(_feature, model), groups, rfi_by_channel(model, groups))]
     uses = Counter(own.name for own in found)

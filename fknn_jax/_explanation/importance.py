@@ -12,7 +12,7 @@ from fknn_jax._ensemble.names import Name
 from fknn_jax._explanation.evidence import typical_evidence
 from fknn_jax._explanation.profile import profiles_of
 from fknn_jax._explanation.shares import channel_shares, percentages, rfi_by_channel
-from fknn_jax._model.model import Model, on_host
+from fknn_jax._model.model import Model, checked_model
 from fknn_jax._runtime.arrays import AnyArray
 
 Points = Float[np.ndarray, "C T"]
@@ -44,7 +44,7 @@ def importance_by(model: Model, aspect: str) -> dict[Any, float]:
 
     The largest comes first. A joint member is split among its channels by what each contributes.
     """
-    model = on_host(model)
+    model = checked_model(model)
     totals: dict[Any, float] = defaultdict(float)
     if aspect == "covariate":
         [used] = rfi_by_channel(model, [np.flatnonzero(importance(model))])

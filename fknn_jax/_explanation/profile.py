@@ -14,7 +14,7 @@ from fknn_jax._inputs.cases import Cases
 from fknn_jax._model.model import Model, training_of
 from fknn_jax._neighbours.examine import Examined, examine
 from fknn_jax.semimetrics._base import Constants
-from fknn_jax.semimetrics._reading import read
+from fknn_jax.semimetrics._linear import read
 
 PLACELESS = sm.Filters, sm.Spectrum, sm.Dtw
 
@@ -38,7 +38,7 @@ def profiles_of(model: Model, members: Iterable[int]) -> dict[int, Profile]:
 
     placed = [i for i in members if not isinstance(compared(ensemble.members[i]), PLACELESS)]
     keys = {index: ("profile", distance_key(ensemble.members[index])) for index in placed}
-    return cases.memories[ensemble].recall_each(keys, compute)
+    return cases.caches[ensemble].get_or_compute_each(keys, compute)
 
 
 def _points_used(

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from fknn_jax._ensemble.members import distance_key
 from fknn_jax._ensemble.names import Name
-from fknn_jax._model.model import Model, on_host, training_of
+from fknn_jax._model.model import Model, checked_model, training_of
 from fknn_jax._neighbours.examine import examine
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace
 
@@ -20,7 +20,7 @@ MATTERS = 0.25
 
 def percentages(model: Model) -> Float[AnyArray, "H p"]:
     """Each weight's share of all weights, with shared ones split equally among the classes."""
-    model = on_host(model, allow_traced=True)
+    model = checked_model(model, allow_traced=True)
     xp, coef = namespace(model.coef), model.coef
     coef = coef if is_traced(coef) else coef.astype(np.float64)
     coef = xp.broadcast_to(coef, (len(model.classes) - 1, len(model.ensemble)))
@@ -40,7 +40,7 @@ def channel_shares(
         return [_shares(own.relevance) for own in examine(cases, ensemble, np.array(missing))]
 
     keys = {index: ("shares", distance_key(ensemble.members[index])) for index in joint}
-    found = cases.memories[ensemble].recall_each(keys, of_joint)
+    found = cases.caches[ensemble].get_or_compute_each(keys, of_joint)
     return {index: found.get(index, np.ones(1)) for index in members}
 
 

@@ -85,7 +85,7 @@ def _reference_class(model: Model) -> list[str]:
         return []
     if model.penalty.per_class:
         return [f"The reference class is {label}: each other class has its own weights against it."]
-    if training.cases.plain:
+    if training.cases.unpenalised_names:
         return [f"The reference class is {label}: plain terms and offsets are log odds against it."]
     return []
 

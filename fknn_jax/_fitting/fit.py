@@ -28,10 +28,10 @@ from fknn_jax._logit.interface import (
     read_settings,
 )
 from fknn_jax._logit.penalties import Penalty
-from fknn_jax._model.model import Model, on_host
+from fknn_jax._model.model import Model, checked_model
 from fknn_jax._model.recipe import CRITERIA, DEFAULT_PENALTY, Recipe
 from fknn_jax._model.status import WEAK_SIGNAL, ConvergenceWarning, WeakSignalWarning
-from fknn_jax._neighbours.budget import check_job_memory
+from fknn_jax._neighbours.memory_estimate import check_job_memory
 from fknn_jax._neighbours.posteriors import check_k
 from fknn_jax._runtime.arrays import is_traced
 from fknn_jax._runtime.checks import count, read_weights, refuse_traced, warn
@@ -184,7 +184,7 @@ def fit(
 
 def checked_fit(model: Model) -> Model:
     """Turn the status of a concrete fit into an error or a warning."""
-    model = on_host(model)
+    model = checked_model(model)
     unusable = ~model.path.converged | np.isinf(model.criteria.get("cv", 0))
     if unusable.any():
         warn(

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from fknn_jax._logit.blocks import MEMBERS, blocks_of, fits_in_blocks
 from fknn_jax._logit.likelihood import contrasts
 from fknn_jax._logit.penalties import Penalty
 from fknn_jax._logit.records import Observations, Path
-from fknn_jax._logit.slabs import MEMBERS, fits_in_slabs, slabs_of
 from fknn_jax._runtime.arrays import AnyArray, pad, untouched_zeros
 from fknn_jax._runtime.sizes import TILED, capacity, padded_size
 from fknn_jax._runtime.split import Split, on_flat_mesh
@@ -44,8 +44,12 @@ def padded(
     """Drop the excluded columns of concrete data, and pad the rest to a standard size."""
     (most, n_classes, n), kept = data.votes.shape, np.isfinite(factors)
     p = min(capacity(most), padded_size(int(kept.sum()), MEMBERS[0], 4))
-    if split.mesh is None and not penalty.per_class and fits_in_slabs(kept.sum(), n_classes - 1, n):
-        votes: Any = slabs_of(contrasts(data.votes[kept], data.ordinal), most)
+    if (
+        split.mesh is None
+        and not penalty.per_class
+        and fits_in_blocks(kept.sum(), n_classes - 1, n)
+    ):
+        votes: Any = blocks_of(contrasts(data.votes[kept], data.ordinal), most)
         p, n = votes.values.shape[1], TILED
     else:
         size = n if split.mesh else capacity(n)

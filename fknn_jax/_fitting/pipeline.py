@@ -97,7 +97,7 @@ def _judged_design(
     Permuting would break the link of plain covariates to the labels, so with them there is no test.
     Where a sample votes and all cases leave the signal in doubt, the pilot sample is permuted.
     """
-    tested = recipe.test and not cases.plain
+    tested = recipe.test and not cases.unpenalised_names
     if tested and needs_traced_search(cases, candidates.ensemble, None, None):
         votes, factor = vote_and_judge(cases, candidates, recipe)
         return design_of(votes, cases, candidates.penalty_weights, recipe), factor

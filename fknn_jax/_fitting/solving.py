@@ -12,14 +12,14 @@ from jaxtyping import Float
 from fknn_jax._fitting.design import Design
 from fknn_jax._fitting.padding import Padded, padded
 from fknn_jax._inputs.cases import Cases
+from fknn_jax._logit.blocks import MEMBERS, fits_in_blocks
 from fknn_jax._logit.differentiable import differentiable_path
 from fknn_jax._logit.interface import WORKING_SET, largest_lambda, working_set_for
 from fknn_jax._logit.records import Observations, Path
-from fknn_jax._logit.slabs import MEMBERS, fits_in_slabs
 from fknn_jax._logit.solver import Settings
 from fknn_jax._model.recipe import DEFAULT_PENALTY, DEFAULT_SHARE, Recipe
 from fknn_jax._model.status import Failure, Failures
-from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, on_host, stop_gradient
+from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, stop_gradient, to_numpy
 from fknn_jax._runtime.control import may_hold
 from fknn_jax._runtime.split import Split
 from fknn_jax._runtime.threads import in_background
@@ -58,7 +58,7 @@ def solve(design: Design, recipe: Recipe, lambdas: Float[AnyArray, " L"] | None 
     with nullcontext() if problem.data.mesh is None else jax.set_mesh(None):
         if lambdas is None:
             free = design.has_free_columns
-            top = on_host(largest_lambda(problem.data, recipe.penalty, problem.factors, free))
+            top = to_numpy(largest_lambda(problem.data, recipe.penalty, problem.factors, free))
             lambdas, failures = _grid(top, design, recipe), failures | _check_top(top, design)
         path = _path(problem, lambdas.astype(factors.dtype), recipe)
     return Solution(problem.restore(path), failures)
@@ -115,7 +115,7 @@ def _path(problem: Padded, lambdas: Float[AnyArray, " L"], recipe: Recipe) -> Pa
     settings = Settings(recipe.tol, recipe.max_iter, _working_set(problem, recipe))
 
     def run(factors: Float[AnyArray, "L #blocks p"]) -> Path:
-        return on_host(differentiable_path(problem.data, lambdas, penalty, factors, settings))
+        return to_numpy(differentiable_path(problem.data, lambdas, penalty, factors, settings))
 
     factors = namespace(problem.factors).tile(problem.factors, (len(lambdas), 1, 1))
     path = run(factors)
@@ -123,7 +123,7 @@ def _path(problem: Padded, lambdas: Float[AnyArray, " L"], recipe: Recipe) -> Pa
         return path
     coef = stop_gradient(path.coef).reshape(len(lambdas), -1, factors.shape[-1])
     with nullcontext() if is_traced(coef, penalty) else jax.ensure_compile_time_eval():
-        selected = on_host(jax.vmap(penalty.pool)(coef)) > 0
+        selected = to_numpy(jax.vmap(penalty.pool)(coef)) > 0
     xp = namespace(selected, factors)
     relaxed = run(xp.where(selected, xp.where(selected, factors, 0) * recipe.relax, np.inf))
     return replace(relaxed, converged=path.converged & relaxed.converged)
@@ -144,10 +144,10 @@ def _working_set(problem: Padded, recipe: Recipe) -> int:
 
 def precompile(n_columns: int, cases: Cases, recipe: Recipe) -> None:
     """Let the default's solver be compiled or loaded while the neighbours are searched."""
-    if is_traced(cases, recipe) or cases.plain or recipe.max_voters:
+    if is_traced(cases, recipe) or cases.unpenalised_names or recipe.max_voters:
         return
     usual = recipe.automatic and recipe.penalty == DEFAULT_PENALTY and recipe.select == "share"
-    if usual and fits_in_slabs(n_columns, cases.n_classes - 1, len(cases)):
+    if usual and fits_in_blocks(n_columns, cases.n_classes - 1, len(cases)):
         size = MEMBERS[n_columns > MEMBERS[0]]
         _precompile(size, np.dtype(cases.dtype), recipe.intercept, recipe.ordinal)
 

@@ -31,8 +31,8 @@ from fknn_jax._runtime.arrays import (
     static,
     working_dtype,
 )
+from fknn_jax._runtime.caches import Caches
 from fknn_jax._runtime.checks import read_weights, warn
-from fknn_jax._runtime.memory import Memories
 from fknn_jax._runtime.segments import segment_sum, segments_of
 from fknn_jax._runtime.sizes import RUN
 
@@ -66,9 +66,9 @@ class Cases:
         return len(self.codes)
 
     @cached_property
-    def memories(self) -> Memories:
+    def caches(self) -> Caches:
         """What has been computed from these cases. It lives as long as this object does."""
-        return Memories()
+        return Caches()
 
     @property
     def n_classes(self) -> int:
@@ -129,7 +129,7 @@ class Cases:
         return self.class_counts / self.present.sum()
 
     @property
-    def plain(self) -> tuple[Name, ...]:
+    def unpenalised_names(self) -> tuple[Name, ...]:
         """The covariates that enter the log odds directly."""
         return self.unpenalised if self.offset is None else (*self.unpenalised, self.offset)
 
@@ -162,7 +162,7 @@ class Cases:
 
     def bound_to(self, ensemble: Ensemble) -> tuple["Cases", Ensemble]:
         """Match names and grids, and copy curves in memory so that the user may change theirs."""
-        ensemble, x = bind(ensemble, self.x, self.plain)
+        ensemble, x = bind(ensemble, self.x, self.unpenalised_names)
         x = jax.tree.map(lambda a: a if is_mapped(a) or is_traced(a) else np.array(a), x)
         return replace(self, x=x), ensemble
 

@@ -98,7 +98,7 @@ def outliers(model: Model) -> dict[int, float]:
 
 def _training_gaps(model: Model) -> Float[np.ndarray, "aspects n"]:
     cases = training_of(model).cases
-    return cases.memories[model.ensemble].recall("typical", lambda: _gaps(cases, None))
+    return cases.caches[model.ensemble].get_or_compute("typical", lambda: _gaps(cases, None))
 
 
 def _p_values(

@@ -164,8 +164,8 @@ def cross_validated(model: Model, n_folds: int | None = None, seed: int = 0) -> 
     training = training_of(model)
     n_folds = n_folds or _usual_folds(training.all_cases)
     key = "out of fold", training.chosen_by, int(model.index), n_folds, seed
-    memory = training.cases.memories[model.ensemble]
-    return memory.recall(key, lambda: out_of_fold(model, training.all_cases, n_folds, seed))
+    memory = training.cases.caches[model.ensemble]
+    return memory.get_or_compute(key, lambda: out_of_fold(model, training.all_cases, n_folds, seed))
 
 
 def _brier(chances: np.ndarray, cases: Cases) -> float:

@@ -13,7 +13,7 @@ from fknn_jax._logit.penalties import Penalty
 from fknn_jax._logit.records import Observations, Path, by_share, path_of, pose, vectors_of
 from fknn_jax._logit.solver import Settings, solve
 from fknn_jax._runtime.arrays import AnyArray, is_traced, stop_gradient
-from fknn_jax._runtime.compiling import LOW_OPTIMISATION, PLAIN, compiled
+from fknn_jax._runtime.compiling import LOW_OPTIMISATION, NO_FUSION_EMITTERS, compiled
 
 
 def differentiable_path(
@@ -59,7 +59,7 @@ def _valued_as(value: Array, formula: Array) -> Array:
 _valued_as.defjvps(None, lambda change, *_: change)
 
 
-@compiled(PLAIN, LOW_OPTIMISATION, n_static=1)
+@compiled(NO_FUSION_EMITTERS, LOW_OPTIMISATION, n_static=1)
 def entry_lambda(
     has_null_fit: bool,
     data: Observations,

@@ -12,7 +12,7 @@ from fknn_jax._logit.differentiable import differentiable_path, entry_lambda
 from fknn_jax._logit.penalties import Penalty
 from fknn_jax._logit.records import Observations, Path
 from fknn_jax._logit.solver import Settings
-from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, on_host, working_dtype
+from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, to_numpy, working_dtype
 from fknn_jax._runtime.checks import count, read_codes, read_weights
 from fknn_jax._runtime.control import may_hold
 from fknn_jax._runtime.mesh import gathered
@@ -75,7 +75,7 @@ def fit_path(
     settings = read_settings(tol, max_iter, size)
     with _outside_other_meshes(data):
         path = differentiable_path(data, lambdas.astype(dtype), penalty, factors, settings, mesh)
-    path = path if data.mesh is None else on_host(path)
+    path = path if data.mesh is None else to_numpy(path)
     return path if mesh is None and data.mesh is None else jax.device_put(path)
 
 

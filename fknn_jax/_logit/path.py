@@ -12,12 +12,12 @@ from jax.custom_batching import sequential_vmap
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
+from fknn_jax._logit.blocks import DesignBlocks
 from fknn_jax._logit.penalties import Penalty
 from fknn_jax._logit.records import Observations, Path, by_share, path_of, pose, vectors_of
-from fknn_jax._logit.slabs import Slabs
 from fknn_jax._logit.solver import Lanes, Settings, solve
 from fknn_jax._runtime.arrays import AnyArray, is_traced, pad
-from fknn_jax._runtime.compiling import PLAIN, compiled
+from fknn_jax._runtime.compiling import NO_FUSION_EMITTERS, compiled
 from fknn_jax._runtime.mesh import map_on_mesh, n_devices
 from fknn_jax._runtime.sizes import round_up
 from fknn_jax._runtime.threads import on_cpu
@@ -97,7 +97,9 @@ def _in_two_attempts(
 
 def _attempt(data: Observations, lambdas: AnyArray, penalty: Penalty, *rest: Any) -> Path:
     """Plain code compiles sooner, which small fits want, and runs faster with weights per class."""
-    shortcuts = [PLAIN] if isinstance(data.votes, Slabs) or penalty.per_class else []
+    shortcuts = (
+        [NO_FUSION_EMITTERS] if isinstance(data.votes, DesignBlocks) or penalty.per_class else []
+    )
     return compiled(*shortcuts)(_descend)(data, lambdas, penalty, *rest)
 
 

@@ -11,10 +11,10 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int
 
+from fknn_jax._logit.blocks import BlockProblem, DesignBlocks
 from fknn_jax._logit.likelihood import Likelihood, contrasts
 from fknn_jax._logit.penalties import Penalty
 from fknn_jax._logit.problem import Problem, Vector
-from fknn_jax._logit.slabs import SlabProblem, Slabs
 from fknn_jax._runtime.arrays import AnyArray, pad, static
 from fknn_jax._runtime.sizes import STAGES
 from fknn_jax._runtime.split import AXIS
@@ -57,7 +57,7 @@ def fixed_odds(
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Observations:
-    """The data of a fit. `votes` is (n, G, p), or (p, G, n) if `members_first`, or is `Slabs`."""
+    """The data of a fit. `votes` is (n, G, p), (p, G, n) if `members_first`, or in blocks."""
 
     votes: AnyArray
     codes: Int[AnyArray, " n"]
@@ -100,8 +100,11 @@ def by_share(function: Callable[..., R]) -> Callable[..., R]:
 def pose(data: Observations, penalty: Penalty) -> tuple[Problem, Vector]:
     """The problem, and its solution with nothing but the intercepts."""
     votes, dtype = data.votes, data.weights.dtype
-    n_stages = votes.n_stages if isinstance(votes, Slabs) else votes.shape[1] - 1
-    real = np.arange(STAGES if isinstance(votes, Slabs) else n_stages, dtype=np.int32) < n_stages
+    n_stages = votes.n_stages if isinstance(votes, DesignBlocks) else votes.shape[1] - 1
+    real = (
+        np.arange(STAGES if isinstance(votes, DesignBlocks) else n_stages, dtype=np.int32)
+        < n_stages
+    )
     known = (data.codes >= 0) & (data.codes <= n_stages) & (data.weights >= 0)
     weights = jnp.where(known, data.weights, jnp.nan).astype(dtype)
     offset = None if data.offset is None else pad(data.offset.T, len(real), 0, axis=0)
@@ -111,8 +114,8 @@ def pose(data: Observations, penalty: Penalty) -> tuple[Problem, Vector]:
     ones = jnp.ones((int(data.intercept), len(weights)), dtype)
     terms = jnp.concatenate([ones, data.terms.T.astype(dtype)])
     penalty = jax.tree.map(lambda a: jnp.asarray(a, dtype), penalty)
-    if isinstance(votes, Slabs):
-        problem: Problem = SlabProblem(votes, terms, likelihood, penalty)
+    if isinstance(votes, DesignBlocks):
+        problem: Problem = BlockProblem(votes, terms, likelihood, penalty)
     else:
         design = contrasts(votes if data.members_first else votes.T, data.ordinal)
         problem = Problem.of(design, terms, likelihood, penalty)

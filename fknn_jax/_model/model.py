@@ -220,7 +220,7 @@ class Model:
         if error := self._error():
             kind = "Stacked models" if np.ndim(self.index) else "Failed fit"
             return [f"<{kind} of {len(self.ensemble)} members: {error}>"]
-        return Model._printer(on_host(self))
+        return Model._printer(checked_model(self))
 
     def __repr__(self) -> str:
         return as_text(self._document())
@@ -255,7 +255,7 @@ def best_index(
     return xp.argmax(curve <= limit, axis=-1)
 
 
-def on_host(model: Model, allow_traced: bool = False) -> Model:
+def checked_model(model: Model, allow_traced: bool = False) -> Model:
     """A single, sound model in NumPy arrays. Every function that takes a model starts here."""
     if not isinstance(model, Model):
         raise TypeError(f"the first argument must be a fitted model, not {type(model).__name__}")
@@ -270,7 +270,7 @@ def on_host(model: Model, allow_traced: bool = False) -> Model:
 
 
 def training_of(model: Model, allow_traced: bool = False) -> Training:
-    return on_host(model, allow_traced)._training
+    return checked_model(model, allow_traced)._training
 
 
 def require_path(model: Model) -> None:

@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 from fknn_jax._inputs.covariates import Covariates, n_cases, rows_of
 from fknn_jax._logit.likelihood import contrasts, log_probabilities
 from fknn_jax._logit.records import Path, fixed_odds
-from fknn_jax._model.model import Model, Training, on_host, require_path, training_of
+from fknn_jax._model.model import Model, Training, checked_model, require_path, training_of
 from fknn_jax._model.shift import warn_of_shift
 from fknn_jax._model.status import ConvergenceWarning
 from fknn_jax._neighbours.posteriors import checked, read_temperature
@@ -50,7 +50,7 @@ def predict_proba(
     Warns:
         ShiftWarning: The cases are, as a whole, unlike the training cases. Not under a trace.
     """
-    model = on_host(model, allow_traced=True)
+    model = checked_model(model, allow_traced=True)
     return _predict(model, chosen_fit(model), x, grid, mesh, temperature)[0]
 
 
@@ -87,7 +87,7 @@ def predict_path(
     Warns:
         ConvergenceWarning: Some lambdas did not converge, so their probabilities are NaN.
     """
-    model = on_host(model, allow_traced=True)
+    model = checked_model(model, allow_traced=True)
     require_path(model)
     if not is_traced(model.path) and (failed := np.count_nonzero(~model.path.converged)):
         warn(f"{failed} lambdas did not converge, and predict NaN", ConvergenceWarning)
@@ -153,7 +153,7 @@ def precision_of(model: Model) -> AbstractContextManager[Any]:
 
 def chosen_fit(model: Model) -> Path:
     """The fit at the chosen lambda, as a path of length 1."""
-    model = on_host(model, allow_traced=True)
+    model = checked_model(model, allow_traced=True)
     fit = jax.tree.map(
         lambda a: namespace(a, model.index).asarray(a)[model.index][None], model.path
     )

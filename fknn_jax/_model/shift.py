@@ -13,8 +13,8 @@ from jaxtyping import Float
 from fknn_jax._ensemble.names import Name, covariate_label
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariate, Covariates
-from fknn_jax._model.causes import SCALED, Usual, likely_cause, of_size
 from fknn_jax._model.model import Model, training_of
+from fknn_jax._model.shift_causes import SCALED, Usual, likely_cause, of_size
 from fknn_jax._runtime.checks import warn
 
 SEEN = 64
@@ -51,7 +51,9 @@ def warn_of_shift(model: Model, names: set[Name], new: Covariates) -> None:
     for name, own in cases.x.items():
         if own.levels or not (name in names or own.is_duration):
             continue
-        known = cases.memories[model.ensemble].recall(("usual", name), partial(_know, cases, own))
+        known = cases.caches[model.ensemble].get_or_compute(
+            ("usual", name), partial(_know, cases, own)
+        )
         with np.errstate(all="ignore"):
             found = _complaint(known, own, _some(new[name].values).astype(np.float64))
         if found:

@@ -13,9 +13,9 @@ import numpy as np
 
 from fknn_jax._model.descriptions import Functions, Refusal
 from fknn_jax._model.migrations import upgrade
-from fknn_jax._model.model import Model, on_host, training_of
+from fknn_jax._model.model import Model, checked_model, training_of
 from fknn_jax._model.schema import FORMAT, VERSION, decode, encode
-from fknn_jax._neighbours.budget import check_job_memory
+from fknn_jax._neighbours.memory_estimate import check_job_memory
 from fknn_jax._runtime.limits import TooLarge, check_memory
 
 
@@ -24,7 +24,7 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
 
     The file contains the training curves and labels: share it only as you would share those.
     """
-    header, arrays = encode(on_host(model))
+    header, arrays = encode(checked_model(model))
     target = FilePath(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot save to {path}: the folder {target.parent} does not exist")

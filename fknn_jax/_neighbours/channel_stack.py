@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from fknn_jax._curves.views import Curves, View
 from fknn_jax._neighbours.batch import Axis, Channels, derived_views
-from fknn_jax._runtime.arrays import AnyArray, namespace, on_host, pad
+from fknn_jax._runtime.arrays import AnyArray, namespace, pad, to_numpy
 from fknn_jax._runtime.compiling import LOW_OPTIMISATION, compiled
 from fknn_jax._runtime.sizes import channel_slots
 
@@ -43,7 +43,7 @@ def channel_stack_of(
         for start in range(0, len(present), size)
     ]
     present = pad(present, size * len(batches), False).reshape(-1, size)
-    views, length = zip(*on_host(batches), strict=True), len(axes[0].grid)
+    views, length = zip(*to_numpy(batches), strict=True), len(axes[0].grid)
     gains = [_gains(view, present, length) for view in views]
     return ChannelStack(axes, namespace(gains).stack(gains))
 

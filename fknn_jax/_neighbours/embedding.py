@@ -16,11 +16,11 @@ from fknn_jax._runtime.compiling import LOW_OPTIMISATION, compiled
 from fknn_jax._runtime.loops import repeat
 from fknn_jax._runtime.sizes import joint_padded_size, loose_padded_size, round_up
 from fknn_jax.semimetrics._base import Constants, Embedding, norm
-from fknn_jax.semimetrics._distances import STRIDE, Features
+from fknn_jax.semimetrics._distances import STRIDE, Embedded
 
 
 @compiled(LOW_OPTIMISATION, n_static=2)
-def embed(embedder: Embedder, members: int, constants: Constants, seen: Seen) -> Features:
+def embed(embedder: Embedder, members: int, constants: Constants, seen: Seen) -> Embedded:
     """The features under each of the stacked `constants`."""
     if isinstance(seen, Channels):
         values, noise = _of_channels(embedder, members, constants, seen)
@@ -30,7 +30,7 @@ def embed(embedder: Embedder, members: int, constants: Constants, seen: Seen) ->
     used = (values != 0).any(axis=(0, 2)) * np.arange(1, size + 1, dtype=np.int32)
     loose = joint_padded_size(size) if embedder.join else loose_padded_size(size)
     values = pad(values, loose if embedder.loose else round_up(size, STRIDE), 0, axis=1)
-    return Features(values, noise.astype(values.dtype), jnp.full(members, used.max()))
+    return Embedded(values, noise.astype(values.dtype), jnp.full(members, used.max()))
 
 
 def _of_curves(embedder: Embedder, members: int, constants: Constants, curves: Curves) -> Embedding:

@@ -15,11 +15,11 @@ from fknn_jax._neighbours.batch import Channels, Seen
 from fknn_jax._neighbours.index import over_members
 from fknn_jax._neighbours.relevance import parts_of_margin, parts_of_variance
 from fknn_jax._neighbours.sweep import Search, Work, embed_all, precision
-from fknn_jax._runtime.arrays import on_host
-from fknn_jax._runtime.compiling import LOW_OPTIMISATION, PLAIN, compiled
+from fknn_jax._runtime.arrays import to_numpy
+from fknn_jax._runtime.compiling import LOW_OPTIMISATION, NO_FUSION_EMITTERS, compiled
 from fknn_jax.semimetrics._distances import Distance, Ties
 from fknn_jax.semimetrics._joining import Join
-from fknn_jax.semimetrics._reading import read
+from fknn_jax.semimetrics._linear import read
 
 
 class Examined(NamedTuple):
@@ -58,7 +58,7 @@ def _real(seen: Seen) -> Float[np.ndarray, "C T n"]:
     """In the user's units, unless they are scaled channels or the precision cannot hold those."""
     if isinstance(seen, Channels):
         return np.asarray(seen.curves.values)[
-            : int(seen.count), : np.max(on_host(seen.curves.length))
+            : int(seen.count), : np.max(to_numpy(seen.curves.length))
         ]
     unit = float(seen.unit) if 0 < float(seen.unit) < np.inf else 1.0
     return (
@@ -79,7 +79,7 @@ def _relevance(search: Search, work: Work, cases: Cases, channels: int) -> list[
     return [join.by_channel(own, channels) for own in parts]
 
 
-@compiled(PLAIN, LOW_OPTIMISATION)
+@compiled(NO_FUSION_EMITTERS, LOW_OPTIMISATION)
 def _loadings(distance: Distance, learned: Any) -> Float[Array, "M K F"]:
     return over_members(lambda distance, learned: distance.loadings(learned), distance, learned)
 

@@ -21,15 +21,15 @@ from fknn_jax._runtime.arrays import (
     AnyArray,
     is_traced,
     namespace,
-    on_host,
     pad,
     placed,
     static,
     stop_gradient,
+    to_numpy,
     vmap_or_call,
 )
 from fknn_jax._runtime.sizes import BLOCK, TILED, capacity, padded_size
-from fknn_jax.semimetrics._distances import STRIDE, Features, Voters
+from fknn_jax.semimetrics._distances import STRIDE, Embedded, Voters
 
 
 class Reference(NamedTuple):
@@ -83,7 +83,7 @@ def index_of(cases: Cases, plan: Plan, sources: frozenset[int], grouped: bool) -
     dtype, tiled = plan.dtype, plan.tiled
     size = TILED if tiled else capacity(len(cases))
     voters = _voters(cases, size, grouped, padded_size(cases.n_classes, 16 if tiled else STRIDE))
-    x, present = on_host(cases.x), cases.present
+    x, present = to_numpy(cases.x), cases.present
 
     def axis(name: Name, source: Source) -> Axis:
         grid, values = plan.grids[source], x[name].values
@@ -144,11 +144,11 @@ def _group_index(groups: Int[np.ndarray, " n"]) -> Int[np.ndarray, "groups size"
     return group_index
 
 
-def joined(batches: list[Features], size: int) -> Features:
+def joined(batches: list[Embedded], size: int) -> Embedded:
     """Cut or padded to `size` cases."""
     values, noise, widths = zip(*batches, strict=True)
     values, noise = (pad(jnp.concatenate(own, -1)[..., :size], size) for own in (values, noise))
-    return Features(values, noise, jnp.stack(widths).max(axis=0))
+    return Embedded(values, noise, jnp.stack(widths).max(axis=0))
 
 
 def typical_noise(noise: Float[Array, " n"], voters: Voters) -> Float[Array, ""]:
@@ -162,7 +162,7 @@ def over_members(function: Callable[..., Any], *stacked: Any) -> Any:
     """`vmap` over a chunk. Its features have one width, so that their loops stop together."""
 
     def is_features(node: Any) -> bool:
-        return isinstance(node, Features)
+        return isinstance(node, Embedded)
 
     widths = [node.width[0] for node in jax.tree.leaves(stacked, is_features) if is_features(node)]
 

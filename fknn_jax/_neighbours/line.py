@@ -5,7 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._neighbours.votes import QueryBlock, Rule, Votes, share_ties
+from fknn_jax._neighbours.votes import QueryBlock, VoteRule, Votes, share_ties
 from fknn_jax._runtime.arrays import take
 
 
@@ -53,7 +53,7 @@ def _count_below(line: Float[Array, " n"], values: Float[Array, "..."]) -> Int[A
 
 
 def _radius(
-    line: Float[Array, " n"], query: Float[Array, " m"], is_voter: Array, rule: Rule
+    line: Float[Array, " n"], query: Float[Array, " m"], is_voter: Array, rule: VoteRule
 ) -> Float[Array, "ks m"]:
     """The k-th distance: the best split of the k neighbours between left and right."""
     depth = rule.depth

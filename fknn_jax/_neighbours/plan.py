@@ -21,7 +21,7 @@ from fknn_jax._ensemble.members import (
     view_of,
 )
 from fknn_jax._ensemble.names import Source, covariate_label, names_in
-from fknn_jax._neighbours.votes import Rule
+from fknn_jax._neighbours.votes import VoteRule
 from fknn_jax._runtime.arrays import AnyArray, namespace, pad
 from fknn_jax._runtime.compiling import default_device
 from fknn_jax._runtime.identity import program_key
@@ -72,7 +72,7 @@ class Family:
     source: int
     """Its place among the plan's."""
     embedder: Embedder
-    rule: Rule
+    rule: VoteRule
     width: int
     ids: Int[np.ndarray, " R"]
     views: Int[np.ndarray, " R"]
@@ -254,15 +254,15 @@ def _size_class(array: np.ndarray) -> tuple[int, ...]:
     )
 
 
-def _rule(ks: np.ndarray, distance: Distance, kernel: bool, dtype: np.dtype) -> Rule:
+def _rule(ks: np.ndarray, distance: Distance, kernel: bool, dtype: np.dtype) -> VoteRule:
     slots, needed = padded_size(len(ks), 4), int(ks[-1]) + SPARE
     depth = 16 if needed <= 16 else padded_size(needed, 24)
-    return Rule(
+    return VoteRule(
         pad(ks.astype(np.int32), slots), np.array(distance.ties(dtype), dtype), depth, kernel
     )
 
 
-def _family(source: int, embedder: Embedder, rule: Rule, rows: list[_Row]) -> Family:
+def _family(source: int, embedder: Embedder, rule: VoteRule, rows: list[_Row]) -> Family:
     ids, views, embeddings, constants, distances = zip(*rows, strict=True)
     dtype, shared = rule.tolerances.dtype, embedder.length is None
     stacked = jax.tree.map(lambda *each: _stack(each, dtype, STRIDE), *constants)

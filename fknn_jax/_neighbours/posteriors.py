@@ -14,7 +14,7 @@ from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.containers import check_same_order
 from fknn_jax._inputs.covariates import Covariates, n_cases, read_covariates
 from fknn_jax._inputs.labels import Classes, read_groups
-from fknn_jax._neighbours.budget import check_job_memory
+from fknn_jax._neighbours.memory_estimate import check_job_memory
 from fknn_jax._neighbours.sweep import needs_traced_search, sweep, sweep_share
 from fknn_jax._runtime.arrays import AnyArray, is_traced, working_dtype
 from fknn_jax._runtime.checks import count, number, read_codes

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from fknn_jax._runtime.arrays import AnyArray, matmul, pad
-from fknn_jax._runtime.compiling import LOW_OPTIMISATION, PLAIN, compiled
+from fknn_jax._runtime.compiling import LOW_OPTIMISATION, NO_FUSION_EMITTERS, compiled
 from fknn_jax._runtime.linear import PANEL, solve_positive
 from fknn_jax._runtime.sizes import round_up
 from fknn_jax._runtime.threads import on_cpu
-from fknn_jax.semimetrics._distances import STRIDE, Distance, Euclidean, Features
+from fknn_jax.semimetrics._distances import STRIDE, Distance, Embedded, Euclidean
 
 
 @jax.tree_util.register_dataclass
@@ -30,7 +30,7 @@ class Regressed(Distance):
         return self.slopes
 
 
-def compared(distance: Distance, features: Features) -> tuple[Distance, Features]:
+def compared(distance: Distance, features: Embedded) -> tuple[Distance, Embedded]:
     """What the search measures, and between what. Both are stacked for a chunk of one."""
     if not isinstance(distance, Regressed):
         return distance, features
@@ -39,10 +39,10 @@ def compared(distance: Distance, features: Features) -> tuple[Distance, Features
 
 
 @compiled(LOW_OPTIMISATION)
-def _scores(slopes: Float[Array, "1 G F"], features: Features) -> Features:
+def _scores(slopes: Float[Array, "1 G F"], features: Embedded) -> Embedded:
     size = round_up(slopes.shape[1], STRIDE)
     values = matmul(pad(slopes[0], size, 0, axis=0), features.values[0])[None]
-    return Features(values, features.noise, jnp.full_like(features.width, size))
+    return Embedded(values, features.noise, jnp.full_like(features.width, size))
 
 
 class Sums(NamedTuple):
@@ -61,7 +61,7 @@ class Regression:
         self.origin: Float[np.ndarray, "F 1"] | None = None
         self.sums: list[Sums | None] = [None] * folds
 
-    def add(self, fold: int, features: Features, one_hot: Float[np.ndarray, "G m"]) -> None:
+    def add(self, fold: int, features: Embedded, one_hot: Float[np.ndarray, "G m"]) -> None:
         """`one_hot` has each case's weight in the row of its class."""
         size = features.values.shape[2]
         if self.origin is None:  # Near the mean, so that taking that off costs no digits.
@@ -84,7 +84,7 @@ class Regression:
 
 @compiled(LOW_OPTIMISATION)
 def _sums(
-    features: Features, origin: Float[Array, "F 1"], one_hot: Float[Array, "G m"]
+    features: Embedded, origin: Float[Array, "F 1"], one_hot: Float[Array, "G m"]
 ) -> tuple[Float[Array, "G F"], Float[Array, "F F"]]:
     z = features.values[0] - origin
     weighted = z * jnp.sqrt(one_hot.sum(axis=0, keepdims=True))
@@ -113,7 +113,7 @@ def _slopes(
     return (solved[:, : len(mean)] * scale).astype(origin.dtype)
 
 
-@compiled(PLAIN, LOW_OPTIMISATION)
+@compiled(NO_FUSION_EMITTERS, LOW_OPTIMISATION)
 def _solve(
     products: Float[Array, "F F"],
     centre: Float[Array, " F"],

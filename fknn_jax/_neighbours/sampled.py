@@ -22,20 +22,20 @@ from fknn_jax._neighbours.batch import Batch
 from fknn_jax._neighbours.index import Reference
 from fknn_jax._neighbours.regressions import Regressed, Regression
 from fknn_jax._neighbours.sweep import Search, Task, embed_all, precision
-from fknn_jax._runtime.arrays import on_host, pad
+from fknn_jax._runtime.arrays import pad, to_numpy
+from fknn_jax._runtime.caches import Cache
 from fknn_jax._runtime.compiling import default_device
-from fknn_jax._runtime.memory import Memory
 from fknn_jax._runtime.sizes import BATCH, RUN
 from fknn_jax._runtime.threads import run_all
 from fknn_jax.semimetrics import Filters, Ridge, SemiMetric
-from fknn_jax.semimetrics._distances import Distance, Features, Voters
+from fknn_jax.semimetrics._distances import Distance, Embedded, Voters
 from fknn_jax.semimetrics._learned import features_of
 
 FOLDS = 5
 
 Rows = Int[np.ndarray, " rows"]
 Members = Int[np.ndarray, " p"]
-_Train = Callable[[], list[Features]]
+_Train = Callable[[], list[Embedded]]
 
 
 class _Asked(NamedTuple):
@@ -68,9 +68,9 @@ class Sampled:
         """
         self.slopes: dict[Member, Float[np.ndarray, "folds G F"]] = {}
         """Without each fold, and last, for fold -1, on all cases."""
-        self.placed = Memory()
+        self.placed = Cache()
         """The voters as each of those places them."""
-        self.filtered = Memory()
+        self.filtered = Cache()
         if ridges := [i for i in members if isinstance(ensemble.members[i].semimetric, Ridge)]:
             with precision(cases, ensemble) as dtype:
                 self._regress(Search(self.voters, ensemble, np.array(ridges), dtype))
@@ -107,13 +107,13 @@ class Sampled:
         for start in range(0, len(parts), step := RUN // BATCH):
             yield [*map(asked, parts[start : start + step])]
 
-    def _embedded(self, search: Search, task: Task) -> tuple[_Train, Callable[[_Asked], Features]]:
+    def _embedded(self, search: Search, task: Task) -> tuple[_Train, Callable[[_Asked], Embedded]]:
         """The voters' features, and any batch's."""
         train, key = search.embedded(task[0]), search.key_of(task[0])
         if expensive := is_expensive(key.semimetric):
-            train = cache(partial(self.filtered.recall, (key, default_device()), train))
+            train = cache(partial(self.filtered.get_or_compute, (key, default_device()), train))
 
-        def of(asked: _Asked) -> Features:
+        def of(asked: _Asked) -> Embedded:
             if expensive and asked.voters is not None:
                 return _among(train(), asked.voters)
             return embed_all(task[0], [asked.batch])[0]
@@ -132,7 +132,7 @@ class Sampled:
                 if (slopes := self.slopes.get(search.key_of(work))) is not None:
                     distance, memory = Regressed(slopes[fold][None]), self.placed
                     key = search.key_of(work), fold, default_device()
-                reference = memory.recall(key, partial(_learned, distance, train, voters))
+                reference = memory.get_or_compute(key, partial(_learned, distance, train, voters))
                 votes = whole.vote(
                     work.family.rule, distance, reference, query, batch.queries, voters, 1
                 )
@@ -168,12 +168,12 @@ def _learned(distance: Distance, train: _Train, voters: Voters) -> Reference:
     return whole.learn(distance, train(), voters)
 
 
-def _among(batches: list[Features], rows: Rows) -> Features:
+def _among(batches: list[Embedded], rows: Rows) -> Embedded:
     """The features of some of the cases in `batches`. The rows must rise."""
     places = [rows[rows // BATCH == index] % BATCH for index in range(len(batches))]
 
     def taken(parts: tuple[np.ndarray, ...]) -> Any:
         return np.concatenate([a.take(own, -1) for a, own in zip(parts, places, strict=True)], -1)
 
-    values, noise, widths = zip(*on_host(batches), strict=True)
-    return Features(taken(values), taken(noise), np.max(widths, axis=0))
+    values, noise, widths = zip(*to_numpy(batches), strict=True)
+    return Embedded(taken(values), taken(noise), np.max(widths, axis=0))

@@ -17,12 +17,12 @@ from fknn_jax._neighbours.embedding import embed
 from fknn_jax._neighbours.index import Index, typical_noise
 from fknn_jax._neighbours.plan import Chunk, Embedder, Family
 from fknn_jax._neighbours.regressions import compared
-from fknn_jax._neighbours.votes import QueryBlock, Rule, Votes, kernel_weights
+from fknn_jax._neighbours.votes import QueryBlock, VoteRule, Votes, kernel_weights
 from fknn_jax._runtime.arrays import AnyArray, einsum, take
 from fknn_jax._runtime.compiling import compiled
 from fknn_jax._runtime.loops import differentiable
 from fknn_jax._runtime.sizes import BLOCK
-from fknn_jax.semimetrics._distances import Features, Voters
+from fknn_jax.semimetrics._distances import Embedded, Voters
 
 
 def soft_votes(
@@ -54,7 +54,7 @@ def soft_votes(
 def _family(
     embedder: Embedder,
     known: bool,
-    rule: Rule,
+    rule: VoteRule,
     chunks: Chunk,
     train: list[Seen],
     asked: list[Seen] | None,
@@ -62,7 +62,7 @@ def _family(
     voters: Voters,
     temperature: Float[Array, ""],
 ) -> Float[Array, "chunks G ks m"]:
-    def features(chunk: Chunk, views: list[Seen]) -> Features:
+    def features(chunk: Chunk, views: list[Seen]) -> Embedded:
         curves = view_at(views, chunk.view)
         return embed.__wrapped__(embedder, 1, chunk.constants, curves)  # type: ignore[attr-defined]
 
@@ -80,7 +80,7 @@ def _family(
         @jax.checkpoint
         def one_block(block: tuple[Array, Array, Array]) -> Votes:
             values, noise, cases = block
-            distances = distance.between(learned, Features(values, noise, query.width), cases)
+            distances = distance.between(learned, Embedded(values, noise, query.width), cases)
             return _count(
                 QueryBlock(rule, voters, cases, noise, cases >= -1), distances, temperature
             )

@@ -26,13 +26,13 @@ from fknn_jax._neighbours.embedding import embed
 from fknn_jax._neighbours.index import Index, Reference, index_of
 from fknn_jax._neighbours.plan import Chunk, Family, Plan, fingerprints_of, needs_float64, plan_for
 from fknn_jax._neighbours.traced import traced_sweep
-from fknn_jax._runtime.arrays import AnyArray, is_traced, on_host, placed
+from fknn_jax._runtime.arrays import AnyArray, is_traced, placed, to_numpy
 from fknn_jax._runtime.checks import warn
 from fknn_jax._runtime.compiling import default_device
 from fknn_jax._runtime.sizes import BATCH, BLOCK, FEW, RUN, TILED, capacity, round_up
 from fknn_jax._runtime.split import Split
 from fknn_jax._runtime.threads import on_cpu, once, run_all
-from fknn_jax.semimetrics._distances import Features
+from fknn_jax.semimetrics._distances import Embedded
 
 
 class Work(NamedTuple):
@@ -111,9 +111,9 @@ class Search:
         self.engine: Any = tiles if tiled else whole
         self.size = BLOCK if tiled else capacity(len(cases)) if not cases.is_sample else BATCH
         """Of a full batch."""
-        self.cases, self.known, self.memory = cases, known, cases.memories[ensemble]
+        self.cases, self.known, self.memory = cases, known, cases.caches[ensemble]
         now = fingerprints_of(ensemble)
-        if (fingerprints := self.memory.recall("fingerprints", lambda: now)) != now:
+        if (fingerprints := self.memory.get_or_compute("fingerprints", lambda: now)) != now:
             warn(
                 "a function of this model reads a variable that has changed since the model first "
                 "used it, so its answers cannot be trusted; restore the value, or fit again"
@@ -123,8 +123,8 @@ class Search:
         self.by_id = np.argsort(self.ids)
         self.edges = np.searchsorted(self.ids[self.by_id], np.arange(self.ids.max() + 2))
         build = partial(index_of, cases, plan, sources := plan.sources_of(members), known)
-        self.index: Index = build() if known else self.memory.recall(sources, build)
-        self.train = once(lambda: self.index.batches(on_host(cases.x), self.size, 0))
+        self.index: Index = build() if known else self.memory.get_or_compute(sources, build)
+        self.train = once(lambda: self.index.batches(to_numpy(cases.x), self.size, 0))
 
     def batches(self, query: Covariates, m: int = 1, first: int | None = None) -> list[Batch]:
         """In the size that suits a job of `m` queries. `first` is as in `Index.batches`."""
@@ -135,7 +135,7 @@ class Search:
         self, query: Covariates | None, rows: Int[np.ndarray, " m"]
     ) -> Float[np.ndarray, "p G m"]:
         """On consecutive rows of `query`, or of the training cases, a run of them at a time."""
-        m, tasks, x = len(rows), self.tasks(), query or on_host(self.cases.x)
+        m, tasks, x = len(rows), self.tasks(), query or to_numpy(self.cases.x)
         result = np.empty((len(self.ids), self.cases.n_classes, m), self.cases.dtype)
         # For a few queries, threads would only contend for the interpreter.
         light = m <= FEW and all(tuple(work.ids) in self.memory for work in chain(*tasks))
@@ -175,7 +175,7 @@ class Search:
     def key_of(self, work: Work) -> Member:
         return self.index.plan.keys[work.ids[0]]
 
-    def embedded(self, work: Work) -> Callable[[], list[Features]]:
+    def embedded(self, work: Work) -> Callable[[], list[Embedded]]:
         """The features of the training cases, once they are needed."""
         return cache(lambda: embed_all(work, self.train()))
 
@@ -192,19 +192,19 @@ class Search:
             queued.append((work.ids, votes))
         return queued
 
-    def reference(self, work: Work, train: Callable[[], list[Features]]) -> Reference:
+    def reference(self, work: Work, train: Callable[[], list[Embedded]]) -> Reference:
         def learn() -> Reference:
             return self.engine.learn(work.chunk.distance, train(), self.index.voters)
 
         if not self.known:
-            return self.memory.recall(tuple(work.ids), lambda: learn().for_new_cases())
+            return self.memory.get_or_compute(tuple(work.ids), lambda: learn().for_new_cases())
         reference = learn()
         if reference.for_new and work.family.width == 1:  # Expensive to learn again, and small.
-            self.memory.recall(tuple(work.ids), reference.for_new_cases)
+            self.memory.get_or_compute(tuple(work.ids), reference.for_new_cases)
         return reference
 
 
-def embed_all(work: Work, batches: list[Batch]) -> list[Features]:
+def embed_all(work: Work, batches: list[Batch]) -> list[Embedded]:
     family, chunk = work.family, work.chunk
     views = (batch.views[family.source][chunk.view] for batch in batches)
     return [embed(family.embedder, family.width, chunk.constants, curves) for curves in views]

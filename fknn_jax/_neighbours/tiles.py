@@ -16,18 +16,18 @@ from jaxtyping import Array, Float, Int
 from fknn_jax._neighbours.batch import Queries
 from fknn_jax._neighbours.index import Reference, joined, over_members, typical_noise
 from fknn_jax._neighbours.plan import WIDTH
-from fknn_jax._neighbours.votes import QueryBlock, Rule
+from fknn_jax._neighbours.votes import QueryBlock, VoteRule
 from fknn_jax._runtime.arrays import pad, take, with_rows
-from fknn_jax._runtime.compiling import LOW_OPTIMISATION, PLAIN, compiled
+from fknn_jax._runtime.compiling import LOW_OPTIMISATION, NO_FUSION_EMITTERS, compiled
 from fknn_jax._runtime.sizes import BLOCK, TILED, padded_size
-from fknn_jax.semimetrics._distances import Distance, Features, Voters
+from fknn_jax.semimetrics._distances import Distance, Embedded, Voters
 
 Tile = Float[Array, "WIDTH BLOCK m"]
 
 COLUMN = TILED // BLOCK
 
 
-def learn(distance: Distance, tiles: list[Features], voters: Voters) -> Reference:
+def learn(distance: Distance, tiles: list[Embedded], voters: Voters) -> Reference:
     noise = _typical(_filled([tile.noise for tile in tiles], COLUMN), _for_counting(voters))
     if not distance.learns:
         return Reference(tiles, noise)
@@ -36,10 +36,10 @@ def learn(distance: Distance, tiles: list[Features], voters: Voters) -> Referenc
 
 
 def vote(
-    rule: Rule,
+    rule: VoteRule,
     distance: Distance,
     learned: Reference,
-    query: Features,
+    query: Embedded,
     queries: Queries,
     voters: Voters,
     members: int,
@@ -53,7 +53,7 @@ def vote(
     return _count(rule, column, learned.noise, noise, queries, voters, np.int32(members))
 
 
-def distances(distance: Distance, learned: Reference, query: Features, cases: Array) -> np.ndarray:
+def distances(distance: Distance, learned: Reference, query: Embedded, cases: Array) -> np.ndarray:
     parts = [_measure(distance, part, query, cases)[0] for part in learned.parts]
     return np.concatenate([tile for tiles in parts for tile in tiles], axis=1)
 
@@ -78,16 +78,16 @@ def _for_counting(voters: Voters) -> Voters:
     return replace(voters, group_index=None, grouped=True)
 
 
-@compiled(PLAIN, LOW_OPTIMISATION)
+@compiled(NO_FUSION_EMITTERS, LOW_OPTIMISATION)
 def _typical(noise: list[Float[Array, "M BLOCK"]], voters: Voters) -> Float[Array, " WIDTH"]:
     return pad(jax.vmap(typical_noise, (0, None))(jnp.concatenate(noise, axis=1), voters), WIDTH)
 
 
-@compiled(PLAIN, LOW_OPTIMISATION)
-def _learn(distance: Distance, tiles: list[Features], voters: Voters) -> Any:
+@compiled(NO_FUSION_EMITTERS, LOW_OPTIMISATION)
+def _learn(distance: Distance, tiles: list[Embedded], voters: Voters) -> Any:
     train, voters = joined(tiles, BLOCK * len(tiles)), _within(tiles, voters)
 
-    def one(distance: Distance, train: Features) -> tuple[Any, list[Any] | None]:
+    def one(distance: Distance, train: Embedded) -> tuple[Any, list[Any] | None]:
         learned = distance.learn(train, voters)
         return learned, distance.for_new_cases(learned, len(tiles))
 
@@ -99,7 +99,7 @@ def _measure(distance: Distance, *sides: Any) -> tuple[list[Tile], Float[Array, 
     shortcuts = (
         []
         if distance.costly
-        else [PLAIN, LOW_OPTIMISATION]
+        else [NO_FUSION_EMITTERS, LOW_OPTIMISATION]
         if distance.learns
         else [LOW_OPTIMISATION]
     )
@@ -107,7 +107,7 @@ def _measure(distance: Distance, *sides: Any) -> tuple[list[Tile], Float[Array, 
 
 
 def _between(
-    distance: Distance, learned: Any, query: Features, cases: Int[Array, " m"]
+    distance: Distance, learned: Any, query: Embedded, cases: Int[Array, " m"]
 ) -> tuple[list[Tile], Float[Array, "WIDTH m"]]:
     """Also the queries' noise, in the shape in which `_count` takes it."""
     found = over_members(lambda d, *sides: d.between(*sides, cases), distance, learned, query)
@@ -115,9 +115,9 @@ def _between(
     return tiles, pad(query.noise, WIDTH, 0, axis=0)
 
 
-@compiled(PLAIN, LOW_OPTIMISATION)
+@compiled(NO_FUSION_EMITTERS, LOW_OPTIMISATION)
 def _count(
-    rule: Rule,
+    rule: VoteRule,
     column: list[Tile],
     typical: Float[Array, " WIDTH"],
     noise: Float[Array, "WIDTH m"],

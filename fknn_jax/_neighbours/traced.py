@@ -31,14 +31,14 @@ from fknn_jax._neighbours.plan import Chunk, Family, needs_float64, plan_for
 from fknn_jax._neighbours.regressions import compared
 from fknn_jax._neighbours.soft import soft_votes
 from fknn_jax._neighbours.votes import QueryBlock, Votes
-from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, on_host, take
+from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, take, to_numpy
 from fknn_jax._runtime.checks import warn
 from fknn_jax._runtime.compiling import compiled
 from fknn_jax._runtime.loops import differentiable
 from fknn_jax._runtime.mesh import gathered, map_on_mesh, n_devices
 from fknn_jax._runtime.settings import full_precision
 from fknn_jax._runtime.sizes import BLOCK, RUN, TILED, round_up
-from fknn_jax.semimetrics._distances import Features
+from fknn_jax.semimetrics._distances import Embedded
 
 
 def traced_sweep(
@@ -61,7 +61,7 @@ def traced_sweep(
     plan, m = plan_for(ensemble, np.dtype(cases.dtype), tiled=False), n_cases(x)
     index = index_of(cases, plan, plan.sources_of(members), known)
     with nullcontext() if temperature is None else differentiable():
-        [train] = index.batches(on_host(cases.x), len(index.voters.codes), 0)
+        [train] = index.batches(to_numpy(cases.x), len(index.voters.codes), 0)
         size = round_up(-(-m // n_devices(mesh)), BLOCK)
         asked = [train] if known and mesh is None else index.batches(x, size, 0 if known else None)
 
@@ -76,7 +76,7 @@ def traced_sweep(
         )
         others = None if known else asked[0]
         votes = (_compiled_call if kept else call)(share, index, train, others, temperature)
-        return on_host(votes)[:, :, :m]
+        return to_numpy(votes)[:, :, :m]
     stacked = jax.tree.map(lambda *parts: namespace(parts).stack(parts), *asked)
     votes = map_on_mesh(share, (False, False, True), mesh)(index, train, stacked)
     return votes.transpose(1, 2, 0, 3).reshape(*votes.shape[1:3], -1)[:, :, :m]
@@ -207,7 +207,7 @@ class _Share:
 
         def between(block: tuple[Array, Array, Array]) -> Float[Array, "n BLOCK"]:
             values, noise, cases = block
-            return distance.between(learned, Features(values, noise, query.width), cases)
+            return distance.between(learned, Embedded(values, noise, query.width), cases)
 
         values = query.values.reshape(len(query.values), -1, BLOCK).swapaxes(0, 1)
         noise, cases = query.noise.reshape(-1, BLOCK), asked.queries.cases.reshape(-1, BLOCK)
@@ -249,10 +249,10 @@ def _kind(part: _Distances) -> tuple[bool, bool]:
 
 def _features(
     family: Family, chunk: Chunk, train: Batch, asked: Batch
-) -> tuple[Features, Features]:
+) -> tuple[Embedded, Embedded]:
     """The features of the training cases and of the queries, under one distance."""
 
-    def of(batch: Batch) -> Features:
+    def of(batch: Batch) -> Embedded:
         curves = view_at(batch.views[family.source], chunk.view)
         return embed(family.embedder, 1, chunk.constants, curves)
 

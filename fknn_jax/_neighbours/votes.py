@@ -28,7 +28,7 @@ Counts = Real[Array, "G ks m"]
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Rule:
+class VoteRule:
     """How votes are counted."""
 
     ks: Int[AnyArray, " ks"]
@@ -46,7 +46,7 @@ class Rule:
 class QueryBlock:
     """One block of queries, about to be decided."""
 
-    rule: Rule
+    rule: VoteRule
     voters: Voters
     cases: Int[Array, " m"]
     """Each query's index among the training cases, or -1."""

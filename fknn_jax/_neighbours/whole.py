@@ -11,30 +11,30 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from fknn_jax._neighbours.batch import Queries
+from fknn_jax._neighbours.bounds import DistanceBounds, bounds_of, votes_from_bounds
 from fknn_jax._neighbours.index import Reference, joined, over_members, typical_noise
 from fknn_jax._neighbours.line import votes_on_line
 from fknn_jax._neighbours.regressions import compared
-from fknn_jax._neighbours.screen import Screen, screen_of, screened_votes
-from fknn_jax._neighbours.votes import QueryBlock, Rule, Votes
+from fknn_jax._neighbours.votes import QueryBlock, VoteRule, Votes
 from fknn_jax._runtime.arrays import rows_at, with_rows
 from fknn_jax._runtime.compiling import compiled
 from fknn_jax._runtime.sizes import BLOCK
-from fknn_jax.semimetrics._distances import Distance, Euclidean, Features, Scalar, Voters
+from fknn_jax.semimetrics._distances import Distance, Embedded, Euclidean, Scalar, Voters
 
-SCREENED = 256
+MIN_CASES_FOR_BOUNDS = 256
 """Among fewer cases than this, measuring all Euclidean distances is as quick as screening them."""
 
 
-def learn(distance: Distance, batches: list[Features], voters: Voters) -> Reference:
+def learn(distance: Distance, batches: list[Embedded], voters: Voters) -> Reference:
     distances, train = zip(*(compared(distance, own) for own in batches), strict=True)
     return _learn(distances[0], [*train], voters)
 
 
 @compiled()
-def _learn(distance: Distance, batches: list[Features], voters: Voters) -> Reference:
-    def one(distance: Distance, train: Features) -> Reference:
-        screened = type(distance) is Euclidean and len(voters.codes) >= SCREENED
-        learned = screen_of(train, voters) if screened else distance.learn(train, voters)
+def _learn(distance: Distance, batches: list[Embedded], voters: Voters) -> Reference:
+    def one(distance: Distance, train: Embedded) -> Reference:
+        screened = type(distance) is Euclidean and len(voters.codes) >= MIN_CASES_FOR_BOUNDS
+        learned = bounds_of(train, voters) if screened else distance.learn(train, voters)
         for_new = distance.for_new_cases(learned, 1) if distance.learns else None
         return Reference([learned], typical_noise(train.noise, voters), for_new)
 
@@ -42,10 +42,10 @@ def _learn(distance: Distance, batches: list[Features], voters: Voters) -> Refer
 
 
 def vote(
-    rule: Rule,
+    rule: VoteRule,
     distance: Distance,
     learned: Reference,
-    query: Features,
+    query: Embedded,
     queries: Queries,
     voters: Voters,
     members: int,
@@ -57,16 +57,16 @@ def vote(
 
 @compiled()
 def _vote(
-    rule: Rule,
+    rule: VoteRule,
     distance: Distance,
     learned: Reference,
-    query: Features,
+    query: Embedded,
     queries: Queries,
     voters: Voters,
 ) -> Float[Array, "M G ks m"]:
     asked = np.arange(len(queries.cases), dtype=np.int32) < queries.count
 
-    def one(distance: Distance, learned: Reference, query: Features) -> Votes:
+    def one(distance: Distance, learned: Reference, query: Embedded) -> Votes:
         [part], noise = learned.parts, jnp.maximum(query.noise, learned.noise)
         block = QueryBlock(rule, voters, queries.cases, noise, asked)
         if type(distance) is Scalar and not voters.grouped and not rule.kernel:
@@ -79,7 +79,7 @@ def _vote(
 
 
 def _by_block(
-    distance: Distance, learned: Any, query: Features, block: QueryBlock, count: Array
+    distance: Distance, learned: Any, query: Embedded, block: QueryBlock, count: Array
 ) -> Votes:
     size = min(BLOCK, len(block.cases))
     rows = query.values.T
@@ -90,15 +90,15 @@ def _by_block(
         )
         values = own_rows.T
         part, own = (
-            Features(values, noise, query.width),
+            Embedded(values, noise, query.width),
             QueryBlock(block.rule, block.voters, cases, noise, asked),
         )
         if (
-            isinstance(learned, Screen)
+            isinstance(learned, DistanceBounds)
             and not block.rule.kernel
             and block.rule.depth < len(learned.rows)
         ):
-            counted = screened_votes(learned, part, own)
+            counted = votes_from_bounds(learned, part, own)
         else:
             counted = own.on_distances(distance.between(_plain(learned), part, cases))
         return with_rows(votes, number * size, counted, axis=2)
@@ -109,17 +109,17 @@ def _by_block(
     return lax.fori_loop(0, (count + size - 1) // size, add_block, none)
 
 
-def distances(distance: Distance, learned: Reference, query: Features, cases: Array) -> Array:
+def distances(distance: Distance, learned: Reference, query: Embedded, cases: Array) -> Array:
     return _distances(*compared(distance, query), learned, cases)
 
 
 @compiled()
-def _distances(distance: Distance, query: Features, learned: Reference, cases: Array) -> Array:
-    def one(distance: Distance, learned: Any, query: Features) -> Float[Array, "n m"]:
+def _distances(distance: Distance, query: Embedded, learned: Reference, cases: Array) -> Array:
+    def one(distance: Distance, learned: Any, query: Embedded) -> Float[Array, "n m"]:
         return distance.between(_plain(learned), query, cases)
 
     return over_members(one, distance, learned.parts[0], query)
 
 
 def _plain(learned: Any) -> Any:
-    return learned.train if isinstance(learned, Screen) else learned
+    return learned.train if isinstance(learned, DistanceBounds) else learned

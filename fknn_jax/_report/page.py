@@ -21,7 +21,7 @@ from fknn_jax._inspection.validation import (
 )
 from fknn_jax._model.model import Model, training_of
 from fknn_jax._report.markup import document, picture, section
-from fknn_jax._report.origin import origin_lines
+from fknn_jax._report.training_record import origin_lines
 from fknn_jax._report.verdict import Verdict, verdict_on
 from fknn_jax._runtime.extras import require
 from fknn_jax._runtime.tables import Document, Table, as_html

@@ -38,7 +38,7 @@ def namespace(*trees: Any) -> ModuleType:
     return jnp if is_traced(*trees) else np
 
 
-def on_host(tree: Any) -> Any:
+def to_numpy(tree: Any) -> Any:
     """With NumPy arrays in the place of all that are not traced."""
     return jax.tree.map(lambda a: a if is_traced(a) else np.asarray(a), tree)
 

@@ -16,7 +16,7 @@ import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from fknn_jax._runtime import store
-from fknn_jax._runtime.arrays import is_traced, on_host
+from fknn_jax._runtime.arrays import is_traced, to_numpy
 from fknn_jax._runtime.forks import note_process
 from fknn_jax._runtime.identity import program_key
 from fknn_jax._runtime.loops import is_differentiable
@@ -33,7 +33,7 @@ CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_parallel_codegen_split_count": 1,  # Our threads compile side by side already.
 }
 Shortcut = tuple[str, Any]
-PLAIN: Shortcut = "xla_cpu_use_fusion_emitters", False
+NO_FUSION_EMITTERS: Shortcut = "xla_cpu_use_fusion_emitters", False
 """A third less to compile. Loops that read gathered rows then run five times as long."""
 LOW_OPTIMISATION: Shortcut = "xla_backend_optimization_level", 1
 """A quarter less to compile. Only the most involved loops run slower."""
@@ -113,7 +113,7 @@ class _Program:
             except ValueError:  # Under `jit`.
                 return self.jitted(*leaves)
             with outside:
-                return self(on_host(leaves))
+                return self(to_numpy(leaves))
         if not self._runs_here(leaves):
             return self.jitted(*leaves)
         if self.executable is None:

@@ -15,7 +15,7 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Bool, Int
 
-from fknn_jax._runtime.arrays import AnyArray, is_traced, on_host
+from fknn_jax._runtime.arrays import AnyArray, is_traced, to_numpy
 from fknn_jax._runtime.progress import progress
 
 S = TypeVar("S")
@@ -91,7 +91,7 @@ def indices_from_host(
     """Call a NumPy function that gives `n` integers. Under a trace this is a host callback."""
 
     def call(*arguments: Any) -> Int[np.ndarray, " n"]:
-        return function(*on_host(arguments)).astype(np.int32)
+        return function(*to_numpy(arguments)).astype(np.int32)
 
     if not is_traced(arguments):
         return call(*arguments)

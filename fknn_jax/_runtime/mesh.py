@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax.sharding import Mesh, PartitionSpec
 
-from fknn_jax._runtime.arrays import is_traced, on_host, pad, vmap_or_call
+from fknn_jax._runtime.arrays import is_traced, pad, to_numpy, vmap_or_call
 from fknn_jax._runtime.compiling import compiled
 from fknn_jax._runtime.sizes import round_up
 
@@ -43,12 +43,12 @@ def map_on_mesh(
         size = len(jax.tree.leaves(arguments[mapped.index(True)])[0])
         padded = round_up(size, n_devices(mesh))
         if mesh is not None:  # On the host, because one process cannot place another's arrays.
-            arguments = on_host(arguments)
+            arguments = to_numpy(arguments)
             arguments = tuple(
                 jax.tree.map(lambda a: pad(a, padded, axis=0), argument) if split else argument
                 for argument, split in zip(arguments, mapped, strict=True)
             )
-        result = on_host(_map(function, mapped, mesh, *arguments))
+        result = to_numpy(_map(function, mapped, mesh, *arguments))
         return jax.tree.map(lambda a: a[:size], result)
 
     return call

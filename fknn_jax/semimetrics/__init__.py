@@ -23,10 +23,10 @@ from fknn_jax.semimetrics._paper import (
     Scan,
     ShortEucl,
 )
-from fknn_jax.semimetrics._plain import Categorical, Numeric
 from fknn_jax.semimetrics._smooth import Fourier, Spline
 from fknn_jax.semimetrics._sorted import Sorted
 from fknn_jax.semimetrics._spectrum import Spectrum
+from fknn_jax.semimetrics._tabular import Categorical, Numeric
 from fknn_jax.semimetrics._warping import Dtw
 
 __all__ = [

@@ -18,7 +18,7 @@ from fknn_jax._curves.views import Curves
 from fknn_jax._runtime.arrays import AnyArray, is_traced, static, stop_gradient
 from fknn_jax._runtime.loops import is_differentiable
 from fknn_jax.semimetrics._base import Constants, Embedding, SemiMetric
-from fknn_jax.semimetrics._distances import Distance, Euclidean, Features, Scalar
+from fknn_jax.semimetrics._distances import Distance, Embedded, Euclidean, Scalar
 
 
 @dataclass(frozen=True)
@@ -133,7 +133,7 @@ class _Pairwise(Distance):
     def across(self, channels: int) -> Distance:
         return replace(self, channels=channels)
 
-    def between(self, learned: Features, query: Features, cases: Array) -> Float[Array, "n m"]:
+    def between(self, learned: Embedded, query: Embedded, cases: Array) -> Float[Array, "n m"]:
         shape = len(self.grid), self.channels, -1
         sides = (side.values[: shape[0] * shape[1]].reshape(shape) for side in (learned, query))
         return jax.vmap(self._in_channel, 1)(*sides).sum(axis=0)

@@ -54,7 +54,7 @@ class Voters:
         return matmul(features, share[:, None] / share.sum())
 
 
-class Features(NamedTuple):
+class Embedded(NamedTuple):
     """Embedded cases, with rows of zeros appended."""
 
     values: Float[Array, "F n"]
@@ -89,7 +89,7 @@ class Distance:
     costly: ClassVar[bool] = False
     """Whether one member is enough work for a call."""
 
-    def learn(self, train: Features, voters: Voters) -> Any:
+    def learn(self, train: Embedded, voters: Voters) -> Any:
         """Whatever `between` needs from the training cases. Computed once for all queries."""
         return train
 
@@ -98,7 +98,7 @@ class Distance:
         return None
 
     def between(
-        self, learned: Any, query: Features, cases: Int[Array, " m"]
+        self, learned: Any, query: Embedded, cases: Int[Array, " m"]
     ) -> Float[Array, "n m"]:
         """The distances, which must not depend on the labels in a query's own group.
 
@@ -123,7 +123,7 @@ class Distance:
 class Manhattan(Distance):
     """The sum of the absolute differences between the features."""
 
-    def between(self, learned: Features, query: Features, cases: Array) -> Float[Array, "n m"]:
+    def between(self, learned: Embedded, query: Embedded, cases: Array) -> Float[Array, "n m"]:
         width = jnp.maximum(learned.width, query.width)
         return sum_over_features(jnp.abs, learned.values, query.values, width)
 
@@ -140,7 +140,7 @@ class Scalar(Manhattan):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Mismatch(Distance):
-    def between(self, learned: Features, query: Features, cases: Array) -> Float[Array, "n m"]:
+    def between(self, learned: Embedded, query: Embedded, cases: Array) -> Float[Array, "n m"]:
         return (query.values[:1] != learned.values[:1].T).astype(query.values.dtype)
 
     def across(self, channels: int) -> Distance:
@@ -152,7 +152,7 @@ class Mismatch(Distance):
 class Euclidean(Distance):
     """The root of the summed squared differences between the features."""
 
-    def between(self, learned: Features, query: Features, cases: Array) -> Float[Array, "n m"]:
+    def between(self, learned: Embedded, query: Embedded, cases: Array) -> Float[Array, "n m"]:
         return euclidean(learned.values, query.values, jnp.maximum(learned.width, query.width))
 
     def ties(self, dtype: np.dtype) -> Ties:

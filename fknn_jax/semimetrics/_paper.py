@@ -15,7 +15,7 @@ from fknn_jax._runtime.checks import count, number
 from fknn_jax._runtime.linear import root_of
 from fknn_jax.semimetrics._base import Constants, Embedding, SemiMetric, any_length, interval
 from fknn_jax.semimetrics._distances import Distance, Manhattan, Scalar
-from fknn_jax.semimetrics._reading import project, projection, read, runs, sampling
+from fknn_jax.semimetrics._linear import project, projection, read, runs, sampling
 
 
 @dataclass(frozen=True)

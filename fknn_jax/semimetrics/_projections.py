@@ -12,7 +12,7 @@ from fknn_jax._curves.views import resolution
 from fknn_jax._runtime.arrays import matmul, pad, static
 from fknn_jax._runtime.linear import eigh, root
 from fknn_jax._runtime.sizes import round_up
-from fknn_jax.semimetrics._distances import STRIDE, Distance, Features, Ties, Voters, euclidean
+from fknn_jax.semimetrics._distances import STRIDE, Distance, Embedded, Ties, Voters, euclidean
 
 
 @jax.tree_util.register_dataclass
@@ -25,7 +25,7 @@ class Principal(Distance):
     learns: ClassVar[bool] = True
     costly: ClassVar[bool] = True
 
-    def learn(self, train: Features, voters: Voters) -> tuple[Array, Array, Array]:
+    def learn(self, train: Embedded, voters: Voters) -> tuple[Array, Array, Array]:
         x = train.values[: self.width]
         mean = voters.mean(x)
         centred = jnp.where(voters.present[None], x - mean, 0)
@@ -35,7 +35,7 @@ class Principal(Distance):
         axes = pad(axes, round_up(len(axes), STRIDE), 0, axis=0)
         return mean, axes, matmul(axes, x - mean)
 
-    def between(self, learned: Any, query: Features, cases: Array) -> Float[Array, "n m"]:
+    def between(self, learned: Any, query: Embedded, cases: Array) -> Float[Array, "n m"]:
         mean, axes, scores = learned
         return euclidean(scores, matmul(axes, query.values[: self.width] - mean), len(axes))
 
@@ -63,11 +63,11 @@ class PartialLeastSquares(Distance):
     def ties(self, dtype: np.dtype) -> Ties:
         return Ties(0, 0, 64 * resolution(dtype), 64 * resolution(dtype))
 
-    def learn(self, train: Features, voters: Voters) -> tuple[Array, Array, Voters]:
+    def learn(self, train: Embedded, voters: Voters) -> tuple[Array, Array, Voters]:
         mean = voters.mean(x := train.values[: self.width])
         return mean, x - mean, voters
 
-    def between(self, learned: Any, query: Features, cases: Array) -> Float[Array, "n m"]:
+    def between(self, learned: Any, query: Embedded, cases: Array) -> Float[Array, "n m"]:
         mean, train, voters = learned
 
         def distances(case: Float[Array, " F"], used: Bool[Array, " n"]) -> Float[Array, " n"]:

@@ -21,7 +21,7 @@ from fknn_jax._runtime.loops import is_differentiable, repeat
 from fknn_jax._runtime.precision import in_float64_on_cpu
 from fknn_jax.semimetrics._distances import (
     Distance,
-    Features,
+    Embedded,
     Ties,
     Voters,
     euclidean,
@@ -69,7 +69,7 @@ class RidgeScores(Distance):
     learns: ClassVar[bool] = True
     supervised: ClassVar[bool] = True
 
-    def learn(self, train: Features, voters: Voters) -> _Regression:
+    def learn(self, train: Embedded, voters: Voters) -> _Regression:
         regress = partial(_regress, dtype=train.values.dtype)
         if is_differentiable() or train.values.dtype == np.float64:
             return regress(train, voters, self.shrinkage)
@@ -81,7 +81,7 @@ class RidgeScores(Distance):
         return [learned.prediction._replace(fitted=fitted) for fitted in runs]
 
     def between(
-        self, learned: _Regression | _Prediction, query: Features, cases: Array
+        self, learned: _Regression | _Prediction, query: Embedded, cases: Array
     ) -> Float[Array, "n m"]:
         if isinstance(learned, _Prediction):
             predicted = matmul(learned.slopes, query.values - learned.mean)
@@ -97,7 +97,7 @@ class RidgeScores(Distance):
         return Ties(0, 0, precision, precision)
 
 
-def _regress(train: Features, voters: Voters, shrinkage: Array, dtype: np.dtype) -> _Regression:
+def _regress(train: Embedded, voters: Voters, shrinkage: Array, dtype: np.dtype) -> _Regression:
     x, present = train.values, voters.present[None]
     mean = voters.mean(x)
     scale = _scale(voters.mean((x - mean) ** 2), mean, float(np.finfo(dtype).eps))

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from fknn_jax._curves.grid import Grid
 from fknn_jax._runtime.checks import count
 from fknn_jax.semimetrics._base import Constants, SemiMetric
-from fknn_jax.semimetrics._reading import projection, read
+from fknn_jax.semimetrics._linear import projection, read
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from fknn_jax._runtime.checks import count
 from fknn_jax._runtime.loops import repeat
 from fknn_jax.semimetrics._base import Constants, Embedding, SemiMetric, any_length, interval
 from fknn_jax.semimetrics._distances import Distance, Manhattan
-from fknn_jax.semimetrics._reading import loosely_padded, read, runs, sampling
+from fknn_jax.semimetrics._linear import loosely_padded, read, runs, sampling
 
 
 @dataclass(frozen=True)

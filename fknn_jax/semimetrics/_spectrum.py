@@ -13,7 +13,7 @@ from fknn_jax._runtime.arrays import (
     pad,
 )
 from fknn_jax.semimetrics._base import Constants, Embedding, SemiMetric, any_length, norm
-from fknn_jax.semimetrics._reading import sample, sampling
+from fknn_jax.semimetrics._linear import sample, sampling
 
 
 @dataclass(frozen=True)

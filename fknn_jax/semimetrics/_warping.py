@@ -16,8 +16,8 @@ from fknn_jax._runtime.linear import root
 from fknn_jax._runtime.loops import repeat
 from fknn_jax._runtime.sizes import channel_slots, padded_size
 from fknn_jax.semimetrics._base import Constants, SemiMetric
-from fknn_jax.semimetrics._distances import Distance, Features
-from fknn_jax.semimetrics._reading import projection, read, sampling
+from fknn_jax.semimetrics._distances import Distance, Embedded
+from fknn_jax.semimetrics._linear import projection, read, sampling
 
 SHORT = 128
 """Curves up to this length share one program, whether or not they were averaged down."""
@@ -94,7 +94,7 @@ class _Warped(Distance):
     def across(self, channels: int) -> Distance:
         return replace(self, channels=channels, slots=channel_slots(channels))
 
-    def between(self, learned: Features, query: Features, cases: Array) -> Float[Array, "n m"]:
+    def between(self, learned: Embedded, query: Embedded, cases: Array) -> Float[Array, "n m"]:
         half = self.lanes // 2
         d = np.arange(-half, half, dtype=np.int32)
 

@@ -8,7 +8,7 @@ import fknn_jax as fk
 from fknn_jax import semimetrics as sm
 from tests.shared import shared_file
 
-PLAIN = fk.ensemble(sm.Eucl(), k=(1, 3))
+NO_FUSION_EMITTERS = fk.ensemble(sm.Eucl(), k=(1, 3))
 NM = 1000 + 2.0 * np.arange(64)
 
 
@@ -22,7 +22,7 @@ def spectra(seed, at=NM, n=60):
 
 @pytest.fixture(scope="module")
 def model():
-    return fk.fit(*spectra(0), ensemble=PLAIN, grid=NM)
+    return fk.fit(*spectra(0), ensemble=NO_FUSION_EMITTERS, grid=NM)
 
 
 @pytest.mark.parametrize(
@@ -74,7 +74,7 @@ def test_the_covariate_is_named_and_unused_ones_may_shift():
 def test_flat_curves_are_no_shift_where_a_class_has_them():
     x, y = spectra(0)
     x[y == 0] = 0.3
-    assert not fk.predict(fk.fit(x, y, ensemble=PLAIN), x[y == 0]).any()
+    assert not fk.predict(fk.fit(x, y, ensemble=NO_FUSION_EMITTERS), x[y == 0]).any()
 
 
 def test_recordings_of_another_length():
@@ -82,7 +82,7 @@ def test_recordings_of_another_length():
         each = [spectra(seed + i, np.linspace(1000, 1126, length + i % 5))[0][i] for i in range(40)]
         return [own[None] for own in each]
 
-    model = fk.fit(recordings(0, 60), np.arange(40) % 2, ensemble=PLAIN)
+    model = fk.fit(recordings(0, 60), np.arange(40) % 2, ensemble=NO_FUSION_EMITTERS)
     fk.predict(model, recordings(100, 62))
     with pytest.warns(fk.ShiftWarning, match="another length, about 2 times"):
         fk.predict(model, recordings(100, 122))
@@ -91,7 +91,7 @@ def test_recordings_of_another_length():
 def test_the_second_instrument_of_the_tablets_and_its_cure():
     with np.load(shared_file("data/transfer/tablets.npz")) as data:
         (first, second), y = data["x"], data["y"]
-    model = fk.fit(first[::3], y[::3], ensemble=PLAIN, penalty=fk.Lasso())
+    model = fk.fit(first[::3], y[::3], ensemble=NO_FUSION_EMITTERS, penalty=fk.Lasso())
     fk.predict(model, first[1::3])
     with pytest.warns(fk.ShiftWarning):
         fk.predict(model, second[1::3])

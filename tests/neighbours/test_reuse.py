@@ -14,7 +14,7 @@ import fknn_jax as fk
 from fknn_jax import semimetrics as sm
 from fknn_jax._model.model import training_of
 from fknn_jax._neighbours import sweep, tiles
-from fknn_jax._runtime import memory
+from fknn_jax._runtime import caches
 from tests.data import SMALL, bumps
 
 ENSEMBLE = fk.ensemble([sm.Eucl(), sm.Ridge(0.05), sm.Max()], k=(1, 5))
@@ -35,7 +35,7 @@ def test_a_model_learns_once_and_forgets_when_it_goes(learning):
     assert_array_equal(fk.predict_proba(model, NEW[:1]), first[:1])
     assert not learning
     assert_array_equal(fk.predict_proba(pickle.loads(pickle.dumps(model)), NEW), first)
-    kept = weakref.ref(training_of(model).cases.memories)
+    kept = weakref.ref(training_of(model).cases.caches)
     del model
     gc.collect()
     assert kept() is None
@@ -43,7 +43,7 @@ def test_a_model_learns_once_and_forgets_when_it_goes(learning):
 
 def test_what_does_not_fit_in_memory_is_learned_again(learning, monkeypatch):
     expected = fk.predict_proba(fk.fit(X, Y, ensemble=ENSEMBLE), NEW)
-    monkeypatch.setattr(memory, "MOST_BYTES", 0)
+    monkeypatch.setattr(caches, "MOST_BYTES", 0)
     model = fk.fit(X, Y, ensemble=ENSEMBLE)
     for _ in range(2):
         learning.clear()

@@ -130,7 +130,7 @@ def _most_neighbours(cases: Cases, voters: int | None) -> float:
 
 
 def _layouts(cases: Cases) -> list[_Layout]:
-    used = {name: own for name, own in cases.x.items() if name not in cases.plain}
+    used = {name: own for name, own in cases.x.items() if name not in cases.unpenalised_names}
     if not used:
         raise ValueError("every covariate is unpenalised, so none is left for the ensemble")
     return [_Layout((name,), own.positions, bool(own.levels)) for name, own in used.items()]

@@ -15,7 +15,7 @@ from fknn_jax.io._layout.label import described, find_label
 from fknn_jax.io._layout.points import read_points
 from fknn_jax.io._layout.roles import find_roles
 from fknn_jax.io._layout.rows import read_rows
-from fknn_jax.io._layout.rules import ANYTHING, COLUMNS, POINTS, ROWS, Rule, decide
+from fknn_jax.io._layout.rules import ANYTHING, COLUMNS, POINTS, ROWS, LayoutRule, decide
 from fknn_jax.io._options import Options
 from fknn_jax.io._table import Content, Declared, Table
 from fknn_jax.io._values import is_numeric
@@ -103,7 +103,7 @@ def _read_as(
     return noting(data, skipped=left_out(file.lines, used))
 
 
-def _advice(rule: Rule, points: AsPoints) -> str:
+def _advice(rule: LayoutRule, points: AsPoints) -> str:
     ids, position, _, values = points.roles
     ways = {layout: f'layout="{layout}"' for layout in MEANINGS}
     if rule.asks and ids:

@@ -15,7 +15,7 @@ MOST_BYTES = 512 * 2**20
 """For one model. What does not fit is learned again for every prediction."""
 
 
-class Memory:
+class Cache:
     """Safe to use from several threads. Two that miss at once both compute the value."""
 
     def __init__(self) -> None:
@@ -26,7 +26,7 @@ class Memory:
     def __contains__(self, key: Hashable) -> bool:
         return key in self._entries
 
-    def recall(self, key: Hashable, compute: Callable[[], T]) -> T:
+    def get_or_compute(self, key: Hashable, compute: Callable[[], T]) -> T:
         if (value := self._entries.get(key)) is not None:
             return value
         value = compute()
@@ -37,25 +37,26 @@ class Memory:
                 self._bytes += size
         return value
 
-    def recall_each(
+    def get_or_compute_each(
         self, keys: Mapping[int, Hashable], compute: Callable[[list[int]], Iterable[T]]
     ) -> dict[int, T]:
         """`compute` is called once, with one of the numbers for each key that is missing."""
         missing = {key: number for number, key in keys.items() if key not in self}
         new = dict(zip(missing, compute([*missing.values()]), strict=True))
         return {
-            number: self.recall(key, partial(new.__getitem__, key)) for number, key in keys.items()
+            number: self.get_or_compute(key, partial(new.__getitem__, key))
+            for number, key in keys.items()
         }
 
 
-class Memories:
-    """One `Memory` for each topic and device. A pickled or copied one is empty."""
+class Caches:
+    """One `Cache` for each topic and device. A pickled or copied one is empty."""
 
     def __init__(self) -> None:
-        self._by_topic: dict[Hashable, Memory] = {}
+        self._by_topic: dict[Hashable, Cache] = {}
 
-    def __getitem__(self, topic: Hashable) -> Memory:
-        return self._by_topic.setdefault((topic, default_device()), Memory())
+    def __getitem__(self, topic: Hashable) -> Cache:
+        return self._by_topic.setdefault((topic, default_device()), Cache())
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Memories, ()
+        return Caches, ()

@@ -13,26 +13,26 @@ from jaxtyping import Array, Float
 from fknn_jax._neighbours.shortlist import shortlist
 from fknn_jax._neighbours.votes import QueryBlock, Votes
 from fknn_jax._runtime.arrays import matmul, summed, take
-from fknn_jax.semimetrics._distances import Features, Voters, euclidean
+from fknn_jax.semimetrics._distances import Embedded, Voters, euclidean
 
 
-class Screen(NamedTuple):
-    train: Features
+class DistanceBounds(NamedTuple):
+    train: Embedded
     rows: Float[Array, "n F"]
     """The features again, in the layout in which a case is cheap to fetch."""
     mean: Float[Array, "F 1"]
     factor: Float[Array, "n F+2"]
 
 
-def screen_of(train: Features, voters: Voters) -> Screen:
+def bounds_of(train: Embedded, voters: Voters) -> DistanceBounds:
     mean = voters.mean(train.values)
     centred, squares = _centred_with_squares(train.values, mean)
     squares = jnp.where(voters.present[None], squares, 1e37)
     factor = jnp.concatenate([-2 * centred, squares, jnp.ones_like(squares)]).T
-    return Screen(train, train.values.T, mean, factor)
+    return DistanceBounds(train, train.values.T, mean, factor)
 
 
-def screened_votes(screen: Screen, query: Features, block: QueryBlock) -> Votes:
+def votes_from_bounds(screen: DistanceBounds, query: Embedded, block: QueryBlock) -> Votes:
     voters = block.voters
     centred, squares = _centred_with_squares(query.values, screen.mean)
     bounds = matmul(screen.factor, jnp.concatenate([centred, jnp.ones_like(squares), squares]))

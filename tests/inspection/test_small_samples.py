@@ -18,7 +18,7 @@ from fknn_jax._runtime.keys import read_key
 from tests.data import bumps, scores_of
 from tests.inspection.test_trust import WINDOWS, replicated
 
-PLAIN = fk.ensemble(sm.Eucl(), k=(3, 5))
+NO_FUSION_EMITTERS = fk.ensemble(sm.Eucl(), k=(3, 5))
 quiet = pytest.mark.filterwarnings("ignore::fknn_jax.WeakSignalWarning")
 
 
@@ -71,7 +71,7 @@ def test_noise_with_a_rare_class_is_weak():
 def test_every_part_is_balanced_again_also_after_loading(tmp_path):
     groups = np.r_[np.repeat([0, 1, 2], [12, 3, 3]), 3 + np.arange(42) // 6]
     x, y = bumps(height=0)[0] + 1.2 * (groups[:, None] < 3), groups < 3
-    options = {"ensemble": PLAIN, "class_weight": "balanced", "penalty": fk.Lasso()}
+    options = {"ensemble": NO_FUSION_EMITTERS, "class_weight": "balanced", "penalty": fk.Lasso()}
     fk.save(fk.fit(x, y, groups=groups, **options), tmp_path / "m")
     found = fk.validate(fk.load(tmp_path / "m"))
     held = found.folds == found.folds[0]
@@ -100,7 +100,9 @@ def test_sets_cover_each_class_if_asked():
 
 def test_sets_count_groups_and_keep_the_most_probable_class():
     (x, y), new = bumps(), bumps(1)[0]
-    model = fk.fit(x, y, ensemble=PLAIN, penalty=fk.Lasso(), groups=np.arange(60) // 10)
+    model = fk.fit(
+        x, y, ensemble=NO_FUSION_EMITTERS, penalty=fk.Lasso(), groups=np.arange(60) // 10
+    )
     with pytest.warns(UserWarning, match="6 groups are too few"):
         assert fk.predict_set(model, new).all()
     assert fk.predict_set(model, new, 0.05)[np.arange(60), fk.predict(model, new)].all()
@@ -109,20 +111,24 @@ def test_sets_count_groups_and_keep_the_most_probable_class():
 @quiet
 def test_folds_do_not_lean_against_the_class_that_they_leave_out():
     x, y, groups = replicated(*bumps(n=6, n_classes=2, height=0), 8)
-    found = fk.validate(fk.fit(x, y, ensemble=PLAIN, groups=groups))
+    found = fk.validate(fk.fit(x, y, ensemble=NO_FUSION_EMITTERS, groups=groups))
     assert [y[found.folds == fold].mean() for fold in np.unique(found.folds)] == [0.5] * 3
     assert "48 cases from 6 groups in 3 folds" in repr(found)
     x, y, groups = replicated(*bumps(n=8, n_classes=2, height=0), 6)
-    singly = fk.validate(fk.fit(x, y, ensemble=PLAIN, groups=groups), folds=8)
+    singly = fk.validate(fk.fit(x, y, ensemble=NO_FUSION_EMITTERS, groups=groups), folds=8)
     assert np.median(singly.probabilities[np.arange(48), y]) == pytest.approx(0.5, abs=0.03)
 
 
 def test_validation_says_what_it_cannot_judge():
     x, y, groups = replicated(*bumps(n=8, height=4), 6)
-    found = fk.validate(fk.fit(x, y, ensemble=PLAIN, penalty=fk.Lasso(), groups=groups))
+    found = fk.validate(
+        fk.fit(x, y, ensemble=NO_FUSION_EMITTERS, penalty=fk.Lasso(), groups=groups)
+    )
     assert (found.groups, found.groups_by_class.tolist()) == (8, [3, 3, 2])
     assert "fewer than 3 groups, and so not to be judged: 2" in repr(found)
-    model = fk.fit(x[:30], y[:30], ensemble=PLAIN, penalty=fk.Lasso(), groups=groups[:30])
+    model = fk.fit(
+        x[:30], y[:30], ensemble=NO_FUSION_EMITTERS, penalty=fk.Lasso(), groups=groups[:30]
+    )
     with pytest.warns(UserWarning, match="cannot be estimated"):
         found = fk.validate(model)
     assert found.interval == (0, 1)
@@ -131,7 +137,9 @@ def test_validation_says_what_it_cannot_judge():
 
 def test_replicates_do_not_narrow_the_interval():
     x, y, groups = replicated(*bumps(n=12, n_classes=2, height=1), 5)
-    low, high = fk.validate(fk.fit_simple(x, y, ensemble=PLAIN, groups=groups)).interval
+    low, high = fk.validate(
+        fk.fit_simple(x, y, ensemble=NO_FUSION_EMITTERS, groups=groups)
+    ).interval
     assert high - low > 0.4
 
 
@@ -167,7 +175,7 @@ def test_the_shrinkage_moves_the_log_odds_towards_the_class_shares(monkeypatch):
     def log_odds(share):
         monkeypatch.setattr(pipeline, "is_in_doubt", lambda *_: True)
         monkeypatch.setattr(pipeline, "shrinkage_factor", lambda *_: share)
-        return np.diff(np.log(fk.predict_proba(fk.fit(x, y > 0, ensemble=PLAIN), x)))
+        return np.diff(np.log(fk.predict_proba(fk.fit(x, y > 0, ensemble=NO_FUSION_EMITTERS), x)))
 
     assert_allclose(log_odds(0.25), 0.25 * log_odds(1) + 0.75 * np.log(26 / 14), atol=1e-5)
 
