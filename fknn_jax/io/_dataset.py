@@ -1,8 +1,7 @@
-"""What a file is read into."""
+"""The `Dataset` that `read` returns, and the functions that readers use to build one."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from itertools import groupby
 from typing import Any, Literal
 
 import numpy as np
@@ -13,15 +12,18 @@ from fknn_jax.io._values import shown, to_floats
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Dataset:
-    """Curves with their labels and positions. Print it to see what was taken for what.
+    """The curves that were read from a file, with their labels, positions and other columns.
+
+    Print it to see which parts of the file became the curves, the labels and the grid.
 
     Attributes:
         x: The curves in float64, `(n, T)` or `(n, channels, T)`, with NaN for missing points.
-            Where lengths or positions differ, a list of `(T_i,)` or `(channels, T_i)` arrays.
+            If the curves differ in length or positions, it is a list of `(T_i,)` or
+            `(channels, T_i)` arrays.
         y: The labels, `(n,)`: integers if all are whole numbers, otherwise strings as spelled
             in the file. None if the file has no labels.
         grid: The positions of the points, `(T,)`, or 1 … T if the file gives none.
-            One array per curve where `x` is a list.
+            If `x` is a list, this is a list too, with one array for each curve.
         columns: The other columns by name, such as ids and remarks, each `(n,)`.
         channels: The names of the channels, if there are several and the file names them.
     """
@@ -32,10 +34,20 @@ class Dataset:
     columns: dict[str, Shaped[np.ndarray, " n"]] = field(default_factory=dict)
     channels: tuple[str, ...] | None = field(default=None, kw_only=True)
     _notes: dict[str, str] = field(default_factory=dict, kw_only=True)
+    """The text that printing shows about where in the file each part of the data came from.
+
+    The keys include "x", "y", "grid" and "time". "grid" is present only if the file gives
+    positions, and "time" only if those are times. "heading" holds the name of the label column, and
+    is not printed.
+    """
 
     @property
     def by_channel(self) -> Any:
-        """`x` as a dict by channel, so that a model keeps their names; without names, as it is."""
+        """The curves as a dict from channel name to that channel's curves.
+
+        Pass it to `fit`, so that the model refers to the channels by name. If the channels have no
+        names, this is `x` itself.
+        """
         if self.channels is None:
             return self.x
         if isinstance(self.x, list):
@@ -44,13 +56,17 @@ class Dataset:
 
     def __repr__(self) -> str:
         lengths = sorted({curve.shape[-1] for curve in self.x})
-        points = " to ".join(map(str, sorted({*lengths[:1], *lengths[-1:]})))
+        if len(lengths) > 1:
+            lengths = [lengths[0], lengths[-1]]
+        points = " to ".join(map(str, lengths))
         parts = [f"curves={len(self.x)}", f"points={points or 0}"]
         if len(self.x) and self.x[0].ndim == 2:
             parts.insert(1, f"channels={len(self.x[0])}")
         parts.append("no labels" if self.y is None else f"classes={len(np.unique(self.y))}")
         if self.columns:
-            names = [*self.columns][:5] + ["…"] * (len(self.columns) > 5)
+            names = [*self.columns][:5]
+            if len(self.columns) > 5:
+                names.append("…")
             parts.append(f"columns={names}")
         return f"Dataset({', '.join(parts)})"
 
@@ -58,7 +74,7 @@ class Dataset:
         notes = {
             "x": "",
             "y": "none",
-            "grid": "none given, so the points are counted",
+            "grid": "none given, so the points are numbered",
         } | self._notes
         notes.pop("heading", None)
         if self.y is not None:
@@ -77,41 +93,75 @@ class Dataset:
 
 
 def notes_of(data: Dataset) -> dict[str, str]:
+    """Return the notes that say where in the file each part of a data set came from."""
     return data._notes
 
 
+def has_positions(data: Dataset) -> bool:
+    """Return whether the grid was read from a file, rather than being the default 1 … T."""
+    return "grid" in data._notes
+
+
+def positions_are_times(data: Dataset) -> bool:
+    """Return whether the reader recognised the positions on the data set's grid as times."""
+    return "time" in data._notes
+
+
 def noting(data: Dataset, **notes: str | Literal[False]) -> Dataset:
-    """Record where the parts of a data set came from. Empty notes are left out."""
+    """Return the data set with added notes on where in the file its parts came from.
+
+    The notes appear when the data set is printed. A note that is empty or False is skipped.
+    """
     return replace(data, _notes=data._notes | {part: note for part, note in notes.items() if note})
 
 
 def noting_label(data: Dataset, heading: str, where: str = "") -> Dataset:
-    """Record the column that the labels came from."""
+    """Return the data set with a note that its labels came from the column named `heading`.
+
+    `where` is text to print after that name, such as the file that holds the column.
+    """
     return noting(data, y=shown(heading) + where, heading=heading)
 
 
 def some(items: list[str]) -> str:
-    """The first few items, for a message."""
-    return ", ".join(items[:6] + ["…"] * (len(items) > 6))
+    """Join the first six items with commas for a message, and add "…" if there are more."""
+    if len(items) > 6:
+        items = [*items[:6], "…"]
+    return ", ".join(items)
 
 
 def left_out(lines: Iterable[int], used: Iterable[int]) -> str:
-    """The lines that were not used, as ranges."""
+    """Describe the numbers in `lines` that are not in `used`, as in "lines 1 to 3, 7".
+
+    The result is empty if every line was used.
+    """
     unused = sorted({*lines} - {*used})
-    runs = [[n for _, n in run] for _, run in groupby(enumerate(unused), lambda p: p[1] - p[0])]
+    if not unused:
+        return ""
+    runs = [[unused[0]]]
+    for line in unused[1:]:
+        if line == runs[-1][-1] + 1:
+            runs[-1].append(line)
+        else:
+            runs.append([line])
     ranges = [f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
-    return f"line{'s' * (len(unused) > 1)} {some(ranges)}" if unused else ""
+    noun = "lines" if len(unused) > 1 else "line"
+    return f"{noun} {some(ranges)}"
 
 
 def counted(length: int) -> Float[np.ndarray, " T"]:
-    """The grid of a curve without positions."""
+    """Return the grid 1, 2, …, `length`, which is used when a file gives no positions."""
     return np.arange(1.0, length + 1)
 
 
-def plain_case(
+def parse_case(
     channels: list[str], line: int
 ) -> tuple[Float[np.ndarray, "channels T"], Float[np.ndarray, " T"]]:
-    """Comma-separated channels, of which the shorter ones end in NaN."""
+    """Parse one case from a string of comma-separated values for each channel.
+
+    Returns the values, with shorter channels padded with NaN at the end, and the grid 1 … T. `line`
+    is the case's line number, for error messages.
+    """
     cells = [channel.split(",") for channel in channels]
     curve = np.full((len(cells), max(map(len, cells))), np.nan)
     for row, values in zip(curve, cells, strict=True):
@@ -125,7 +175,11 @@ def assemble(
     y: Shaped[np.ndarray, " n"] | None,
     columns: dict[str, Shaped[np.ndarray, " n"]],
 ) -> Dataset:
-    """Stack the curves if they share a grid, and drop the axis of a single channel."""
+    """Build a `Dataset` from a `(channels, T)` array and a grid for each case.
+
+    The curves are stacked into one array if all grids are equal, and otherwise stay a list. If
+    there is only one channel, the channel axis is dropped.
+    """
     if len(curves[0]) == 1:
         curves = [curve[0] for curve in curves]
     if all(grid is grids[0] or np.array_equal(grid, grids[0]) for grid in grids):

@@ -1,4 +1,4 @@
-"""The options of `read`, checked."""
+"""The options of `read`: the record that holds them, and the checks of their values."""
 
 import os
 import re
@@ -8,18 +8,20 @@ from pathlib import Path
 from typing import Any, Literal
 
 Column = str | int
+"""A column of a table, given by its name or by its position from 0."""
 
 
 @dataclass(frozen=True)
 class Options:
-    """What the user said about a file."""
+    """The checked options of a call to `read`, which documents them. None means not given."""
 
     layout: str | None = None
     label: Column | Literal[False] | None = None
     labels_from: str | re.Pattern[str] | Path | None = None
     grid: Column | Path | Literal[False] | None = None
     curve: list[Column] | slice | None = None
-    long: list[list[Column]] | None = None  # the ids, the position and the values
+    long: list[list[Column]] | None = None
+    """The columns given in `long=`, as three lists: the ids, the position and the values."""
     header: bool | None = None
     skip: int | None = None
     sheet: Column | None = None
@@ -27,36 +29,64 @@ class Options:
     decimal: str | None = None
     encoding: str | None = None
     channel: Column | None = None
-    window: tuple[int, int] | None = None  # its steps, and those from one window to the next
+    window: tuple[int, int] | None = None
+    """The number of steps in each window, and the number between the starts of two windows."""
     day_first: bool | None = None
-    label_first: bool = False  # by the file's suffix, as in the UCR archive
+    label_first: bool = False
+    """Whether a table without a header is expected to have its labels in the first column.
+
+    This is not an option of `read`. It is set for `.tsv` and `.txt` files, as in the UCR archive.
+    """
 
     @property
     def chosen_layout(self) -> str | None:
-        return "channels" if self.long or self.window or self.channel is not None else self.layout
+        """The table layout that the options ask for, or None if it has to be detected.
+
+        `long=`, `window=` and `channel=` each imply "channels", in which each row is one point.
+        """
+        if self.long or self.window or self.channel is not None:
+            return "channels"
+        return self.layout
 
     @property
     def label_column(self) -> Column | None:
+        """The column that `label=` names, or None if that option is omitted or False."""
         return None if self.label is False else self.label
 
     @property
     def grid_column(self) -> Column | None:
+        """The column that `grid=` names, or None if that option is omitted, False or a file."""
         return None if self.grid is False or isinstance(self.grid, Path) else self.grid
 
     def refuse_grid_column(self, kind: str) -> None:
+        """Raise an error if `grid=` names a column, for input that has no column of positions.
+
+        `kind` describes the input in the message, as in "a table with one curve per row".
+        """
         if self.grid_column is not None:
-            raise ValueError(f"grid={self.grid!r} is no file, and {kind} has no column for it.")
+            raise ValueError(
+                f"grid={self.grid!r} is not an existing file, and {kind} has no column of "
+                "positions for it to name."
+            )
 
     def refuse(self, kind: str, *names: str) -> None:
-        """Raise if any of these options, which mean nothing for this kind of file, was given."""
+        """Raise an error if the user gave any of the options listed in `names`.
+
+        `kind` describes the input that they do not apply to, as in "an Excel workbook". `skip=0`
+        counts as not given.
+        """
         for name in names:
             value = getattr(self, name)
             if value is not None and not (name == "skip" and value == 0):
                 raise ValueError(f"{name}= does not apply to {kind}. Leave it out.")
 
 
+class VariableNeeded(ValueError):
+    """A file holds several tables or blocks, and the user has to pick one with `variable=`."""
+
+
 def check_options(**given: Any) -> Options:
-    """Check each option on its own, and then those that exclude each other."""
+    """Check the keyword arguments of `read`, singly and in combination, and return `Options`."""
     options = Options(
         **{name: _CHECKS[name](value) for name, value in given.items() if value is not None}
     )
@@ -70,6 +100,7 @@ def check_options(**given: Any) -> Options:
 
 
 def _column(value: Any, option: str) -> Column:
+    """Return `value` as a column name or position, or raise a TypeError that names `option`."""
     if isinstance(value, str):
         return str(value)
     if isinstance(value, Integral) and not isinstance(value, bool):
@@ -78,12 +109,14 @@ def _column(value: Any, option: str) -> Column:
 
 
 def _listed(values: Any, option: str) -> list[Any]:
+    """Return an ordered collection as a list, or raise a TypeError that names `option`."""
     if isinstance(values, str | set | dict) or not hasattr(values, "__iter__"):
         raise TypeError(f"{option}= takes a list of columns, not {values!r}.")
     return list(values)
 
 
 def _one_of(value: Any, option: str, *choices: Any) -> Any:
+    """Return `value` if it is one of `choices`, or raise a ValueError that names `option`."""
     if not isinstance(value, type(choices[0])) or value not in choices:
         raise ValueError(f"{option}= is {' or '.join(map(repr, choices))}, not {value!r}.")
     return value
@@ -98,41 +131,47 @@ def _curve(value: Any) -> list[Column] | slice:
 
 
 def _long(value: Any) -> list[list[Column]]:
+    """Check `long=`, and split it into lists of the id, position and value columns."""
     roles = _listed(value, "long")
     if len(roles) < 3:
         raise ValueError(f"long= needs the columns (id, position, value), not {roles!r}.")
-    ids = roles[0] if isinstance(roles[0], list | tuple) and roles[0] else roles[:1]
-    position = [] if roles[1] is None else roles[1:2]
+    ids = roles[0] if isinstance(roles[0], list | tuple) and roles[0] else [roles[0]]
+    position = [] if roles[1] is None else [roles[1]]
     return [[_column(column, "long") for column in part] for part in (ids, position, roles[2:])]
 
 
 def _window(value: Any) -> tuple[int, int]:
+    """Check `window=`, and return `(steps, hop)`. A single number gives adjoining windows."""
     pair = tuple(value) if isinstance(value, list | tuple) else (value, value)
-    if (
-        len(pair) != 2
-        or not all(isinstance(n, Integral) for n in pair)
-        or min(pair[0] - 1, pair[1]) < 1
-    ):
-        raise ValueError(f"window= is a number of steps from 2, or (steps, hop), not {value!r}.")
+    two_integers = len(pair) == 2 and all(isinstance(n, Integral) for n in pair)
+    if not two_integers or pair[0] < 2 or pair[1] < 1:
+        raise ValueError(
+            f"window= is a number of steps (at least 2), or (steps, hop), not {value!r}."
+        )
     return int(pair[0]), int(pair[1])
 
 
 def _grid(value: Any) -> Column | Path | Literal[False]:
+    """Check `grid=`. A string becomes a path if that file exists, and else names a column."""
     if isinstance(value, str | os.PathLike):
         path = Path(value).expanduser()
         return value if isinstance(value, str) and not os.path.isfile(path) else path
-    if value is not False and (isinstance(value, bool) or not isinstance(value, Integral)):
+    if value is False:
+        return False
+    if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"grid= takes a column, a file or False, not a {type(value).__name__}.")
-    return False if value is False else int(value)
+    return int(value)
 
 
 def _labels_from(value: Any) -> str | re.Pattern[str] | Path:
+    """Check `labels_from=`: "folder", "name", a compiled pattern or an existing file."""
     if isinstance(value, re.Pattern) or (isinstance(value, str) and value in ("folder", "name")):
         return value
     wanted = f'labels_from= is a file, "folder", "name" or re.compile(…), not {value!r}.'
     if not isinstance(value, str | os.PathLike):
         raise TypeError(wanted)
-    if not (path := Path(value).expanduser()).is_file():
+    path = Path(value).expanduser()
+    if not path.is_file():
         raise FileNotFoundError(f"There is no such file. {wanted}")
     return path
 
@@ -166,3 +205,4 @@ _CHECKS: dict[str, Any] = {
     "encoding": str,
     "variable": str,
 }
+"""For each option of `read`, the function that checks its value and returns it normalised."""

@@ -1,4 +1,4 @@
-"""From the text of cells to positions: numbers, clock times and dates."""
+"""Convert table cells that hold numbers, clock times or dates into positions on a grid."""
 
 import math
 import re
@@ -14,38 +14,56 @@ from fknn_jax.io._options import Options
 from fknn_jax.io._values import is_missing, is_numeric, shown, to_floats
 
 Cases = Sequence[Int[np.ndarray, " _"] | slice]
-"""The rows of each case."""
+"""For each case, the indices (or a slice) of the table rows that belong to it."""
 
-_CLOCK = re.compile(  # Excel shows the second day of a run as 1 January 1900
+_CLOCK = re.compile(
     r"(?:(?:1900-01-)?(\d{1,4})(?: days?, |[. ]))?(\d{1,6}):(\d\d)"
     r"(?::(\d\d(?:[.,]\d{1,9}|:\d{3})?))?(?: ?([AaPp])[Mm])?"
     r"|()(\d{1,6}) ?h(?: ?(\d\d?) ?min)(?: ?(\d\d?) ?s)?()"
     r"|()()(\d\d?):(\d\d[.,]\d{1,9})()"
 )
+"""The pattern of a clock time or duration: `1:30:00`, `1 h 30 min` or `30:05.2`.
+
+Each of these three forms has five groups, some of them empty: days, hours, minutes, seconds, and
+the A or P of AM or PM. The days may be written as a date in January 1900, which is how Excel shows
+a duration of more than a day.
+"""
+
 _DATE = re.compile(r"(\d{1,4}([-./ ])(?:\d\d?|[A-Za-z]{3})\2(?:\d{4}|\d\d?))(?:[ T,_]+(.+))?")
+"""The pattern of a date. Its groups are the date, its separator and any time of day."""
 _WITH_UNIT = re.compile(r"(\S+?) ?(s|sec|min|h|ms|nm|µm|cm-1|ppm|Hz|eV)")
+"""The pattern of a value followed by a unit, such as `400 nm`, with a group for each."""
 
 
 def is_clock(cell: str) -> bool:
-    """Whether the cell is a time such as 1:30:00."""
+    """Return whether the cell is a clock time or duration, such as `1:30:00` or `1 h 30 min`."""
     return _CLOCK.fullmatch(cell) is not None
 
 
 def is_date(cell: str) -> bool:
-    return _DATE.match(cell) is not None and not is_clock(cell) and math.isfinite(_rough(cell))
+    """Return whether the cell is a valid date, with or without a time of day."""
+    return (
+        _DATE.match(cell) is not None and not is_clock(cell) and math.isfinite(_rough_number(cell))
+    )
 
 
 def _minutes(cell: str) -> float:
+    """Convert a clock time or duration to minutes, or return NaN if the cell is neither."""
     if not (match := _CLOCK.fullmatch(cell)):
         return math.nan
-    *parts, half = match.groups()[(match.lastindex or 0) // 6 * 5 :][:5]
+    form = (match.lastindex or 0) // 6  # which of the pattern's three forms matched, from 0
+    *parts, am_pm = match.groups()[5 * form : 5 * form + 5]
     days, hours, minutes, seconds = (float(re.sub("[,:]", ".", part or "0")) for part in parts)
-    hours = hours % 12 + 12 * (half in "Pp") if half else hours
+    if am_pm:
+        hours %= 12
+        if am_pm in "Pp":
+            hours += 12
     return 1440 * days + 60 * hours + minutes + seconds / 60
 
 
 @lru_cache(maxsize=1024)
-def _day(text: str, day_first: bool) -> datetime | None:
+def _parse_date(text: str, day_first: bool) -> datetime | None:
+    """Parse a date that has no time of day, or return None if it fits no known format."""
     order = "%d %m" if day_first else "%m %d"
     for form in ("%Y %m %d", "%d %b %Y", "%d %b %y", f"{order} %Y", f"{order} %y"):
         with suppress(ValueError):
@@ -53,38 +71,60 @@ def _day(text: str, day_first: bool) -> datetime | None:
     return None
 
 
-def _moment(cell: str, day_first: bool) -> datetime | None:
-    """Dates with points have the day first wherever they are written."""
+def _parse_datetime(cell: str, day_first: bool) -> datetime | None:
+    """Parse a date with an optional time of day, or return None if the cell is not one.
+
+    A date written with dots, such as 01.02.2024, has the day first whatever `day_first` says.
+    """
     with suppress(ValueError):
         return datetime.fromisoformat(cell)
     match = _DATE.fullmatch(cell)
-    day = match and _day(match[1], day_first or match[2] == ".")
-    minutes = _minutes(match[3] or "0:00") if match else math.nan
-    return day + timedelta(minutes=minutes) if day and minutes < 1441 and day.year < 9999 else None
+    if not match:
+        return None
+    day = _parse_date(match[1], day_first or match[2] == ".")
+    minutes = _minutes(match[3] or "0:00")
+    if day and minutes < 1441 and day.year < 9999:
+        return day + timedelta(minutes=minutes)
+    return None
 
 
 def rough(cells: Sequence[str]) -> Float[np.ndarray, " cells"]:
-    """Numbers and times, exact enough to see their order and steps. Anything else is NaN."""
+    """Convert cells to numbers leniently, with NaN for any that is not a number, time or date.
+
+    Decimal marks and the order of day and month are guessed cell by cell. So the result serves to
+    judge the order and spacing of the values when a table's layout is detected, but not as data.
+    """
     with suppress(ValueError):
-        plain = [cell.replace(",", ".").replace("_", "?") or "nan" for cell in cells]
-        values = np.array(plain, np.float64)
+        with_points = [cell.replace(",", ".").replace("_", "?") or "nan" for cell in cells]
+        values = np.array(with_points, np.float64)
         return np.where(np.isinf(values), np.nan, values).clip(-1e100, 1e100)
-    if len(cells) > 64 and is_numeric(cells[half := len(cells) // 2]):  # settings fill the ends
+    # Text, such as an instrument's settings, usually stands only above and below the numbers.
+    # Halving the cells lets most of them take the fast conversion above.
+    half = len(cells) // 2
+    if len(cells) > 64 and is_numeric(cells[half]):
         return np.concatenate([rough(cells[:half]), rough(cells[half:])])
-    numbers = {cell: _rough(cell) for cell in {*cells}}
+    numbers = {cell: _rough_number(cell) for cell in {*cells}}
     return np.array([numbers[cell] for cell in cells]).clip(-1e100, 1e100)
 
 
-def _rough(cell: str) -> float:
+def _rough_number(cell: str) -> float:
+    """Convert one cell to a number leniently, or to NaN if it is not a number, time or date.
+
+    A unit after a number is ignored. Clock times become minutes, and dates seconds since year 1.
+    """
     if is_numeric(cell):
-        head, mark, tail = "".join(cell.replace("−", "-").split()).replace(",", ".").rpartition(".")
+        # The last point or comma is taken as the decimal mark, and any others are dropped.
+        without_spaces = "".join(cell.replace("−", "-").split())
+        head, mark, tail = without_spaces.replace(",", ".").rpartition(".")
         return float(head.replace(".", "") + mark + tail)
     if (match := _WITH_UNIT.fullmatch(cell)) and is_numeric(match[1]):
-        return _rough(match[1])
-    moment = not is_clock(cell) and (_moment(cell, True) or _moment(cell, False))
-    return (
-        (moment.replace(tzinfo=None) - datetime.min).total_seconds() if moment else _minutes(cell)
-    )
+        return _rough_number(match[1])
+    if is_clock(cell):
+        return _minutes(cell)
+    moment = _parse_datetime(cell, day_first=True) or _parse_datetime(cell, day_first=False)
+    if moment is None:
+        return math.nan
+    return (moment.replace(tzinfo=None) - datetime.min).total_seconds()
 
 
 def to_positions(
@@ -94,7 +134,13 @@ def to_positions(
     doubt_points: bool = False,
     cases: Cases = (slice(None),),
 ) -> Float[np.ndarray, " cells"]:
-    """Times such as 1:30:00 become minutes, and dates seconds since their case's first."""
+    """Convert cells to positions on a grid, and raise an error for any that cannot be read.
+
+    Numbers keep their value, and may all have the same unit. Clock times such as 1:30:00 become
+    minutes, and dates become seconds since the earliest date of the same case. `lines` holds each
+    cell's line number, and `cases` the indices of each case's cells. `doubt_points` says that the
+    point in 1.234 might separate thousands.
+    """
     for cell, line in zip(cells, lines, strict=True):
         if is_missing(cell):
             raise ValueError(f"line {line}: a point has no position. Add it or delete the point.")
@@ -106,34 +152,40 @@ def to_positions(
         numbers, units = zip(*(_WITH_UNIT.split(cell)[1:3] for cell in cells), strict=True)
         if len({*units}) == 1:
             return to_floats(numbers, lines, options.decimal, doubt_points=doubt_points)
-    return _seconds(cells, lines, options.day_first, cases)
+    return _elapsed_seconds(cells, lines, options.day_first, cases)
 
 
 def _clock_minutes(cells: Sequence[str], cases: Cases) -> Float[np.ndarray, " cells"]:
-    # Where some times have three parts, those with two are minutes and seconds.
-    short = np.array([cell.count(":") == 1 and cell[-3] == ":" for cell in cells])
-    minutes = np.array([_minutes(cell) for cell in cells]) / np.where(short & ~short.all(), 60, 1)
+    """Convert clock times to minutes. In a case that passes midnight, later times gain a day."""
+    minutes = np.array([_minutes(cell) for cell in cells])
+    two_parts = np.array([cell.count(":") == 1 and cell[-3] == ":" for cell in cells])
+    if not two_parts.all():  # Among times like 1:00:30, the time 59:30 is minutes and seconds.
+        minutes[two_parts] /= 60
     for rows in cases:
-        own = minutes[rows]
-        past_midnight = own + 1440 * ((np.unwrap(own, period=1440) - own) / 1440).round()
-        if own.max() < 1440 and own.min() < own[0] == past_midnight.min():
+        times = minutes[rows]
+        past_midnight = times + 1440 * ((np.unwrap(times, period=1440) - times) / 1440).round()
+        if times.max() < 1440 and times.min() < times[0] == past_midnight.min():
             minutes[rows] = past_midnight
     return minutes
 
 
-def _seconds(
+def _elapsed_seconds(
     cells: Sequence[str], lines: Sequence[int], day_first: bool | None, cases: Cases
 ) -> Float[np.ndarray, " cells"]:
-    """Unless it is given, the order of day and month must follow from the dates or not matter."""
-    in_doubt = day_first is None and re.match(r"\d\d?[-/ ]\d", cells[0])
+    """Convert dates to the seconds elapsed since the earliest date of the same case.
+
+    If `day_first` is None, a date such as 01/02/2024 is read both with the day first and with the
+    month first. It is an error if both readings are valid for all cells but give different results.
+    """
+    ambiguous = day_first is None and re.match(r"\d\d?[-/ ]\d", cells[0])
+    orders = (True, False) if ambiguous else (day_first is not False,)
     readings, failures = [], []
-    for order in (True, False) if in_doubt else (day_first is not False,):
-        moments = [_moment(cell, order) for cell in cells]
-        zoned = [moment and moment.tzinfo is not None for moment in moments]
-        if None in zoned or len({*zoned}) > 1:
-            failures.append(
-                next(i for i, own in enumerate(zoned) if own is None or own != zoned[0])
-            )
+    for order in orders:
+        moments = [_parse_datetime(cell, order) for cell in cells]
+        has_zone = [None if moment is None else moment.tzinfo is not None for moment in moments]
+        invalid = [i for i, zone in enumerate(has_zone) if zone is None or zone != has_zone[0]]
+        if invalid:
+            failures.append(invalid[0])
             continue
         since = np.array(moments) - np.array(moments[:1])
         for rows in cases:
@@ -145,7 +197,9 @@ def _seconds(
             "Write all as numbers, or all as dates like 2024-01-31 12:00:00 (each with a time "
             "zone, or none)."
         )
-    for i in np.flatnonzero(readings[0] != readings[-1])[:1]:
+    differing = np.flatnonzero(readings[0] != readings[-1])
+    if len(differing):
+        i = differing[0]
         raise ValueError(
             f"line {lines[i]}: {shown(cells[i])} may start with the day or with the month. Pass "
             "day_first=True or day_first=False."

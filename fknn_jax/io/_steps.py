@@ -1,87 +1,127 @@
-"""What the steps between numbers reveal: a grid, a count or measurements."""
+"""Heuristics that tell a grid, row numbers and measurements apart in a table of numbers.
+
+Most of them look at the steps, which are the differences between successive values.
+"""
 
 import numpy as np
 from jaxtyping import Float
 
 Series = Float[np.ndarray, " T"]
+"""A one-dimensional array of numbers, such as one row or column of a table."""
 
 
 def order(values: Series) -> float:
-    """The share of steps that go in the commoner direction."""
+    """Return how monotonic the values are, from 0 to 1.
+
+    This is the fraction of successive differences that are positive, or the fraction that are
+    negative, whichever is larger. It is 0 for fewer than two values.
+    """
     steps = np.diff(values)
     return float(max(np.mean(steps > 0), np.mean(steps < 0))) if len(steps) else 0.0
 
 
 def is_steady(values: Series) -> bool:
-    """Whether the values rise throughout or fall throughout."""
+    """Return whether the values are strictly increasing or strictly decreasing."""
     return order(values) == 1
 
 
 def first_turn(values: Series) -> int | None:
-    """The first value that repeats the one before it or goes against the trend."""
+    """Return the index of the first value that breaks a strictly monotonic order, or None.
+
+    Such a value equals the one before it, or moves against the direction of most steps.
+    """
     signs = (values[1:] > values[:-1]).astype(int) - (values[1:] < values[:-1])
-    trend = np.sign(signs.sum()) or signs[:1]
+    trend = np.sign(signs.sum()) or signs[:1]  # The first step breaks a tie.
     wrong = np.flatnonzero((signs == 0) | (signs != trend))
     return int(wrong[0]) + 1 if len(wrong) else None
 
 
 def bridged(values: Series) -> Series:
-    """Fill each lone gap across which the values go on as before."""
+    """Return a copy of the values in which isolated NaNs are filled by linear interpolation.
+
+    A NaN is filled only if the values around it are then regularly spaced, as on a grid.
+    """
     values = values.copy()
     gaps = np.flatnonzero(np.isnan(values[1:-1]) & np.isfinite(values[:-2] + values[2:])) + 1
     for i in gaps.tolist():
         around = values[max(0, i - 2) : i + 3].copy()
-        around[min(i, 2)] = (values[i - 1] + values[i + 1]) / 2
-        if len(around := around[np.isfinite(around)]) > 3 and is_regular(around):
-            values[i] = (values[i - 1] + values[i + 1]) / 2
+        midpoint = (values[i - 1] + values[i + 1]) / 2
+        around[min(i, 2)] = midpoint
+        around = around[np.isfinite(around)]
+        if len(around) > 3 and is_regular(around):
+            values[i] = midpoint
     return values
 
 
 def is_even(values: Series) -> bool:
-    """Whether there are several steps, all of one size but for rounding."""
+    """Return whether there are at least three values and they are evenly spaced.
+
+    Each step may differ from the first by 2%, to allow for rounding in the file.
+    """
     steps = np.diff(values)
-    return len(steps) > 1 and steps[0] != 0 and bool(np.allclose(steps, steps[0], 0.02, 0))
+    return (
+        len(steps) > 1 and steps[0] != 0 and bool(np.allclose(steps, steps[0], rtol=0.02, atol=0))
+    )
 
 
 def is_regular(values: Series) -> bool:
-    """Whether the steps change slowly, as on an instrument's axis. Sorted data's steps jump."""
+    """Return whether the values look like an instrument's axis, whose spacing changes slowly.
+
+    Sorted measurements, in contrast, have erratic spacing. At least 90% of the steps must go in one
+    direction. With more than eight steps, 85% of neighbouring steps must be within a factor of
+    about 2 of each other. Fewer steps could pass that by chance, so there all must be within 5%.
+    """
     steps = np.abs(np.diff(values))
     if len(steps) < 2 or order(values) < 0.9:
         return False
     ratios = np.minimum(steps[1:], steps[:-1]) / np.maximum(steps[1:], steps[:-1]).clip(1e-300)
-    return bool(np.mean(ratios >= 0.49) >= 0.85 if len(steps) > 8 else ratios.min() > 0.95)
+    if len(steps) > 8:
+        return bool(np.mean(ratios >= 0.49) >= 0.85)
+    return bool(ratios.min() > 0.95)
 
 
 def starts_with_filler(values: Series) -> bool:
-    """Whether a first 0 only fills the corner above or beside the true positions."""
+    """Return whether the first value is a placeholder 0 before the real positions: 0, 400, 402.
+
+    Some programs write such a 0 in the corner of a table. It is recognised by a first step that is
+    more than ten times the second.
+    """
     return len(values) > 2 and values[0] == 0 and abs(values[1]) > 10 * abs(values[2] - values[1])
 
 
 def is_whole(values: Series) -> bool:
+    """Return whether all values are whole numbers."""
     return not (values % 1).any()
 
 
 def is_consecutive(values: Series) -> bool:
+    """Return whether the values are two or more consecutive integers, in increasing order."""
     return bool(len(values) > 1 and values[0] % 1 == 0 and (np.diff(values) == 1).all())
 
 
 def is_count(values: Series) -> bool:
-    """Whether the values merely number things, from 0 or 1."""
+    """Return whether the values are 0, 1, 2, … or 1, 2, 3, …, as row numbers are."""
     return is_consecutive(values) and values[0] in (0, 1)
 
 
 def is_numbering(values: Series) -> bool:
-    """Whether the values could be what is left of a count, perhaps reversed or cut."""
+    """Return whether the values look like row numbers, perhaps reversed or with some missing.
+
+    They must be strictly monotonic whole numbers whose median step is 1.
+    """
     return is_steady(values) and is_whole(values) and bool(np.median(np.abs(np.diff(values))) == 1)
 
 
 def is_tally(values: Series) -> bool:
-    """Whether the values count in steps, as ids and doses may: 1, 2, 3 or 10, 20, 30."""
+    """Return whether the values are a, 2a, 3a, … for an integer a, as ids and doses may be."""
     return bool(values[0] % 1 == 0 and (values == values[0] * np.arange(1, len(values) + 1)).all())
 
 
 def is_far(values: Series, others: Float[np.ndarray, "..."]) -> bool:
-    """Whether most values lie further from the others than these lie from each other."""
+    """Return whether most of `values` lie far outside the range of `others`.
+
+    Far means by more than the width of that range. Only the finite values of `others` count.
+    """
     others = others[np.isfinite(others)]
     if not others.size:
         return False
@@ -90,14 +130,20 @@ def is_far(values: Series, others: Float[np.ndarray, "..."]) -> bool:
 
 
 def smooth_axis(values: Float[np.ndarray, "rows columns"]) -> int | None:
-    """The axis along which the values bend far less than along the other, if there is one.
+    """Return the axis of a matrix along which it is much smoother, or None if there is none.
 
-    The mean curve is taken off first, or spectra that are all alike would seem to run crosswise.
+    0 suggests that each column is a curve, and 1 that each row is. The mean absolute second
+    difference along that axis must be less than half of that along the other. Row and column means
+    are subtracted first, or else nearly identical spectra would seem smoothest from case to case.
     """
     values = values[:, np.isfinite(values).mean(0) > 0.5]
     values = values[np.isfinite(values).all(1)]
     if min(values.shape) < 4:
         return None
-    rest = values - values.mean(0) - values.mean(1, keepdims=True) + values.mean()
-    down, across = (np.abs(np.diff(rest, 2, axis=axis)).mean() for axis in (0, 1))
-    return 0 if 2 * down < across else 1 if 2 * across < down else None
+    residuals = values - values.mean(0) - values.mean(1, keepdims=True) + values.mean()
+    down, across = (np.abs(np.diff(residuals, 2, axis=axis)).mean() for axis in (0, 1))
+    if 2 * down < across:
+        return 0
+    if 2 * across < down:
+        return 1
+    return None

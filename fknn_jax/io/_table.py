@@ -1,4 +1,4 @@
-"""What a format makes of a file, before anyone decides which of its numbers are curves."""
+"""The parsed content of a file, chiefly a `Table` of text, before its curves are located."""
 
 import unicodedata
 from collections.abc import Collection, Iterable, Sequence
@@ -16,32 +16,51 @@ from fknn_jax.io._values import is_missing, is_numeric, shown, to_floats
 
 
 def filled(row: list[str]) -> int:
+    """Return the number of cells in a row that are not empty."""
     return len(row) - row.count("")
 
 
 @dataclass(frozen=True)
 class Table:
-    """Rows of trimmed cells, with the line that each stands in."""
+    """A table read from a file, as rows of text cells with their line numbers."""
 
     rows: list[list[str]]
+    """The text of each row's cells, without surrounding spaces. Rows may differ in length."""
     lines: list[int]
+    """The line number in the file of each row, counted from 1."""
     names: list[str] | None = None
+    """The column names, or None if no header has been identified."""
     header_line: int = 0
-    doubt_points: bool = False  # semicolon files come from places where 1.234 may mean 1234
-    positions: list[str] | None = None  # a second header row that holds the grid
+    """The line number of the column names, or 0 if there are none."""
+    doubt_points: bool = False
+    """Whether the point in a number such as 1.234 might separate thousands.
+
+    This holds for files separated by semicolons, which come from countries with a decimal comma.
+    """
+    positions: list[str] | None = None
+    """The cells of a second header row that holds the grid, or None if there is no such row."""
     positions_line: int = 0
-    declared: dict[int, list[str]] = field(default_factory=dict)  # columns of text, and its values
-    has_header: bool = False  # whether the format says that the first row holds the names
-    _numbers: dict[int, np.ndarray] = field(default_factory=dict, init=False, compare=False)
-    _counts: dict[tuple[int, ...], int] = field(default_factory=dict, init=False, compare=False)
+    """The line number of a second header row that holds the grid, or 0 if there is none."""
+    declared: dict[int, list[str]] = field(default_factory=dict)
+    """The columns that an ARFF header declares as not numeric, each with its permitted values.
+
+    The keys are column indices. The list is empty unless the column is nominal.
+    """
+    has_header: bool = False
+    """Whether the format guarantees that the first row holds column names, as in a data frame."""
+    _numbers_cache: dict[int, np.ndarray] = field(default_factory=dict, init=False, compare=False)
+    _distinct_cache: dict[tuple[int, ...], int] = field(
+        default_factory=dict, init=False, compare=False
+    )
 
     @cached_property
     def width(self) -> int:
+        """The number of cells in the longest row."""
         return max(map(len, self.rows))
 
     @property
     def extent(self) -> tuple[int, int]:
-        """Where the columns between the empty margins start and stop."""
+        """The start and stop of the range of columns, without empty columns at either side."""
 
         def is_used(j: int) -> bool:
             return any(j < len(row) and row[j] for row in self.rows)
@@ -51,53 +70,76 @@ class Table:
 
     @property
     def place(self) -> str:
+        """The lines of the file that the table covers, as text such as "lines 2 to 40"."""
         return f"lines {self.lines[0]} to {self.lines[-1]}"
 
     def part(self, rows: Sequence[int]) -> "Table":
+        """Return a table of only the rows with the given indices."""
         return replace(self, rows=[self.rows[i] for i in rows], lines=[self.lines[i] for i in rows])
 
     def below(self, start: int) -> "Table":
+        """Return the table without its first `start` rows."""
         return replace(self, rows=self.rows[start:], lines=self.lines[start:])
 
     def cut(self, start: int, stop: int) -> "Table":
-        """The columns from `start` to `stop`, with short rows filled up."""
+        """Return the table with each row padded with empty cells and sliced to `start:stop`."""
         if start == 0 and all(len(row) == stop for row in self.rows):
             return self
         return replace(self, rows=[(r + [""] * (stop - len(r)))[start:stop] for r in self.rows])
 
     def column(self, j: int) -> list[str]:
+        """Return the cells of column `j`, with an empty string for each row that is too short."""
         return [row[j] if j < len(row) else "" for row in self.rows]
 
     def name(self, j: int) -> str:
-        return (self.names and j < len(self.names) and self.names[j]) or f"column {j}"
+        """Return the name of column `j`, or a name such as "column 3" if it has none."""
+        if self.names and j < len(self.names) and self.names[j]:
+            return self.names[j]
+        return f"column {j}"
 
     def numbers(self, j: int) -> Float[np.ndarray, " rows"]:
-        """A column's rough numbers, to judge it by."""
-        if j not in self._numbers:
-            self._numbers[j] = rough(self.column(j))
-        return self._numbers[j]
+        """Return column `j` converted leniently to numbers, with NaN for other text.
+
+        The result is cached. It serves to detect the table's layout, and not as data.
+        """
+        if j not in self._numbers_cache:
+            self._numbers_cache[j] = rough(self.column(j))
+        return self._numbers_cache[j]
 
     def distinct(self, *columns: int) -> int:
-        """How many different combinations of cells these columns have."""
-        if columns not in self._counts:
-            self._counts[columns] = len({*zip(*map(self.column, columns), strict=True)}) or 1
-        return self._counts[columns]
+        """Return the number of distinct combinations of cells in the given columns, at least 1."""
+        if columns not in self._distinct_cache:
+            self._distinct_cache[columns] = (
+                len({*zip(*map(self.column, columns), strict=True)}) or 1
+            )
+        return self._distinct_cache[columns]
 
     def holds_text(self, j: int) -> bool:
-        """Whether text outweighs numbers in a sample of the column, so a typo changes nothing."""
+        """Return whether column `j` is a column of text rather than of numbers.
+
+        It is if the file declares so, or if most of its non-missing cells in a sample of up to 20
+        rows are not numbers. Going by the majority keeps one typo from changing the answer.
+        """
         sample = self.rows[:: len(self.rows) // 20 + 1]
         cells = [row[j] for row in sample if j < len(row) and not is_missing(row[j])]
         return j in self.declared or 2 * sum(map(is_numeric, cells)) < len(cells)
 
     def floats(self, columns: list[int], decimal: str | None) -> Float[np.ndarray, "n columns"]:
-        """The numbers in `columns`, with NaN where a row ends before them."""
+        """Convert the given columns to a matrix of floats, with NaN for missing cells.
+
+        `decimal` is the decimal mark, or None to infer it. A cell that is not a number is an error.
+        """
         cells = [row[j] for row in self.cut(0, self.width).rows for j in columns]
         lines = [line for line in self.lines for _ in columns]
         values = to_floats(cells, lines, decimal, doubt_points=self.doubt_points)
         return values.reshape(len(self.rows), len(columns))
 
     def locate(self, column: Column, option: str) -> int:
-        """The position of a column given by position, exact name, or name in another case."""
+        """Return the index of the column that the user gave by position or by name.
+
+        If no name matches exactly, upper and lower case are ignored. `option` is the option of
+        `read` that gave the column, for error messages.
+        """
         if isinstance(column, int):
             if -self.width <= column < self.width:
                 return column % self.width
@@ -111,9 +153,9 @@ class Table:
                 "pass header=True."
             )
         wanted = unicodedata.normalize("NFC", column.strip())
-        found = [j for j, name in enumerate(self.names) if name == wanted] or [
-            j for j, name in enumerate(self.names) if name.casefold() == wanted.casefold()
-        ]
+        found = [j for j, name in enumerate(self.names) if name == wanted]
+        if not found:
+            found = [j for j, name in enumerate(self.names) if name.casefold() == wanted.casefold()]
         if len(found) != 1:
             raise ValueError(
                 f"{option}= names {column!r}, but {len(found) or 'no'} columns have that name. "
@@ -122,35 +164,44 @@ class Table:
         return found[0]
 
     def select(self, curve: list[Column] | slice) -> list[int]:
-        """The positions of the columns that `curve=` names."""
+        """Return the indices of the columns that the `curve=` option of `read` selects."""
         chosen: Iterable[Column] = range(self.width)[curve] if isinstance(curve, slice) else curve
         columns = [self.locate(column, "curve") for column in chosen]
         if not columns or len({*columns}) < len(columns):
             raise ValueError(
-                f"curve= selects no columns of the {self.width}, or one of them twice."
+                f"curve= selects no columns (there are {self.width}), or selects one twice."
             )
         return columns
 
     def listing(self, columns: Collection[int]) -> str:
+        """Return the quoted names of the columns for a message, shortened if there are over 8."""
         names = [shown(self.name(j)) for j in columns]
         return ", ".join(names if len(names) <= 8 else [*names[:4], "…", *names[-4:]])
 
     def span(self, columns: Sequence[int]) -> str:
-        """The first and last of the columns, as quoted in a message."""
+        """Return the quoted names of the first and last of the columns, as in `'400' … '700'`."""
         return " … ".join(shown(self.name(j)) for j in dict.fromkeys([columns[0], columns[-1]]))
 
 
 class Declared(NamedTuple):
-    """A table whose file declares the type of each column, as ARFF does."""
+    """The content of an ARFF file: a table whose header declares the type of each column."""
 
     table: Table
     nested: tuple[int, Dataset] | None
-    """The column that holds whole cases, and those."""
+    """The index of the relational attribute and the curves read from it, or None if there is none.
+
+    A relational attribute is an ARFF column that holds all channels of a case in one cell.
+    """
     extra: dict[str, np.ndarray]
+    """Further columns for the data set that are not in the table: ARFF's instance weights."""
 
 
 Arrays = dict[str, np.ndarray]
-"""The variables of MATLAB, NumPy or R, by name."""
+"""The arrays in a MATLAB, NumPy or R file, by variable name."""
 
 Content = Table | Declared | Arrays | Dataset
-"""A `Dataset` if the format itself says what the curves are."""
+"""Anything that parsing a file can return.
+
+It is a finished `Dataset` if the format itself says what the curves are, as JCAMP-DX does. In the
+other types, the curves still have to be located.
+"""

@@ -1,1 +1,1 @@
-"""From the curves of some files, and labels and grids in others, to one data set."""
+"""Combine the curves of one or more files, and labels and grids from others, into a `Dataset`."""

@@ -1,4 +1,4 @@
-"""Labels and grids from elsewhere: files of their own, and the names of files and folders."""
+"""Add labels or a grid to curves, from separate files or from the names of files and folders."""
 
 import re
 from dataclasses import replace
@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from fknn_jax._runtime.checks import warn
 from fknn_jax.io._dataset import Dataset, noting, noting_label, some
-from fknn_jax.io._formats.parse import parse_words
+from fknn_jax.io._formats.parse import parse_small_table
 from fknn_jax.io._layout import names
 from fknn_jax.io._layout.label import described, find_label
 from fknn_jax.io._options import Options
@@ -19,100 +19,127 @@ from fknn_jax.io._table import Table
 from fknn_jax.io._values import is_numeric, shown, to_labels
 
 _BEFORE_THE_NUMBER = re.compile(r"^(.*?[^\W_])(?:[\W_]*(?<!\d)\d+\W?)?$")
+"""The pattern that captures a name without its final number, such as `oak` in `oak_12`."""
 
 
-def _cells(file: Path, options: Options) -> Table:
-    table = parse_words(file, options)
+def _read_table(file: Path, options: Options) -> Table:
+    """Read a file of labels or positions as a table, without empty columns at either side."""
+    table = parse_small_table(file, options)
     if not table.rows:
         raise ValueError("the file is empty.")
     return table.cut(*table.extent)
 
 
 def with_grid(data: Dataset, file: Path, options: Options) -> Dataset:
-    """Put the curves on the positions in a file: one row or column, with or without a name."""
+    """Return the data set with its grid replaced by the positions in `file`.
+
+    The positions are one row or one column of the file, with or without a heading.
+    """
     if isinstance(data.x, list):
-        raise ValueError("one grid cannot serve curves that differ in length or positions.")
-    grid = _positions(_cells(file, options), options)
+        raise ValueError("one grid cannot be used for curves that differ in length or positions.")
+    grid = _positions(_read_table(file, options), options)
     if len(grid) != data.x.shape[-1]:
-        turned = ' If each column is a curve, pass layout="columns".' * (len(grid) == len(data.x))
-        raise ValueError(
-            f"it has {len(grid)} positions for curves of {data.x.shape[-1]} points.{turned}"
-        )
+        message = f"it has {len(grid)} positions for curves of {data.x.shape[-1]} points."
+        if len(grid) == len(data.x):
+            message += ' If each column is a curve, pass layout="columns".'
+        raise ValueError(message)
     return noting(replace(data, grid=grid), grid=file.name)
 
 
 def _positions(table: Table, options: Options) -> Float[np.ndarray, " T"]:
+    """Return the positions in the table that was read from a grid file.
+
+    They are its only strictly monotonic column, or row if the table is wide, without any heading.
+    Row numbers (1, 2, 3, …) are taken only if nothing else is monotonic.
+    """
     if len(table.rows) > table.width:
         series = [(table.column(j), table.lines) for j in range(table.width)]
     else:
         series = [(row, [n] * len(row)) for row, n in zip(table.rows, table.lines, strict=True)]
     # pandas writes a 0 above an unnamed column, and a blank above the row numbers beside it.
-    named = not all(np.isfinite(rough([cells[0] for cells, _ in series])))
-    if starts_with_filler(rough(series[0][0][:3])):
-        named = True
-    series = [(cells[named:], lines[named:]) for cells, lines in series]
-    steady = [pair for pair in series if is_steady(rough(pair[0]))]
-    steady = [pair for pair in steady if not is_count(rough(pair[0]))] or steady[:1]
-    if len(steady) != 1:
+    first_cells = rough([cells[0] for cells, _ in series])
+    if not np.isfinite(first_cells).all() or starts_with_filler(rough(series[0][0][:3])):
+        series = [(cells[1:], lines[1:]) for cells, lines in series]
+    monotonic = [(cells, lines) for cells, lines in series if is_steady(rough(cells))]
+    candidates = [(cells, lines) for cells, lines in monotonic if not is_count(rough(cells))]
+    if not candidates:
+        candidates = monotonic[:1]
+    if len(candidates) != 1:
         raise ValueError(
-            f"{len(steady)} of its rows or columns rise or fall, but a grid needs exactly one."
+            f"{len(candidates)} of its rows or columns rise or fall, but a grid needs exactly one."
         )
-    return to_positions(*steady[0], options, table.doubt_points)
+    return to_positions(*candidates[0], options, table.doubt_points)
 
 
 def with_labels(data: Dataset, file: Path, options: Options, *, by_id: bool = False) -> Dataset:
-    """Join a table of labels to the curves: by id if there are ids in both, or else in order."""
-    table = _cells(file, options)
+    """Return the data set with the labels, and any other columns, of the table in `file`.
+
+    Rows are matched to curves by id if the table has the curves' ids, and otherwise in order. With
+    `by_id`, a table without those ids is an error.
+    """
+    table = _read_table(file, options)
     count = len(data.x)
     if len(table.rows) == 1 and table.width in (count, count + 1) and count > 1:
         table = Table([[cell] for cell in table.rows[0]], table.lines * table.width)
     if found := _shared_ids(data, table):
-        name, key, rows = found
-        has_header = 0 not in rows and _is_header(table, options, key)
+        name, id_column, rows = found
+        has_header = 0 not in rows and _is_header(table, options, id_column)
         cases, how = table.part(rows), f"joined on {shown(name)}"
     elif by_id:
         raise ValueError("it has none of the curves' ids.")
     else:
         has_header = len(table.rows) == count + 1 or _is_header(table, options, None)
-        key, cases, how = None, table.below(has_header), "in order"
+        id_column, cases, how = None, table.below(has_header), "in order"
         _check_order(data, table, cases, has_header)
     cases = replace(cases, names=table.rows[0] if has_header else None)
 
-    free = [j for j in range(table.width) if j != key]
-    only = len(free) == 1 and options.label is None
-    label = free[0] if only else find_label(cases, options, free)
+    other_columns = [j for j in range(table.width) if j != id_column]
+    single_choice = len(other_columns) == 1 and options.label is None
+    label = other_columns[0] if single_choice else find_label(cases, options, other_columns)
     if label is None and options.label is not False:
-        raise ValueError("no column looks like classes. Pick one with label=.")
+        raise ValueError("no column looks like class labels. Pick one with label=.")
     titles = [f"{n} ({file.name})" if n in data.columns else n for n in cases.names or ()]
-    data = described(data, replace(cases, names=titles or None), label, free, options)
+    data = described(data, replace(cases, names=titles or None), label, other_columns, options)
     where = f" of {file.name}, {how}"
     return data if label is None else noting_label(data, cases.name(label), where)
 
 
-def _is_header(table: Table, options: Options, key: int | None) -> bool:
-    """Whether the first row, which is no curve's by its id, holds names."""
+def _is_header(table: Table, options: Options, id_column: int | None) -> bool:
+    """Return whether the first row of a table of labels holds column names.
+
+    `id_column` is the column of the curves' ids, or None. If there is one, the row is a header
+    unless one of its other cells recurs further down. If not, it must hold a familiar name such as
+    "class", or be text above a last column of numbers.
+    """
     first = table.rows[0]
-    if key is not None:
-        return not any(first[j] in table.column(j)[1:] for j in range(len(first)) if j != key)
-    known = (
+    if id_column is not None:
+        return not any(first[j] in table.column(j)[1:] for j in range(len(first)) if j != id_column)
+    familiar = (
         names.is_label_name(c) or names.is_bookkeeping_name(c) or c == options.label for c in first
     )
     above_numbers = len(table.rows) > 1 and not any(map(is_numeric, first))
     above_numbers = above_numbers and all(map(is_numeric, table.column(table.width - 1)[1:]))
-    return (any(known) and first not in table.rows[1:]) or above_numbers
+    return (any(familiar) and first not in table.rows[1:]) or above_numbers
 
 
 def _spellings(cell: str) -> list[str]:
-    """An id as it is, and as a file's name without folders and suffix."""
+    """Return two lower-case forms of an id: in full, and without any folders and file suffix."""
     path = PurePosixPath(cell.replace("\\", "/") or "-")
     stem = re.sub(r"\.[A-Za-z]\w{0,3}$", "", path.name)
     return [str(path).casefold(), stem.casefold()]
 
 
 def _shared_ids(data: Dataset, table: Table) -> tuple[str, int, list[int]] | None:
-    """The curves' column and the table's that hold the same ids, and each curve's row."""
+    """Find the column of a table of labels that best matches a column of the curves' ids.
+
+    Returns the name of the curves' column, the index of the table's column, and the table row of
+    each curve; or None if too few ids match. If enough match, it is an error for a curve to have no
+    row or several.
+    """
+    if table.width < 2:  # A single column can only be the labels.
+        return None
     best: tuple[int, str, int, list[list[int]]] = (0, "", 0, [])
-    for j in range(table.width if table.width > 1 else 0):
+    for j in range(table.width):
         index: dict[str, list[int]] = {}
         for i, cell in enumerate(table.column(j)):
             for spelling in {*_spellings(cell)}:
@@ -121,31 +148,38 @@ def _shared_ids(data: Dataset, table: Table) -> tuple[str, int, list[int]] | Non
             if not (names.is_bookkeeping_name(name) or len(np.unique(ids)) == len(ids)):
                 continue
             rows = [index.get(_spellings(str(value))[0], []) for value in ids]
+            # An id scores 2 if it matches exactly one row, and 1 if it matches several.
             score = sum(len(found) == 1 for found in rows) + sum(map(bool, rows))
             if score > best[0] and 2 * len(index) > len(table.rows):
                 best = score, name, j, rows
     score, name, j, rows = best
     if 2 * score < len(data.x):
         return None
-    for problem, wrong in (("no row", lambda n: n == 0), ("several rows", lambda n: n > 1)):
-        ids = data.columns[name]
-        if bad := [shown(str(i)) for i, r in zip(ids, rows, strict=True) if wrong(len(r))]:
+    quoted_ids = [shown(str(value)) for value in data.columns[name]]
+    absent = [id_ for id_, found in zip(quoted_ids, rows, strict=True) if not found]
+    repeated = [id_ for id_, found in zip(quoted_ids, rows, strict=True) if len(found) > 1]
+    for problem, bad in (("no row", absent), ("several rows", repeated)):
+        if bad:
             raise ValueError(f"it has {problem} for {some(bad)}. Each curve's id needs one row.")
     return name, j, [found[0] for found in rows]
 
 
 def _check_order(data: Dataset, table: Table, cases: Table, has_header: bool) -> None:
-    """Without shared ids, only the order ties labels to curves."""
+    """Check that the rows of a table of labels can be matched to the curves by their order.
+
+    `cases` is `table` without any header. It is an error if the counts differ, or if both sides
+    have ids, which then failed to match. Matching to files by order gives a warning.
+    """
     if len(cases.rows) != len(data.x):
         raise ValueError(
             f"it has {len(cases.rows)} rows for {len(data.x)} curves, and none of their ids. Give "
             "each curve one row, or add a column of ids."
         )
-    own_ids = [name for name in data.columns if names.is_id_name(name)]
-    if own_ids and has_header and table.width > 1 and any(map(names.is_id_name, table.rows[0])):
+    id_names = [name for name in data.columns if names.is_id_name(name)]
+    if id_names and has_header and table.width > 1 and any(map(names.is_id_name, table.rows[0])):
         raise ValueError(
-            f"its ids match none of the curves', which start with "
-            f"{shown(str(data.columns[own_ids[0]][0]))}. Spell them alike."
+            f"its ids match none of the curves' ids, the first of which is "
+            f"{shown(str(data.columns[id_names[0]][0]))}. Spell them alike in both places."
         )
     if has_header and table.rows[0] in table.rows[1:] and table.rows[0] != ["0"]:
         raise ValueError(f"it has {len(table.rows)} labels for {len(data.x)} curves.")
@@ -157,7 +191,11 @@ def _check_order(data: Dataset, table: Table, cases: Table, has_header: bool) ->
 
 
 def labels_from_names(data: Dataset, source: str | re.Pattern[str]) -> Dataset:
-    """`source` is "folder", "name", or a pattern whose first group is the label."""
+    """Return the data set with labels taken from folder names, file names or ids.
+
+    `source` is "folder" for each file's folder, "name" for each id or file name without its last
+    number, or a regular expression whose first group finds the label in the id or file name.
+    """
     if source == "folder":
         if "folder" not in data.columns:
             raise ValueError('labels_from="folder" needs files that lie in several folders.')
@@ -166,26 +204,33 @@ def labels_from_names(data: Dataset, source: str | re.Pattern[str]) -> Dataset:
             replace(data, y=to_labels(labels, range(len(labels)))), y="the files' folders"
         )
     pattern = _BEFORE_THE_NUMBER if isinstance(source, str) else source
-    ids = sorted(filter(names.is_bookkeeping_name, data.columns), key="id".__ne__)
-    if not ids:
+    id_names = list(filter(names.is_bookkeeping_name, data.columns))
+    if not id_names:
         raise ValueError("labels_from= finds no ids or file names to take the labels from.")
+    id_name = "id" if "id" in id_names else id_names[0]
+    group = 1 if pattern.groups else 0
     labels = []
-    for name in map(str, data.columns[ids[0]]):
+    for name in map(str, data.columns[id_name]):
         match = pattern.search(name)
-        if not match or not (label := match[min(1, pattern.groups)]):
+        label = match[group] if match else None
+        if not label:
             raise ValueError(f"labels_from= finds no label in the name {shown(name)}.")
         labels.append(label)
-    if source == "name" and len({*labels}) == len({*data.columns[ids[0]]}) > 2:
+    if source == "name" and len({*labels}) == len({*data.columns[id_name]}) > 2:
         raise ValueError(
             f"without their last number, the names ({shown(labels[0])}, …) still all differ. Pass "
             'a pattern for the class, as in labels_from=re.compile(r"^([^_]+)_").'
         )
     y = to_labels(labels, range(1, len(labels) + 1))
-    return noting(replace(data, y=y), y=f"the names in {shown(ids[0])}")
+    return noting(replace(data, y=y), y=f"the names in {shown(id_name)}")
 
 
 def folders_are_classes(data: Dataset) -> bool:
-    """Whether the files lie one level down, in folders named unlike samples or a split."""
+    """Return whether the names of the files' folders should serve as class labels by default.
+
+    The files must lie in several folders, all one level down, with fewer folders than curves. The
+    folders must not be numbered like samples (`mouse1`, `mouse2`) or named like `train` and `test`.
+    """
     folders = sorted({*data.columns.get("folder", np.array([])).tolist()})
     if not 1 < len(folders) < len(data.x) or any("/" in name or name == "." for name in folders):
         return False

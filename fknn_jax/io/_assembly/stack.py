@@ -1,4 +1,4 @@
-"""Putting the curves of several files together, and their times on one origin."""
+"""Concatenate the curves of several files, and turn clock readings into elapsed times."""
 
 import unicodedata
 from dataclasses import replace
@@ -8,61 +8,91 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from fknn_jax._runtime.checks import warn
-from fknn_jax.io._dataset import Dataset, assemble, notes_of, noting, some
-from fknn_jax.io._formats.decode import unpacked_name
+from fknn_jax.io._dataset import (
+    Dataset,
+    assemble,
+    has_positions,
+    notes_of,
+    noting,
+    positions_are_times,
+    some,
+)
+from fknn_jax.io._formats.decode import uncompressed_name
 from fknn_jax.io._options import Options
 
-UNIX = 1e8
-"""Seconds from 1970 to 1973. No elapsed time starts as late."""
+MIN_UNIX_TIME = 1e8
+"""Times that start above this many seconds are taken for Unix timestamps (after early 1973).
+
+Such times are shifted to start at 0. No real elapsed time starts at over three years. A much
+smaller value would shift real elapsed times too, and a larger one would miss old timestamps.
+"""
 
 
 def stack(parts: dict[str, Dataset]) -> Dataset:
-    """Join data sets, given by the names of their files. No value is interpolated."""
+    """Concatenate the data sets of several files, given by file name, into one `Dataset`.
+
+    Channels are matched by name, and a curve whose grid runs opposite to the first curve's is
+    reversed. Nothing is interpolated. The column "file" is added, with "folder" if there are
+    several folders, and "id" if each file holds one case or was cut into windows.
+    """
     _check_alike(parts)
     name, first = next(iter(parts.items()))
     curves: list[Float[np.ndarray, "channels _"]] = []
     grids: list[Float[np.ndarray, " _"]] = []
     for data in parts.values():
-        order = [*map(data.channels.index, first.channels or ())] if data.channels else slice(None)
+        order: list[int] | slice = slice(None)
+        if data.channels:
+            order = [data.channels.index(channel) for channel in first.channels or ()]
         for curve, grid in zip(data.x, _grids(data), strict=True):
-            step = -1 if grids and (grid[0] > grid[-1]) != (grids[0][0] > grids[0][-1]) else 1
+            step = -1 if grids and _falls(grid) != _falls(grids[0]) else 1
             curves.append(np.atleast_2d(curve)[order][:, ::step])
             grids.append(grid[::step])
 
     files = [name for name, data in parts.items() for _ in data.x]
-    windows = "stretch" in first.columns and "recording" in first.columns
-    columns = {"id": np.array([*map(_id, files)])} if windows or len(files) == len(parts) else {}
+    windowed = "stretch" in first.columns and "recording" in first.columns
+    columns = {"id": np.array([*map(_id, files)])} if windowed or len(files) == len(parts) else {}
     columns["file"] = np.array(files)
-    if len({*(folders := [str(PurePosixPath(file).parent) for file in files])}) > 1:
+    folders = [str(PurePosixPath(file).parent) for file in files]
+    if len(set(folders)) > 1:
         columns["folder"] = np.array(folders)
     for key in dict.fromkeys(key for data in parts.values() for key in data.columns):
-        own = _joined([d.columns.get(key, np.full(len(d.x), "")) for d in parts.values()])
-        if windows and key in ("recording", "stretch"):
-            own = np.array(
-                [f"{file} {cell}".strip() for file, cell in zip(files, own, strict=True)]
+        column = _joined([d.columns.get(key, np.full(len(d.x), "")) for d in parts.values()])
+        if windowed and key in ("recording", "stretch"):
+            column = np.array(
+                [f"{file} {cell}".strip() for file, cell in zip(files, column, strict=True)]
             )
-        columns[f"{key} in file" if key in columns else key] = own
+        columns[f"{key} in file" if key in columns else key] = column
     labels = [data.y for data in parts.values() if data.y is not None]
     data = assemble(curves, grids, _joined(labels) if labels else None, columns)
     notes = notes_of(first) | {"x": f"{len(parts)} files; in {name}, {notes_of(first)['x']}"}
     return noting(replace(data, channels=first.channels), **notes)
 
 
-def with_origins(data: Dataset, options: Options) -> Dataset:
-    """Times that were read off a running clock count from the start of each case."""
+def with_elapsed_times(data: Dataset, options: Options) -> Dataset:
+    """Shift each case's times to start at 0, if they are clock readings or cases are windows.
+
+    Times count as clock readings if the cases' starts differ by more than the longest case lasts,
+    or if all cases start late: after 1e8 seconds, like Unix times, or, in recordings of several
+    channels, after more than the longest duration. If nothing is shifted, there is a warning when
+    the grids of two files do not overlap.
+    """
     grids = _grids(data)
     starts, ends = np.array([(grid.min(), grid.max()) for grid in grids]).T
-    longest, recorded = (ends - starts).max(), data.x[0].ndim == 2 and not options.long
-    running = np.ptp(starts) > longest or starts.min() > (longest if recorded else UNIX)
-    if options.window or (running and "time" in notes_of(data)):
-        digits = int(-np.log10(4 * np.spacing(max(1, np.abs(ends).max()))) // 1)  # that are sure
+    longest = (ends - starts).max()
+    is_recording = data.x[0].ndim == 2 and not options.long
+    latest_start = longest if is_recording else MIN_UNIX_TIME
+    clock_readings = np.ptp(starts) > longest or starts.min() > latest_start
+    if options.window or (clock_readings and positions_are_times(data)):
+        # Subtracting large times leaves rounding errors, so only the reliable decimals are kept.
+        rounding_error = 4 * np.spacing(max(1, np.abs(ends).max()))
+        digits = int(np.floor(-np.log10(rounding_error)))
         grids = [(grid - grid.min()).round(digits) for grid in grids]
-        near = (
-            len(g) == len(grids[0]) and np.allclose(g, grids[0], 0, 10**-digits * 2) for g in grids
-        )
-        grids = grids[:1] * len(grids) if all(near) else grids
-        own = assemble([np.atleast_2d(x) for x in data.x], grids, None, {})
-        return noting(replace(data, x=own.x, grid=own.grid), time="from the start of each case")
+        first, tolerance = grids[0], 2 * 10**-digits
+        if all(len(g) == len(first) and np.allclose(g, first, 0, tolerance) for g in grids):
+            grids = [first] * len(grids)
+        shifted = assemble([np.atleast_2d(x) for x in data.x], grids, None, {})
+        data = replace(data, x=shifted.x, grid=shifted.grid)
+        return noting(data, time="from the start of each case")
     if starts.max() > ends.min() and "file" in data.columns:
         files = data.columns["file"]
         warn(
@@ -73,22 +103,34 @@ def with_origins(data: Dataset, options: Options) -> Dataset:
     return data
 
 
+def _falls(grid: Float[np.ndarray, " _"]) -> bool:
+    return bool(grid[0] > grid[-1])
+
+
 def _grids(data: Dataset) -> list[Float[np.ndarray, " _"]]:
+    """Return a list with the grid of each curve, even if all curves share one."""
     return data.grid if isinstance(data.grid, list) else [data.grid] * len(data.x)
 
 
 def _id(file: str) -> str:
-    path = PurePosixPath(unpacked_name(file))
+    """Return a file's name without its suffix, as the id of its curve.
+
+    A numeric suffix is kept, because Bruker OPUS numbers its files that way.
+    """
+    path = PurePosixPath(uncompressed_name(file))
     return unicodedata.normalize("NFC", path.name if path.suffix[1:].isdigit() else path.stem)
 
 
 def _joined(columns: list[Shaped[np.ndarray, " _"]]) -> Shaped[np.ndarray, " n"]:
+    """Concatenate columns, converting all values to strings if any column holds text."""
     if any(column.dtype.kind == "U" for column in columns):
         return np.array([str(value) for column in columns for value in column.tolist()])
     return np.concatenate(columns)
 
 
 def _check_alike(parts: dict[str, Dataset]) -> None:
+    """Raise an error if the files differ in units, in channels, or in having labels or a grid."""
+
     def traits(data: Dataset) -> dict[str, str]:
         units = {
             name: str(data.columns[name][0]).upper()
@@ -98,7 +140,7 @@ def _check_alike(parts: dict[str, Dataset]) -> None:
         return units | {
             "channels": str(sorted(data.channels or ()) or len(np.atleast_2d(data.x[0]))),
             "labels": "none" if data.y is None else "present",
-            "positions": "present" if "grid" in notes_of(data) else "none",
+            "positions": "present" if has_positions(data) else "none",
         }
 
     seen: dict[str, dict[str, str]] = {}
@@ -108,5 +150,7 @@ def _check_alike(parts: dict[str, Dataset]) -> None:
     for trait, values in seen.items():
         if len(values) > 1:
             examples = some([f"{value} in {name}" for value, name in values.items()])
-            advice = " Pass label=False, or name it with label=." * (trait == "labels")
-            raise ValueError(f"The files differ in their {trait}: {examples}.{advice}")
+            message = f"The files differ in their {trait}: {examples}."
+            if trait == "labels":
+                message += " Pass label=False, or name the label column with label=."
+            raise ValueError(message)

@@ -1,1 +1,1 @@
-"""From the bytes of a file to its cells, its named arrays or its curves."""
+"""Parsers that turn a file's bytes into a table of text, named arrays or finished curves."""

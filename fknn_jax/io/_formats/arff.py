@@ -1,9 +1,9 @@
-"""Weka's ARFF format."""
+"""The parser for ARFF, the text format of the machine-learning program Weka."""
 
 import re
 
 from fknn_jax._runtime.checks import warn
-from fknn_jax.io._dataset import Dataset, assemble, noting, plain_case
+from fknn_jax.io._dataset import Dataset, assemble, noting, parse_case
 from fknn_jax.io._table import Declared, Table
 from fknn_jax.io._values import shown, to_floats
 
@@ -12,10 +12,15 @@ _ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]++)\s*(\S.*)", re.IGNO
 _CELL = re.compile(rf"""\s*+({_QUOTED}|(?!['"])[^,%]*+)\s*(,|%.*|$)""")
 _WORD = re.compile(rf"{_QUOTED}|%.*|[^\s%]+")
 _WEIGHT = re.compile(r"[,\s]\s?\{\s*([-+.\deE]+)\s*\}\s*(?:%.*)?$")
+"""The pattern of an instance weight, such as `{0.5}`, at the end of an ARFF data line."""
 
 
 def read_arff(text: list[str]) -> Declared:
-    """The data under the names of the outer attributes."""
+    """Parse the lines of an ARFF file into a table with one column per top-level attribute.
+
+    The result also holds any instance weights, and the curves of any relational attribute, which is
+    a column with all channels of a case in one cell.
+    """
     names: list[str] = []
     types, rows, lines, weights = [], [], [], []
     in_data = in_relation = False
@@ -26,9 +31,9 @@ def read_arff(text: list[str]) -> Declared:
         tag = line.split(maxsplit=1)[0].lower()
         if in_data:
             weight = _WEIGHT.search(line)
-            rows.append(
-                _row(line[: weight.start()].rstrip(", \t") if weight else line, number, len(names))
-            )
+            if weight:
+                line = line[: weight.start()].rstrip(", \t")
+            rows.append(_row(line, number, len(names)))
             weights.append(weight[1] if weight else "")
             lines.append(number)
         elif match := _ATTRIBUTE.fullmatch(line):
@@ -45,45 +50,49 @@ def read_arff(text: list[str]) -> Declared:
             )
     if not rows:
         raise ValueError("there are no cases after @data.")
-    declared = {
-        j: _cells(kind[1:].rpartition("}")[0], header_line) if kind.startswith("{") else []
-        for j, kind in enumerate(types)
-        if not kind.lower().startswith(("numeric", "real", "integer"))
-    }
+    declared = {}
+    for j, kind in enumerate(types):
+        if kind.startswith("{"):  # A nominal attribute lists its values.
+            declared[j] = _cells(kind[1:].rpartition("}")[0], header_line)
+        elif not kind.lower().startswith(("numeric", "real", "integer")):
+            declared[j] = []
     _spell_as_declared(rows, lines, declared)
     table = Table(rows, lines, names, header_line, declared=declared)
     nested = [j for j, kind in enumerate(types) if kind.lower().startswith("relational")]
     if len(nested) > 1:
         raise ValueError("the curve must be a single relational attribute.")
     extra = {"instance weight": to_floats([weight or "1" for weight in weights], lines, ".")}
-    cases = (nested[0], _cases(table, nested[0])) if nested else None
+    cases = (nested[0], _relational_curves(table, nested[0])) if nested else None
     return Declared(table, cases, extra if any(weights) else {})
 
 
 def _spell_as_declared(
     rows: list[list[str]], lines: list[int], declared: dict[int, list[str]]
 ) -> None:
-    """Case counts in ARFF, so Weka would refuse what is mended here."""
+    """Correct, in place, nominal values that differ from a declared one only in letter case.
+
+    This gives a warning, because ARFF is case-sensitive and Weka would refuse the file.
+    """
     for j, values in declared.items():
         names = {value.casefold(): value for value in values}
-        odd = [
+        misspelt = [
             i for i, row in enumerate(rows) if row[j] not in values and row[j].casefold() in names
         ]
-        if odd:
-            cell = rows[odd[0]][j]
+        if misspelt:
+            cell = rows[misspelt[0]][j]
             warn(
-                f"line {lines[odd[0]]}: the header does not declare {shown(cell)}, which was taken "
-                f"for {shown(names[cell.casefold()])}."
+                f"line {lines[misspelt[0]]}: the header does not declare {shown(cell)}, which was "
+                f"read as {shown(names[cell.casefold()])}."
             )
-        for i in odd:
+        for i in misspelt:
             rows[i][j] = names[rows[i][j].casefold()]
 
 
-def _cases(table: Table, j: int) -> Dataset:
-    """A relational attribute has a row for each channel."""
+def _relational_curves(table: Table, j: int) -> Dataset:
+    """Return the curves in column `j` of an ARFF table, whose cells hold a line per channel."""
     cells = zip(table.column(j), table.lines, strict=True)
     curves, grids = zip(
-        *(plain_case(c.strip().split("\n"), line) for c, line in cells), strict=True
+        *(parse_case(c.strip().split("\n"), line) for c, line in cells), strict=True
     )
     for curve, line in zip(curves, table.lines, strict=True):
         if len(curve) != len(curves[0]):
@@ -95,11 +104,12 @@ def _cases(table: Table, j: int) -> Dataset:
 
 
 def _row(line: str, number: int, width: int) -> list[str]:
+    """Split an ARFF data line into exactly `width` cells. `number` is its line number."""
     if line.startswith("{"):
         raise ValueError(f"line {number} is sparse ARFF. Save the file in the dense form.")
     if "," in re.sub(rf"{_QUOTED}|%.*", "", line) or width == 1:
         cells = _cells(line, number)
-    else:  # Weka also takes tabs and spaces for commas
+    else:  # Weka also accepts tabs and spaces as separators.
         cells = [_unquote(word) for word in _WORD.findall(line) if not word.startswith("%")]
     if len(cells) != width:
         raise ValueError(
@@ -109,6 +119,7 @@ def _row(line: str, number: int, width: int) -> list[str]:
 
 
 def _cells(line: str, number: int) -> list[str]:
+    """Split an ARFF line at the commas outside quotes, and drop any `%` comment at its end."""
     if not any(sign in line for sign in "'\"%"):
         return list(map(str.strip, line.split(",")))
     cells, start = [], 0
@@ -121,6 +132,7 @@ def _cells(line: str, number: int) -> list[str]:
 
 
 def _unquote(cell: str) -> str:
+    """Remove the quotes around an ARFF value, if it has any, and resolve its backslash escapes."""
     if not cell.startswith(("'", '"')):
         return cell
     escapes = {"n": "\n", "r": "\r", "t": "\t"}

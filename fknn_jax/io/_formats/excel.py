@@ -1,4 +1,4 @@
-"""The cells of an Excel sheet."""
+"""Read one sheet of an Excel workbook (`.xlsx`) as a table of text cells."""
 
 import io
 import warnings
@@ -14,11 +14,16 @@ from fknn_jax.io._values import as_cell, is_numeric
 
 
 def is_workbook(data: bytes) -> bool:
+    """Return whether the bytes begin like a zip archive, which an `.xlsx` workbook is."""
     return data.startswith(b"PK\x03\x04")
 
 
 def sheet_rows(data: bytes, sheet: str | int | None, skip: int, decimal: str | None) -> Table:
-    """The rows that are not empty, as the text that a CSV export in full precision would have."""
+    """Return the non-empty rows of one sheet of a workbook as a `Table` of text cells.
+
+    `sheet` is its name or position, or None for the only sheet with numbers. The first `skip` rows
+    are ignored. Numbers are written in full precision, with `decimal` as their decimal mark.
+    """
     openpyxl = require("openpyxl", "excel")
     with _damage_as_value_error(), zipfile.ZipFile(io.BytesIO(data)) as archive:
         size = sum(entry.file_size for entry in archive.infolist())
@@ -29,7 +34,7 @@ def sheet_rows(data: bytes, sheet: str | int | None, skip: int, decimal: str | N
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=data_only)
             with closing(book):
                 for page in book.worksheets:
-                    page.reset_dimensions()  # some programs record a wrong extent
+                    page.reset_dimensions()  # Some programs record the sheet's size wrongly.
                 return {p.title: list(p.rows) for p in book.worksheets if only in (None, p.title)}
 
     sheets = load(data_only=True)
@@ -53,13 +58,17 @@ def sheet_rows(data: bytes, sheet: str | int | None, skip: int, decimal: str | N
 
 @contextmanager
 def _damage_as_value_error() -> Iterator[None]:
+    """Turn an exception from reading a workbook into a ValueError that says that it is damaged.
+
+    The warnings of openpyxl, which concern styles and not values, are silenced.
+    """
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # about styles, not values
+        warnings.filterwarnings("ignore", module="openpyxl")
         try:
             yield
         except MemoryError:
             raise
-        except Exception as error:  # zipfile, zlib, the XML parser and openpyxl each have their own
+        except Exception as error:  # zipfile, zlib, XML and openpyxl raise different types.
             raise ValueError(
                 f"this is not an .xlsx workbook, or a damaged one ({error}). Unpack a zip "
                 "archive first, and save other spreadsheets as .xlsx or CSV."
@@ -67,11 +76,15 @@ def _damage_as_value_error() -> Iterator[None]:
 
 
 def _is_stored_blank(cell: Any) -> bool:
+    """Return whether a cell is stored in the workbook without a value.
+
+    Such a cell may be a formula that has never been calculated.
+    """
     return cell.value is None and cell.data_type == "n" and hasattr(cell, "coordinate")
 
 
 def _choose(sheets: dict[str, list[Any]], sheet: str | int | None) -> str:
-    """The sheet that was asked for, or the only one with rows of numbers."""
+    """Return the title of the sheet that `sheet` names, or else of the only one with numbers."""
     titles = list(sheets)
     if sheet is None:
         tables = [title for title in titles if any(map(_has_numbers, sheets[title]))]
@@ -89,4 +102,5 @@ def _choose(sheets: dict[str, list[Any]], sheet: str | int | None) -> str:
 
 
 def _has_numbers(row: Any) -> bool:
+    """Return whether a row of a sheet has at least two numeric cells."""
     return sum(is_numeric(as_cell(cell.value, None)) for cell in row) >= 2

@@ -1,4 +1,4 @@
-"""JCAMP-DX, the exchange format of spectroscopy."""
+"""The parser for JCAMP-DX, the standard text format for exchanging spectra."""
 
 import math
 import re
@@ -13,9 +13,17 @@ from fknn_jax.io._steps import first_turn
 from fknn_jax.io._values import shown, to_floats
 
 MAX_POINTS = 2**24
-_TABLES = ("XYDATA", "XYPOINTS", "PEAKTABLE")
+"""The largest number of points that an evenly spaced JCAMP-DX spectrum may declare.
 
-# In each form a letter stands for the sign and first digit of a number.
+Repeat counts let a few bytes expand to that many values. A higher limit lets a damaged file take
+more memory, and a lower one would refuse long spectra.
+"""
+_TABLES = ("XYDATA", "XYPOINTS", "PEAKTABLE")
+"""The labels of the JCAMP-DX records that hold a table of data."""
+
+# JCAMP-DX compresses a table by writing a letter for the sign and first digit of each number.
+# The letter also says whether the number is a value (SQZ form), a difference from the previous
+# value (DIF) or a repeat count (DUP).
 _VALUE = {letter: str(i) for i, letter in enumerate("@ABCDEFGHI")} | {
     letter: str(-i) for i, letter in enumerate("abcdefghi", 1)
 }
@@ -25,17 +33,24 @@ _DIFFERENCE = {letter: str(i) for i, letter in enumerate("%JKLMNOPQR")} | {
 _COUNT = {letter: str(i) for i, letter in enumerate("STUVWXYZs", 1)}
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)"
-# A second decimal point stays in its token, which is then refused.
-_PLAIN = re.compile(rf"{_NUMBER}(?:[eE][-+]?\d+)?[.\d]*|[^\s,;]", re.ASCII)
-_PACKED = re.compile(rf"(?:{_NUMBER}|[@%A-Za-s])[.\d]*|[^\s,;]", re.ASCII)
+# The tokens of an uncompressed and of a compressed line. A second decimal point stays in its
+# token, so that the token is refused and not read as two numbers.
+_UNCOMPRESSED = re.compile(rf"{_NUMBER}(?:[eE][-+]?\d+)?[.\d]*|[^\s,;]", re.ASCII)
+_COMPRESSED = re.compile(rf"(?:{_NUMBER}|[@%A-Za-s])[.\d]*|[^\s,;]", re.ASCII)
 
 Lines = list[tuple[int, str]]
+"""Lines of a file, each as its line number and its text."""
 Spectrum = tuple[Float[np.ndarray, " T"], Float[np.ndarray, " T"]]
+"""A spectrum as the pair of its grid and its values."""
 
 
 @dataclass
 class Record:
-    """What follows a `##LABEL=`: the rest of its line, and the lines up to the next label."""
+    """One labelled record of a JCAMP-DX file, which starts with `##LABEL=`.
+
+    `line` is the label's line number, `value` is the rest of that line, and `lines` are the lines
+    that follow, up to the next label.
+    """
 
     line: int
     value: str
@@ -43,19 +58,25 @@ class Record:
 
 
 def is_jcamp(lines: list[str]) -> bool:
+    """Return whether the lines begin like a JCAMP-DX file and have one of its typical labels."""
     opens = next((line for line in lines if line.strip()), "").lstrip().startswith(("##", "$$"))
     table = re.compile(r"\s*##\s*(xy.?data|xy.?points|peak.?table|ntuples|jcamp.?dx)\s*=", re.I)
     return opens and any(map(table.match, lines))
 
 
 def read_jcamp(lines: list[str]) -> Dataset:
-    """One curve for each block that holds a spectrum. Peak tables count where there is none."""
+    """Read a JCAMP-DX file, with one curve for each block that holds a spectrum.
+
+    Peak tables are read, with a warning, only if the file holds no spectrum.
+    """
     blocks = _blocks(lines)
     spectra = [block for block in blocks if "XYDATA" in block or "XYPOINTS" in block]
-    if not spectra and (spectra := [block for block in blocks if "PEAKTABLE" in block]):
+    peak_tables = [block for block in blocks if "PEAKTABLE" in block]
+    if peak_tables and not spectra:
+        spectra = peak_tables
         warn(
-            "a JCAMP-DX peak table lists peaks, and is no curve: fk.resample would join them by "
-            "lines. Put them on a common grid yourself, with zeros between them."
+            "a JCAMP-DX peak table lists peaks and is not a curve: fk.resample would join the "
+            "peaks by lines. Put them on a common grid yourself, with zeros between them."
         )
     if not spectra:
         raise ValueError("this JCAMP-DX file has no ##XYDATA, ##XYPOINTS or ##PEAK TABLE.")
@@ -74,14 +95,18 @@ def read_jcamp(lines: list[str]) -> Dataset:
 
 
 def _blocks(lines: list[str]) -> list[dict[str, Record]]:
-    """The records of each block, from its ##TITLE to its ##END. Blocks may be nested."""
+    """Split a JCAMP-DX file into blocks, each a dict of its records by label.
+
+    A block runs from `##TITLE` to `##END`, and blocks may be nested.
+    """
     blocks: list[dict[str, Record]] = []
     unfinished: list[dict[str, Record]] = []
     record = Record(0, "")
     for number, line in enumerate(lines, 1):
         text = line.partition("$$")[0].strip()
         if not text.startswith("##"):
-            record.lines += [(number, text)] if text else []
+            if text:
+                record.lines.append((number, text))
             continue
         name, _, value = text[2:].partition("=")
         name, record = re.sub(r"[\s/_-]", "", name).upper(), Record(number, value.strip())
@@ -105,10 +130,15 @@ def _blocks(lines: list[str]) -> list[dict[str, Record]]:
 
 
 def _text(block: dict[str, Record], name: str) -> str:
+    """Return the text after the label `name` in a JCAMP-DX block, or "" if it has no such label."""
     return block[name].value if name in block else ""
 
 
 def _setting(block: dict[str, Record], name: str, default: float | None = None) -> float:
+    """Return the number after the label `name` in a JCAMP-DX block.
+
+    If it is absent, the result is `default`, or an error if there is no default.
+    """
     if text := _text(block, name):
         return float(to_floats([text], [block[name].line], "," if "," in text else ".")[0])
     if default is None:
@@ -117,6 +147,7 @@ def _setting(block: dict[str, Record], name: str, default: float | None = None) 
 
 
 def _spectrum(block: dict[str, Record]) -> Spectrum:
+    """Return the grid and the values of a JCAMP-DX block, scaled by its factors and checked."""
     table = next(block[name] for name in _TABLES if name in block)
     form = table.value.replace(" ", "").upper()
     with np.errstate(all="ignore"):
@@ -135,17 +166,23 @@ def _spectrum(block: dict[str, Record]) -> Spectrum:
 
 
 def _evenly_spaced(block: dict[str, Record], table: Record) -> Spectrum:
+    """Return the grid and the unscaled values of a JCAMP-DX table in the form `(X++(Y..Y))`.
+
+    The grid runs evenly from `##FIRSTX` to `##LASTX`. The X that starts each line is checked
+    against it.
+    """
     count = _setting(block, "NPOINTS")
     if not 1 <= count <= MAX_POINTS:
         raise ValueError(f"##NPOINTS must be between 1 and {MAX_POINTS:,}, not {count:g}.")
-    values, marks = _ordinates(table.lines, int(count))
+    values, line_starts = _ordinates(table.lines, int(count))
     _check_count(table, len(values), count)
     grid = np.linspace(_setting(block, "FIRSTX"), _setting(block, "LASTX"), len(values))
-    # Each line's X is rounded, and some programs are a point off. More means lines out of order.
+    # Each line's X is rounded, and some programs write it one point off. A larger deviation means
+    # that the lines are out of order.
     factor = _setting(block, "XFACTOR", 1)
-    slack = 2 * abs(grid[-1] - grid[0]) / max(1, count - 1) + abs(factor)
-    for line, point, position in marks:
-        if point < len(grid) and abs(position * factor - grid[point]) > slack:
+    tolerance = 2 * abs(grid[-1] - grid[0]) / max(1, count - 1) + abs(factor)
+    for line, point, position in line_starts:
+        if point < len(grid) and abs(position * factor - grid[point]) > tolerance:
             raise ValueError(
                 f"line {line} starts at {position * factor:g}, but ##FIRSTX and ##LASTX put it at "
                 f"{grid[point]:g}. The JCAMP-DX table is damaged or unevenly spaced."
@@ -154,12 +191,16 @@ def _evenly_spaced(block: dict[str, Record], table: Record) -> Spectrum:
 
 
 def _pairs(block: dict[str, Record], table: Record) -> Spectrum:
-    numbers = np.array([_number(t, n) for n, text in table.lines for t in _PLAIN.findall(text)])
+    """Return the grid and the unscaled values of a JCAMP-DX table that lists (X, Y) pairs."""
+    numbers = np.array(
+        [_number(t, n) for n, text in table.lines for t in _UNCOMPRESSED.findall(text)]
+    )
     _check_count(table, len(numbers) / 2, _setting(block, "NPOINTS", len(numbers) // 2))
     return numbers[::2] * _setting(block, "XFACTOR", 1), numbers[1::2]
 
 
 def _check_count(table: Record, found: float, declared: float) -> None:
+    """Raise an error unless a JCAMP-DX table holds as many points as `##NPOINTS` declares."""
     if found != declared or found % 1:
         raise ValueError(
             f"the JCAMP-DX table in line {table.line} holds {found:g} points, but ##NPOINTS is "
@@ -168,17 +209,23 @@ def _check_count(table: Record, found: float, declared: float) -> None:
 
 
 def _ordinates(lines: Lines, count: int) -> tuple[list[float], list[tuple[int, int, float]]]:
-    """The values of an (X++(Y..Y)) table, and for each line its number, first point and X."""
-    pattern = _PACKED if _is_packed(lines) else _PLAIN
+    """Decode the Y values of a JCAMP-DX table in the form `(X++(Y..Y))` with `count` points.
+
+    Returns the values and, for each line, its line number, the index of its first point and the X
+    that it starts with.
+    """
+    pattern = _COMPRESSED if _is_compressed(lines) else _UNCOMPRESSED
     values: list[float] = []
-    marks = []
-    check = False  # a line that ends in a difference is followed by its last value once more
+    line_starts = []
+    # After a line that ends in a difference, the next line repeats the last value as a check.
+    starts_with_check = False
     for line, text in lines:
         position, *tokens = pattern.findall(text) or ["?"]
         row, ends_in_difference = _expand(tokens, line, count + 1 - len(values))
-        marks.append((line, len(values) - check, _number(position, line)))
-        if check and row:
-            closing = len(values) == count and row == [0]  # some programs end with a bare zero
+        first_point = len(values) - 1 if starts_with_check else len(values)
+        line_starts.append((line, first_point, _number(position, line)))
+        if starts_with_check and row:
+            closing = len(values) == count and row == [0]  # Some programs end with a bare zero.
             if not closing and not math.isclose(row[0], values[-1], abs_tol=1e-6):
                 raise ValueError(
                     f"line {line} starts with {row[0]:g}, but the line before it ends with "
@@ -186,20 +233,28 @@ def _ordinates(lines: Lines, count: int) -> tuple[list[float], list[tuple[int, i
                 )
             row = row[1:]
         values += row
-        check = ends_in_difference
-    return values, marks
+        starts_with_check = ends_in_difference
+    return values, line_starts
 
 
-def _is_packed(lines: Lines) -> bool:
-    """An E may start an exponent or a compressed value. Other letters, or its place, decide."""
+def _is_compressed(lines: Lines) -> bool:
+    """Return whether a JCAMP-DX table uses the compressed forms, with letters for digits.
+
+    An E alone is ambiguous, since it may start an exponent. It shows compression only if it cannot
+    be an exponent, or if reading it as one leaves a line with a single number.
+    """
     if any(re.search(r"[@%A-DF-Za-df-s]", text) for _, text in lines):
         return True
-    rows = (_PLAIN.findall(text.lower()) for _, text in lines if "e" in text.lower())
+    rows = (_UNCOMPRESSED.findall(text.lower()) for _, text in lines if "e" in text.lower())
     return any(len(tokens) == 1 or "e" in tokens for tokens in rows)
 
 
-def _expand(tokens: list[str], line: int, room: int) -> tuple[list[float], bool]:
-    """One line's values, and whether the last was written as a difference."""
+def _expand(tokens: list[str], line: int, max_values: int) -> tuple[list[float], bool]:
+    """Decode the tokens of one JCAMP-DX line into values, expanding differences and repeats.
+
+    Returns the values, and whether the last was written as a difference. A repeat count that would
+    give more than `max_values` values is an error.
+    """
     row: list[float] = []
     step = None
     for token in tokens:
@@ -209,7 +264,7 @@ def _expand(tokens: list[str], line: int, room: int) -> tuple[list[float], bool]
             row.append(row[-1] + step)
         elif letter in _COUNT and row:
             times = _number(_COUNT[letter] + digits, line)
-            if len(row) + times - 1 > room:
+            if len(row) + times - 1 > max_values:
                 raise ValueError(f"line {line} holds more points than ##NPOINTS declares.")
             row += [row[-1] + i * (step or 0) for i in range(1, int(times))]
         else:
@@ -219,6 +274,7 @@ def _expand(tokens: list[str], line: int, room: int) -> tuple[list[float], bool]
 
 
 def _number(token: str, line: int) -> float:
+    """Convert a JCAMP-DX token to a float, with NaN for the missing value `?`."""
     if token == "?":
         return math.nan
     try:

@@ -1,11 +1,11 @@
-"""The `.ts` format of aeon and sktime."""
+"""The parser for `.ts`, the time-series text format of the libraries aeon and sktime."""
 
 import re
 
 import numpy as np
 from jaxtyping import Float
 
-from fknn_jax.io._dataset import Dataset, assemble, noting, plain_case
+from fknn_jax.io._dataset import Dataset, assemble, noting, parse_case
 from fknn_jax.io._options import Options
 from fknn_jax.io._positions import to_positions
 from fknn_jax.io._values import shown, to_floats, to_labels
@@ -14,19 +14,26 @@ _POINT = re.compile(r"\(([^(),]*),([^(),]*)\)")
 _COLON_OUTSIDE_BRACKETS = re.compile(r":(?![^()]*\))")
 
 Tags = dict[str, list[str]]
+"""The header of a `.ts` file: for each `@tag`, by its lower-case name, the words after it."""
 
 
 def read_ts(text: list[str], labelled: bool) -> Dataset:
-    """Each line holds a case: channels separated by colons, then the label."""
+    """Read the lines of a `.ts` file into a `Dataset`.
+
+    Each data line holds one case: its channels separated by colons, and then any label. If
+    `labelled` is False, class labels go to the column "label" and not to `y`.
+    """
     tags, cases = _split(text)
-    stamped, classes, target = (_flag(tags, t) for t in ("timestamps", "classlabel", "targetlabel"))
+    has_times = _flag(tags, "timestamps")
+    has_classes = _flag(tags, "classlabel")
+    has_target = _flag(tags, "targetlabel")
     n_channels = 1 if _flag(tags, "univariate") else _count(tags, "dimensions")
     length = _count(tags, "serieslength") if _flag(tags, "equallength") else None
 
     curves, grids, labels = [], [], []
     for line, case in cases.items():
-        fields = _COLON_OUTSIDE_BRACKETS.split(case) if stamped else case.split(":")
-        if classes or target:
+        fields = _COLON_OUTSIDE_BRACKETS.split(case) if has_times else case.split(":")
+        if has_classes or has_target:
             labels.append(fields.pop().strip())
             if not fields or "," in labels[-1]:
                 raise ValueError(f"line {line} does not end in ':' and a label. Is it cut off?")
@@ -38,8 +45,10 @@ def read_ts(text: list[str], labelled: bool) -> Dataset:
                 f"line {line} has {len(fields)} channels, but the tags or the first case give "
                 f"{n_channels}. Check its colons."
             )
-        curve, grid = _stamped_case(fields, line) if stamped else plain_case(fields, line)
-        if length and not stamped and len(grid) != length:
+        curve, grid = (
+            _parse_timestamped_case(fields, line) if has_times else parse_case(fields, line)
+        )
+        if length and not has_times and len(grid) != length:
             raise ValueError(
                 f"line {line} has {len(grid)} points, but @seriesLength is {length}. Correct the "
                 "line, or declare '@equalLength false'."
@@ -48,28 +57,31 @@ def read_ts(text: list[str], labelled: bool) -> Dataset:
         grids.append(grid)
 
     y, columns = None, {}
-    if classes and labelled:
+    if has_classes and labelled:
         declared = tags["classlabel"][1:] if _spaceless(labels) else []
         y = to_labels(labels, list(cases), declared)
-    elif classes:
+    elif has_classes:
         columns["label"] = np.array(labels)
-    elif target:
+    elif has_target:
         columns["target"] = to_floats(labels, list(cases), None)
     return noting(
         assemble(curves, grids, y, columns),
         x="one case per line of a .ts file",
         y=y is not None and "the end of each line",
-        grid=stamped and "the timestamps",
+        grid=has_times and "the timestamps",
     )
 
 
 def _spaceless(labels: list[str]) -> bool:
-    """@classLabel separates names by spaces, so it cannot declare a name that contains one."""
+    """Return whether no label contains a space.
+
+    The tag `@classLabel` separates the class names by spaces, so only then can it list them.
+    """
     return not any(" " in label for label in labels)
 
 
 def _split(text: list[str]) -> tuple[Tags, dict[int, str]]:
-    """The words after each tag, and the cases by line number."""
+    """Split a `.ts` file into its header tags and its data lines, the latter by line number."""
     tags: Tags = {}
     cases = {}
     for number, line in enumerate(map(str.strip, text), 1):
@@ -91,6 +103,7 @@ def _split(text: list[str]) -> tuple[Tags, dict[int, str]]:
 
 
 def _flag(tags: Tags, tag: str) -> bool:
+    """Return the value of a true-or-false tag in a `.ts` header, or False if it is absent."""
     word = "".join(tags.get(tag, ["false"])[:1]).lower()
     if word not in ("true", "false"):
         raise ValueError(f"@{tag} must be followed by true or false, not {shown(word)}.")
@@ -98,6 +111,7 @@ def _flag(tags: Tags, tag: str) -> bool:
 
 
 def _count(tags: Tags, tag: str) -> int | None:
+    """Return the integer after a tag in a `.ts` header, or None if the tag is absent."""
     if tag not in tags:
         return None
     word = "".join(tags[tag][:1])
@@ -106,10 +120,14 @@ def _count(tags: Tags, tag: str) -> int | None:
     return int(word)
 
 
-def _stamped_case(
+def _parse_timestamped_case(
     channels: list[str], line: int
 ) -> tuple[Float[np.ndarray, "channels T"], Float[np.ndarray, " T"]]:
-    """Channels of (time, value) pairs, on all the times that any of them has."""
+    """Parse one case of a `.ts` file whose channels are written as `(time,value)` pairs.
+
+    Returns the values and the grid, which is the sorted union of all channels' times. A channel is
+    NaN at the times that it lacks.
+    """
     points = [
         (c, time.strip(), value)
         for c, channel in enumerate(channels)
