@@ -1,4 +1,4 @@
-"""Which of some named arrays holds the curves, which the grid, and which the labels."""
+"""Finding the curves, grid and labels among the named arrays of a MATLAB, NumPy or R file."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,56 +15,72 @@ from fknn_jax.io._steps import is_count, is_steady, smooth_axis
 from fknn_jax.io._table import Arrays, Table
 from fknn_jax.io._values import as_cell, shown
 
-_NO_CLASSES = SPLITS | {"fold", "split"}
+_SPLIT_NAMES = SPLITS | {"fold", "split"}
+"""Names of vectors that assign curves to folds or to training and test sets. Such a vector is taken
+as the label only if the user asks for it.
+"""
 
 Grids = dict[str, Float[np.ndarray, " T"]]
+"""Vectors that could be the grid of the curves, by their names in the file."""
 
 
 def read_arrays(
     arrays: Arrays, options: Options, as_table: Callable[[Table, Options], Dataset]
 ) -> Dataset:
-    """A matrix that no other array gives a grid for is read `as_table`, without a header."""
+    """Build a `Dataset` from named arrays, by finding the curves, grid and labels among them.
+
+    If no vector can be the grid of the matrix of curves, the matrix is passed to `as_table`, which
+    reads it like a table without a header.
+    """
     name = _curves_name(arrays, options.variable)
     x = np.atleast_2d(arrays[name]).astype(np.float64)
     if np.isinf(x).any():
         raise ValueError(f"{shown(name)} has an infinite value. Make it NaN if it is missing.")
-    others = {
+    others = {  # the remaining vectors, including matrices with a single row or column
         n: a.ravel() for n, a in arrays.items() if n != name and a.size == max(a.shape or [0])
     }
-    across, down = (_grids(others, size, options) for size in (x.shape[-1], len(x)))
-    if x.ndim == 2 and _runs_down(x, across, down, options):
+    across, down = (_grid_candidates(others, size, options) for size in (x.shape[-1], len(x)))
+    if x.ndim == 2 and _has_curves_in_columns(x, across, down, options):
         x, across = x.T, down
     if across or x.ndim == 3:
         options.refuse("arrays", "curve", "long", "header")
         data = _on_grid(x[:, 0] if x.ndim == 3 and x.shape[1] == 1 else x, across)
     else:
-        data = _lone_matrix(x, others, options, as_table)
+        data = _read_without_grid(x, others, options, as_table)
     data = noting(data, x=", ".join(filter(None, [shown(name), notes_of(data).get("x")])))
-    beside = {n: a for n, a in others.items() if len(a) == len(data.x) and n not in across}
-    return _described(data, beside, options)
+    per_curve = {n: a for n, a in others.items() if len(a) == len(data.x) and n not in across}
+    return _with_label_and_columns(data, per_curve, options)
 
 
 def _curves_name(arrays: Arrays, wanted: str | None) -> str:
-    """The one that was asked for, or the largest, if no other is like it."""
+    """Return the name of the array of curves: `wanted` if given, or else the largest numeric array.
+
+    An error asks for `variable=` if `wanted` is not found, or if another array is similar to the
+    largest in shape or size, as `x_test` is to `x_train`.
+    """
     numeric = {n: a for n, a in arrays.items() if a.dtype.kind in "iuf" and 1 <= a.ndim <= 3}
     found = sorted(numeric, key=lambda name: -numeric[name].size)
     if not found:
         raise ValueError("it holds no array of numbers with one to three axes.")
     largest = numeric[found[0]]
 
-    def is_like(array: np.ndarray) -> bool:
-        same_points = array.shape[1:] == largest.shape[1:] and len(array) > 1 < array.ndim
+    def is_similar(array: np.ndarray) -> bool:
+        same_points = array.shape[1:] == largest.shape[1:] and len(array) > 1 and array.ndim > 1
         return same_points or (array.ndim == largest.ndim and 2 * array.size > largest.size)
 
-    rivals = [name for name in found if is_like(numeric[name])]
-    if wanted in numeric or (wanted is None and len(rivals) == 1):
+    similar = [name for name in found if is_similar(numeric[name])]
+    if wanted in numeric or (wanted is None and len(similar) == 1):
         return wanted or found[0]
-    listed = some([f"{shown(n)} {numeric[n].shape}" for n in (found if wanted else rivals)])
+    listed = some([f"{shown(n)} {numeric[n].shape}" for n in (found if wanted else similar)])
     raise ValueError(f"the curves could be any of {listed}. Pick one with variable=.")
 
 
-def _grids(vectors: Arrays, size: int, options: Options) -> Grids:
-    """The vectors of that size that rise or fall. Those named like an axis rule out the others."""
+def _grid_candidates(vectors: Arrays, size: int, options: Options) -> Grids:
+    """Return the vectors of length `size` that could be the grid, because they rise or fall.
+
+    A vector that only counts from 0 or 1 is skipped unless `grid=` names it. If some candidates are
+    named like an axis, such as `wavelength`, only those are returned.
+    """
     if options.grid is False:
         return {}
     found = {}
@@ -74,14 +90,20 @@ def _grids(vectors: Arrays, size: int, options: Options) -> Grids:
             values = rough(numbers_in(vector.tolist()) or []) if text else vector.astype(np.float64)
             if is_steady(values) and (options.grid == name or not is_count(values)):
                 found[name] = values
-    return {name: own for name, own in found.items() if is_position_name(name)} or found
+    return {name: grid for name, grid in found.items() if is_position_name(name)} or found
 
 
-def _runs_down(x: Float[np.ndarray, "a b"], across: Grids, down: Grids, options: Options) -> bool:
-    """Whether another array is the grid of one curve per column."""
+def _has_curves_in_columns(
+    x: Float[np.ndarray, "a b"], across: Grids, down: Grids, options: Options
+) -> bool:
+    """Return whether the matrix `x` has one curve per column, judging by which axis has a grid.
+
+    `across` holds the candidate grids with one value per column of `x`, and `down` holds those with
+    one value per row.
+    """
     if options.layout or not down or across.keys() == down.keys():
         return bool(down) and options.layout == "columns"
-    named_across, named_down = (any(map(is_position_name, own)) for own in (across, down))
+    named_across, named_down = (any(map(is_position_name, grids)) for grids in (across, down))
     if named_across != named_down:
         return named_down
     if across:
@@ -93,6 +115,7 @@ def _runs_down(x: Float[np.ndarray, "a b"], across: Grids, down: Grids, options:
 
 
 def _on_grid(x: Float[np.ndarray, "n *channels T"], grids: Grids) -> Dataset:
+    """Return a `Dataset` of `x` on the only grid in `grids`, or on 1 … T if there is none."""
     if len(grids) > 1:
         raise ValueError(f"the grid could be any of {some(list(grids))}. Pick one with grid=.")
     if not grids:
@@ -101,12 +124,16 @@ def _on_grid(x: Float[np.ndarray, "n *channels T"], grids: Grids) -> Dataset:
     return noting(Dataset(x, None, grid), grid=shown(name))
 
 
-def _lone_matrix(
+def _read_without_grid(
     x: Float[np.ndarray, "a b"],
     others: Arrays,
     options: Options,
     as_table: Callable[[Table, Options], Dataset],
 ) -> Dataset:
+    """Read a matrix for which the file has no grid vector, by treating it as a table of cells.
+
+    The lengths of the file's other vectors, `others`, may show that each column is a curve.
+    """
     if isinstance(options.grid, str):
         raise ValueError(
             f"grid={options.grid!r} names no vector that rises or falls along the curves."
@@ -115,8 +142,8 @@ def _lone_matrix(
         return _on_grid(x, {})
     sizes = {len(vector) for vector in others.values()}
     labels = {len(vector) for name, vector in others.items() if _is_label(name)}
-    beside_columns = x.shape[1] in labels or (x.shape[1] - 1 in sizes and is_steady(x[:, 0]))
-    if options.layout is None and beside_columns and len(x) not in sizes:
+    one_per_column = x.shape[1] in labels or (x.shape[1] - 1 in sizes and is_steady(x[:, 0]))
+    if options.layout is None and one_per_column and len(x) not in sizes:
         options = replace(options, layout="columns")
     if isinstance(options.label, str) or (options.label is None and others):
         options = replace(options, label=False)
@@ -129,14 +156,19 @@ def _is_label(name: str) -> bool:
     return is_label_name(name) or key(name) == "y"
 
 
-def _described(data: Dataset, vectors: Arrays, options: Options) -> Dataset:
-    """With the vectors that have a value for each curve as its label and its columns."""
+def _with_label_and_columns(data: Dataset, vectors: Arrays, options: Options) -> Dataset:
+    """Add the `vectors`, each with one value per curve, to `data` as its label and its columns."""
     if data.y is not None or not (vectors or isinstance(options.label, str)):
         return data
     cells = [list(map(as_cell, vector.tolist())) for vector in vectors.values()]
-    rows = [[own[i] for own in cells] for i in range(len(data.x))]
-    table, every = Table(rows, list(range(1, len(rows) + 1)), list(vectors)), range(len(vectors))
-    free = [j for j in every if options.label or key(table.name(j)) not in _NO_CLASSES]
-    usual = [j for j in free if key(table.name(j)) == "y" and forms_classes(table, j)]
-    label = usual[0] if usual and options.label is None else find_label(table, options, free)
-    return described(data, table, label, [*every], replace(options, decimal="."))
+    rows = [[column[i] for column in cells] for i in range(len(data.x))]
+    table, all_columns = (
+        Table(rows, list(range(1, len(rows) + 1)), list(vectors)),
+        range(len(vectors)),
+    )
+    candidates = [j for j in all_columns if options.label or key(table.name(j)) not in _SPLIT_NAMES]
+    named_y = [j for j in candidates if key(table.name(j)) == "y" and forms_classes(table, j)]
+    label = (
+        named_y[0] if named_y and options.label is None else find_label(table, options, candidates)
+    )
+    return described(data, table, label, [*all_columns], replace(options, decimal="."))

@@ -1,4 +1,7 @@
-"""Finding the block of numbers in a file that may hold one curve per column."""
+"""Finding the block of numbers, and its header rows, in a file that may hold one curve per column.
+
+Instruments often write lines of settings above and below the block.
+"""
 
 import re
 from dataclasses import dataclass
@@ -17,55 +20,82 @@ from fknn_jax.io._values import is_missing, is_numeric, shown
 
 @dataclass(frozen=True)
 class Block:
-    """Rows of numbers under their header rows, all cut to the same columns."""
+    """The main rectangle of numbers in a file, together with the header rows above it."""
 
-    heads: Table
+    headers: Table
+    """The header rows that describe the columns of numbers."""
     body: Table
-    file: Table  # all rows, uncut
-    rows: range  # where the body is among them
-    lead: int  # the file's first column that holds numbers
-    margin: int  # the number of empty columns that were cut off at the left
+    """The rows of numbers, without empty columns at the left and right."""
+    file: Table
+    """All rows and columns of the file."""
+    rows: range
+    """The indices of the block's rows of numbers among the rows of the whole file."""
+    first_numeric: int
+    """The index, in the whole file, of the block's first column of numbers or times."""
+    margin: int
+    """The number of empty columns of the file that lie to the left of the block."""
 
     def values(self, j: int) -> steps.Series:
+        """Return the approximate numbers in column `j` of the block, with NaN for other cells.
+
+        A single unreadable cell within regularly spaced values is interpolated.
+        """
         return steps.bridged(self.file.numbers(self.margin + j)[self.rows.start : self.rows.stop])
 
     @cached_property
     def sample(self) -> Float[np.ndarray, "rows columns"]:
-        """A corner of the body that is large enough to judge it by."""
+        """The numbers in up to 200 middle rows and the first 200 columns of the block, which are
+        enough to judge the layout.
+        """
         start = max(0, len(self.rows) // 2 - 100)
         return np.array([rough(row[:200]) for row in self.body.rows[start : start + 200]])
 
 
 def find_block(file: Table, options: Options) -> Block | None:
-    """The longest stretch of rows that have a number or time in the same leading column."""
+    """Find the main block of numbers in a file, or return None if there is none.
+
+    The block is a long run of consecutive rows that have a number or a time in the same leading
+    column. If the file has several tables, `options.skip` picks one.
+    """
     if not file.rows:
         return None
     left, stop = file.extent
-    found = [(rows, j) for j in range(left, min(left + 3, stop)) for rows in _stretches(file, j)]
-    later = ([(rows, j) for rows in _stretches(file, j)] for j in range(left + 3, stop))
-    if not (found := found or next(filter(None, later), [])):
+    found = [(rows, j) for j in range(left, min(left + 3, stop)) for rows in _numeric_runs(file, j)]
+    if not found:
+        later = ([(rows, j) for rows in _numeric_runs(file, j)] for j in range(left + 3, stop))
+        found = next(filter(None, later), [])
+    if not found:
         return None
     longest = max(len(rows) for rows, _ in found)
-    # Header rows of numbers lengthen the stretches of the later columns, so those must gain much.
-    rows, lead = min(
+    # Numeric header cells lengthen the runs in later columns, so prefer the leftmost column whose
+    # run is at least half as long as the longest.
+    rows, first_numeric = min(
         ((rows, j) for rows, j in found if 2 * len(rows) >= longest),
         key=lambda pair: (pair[1], -len(pair[0])),
     )
     if options.skip is not None:
-        chosen = (r for r in _tables(file, lead, rows) if _top(file, r, lead) == options.skip)
+        chosen = (
+            r
+            for r in _tables(file, first_numeric, rows)
+            if _lines_above(file, r, first_numeric) == options.skip
+        )
         rows = next(chosen, rows)
-    rows = _without_lone_numbers(file, rows, lead)
-    if len(rows) > 1 and _opens_with_header(file, rows, lead, options.header):
+    rows = _without_lone_numbers(file, rows, first_numeric)
+    if len(rows) > 1 and _opens_with_header(file, rows, first_numeric, options.header):
         rows = rows[1:]
 
     body = file.part(rows)
-    heads = file.part([]) if options.header is False else _header_rows(file, rows, lead)
-    return Block(heads, body.cut(*body.extent), file, rows, lead, body.extent[0])
+    headers = file.part([]) if options.header is False else _header_rows(file, rows, first_numeric)
+    return Block(headers, body.cut(*body.extent), file, rows, first_numeric, body.extent[0])
 
 
 def check_block(block: Block, options: Options) -> None:
-    """Refuse a block that leaves out rows of data, or holds one that is cut off."""
-    file, rows, lead = block.file, block.rows, block.lead
+    """Raise a `ValueError` if reading only this block of numbers would silently lose data.
+
+    That is so if one of its rows is cut off, if a neighbouring row has values but a damaged
+    position, or if the file has several tables and `skip=` does not pick one.
+    """
+    file, rows, first_numeric = block.file, block.rows, block.first_numeric
     stop = block.margin + block.body.width
     for i in rows:
         if len(file.rows[i]) < stop and len(file.rows[rows[0]]) >= stop:
@@ -74,63 +104,78 @@ def check_block(block: Block, options: Options) -> None:
                 f"{file.lines[rows[0]]} has {stop}. Is it cut off?"
             )
     for i in (rows.start - 1, rows.stop):
-        if 0 <= i < len(file.rows) and _is_spoilt_point(file, rows, lead, i):
+        if 0 <= i < len(file.rows) and _has_damaged_position(file, rows, first_numeric, i):
             raise ValueError(
-                f"line {file.lines[i]} holds values, but {shown(file.rows[i][lead])} is no "
-                "position. Correct it, or delete the line if it is not a point of the curves."
+                f"line {file.lines[i]} holds values, but {shown(file.rows[i][first_numeric])} is "
+                "not a valid position. Correct it, or delete the line if it is not a point of the "
+                "curves."
             )
-    tables = _tables(file, lead, rows)
-    if len(tables) > 1 and options.skip != _top(file, rows, lead):
-        ways = [
-            f"skip={_top(file, r, lead)} for that in line {file.lines[r[0]]}" for r in tables[:4]
+    tables = _tables(file, first_numeric, rows)
+    if len(tables) > 1 and options.skip != _lines_above(file, rows, first_numeric):
+        choices = [
+            f"skip={_lines_above(file, r, first_numeric)} for the one in line {file.lines[r[0]]}"
+            for r in tables[:4]
         ]
-        raise ValueError(f"there are {len(tables)} tables of numbers. Pass {' or '.join(ways)}.")
+        raise ValueError(f"there are {len(tables)} tables of numbers. Pass {' or '.join(choices)}.")
 
 
-def _stretches(file: Table, j: int) -> list[range]:
-    """The runs of rows with a position in column `j`. One spoilt cell does not end a run."""
+def _numeric_runs(file: Table, j: int) -> list[range]:
+    """Return the runs of consecutive rows that have a number or a time in column `j`.
+
+    A single damaged cell within regularly spaced values does not end a run.
+    """
     numeric = np.isfinite(steps.bridged(file.numbers(j)))
     edges = np.flatnonzero(np.diff(numeric, prepend=False, append=False)).tolist()
     return list(map(range, edges[::2], edges[1::2]))
 
 
-def _tables(file: Table, lead: int, main: range) -> list[range]:
-    """The stretches that rival the main one: steady positions with as many values beside them."""
+def _tables(file: Table, first_numeric: int, main: range) -> list[range]:
+    """Return the row ranges of all tables of numbers in the file, including the `main` one.
+
+    Another run of rows counts as a table if its positions rise or fall throughout and it has more
+    than half as many filled columns as the main table.
+    """
     size = filled(file.rows[main[len(main) // 2]])
     return [
         rows
-        for rows in _stretches(file, lead)
+        for rows in _numeric_runs(file, first_numeric)
         if main[0] in rows
         or (
             len(rows) >= min(3, len(main))
             and 2 * filled(file.rows[rows[-1]]) > size
-            and steps.is_steady(file.numbers(lead)[rows.start : rows.stop])
+            and steps.is_steady(file.numbers(first_numeric)[rows.start : rows.stop])
         )
     ]
 
 
-def _top(file: Table, rows: range, lead: int) -> int:
-    """The number of lines above a table and its header."""
-    return min([*_header_rows(file, rows, lead).lines, file.lines[rows[0]]]) - 1
+def _lines_above(file: Table, rows: range, first_numeric: int) -> int:
+    """Return the number of lines above the table in `rows` and its header, as `skip=` needs it."""
+    return min([*_header_rows(file, rows, first_numeric).lines, file.lines[rows[0]]]) - 1
 
 
-def _without_lone_numbers(file: Table, rows: range, lead: int) -> range:
-    """Drop a count of points above the data, and the unused times below a run that was stopped."""
+def _without_lone_numbers(file: Table, rows: range, first_numeric: int) -> range:
+    """Trim rows that hold only a single number from both ends of the range `rows`.
+
+    Such rows are a count of the points above the data, or the unused times below a measurement that
+    was stopped early. They are kept if they continue the positions, as missing points do.
+    """
     full = [i for i in rows if filled(file.rows[i]) > 1]
     if len(full) == len(rows) or (2 * len(full) <= len(rows) and len(full) < 3):
         return rows
-    positions = file.numbers(lead)
+    positions = file.numbers(first_numeric)
     start, stop = full[0], full[-1] + 1
-    if len(file.rows[rows[0]]) > lead + 1 and steps.is_steady(positions[rows.start : stop]):
+    if len(file.rows[rows[0]]) > first_numeric + 1 and steps.is_steady(
+        positions[rows.start : stop]
+    ):
         start = rows.start
     return range(start, rows.stop if steps.is_steady(positions[start : rows.stop]) else stop)
 
 
-def _opens_with_header(file: Table, rows: range, lead: int, header: bool | None) -> bool:
-    """Whether the first row of numbers names the columns."""
+def _opens_with_header(file: Table, rows: range, first_numeric: int, header: bool | None) -> bool:
+    """Return whether the first of these rows of numbers is a header rather than a row of data."""
     if header is not None:
         return header and rows[0] == 0
-    first, *rest = (rough(file.rows[i][lead : lead + 50]) for i in rows[:12])
+    first, *rest = (rough(file.rows[i][first_numeric : first_numeric + 50]) for i in rows[:12])
     if not all(map(len, rest)):
         return False
     below = np.array([row[0] for row in rest])
@@ -145,37 +190,51 @@ def _opens_with_header(file: Table, rows: range, lead: int, header: bool | None)
     )
 
 
-def _header_rows(file: Table, rows: range, lead: int) -> Table:
-    """The rows right above the body that describe its columns, cut to those columns."""
+def _header_rows(file: Table, rows: range, first_numeric: int) -> Table:
+    """Return the header rows of the block of numbers in `rows`, cut to the block's columns.
+
+    The search goes upwards from the block and stops at the first line that looks like a title or a
+    setting. A row of class labels right below the block is included as well.
+    """
     start, stop = file.part(rows).extent
     spacing = (file.lines[rows[-1]] - file.lines[rows[0]]) // max(1, len(rows) - 1)
-    heads: list[list[str]] = []
+    headers: list[list[str]] = []
     lines: list[int] = []
     for i in reversed(range(rows[0])):
-        row = _lined_up(file.rows[i], stop)
-        cells = row[min(lead + 1, stop - 1) : stop]
-        if stop - lead <= 2:  # settings have two cells as well, so only a name will do
-            fits = not heads and any(cells) and not any(map(is_numeric, cells))
+        row = _aligned_header(file.rows[i], stop)
+        cells = row[min(first_numeric + 1, stop - 1) : stop]
+        if (
+            stop - first_numeric <= 2
+        ):  # A line of settings also has two cells, so accept only a name.
+            fits = not headers and any(cells) and not any(map(is_numeric, cells))
             fits = fits and not re.search(r"=|:$", row[0])
-        elif heads and row[0].endswith(":") and not is_label_name(row[0]):  # a wide setting
+        elif headers and row[0].endswith(":") and not is_label_name(row[0]):
+            # A line that starts like `Plate:` holds settings, unless it names the ids.
             fits = is_id_name(row[0])
-        elif heads and lines[-1] - file.lines[i] > spacing:  # beyond an empty line
-            fits = len(row) == stop and all(cells) and not is_numeric(row[lead])
+        elif headers and lines[-1] - file.lines[i] > spacing:  # above an empty line
+            fits = len(row) == stop and all(cells) and not is_numeric(row[first_numeric])
         else:
-            fits = filled(cells) > 1 or (not heads and _names_only_the_axis(file, i, lead, stop))
+            fits = filled(cells) > 1 or (
+                not headers and _names_only_the_axis(file, i, first_numeric, stop)
+            )
         if not fits or filled(row) >= 2 * (stop - start):
             break
-        heads.append(row)
+        headers.append(row)
         lines.append(file.lines[i])
-    table = Table(heads[::-1], lines[::-1])
-    for row, line in zip(file.rows[rows.stop :][:1], file.lines[rows.stop :], strict=False):
-        if len(row) == stop > lead + 2 and is_label_name(row[lead]):  # classes below the curves
+    table = Table(headers[::-1], lines[::-1])
+    if rows.stop < len(file.rows):  # A row of classes may also stand below the curves.
+        row, line = file.rows[rows.stop], file.lines[rows.stop]
+        if len(row) == stop > first_numeric + 2 and is_label_name(row[first_numeric]):
             table = Table([*table.rows, row], [*table.lines, line])
     return table.cut(start, stop)
 
 
-def _lined_up(row: list[str], width: int) -> list[str]:
-    """Undo the `#` of numpy.savetxt, and the corner cell that R leaves out."""
+def _aligned_header(row: list[str], width: int) -> list[str]:
+    """Return a header row with its cells aligned to the `width` columns of data below it.
+
+    This removes the `#` that `numpy.savetxt` puts before a header, and adds the empty first cell
+    that R leaves out.
+    """
     if row[0] == "#" and len(row) == width + 1:
         return row[1:]
     if len(row) == width - 1 > 1 and all(row):
@@ -183,35 +242,51 @@ def _lined_up(row: list[str], width: int) -> list[str]:
     return [row[0].removeprefix("# "), *row[1:]]
 
 
-def _names_only_the_axis(file: Table, i: int, lead: int, stop: int) -> bool:
-    """Below several header rows, pandas gives the name of the positions a row of its own."""
+def _names_only_the_axis(file: Table, i: int, first_numeric: int, stop: int) -> bool:
+    """Return whether row `i` stands below two full header rows, and so may belong to the header
+    although it is nearly empty.
+
+    When a data frame has several header rows, pandas writes the name of its index in such a row.
+    """
     above = file.rows[max(0, i - 2) : i]
-    return len(above) == 2 and all(len(row) == stop and all(row[lead + 1 :]) for row in above)
+    return len(above) == 2 and all(
+        len(row) == stop and all(row[first_numeric + 1 :]) for row in above
+    )
 
 
-def _is_spoilt_point(file: Table, rows: range, lead: int, i: int) -> bool:
-    """Whether row `i`, next to the body, has the body's kind of values but no position."""
+def _has_damaged_position(file: Table, rows: range, first_numeric: int, i: int) -> bool:
+    """Return whether row `i`, just above or below the block in `rows`, seems to be a row of data
+    whose position is missing or unreadable.
+    """
     near = rows[:50] if i < rows.start else rows[::-1][:50]
-    row, model = file.rows[i], file.rows[near[0]]
-    if len(row) != len(model) or is_numeric(cell := row[lead]) or is_label_name(cell):
+    row, data_row = file.rows[i], file.rows[near[0]]
+    if len(row) != len(data_row):
         return False
-    values, usual = rough(row[lead + 1 :]), rough(model[lead + 1 :])
+    cell = row[first_numeric]
+    if is_numeric(cell) or is_label_name(cell):
+        return False
+    values, usual = rough(row[first_numeric + 1 :]), rough(data_row[first_numeric + 1 :])
     values = values[np.isfinite(usual)]
     if not len(values) or np.isnan(values).any():
         return False
-    if _was_a_position(cell, rough(file.part(near).column(lead))):
+    if _was_a_position(cell, rough(file.part(near).column(first_numeric))):
         return True
     if i >= rows.stop:
         adjacent = file.lines[i] == file.lines[near[0]] + 1
         return adjacent and (len(values) > 1 or is_missing(cell))
-    # Replicate numbers and doses are whole, repeat, or lie far from the curves.
+    # A row above the block may be a header of replicate numbers or doses. Unlike measurements,
+    # those are whole numbers, repeat, or lie far from the values of the curves.
     measured = (values % 1).all() and len({*values}) == len(values)
-    curves = np.concatenate([rough(file.rows[k][lead + 1 :]) for k in near])
+    curves = np.concatenate([rough(file.rows[k][first_numeric + 1 :]) for k in near])
     return (is_missing(cell) or cell[0].isdigit()) and measured and not steps.is_far(values, curves)
 
 
 def _was_a_position(cell: str, positions: steps.Series) -> bool:
-    """Whether the cell is a spreadsheet's error, or holds a number that would fit the others."""
+    """Return whether a cell that is not a number looks like a damaged grid position.
+
+    It does if it is a spreadsheet error such as `#REF!` or an infinity, if at least half of its
+    characters are digits, or if it ends in the number that would continue the `positions`.
+    """
     if re.fullmatch(r"#[A-Z/0]+[!?]|[-+]?(?i:inf(inity)?)", cell):
         return True
     if 2 * sum(map(str.isdigit, cell)) >= len(cell) > 0 and not cell.endswith(":"):

@@ -1,65 +1,90 @@
-"""From a file's content to its curves, in the layout that the options or the rules choose."""
+"""Turning the parsed content of a file into a `Dataset`, in the layout that the user's options name
+or that the layout rules choose.
+"""
 
 from dataclasses import replace
 
 from fknn_jax._runtime.checks import warn
 from fknn_jax.io._dataset import Dataset, left_out, noting
 from fknn_jax.io._layout.arrays import read_arrays
-from fknn_jax.io._layout.as_columns import AsColumns
-from fknn_jax.io._layout.as_points import AsPoints
 from fknn_jax.io._layout.block import find_block
+from fknn_jax.io._layout.column_evidence import ColumnEvidence
 from fknn_jax.io._layout.columns import read_columns
 from fknn_jax.io._layout.grid_rows import lift_grid_rows
 from fknn_jax.io._layout.header import find_table, strip_orange, table_of_points
 from fknn_jax.io._layout.label import described, find_label
+from fknn_jax.io._layout.point_evidence import PointEvidence
 from fknn_jax.io._layout.points import read_points
 from fknn_jax.io._layout.roles import find_roles
 from fknn_jax.io._layout.rows import read_rows
-from fknn_jax.io._layout.rules import ANYTHING, COLUMNS, POINTS, ROWS, LayoutRule, decide
+from fknn_jax.io._layout.rules import COLUMNS, DEFAULT_RULE, POINTS, ROWS, LayoutRule, choose_rule
 from fknn_jax.io._options import Options
 from fknn_jax.io._table import Content, Declared, Table
 from fknn_jax.io._values import is_numeric
 
-MEANINGS = {
+LAYOUT_DESCRIPTIONS = {
     POINTS: "each row is one step of a recording, with a column for each channel",
     COLUMNS: "each column is a curve",
     ROWS: "each row is a curve",
 }
+"""What each value of `layout=` means, in the words that errors and warnings use."""
 
 
 def curves_in(content: Content, kind: str, options: Options) -> Dataset:
-    """`kind` names the format."""
+    """Return the curves, grid and labels that the parsed `content` of one file holds.
+
+    Options that do not apply to the file's format raise an error, in which `kind` names the format.
+    """
     if isinstance(content, Table):
         return _read_table(content, options)
-    options.refuse(kind, "channel", "window", *["layout"] * (options.layout == POINTS))
+    options.refuse(kind, "channel", "window")
+    if options.layout == POINTS:
+        options.refuse(kind, "layout")
     if isinstance(content, dict):
         return read_arrays(content, options, _read_table)
     options.refuse_grid_column(kind)
     if isinstance(content, Declared):
         return _read_declared(content, options)
-    options.refuse(kind, "curve", "long", "header", *["label"] * (options.label is not False))
+    options.refuse(kind, "curve", "long", "header")
+    if options.label is not False:
+        options.refuse(kind, "label")
     return content
 
 
 def options_for_all(tables: list[Table], options: Options, peers: tuple[str, ...]) -> Options:
-    """If two `tables` of the files `peers` have the same columns, they may all be recordings."""
+    """Choose one layout for a set of files that may each hold a multichannel recording.
+
+    `tables` are parsed from a few of the files, and `peers` lists the paths of all files of that
+    type. If two tables have the same columns, and the rules choose one point per row or find it
+    plausible, the options are returned with `layout` set to the rules' choice. Otherwise, or if the
+    choice is ambiguous, they are returned unchanged, and each file's layout is decided separately.
+    """
     seen = set()
     for file in (table for table in tables if len(table.rows) > 1):
-        own = replace(options, header=True) if file.has_header else options
-        points = AsPoints(file, own, peers)
+        file_options = replace(options, header=True) if file.has_header else options
+        points = PointEvidence(file, file_options, peers)
         columns = frozenset(points.table.names or range(points.table.width))
-        if columns in seen and len(points.channels) > 1 and (block := find_block(file, own)):
-            rule = decide(points, AsColumns(block, own))
-            if rule.asks or POINTS not in (rule.layout, rule.rival):
+        repeated = columns in seen and len(points.channels) > 1
+        block = find_block(file, file_options) if repeated else None
+        if block:
+            rule = choose_rule(points, ColumnEvidence(block, file_options))
+            if rule.ambiguous or POINTS not in (rule.layout, rule.alternative):
                 break
-            if rule.rival:
-                warn(f"The files were read as {rule.layout}, but in doubt. {_advice(rule, points)}")
+            if rule.alternative:
+                warn(
+                    f"The files were read as {rule.layout}, but their layout is uncertain. "
+                    f"{_advice(rule, points)}"
+                )
             return replace(options, layout=rule.layout)
         seen.add(columns)
     return options
 
 
 def _read_table(file: Table, options: Options) -> Dataset:
+    """Choose the layout of a table, unless an option names it, and read the table's curves.
+
+    If a second layout is plausible, a warning or an error names the options that decide.
+    """
     if not any(is_numeric(cell) for row in file.rows for cell in row):
         raise ValueError("there are no numbers in the file, so it holds no curves.")
     if file.has_header and options.header is None:
@@ -67,26 +92,32 @@ def _read_table(file: Table, options: Options) -> Dataset:
     rows, options = strip_orange(file, options) or (file, options)
     layout = options.chosen_layout
     block = None if layout in (ROWS, POINTS) else find_block(rows, options)
-    columns = AsColumns(block, options) if block else None
-    points = None if layout else AsPoints(rows, options)
-    rule = (
-        decide(points, columns) if points and columns else ANYTHING._replace(layout=layout or ROWS)
-    )
-    advice = _advice(rule, points) if points and rule.rival else ""
-    if rule.asks:
+    columns = ColumnEvidence(block, options) if block else None
+    points = None if layout else PointEvidence(rows, options)
+    if points and columns:
+        rule = choose_rule(points, columns)
+    else:
+        rule = DEFAULT_RULE._replace(layout=layout or ROWS)
+    advice = _advice(rule, points) if points and rule.alternative else ""
+    if rule.ambiguous:
         raise ValueError(f"the table can be read in two ways. {advice}")
     try:
         data = _read_as(rule.layout, file, rows, columns, options)
     except ValueError as error:
         raise ValueError(f"{error} {advice}".strip()) from None
     if advice:
-        warn(f"The table was read as {rule.layout}, but in doubt. {advice}")
+        warn(f"The table was read as {rule.layout}, but its layout is uncertain. {advice}")
     return data
 
 
 def _read_as(
-    layout: str, file: Table, rows: Table, columns: AsColumns | None, options: Options
+    layout: str, file: Table, rows: Table, columns: ColumnEvidence | None, options: Options
 ) -> Dataset:
+    """Read a table in the given layout.
+
+    `file` has all rows of the file, and `rows` has them without the rows of types and roles that
+    the program Orange writes.
+    """
     if layout == COLUMNS:
         if columns is None:
             raise ValueError("there is no column of numbers, so the file holds no curves.")
@@ -103,19 +134,24 @@ def _read_as(
     return noting(data, skipped=left_out(file.lines, used))
 
 
-def _advice(rule: LayoutRule, points: AsPoints) -> str:
+def _advice(rule: LayoutRule, points: PointEvidence) -> str:
+    """Return a sentence that tells the user which option selects each of the rule's two layouts."""
     ids, position, _, values = points.roles
-    ways = {layout: f'layout="{layout}"' for layout in MEANINGS}
-    if rule.asks and ids:
-        ways[POINTS] = f"long={(tuple(ids), position, *values)}"
-    both = [
-        f"{ways[own]} if {MEANINGS[own]}" for own in MEANINGS if own in (rule.layout, rule.rival)
+    option_for = {layout: f'layout="{layout}"' for layout in LAYOUT_DESCRIPTIONS}
+    if rule.ambiguous and ids:
+        option_for[POINTS] = f"long={(tuple(ids), position, *values)}"
+    plausible = [
+        layout for layout in LAYOUT_DESCRIPTIONS if layout in (rule.layout, rule.alternative)
     ]
-    return f"Pass {', or '.join(both)}."
+    choices = [f"{option_for[layout]} if {LAYOUT_DESCRIPTIONS[layout]}" for layout in plausible]
+    return f"Pass {', or '.join(choices)}."
 
 
 def _read_declared(content: Declared, options: Options) -> Dataset:
-    """The label is the last attribute if that is nominal, as in Weka."""
+    """Read the curves of a table whose file declares its column types, as an ARFF file does.
+
+    By default the label is the last column if that is declared nominal, as in Weka.
+    """
     table, nested, extra = content
     if options.label is None and table.declared.get(table.width - 1):
         options = replace(options, label=-1)
@@ -124,6 +160,8 @@ def _read_declared(content: Declared, options: Options) -> Dataset:
         data = read_rows(table, options)
     else:
         options.refuse("a relational attribute", "curve")
-        free = [j for j in range(table.width) if j != nested[0]]
-        data = described(nested[1], table, find_label(table, options, free), free, options)
+        other_columns = [j for j in range(table.width) if j != nested[0]]
+        data = described(
+            nested[1], table, find_label(table, options, other_columns), other_columns, options
+        )
     return replace(data, columns=data.columns | extra)

@@ -1,4 +1,8 @@
-"""Rows of positions in a table with one curve per row: in the header, below it, or astray."""
+"""Finding the grid in a table with one curve per row.
+
+The positions may be in the column names or in a further header row below them. A row of positions
+among the curves is an error.
+"""
 
 import re
 from dataclasses import replace
@@ -21,13 +25,18 @@ from fknn_jax.io._values import is_missing, shown
 
 
 def lift_grid_rows(table: Table) -> Table:
-    """Take further header rows out of the cases. The first row with true positions is the grid."""
-    while (header := table.positions or table.names) and len(table.rows) > 1:
+    """Remove the rows of positions or temperatures that stand between the header and the curves.
+
+    Unless the column names hold positions already, the first removed row that does is kept as
+    `table.positions`, and later becomes the grid.
+    """
+    while (table.positions or table.names) and len(table.rows) > 1:
+        header = table.positions or table.names or []
         row, rest = _with_minutes(table.rows[0]), table.below(1)
         if is_temperature_name(row[0]) and not any(map(is_temperature_name, rest.column(0))):
             table = rest
         elif columns := _grid_columns(table, row):
-            if _gives_way([header[j] for j in columns], [row[j] for j in columns]):
+            if _replaces_header([header[j] for j in columns], [row[j] for j in columns]):
                 positions = [cell if j in columns else "" for j, cell in enumerate(row)]
                 rest = replace(rest, positions=positions, positions_line=table.lines[0])
             table = rest
@@ -37,14 +46,17 @@ def lift_grid_rows(table: Table) -> Table:
 
 
 def _with_minutes(row: list[str]) -> list[str]:
-    """Spell `1 h` like its neighbour `1 h 10 min`."""
+    """Rewrite cells like `1 h` as `1 h 0 min` in a row of times, so that they parse as times."""
     if not any(map(is_clock, row)):
         return row
     return [f"{cell} 0 min" if re.fullmatch(r"\d+ ?h", cell) else cell for cell in row]
 
 
-def _gives_way(names: list[str], row: list[str]) -> bool:
-    """Whether the names only number the columns, so that the row below has the positions."""
+def _replaces_header(names: list[str], row: list[str]) -> bool:
+    """Return whether the grid should come from `row` rather than from the column `names` above it.
+
+    That is so if the names hold no positions, or only serial numbers like `V101`, `V102`.
+    """
     if not _has_positions(names):
         return True
     numbers = rough(numbers_in(names) or [])
@@ -53,14 +65,19 @@ def _gives_way(names: list[str], row: list[str]) -> bool:
 
 
 def _has_positions(names: list[str]) -> bool:
-    """Whether the names hold numbers that do more than count the columns."""
+    """Return whether the names hold rising or falling numbers that are not just column numbers."""
     numbers = rough(numbers_in(names) or [])
     counts = steps.is_count(numbers) or (steps.is_consecutive(numbers) and numbers[0] < 20)
     return steps.is_steady(numbers) and not counts
 
 
 def _grid_columns(table: Table, row: list[str]) -> range | None:
-    """The columns in which the first row holds positions rather than a curve, if it does."""
+    """Return the columns in which `row`, the table's first row of data, holds grid positions.
+
+    The result is None if the row looks like a curve. To count as positions, its numbers must rise
+    or fall throughout, and the row must be named like an axis or differ from the rows below it in
+    range, in spacing or by lacking an id.
+    """
     others = table.rows[1:51]
     values = rough(row)
     runs = numbered_runs(table.names or ())
@@ -69,47 +86,61 @@ def _grid_columns(table: Table, row: list[str]) -> range | None:
     else:
         numeric = np.flatnonzero(np.isfinite(values))
         columns = range(numeric[0], numeric[-1] + 1) if len(numeric) else range(0)
-    own = values[columns.start : columns.stop]
-    own = own[np.isfinite(own)]  # a missing position is reported once the row is the header
-    if len(own) < max(3, 0.75 * len(columns)) or not steps.is_steady(own):
+    positions = values[columns.start : columns.stop]
+    positions = positions[np.isfinite(positions)]  # A missing position is reported later.
+    if len(positions) < max(3, 0.75 * len(columns)) or not steps.is_steady(positions):
         return None
     curves = np.array([rough(other[columns.start : columns.stop]) for other in others])
     beside = [j for j in range(len(row)) if j not in columns]
     if any(is_position_name(row[j]) and row[j] not in table.column(j)[1:] for j in beside):
         return columns
-    unlike = 2 * sum(map(steps.is_steady, curves)) < len(curves)
-    far = steps.is_far(own, curves[len(curves) // 2 :])
-    nameless = any(
+    curves_not_monotone = 2 * sum(map(steps.is_steady, curves)) < len(curves)
+    far = steps.is_far(positions, curves[len(curves) // 2 :])
+    lacks_id = any(
         is_missing(row[j]) and not any(is_missing(other[j]) for other in others[-3:])
         for j in beside
     )
     has_class = any(table.holds_text(j) and row[j] in table.column(j)[1:] for j in beside if row[j])
-    if nameless:
-        found = far or (steps.is_regular(own) and (unlike or steps.is_even(own)))
+    if lacks_id:
+        found = far or (
+            steps.is_regular(positions) and (curves_not_monotone or steps.is_even(positions))
+        )
     else:
-        even = steps.is_even(own) and len(own) > 4 and not any(map(steps.is_even, curves[-3:]))
+        even = (
+            steps.is_even(positions)
+            and len(positions) > 4
+            and not any(map(steps.is_even, curves[-3:]))
+        )
         found = not has_class and (
-            (far and steps.is_regular(own) and unlike) or (even and (far or unlike))
+            (far and steps.is_regular(positions) and curves_not_monotone)
+            or (even and (far or curves_not_monotone))
         )
     return columns if found else None
 
 
 def header_grid(table: Table, curve: list[int], options: Options) -> Float[np.ndarray, " T"] | None:
-    """The positions that the header gives for the curve's columns."""
-    if not (header := table.positions or table.names):
+    """Return the grid that the header gives for the columns `curve`, or None if it gives none."""
+    header = table.positions or table.names
+    if not header:
         return None
     names, line = [header[j] for j in curve], table.positions_line or table.header_line
     numbers = numbers_in(names)
     if numbers is None:
-        spelt = [found[0] for name in names if (found := re.search(r"\d+([.,]\d+)?", name))]
-        if options.grid is None and 2 * len(spelt) > len(names) and _has_positions(spelt):
+        matches = (re.search(r"\d+([.,]\d+)?", name) for name in names)
+        first_numbers = [match[0] for match in matches if match]
+        if (
+            options.grid is None
+            and 2 * len(first_numbers) > len(names)
+            and _has_positions(first_numbers)
+        ):
             warn(
                 f"The names {table.span(curve)} differ in more than a number, so the grid only "
                 "counts the points. Make them alike, or pass grid=False to confirm that."
             )
         return None
     grid = to_positions(numbers, [line] * len(curve), options, table.doubt_points)
-    if (turn := steps.first_turn(grid)) is not None:
+    turn = steps.first_turn(grid)
+    if turn is not None:
         raise ValueError(
             f"line {line}: the positions must rise or fall throughout, but {shown(names[turn])} "
             f"follows {shown(names[turn - 1])}. Correct the header, or list the columns in order "
@@ -119,7 +150,10 @@ def header_grid(table: Table, curve: list[int], options: Options) -> Float[np.nd
 
 
 def refuse_inner_header(table: Table, curve: list[int], x: Float[np.ndarray, "n T"]) -> None:
-    """Refuse a row of positions among the curves, as where two tables were stacked."""
+    """Raise a `ValueError` if a row of the curves `x` looks like a header row of grid positions.
+
+    This happens when two tables were pasted one below the other in a file.
+    """
     if x.shape[1] < 4:
         return
     rising, falling = (x[:, 1:] > x[:, :-1]).all(1), (x[:, 1:] < x[:, :-1]).all(1)
@@ -129,14 +163,17 @@ def refuse_inner_header(table: Table, curve: list[int], x: Float[np.ndarray, "n 
     names = table.positions or table.names
     grid = rough(numbers_in([names[j] for j in curve]) or []) if names else np.empty(0)
     rest = x[~steady][np.isfinite(x[~steady])]
-    ends = np.array([rest.min(), rest.max()]) if rest.size and steady.mean() <= 0.5 else rest[:0]
+    if rest.size and steady.mean() <= 0.5:
+        range_of_curves = np.array([rest.min(), rest.max()])
+    else:
+        range_of_curves = rest[:0]
     for i in np.flatnonzero(steady):
         values = x[i].clip(-1e100, 1e100)
         repeats = np.array_equal(values, grid) and not steps.is_count(grid)
         like_header = steps.is_even(values) or (
             len(grid) > 0 and steps.is_regular(values) and not steps.is_far(values, grid)
         )
-        if repeats or (like_header and steps.is_far(values, ends)):
+        if repeats or (like_header and steps.is_far(values, range_of_curves)):
             if i == 0 and not names:
                 raise ValueError(
                     f"line {table.lines[0]} seems to hold positions. Pass header=True."

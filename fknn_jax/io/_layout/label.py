@@ -1,4 +1,6 @@
-"""Telling the column of classes from ids and replicate numbers."""
+"""Finding the column of class labels in a table, and distinguishing it from ids and replicate
+numbers.
+"""
 
 from collections import Counter
 from collections.abc import Collection
@@ -21,11 +23,15 @@ from fknn_jax.io._values import shown, to_column, to_labels, whole_number
 
 
 def described(
-    data: Dataset, cases: Table, label: int | None, free: list[int], options: Options
+    data: Dataset, cases: Table, label: int | None, others: list[int], options: Options
 ) -> Dataset:
-    """With the label, and the `free` columns that have a name or content. Each case is a row."""
+    """Return `data` with its labels and extra columns filled in from the table `cases`.
+
+    `cases` has one row per curve. Its column `label`, if given, becomes `y`. The columns listed in
+    `others` go to `Dataset.columns`, unless they have neither a name nor any content.
+    """
     columns = dict(data.columns)
-    for j in free:
+    for j in others:
         cells, name = cases.column(j), cases.name(j)
         if j != label and (any(cells) or (cases.names and cases.names[j])):
             while name in columns:
@@ -38,34 +44,45 @@ def described(
 
 
 def find_label(
-    table: Table, options: Options, free: list[int], usual: Collection[str] = ()
+    table: Table, options: Options, candidates: list[int], fallback_names: Collection[str] = ()
 ) -> int | None:
-    """The label column: as chosen, or the only one among `free` that is named or filled like it."""
+    """Return the index of the label column among `candidates`, or None if there is none.
+
+    The user's `label=` decides if it is given. Otherwise the label is the column named like `label`
+    or `class`, or else the column with one of the `fallback_names`, or else the column whose values
+    repeat like classes. If several columns qualify equally, an error asks the user to pick one.
+    """
     if options.label is False:
         return None
     if options.label is not None:
         label = table.locate(options.label, "label")
-        if label not in free:
+        if label not in candidates:
             raise ValueError(f"{shown(table.name(label))} cannot be label and part of the curve.")
         return label
-    named = [j for j in free if is_label_name(table.name(j))]
-    named = named or [j for j in free if key(table.name(j)) in usual]
-    found = named or [j for j in free if forms_classes(table, j)]
+    named = [j for j in candidates if is_label_name(table.name(j))]
+    named = named or [j for j in candidates if key(table.name(j)) in fallback_names]
+    found = named or [j for j in candidates if forms_classes(table, j)]
     if len(found) > 1:
         raise ValueError(
             f"the label could be any of {table.listing(found)}. Pick one, as in "
-            f"{_as_option(table, found[0])}, or pass label=False."
+            f"{_label_option(table, found[0])}, or pass label=False."
         )
-    if found and not named and (doubt := _doubt(table, found[0], free)):
+    doubt = _reason_for_doubt(table, found[0], candidates) if found and not named else None
+    if doubt:
         warn(
             f"{shown(table.name(found[0]))} was taken as the label, but {doubt}. Pass "
-            f"{_as_option(table, found[0])} to confirm it, or label=False."
+            f"{_label_option(table, found[0])} to confirm it, or label=False."
         )
     return found[0] if found else None
 
 
 def forms_classes(table: Table, j: int) -> bool:
-    """Whether text or whole numbers repeat in the column, more than by a slip among ids."""
+    """Return whether column `j` could hold class labels, because it has repeated text or integers.
+
+    At least a tenth of the cells must be repeats, so that a column of ids with an accidental
+    duplicate does not qualify. Neither does a constant column, or one named like an id or
+    replicate.
+    """
     cells = [cell for cell in table.column(j) if cell]
     distinct = set(cells)
     return (
@@ -76,12 +93,16 @@ def forms_classes(table: Table, j: int) -> bool:
     )
 
 
-def _as_option(table: Table, j: int) -> str:
+def _label_option(table: Table, j: int) -> str:
+    """Return the text `label=...` that selects column `j`, for use in a message."""
     return f"label={table.names[j]!r}" if table.names and table.names[j] else f"label={j}"
 
 
-def _doubt(table: Table, j: int, free: list[int]) -> str | None:
-    """Why the column may hold something other than classes."""
+def _reason_for_doubt(table: Table, j: int, candidates: list[int]) -> str | None:
+    """Return why column `j`, the guessed label, may not hold classes, as a phrase for a warning.
+
+    The result is None if there is no reason for doubt.
+    """
     cells = table.column(j)
     sizes = Counter(cells)
     if 2 * list(sizes.values()).count(1) >= len(cells):
@@ -89,8 +110,8 @@ def _doubt(table: Table, j: int, free: list[int]) -> str | None:
     name = table.name(j)
     if are_channels(sizes) or is_time_name(name) or key(name) in ("channel", "sensor", "variable"):
         return "it may hold the channels or the times of a recording"
-    if _counts_replicates(table, j, free):
-        return "it counts through the rows again and again, like a replicate number"
+    if _counts_replicates(table, j, candidates):
+        return "it counts up and starts again repeatedly, like a replicate number"
     runs = numbered_runs(list(sizes))
     numbered = bool(runs) and len(runs[0]) == len(sizes)
     if table.names and numbered and len(sizes) > max(3, 2 * len(cells) / len(sizes)):
@@ -98,8 +119,12 @@ def _doubt(table: Table, j: int, free: list[int]) -> str | None:
     return None
 
 
-def _counts_replicates(table: Table, j: int, free: list[int]) -> bool:
-    """Whether the column runs 1, 2, 3, 1, 2, 3, or never repeats within what may be a sample."""
+def _counts_replicates(table: Table, j: int, candidates: list[int]) -> bool:
+    """Return whether column `j` looks like replicate numbers rather than class labels.
+
+    It does if it runs 1, 2, 3, 1, 2, 3, or if it holds a count or single characters that never
+    repeat within the groups of rows that another column forms.
+    """
     cells = table.column(j)
     distinct = list(dict.fromkeys(cells))
     counts = [whole_number(cell) for cell in distinct] == list(range(1, len(distinct) + 1))
@@ -109,7 +134,7 @@ def _counts_replicates(table: Table, j: int, free: list[int]) -> bool:
             return True
     if not counts and any(len(cell) > 1 for cell in distinct):
         return False
-    samples = (table.column(other) for other in free if other != j)
+    samples = (table.column(other) for other in candidates if other != j)
     return any(
         2 * len({*sample}) <= len(cells) == len({*zip(sample, cells, strict=True)})
         for sample in samples

@@ -1,4 +1,6 @@
-"""What the names of columns suggest, and the positions that they spell."""
+"""Recognising column names, such as those of labels, ids, axes and sensors, and extracting the
+numbers in names like `X400`.
+"""
 
 import re
 from collections.abc import Collection, Sequence
@@ -11,7 +13,10 @@ STATE_NAMES = frozenset(
     {"action", "activity", "activityid", "category", "classid", "condition", "exercise", "fault"}
     | {"gesture", "labelid", "mode", "movement", "stage", "state", "stimulus"}
 )
-"""What loggers call their labels. Elsewhere these may be measured."""
+"""Column names that mark the label in a sensor log with one point per row.
+
+In other tables a column with such a name may be a measurement, so it gets no special treatment.
+"""
 ID_NAMES = frozenset(
     {"id", "case", "curve", "file", "filename", "index", "instance", "name", "no", "nr"}
     | {"rownames", "sample", "samplename", "series", "spectrum", "subject", "unnamed0"}
@@ -21,7 +26,7 @@ POSITION_NAMES = frozenset(
     | {"wavelength", "wavenumber", "ramanshift", "ppm", "mz"}
 )
 POINT_STEMS = POSITION_NAMES | {""}
-"""What comes before the number in the name of one point, as in `X400` or `400`."""
+"""The prefixes with which a numbered column name denotes a grid position, as in `X400` or `400`."""
 SPLITS = frozenset({"train", "training", "test", "testing", "val", "valid", "validation"})
 _AXIS = re.compile(r"^\W*(wave|time|freq|pixel)|shift|cm\W{0,2}[-⁻][1¹]|1/cm|\b(nm|ppm|hz|m/z)\b")
 _TIME = re.compile(
@@ -49,12 +54,14 @@ _NUMBERED = re.compile(  # x.1, X400.5, t_-2, I_400_cm-1
 
 
 def key(name: str) -> str:
-    """A name without case, punctuation or a unit in brackets."""
+    """Return a column name normalised for comparison: in lower case, and without spaces,
+    punctuation or a unit in brackets.
+    """
     return re.sub(r"[(\[（].*|[\W_]", "", name.casefold())
 
 
 def stem(name: str) -> str:
-    """Its key without a final number."""
+    """Return the normalised column name without its trailing digits, such as `x` for `X400`."""
     return key(name).rstrip("0123456789")
 
 
@@ -67,13 +74,19 @@ def is_id_name(name: str) -> bool:
 
 
 def is_bookkeeping_name(name: str) -> bool:
-    """Whether the name is that of ids or replicate numbers, even in a corner like `Sample/nm`."""
+    """Return whether a column name suggests ids or replicate numbers, such as `sample` or `rep`.
+
+    The part before a slash counts too, because a table's top left cell may read `Sample/nm`.
+    """
     first = re.split(r"[/\\]", name)[0]
     return is_id_name(name) or is_id_name(first) or _BOOKKEEPING.fullmatch(key(first)) is not None
 
 
 def is_position_name(name: str) -> bool:
-    """Whether the name is that of an axis, rather than of one place on it."""
+    """Return whether a column name denotes an axis, as `Wavelength (nm)` or `time` does.
+
+    A name for a single position on an axis, such as `400 nm` or `time1`, does not count.
+    """
     if re.search(r"\d\d|^\d(?!/cm)|[a-z_ .]\d$", name.casefold().replace("cm 1", "cm-1")):
         return False
     return key(name) in POSITION_NAMES or _AXIS.search(name.casefold()) is not None
@@ -84,6 +97,7 @@ def is_time_name(name: str) -> bool:
 
 
 def is_counter_name(name: str) -> bool:
+    """Return whether a column name denotes a running count of steps, such as `frame` or `tick`."""
     return _COUNTER.fullmatch(key(name)) is not None
 
 
@@ -96,20 +110,31 @@ def is_summary_name(name: str) -> bool:
 
 
 def is_temperature_name(name: str) -> bool:
-    """Plate readers log the temperature beside the wells."""
+    """Return whether a column name denotes a temperature, which plate readers log beside the
+    curves.
+    """
     return _TEMPERATURE.search(name.casefold()) is not None
 
 
 def are_channels(names: Collection[str]) -> bool:
-    """Whether most are named like sensors, or two like the x and the y of one."""
+    """Return whether these column names look like the channels of a recording.
+
+    They do if most are sensor names such as `ch1` or `gyro`, or if two of them differ only in an x
+    and a y, as `ax` and `ay` do.
+    """
     keys = {key(name)[:50] for name in names}
-    swapped = {own[:i] + "y" + own[i + 1 :] for own in keys for i, c in enumerate(own) if c == "x"}
-    sensors = sum(_CHANNEL.fullmatch(own) is not None for own in keys)
+    # Replacing an x by a y turns one name of a pair like `acc_x`, `acc_y` into the other.
+    swapped = {k[:i] + "y" + k[i + 1 :] for k in keys for i, c in enumerate(k) if c == "x"}
+    sensors = sum(_CHANNEL.fullmatch(k) is not None for k in keys)
     return len(keys) > 1 and (2 * sensors > len(keys) or bool(keys & swapped))
 
 
 def are_cases(names: Collection[str]) -> bool:
-    """Whether most are named like samples, like the wells of a plate, or after their classes."""
+    """Return whether these column names look like those of separate curves, rather than channels.
+
+    They do if most are sample ids (`sample1`) or wells of a plate (`A1`), or if they repeat as
+    class labels do.
+    """
     wells = [name for name in names if re.fullmatch(r"[A-P]0?[1-9]\d?", name)]
     samples = [n for n in names if is_bookkeeping_name(stem(n)) or stem(n) in ("cell", "roi")]
     found = wells if min(wells, default="Z") < "C" and "A0" not in names else samples
@@ -117,17 +142,27 @@ def are_cases(names: Collection[str]) -> bool:
 
 
 def split_name(name: str) -> tuple[tuple[str, str], str] | None:
-    """The text around a name's number, and the number."""
+    """Split a column name around its number, and return `((prefix, suffix), number)` as strings.
+
+    For example, `X400nm` gives `(("x", "nm"), "400")`. A time or date counts as a number, with the
+    suffix `:`. The result is None if the name has no number.
+    """
     if is_numeric(name):
         return ("", ""), name
     if is_clock(name) or is_date(name):
         return ("", ":"), name
-    match = len(name) < 100 and (_WITH_UNIT.fullmatch(name) or _NUMBERED.fullmatch(name))
+    if len(name) >= 100:
+        return None
+    match = _WITH_UNIT.fullmatch(name) or _NUMBERED.fullmatch(name)
     return ((match[1].casefold(), match[3].casefold().strip()), match[2]) if match else None
 
 
 def numbered_runs(names: Sequence[str], without: int | None = None) -> list[list[int]]:
-    """Groups of columns whose names differ only in a number, the largest first."""
+    """Return the groups of column indices whose names differ only in a number, the largest first.
+
+    An example is `X400`, `X402`, `X404`. A group has at least two columns, which need not be
+    adjacent. The column `without` is ignored.
+    """
     runs: dict[tuple[str, str], list[int]] = {}
     for j, name in enumerate(names):
         if j != without and (parts := split_name(name)):
@@ -136,11 +171,12 @@ def numbered_runs(names: Sequence[str], without: int | None = None) -> list[list
 
 
 def numbers_in(names: Sequence[str]) -> list[str] | None:
-    """The number in each name, if the names differ in nothing else."""
+    """Return the number in each name as a string, or None if the names differ in anything else."""
     parts = [part for name in names if (part := split_name(name))]
     if len(parts) == len(names) and len({around for around, _ in parts}) == 1:
         return [number for _, number in parts]
-    pieces = [re.split(f"({_DIGITS})", name) for name in names]  # 'Abs 400 run 2'
+    # Names like 'Abs 400 run 2' have several numbers, of which exactly one must vary.
+    pieces = [re.split(f"({_DIGITS})", name) for name in names]
     if len(set(map(len, pieces))) != 1:
         return None
     varying = [slot for slot in zip(*pieces, strict=True) if len(set(slot)) > 1]

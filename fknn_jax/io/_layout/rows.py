@@ -1,4 +1,4 @@
-"""Tables with one curve per row."""
+"""Reading a table with one curve per row."""
 
 import re
 from collections.abc import Sequence
@@ -19,6 +19,12 @@ from fknn_jax.io._values import is_missing, shown, whole_number
 
 
 def read_rows(table: Table, options: Options) -> Dataset:
+    """Read a table with one curve per row into a `Dataset`.
+
+    Unless `curve=` names them, the curve's columns are those with a numbered series of names, or
+    the columns of numbers if there is no header. The remaining columns supply the label and
+    `Dataset.columns`.
+    """
     columns = range(table.width)
     if options.curve is not None:
         curve = table.select(options.curve)
@@ -38,7 +44,7 @@ def read_rows(table: Table, options: Options) -> Dataset:
 
     x = table.floats(curve, options.decimal)
     if options.curve is None:
-        _refuse_strays(table, curve, rest, x)
+        _check_guessed_columns(table, curve, rest, x)
     refuse_inner_header(table, curve, x)
     grid = None if options.grid is False else header_grid(table, curve, options)
     if min(map(len, table.rows)) == table.width:
@@ -53,17 +59,21 @@ def read_rows(table: Table, options: Options) -> Dataset:
     )
 
 
-def as_option(columns: Sequence[int]) -> str:
-    """The `curve=` that selects these columns."""
-    stop, step = columns[-1] + 1, columns[1] - columns[0] if len(columns) > 1 else 1
+def curve_option(columns: Sequence[int]) -> str:
+    """Return the text `curve=...` that selects these columns, for use in a message."""
+    stop = columns[-1] + 1
+    step = columns[1] - columns[0] if len(columns) > 1 else 1
     if list(columns) != list(range(columns[0], stop, step)):
         return f"curve={list(columns)}" if len(columns) <= 12 else "curve= with a list of them"
-    return f"curve=slice({columns[0]}, {stop}{f', {step}' * (step > 1)})"
+    if step > 1:
+        return f"curve=slice({columns[0]}, {stop}, {step})"
+    return f"curve=slice({columns[0]}, {stop})"
 
 
 def _unequal_curves(
     table: Table, curve: list[int], label: int | None, x: Float[np.ndarray, "n T"]
 ) -> list[Float[np.ndarray, "1 _"]]:
+    """Cut each row of the NaN-padded matrix `x` to the length that the row has in the file."""
     lengths = [sum(j < len(row) for j in curve) for row in table.rows]
     if 0 in lengths or (label is not None and label > min(curve)):
         shortest = min(range(len(lengths)), key=lambda i: len(table.rows[i]))
@@ -79,6 +89,10 @@ def _chosen_label(table: Table, options: Options) -> int | None:
 
 
 def _named_curve(table: Table, options: Options) -> list[int]:
+    """Return the columns of the curve: the largest group whose names differ only in a number.
+
+    An error asks for `curve=` if there is no such group, or if a second group is plausible too.
+    """
     header = enumerate(table.positions or table.names or ())
     names = ["" if j in table.declared else name for j, name in header]
     runs = numbered_runs(names, without=_chosen_label(table, options))
@@ -87,21 +101,23 @@ def _named_curve(table: Table, options: Options) -> list[int]:
         raise ValueError(
             f"the names in line {table.header_line} ({table.listing(range(table.width))}) are "
             f"not positions or numbered, so the curve is unknown. If each row is a curve, pass "
-            f'{_measured(table)}. If each column is one, pass layout="columns"; if each row is one '
-            'point, layout="channels" or long=(id, position, value).'
+            f'{_curve_advice(table)}. If each column is one, pass layout="columns"; if each row is '
+            'one point, layout="channels" or long=(id, position, value).'
         )
     if len(runs) > 1 and len(runs[1]) >= min(3, len(runs[0])):
         first, second = runs[:2]
         raise ValueError(
             f"the curve could be {table.span(first)} or {table.span(second)}. Pass "
-            f"{as_option(first)} or {as_option(second)}; or, if each column is a curve, "
+            f"{curve_option(first)} or {curve_option(second)}; or, if each column is a curve, "
             'layout="columns".'
         )
     return runs[0]
 
 
-def _measured(table: Table) -> str:
-    """Advice that names the columns which look like measurements."""
+def _curve_advice(table: Table) -> str:
+    """Return the part of an error message that suggests a `curve=` for the columns that look like
+    measurements.
+    """
     columns = [
         j
         for j in range(table.width)
@@ -111,15 +127,17 @@ def _measured(table: Table) -> str:
     ]
     fractional = [j for j in columns if None in map(whole_number, table.column(j)[:50])]
     columns = [j for j in columns if not fractional or fractional[0] <= j <= fractional[-1]]
-    return (
-        f"its columns, as in {as_option(columns)} for {table.span(columns)}"
-        if columns
-        else "curve="
-    )
+    if not columns:
+        return "curve="
+    return f"its columns, as in {curve_option(columns)} for {table.span(columns)}"
 
 
 def _unnamed_label(table: Table, options: Options, numeric: list[int]) -> int | None:
-    """Without a header, the label is a column of text or a first column of whole numbers."""
+    """Return the index of the label column in a table without a header, or None if there is none.
+
+    Unless `label=` names it, the label is a column of repeating text, or else a first column of
+    whole numbers. An error asks for `label=` if the first column could also be ids or a point.
+    """
     if options.label is not None:
         return _chosen_label(table, options)
     text = sorted({*range(table.width)} - {*numeric})
@@ -147,17 +165,21 @@ def _unnamed_label(table: Table, options: Options, numeric: list[int]) -> int | 
     )
 
 
-def _refuse_strays(
+def _check_guessed_columns(
     table: Table, curve: list[int], rest: list[int], x: Float[np.ndarray, "n T"]
 ) -> None:
-    """Refuse a guess that may have left out a point, or taken ids for one."""
+    """Raise a `ValueError` if the columns that were guessed to be the curve may be the wrong ones.
+
+    One sign is an excluded column that lies among them, or beside them with a damaged name. The
+    other is a first or last column of whole numbers, which may hold ids or labels.
+    """
     for j in rest:
         inside = curve[0] < j < curve[-1] and any(table.column(j))
         beside = j in (curve[0] - 1, curve[-1] + 1) and _has_damaged_name(table, j)
         if beside or (inside and not (table.names and table.holds_text(j))):
             raise ValueError(
                 f"{shown(table.name(j))} lies among the curve's columns but does not look like "
-                f"one of them. Correct that column, or pass {as_option(curve)} to leave it out."
+                f"one of them. Correct that column, or pass {curve_option(curve)} to leave it out."
             )
     filler = starts_with_filler(rough([table.name(j) for j in curve[:3]]))
     if (table.names and not filler) or min(x.shape) < 4:
@@ -167,20 +189,23 @@ def _refuse_strays(
         varies = whole[:, end].all() and (x[:, end] != x[0, end]).any()
         counts = len(x) > 5 and is_count(x[:, end]) and not is_consecutive(x[:, 1:-1][:, end])
         if counts or (varies and whole[:, 1:-1].mean() < 0.4):
+            without_end = curve[1:] if end == 0 else curve[:-1]
             raise ValueError(
-                f"column {curve[end]} holds whole numbers unlike the curve beside it, so it "
-                f"may be ids or labels. Pass {as_option(curve[1:] if end == 0 else curve[:-1])} to "
-                f"leave it out, with label={curve[end]} for labels; or {as_option(curve)} to "
-                "keep it."
+                f"column {curve[end]} holds whole numbers unlike the curve beside it, so it may be "
+                f"ids or labels. Pass {curve_option(without_end)} to leave it out, with "
+                f"label={curve[end]} for labels; or {curve_option(curve)} to keep it."
             )
 
 
 def _has_damaged_name(table: Table, j: int) -> bool:
-    """Whether a column of measurements has no name, or one like a spoilt position."""
+    """Return whether column `j` holds fractional numbers under a missing or damaged header cell.
+
+    A name such as `#REF!` suggests a point of the curve whose position was lost.
+    """
     if not table.names or table.holds_text(j):
         return False
     name = table.names[j]
-    spoilt = is_missing(name) or re.search(r"^#|^inf$|\d\d", name.lower()) is not None
-    if table.positions:  # its name continues those of the curve, but it has no position
-        spoilt = any(j in run for run in numbered_runs(table.names)[:1])
-    return spoilt and any(whole_number(cell) is None for cell in table.column(j) if cell)
+    damaged = is_missing(name) or re.search(r"^#|^inf$|\d\d", name.lower()) is not None
+    if table.positions:  # The column may be named like the curve's but lack a position.
+        damaged = any(j in run for run in numbered_runs(table.names)[:1])
+    return damaged and any(whole_number(cell) is None for cell in table.column(j) if cell)

@@ -1,0 +1,324 @@
+"""The evidence on whether a table holds one curve per column, for use by the layout rules.
+
+In that layout the leading column holds the grid. But a leading column that rises or falls may also
+hold ids, doses, or the first points of curves that lie in rows. Its steps, the header, and the
+direction in which the values are smooth distinguish these possibilities.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from fknn_jax.io import _steps as steps
+from fknn_jax.io._layout import names
+from fknn_jax.io._layout.block import Block
+from fknn_jax.io._layout.label import forms_classes
+from fknn_jax.io._options import Options
+from fknn_jax.io._positions import rough
+
+
+class ColumnEvidence:
+    """Heuristic tests of whether a table's block of numbers holds one curve per column.
+
+    Most tests concern the leading column, at index `axis`, which holds the grid if the columns are
+    curves. `header` is the header row with the most distinct names, and is empty if there is none.
+    """
+
+    def __init__(self, block: Block, options: Options) -> None:
+        self.block, self.options, self.width = block, options, block.body.width
+        self.header = max(block.headers.rows, key=lambda row: len({*row[1:]}), default=[])
+
+    def is_named_axis(self, j: int) -> bool:
+        """Return whether a header cell of column `j` names an axis, such as `wavelength`."""
+        return any(map(names.is_position_name, self.block.headers.column(j)))
+
+    @property
+    def label_is_column(self) -> bool:
+        """Whether the user's `label=` refers to a column, which implies one curve per row.
+
+        It refers to a header row instead if there are several and it matches the first cell of one.
+        """
+        label, headers = self.options.label_column, self.block.headers
+        corners = map(str.casefold, headers.column(0) if len(headers.rows) > 1 else [])
+        return label is not None and str(label).casefold() not in corners
+
+    @property
+    def is_single_curve(self) -> bool:
+        """Whether the table has a single column with at least three values, and so holds one curve.
+
+        Raises a `ValueError` if the only column looks like a grid instead.
+        """
+        values = self.block.values(0)
+        if self.width != 1:
+            return False
+        if self.is_named_axis(0) or (len(values) > 3 and steps.is_even(values)):
+            raise ValueError("the only column seems to hold positions. Pass such a file as grid=.")
+        return len(values) > 2
+
+    @property
+    def last_is_axis(self) -> bool:
+        """Whether the last column has regular steps and is named like an axis, while the first
+        column is not so named.
+        """
+        named = self.width > 1 and self.is_named_axis(self.width - 1) and not self.is_named_axis(0)
+        return named and steps.is_regular(self.block.values(self.width - 1))
+
+    @property
+    def ends_in_axis(self) -> bool:
+        """Whether the table has its grid in the last column, and a curve in each column before it.
+
+        This is false if the earlier columns look like the ids, labels or points of curves in rows.
+        """
+        before = self.header[:-1]
+        if not self.last_is_axis:
+            return False
+        if any(names.is_label_name(name) or names.is_id_name(name) for name in before):
+            return False
+        if before[1:] and names.numbers_in(before) and names.stem(before[0]) in names.POINT_STEMS:
+            return False
+        smooth = steps.smooth_axis(self.block.sample[:, : len(before)])
+        return smooth != 1 and 2 * len(self.block.rows) > len(before)
+
+    @cached_property
+    def axis(self) -> int:
+        """The index of the leading column, which holds the grid if each column is a curve.
+
+        This is the first column of numbers, or the next one if the first only holds row or pixel
+        numbers and the next looks like the true positions.
+        """
+        j = self.block.first_numeric - self.block.margin
+        if j + 2 >= self.width:
+            return j
+        values, following, curve = (self.block.values(j + k) for k in range(3))
+        if not steps.is_numbering(values) or not steps.is_steady(following):
+            return j
+        pixels = any(names.key(name).startswith("pixel") for name in self.block.headers.column(j))
+        is_physical_axis = self.is_named_axis(j) and not pixels
+        if self.is_named_axis(j + 1):
+            return j + 1 if steps.is_count(values) or not is_physical_axis else j
+        like_curve = steps.is_steady(curve) and not steps.is_count(values)
+        like_curve &= not (steps.is_even(following) or steps.is_far(following, curve))
+        spaced = steps.is_regular(following) and self.stands_apart(j + 1)
+        return j + 1 if spaced and not is_physical_axis and not like_curve else j
+
+    @cached_property
+    def values(self) -> steps.Series:
+        """The numbers in the leading column, which is the candidate for the grid."""
+        return self.block.values(self.axis)
+
+    @cached_property
+    def has_axis_name(self) -> bool:
+        """Whether the leading column, the candidate for the grid, has a name like `wavelength`."""
+        return self.is_named_axis(self.axis)
+
+    @cached_property
+    def is_monotone(self) -> bool:
+        """Whether the leading column mostly rises or mostly falls, and is not the last column.
+
+        At least 90% of its steps must go in one direction, or just over half if the column is named
+        like an axis. The tolerance lets a grid with a typing error be recognised, so that the error
+        can be reported with its line.
+        """
+        min_share = 0.501 if self.has_axis_name else 0.9
+        long_enough = self.has_axis_name or len(self.values) > 2 or self.options.layout == "columns"
+        return long_enough and self.axis + 1 < self.width and steps.order(self.values) >= min_share
+
+    @cached_property
+    def axes(self) -> list[int]:
+        """The indices of all columns of positions, starting with the leading column.
+
+        There are several if the file gives each curve, or each group of curves, a separate column
+        of positions.
+        """
+        block, axis, first = self.block, self.axis, self.values
+        title, start = block.headers.column(axis)[-1:], block.body.rows[0]
+
+        def could_be_axis(j: int) -> bool:
+            finite = block.values(j)[np.isfinite(block.values(j))]
+            return (
+                steps.is_steady(finite)
+                and finite.min() < first.max()
+                and finite.max() > first.min()
+            )
+
+        def repeats_axis(j: int) -> bool:
+            same = start[j] == start[axis] and np.array_equal(block.values(j), first)
+            titled = any(title) and block.headers.column(j)[-1:] == title
+            return (same and steps.is_regular(first)) or (titled and could_be_axis(j))
+
+        further_axes = [j for j in range(axis + 2, self.width - 1) if repeats_axis(j)]
+        pairs = range(axis, self.width, 2)
+        if not further_axes and len(pairs) > 1 and (self.width - axis) % 2 == 0:
+            # Positions and values may alternate, with different positions for each curve.
+            paired = all(could_be_axis(j) and not could_be_axis(j + 1) for j in pairs)
+            if paired and steps.is_regular(block.values(axis + 2)[:20]):
+                further_axes = [*pairs[1:]]
+        return [axis, *further_axes]
+
+    @property
+    def has_clear_marker(self) -> bool:
+        """Whether the table has a feature that occurs only with one curve per column.
+
+        Beside a leading column that rises or falls, this is either a header row below the first
+        that is named like `class`, or further columns of positions.
+        """
+        if not self.is_monotone or self.label_is_column:
+            return False
+        has_class_row = any(map(names.is_label_name, self.block.headers.column(self.axis)[1:]))
+        return has_class_row or (len(self.axes) > 1 and not steps.is_count(self.values))
+
+    @cached_property
+    def lacks_distinct_name(self) -> bool:
+        """Whether the header gives no hint that the leading column differs from the others.
+
+        That is so if there is no header, or if the column's name is part of a numbered series, as
+        `V1` is of `V1`, `V2`, `V3`.
+        """
+        return not self.header or any(self.axis in run for run in names.numbered_runs(self.header))
+
+    def stands_apart(self, j: int) -> bool:
+        """Return whether the values in column `j` are clearly unlike those in the next two columns.
+
+        A grid is unlike the curves beside it, whereas neighbouring curves or points resemble each
+        other. The column counts as unlike if it is evenly spaced and the next is not, or if it lies
+        over five times as far from the next column as that does from the one after. The result is
+        also true if fewer than two columns follow.
+        """
+        if j + 2 >= self.width:
+            return True
+        column, first, second = (self.block.values(j + k) for k in range(3))
+        if len(column) > 3 and steps.is_even(column) and not steps.is_even(first):
+            return True
+        gaps = (np.abs(gap[np.isfinite(gap)]) for gap in (column - first, first - second))
+        gap_to_next, gap_between_next_two = (gap.sum() / max(1, len(gap)) for gap in gaps)
+        return bool(gap_to_next > 5 * gap_between_next_two)
+
+    @cached_property
+    def numbered_columns(self) -> list[int]:
+        """The columns with a numbered series of names, such as `X400`, `X402`, which may be the
+        points of curves that lie in rows.
+
+        The list is empty if there is no single clear series, or if the names repeat like class
+        labels.
+        """
+        if self.lacks_distinct_name:
+            return []
+        runs = names.numbered_runs(self.header, without=self.axis)
+        if not runs or (len(runs) > 1 and len(runs[1]) >= min(3, len(runs[0]))):
+            return []
+        names_repeat = 2 * len({self.header[j] for j in runs[0]}) <= len(runs[0])
+        minority = self.has_axis_name and 2 * len(runs[0]) < self.width
+        return [] if names_repeat or minority else runs[0]
+
+    @cached_property
+    def smooth_axis(self) -> int | None:
+        """The direction in which the values right of the leading column are smooth.
+
+        It is 0 for down the columns, 1 for along the rows, and None if neither is clearly smoother.
+        """
+        return steps.smooth_axis(self.block.sample[:, self.axis + 1 :])
+
+    @property
+    def has_regular_steps(self) -> bool:
+        """Whether the leading column has the regular steps of a grid, and is not a mere count."""
+        return steps.is_regular(self.values) and not steps.is_count(self.values)
+
+    @property
+    def describes_rows(self) -> bool:
+        """Whether the leading column seems to belong to curves in rows, rather than to be a grid.
+
+        The signs are that it stands beside a column of text or classes, that it is named like ids,
+        or that it resembles the next columns as the first point of each curve would.
+        """
+        body, axis = replace(self.block.body, names=self.header), self.axis
+
+        def has_classes(j: int) -> bool:
+            column = self.block.values(j)
+            return steps.is_whole(column) and 1 < len({*column}) <= min(5, len(column) / 2)
+
+        if self.lacks_distinct_name:
+            beside_classes = has_classes(axis + 1) != has_classes(self.width - 1)
+            alike = not self.stands_apart(axis) or (beside_classes and steps.is_whole(self.values))
+            return alike or any(map(body.holds_text, range(axis + 2)))
+        points = self.numbered_columns
+        beside = {*range(self.width)} - {axis, *points} if points else set()
+        others = (j for j in beside if not names.is_temperature_name(self.header[j]))
+        label_candidates = (
+            j for j in others if j < points[0] or body.holds_text(j) or has_classes(j)
+        )
+        has_label_name = any(map(names.is_label_name, self.header))
+        if has_label_name or any(forms_classes(body, j) for j in label_candidates):
+            return len(self.block.headers.rows) < 2 or not names.is_label_name(self.header[axis])
+        if any(map(body.holds_text, range(axis))) and (points or not self.has_axis_name):
+            return True
+        corner = self.block.headers.column(axis)
+        grid_like = self.has_regular_steps and (self.smooth_axis == 0 or len(corner) > 1)
+        clearly_positions = not steps.is_whole(self.values) or grid_like or self.has_axis_name
+        return any(map(names.is_bookkeeping_name, corner)) and not clearly_positions
+
+    @cached_property
+    def header_has_positions(self) -> bool:
+        """Whether the numbers in the column names are grid positions, as with one curve per row.
+
+        Names like `400`, `402` or `X350`, `X351` are taken as positions. Names like `S1`, `S2` or
+        `S350`, `S351` are taken as the serial numbers of curves.
+        """
+        if not self.numbered_columns:
+            return False
+        numbers = rough(names.numbers_in([self.header[j] for j in self.numbered_columns]) or [])
+        stem = names.stem(self.header[self.numbered_columns[0]])
+        other_prefix = stem not in names.POINT_STEMS
+        curves_run_down = bool(stem) and self.smooth_axis == 0
+        ids = (other_prefix or curves_run_down) and steps.is_consecutive(numbers)
+        ids = ids or (other_prefix and curves_run_down and self.has_axis_name)
+        return not (steps.is_count(numbers) or steps.order(numbers) < 0.9 or ids)
+
+    @property
+    def has_standard_axis_name(self) -> bool:
+        """Whether the leading column is the first and has exactly one of the usual names of an
+        axis, such as `time` or `nm`.
+        """
+        return self.axis == 0 and names.key(self.block.headers.column(0)[0]) in names.POSITION_NAMES
+
+    @property
+    def could_be_grid(self) -> bool:
+        """Whether the leading column is plausible as the grid of curves that lie in columns.
+
+        It must be named like an axis, have regular steps, or stand beside at least eight rows of
+        values that are smooth down the columns. This is a weaker test than `is_grid`.
+        """
+        count, smooth = len(self.values), self.smooth_axis
+        if self.header_has_positions and not self.has_axis_name:
+            few = count < max(8, len(self.numbered_columns))
+            ids = steps.is_consecutive(self.values) and smooth != 0 and few
+            if ids or (smooth == 1 and count < len(self.numbered_columns)):
+                return False
+        if self.has_axis_name:
+            return True
+        unordered_ids = steps.is_whole(self.values) and not steps.is_steady(self.values)
+        if self.numbered_columns and unordered_ids:
+            return False
+        return self.has_regular_steps or (smooth == 0 and count > 7)
+
+    @property
+    def is_grid(self) -> bool:
+        """Whether the leading column is so clearly a grid that it is used without a warning.
+
+        The column's name, the regularity of its steps, and the direction in which the other values
+        are smooth all count. More is required if the header is missing or has numbered names.
+        """
+        values, count, points = self.values, len(self.values), len(self.numbered_columns)
+        if self.has_axis_name or self.width == 2:
+            return not (self.smooth_axis == 1 and points > count)
+        if not (self.lacks_distinct_name or points):
+            return self.has_regular_steps or self.smooth_axis == 0
+        spaced = count > max(3, points / 2) and not steps.is_consecutive(values)
+        spaced = spaced and self.has_regular_steps and not steps.is_tally(values)
+        if points and names.stem(self.header[self.numbered_columns[0]]) in names.POSITION_NAMES:
+            return spaced and self.smooth_axis == 0
+        tall = (
+            not points or self.has_regular_steps or (steps.is_count(values) and count > 2 * points)
+        )
+        runs_down = self.smooth_axis == 0 or (spaced and self.smooth_axis is None)
+        return self.could_be_grid and tall and runs_down

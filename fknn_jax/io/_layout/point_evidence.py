@@ -1,0 +1,218 @@
+"""The evidence on whether a table holds one point per row, as a long table or a sensor log does.
+
+The layout rules in `rules.py` use this evidence.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from fknn_jax.io import _steps as steps
+from fknn_jax.io._layout import names
+from fknn_jax.io._layout.header import table_of_points
+from fknn_jax.io._layout.roles import Roles, find_roles, restart_counts
+from fknn_jax.io._options import Options
+from fknn_jax.io._positions import rough
+from fknn_jax.io._table import Table
+
+
+class PointEvidence:
+    """Heuristic tests of whether each row of a table is one time step or point of a curve.
+
+    `roles` says which columns would then hold the ids, the positions and the values, and `channels`
+    has the names of the value columns. When several files are read together, `peers` lists the
+    paths of all files of this type. It is empty for a file that is judged alone.
+    """
+
+    def __init__(self, file: Table, options: Options, peers: tuple[str, ...] = ()) -> None:
+        self.table, self.options, self.peers = table_of_points(file, options), options, peers
+        self.roles = self._roles()
+        self.channels = [self.table.name(j) for j in self.roles.values]
+
+    def _roles(self) -> Roles:
+        """Return the roles that the columns would have if each row were one point.
+
+        No column gets a role if the table evidently has curves in its rows, or is a single curve.
+        """
+        if self.table.width < 3 and not self.peers:
+            return Roles([], None, None, [])
+        header = self.table.names or []
+        run = [header[j] for run in names.numbered_runs(header)[:1] for j in run]
+        numbers, stem = rough(names.numbers_in(run) or []), names.stem(run[0] if run else "")
+        # Numbered names that fill half the header may be the positions of curves in rows.
+        large_numbers = not names.are_channels(run) and numbers.max(initial=0) > 4 * len(run)
+        like_positions = len(run) > len(self.table.rows) or stem in names.POSITION_NAMES
+        like_positions = like_positions or large_numbers or not (stem or self.peers)
+        header_is_grid = 2 * len(run) >= len(header) > 0 and like_positions
+        has_time_or_sensors = any(map(names.is_time_name, header)) or names.are_channels(header)
+        end_rows = map(rough, self.table.part([0, -1]).rows)
+        first, last = (row[np.isfinite(row)][1:] for row in end_rows)
+        first_row_is_grid = len(first) > 3 and steps.is_regular(first) and steps.order(last) < 1
+        plausible = not first_row_is_grid and (self.peers or self.table.width <= 12)
+        if not header_is_grid and (has_time_or_sensors or plausible):
+            try:
+                return find_roles(self.table, replace(self.options, curve=None))
+            except ValueError:  # The option may name a header row of curves in columns instead.
+                pass
+        return Roles([], None, None, [])
+
+    @cached_property
+    def sample(self) -> np.ndarray:
+        """The first 200 rows and columns of the values, from which their smoothness is judged."""
+        return np.array([self.table.numbers(j)[:200] for j in self.roles.values[:200]]).T
+
+    @cached_property
+    def values_are_numbered(self) -> bool:
+        """Whether over three quarters of the value columns are unnamed or numbered like `V1`, `V2`.
+
+        Such columns may be the points of a curve just as well as channels. Numbered sensor names,
+        such as `ch1`, `ch2`, do not count.
+        """
+        count = sum(map(len, names.numbered_runs(self.channels)))
+        return count > 0.75 * len(self.channels) and not names.are_channels(self.channels)
+
+    @cached_property
+    def rows_look_like_curves(self) -> bool:
+        """Whether the value columns are more likely the points of one curve per row than channels.
+
+        That is so if most of them have a numbered series of names, and either each case would have
+        too few rows to be a curve or the values are smooth along the rows.
+        """
+        if 2 * max(map(len, names.numbered_runs(self.channels)), default=0) <= len(self.channels):
+            return False
+        ids, j, channel, _ = self.roles
+        runs = (
+            1 if j is None or channel is not None else restart_counts(self.table.numbers(j))[-1] + 1
+        )
+        length = len(self.table.rows) / max(runs, self.table.distinct(*ids))
+        if length >= max(len(self.channels), 4) and not self.values_are_numbered:
+            return False
+        return length < 8 or steps.smooth_axis(self.sample) == 1
+
+    @cached_property
+    def has_repeated_cases(self) -> bool:
+        """Whether the table is in long format: ids or channel names repeat over many rows, and each
+        row holds one point.
+        """
+        table, (ids, position, channel, values) = self.table, self.roles
+        if not values or (channel is None and not ids) or self.rows_look_like_curves:
+            return False
+        if channel is not None:
+            return True
+        if position is None:
+            return self.has_sensor_names
+        if not table.names:
+            return len(values) == 1 and not self.has_ambiguous_count
+        if self.values_are_numbered:
+            return self.has_time and table.distinct(*ids) > 1
+        if len(values) > 1:
+            named = any(
+                table.holds_text(j) or names.is_bookkeeping_name(table.name(j)) for j in ids
+            )
+            return table.distinct(*ids) > 1 and (named or names.is_axis_name(table.name(position)))
+        return table.distinct(*ids) > 1 or ids[0] < position
+
+    @property
+    def has_ambiguous_count(self) -> bool:
+        """Whether the supposed positions are a repeating count 1, 2, 3, … that could number curves
+        as well as points, because no column name shows which is meant.
+        """
+        table, (ids, j, channel, _) = self.table, self.roles
+        if j is None or channel is not None:
+            return False
+        named = names.is_axis_name(table.name(j)) or names.is_counter_name(table.name(j))
+        named = named or any(names.is_bookkeeping_name(table.name(k)) for k in ids)
+        return (
+            not named
+            and steps.is_count(np.unique(table.numbers(j)))
+            and restart_counts(table.numbers(j))[-1] > 0
+        )
+
+    @cached_property
+    def has_time(self) -> bool:
+        """Whether the table has a column of positions that holds times.
+
+        The column counts as time if it is named like a time or a step counter. Unless it is named
+        like another axis, it also counts if it holds dates or clock times, starts near zero, or
+        starts above 1e9 as Unix times do.
+        """
+        if (j := self.roles.position) is None:
+            return False
+        values, name = self.table.numbers(j), self.table.name(j)
+        from_zero = abs(values[0]) <= 10 * np.abs(np.diff(values[:2])).sum() or values[0] > 1e9
+        looks_like_time = not names.is_position_name(name) and (
+            from_zero or self.table.holds_text(j)
+        )
+        return names.is_time_name(name) or names.is_counter_name(name) or bool(looks_like_time)
+
+    @property
+    def has_label(self) -> bool:
+        """Whether a column other than the values is named like a label (such as `class` or
+        `activity`) or is the one that `label=` names.
+        """
+        others = {*range(self.table.width)} - {*self.roles.values}
+        keys = {names.key(self.table.name(j)) for j in others}
+        asked = names.key(str(self.options.label_column))
+        return bool(keys & {*names.LABEL_NAMES, *names.STATE_NAMES, asked})
+
+    @property
+    def has_sensor_names(self) -> bool:
+        """Whether the value columns are named like sensors, in a table that can be a recording.
+
+        Without a time column the names alone are not always enough, because `ch1`, `ch2` may be the
+        pixels of a detector, and `x`, `y` may be the two columns of a spectrum.
+        """
+        unlike_pixels = len(self.channels) > 2 and len(names.numbered_runs(self.channels)) != 1
+        untimed = self.roles.position is None and (
+            unlike_pixels or (self.is_tall and bool(self.peers))
+        )
+        return (
+            names.are_channels(self.channels)
+            and (self.has_time or untimed)
+            and not self.rows_look_like_curves
+        )
+
+    @property
+    def may_be_trial(self) -> bool:
+        """Whether the file may be one recording in a set of similar files.
+
+        It must have several value columns, and these must not be named like samples or wells.
+        """
+        return bool(self.peers) and len(self.channels) > 1 and not names.are_cases(self.channels)
+
+    @property
+    def files_have_classes(self) -> bool:
+        """Whether each file seems to have a class, since the files lie in several folders or the
+        user passed `labels_from=`.
+        """
+        folders = {name.rpartition("/")[0] for name in self.peers}
+        return len(folders) > 1 or self.options.labels_from is not None
+
+    @cached_property
+    def is_tall(self) -> bool:
+        """Whether the table has the shape of a recording: many rows, few columns, and no smooth
+        rows.
+
+        It needs at least two value columns, at least eight rows, and twice as many rows as value
+        columns. Unless it has a time column, no column may look like labels, ids or a grid.
+        """
+        table, values = self.table, self.roles.values
+        if len(values) < 2 or len(table.rows) < max(8, 2 * len(values)):
+            return False
+        other_column_varies = any(table.distinct(j) > 1 for j in {*range(table.width)} - {*values})
+        first, second = (steps.is_whole(table.numbers(j)) for j in values[:2])
+        labelled = other_column_varies or (first and not second and not table.names)
+        labelled = labelled or steps.is_regular(table.numbers(values[0]))
+        return (self.has_time or not labelled) and steps.smooth_axis(self.sample) != 1
+
+    @property
+    def columns_look_like_channels(self) -> bool:
+        """Whether the value columns look like the channels of a recording.
+
+        That is so if there are at most eight, if their names are not just numbered, or if most of
+        them change little from one row to the next.
+        """
+        values = np.nan_to_num(self.sample)
+        slow = 2 * np.abs(np.diff(values, axis=0)).mean(0) < values.std(0)
+        return values.shape[1] <= 8 or not self.values_are_numbered or slow.mean() > 0.5
