@@ -5,7 +5,7 @@ from fknn_jax.io import read
 
 @pytest.fixture
 def load(tmp_path):
-    """Write text or bytes to a file and read it."""
+    """A function that writes text or bytes to a temporary file and reads it with `fk.io.read`."""
 
     def load(content, name="data.csv", **options):
         path = tmp_path / name

@@ -1,4 +1,4 @@
-"""The files of NumPy, MATLAB and R, Parquet, and data frames."""
+"""Reading NumPy, MATLAB, R and Parquet files, and data frames."""
 
 import bz2
 import lzma
@@ -20,15 +20,20 @@ WIDE = pd.DataFrame(X, columns=GRID.astype(str)).assign(kind=Y).iloc[:, [-1, *ra
 
 @pytest.fixture(params=[".npz", ".mat"])
 def saved(request, tmp_path):
+    """A function that saves named arrays as a .npz or .mat file and reads that file."""
+
     def save(arrays, **options):
         path = tmp_path / f"data{request.param}"
-        np.savez(path, **arrays) if request.param == ".npz" else savemat(path, arrays)
+        if request.param == ".npz":
+            np.savez(path, **arrays)
+        else:
+            savemat(path, arrays)
         return read(path, **options)
 
     return save
 
 
-def assert_whole(data, y=Y, grid=GRID):
+def assert_original_data(data, y=Y, grid=GRID):
     assert_array_equal(data.x, X, strict=True)
     assert_array_equal(data.grid, grid)
     assert (None if data.y is None else data.y.tolist()) == y
@@ -46,14 +51,14 @@ def assert_whole(data, y=Y, grid=GRID):
     ids=["rows", "columns", "beside ids", "grid first", "y among others"],
 )
 def test_curves_grid_and_labels_are_told_apart(saved, arrays):
-    assert_whole(saved(arrays))
+    assert_original_data(saved(arrays))
 
 
 def test_without_a_grid(saved):
-    assert_whole(saved({"x": X, "kind": Y}), grid=np.arange(1, 31))
-    assert_whole(saved({"x": X.T, "y": Y}, grid=False), grid=np.arange(1, 31))
-    assert_whole(saved({"x": X}), None, np.arange(1, 31))
-    assert_whole(saved({"x": np.c_[np.arange(8) % 2, X]}), [0, 1] * 4, np.arange(1, 31))
+    assert_original_data(saved({"x": X, "kind": Y}), grid=np.arange(1, 31))
+    assert_original_data(saved({"x": X.T, "y": Y}, grid=False), grid=np.arange(1, 31))
+    assert_original_data(saved({"x": X}), None, np.arange(1, 31))
+    assert_original_data(saved({"x": np.c_[np.arange(8) % 2, X]}), [0, 1] * 4, np.arange(1, 31))
 
 
 def test_channels(saved):
@@ -71,16 +76,16 @@ def test_channels(saved):
         ({"x": X, "site": np.arange(8) // 4}, "label could be any", {"label": "kind"}),
     ],
 )
-def test_a_doubt_names_the_option_that_settles_it(saved, arrays, advice, options):
+def test_an_ambiguous_file_names_the_option_that_decides(saved, arrays, advice, options):
     arrays = arrays | {"wl": GRID, "kind": Y}
     with pytest.raises(ValueError, match=advice):
         saved(arrays)
-    assert_whole(saved(arrays, **options))
+    assert_original_data(saved(arrays, **options))
 
 
 def test_a_matlab_structure_with_a_cell_of_names(tmp_path):
     savemat(tmp_path / "a.mat", {"s": {"data": X, "axis": GRID, "class": np.array(Y, object)}})
-    assert_whole(read(tmp_path / "a.mat"))
+    assert_original_data(read(tmp_path / "a.mat"))
 
 
 def test_no_pickle_is_opened(tmp_path):
@@ -93,39 +98,40 @@ def test_r(tmp_path):
     rdata = pytest.importorskip("rdata")
     frame = WIDE.astype({"kind": "category"})
     rdata.write_rds(tmp_path / "a.rds", frame)
-    assert_whole(read(tmp_path / "a.rds"))
+    assert_original_data(read(tmp_path / "a.rds"))
     rdata.write_rda(tmp_path / "a.rda", {"train": frame, "test": frame[:2]})
     with pytest.raises(ValueError, match=r"\['train', 'test'\].*variable="):
         read(tmp_path / "a.rda")
-    assert_whole(read(tmp_path / "a.rda", variable="train"))
+    assert_original_data(read(tmp_path / "a.rda", variable="train"))
 
 
 @pytest.mark.parametrize("frame", [WIDE, pl.from_pandas(WIDE), pa.table(WIDE)], ids=type)
 def test_a_frame_is_read_like_its_file(frame):
-    assert_whole(read(frame))
+    assert_original_data(read(frame))
 
 
-def test_a_frames_index_counts_unless_it_numbers_the_rows(tmp_path):
-    assert_whole(read(WIDE.set_index("kind")))
+def test_the_index_of_a_frame_is_used_unless_it_only_numbers_the_rows(tmp_path):
+    assert_original_data(read(WIDE.set_index("kind")))
     assert not read(WIDE[::-1]).columns
     WIDE.set_axis([9, 3, 4, 1, 0, 2, 7, 5]).to_parquet(tmp_path / "a.parquet")
-    assert_whole(data := read(tmp_path / "a.parquet"))
+    data = read(tmp_path / "a.parquet")
+    assert_original_data(data)
     assert not data.columns
-    upright = pd.DataFrame(X.T, pd.Index(GRID, name="wavelength"), list("abcdefgh"))
-    assert_whole(read(upright), None)
+    curves_in_columns = pd.DataFrame(X.T, pd.Index(GRID, name="wavelength"), list("abcdefgh"))
+    assert_original_data(read(curves_in_columns), None)
 
 
 def test_frames_of_points_and_of_whole_curves():
     points = pd.DataFrame({"id": np.repeat(range(8), 30), "time": np.tile(GRID, 8), "v": X.ravel()})
-    assert_whole(read(points), None)
-    assert_whole(read(pd.DataFrame({"curve": list(X), "kind": Y})), grid=np.arange(1, 31))
+    assert_original_data(read(points), None)
+    assert_original_data(read(pd.DataFrame({"curve": list(X), "kind": Y})), grid=np.arange(1, 31))
     with pytest.raises(ValueError, match="the DataFrame: the table is empty"):
         read(WIDE[:0])
 
 
-@pytest.mark.parametrize("packer", [bz2, lzma])
-def test_other_packers(packer, load):
-    content = packer.compress(WIDE.to_csv(index=False).encode())
-    assert_whole(load(content, header=True))
+@pytest.mark.parametrize("compression", [bz2, lzma])
+def test_bzip2_and_xz(compression, load):
+    content = compression.compress(WIDE.to_csv(index=False).encode())
+    assert_original_data(load(content, header=True))
     with pytest.raises(ValueError, match="damaged or cut off"):
         load(content[:-30])

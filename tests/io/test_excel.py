@@ -1,3 +1,5 @@
+"""Reading Excel workbooks."""
+
 import io
 import sys
 

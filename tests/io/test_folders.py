@@ -1,4 +1,4 @@
-"""Many files, and labels or a grid that are kept apart from the curves."""
+"""Reading many files at once, and labels or a grid that are stored in separate files."""
 
 import re
 from pathlib import Path
@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import fknn_jax as fk
 from fknn_jax.io import read
-from tests.io.test_exports import FILES, FOUR, GRID, G, X, Y, across
+from tests.io.test_exports import FILES, FOUR, GRID, G, X, Y, curves_in_rows
 
 NAMES = ["oak_2", "oak_10", "elm_1", "elm_2"]
 
@@ -91,7 +91,7 @@ def test_labels_that_do_not_fit(key, message):
         read(spectra(), labels_from=write("key.csv", key), label="tree")
 
 
-def test_labels_without_ids_rest_on_the_order_of_the_files():
+def test_labels_without_ids_are_matched_by_file_order():
     with pytest.warns(UserWarning, match="order"):
         assert read(spectra(), labels_from=write("y.txt", "\n".join(Y))).y.tolist() == Y
 
@@ -108,8 +108,8 @@ def test_labels_without_ids_rest_on_the_order_of_the_files():
     "grid",
     [GRID, "nm\n" + GRID.replace(",", "\n").replace(".", ","), "0\n" + GRID.replace(",", "\n")],
 )
-def test_labels_and_grid_in_files_of_their_own(labels, grid):
-    table = write("x.csv", across(*[""] * 4))
+def test_labels_and_grid_in_separate_files(labels, grid):
+    table = write("x.csv", curves_in_rows(*[""] * 4))
     data = read(table, labels_from=write("y.csv", labels), grid=write("t.csv", grid))
     assert (data.x.tolist(), data.grid.tolist()) == (X, G)
     assert data.y.tolist() == ["red oak", "red oak", "elm", "elm"]
@@ -121,17 +121,19 @@ def test_a_grid_of_the_wrong_length():
 
 
 def test_differing_grids_are_kept_for_resample():
-    turned = [spectrum("a.txt"), spectrum("b.txt", X[1][::-1], G[::-1])]
-    assert read(turned).x.tolist() == X[:2]
-    data = read([*turned, spectrum("c.txt", [1.5, 3.5, 5.5], G[::2])])
+    opposite_directions = [spectrum("a.txt"), spectrum("b.txt", X[1][::-1], G[::-1])]
+    assert read(opposite_directions).x.tolist() == X[:2]
+    data = read([*opposite_directions, spectrum("c.txt", [1.5, 3.5, 5.5], G[::2])])
     assert "fk.resample" in str(data)
     assert_allclose(fk.resample(data.x, data.grid)[0], [*X[:2], [1.5, 2.5, 3.5, 4.5, 5.5]])
     with pytest.warns(UserWarning, match="same unit"):
-        read([*turned, spectrum("d.txt", grid=range(900, 905))])
+        read([*opposite_directions, spectrum("d.txt", grid=range(900, 905))])
 
 
 def test_tables_in_several_files_are_stacked():
-    head, *rows = (f"label,{GRID}\n" + across("oak,", "oak,", "elm,", "elm,")).splitlines(True)
+    head, *rows = (f"label,{GRID}\n" + curves_in_rows("oak,", "oak,", "elm,", "elm,")).splitlines(
+        True
+    )
     data = read([write("a.csv", head + "".join(rows[:3])), write("b.csv", head + rows[3])])
     assert (data.x.tolist(), data.y.tolist()) == (X, Y)
     assert data.columns["file"].tolist() == ["a.csv"] * 3 + ["b.csv"]

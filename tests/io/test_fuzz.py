@@ -1,4 +1,8 @@
-"""Damaged files give a sound result or a ValueError; sound ones are right or refused."""
+"""Fuzz tests of `read`.
+
+A randomly damaged file must give a consistent result or a `ValueError`. A valid random table must
+be read correctly, or else raise an error or a warning.
+"""
 
 import random
 import warnings
@@ -10,10 +14,10 @@ from numpy.testing import assert_array_equal
 from tests.io.test_exports import EXPORTS, FILES
 from tests.io.test_jcamp import JCAMP
 from tests.io.test_long import LONG
-from tests.io.test_tagged import ARFF, RELATIONAL, STAMPED, TS
+from tests.io.test_tagged import ARFF, RELATIONAL, TIMESTAMPED, TS
 from tests.io.test_wide import CLEAN, GERMAN
 
-SAMPLES = [CLEAN, GERMAN, LONG, TS, STAMPED, ARFF, RELATIONAL, "1\t.5\t.2\t.7\n2\t.1\t.9\t.3\n"]
+SAMPLES = [CLEAN, GERMAN, LONG, TS, TIMESTAMPED, ARFF, RELATIONAL, "1\t.5\t.2\t.7\n2\t.1\t.9\t.3\n"]
 SAMPLES += [*EXPORTS.values(), *JCAMP.values()]
 SAMPLES += [p.read_text("cp1252") for p in sorted(FILES.glob("*.*")) if p.suffix != ".xlsx"]
 PIECES = [*",;:\t \n\"'()?#%@{}\\.-e01\0²٣−", "", "\n\n", "1e999", "9" * 400, "NaN", "2020-01-01"]
@@ -45,6 +49,7 @@ def damaged(rng):
 
 
 def check_damaged(load, seed):
+    """Read a randomly damaged file. Return the printed result, or None if it was refused."""
     rng = random.Random(seed)
     try:
         data = load(damaged(rng), rng.choice(["a.csv", "a.tsv"]), **rng.choice(OPTIONS))
@@ -58,12 +63,15 @@ def check_damaged(load, seed):
             assert not np.isinf(curve).any()
         assert all(len(c) == len(data.x) for c in [*data.columns.values(), data.y] if c is not None)
         return str(data)
-    assert message.endswith((".", "?")), message  # ours, not one from a library
+    assert message.endswith((".", "?")), message  # Other libraries' messages rarely end so.
     return None
 
 
 def check_table(load, seed):
-    """Write a random table in a random dialect. Returns whether it was accepted."""
+    """Write a random table with a random separator and decimal mark, and check what is read.
+
+    Returns whether the table was read without an error or a warning.
+    """
     rng, values = random.Random(seed), np.random.default_rng(seed)
     n, length = rng.randint(4, 9), rng.randint(3, 12)
     x = values.normal(size=(n, length))

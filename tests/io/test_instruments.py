@@ -1,4 +1,4 @@
-"""Instruments' own files. The figures are those that the vendors' libraries give."""
+"""Reading the native files of instruments. The expected values come from the vendors' libraries."""
 
 import gzip
 import shutil
@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from fknn_jax.io import read
 from tests.shared import shared_file
 
+# For each file: the shape of x, the two ends of the grid, and one curve's value at index 100.
 FILES = {
     "peach_juice.0": ((1, 1816), (4000.1161, 499.5323), 0.922988),
     "test.0000": ((1, 2567), (3998.3449, 699.3890), 0.000112256),
@@ -48,7 +49,7 @@ def test_real_files(name):
     assert_allclose(data.x[-1 if name == "depth.wdf" else 0, 100], ordinate, rtol=1e-5)
 
 
-def test_what_lies_beside_the_curves():
+def test_labels_and_columns_of_real_files():
     assert len(set(read(sample("mayonnaise.RData")).y)) == 6
     assert read(sample("gasoline.RData")).columns["octane"].shape == (60,)
     assert read(sample("METING9.MAT")).columns["RelTime"].shape == (271,)
@@ -82,7 +83,7 @@ def test_a_folder_of_classes(tmp_path):
     assert data.y.tolist() == ["elm", "elm", "oak", "oak"]
 
 
-def test_a_packed_file_with_several_curves(tmp_path, load):
+def test_a_compressed_file_with_several_curves(tmp_path, load):
     write_spc(tmp_path / "a.spc", [[1, 2, 1], [3, 4, 3]], [9, 8, 7])
     data = load(gzip.compress((tmp_path / "a.spc").read_bytes()), "a.SPC.gz")
     assert (data.x.tolist(), data.grid.tolist()) == ([[1, 2, 1], [3, 4, 3]], [9, 8, 7])
@@ -96,7 +97,7 @@ def test_exports_are_preferred_to_their_originals(tmp_path):
         assert read(tmp_path).x.tolist() == [[0.1, 0.2, 0.1]] * 2
 
 
-def test_a_damaged_opus_file_is_not_left_out_for_its_number(tmp_path):
+def test_a_damaged_opus_file_is_not_skipped_for_its_numeric_suffix(tmp_path):
     shutil.copy(sample("test.0000"), tmp_path / "a.0")
     (tmp_path / "a.1").write_bytes(b"\n\n\xfe\xfe\0\0\0\0")
     with pytest.raises(ValueError, match=r"a\.1: .*OPUS"):

@@ -1,3 +1,5 @@
+"""Reading JCAMP-DX files."""
+
 import re
 
 import numpy as np
@@ -52,7 +54,7 @@ def test_errors(load, text, message):
 
 
 @pytest.mark.filterwarnings("ignore:a JCAMP-DX peak table")
-def test_published_files_agree_with_their_own_headers():
+def test_published_files_agree_with_their_headers():
     paths = [p for p in shared_file("data/formats/jcamp").iterdir() if p.name != "xyinc2.jdx"]
     assert len(paths) == 11
     for path in paths:
@@ -75,24 +77,25 @@ def test_one_measurement_as_transmittance_and_absorbance():
     assert_allclose(100 * 10**-absorbance, percent.clip(0), atol=0.1)
 
 
-def test_a_published_file_with_foreign_lines_in_its_table():
+def test_a_published_file_with_extra_lines_in_its_table():
     with pytest.raises(ValueError, match="350 points, but ##NPOINTS is 298"):
         read(shared_file("data/formats/jcamp/xyinc2.jdx"))
 
 
-def block(tmp_path, table):
-    (path := tmp_path / "own.jdx").write_text(f"##TITLE=a\n##JCAMP-DX=4.24\n{table}\n##END=\n")
+def read_block(tmp_path, table):
+    path = tmp_path / "a.jdx"
+    path.write_text(f"##TITLE=a\n##JCAMP-DX=4.24\n{table}\n##END=\n")
     return read(path)
 
 
-def test_the_letter_e_may_be_the_only_one_and_a_number_has_one_point(tmp_path):
+def test_e_can_be_a_compressed_digit_and_two_decimal_points_are_refused(tmp_path):
     head = "##FIRSTX=1\n##LASTX=4\n##NPOINTS=4\n##XYDATA=(X++(Y..Y))\n"
-    assert block(tmp_path, head + "1E1E2e3E4").x.tolist() == [[51, 52, -53, 54]]
+    assert read_block(tmp_path, head + "1E1E2e3E4").x.tolist() == [[51, 52, -53, 54]]
     for line in ("1A1B2C3.4.5", "1 1 2 3.4.5"):
         with pytest.raises(ValueError, match="not a JCAMP-DX number"):
-            block(tmp_path, head + line)
+            read_block(tmp_path, head + line)
 
 
-def test_a_peak_table_is_called_one(tmp_path):
+def test_a_peak_table_gives_a_warning(tmp_path):
     with pytest.warns(UserWarning, match="lists peaks"):
-        assert block(tmp_path, "##PEAK TABLE=(XY..XY)\n41,20 50,100").x.tolist() == [[20, 100]]
+        assert read_block(tmp_path, "##PEAK TABLE=(XY..XY)\n41,20 50,100").x.tolist() == [[20, 100]]

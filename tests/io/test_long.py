@@ -1,3 +1,5 @@
+"""Reading long tables, which have one point per row."""
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -12,7 +14,7 @@ def test_rows_are_grouped_and_sorted(load):
     assert data.columns["sample_id"].tolist() == ["b", "a", "c"]
 
 
-def test_channels_on_grids_of_their_own(load):
+def test_multichannel_cases_on_different_grids(load):
     text = "id,t,ch1,ch2,label\n1,0,1,2,u\n1,2,3,4,u\n2,1,5,6,v\n"
     data = load(text, long=("id", "t", "ch1", "ch2"))
     assert [curve.tolist() for curve in data.x] == [[[1, 3], [2, 4]], [[5], [6]]]

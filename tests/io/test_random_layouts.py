@@ -1,4 +1,4 @@
-"""Random data sets, written in every layout, come back the same or are refused or warned of."""
+"""Random data sets, written in every layout, are read back unchanged, refused or warned of."""
 
 import random
 import warnings
@@ -27,7 +27,7 @@ class Sample:
     def axis(self):
         return self.rng.choice(AXES)
 
-    def above(self):
+    def settings_lines(self):
         return self.rng.sample(SETTINGS, self.rng.randint(0, 5)) + [[]] * self.rng.randint(0, 1)
 
     def points(self):
@@ -51,9 +51,10 @@ def draw(seed):
     return Sample(rng, x, [classes[2 * i // n] for i in range(n)], grid.round(2), ids)
 
 
-# Each layout gives the rows of its files, and whether they hold the labels.
+# Each function below writes a `Sample` in one layout. It returns the rows of each file by its name,
+# and whether the files hold the labels.
 def rows(s):
-    return {"a.csv": [*s.above(), ["id", "label", *s.grid], *s.cases(s.ids, s.y)]}, True
+    return {"a.csv": [*s.settings_lines(), ["id", "label", *s.grid], *s.cases(s.ids, s.y)]}, True
 
 
 def rows_after_a_rising_column(s):
@@ -83,7 +84,7 @@ def columns_after_pixel_numbers(s):
 
 
 def columns(s):
-    return {"a.csv": [*s.above(), [s.axis, *s.ids], *s.points()]}, False
+    return {"a.csv": [*s.settings_lines(), [s.axis, *s.ids], *s.points()]}, False
 
 
 def columns_with_classes(s):
@@ -92,7 +93,7 @@ def columns_with_classes(s):
 
 
 def columns_without_header(s):
-    return {s.rng.choice(["a.csv", "a.txt"]): [*s.above(), *s.points()]}, False
+    return {s.rng.choice(["a.csv", "a.txt"]): [*s.settings_lines(), *s.points()]}, False
 
 
 def columns_from_pandas(s):
@@ -125,7 +126,7 @@ def map_of_points(s):
 
 
 def folder(s):
-    head = s.above() + [[s.axis, "Intensity"]] * s.rng.randint(0, 1)
+    head = s.settings_lines() + [[s.axis, "Intensity"]] * s.rng.randint(0, 1)
     foot = [[], ["End of data"], ["Lamp", 2]] * s.rng.randint(0, 1)
     files = {
         f"{i}.txt": [*head, *zip(s.grid, curve, strict=True), *foot] for i, curve in enumerate(s.x)
@@ -146,7 +147,10 @@ LAYOUTS = [
 
 
 def round_trip(layout, seed, where):
-    """Whether the data came back without a refusal or a warning."""
+    """Write a random data set in this layout, read it back, and check that it is unchanged.
+
+    Returns False, without checking, if reading gave an error or a warning.
+    """
     sample = draw(seed)
     files, labelled = layout(sample)
     separator, mark = sample.rng.choice(DIALECTS)

@@ -1,4 +1,4 @@
-"""Random recordings, written in every layout, come back the same or are refused or warned of."""
+"""Random recordings, written in every layout, are read back unchanged, refused or warned of."""
 
 import random
 import warnings
@@ -29,7 +29,7 @@ def dated(form):
     return lambda i, t: (START + timedelta(days=i, seconds=t)).strftime(form)
 
 
-# The names that a clock goes by, and how it spells second t of trial i.
+# Each entry has possible names of a time column, and a function that formats second t of trial i.
 CLOCKS = [
     (["time", "t", "Time (s)", "Zeit", "seconds_elapsed", ""], lambda i, t: t),
     (["timestamp", "time", "epoch"], lambda i, t: 1_700_000_000 + 3600 * i + t),
@@ -51,11 +51,11 @@ class Trials:
     seconds: list
     names: list
     time: str
-    spell: object
+    format_time: object
 
     def steps(self, i, *before):
         points = zip(self.seconds[i], self.x[i].T, strict=True)
-        return [[*before, self.spell(i, t), *values] for t, values in points]
+        return [[*before, self.format_time(i, t), *values] for t, values in points]
 
     def head(self, *before):
         units = ["-"] * len(before) + ["s"] + [self.rng.choice(["g", "mV"]) for _ in self.names]
@@ -79,16 +79,17 @@ def draw(seed):
         waves = np.sin(t + c) + 3 * c + 0.05 * noise
         return [noise, noise.cumsum(1), waves, np.round(20 * waves)][kind].round(4)
 
-    classes, (titles, spell) = rng.choice([["push", "wave"], [0, 1]]), rng.choice(CLOCKS)
+    classes, (titles, format_time) = rng.choice([["push", "wave"], [0, 1]]), rng.choice(CLOCKS)
     y = [classes[2 * i // n] for i in range(n)]
-    return Trials(rng, [*map(curves, seconds)], y, seconds, names, rng.choice(titles), spell)
+    return Trials(rng, [*map(curves, seconds)], y, seconds, names, rng.choice(titles), format_time)
 
 
 def _named(label):
     return label if isinstance(label, str) else f"class{label}"
 
 
-# Each layout gives the rows of its files, and the options that it needs.
+# Each function below writes `Trials` in one layout. It returns the rows of each file by its name,
+# and the options that `read` needs.
 def class_folders(s):
     head = s.rng.sample(SETTINGS, s.rng.randint(0, 4)) + s.head()
     foot = [[], ["End of data"]] * s.rng.randint(0, 1)
@@ -125,7 +126,7 @@ def trials_within_subjects(s):
 
 def row_per_value(s):
     body = [
-        [f"r{i}", s.spell(i, t), name, s.x[i][c, j], y]
+        [f"r{i}", s.format_time(i, t), name, s.x[i][c, j], y]
         for i, y in enumerate(s.y)
         for c, name in enumerate(s.names)
         for j, t in enumerate(s.seconds[i])
@@ -149,19 +150,22 @@ LAYOUTS = [
 def write(files, dialect, where):
     separator, mark = dialect
 
-    def spelt(cell):
+    def formatted(cell):
         text = cell if isinstance(cell, str) else str(cell).replace(".", mark)
         return f'"{text}"' if separator in text else text
 
     for name, table in files.items():
         (where / name).parent.mkdir(parents=True, exist_ok=True)
-        text = "\n".join(separator.join(map(spelt, row)) for row in table)
+        text = "\n".join(separator.join(map(formatted, row)) for row in table)
         (where / name).write_text(text, "utf-8")
     return where if len(files) > 1 else where / name
 
 
 def round_trip(layout, seed, where):
-    """Whether the data came back without a refusal or a warning."""
+    """Write random recordings in this layout, read them back, and check that they are unchanged.
+
+    Returns False, without checking, if reading gave an error or a warning.
+    """
     s = draw(seed)
     files, options = layout(s)
     try:

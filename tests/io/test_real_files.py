@@ -1,3 +1,5 @@
+"""Reading published data sets: phoneme, the UCR archive, and the examples that come with aeon."""
+
 from importlib.util import find_spec
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""Several channels, real clocks, and logs that are cut into windows."""
+"""Reading recordings: several channels, dates and clock times, and logs cut into windows."""
 
 import re
 from pathlib import Path
@@ -16,31 +16,41 @@ def table(*rows):
 
 
 def log(times, labels, head=("time", "ax", "ay", "activity")):
-    """`ax` counts the rows in halves, so that each window shows where it is from."""
-    rows = ([t, i / 2, -i / 4, own] for i, (t, own) in enumerate(zip(times, labels, strict=True)))
+    """Return the CSV text of a sensor log with these times and labels.
+
+    The channel `ax` is half the row index, so its values show which rows a window came from.
+    """
+    steps = enumerate(zip(times, labels, strict=True))
+    rows = ([t, i / 2, -i / 4, label] for i, (t, label) in steps)
     return table(head, *rows)
 
 
 def trials(folder, heads):
-    """Each value is its channel's place in the alphabet, and a little more."""
+    """Write one recording into `folder` for each list of channel names in `heads`.
+
+    The channels `ax`, `ay` and `az` start at 1, 2 and 3, so they can be recognised in any order.
+    """
     for i, head in enumerate(heads):
-        rows = ([t / 10, *(ord(name[1]) - 119 + t % 3 / 100 for name in head)] for t in range(12))
+        rows = (
+            [t / 10, *(ord(name[1]) - ord("w") + t % 3 / 100 for name in head)] for t in range(12)
+        )
         (folder / f"{i}.csv").write_text(table(["time", *head], *rows))
     return folder
 
 
+def outcome(rule):
+    """Return the result of a layout rule in the words of the manual's table."""
+    if not rule.alternative:
+        return rule.layout
+    if rule.ambiguous:
+        return f"error: {rule.layout} or {rule.alternative}?"
+    return f"{rule.layout}; warns of {rule.alternative}"
+
+
 def test_the_manual_lists_the_rules_in_their_order():
-    manual = (Path(__file__).parents[2] / "docs/files.md").read_text("utf-8")
+    manual = (Path(__file__).parents[2] / "docs/formats.md").read_text("utf-8")
     listed = re.findall(r"^\| \d+ \| (.*?) \| (.*?) \|$", manual, re.MULTILINE)
-    results = [
-        rule.layout
-        if not rule.rival
-        else f"error: {rule.layout} or {rule.rival}?"
-        if rule.asks
-        else f"{rule.layout}; warns of {rule.rival}"
-        for rule in RULES
-    ]
-    assert listed == list(zip([rule.sign for rule in RULES], results, strict=True))
+    assert listed == [(rule.description, outcome(rule)) for rule in RULES]
 
 
 def test_windows_end_at_a_new_label_and_at_a_pause(load):
@@ -73,13 +83,13 @@ def test_a_log_that_cannot_be_cut_says_why(load, options, message):
         load(log(range(12), ["sit"] * 6 + ["run"] * 6), **options)
 
 
-def test_a_slow_clock_is_spread_over_its_rows(load):
+def test_rows_with_the_same_time_are_spread_evenly(load):
     with pytest.warns(UserWarning, match="same time"):
         data = load(log(np.arange(12) // 4, ["sit"] * 12))
     assert_allclose(data.grid, np.arange(12) / 4)
 
 
-def test_dates_that_may_be_either_way_need_day_first(load):
+def test_ambiguous_dates_need_day_first(load):
     rows = [
         [case, f"0{d}/0{m}/2023", 0.5 * d] for case in "ab" for d, m in [(1, 1), (2, 1), (3, 1)]
     ]
@@ -91,8 +101,8 @@ def test_dates_that_may_be_either_way_need_day_first(load):
 
 
 def test_a_date_and_a_time_in_two_columns_run_past_midnight(load):
-    stamps = [("2023-01-31", "23:59:00"), ("2023-02-01", "00:00:00"), ("2023-02-01", "00:02:00")]
-    rows = ([*stamp, 0.5 * i, 0.1, 9.8] for i, stamp in enumerate(stamps))
+    moments = [("2023-01-31", "23:59:00"), ("2023-02-01", "00:00:00"), ("2023-02-01", "00:02:00")]
+    rows = ([*moment, 0.5 * i, 0.1, 9.8] for i, moment in enumerate(moments))
     data = load(table(["Date", "Time", "ax", "ay", "az"], *rows))
     assert_allclose(data.grid / data.grid[1], [0, 1, 3])
     assert data.x[0, 0].tolist() == [0, 0.5, 1]
@@ -113,7 +123,7 @@ def test_a_column_of_channels_with_an_unusual_name(load):
     ],
 )
 def test_a_misspelt_channel_or_id_is_pointed_out(load, stray, message):
-    rows = [[case, t, own, t / 4] for case in "ab" for own in ("toe", "heel") for t in range(3)]
+    rows = [[case, t, part, t / 4] for case in "ab" for part in ("toe", "heel") for t in range(3)]
     with pytest.warns(UserWarning, match=message):
         load(table(["id", "time", "channel", "value"], *rows, stray))
 
@@ -128,7 +138,7 @@ def test_a_file_that_lacks_a_channel_is_named(tmp_path):
         read(trials(tmp_path, [["ax", "ay", "az"]] * 2 + [["ax", "ay"]]))
 
 
-def test_cases_of_one_point_are_no_curves(load):
+def test_cases_with_a_single_position_are_refused(load):
     rows = [[f"s{i}", 20.5 + i, f"V{j}", i + j / 7] for j in range(1, 9) for i in range(6)]
     with pytest.raises(ValueError, match="long="):
         load(table(["id", "age", "variable", "value"], *rows), grid="age")

@@ -1,4 +1,4 @@
-"""The .ts and ARFF formats."""
+"""Reading the .ts and ARFF formats."""
 
 import numpy as np
 import pytest
@@ -15,7 +15,9 @@ TS = """# comment
 # comment
 7,8,9:1,2,3:oak
 """
-STAMPED = "@timeStamps true\n@classLabel false\n@data\n(2,-1),(0.5,3):(2,7),(4,?)\n(0,1):(0,2)\n"
+TIMESTAMPED = (
+    "@timeStamps true\n@classLabel false\n@data\n(2,-1),(0.5,3):(2,7),(4,?)\n(0,1):(0,2)\n"
+)
 ARFF = """% comment
 @RELATION toy
 @attribute id string
@@ -61,7 +63,7 @@ def test_regression_targets_are_not_labels(load):
 
 
 def test_timestamps(load):
-    data = load(STAMPED)
+    data = load(TIMESTAMPED)
     assert_array_equal(data.x[0], [[3, -1, np.nan], [np.nan, 7, np.nan]])
     assert (data.grid[0].tolist(), data.y) == ([0.5, 2, 4], None)
     dates = "(2020-01-01 10:00:00,1),(2020-01-01 10:01:30,2):a"
@@ -111,8 +113,8 @@ def test_relational_arff(load):
         (TS.replace("TRUE", "yes"), "true or false"),
         (TS.replace("@DATA", ""), "no @data"),
         ("@equalLength true\n@seriesLength 4\n" + TS, "line 9 has 3 points"),
-        (STAMPED.replace("0.5", "2"), "line 4.*same time twice"),
-        (STAMPED.replace("(0,1)", "(0,1"), "line 5"),
+        (TIMESTAMPED.replace("0.5", "2"), "line 4.*same time twice"),
+        (TIMESTAMPED.replace("(0,1)", "(0,1"), "line 5"),
         (ARFF.replace("3, ", ""), "line 9 has 3 values"),
         (ARFF.replace("3,", "'3,"), "line 9.*quotation"),
         (ARFF + "{1 2}", "line 10 is sparse"),

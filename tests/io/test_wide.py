@@ -1,3 +1,5 @@
+"""Reading text tables with one curve per row."""
+
 import gzip
 
 import numpy as np
@@ -139,7 +141,7 @@ def test_ucr_layout(load, name, separator):
     assert (data.y.tolist(), data.grid.tolist()) == ([1, 2, 1], [1, 2, 3])
 
 
-def test_text_classes_outrank_a_first_column_of_ids(load):
+def test_a_text_column_is_preferred_as_label_to_a_first_column_of_ids(load):
     text = "0\tu\t.7\t.1\t.9\n1\tv\t.3\t.9\t.7\n2\tu\t.6\t.5\t.8\n3\tv\t.2\t.4\t.1\n"
     with pytest.raises(ValueError, match="curve="):
         load(text, "a.tsv")
