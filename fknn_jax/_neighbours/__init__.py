@@ -1,1 +1,6 @@
-"""From curves to neighbours' votes. Nothing here knows of the logit."""
+"""The nearest-neighbour search, which turns curves into each ensemble member's votes.
+
+`plan` groups the members, `batch` preprocesses the curves, `embedding` computes feature vectors
+from them, and `votes` counts the classes of the nearest neighbours. The logit that combines the
+votes is not part of this package.
+"""

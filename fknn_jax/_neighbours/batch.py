@@ -1,4 +1,9 @@
-"""Some cases in working units, padded, with the views of them that the members need."""
+"""Preprocessing a batch of cases for the neighbour search.
+
+The curves are shifted and scaled to about size 1, and padded to a standard shape. Then each view
+that the ensemble needs is computed: a view is one combination of scatter correction, centring,
+smoothing and derivative.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,54 +25,74 @@ from fknn_jax._runtime.compiling import LOW_OPTIMISATION, compiled, default_devi
 
 
 class Queries(NamedTuple):
+    """Identifies the cases in a padded batch whose neighbours are to be found."""
+
     cases: Int[AnyArray, " m"]
-    """Each one's index among the training cases, or -1 for a new case."""
+    """For each query, its index among the training cases, or -1 for a new case or padding."""
     count: Int[AnyArray, ""]
-    """How many are not padding."""
+    """The number of real queries, which come before the padding."""
 
 
 class Channels(NamedTuple):
-    """The curves of a joint member."""
+    """The preprocessed curves of several channels, for a member that compares them jointly."""
 
     curves: Curves
-    """Stacked along a first axis, which is padded."""
+    """The curves of all channels, stacked on a first axis that is padded to a standard size."""
     count: Int[AnyArray, ""]
+    """The number of real channels, which come before the padding."""
 
 
-Seen = Curves | Channels
+AnyCurves = Curves | Channels
 
 
 class Batch(NamedTuple):
-    views: dict[int, list[Seen]]
-    """By source and view, in the order of the plan."""
+    """A padded batch of cases, preprocessed in every way that the ensemble's members need."""
+
+    views: dict[int, list[AnyCurves]]
+    """The preprocessed curves, as `views[source][view]`.
+
+    `source` numbers the covariates (or tuples of channels) and `view` their preprocessed versions,
+    both in the order of `Plan.views`.
+    """
     queries: Queries
 
 
-def view_at(views: list[Seen], index: Int[AnyArray, ""]) -> Seen:
-    """`views[index]` for a traced index."""
+def view_at(views: list[AnyCurves], index: Int[AnyArray, ""]) -> AnyCurves:
+    """Return `views[index]`, where `index` may be a traced JAX integer."""
     return jax.tree.map(lambda *each: jnp.stack(each)[index], *views)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Axis:
-    """How the curves of one covariate are prepared."""
+class Preprocessor:
+    """Scales, pads and preprocesses the curves of one covariate, with training-set parameters."""
 
     units: Units
     mean: Float[AnyArray, " T"]
-    """Of the training curves, in working units. It is the reference of MSC."""
+    """The mean of the scaled training curves, which multiplicative scatter correction (MSC) uses as
+    its reference. It is zero if no member uses MSC.
+    """
     grid: Grid = static()
     direction: int = static()
-    """1 if the user's grid rises, -1 if it falls."""
+    """1 if the grid that the user gave is increasing, and -1 if it is decreasing."""
 
     @property
     def reference(self) -> Float[AnyArray, " rows"]:
+        """The reference curve of multiplicative scatter correction, in increasing grid order and
+        padded with zeros.
+        """
         return pad(self.mean[:: self.direction], self.grid.rows, 0)
 
     def views(self, x: Float[AnyArray, "m T"], size: int, wanted: tuple[View, ...]) -> list[Curves]:
-        return derived_views(self.given(x, size), self.reference, self.grid, wanted)
+        """Return the curves `x`, padded to `size` cases, under each `wanted` preprocessing."""
+        return derived_views(self.scaled_curves(x, size), self.reference, self.grid, wanted)
 
-    def given(self, x: Float[AnyArray, "m T"], size: int) -> Curves:
+    def scaled_curves(self, x: Float[AnyArray, "m T"], size: int) -> Curves:
+        """Return the curves `x` scaled to about size 1, but not otherwise preprocessed.
+
+        The result has the grid points in increasing order on its first axis, and `size` cases on
+        its second. Both axes are padded.
+        """
         dtype, rows = self.mean.dtype, self.grid.rows
         values = pad(self.units.apply(x, dtype).T[:: self.direction], size)
         with np.errstate(over="ignore"):
@@ -81,12 +106,18 @@ class Axis:
 def derived_views(
     given: Curves, reference: Float[AnyArray, "*C rows"], grid: Grid, wanted: tuple[View, ...]
 ) -> list[Curves]:
-    """For one channel, or for a stack of them."""
+    """Apply each `wanted` preprocessing (centring, scatter correction, derivatives) to `given`.
+
+    `given` holds one channel or a stack of channels, and `reference` the mean training curve of
+    each, for multiplicative scatter correction. Steps that several views share are computed once.
+    """
     made, dtype = {View(): placed(given)}, given.values.dtype
     averaging = pad(grid.weights / grid.weights.sum(), grid.rows, 0).astype(dtype)
 
-    def run(step: Callable[..., Curves], own: tuple[Any, ...], *shared: Any) -> Curves:
-        return step(*own, *shared) if reference.ndim == 1 else _in_each(unwrap(step), own, shared)
+    def run(step: Callable[..., Curves], per_channel: tuple[Any, ...], *shared: Any) -> Curves:
+        if reference.ndim == 1:
+            return step(*per_channel, *shared)
+        return _in_each(unwrap(step), per_channel, shared)
 
     def make(view: View) -> Curves:
         if view not in made:
@@ -105,11 +136,19 @@ def derived_views(
 
 
 @compiled(LOW_OPTIMISATION, n_static=1)
-def _in_each(step: Callable[..., Curves], own: tuple[Any, ...], shared: tuple[Any, ...]) -> Curves:
-    return jax.lax.map(lambda channel: step(*channel, *shared), own)
+def _in_each(
+    step: Callable[..., Curves], per_channel: tuple[Any, ...], shared: tuple[Any, ...]
+) -> Curves:
+    """Apply a preprocessing `step` to each channel of a stack.
+
+    The arguments in `per_channel` have the channels on their first axis, and those in `shared` are
+    the same for all channels.
+    """
+    return jax.lax.map(lambda channel: step(*channel, *shared), per_channel)
 
 
 def _before_last_step(view: View) -> View:
+    """Return the preprocessing from which `view` is obtained by one more step."""
     if view.smoothing:
         return view._replace(smoothing=0, derivative=0)
     if view.derivative:
@@ -121,4 +160,8 @@ def _before_last_step(view: View) -> View:
 def _stencil(
     grid: Grid, window: int, order: int, dtype: np.dtype, device: jax.Device
 ) -> stencils.Stencil:
+    """Return the filter coefficients for one smoothing or differentiation step, on the device.
+
+    `device` is an argument only so that each device has a separate cache entry.
+    """
     return placed(stencils.stencils_for(grid, window, order)[-1].padded(grid.rows, dtype))

@@ -1,4 +1,4 @@
-"""From a batch of curves to the features of a chunk of members."""
+"""Computing the feature vectors between which a semi-metric measures distances."""
 
 from dataclasses import replace
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from fknn_jax._curves.views import Curves, resolution
-from fknn_jax._neighbours.batch import Channels, Seen
+from fknn_jax._neighbours.batch import AnyCurves, Channels
 from fknn_jax._neighbours.plan import Embedder
 from fknn_jax._runtime.arrays import pad, take, vmap_or_call, with_rows
 from fknn_jax._runtime.compiling import LOW_OPTIMISATION, compiled
@@ -20,20 +20,29 @@ from fknn_jax.semimetrics._distances import STRIDE, Embedded
 
 
 @compiled(LOW_OPTIMISATION, n_static=2)
-def embed(embedder: Embedder, members: int, constants: Constants, seen: Seen) -> Embedded:
-    """The features under each of the stacked `constants`."""
-    if isinstance(seen, Channels):
-        values, noise = _of_channels(embedder, members, constants, seen)
+def embed(embedder: Embedder, members: int, constants: Constants, curves: AnyCurves) -> Embedded:
+    """Return the feature vectors of a batch of curves, for several semi-metrics of one kind.
+
+    `constants` holds the parameters of `members` semi-metrics, stacked on a first axis, which the
+    result has too. The feature vectors are padded with zeros to a standard length.
+    """
+    if isinstance(curves, Channels):
+        values, noise = _of_channels(embedder, members, constants, curves)
     else:
-        values, noise = _of_curves(embedder, members, constants, seen)
+        values, noise = _of_curves(embedder, members, constants, curves)
     size = values.shape[1]
+    # The maximum of `used` is the number of features up to the last one that is not always zero.
     used = (values != 0).any(axis=(0, 2)) * np.arange(1, size + 1, dtype=np.int32)
-    loose = joint_padded_size(size) if embedder.join else loose_padded_size(size)
-    values = pad(values, loose if embedder.loose else round_up(size, STRIDE), 0, axis=1)
+    generous_size = joint_padded_size(size) if embedder.join else loose_padded_size(size)
+    values = pad(values, generous_size if embedder.loose else round_up(size, STRIDE), 0, axis=1)
     return Embedded(values, noise.astype(values.dtype), jnp.full(members, used.max()))
 
 
 def _of_curves(embedder: Embedder, members: int, constants: Constants, curves: Curves) -> Embedding:
+    """Embed the curves of one channel under each of the stacked `constants`.
+
+    The result also bounds each case's rounding error, by NaN if one of its features is not finite.
+    """
     rows = slice(embedder.length)
     curves = replace(curves, values=curves.values[rows], error=curves.error[rows])
 
@@ -43,30 +52,33 @@ def _of_curves(embedder: Embedder, members: int, constants: Constants, curves: C
             raise ValueError(f"embed must return features of shape (F, n), not {features.shape}")
         features = features.astype(curves.values.dtype)
         noise = resolution(features.dtype) * norm(features) if noise is None else noise
-        return Embedding(features, noise + 0 * features.sum(axis=0))  # NaN unless all are finite.
+        # Adding 0 times the sum makes the noise NaN for a case with a feature that is not finite.
+        return Embedding(features, noise + 0 * features.sum(axis=0))
 
     return vmap_or_call(one, constants, np.arange(members))
 
 
 def _of_channels(
-    embedder: Embedder, members: int, constants: Constants, seen: Channels
+    embedder: Embedder, members: int, constants: Constants, channels: Channels
 ) -> Embedding:
-    """Each channel is embedded as it would be alone, and their features are joined."""
+    """Embed each channel as if it were alone, and join the results into one vector per case."""
 
     def of_channel(index: Array) -> Embedding:
-        curves = jax.tree.map(lambda a: take(a, index), seen.curves)
+        curves = jax.tree.map(lambda a: take(a, index), channels.curves)
         return _of_curves(embedder, members, constants, curves)
 
     def add(index: Array, found: Embedding) -> Embedding:
         return jax.tree.map(
-            lambda each, own: with_rows(each, index, own[:, None], axis=1), found, of_channel(index)
+            lambda each, added: with_rows(each, index, added[:, None], axis=1),
+            found,
+            of_channel(index),
         )
 
     def joined(features: Array, noise: Array) -> Embedding:
         assert embedder.join is not None
-        features, noise = embedder.join(features, noise, seen.count)
+        features, noise = embedder.join(features, noise, channels.count)
         return Embedding(features, norm(noise))
 
-    slots, shapes = len(seen.curves.values), jax.eval_shape(of_channel, seen.count)
-    none = jax.tree.map(lambda a: jnp.zeros((members, slots, *a.shape[1:]), a.dtype), shapes)
-    return vmap_or_call(joined, *repeat(seen.count, slots, add, none))
+    slots, shapes = len(channels.curves.values), jax.eval_shape(of_channel, channels.count)
+    zeros = jax.tree.map(lambda a: jnp.zeros((members, slots, *a.shape[1:]), a.dtype), shapes)
+    return vmap_or_call(joined, *repeat(channels.count, slots, add, zeros))

@@ -1,4 +1,8 @@
-"""Looking inside a search, to explain it."""
+"""Intermediate results of the neighbour search, which are used to explain a model.
+
+These are a member's preprocessed curves, the relevance of each coordinate that it compares, and its
+distances from a new case.
+"""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -11,10 +15,10 @@ from jaxtyping import Array, Float, Int
 from fknn_jax._ensemble.members import Ensemble
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariates
-from fknn_jax._neighbours.batch import Channels, Seen
+from fknn_jax._neighbours.batch import AnyCurves, Channels
 from fknn_jax._neighbours.index import over_members
 from fknn_jax._neighbours.relevance import parts_of_margin, parts_of_variance
-from fknn_jax._neighbours.sweep import Search, Work, embed_all, precision
+from fknn_jax._neighbours.sweep import Job, Search, embed_all, precision
 from fknn_jax._runtime.arrays import to_numpy
 from fknn_jax._runtime.compiling import LOW_OPTIMISATION, NO_FUSION_EMITTERS, compiled
 from fknn_jax.semimetrics._distances import Distance, Ties
@@ -23,81 +27,107 @@ from fknn_jax.semimetrics._linear import read
 
 
 class Examined(NamedTuple):
+    """The training curves as one member compares them, and which of their parts matter to it."""
+
     curves: Float[np.ndarray, "C T n"]
-    """The training curves of each channel after the member's preprocessing, on the rising grid."""
+    """The training curves of each channel after the member's preprocessing, in increasing grid
+    order.
+    """
     relevance: Float[np.ndarray, "C F"] | None
-    """For a joint member or one that learns a projection, what each feature contributes."""
+    """For each channel, how much each coordinate that the member compares contributes to its
+    distance. It is None if it was not computed, as for most single-channel members.
+    """
 
 
 def examine(
     cases: Cases, ensemble: Ensemble, members: Int[np.ndarray, " p"], windows: bool = False
 ) -> list[Examined]:
-    """With `windows`, the features of a plain window on one curve get their relevance too."""
+    """Return the preprocessed training curves and the relevance scores of each of `members`.
+
+    Relevance is computed for members that compare several channels or learn a projection. With
+    `windows`, it is also computed for single-channel members that compare linear functions of the
+    curve, such as its values in a window.
+    """
     if not len(members):
         return []
     found: dict[int, Examined] = {}
     with precision(cases, ensemble) as dtype:
-        search = Search(cases, ensemble, members, dtype, known=False)
+        search = Search(cases, ensemble, members, dtype, on_training=False)
 
         @cache
         def curves_in(source: int, view: int) -> Float[np.ndarray, "C T n"]:
-            parts = [_real(batch.views[source][view]) for batch in search.train()]
+            parts = [_as_numpy(batch.views[source][view]) for batch in search.train()]
             return np.concatenate(parts, axis=2)[:, :, : len(cases)]
 
-        for work in chain(*search.tasks()):
-            curves = curves_in(work.family.source, work.chunk.view)
-            plain = not work.chunk.distance.learns and len(curves) == 1
-            relevance: list[np.ndarray | None] = [None] * len(work.ids)
-            if not plain or (windows and work.family.embedder.function is read):
-                relevance = [*_relevance(search, work, cases, len(curves))]
-            found |= {i: Examined(curves, own) for i, own in zip(work.ids, relevance, strict=True)}
+        for job in chain(*search.tasks()):
+            curves = curves_in(job.family.source, job.chunk.view)
+            learned_or_joint = job.chunk.distance.learns or len(curves) != 1
+            relevance: list[np.ndarray | None] = [None] * len(job.ids)
+            if learned_or_joint or (windows and job.family.embedder.function is read):
+                relevance = [*_relevance(search, job, cases, len(curves))]
+            for id_, scores in zip(job.ids, relevance, strict=True):
+                found[id_] = Examined(curves, scores)
     return [found[id_] for id_ in search.ids]
 
 
-def _real(seen: Seen) -> Float[np.ndarray, "C T n"]:
-    """In the user's units, unless they are scaled channels or the precision cannot hold those."""
-    if isinstance(seen, Channels):
-        return np.asarray(seen.curves.values)[
-            : int(seen.count), : np.max(to_numpy(seen.curves.length))
-        ]
-    unit = float(seen.unit) if 0 < float(seen.unit) < np.inf else 1.0
-    return (
-        np.asarray(seen.values, np.float64)[None, : int(seen.length)] + float(seen.offset)
-    ) * unit
+def _as_numpy(view: AnyCurves) -> Float[np.ndarray, "C T n"]:
+    """Return the curves as a NumPy array, without the padded channels and grid points.
+
+    A single channel is converted back to the user's units, unless the unit overflows or underflows
+    the float type. Stacked channels keep their standardised scale.
+    """
+    if isinstance(view, Channels):
+        length = np.max(to_numpy(view.curves.length))
+        return np.asarray(view.curves.values)[: int(view.count), :length]
+    unit = float(view.unit) if 0 < float(view.unit) < np.inf else 1.0
+    values = np.asarray(view.values, np.float64)[None, : int(view.length)]
+    return (values + float(view.offset)) * unit
 
 
-def _relevance(search: Search, work: Work, cases: Cases, channels: int) -> list[np.ndarray]:
-    distance, join = work.chunk.distance, work.family.embedder.join or Join()
-    train = embed_all(work, search.train())
-    values = np.concatenate([own.values for own in train], axis=2)[: len(work.ids), :, : len(cases)]
+def _relevance(search: Search, job: Job, cases: Cases, channels: int) -> list[np.ndarray]:
+    """Return the relevance of each embedded coordinate, by channel, for each distance in `job`.
+
+    A learned projection is scored by Pratt's measure, and any other distance by ReliefF.
+    """
+    distance, join = job.chunk.distance, job.family.embedder.join or Join()
+    train = embed_all(job, search.train())
+    values = np.concatenate([batch.values for batch in train], axis=2)
+    values = values[: len(job.ids), :, : len(cases)]
     if distance.learns:
-        learned = search.reference(work, train.copy).parts[0]
+        learned = search.reference(job, train.copy).parts[0]
         loadings = np.asarray(_loadings(distance, learned), np.float64)
-        parts = [parts_of_variance(*own, cases) for own in zip(loadings, values, strict=False)]
+        parts = [parts_of_variance(*pair, cases) for pair in zip(loadings, values, strict=False)]
     else:
-        parts = [parts_of_margin(own, cases) for own in values]
-    return [join.by_channel(own, channels) for own in parts]
+        parts = [parts_of_margin(features, cases) for features in values]
+    return [join.by_channel(scores, channels) for scores in parts]
 
 
 @compiled(NO_FUSION_EMITTERS, LOW_OPTIMISATION)
 def _loadings(distance: Distance, learned: Any) -> Float[Array, "M K F"]:
+    """Return the projection matrix that each of the stacked distances has learned."""
     return over_members(lambda distance, learned: distance.loadings(learned), distance, learned)
 
 
 def distances_to(
     cases: Cases, ensemble: Ensemble, members: Int[np.ndarray, " p"], case: Covariates
 ) -> list[tuple[Float[np.ndarray, " n"], Callable[[np.ndarray], np.ndarray]]]:
-    """Each member's distances from one new case, and its tolerance for ties at a radius."""
+    """For each of `members`, return the distances from one new `case` to all training cases.
+
+    Each array comes with a function that maps the k-th smallest distance to the tolerance within
+    which other distances count as tied with it.
+    """
     found = {}
     with precision(cases, ensemble) as dtype:
-        search = Search(cases, ensemble, members, dtype, known=False)
+        search = Search(cases, ensemble, members, dtype, on_training=False)
         batches = search.batches(case)
-        for work in chain(*search.tasks()):
-            reference = search.reference(work, search.embedded(work))
-            [query], asked = embed_all(work, batches), batches[0].queries.cases
-            rows = np.asarray(search.engine.distances(work.chunk.distance, reference, query, asked))
+        for job in chain(*search.tasks()):
+            reference = search.reference(job, search.embedded(job))
+            [query], indices = embed_all(job, batches), batches[0].queries.cases
+            rows = np.asarray(
+                search.engine.distances(job.chunk.distance, reference, query, indices)
+            )
             noises = map(max, np.asarray(query.noise)[:, 0], np.asarray(reference.noise))
-            ties = Ties(*np.asarray(work.family.rule.tolerances))
-            for id_, row, noise in zip(work.ids, rows, noises, strict=False):
+            ties = Ties(*np.asarray(job.family.rule.tolerances))
+            for id_, row, noise in zip(job.ids, rows, noises, strict=False):
                 found[id_] = row[: len(cases), 0], partial(ties.slack, noise)
     return [found[id_] for id_ in search.ids]

@@ -1,4 +1,8 @@
-"""The training cases and the queries: in working units, padded, and embedded."""
+"""What a neighbour search needs to know of the training cases, and helpers for their embeddings.
+
+The `Index` holds the training labels and groups, and the parameters with which both training cases
+and queries are scaled, padded and preprocessed.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,7 +17,7 @@ from fknn_jax._curves.units import limit_for, units_of
 from fknn_jax._ensemble.names import Name, Source
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariates, n_cases, rows_of
-from fknn_jax._neighbours.batch import Axis, Batch, Queries
+from fknn_jax._neighbours.batch import Batch, Preprocessor, Queries
 from fknn_jax._neighbours.channel_stack import ChannelStack, channel_stack_of
 from fknn_jax._neighbours.plan import Chunk, Plan
 from fknn_jax._neighbours.regressions import Regressed
@@ -33,84 +37,118 @@ from fknn_jax.semimetrics._distances import STRIDE, Embedded, Voters
 
 
 class Reference(NamedTuple):
-    """A chunk's view of the training cases."""
+    """The training cases, prepared so that a stack of distances can be measured to any query."""
 
     parts: list[Any]
-    """What `Distance.between` takes, for one run of the cases after another."""
+    """The training-side argument of `Distance.between`, with one entry for each consecutive range
+    of training cases.
+    """
     noise: Float[Array, " M"]
+    """For each distance in the stack, the typical rounding error of a training feature vector."""
     for_new: list[Any] | None = None
-    """The same for queries that are not training cases, if they need less."""
+    """A smaller replacement for `parts` that suffices for queries that are not training cases, or
+    None if there is none.
+    """
 
     def for_new_cases(self) -> "Reference":
+        """Return a copy without the data that only left-out votes on training cases need."""
         return Reference(self.for_new or self.parts, self.noise)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Index:
-    """All that a search needs of the training cases, apart from their curves."""
+    """All that a neighbour search needs of the training cases apart from their curves: labels,
+    groups, preprocessing parameters and any regression slopes that are already fitted.
+    """
 
     voters: Voters
-    axes: dict[int, Axis | ChannelStack]
-    """For those of the plan's sources that are needed."""
+    preprocessors: dict[int, Preprocessor | ChannelStack]
+    """The preprocessor of each covariate (or tuple of channels) that the search needs, keyed by its
+    position in `plan.views`.
+    """
     slopes: dict[int, Float[AnyArray, "G F"]]
-    """Of the distances whose regressions were learned from more cases than these, by id."""
+    """Ridge regression slopes by distance id, for a search among a sample of the training cases.
+    They were fitted beforehand on all training cases.
+    """
     plan: Plan = static()
 
-    def fitted(self, ids: Int[np.ndarray, " few"], chunk: Chunk) -> Chunk:
-        """With the known slopes in the place of a regression."""
+    def with_known_slopes(self, ids: Int[np.ndarray, " few"], chunk: Chunk) -> Chunk:
+        """Return `chunk` with its ridge regression replaced by the fitted slopes, if known."""
         slopes = self.slopes.get(ids[0])
         return chunk if slopes is None else chunk._replace(distance=Regressed(slopes[None]))
 
     def batches(self, x: Covariates, size: int, first: int | None) -> list[Batch]:
-        """Any cases, in the training cases' units. If they are those, from row `first` on."""
+        """Preprocess the cases `x`, in batches that are each padded to `size` cases.
+
+        If `x` holds consecutive training cases, `first` is the index of the first. For new cases it
+        is None.
+        """
         m = n_cases(x)
         cases = (np.full(m, -1) if first is None else first + np.arange(m)).astype(np.int32)
         parts = [slice(start, start + size) for start in range(0, m, size)]
         return [self.batch(rows_of(x, part), cases[part], size) for part in parts]
 
     def batch(self, x: Covariates, cases: Int[np.ndarray, " m"], size: int) -> Batch:
+        """Preprocess the cases `x` as one batch, padded to `size` cases.
+
+        `cases` gives each one's index among the training cases, or -1 for a new case.
+        """
         views: dict[int, Any] = {
-            place: self.axes[place].views(_values(x, source), size, wanted)
-            for place, (source, wanted) in enumerate(self.plan.views.items())
-            if place in self.axes
+            position: self.preprocessors[position].views(_values(x, source), size, wanted)
+            for position, (source, wanted) in enumerate(self.plan.views.items())
+            if position in self.preprocessors
         }
         return Batch(views, placed(Queries(pad(cases, size, -1), np.int32(len(cases)))))
 
 
 def index_of(cases: Cases, plan: Plan, sources: frozenset[int], grouped: bool) -> Index:
-    """If `grouped`, the cases' groups are left out whole; otherwise each case is its own group."""
+    """Build the search index: pad the training labels, and estimate how to scale each covariate.
+
+    Only the covariates whose positions in `plan.views` are in `sources` are prepared. If `grouped`,
+    leaving out a case leaves out its whole group; otherwise only the case itself is left out.
+    """
     dtype, tiled = plan.dtype, plan.tiled
     size = TILED if tiled else capacity(len(cases))
     voters = _voters(cases, size, grouped, padded_size(cases.n_classes, 16 if tiled else STRIDE))
     x, present = to_numpy(cases.x), cases.present
 
-    def axis(name: Name, source: Source) -> Axis:
+    def preprocessor(name: Name, source: Source) -> Preprocessor:
         grid, values = plan.grids[source], x[name].values
         units, mean = units_of(stop_gradient(values), dtype), np.zeros(len(grid), dtype)
-        if cases.is_sample:  # An outlying training case need not be among the voters.
+        if cases.is_sample:  # Always clip, since the sample may have missed the outliers.
             units = units._replace(limit=np.asarray(limit_for(dtype), values.dtype))
         if any(view.scatter == "msc" for view in plan.views[source]):
             xp = namespace(values, present)
             mean = xp.mean(units.apply(values, dtype), axis=0, where=present[:, None])
-        return Axis(units, mean, grid, 1 if x[name].positions[0] <= x[name].positions[-1] else -1)
+        direction = 1 if x[name].positions[0] <= x[name].positions[-1] else -1
+        return Preprocessor(units, mean, grid, direction)
 
-    def prepared(source: Source) -> Axis | ChannelStack:
+    def prepared(source: Source) -> Preprocessor | ChannelStack:
         if not isinstance(source, tuple):
-            return axis(source, source)
-        axes = tuple(axis(name, source) for name in source)
+            return preprocessor(source, source)
+        preprocessors = tuple(preprocessor(name, source) for name in source)
         step = BLOCK if tiled else size
-        return channel_stack_of(axes, _values(x, source), present, step, plan.views[source])
+        return channel_stack_of(
+            preprocessors, _values(x, source), present, step, plan.views[source]
+        )
 
-    axes = {place: prepared(source) for place, source in enumerate(plan.views) if place in sources}
-    known: dict[Any, AnyArray] = cases.slopes or {}
-    keys = plan.keys if known else ()  # Those with traced parameters cannot be looked up.
-    width = max((own.shape[1] for own in known.values()), default=0)
-    slopes = {i: pad(known[key], width, 0) for i, key in enumerate(keys) if key in known}
-    return Index(placed(voters), axes, slopes, plan)
+    preprocessors = {
+        position: prepared(source)
+        for position, source in enumerate(plan.views)
+        if position in sources
+    }
+    known_slopes: dict[Any, AnyArray] = cases.slopes or {}
+    keys = plan.keys if known_slopes else ()  # Keys with traced parameters cannot be hashed.
+    width = max((fitted.shape[1] for fitted in known_slopes.values()), default=0)
+    slopes = {
+        i: pad(known_slopes[key], width, 0) for i, key in enumerate(keys) if key in known_slopes
+    }
+    return Index(placed(voters), preprocessors, slopes, plan)
 
 
 def _voters(cases: Cases, size: int, grouped: bool, class_slots: int) -> Voters:
+    """Return the classes and groups of the training cases, padded to `size` cases."""
     groups = cases.group_codes if grouped else np.arange(len(cases))
     group_index = None if is_traced(groups) else _group_index(groups)
     grouped = is_traced(groups) or group_index is not None
@@ -128,50 +166,61 @@ def _voters(cases: Cases, size: int, grouped: bool, class_slots: int) -> Voters:
 
 
 def _values(x: Covariates, source: Source) -> Any:
+    """Return the values of one covariate, or a list of them if `source` is a tuple of channels."""
     return [x[name].values for name in source] if isinstance(source, tuple) else x[source].values
 
 
 def _group_index(groups: Int[np.ndarray, " n"]) -> Int[np.ndarray, "groups size"] | None:
+    """Return a table whose row g lists the cases of group g, padded with -1.
+
+    The result is None if no group has more than one case.
+    """
     order, sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
     if sizes.max() == 1:
         return None
-    group_index = np.full(
-        (padded_size(len(sizes), 8), padded_size(int(sizes.max()), 8)), -1, np.int32
-    )
-    group_index[
-        groups[order], np.arange(len(groups)) - np.repeat(sizes.cumsum() - sizes, sizes)
-    ] = order
+    shape = padded_size(len(sizes), 8), padded_size(int(sizes.max()), 8)
+    group_index = np.full(shape, -1, np.int32)
+    position_in_group = np.arange(len(groups)) - np.repeat(sizes.cumsum() - sizes, sizes)
+    group_index[groups[order], position_in_group] = order
     return group_index
 
 
 def joined(batches: list[Embedded], size: int) -> Embedded:
-    """Cut or padded to `size` cases."""
+    """Concatenate batches of embedded cases, and cut or pad the result to `size` cases."""
     values, noise, widths = zip(*batches, strict=True)
-    values, noise = (pad(jnp.concatenate(own, -1)[..., :size], size) for own in (values, noise))
+    values, noise = (pad(jnp.concatenate(parts, -1)[..., :size], size) for parts in (values, noise))
     return Embedded(values, noise, jnp.stack(widths).max(axis=0))
 
 
 def typical_noise(noise: Float[Array, " n"], voters: Voters) -> Float[Array, ""]:
-    """The geometric mean, which one outlier cannot inflate. NaN unless all are finite."""
+    """Return the typical rounding error of the voters' feature vectors.
+
+    It is the geometric mean of the positive errors, which a single outlier hardly inflates. It is
+    NaN if any error is not finite.
+    """
     counted = voters.present & (noise > 0)
     typical = jnp.where(counted.any(), jnp.exp(jnp.mean(jnp.log(noise), where=counted)), 0)
     return jnp.where(jnp.isfinite(noise).all(), typical, jnp.nan)
 
 
 def over_members(function: Callable[..., Any], *stacked: Any) -> Any:
-    """`vmap` over a chunk. Its features have one width, so that their loops stop together."""
+    """Apply `function` under `vmap` to arguments that are stacked by ensemble member.
+
+    The `width` of an `Embedded` argument is the same for all members and is passed unbatched, so
+    that loops over the features have one trip count.
+    """
 
     def is_features(node: Any) -> bool:
         return isinstance(node, Embedded)
 
     widths = [node.width[0] for node in jax.tree.leaves(stacked, is_features) if is_features(node)]
 
-    def one(*own: Any) -> Any:
+    def one(*arguments: Any) -> Any:
         shared = iter(widths)
         return function(
             *jax.tree.map(
                 lambda n: n._replace(width=next(shared)) if is_features(n) else n,
-                own,
+                arguments,
                 is_leaf=is_features,
             )
         )

@@ -1,4 +1,4 @@
-"""Estimating the memory of a search, so that one that cannot fit is refused before it starts."""
+"""Estimating the memory of a neighbour search, to refuse one that is too large before it starts."""
 
 import math
 
@@ -19,12 +19,14 @@ from fknn_jax.semimetrics._learned import Learned, features_of
 def check_job_memory(
     ensemble: Ensemble, cases: Cases, copies: float, m: int | None = None, voters: int | None = None
 ) -> None:
-    """Some `copies` of the posteriors, the views, and the largest distance in every thread.
+    """Raise a ValueError if a search would need more memory than the machine has.
 
-    The views are those of the `voters`, by default all cases, and of one run of the `m` queries.
+    The estimate adds up `copies` copies of the votes, the preprocessed curves, and the working
+    arrays of the most demanding semi-metric in every thread. `m` is the number of new cases, if
+    any, and `voters` the number of sampled neighbours, if not all training cases vote.
     """
     n, p, members = capacity(min(len(cases), voters or len(cases))), len(ensemble), ensemble.members
-    run = RUN if voters else min(m or 0, max(RUN, n))
+    queries_at_once = RUN if voters else min(m or 0, max(RUN, n))
     views = {(member.covariate, view_of(member)) for member in members}
     shapes = {source: _shape(cases, source) for source, _ in views}
     points = sum(math.prod(shapes[source]) for source, _ in views)
@@ -36,22 +38,29 @@ def check_job_memory(
         _working_values(metric, n, *shapes[source]) for (_, source), metric in metrics.items()
     )
     if voters:
-        kept = {
-            (features_of(own), source) for (_, source), own in metrics.items() if is_expensive(own)
+        cached = {
+            (features_of(metric), source)
+            for (_, source), metric in metrics.items()
+            if is_expensive(metric)
         }
-        working += n * sum(_n_features(own, shapes[source][1]) for own, source in kept)
-    values = copies * (m or len(cases)) * cases.n_classes * p + 2 * (n + run) * points + working
+        working += n * sum(_n_features(metric, shapes[source][1]) for metric, source in cached)
+    values = (
+        copies * (m or len(cases)) * cases.n_classes * p
+        + 2 * (n + queries_at_once) * points
+        + working
+    )
     what = f"a job with {m or len(cases):,} cases, {cases.n_classes} classes and {p:,} members"
     check_memory(values * np.dtype(cases.dtype).itemsize, what)
 
 
 def _shape(cases: Cases, source: Source) -> tuple[int, int]:
-    """The number of channels, and of points."""
+    """Return the number of channels in `source`, and the number of grid points in each."""
     names = names_in(source)
     return len(names), cases.x[names[0]].length
 
 
 def _working_values(metric: sm.SemiMetric, n: int, channels: int, length: int) -> int:
+    """Estimate how many floats are in use at once while `metric` is computed among `n` cases."""
     if not isinstance(metric, Learned):
         return channels * _values_per_channel(metric, n, channels, length)
     embedding = _working_values(metric.on, n, channels, length)
@@ -65,6 +74,10 @@ def _working_values(metric: sm.SemiMetric, n: int, channels: int, length: int) -
 
 
 def _values_per_channel(metric: sm.SemiMetric, n: int, channels: int, length: int) -> int:
+    """Estimate how many floats each channel needs while `metric` is computed among `n` cases.
+
+    `metric` must not be one that learns a projection.
+    """
     match metric:
         case sm.Correlation():
             return n * (3 * length + 4 * channels)
@@ -80,7 +93,10 @@ def _values_per_channel(metric: sm.SemiMetric, n: int, channels: int, length: in
 
 
 def _n_features(metric: sm.SemiMetric, length: int) -> int:
-    """At most; for a user's own, a guess."""
+    """Return an upper bound on the number of features of `metric`, for curves of `length` points.
+
+    For a user-defined semi-metric the result is only a guess.
+    """
     match metric:
         case sm.Filters(groups=groups):
             return 16 * groups

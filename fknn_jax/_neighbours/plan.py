@@ -1,4 +1,9 @@
-"""Sorting an ensemble's members into families that one compiled program can serve."""
+"""Grouping an ensemble's members so that few programs need to be compiled.
+
+Members that differ only in k share one distance. Distances that differ only in their array
+parameters and preprocessing form a family, which one compiled program serves. A family is run in
+chunks: a few of its distances at a time, stacked for `vmap`.
+"""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -38,91 +43,135 @@ from fknn_jax.semimetrics._distances import STRIDE, Distance, Manhattan, Scalar
 from fknn_jax.semimetrics._joining import Join
 from fknn_jax.semimetrics._learned import features_of
 
-WIDTH = 8
-"""The members that go through `vmap` together, if each is little work."""
-SPARE = 3
-"""Candidates kept beyond the largest k."""
+CHUNK_SIZE = 8
+"""The number of cheap distances that are computed together in one `vmap` call.
+
+A larger value needs fewer calls, but more memory, and wastes more work on padding when a call is
+not full.
+"""
+SPARE_CANDIDATES = 3
+"""The least number of candidates beyond the largest k that a shortlist of neighbours holds.
+
+With fewer, near-ties force more queries to be compared with all cases. With more, every shortlist
+takes longer to find.
+"""
 
 
 class Embedder(NamedTuple):
-    """The static part of an embedding."""
+    """The hashable settings of an embedding, which is the map from curves to feature vectors.
+
+    It is a static argument of the compiled embedding program.
+    """
 
     function: Embed
     length: int | None
-    """The length of the curves, unless the function takes them padded."""
+    """The number of grid points to which the padded curves are cut before they are embedded, or
+    None if the embedding function accepts padded curves.
+    """
     loose: bool
+    """Whether feature vectors are padded generously, so that other data can reuse the programs."""
     join: Join | None
-    """For joint members."""
+    """How the feature vectors of several channels are combined, or None for a single channel."""
     fingerprints: tuple[bytes, ...] = ()
-    """Of the ensemble, if the function is a user's."""
+    """Hashes of the ensemble's user-defined functions, so that a change in one causes a new
+    compilation. It is empty if this embedding is built in.
+    """
 
 
 class Chunk(NamedTuple):
-    """The arrays of some distances of one family on one view, stacked for `vmap`."""
+    """The parameters of a few distances that run in one `vmap` call, stacked on a first axis.
+
+    The distances are of one kind, and use the same covariate with the same preprocessing.
+    """
 
     constants: Constants
     distance: Distance
     view: Int[AnyArray, ""]
+    """The index, in the covariate's entry of `Plan.views`, of the preprocessing to be used."""
 
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """Distinct distances of one kind on one source."""
+    """Distances of one kind on one covariate (or tuple of channels), which share compiled programs.
+
+    They differ only in their preprocessing and their array parameters. Each array has one row for
+    each distance.
+    """
 
     source: int
-    """Its place among the plan's."""
+    """The position of the family's covariate (or tuple of channels) in `Plan.views`."""
     embedder: Embedder
     rule: VoteRule
-    width: int
+    chunk_size: int
+    """The number of this family's distances that are computed in one `vmap` call."""
     ids: Int[np.ndarray, " R"]
     views: Int[np.ndarray, " R"]
     embeddings: Int[np.ndarray, " R"]
-    """Equal for distances that compare the same features, also across families."""
+    """An id for the feature vectors that each distance compares. Distances with equal ids, even in
+    different families, can share one computation of these vectors.
+    """
     constants: Constants
     distance: Distance
 
     @property
     def is_user_defined(self) -> bool:
-        """Whether a user's code is part of it."""
+        """Whether the family's embedding or distance runs code that the user wrote."""
         return (
             program_key((self.embedder, jax.tree.structure(self.distance)), default_device())
             is None
         )
 
     def chunks(self, wanted: Int[np.ndarray, " p"]) -> list[Int[np.ndarray, " few"]]:
-        """The rows of the wanted distances, at most `width` at a time."""
+        """Split the distances whose ids are `wanted` into lists that can each run in one call.
+
+        Each list holds at most `chunk_size` row numbers of this family, all with the same
+        preprocessing.
+        """
         rows = np.flatnonzero(np.isin(self.ids, wanted))
         by_view = [rows[self.views[rows] == view] for view in sorted(set(self.views[rows]))]
-        return [own[i : i + self.width] for own in by_view for i in range(0, len(own), self.width)]
+        return [
+            same_view[i : i + self.chunk_size]
+            for same_view in by_view
+            for i in range(0, len(same_view), self.chunk_size)
+        ]
 
     def chunk(self, rows: Int[np.ndarray, " few"]) -> Chunk:
-        rows = pad(rows, self.width)
+        """Stack the parameters of the distances in `rows`, padded by repeating the last."""
+        rows = pad(rows, self.chunk_size)
         constants, distance = jax.tree.map(lambda a: a[rows], (self.constants, self.distance))
         return Chunk(constants, distance, self.views[rows[0]])
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """Member `i` is the vote of distance `ids[i]` with the k at `k_index[i]` of the rule."""
+    """How an ensemble's votes are to be computed: its distinct distances, grouped into families.
+
+    Member `i` votes by the distance `ids[i]`, with the k at position `k_index[i]` of `VoteRule.ks`.
+    """
 
     families: tuple[Family, ...]
     dtype: np.dtype
     tiled: bool
+    """Whether the plan is for the search that splits a small training set into 64-case tiles."""
     grids: dict[Source, Grid]
     views: dict[Source, tuple[View, ...]]
+    """For each covariate (or tuple of channels), the distinct preprocessings that members use."""
     ids: Int[np.ndarray, " p"]
     k_index: Int[np.ndarray, " p"]
     keys: tuple[Member, ...]
-    """The `distance_key` of each distance."""
+    """For each distance id, a member with k = 1 that identifies the distance."""
 
     def sources_of(self, members: Int[np.ndarray, " few"]) -> frozenset[int]:
+        """Return the positions in `views` of the covariates that the given members use."""
         ids = set(self.ids[members].tolist())
         return frozenset(
-            own.source for own in self.families if not ids.isdisjoint(own.ids.tolist())
+            family.source for family in self.families if not ids.isdisjoint(family.ids.tolist())
         )
 
 
 class _Row(NamedTuple):
+    """One distinct distance with its parameters, before it is stacked with others of its kind."""
+
     id: int
     view: int
     embedding: int
@@ -133,32 +182,40 @@ class _Row(NamedTuple):
 def plan_for(
     ensemble: Ensemble, dtype: np.dtype, tiled: bool, fingerprints: tuple[bytes, ...] | None = None
 ) -> Plan:
-    """Plan an ensemble that has a grid for each of its covariates."""
+    """Return the search plan of an ensemble, which must have a grid for each of its covariates.
+
+    Plans are cached, unless a semi-metric has traced parameters.
+    """
     fingerprints = fingerprints_of(ensemble) if fingerprints is None else fingerprints
-    return (_plan if is_movable(ensemble) else _remembered_plan)(
-        ensemble, dtype, tiled, fingerprints
-    )
+    build = _plan if is_movable(ensemble) else _cached_plan
+    return build(ensemble, dtype, tiled, fingerprints)
 
 
 def fingerprints_of(ensemble: Ensemble) -> tuple[bytes, ...]:
-    """Of the user's functions, as they are now."""
-    found = (_user_functions if is_movable(ensemble) else _remembered_functions)(ensemble)
-    return tuple(fingerprint_of(metric, length) for metric, length in found)
+    """Return a hash of each user-defined function in the ensemble, including the current values of
+    the variables that it reads.
+    """
+    find = _user_functions if is_movable(ensemble) else _cached_user_functions
+    return tuple(fingerprint_of(metric, length) for metric, length in find(ensemble))
 
 
 def _user_functions(ensemble: Ensemble) -> list[tuple[UserFunction, int]]:
+    """List the ensemble's distinct user-defined semi-metrics, each with its curves' length."""
     used = (
         (features_of(m.semimetric), len(ensemble.grids[m.covariates[0]])) for m in ensemble.members
     )
-    return [*dict.fromkeys((own, size) for own, size in used if isinstance(own, UserFunction))]
+    return [
+        *dict.fromkeys((metric, size) for metric, size in used if isinstance(metric, UserFunction))
+    ]
 
 
-_remembered_functions = lru_cache(maxsize=16)(_user_functions)
+_cached_user_functions = lru_cache(maxsize=16)(_user_functions)
 
 
 def _plan(
     ensemble: Ensemble, dtype: np.dtype, tiled: bool, fingerprints: tuple[bytes, ...]
 ) -> Plan:
+    """Find the ensemble's distinct distances, and group those that can share a compiled program."""
     members = [canonical(member) for member in ensemble.members]
     sources = list(dict.fromkeys(member.covariate for member in members))
     grids = {source: _grid(ensemble, source, dtype, tiled) for source in sources}
@@ -182,53 +239,65 @@ def _plan(
         )
         length = None if metric.embed in ANY_LENGTH else len(grids[source])
         join = join_of(metric) if isinstance(source, tuple) else None
-        user_defined = isinstance(features_of(metric), UserFunction)
-        embedder = Embedder(metric.embed, length, tiled, join, fingerprints * user_defined)
+        hashes = fingerprints if isinstance(features_of(metric), UserFunction) else ()
+        embedder = Embedder(metric.embed, length, tiled, join, hashes)
         sizes = tuple((key, _size_class(a)) for key, a in constants.items())
         kind = sources.index(source), embedder, member.kernel, jax.tree.structure(distance), sizes
         rows[kind].append(_Row(index, view, embedding, constants, distance))
 
     ks = np.unique([member.k for member in members])
+    families = tuple(
+        _family(source, embedder, _rule(ks, alike[0].distance, kernel, dtype), alike)
+        for (source, embedder, kernel, *_), alike in rows.items()
+    )
     return Plan(
-        tuple(
-            _family(source, embedder, _rule(ks, own[0].distance, kernel, dtype), own)
-            for (source, embedder, kernel, *_), own in rows.items()
-        ),
+        families,
         dtype,
         tiled,
         grids,
-        {source: tuple(own) for source, own in views.items()},
+        {source: tuple(numbered) for source, numbered in views.items()},
         np.array(ids),
         np.searchsorted(ks, [member.k for member in members]),
         tuple(map(distance_key, distinct.values())),
     )
 
 
-_remembered_plan = lru_cache(maxsize=16)(_plan)
+_cached_plan = lru_cache(maxsize=16)(_plan)
 
 
 def _grid(ensemble: Ensemble, source: Source, dtype: np.dtype, tiled: bool) -> Grid:
-    """That of a joint member is never loose, since all its channels would pay for the padding."""
+    """Return the increasing grid of a covariate, or of a tuple of channels, which must share it.
+
+    The grid of several channels is never padded generously, because the cost of the padding would
+    be multiplied by the number of channels.
+    """
     first, *others = names_in(source)
     points = tuple(sorted(ensemble.grids[first]))
     for name in others:
         if not same_grid(points, tuple(sorted(ensemble.grids[name]))):
             raise ValueError(
                 f"a member over {covariate_label(source)} needs them on one grid, but "
-                f"{covariate_label(name)} has another; fk.resample(x, grid, to=...) moves curves"
+                f"{covariate_label(name)} has another; "
+                "use fk.resample(x, grid, to=...) to put them on the same grid"
             )
     return Grid(np.array(points), float(np.finfo(dtype).eps), tiled and not others)
 
 
 @lru_cache(maxsize=16)
 def needs_float64(ensemble: Ensemble) -> bool:
-    """Whether a user's function gets a grid that float32 cannot resolve, such as Unix time."""
+    """Return whether a user-defined function is given grid positions that float32 cannot tell
+    apart, such as Unix times.
+    """
     names = {m.covariates[0] for m in ensemble.members if isinstance(m.semimetric, UserFunction)}
     grids = [ensemble.grids[name] for name in names if len(ensemble.grids[name]) > 1]
     return not all(same_grid(grid, tuple(np.array(grid, np.float32).tolist())) for grid in grids)
 
 
 def _prepare(member: Member, grid: Grid) -> tuple[Constants, Distance]:
+    """Return the constants of a member's embedding on `grid`, and the distance that it uses.
+
+    Raises a ValueError that names the member if it cannot be applied to these curves.
+    """
     metric, channels = member.semimetric, len(member.covariates)
     try:
         if member.derivative > 0 and len(grid) < 2:
@@ -236,45 +305,65 @@ def _prepare(member: Member, grid: Grid) -> tuple[Constants, Distance]:
         if member.smoothing > len(grid):
             raise ValueError(f"the curves have only {len(grid)} points to smooth over")
         if not join_of(metric).size(1, channels):
-            raise ValueError("it compares channels, so its covariate must be a tuple of several")
+            raise ValueError(
+                "its semi-metric compares channels with each other, "
+                "so its covariate must be a tuple of several channels"
+            )
         constants = metric.constants_on(grid)
         distance = distance_of_channels(metric, grid, channels)
     except ValueError as error:
         raise ValueError(f"member '{member}': {error}") from None
+    # The tiled search never sorts, so single numbers can share the Manhattan distance's program.
     distance = Manhattan() if grid.loose and type(distance) is Scalar else distance
     return {key: namespace(a).asarray(a) for key, a in constants.items()}, distance
 
 
 def _size_class(array: np.ndarray) -> tuple[int, ...]:
-    """Vectors and matrices up to 64, 256, … long are padded alike, which spares compilations."""
-    return (
-        array.shape
-        if array.ndim > 2
-        else tuple(padded_size(size, BLOCK, 4) for size in array.shape)
-    )
+    """Return the shape of a vector or matrix with each length rounded up to 64, 256, 1024, …
+
+    Constants with equal rounded shapes can be stacked, which saves compilations. An array with more
+    than two axes keeps its exact shape.
+    """
+    if array.ndim > 2:
+        return array.shape
+    return tuple(padded_size(size, BLOCK, 4) for size in array.shape)
 
 
 def _rule(ks: np.ndarray, distance: Distance, kernel: bool, dtype: np.dtype) -> VoteRule:
-    slots, needed = padded_size(len(ks), 4), int(ks[-1]) + SPARE
-    depth = 16 if needed <= 16 else padded_size(needed, 24)
+    """Return the rule for counting votes with the increasing values `ks` of k.
+
+    The number of ks and the length of the shortlist are rounded up, so that ensembles share
+    programs.
+    """
+    slots, needed = padded_size(len(ks), 4), int(ks[-1]) + SPARE_CANDIDATES
+    shortlist_size = 16 if needed <= 16 else padded_size(needed, 24)
     return VoteRule(
-        pad(ks.astype(np.int32), slots), np.array(distance.ties(dtype), dtype), depth, kernel
+        pad(ks.astype(np.int32), slots),
+        np.array(distance.ties(dtype), dtype),
+        shortlist_size,
+        kernel,
     )
 
 
 def _family(source: int, embedder: Embedder, rule: VoteRule, rows: list[_Row]) -> Family:
+    """Stack the parameters of distances of one kind, and choose how many run in one call."""
     ids, views, embeddings, constants, distances = zip(*rows, strict=True)
-    dtype, shared = rule.tolerances.dtype, embedder.length is None
+    dtype, any_length = rule.tolerances.dtype, embedder.length is None
     stacked = jax.tree.map(lambda *each: _stack(each, dtype, STRIDE), *constants)
     distance = jax.tree.map(lambda *each: _stack(each, dtype, 1), *distances)
-    light = all(a.ndim <= 3 and a.shape[1:2] <= (BLOCK,) for a in stacked.values())
+    small_constants = all(a.ndim <= 3 and a.shape[1:2] <= (BLOCK,) for a in stacked.values())
     costly = distance.costly or (embedder.join and embedder.join.costly)
-    together = embedder.loose and light and not costly and (shared or len(rows) >= WIDTH)
+    together = (
+        embedder.loose
+        and small_constants
+        and not costly
+        and (any_length or len(rows) >= CHUNK_SIZE)
+    )
     return Family(
         source,
         embedder,
         rule,
-        WIDTH if together else 1,
+        CHUNK_SIZE if together else 1,
         np.array(ids),
         np.array(views, np.int32),
         np.array(embeddings),
@@ -284,7 +373,11 @@ def _family(source: int, embedder: Embedder, rule: VoteRule, rows: list[_Row]) -
 
 
 def _stack(values: tuple[Any, ...], dtype: np.dtype, step: int) -> AnyArray:
-    """Padded to the largest, and vectors on to a multiple of `step`."""
+    """Stack arrays of unequal shapes, after padding them with zeros to the largest.
+
+    Vectors longer than `step` are padded further to a multiple of it. Floats become `dtype`, and
+    all other values int32.
+    """
     arrays = [namespace(value).asarray(value) for value in values]
     shape = [max(sizes) for sizes in zip(*(array.shape for array in arrays), strict=True)]
     if len(shape) == 1 and shape[0] > step:

@@ -1,4 +1,4 @@
-"""The first half of the pure layer: from curves to the members' posteriors."""
+"""The public function `posteriors`, which gives each member's votes, and the checks around it."""
 
 from typing import Any
 
@@ -33,28 +33,31 @@ def posteriors(
     temperature: float | None = None,
     gather: bool = True,
 ) -> Float[Array, "m G p"]:
-    """Every member's k-nearest-neighbour class posteriors. Works under `jit` and `vmap`.
+    """Return each member's k-nearest-neighbour votes: the class shares among a case's neighbours.
 
-    Values cannot be checked while they are traced, so there a non-finite input gives NaN instead of
-    an error, and `fit_path` then reports that it has not converged.
+    The function works under `jit` and `vmap`. Traced values cannot be checked, so there a
+    non-finite input gives NaN instead of an error, and `fit_path` then reports that it has not
+    converged.
 
     Args:
-        ensemble: The members.
-        x: Training curves: `(n, T)`, `(n, channels, T)` or a dict of covariates.
-        codes: Their classes, 0 … G−1.
-        n_classes: G. Static under `jit`.
-        query: New curves, shaped like `x`. Without them, each training case is left out in turn.
-        groups: A label per training case. Leaving out a case then leaves out its whole group.
-            Integers may be traced.
-        mesh: Devices among which the cases are split.
+        ensemble: The members, each a semi-metric with its preprocessing and its k.
+        x: The training curves: `(n, T)`, `(n, channels, T)` or a dict of covariates.
+        codes: The class of each training case, as an integer 0 … G−1.
+        n_classes: The number of classes, G. It must be static under `jit`.
+        query: New curves, laid out like `x`. Without them, the votes are on the training cases,
+            each of which is left out of its own neighbourhood.
+        groups: A group label for each training case, such as its patient. Leaving out a case then
+            leaves out its whole group. Integer labels may be traced.
+        mesh: A mesh of devices among which the cases are split.
         temperature: If above 0, the votes are soft, and have gradients with respect to the curves
-            and the semi-metrics' parameters. It is the width of a neighbourhood's edge, relative
-            to its radius. It may be traced, and must then be above 0.
+            and the semi-metrics' parameters. It is the width over which a neighbour's weight
+            fades out, relative to the k-th distance. It may be traced, and must then be above 0.
         gather: If False, the result stays split along its cases, and each device of `mesh` holds
-            only its share. Rows of zeros fill up the last shares; `fit_path` ignores them.
+            only its share. The last shares are padded with rows of zeros, which `fit_path` ignores.
 
     Returns:
-        Posteriors of shape (cases, G, members), which sum to 1 over the classes.
+        The votes (posterior probabilities), of shape (cases, G, members). They sum to 1 over the
+        classes.
     """
     temperature = read_temperature(temperature)
     check_same_order({"x": x, "codes": codes, "groups": groups})
@@ -67,7 +70,9 @@ def posteriors(
     check_k(ensemble, n if new else cases.fewest_voters)
     members, split = np.arange(len(ensemble)), Split(n_cases(new or x), mesh)
     if not gather and (mesh is None or needs_traced_search(cases, ensemble, new, temperature)):
-        raise ValueError("gather=False needs a mesh, and cannot be traced or have a temperature")
+        raise ValueError(
+            "gather=False needs a mesh, and cannot be combined with traced inputs or a temperature"
+        )
     check_job_memory(
         ensemble, cases, copies=2 if gather else 2 * split.fraction, m=n_cases(new) if new else None
     )
@@ -80,7 +85,7 @@ def posteriors(
 
 
 def read_temperature(temperature: Any) -> Float[AnyArray, ""] | None:
-    """None for exact votes."""
+    """Check the temperature of soft votes. None and 0 give None, which means exact votes."""
     if temperature is None or is_traced(temperature):
         return temperature
     if not number(temperature, "temperature") >= 0:
@@ -96,6 +101,10 @@ def checked_votes(
     mesh: Mesh | None = None,
     temperature: AnyArray | None = None,
 ) -> Float[AnyArray, "p G m"]:
+    """Return the votes of `members` on `query`, or the left-out votes on the training cases.
+
+    Outside a trace, a negative or non-finite distance raises a ValueError.
+    """
     return checked(sweep(cases, ensemble, members, query, mesh, temperature), ensemble, members)
 
 
@@ -106,24 +115,36 @@ def checked(
     split: Split | None = None,
     first: int = 0,
 ) -> Float[AnyArray, "p G m"]:
-    """If they are a share, all processes raise alike. `first` is the number of the first case."""
+    """Return `votes` unchanged, or raise a ValueError that names a member and case with a NaN vote.
+
+    Traced votes are not checked. If the cases are `split` among processes, all processes raise the
+    same error. `first` is added to the case number in the message.
+    """
     if is_traced(votes):
         return votes
-    split, failed, found = split or Split(votes.shape[2]), np.isnan(votes[:, 0]), np.array([-1, -1])
+    split = split or Split(votes.shape[2])
+    failed, found = np.isnan(votes[:, 0]), np.array([-1, -1])
     if failed.any():
         row, case = np.argwhere(failed)[0]
         found[:] = row, np.arange(split.n)[split.rows][case]
-    for row, case in (own for own in split.each(found) if own[0] >= 0):
+    for row, case in split.each(found):
+        if row < 0:  # This process found no failure.
+            continue
         raise ValueError(
             f"member '{ensemble.members[members[row]]}' has a negative or non-finite distance for "
-            f"case {first + case}: its function failed there, or that curve is vastly larger than "
-            "the training curves"
+            f"case {first + case}: either its semi-metric failed on that case, or the case's "
+            "values are far larger than those of the training curves"
         )
     return votes
 
 
 def check_k(ensemble: Ensemble, voters: Int[AnyArray, ""], where: str = "") -> None:
-    """Refuse a k beyond the number of voters. If that is traced, the votes are NaN instead."""
+    """Raise a ValueError if a member's k exceeds `voters`, the number of possible neighbours.
+
+    `where` is added to the message. A traced number cannot be checked, and gives NaN votes instead.
+    """
     k = max(member.k for member in ensemble.members)
     if not is_traced(voters) and k > voters:
-        raise ValueError(f"k = {k} is too large: only {voters} cases can be neighbours{where}")
+        raise ValueError(
+            f"k = {k} is too large: only {voters} cases can be neighbours{where}; use a smaller k"
+        )

@@ -1,4 +1,8 @@
-"""Ridge regressions on any number of cases, from sums that are taken a batch at a time."""
+"""Ridge regressions of the class indicators on feature vectors, for any number of cases.
+
+The sufficient statistics are accumulated one batch at a time, so memory does not grow with the
+number of cases.
+"""
 
 from dataclasses import dataclass
 from functools import reduce
@@ -20,7 +24,11 @@ from fknn_jax.semimetrics._distances import STRIDE, Distance, Embedded, Euclidea
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Regressed(Distance):
-    """Takes the place of a `Ridge` whose slopes are known. What is left is a short vector."""
+    """Stands in for the distance of a `Ridge` semi-metric whose slopes are already fitted.
+
+    Cases are compared by the Euclidean distance between their regression scores, one for each
+    class.
+    """
 
     slopes: Float[AnyArray, "G F"]
 
@@ -31,7 +39,11 @@ class Regressed(Distance):
 
 
 def compared(distance: Distance, features: Embedded) -> tuple[Distance, Embedded]:
-    """What the search measures, and between what. Both are stacked for a chunk of one."""
+    """Return the distance that the search should measure, and the vectors to measure it between.
+
+    A `Regressed` distance becomes the Euclidean distance between regression scores; it must be
+    stacked for a single member. Any other distance is returned unchanged with `features`.
+    """
     if not isinstance(distance, Regressed):
         return distance, features
     size = features.values.shape[1]
@@ -40,77 +52,102 @@ def compared(distance: Distance, features: Embedded) -> tuple[Distance, Embedded
 
 @compiled(LOW_OPTIMISATION)
 def _scores(slopes: Float[Array, "1 G F"], features: Embedded) -> Embedded:
+    """Multiply the feature vectors by the regression slopes, and pad the scores with zeros."""
     size = round_up(slopes.shape[1], STRIDE)
     values = matmul(pad(slopes[0], size, 0, axis=0), features.values[0])[None]
     return Embedded(values, features.noise, jnp.full_like(features.width, size))
 
 
 class Sums(NamedTuple):
-    """Weighted, over some cases, of their features less a common origin."""
+    """The sufficient statistics of a weighted regression of the class indicators on features.
+
+    A constant vector near their mean has been subtracted from the features.
+    """
 
     weight: Float[np.ndarray, " G"]
-    """Of each class."""
+    """The total case weight of each class."""
     features: Float[np.ndarray, "G F"]
+    """The weighted sum of the feature vectors in each class."""
     products: Float[np.ndarray, "F F"]
+    """The weighted sum of the outer products of the feature vectors, over all classes."""
 
 
 class Regression:
-    """Collects the sums of each fold, and then gives the slopes without each."""
+    """Accumulates a ridge regression's sufficient statistics by fold, so that it can be solved on
+    all cases or with any one fold left out.
+    """
 
     def __init__(self, folds: int) -> None:
-        self.origin: Float[np.ndarray, "F 1"] | None = None
+        self.shift: Float[np.ndarray, "F 1"] | None = None
         self.sums: list[Sums | None] = [None] * folds
 
     def add(self, fold: int, features: Embedded, one_hot: Float[np.ndarray, "G m"]) -> None:
-        """`one_hot` has each case's weight in the row of its class."""
+        """Add a batch of embedded cases to the sufficient statistics of `fold`.
+
+        `one_hot` has each case's weight in the row of its class, and 0 elsewhere.
+        """
         size = features.values.shape[2]
-        if self.origin is None:  # Near the mean, so that taking that off costs no digits.
-            seen = np.asarray(features.values)[0, :, : min(one_hot.shape[1], 32)]
-            self.origin = np.median(seen, axis=1, keepdims=True)
-        padded = pad(one_hot.astype(self.origin.dtype), size, 0)
-        found = one_hot.sum(axis=1), *_sums(features, self.origin, padded)
-        totals = self.sums[fold] = self.sums[fold] or Sums(*(np.zeros(a.shape) for a in found))
+        if self.shift is None:
+            # Shift the features to near their mean, so that centring the sums loses no digits.
+            first_cases = np.asarray(features.values)[0, :, : min(one_hot.shape[1], 32)]
+            self.shift = np.median(first_cases, axis=1, keepdims=True)
+        padded = pad(one_hot.astype(self.shift.dtype), size, 0)
+        found = one_hot.sum(axis=1), *_sums(features, self.shift, padded)
+        totals = self.sums[fold]
+        if totals is None:
+            totals = self.sums[fold] = Sums(*(np.zeros(a.shape) for a in found))
         for total, part in zip(totals, found, strict=True):
             total += np.asarray(part)
 
     def slopes(self, shrinkage: float, without: int) -> Float[np.ndarray, "G F"]:
-        """Without one fold, or with all if it is -1. Subtracting a fold could cost all digits."""
-        assert self.origin is not None
-        rest = [own for fold, own in enumerate(self.sums) if own and fold != without]
-        rest = rest or [Sums(*map(np.zeros_like, next(filter(None, self.sums))))]
+        """Return the ridge slopes fitted without the fold `without`, or on all folds if it is -1.
+
+        The remaining folds are summed afresh, because subtracting one from the total could cancel
+        all significant digits.
+        """
+        assert self.shift is not None
+        rest = [sums for fold, sums in enumerate(self.sums) if sums and fold != without]
+        if not rest:  # All cases are in the left-out fold.
+            rest = [Sums(*map(np.zeros_like, next(filter(None, self.sums))))]
         totals = Sums(*(reduce(np.add, parts) for parts in zip(*rest, strict=True)))
-        return _slopes(totals, self.origin, shrinkage)
+        return _slopes(totals, self.shift, shrinkage)
 
 
 @compiled(LOW_OPTIMISATION)
 def _sums(
-    features: Embedded, origin: Float[Array, "F 1"], one_hot: Float[Array, "G m"]
+    features: Embedded, shift: Float[Array, "F 1"], one_hot: Float[Array, "G m"]
 ) -> tuple[Float[Array, "G F"], Float[Array, "F F"]]:
-    z = features.values[0] - origin
+    """Return the weighted class sums and cross-products of a batch's features, less `shift`."""
+    z = features.values[0] - shift
     weighted = z * jnp.sqrt(one_hot.sum(axis=0, keepdims=True))
     return matmul(one_hot, z.T), matmul(weighted, weighted.T)
 
 
 def _slopes(
-    sums: Sums, origin: Float[np.ndarray, "F 1"], shrinkage: float
+    sums: Sums, shift: Float[np.ndarray, "F 1"], shrinkage: float
 ) -> Float[np.ndarray, "G F"]:
-    """Standardised as in `Ridge`. The weights must have a mean of 1."""
-    total, eps = max(sums.weight.sum(), 1e-30), float(np.finfo(origin.dtype).eps)
+    """Solve the ridge regression of the class indicators from its sufficient statistics.
+
+    The features are standardised as in the `Ridge` semi-metric, and the slopes are returned for the
+    unstandardised features. The case weights must have a mean of 1.
+    """
+    total, eps = max(sums.weight.sum(), 1e-30), float(np.finfo(shift.dtype).eps)
     mean = sums.features.sum(axis=0) / total
     variance = np.diagonal(sums.products) / total - mean**2
-    varies = variance > (64 * eps * (mean + origin[:, 0])) ** 2 + 64 * eps * mean**2 + 1e-30
+    varies = variance > (64 * eps * (mean + shift[:, 0])) ** 2 + 64 * eps * mean**2 + 1e-30
     if not varies.any():
-        return np.zeros(sums.features.shape, origin.dtype)
+        return np.zeros(sums.features.shape, shift.dtype)
     spread = np.sqrt(np.where(varies, variance, 0))
     scale = varies / (spread + 0.1 * spread[varies].mean())
     scale /= np.linalg.norm(scale * spread)
     cross = (sums.features - np.outer(sums.weight, mean)) * scale
-    size, damping = round_up(len(mean), PANEL), shrinkage + 16 * eps * total  # Above the rounding.
+    size = round_up(len(mean), PANEL)
+    damping = shrinkage + 16 * eps * total  # The second term outweighs the rounding error.
     products = pad(pad(sums.products, size, 0), size, 0, axis=0)
-    rest = (pad(own, size, 0) for own in (mean * total**0.5, scale, cross))
-    with jax.enable_x64(on_cpu() or origin.dtype == np.float64):
+    rest = (pad(array, size, 0) for array in (mean * total**0.5, scale, cross))
+    with jax.enable_x64(on_cpu() or shift.dtype == np.float64):
         solved = np.asarray(_solve(products, *rest, np.float64(damping)))
-    return (solved[:, : len(mean)] * scale).astype(origin.dtype)
+    return (solved[:, : len(mean)] * scale).astype(shift.dtype)
 
 
 @compiled(NO_FUSION_EMITTERS, LOW_OPTIMISATION)
@@ -121,7 +158,11 @@ def _solve(
     cross: Float[Array, "G F"],
     damping: Float[Array, ""],
 ) -> Float[Array, "G F"]:
-    """LAPACK's threads would wait for each other, for thirty times as long on a busy machine."""
+    """Standardise the cross-products, add `damping` to their diagonal, and solve for the slopes.
+
+    It avoids LAPACK, whose threads wait for each other and can take thirty times as long on a busy
+    machine.
+    """
     gram = (products - jnp.outer(centre, centre)) * jnp.outer(scale, scale)
     gram += damping * jnp.eye(len(gram), dtype=gram.dtype)
     return solve_positive(gram, cross.T, round_up(len(gram) // 4, PANEL)).T

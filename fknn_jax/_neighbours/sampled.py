@@ -1,7 +1,8 @@
-"""The search in linear time: all cases are asked about, but only a sample of them votes.
+"""A neighbour search in linear time, in which only a sample of the training cases are neighbours.
 
-Regressions still learn from all cases. So that no case sees its own label, each is learned once
-without each fold, and a case is placed among the voters by the one that lacks its fold.
+Every training case gets votes, and ridge regressions are still fitted on all cases. To keep a
+case's label out of its votes, the regressions are cross-fitted: a case is compared with the sampled
+voters by the regression that was fitted without its fold.
 """
 
 from collections import OrderedDict
@@ -17,7 +18,7 @@ from fknn_jax._ensemble.members import Ensemble, Member, distance_key
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import rows_of
 from fknn_jax._inputs.sampling import dealt
-from fknn_jax._neighbours import whole
+from fknn_jax._neighbours import untiled_search
 from fknn_jax._neighbours.batch import Batch
 from fknn_jax._neighbours.index import Reference
 from fknn_jax._neighbours.regressions import Regressed, Regression
@@ -32,30 +33,38 @@ from fknn_jax.semimetrics._distances import Distance, Embedded, Voters
 from fknn_jax.semimetrics._learned import features_of
 
 FOLDS = 5
+"""The number of folds over which ridge regressions are cross-fitted.
+
+With more folds each regression is closer to the one on all cases, but every fold needs memory for
+its cross-products, and time for a solve.
+"""
 
 Rows = Int[np.ndarray, " rows"]
 Members = Int[np.ndarray, " p"]
-_Train = Callable[[], list[Embedded]]
+_VoterFeatures = Callable[[], list[Embedded]]
 
 
-class _Asked(NamedTuple):
-    """Training cases of one fold."""
+class _FoldBatch(NamedTuple):
+    """A preprocessed batch of training cases, all from one fold, whose votes are to be computed."""
 
-    places: Rows
-    """Among the rows that were asked about."""
+    positions: Rows
+    """The positions of the batch's cases in the array of rows whose votes were requested."""
     fold: int
     batch: Batch
     voters: Rows | None
-    """If they all vote, their places among the voters, padded."""
+    """The cases' indices among the sampled voters, padded, or None if some are not voters."""
 
 
 class Sampled:
-    """Some members of an ensemble, made ready to vote on the training cases."""
+    """Computes left-out votes on the training cases, with only a sample of them as neighbours."""
 
     def __init__(
         self, cases: Cases, rows: Rows, ensemble: Ensemble, members: Members, seed: int
     ) -> None:
-        """`rows` are those of the voters, rising."""
+        """Take the cases in `rows` (increasing) as voters, and fit the regressions of `members`.
+
+        `seed` determines the folds over which the ridge regressions are cross-fitted.
+        """
         self.cases, self.rows, self.ensemble = cases, rows, ensemble
         self.voters = replace(cases.sample(rows), slopes=OrderedDict())
         self.folds = dealt(cases, FOLDS, seed)
@@ -67,22 +76,30 @@ class Sampled:
         The case reuses that voter's leave-out mask.
         """
         self.slopes: dict[Member, Float[np.ndarray, "folds G F"]] = {}
-        """Without each fold, and last, for fold -1, on all cases."""
-        self.placed = Cache()
-        """The voters as each of those places them."""
-        self.filtered = Cache()
-        if ridges := [i for i in members if isinstance(ensemble.members[i].semimetric, Ridge)]:
+        """The slopes of each ridge regression without each fold in turn, and last on all cases."""
+        self.voter_scores = Cache()
+        """A cache of the voters' regression scores, for each regression and left-out fold."""
+        self.voter_features = Cache()
+        """A cache of the voters' feature vectors, where these are slow to compute."""
+        ridges = [i for i in members if isinstance(ensemble.members[i].semimetric, Ridge)]
+        if ridges:
             with precision(cases, ensemble) as dtype:
                 self._regress(Search(self.voters, ensemble, np.array(ridges), dtype))
 
     def for_new_cases(self, members: Members) -> Cases:
-        """The voters, with the slopes that these members have learned from all cases."""
+        """Return the sampled voters, with the regression slopes of `members` fitted on all cases.
+
+        The result serves as the training set when new cases are predicted.
+        """
         keys = dict.fromkeys(distance_key(self.ensemble.members[index]) for index in members)
         slopes = OrderedDict((key, self.slopes[key][-1]) for key in keys if key in self.slopes)
         return replace(self.voters, slopes=slopes)
 
     def votes(self, members: Members, rows: Rows) -> Float[np.ndarray, "p G rows"]:
-        """On these training cases, each without its group."""
+        """Return the votes of `members` on the training cases in `rows`.
+
+        Each case's group is left out of its vote.
+        """
         result = np.empty((len(members), self.cases.n_classes, len(rows)), self.cases.dtype)
         with precision(self.cases, self.ensemble) as dtype:
             search = Search(self.voters, self.ensemble, members, dtype)
@@ -91,89 +108,135 @@ class Sampled:
                 run_all([partial(count, task) for task in search.tasks()], "Finding neighbours")
         return result
 
-    def _runs(self, search: Search, rows: Rows) -> Iterator[list[_Asked]]:
-        """A few batches at a time. In each fold the voters come first."""
-        votes = np.isin(rows, self.rows)
-        order = np.argsort(~votes, kind="stable")
+    def _runs(self, search: Search, rows: Rows) -> Iterator[list[_FoldBatch]]:
+        """Yield the training cases in `rows` as preprocessed batches, a few batches at a time.
+
+        Each batch lies within one fold. In each fold the sampled voters come first, so that batches
+        that hold only voters can reuse cached feature vectors.
+        """
+        is_voter = np.isin(rows, self.rows)
+        order = np.argsort(~is_voter, kind="stable")
         folds = [order[self.folds[rows[order]] == fold] for fold in range(-1, FOLDS)]
-        parts = [own[i : i + BATCH] for own in folds for i in range(0, len(own), BATCH)]
+        parts = [fold[i : i + BATCH] for fold in folds for i in range(0, len(fold), BATCH)]
 
-        def asked(places: Rows) -> _Asked:
-            own = rows[places]
-            batch = search.index.batch(rows_of(self.cases.x, own), self.voter_index[own], BATCH)
-            voters = pad(np.searchsorted(self.rows, own), BATCH) if votes[places].all() else None
-            return _Asked(places, int(self.folds[own[0]]), batch, voters)
+        def batch_at(positions: Rows) -> _FoldBatch:
+            chosen = rows[positions]
+            batch = search.index.batch(
+                rows_of(self.cases.x, chosen), self.voter_index[chosen], BATCH
+            )
+            voters = (
+                pad(np.searchsorted(self.rows, chosen), BATCH)
+                if is_voter[positions].all()
+                else None
+            )
+            return _FoldBatch(positions, int(self.folds[chosen[0]]), batch, voters)
 
-        for start in range(0, len(parts), step := RUN // BATCH):
-            yield [*map(asked, parts[start : start + step])]
+        step = RUN // BATCH
+        for start in range(0, len(parts), step):
+            yield [*map(batch_at, parts[start : start + step])]
 
-    def _embedded(self, search: Search, task: Task) -> tuple[_Train, Callable[[_Asked], Embedded]]:
-        """The voters' features, and any batch's."""
+    def _embedded(
+        self, search: Search, task: Task
+    ) -> tuple[_VoterFeatures, Callable[[_FoldBatch], Embedded]]:
+        """Return two functions that give the feature vectors which `task` compares.
+
+        The first gives those of all sampled voters, and the second those of a batch of queries.
+        """
         train, key = search.embedded(task[0]), search.key_of(task[0])
-        if expensive := is_expensive(key.semimetric):
-            train = cache(partial(self.filtered.get_or_compute, (key, default_device()), train))
+        expensive = is_expensive(key.semimetric)
+        if expensive:
+            train = cache(
+                partial(self.voter_features.get_or_compute, (key, default_device()), train)
+            )
 
-        def of(asked: _Asked) -> Embedded:
-            if expensive and asked.voters is not None:
-                return _among(train(), asked.voters)
-            return embed_all(task[0], [asked.batch])[0]
+        def embed_queries(queries: _FoldBatch) -> Embedded:
+            if expensive and queries.voters is not None:
+                return _select_cases(train(), queries.voters)
+            return embed_all(task[0], [queries.batch])[0]
 
-        return train, of
+        return train, embed_queries
 
     def _count(
-        self, search: Search, run: list[_Asked], result: Float[np.ndarray, "p G rows"], task: Task
+        self,
+        search: Search,
+        run: list[_FoldBatch],
+        result: Float[np.ndarray, "p G rows"],
+        task: Task,
     ) -> None:
-        (train, embedded), voters = self._embedded(search, task), search.index.voters
-        for asked in run:
-            (places, fold, batch, _), query = asked, embedded(asked)
-            for work in task:
-                distance, memory = work.chunk.distance, search.memory
-                key: tuple[Any, ...] = (*work.ids,)
-                if (slopes := self.slopes.get(search.key_of(work))) is not None:
-                    distance, memory = Regressed(slopes[fold][None]), self.placed
-                    key = search.key_of(work), fold, default_device()
-                reference = memory.get_or_compute(key, partial(_learned, distance, train, voters))
-                votes = whole.vote(
-                    work.family.rule, distance, reference, query, batch.queries, voters, 1
+        """Write the votes of `task`'s distances on the batches in `run` into `result`."""
+        train, embedded = self._embedded(search, task)
+        voters = search.index.voters
+        for queries in run:
+            positions, fold, batch, _ = queries
+            query = embedded(queries)
+            for job in task:
+                distance, references = job.chunk.distance, search.cache
+                key: tuple[Any, ...] = (*job.ids,)
+                slopes = self.slopes.get(search.key_of(job))
+                if slopes is not None:
+                    distance, references = Regressed(slopes[fold][None]), self.voter_scores
+                    key = search.key_of(job), fold, default_device()
+                reference = references.get_or_compute(
+                    key, partial(_learned, distance, train, voters)
                 )
-                search.file(result, places, work.ids, votes)
+                votes = untiled_search.vote(
+                    job.family.rule, distance, reference, query, batch.queries, voters, 1
+                )
+                search.store_votes(result, positions, job.ids, votes)
 
     def _regress(self, search: Search) -> None:
+        """Fit the ridge regressions in `search`, and store them in `self.slopes`.
+
+        Each is fitted once without each fold, and once on all cases.
+        """
         cases, rows = self.cases, np.flatnonzero(self.cases.present)
         codes, weights = cases.codes[rows], cases.weights[rows] / cases.weights[rows].mean()
         regressions = [(task, Regression(FOLDS)) for task in search.tasks()]
 
-        def add(run: list[_Asked], task: Task, regression: Regression) -> None:
+        def add(run: list[_FoldBatch], task: Task, regression: Regression) -> None:
             embedded = self._embedded(search, task)[1]
-            for asked in run:
-                of_class = codes[asked.places] == np.arange(cases.n_classes)[:, None]
-                regression.add(asked.fold, embedded(asked), of_class * weights[asked.places])
+            for queries in run:
+                of_class = codes[queries.positions] == np.arange(cases.n_classes)[:, None]
+                regression.add(
+                    queries.fold, embedded(queries), of_class * weights[queries.positions]
+                )
 
         for run in self._runs(search, rows):
-            run_all([partial(add, run, *own) for own in regressions], "Regressions")
+            run_all([partial(add, run, *pair) for pair in regressions], "Regressions")
+
+        left_out = (*range(FOLDS), -1)
+        keys, solves = [], []
         for task, regression in regressions:
             for key in map(search.key_of, task):
                 metric: Any = key.semimetric
-                solve = partial(regression.slopes, metric.shrinkage)
-                solved = run_all([partial(solve, fold) for fold in (*range(FOLDS), -1)], "Solving")
-                self.slopes[key] = np.stack(solved)
+                keys.append(key)
+                solves += [partial(regression.slopes, metric.shrinkage, fold) for fold in left_out]
+        solved = iter(run_all(solves, "Solving"))
+        for key in keys:
+            self.slopes[key] = np.stack([next(solved) for _ in left_out])
 
 
 def is_expensive(metric: SemiMetric) -> bool:
-    """Whether the voters' features are kept, since they take long to compute."""
+    """Return whether `metric`'s feature vectors are slow enough to compute to be worth caching."""
     return isinstance(features_of(metric), Filters)
 
 
-def _learned(distance: Distance, train: _Train, voters: Voters) -> Reference:
-    return whole.learn(distance, train(), voters)
+def _learned(distance: Distance, train: _VoterFeatures, voters: Voters) -> Reference:
+    """Prepare the voters' feature vectors, which `train()` computes, for searches by `distance`."""
+    return untiled_search.learn(distance, train(), voters)
 
 
-def _among(batches: list[Embedded], rows: Rows) -> Embedded:
-    """The features of some of the cases in `batches`. The rows must rise."""
-    places = [rows[rows // BATCH == index] % BATCH for index in range(len(batches))]
+def _select_cases(batches: list[Embedded], rows: Rows) -> Embedded:
+    """Return the feature vectors of the cases in `rows`, which index the concatenated `batches`.
+
+    `rows` must not decrease. The selection is done in NumPy, so it compiles nothing.
+    """
+    positions = [rows[rows // BATCH == index] % BATCH for index in range(len(batches))]
 
     def taken(parts: tuple[np.ndarray, ...]) -> Any:
-        return np.concatenate([a.take(own, -1) for a, own in zip(parts, places, strict=True)], -1)
+        return np.concatenate(
+            [a.take(indices, -1) for a, indices in zip(parts, positions, strict=True)], -1
+        )
 
     values, noise, widths = zip(*to_numpy(batches), strict=True)
     return Embedded(taken(values), taken(noise), np.max(widths, axis=0))

@@ -1,8 +1,9 @@
-"""Finding the few smallest values in each column, in a form that XLA vectorises.
+"""Finding the few smallest values in each column of a matrix, in a form that XLA vectorises.
 
-`lax.top_k` works through one row at a time with a heap. Here each step is an elementwise minimum
-across all queries at once. The rows play a tournament in groups of four or eight: the best
-rows are among the groups with the best minima, so a round looks at only those groups.
+`lax.top_k` handles one query at a time with a heap, whereas each step here is an elementwise
+minimum across all queries. The method is tournament selection: the rows are reduced to the minima
+of groups of four or eight, repeatedly. The smallest values lie in the groups with the smallest
+minima, so only those groups are searched on the way back.
 """
 
 import math
@@ -17,53 +18,67 @@ from jaxtyping import Array, Float, Int
 
 from fknn_jax._runtime.arrays import take
 
-ENOUGH = 12
-"""Among so many times the rows that are wanted, another round does not pay."""
+DIRECT_SELECTION_RATIO = 12
+"""Tournament selection stops grouping once there are at most this many rows for each row wanted.
+
+A smaller value adds rounds that cost more than they save. A larger one leaves more rows to be
+scanned for every minimum that is extracted.
+"""
 
 
 class Shortlist(NamedTuple):
+    """For each query (column), the candidate rows that have about the smallest distances."""
+
     rows: Int[Array, "size m"]
-    floor: Float[Array, " m"]
-    """No value that was left out is smaller."""
+    lower_bound: Float[Array, " m"]
+    """For each query, a lower bound on the values in all rows that are not on its shortlist."""
 
 
 def shortlist(values: Float[Array, "n m"], size: int) -> Shortlist:
-    """Rows with about the smallest values."""
+    """Select `size` rows with about the smallest values in each column.
+
+    Nearly equal values may be ranked wrongly, but the result includes a lower bound on all values
+    that were not selected. Negative values count as 0.
+    """
     rounds = [values]
-    while (n := len(rounds[-1])) > ENOUGH * size and n % 4 == 0:
-        fan = 8 if n % 8 == 0 and n > 8 * ENOUGH * size else 4
-        groups = jnp.split(rounds[-1].reshape(n // fan, -1), fan, axis=1)
-        # Unrolled, XLA fuses it. Without the barrier it would be computed again when picked from.
+    while (n := len(rounds[-1])) > DIRECT_SELECTION_RATIO * size and n % 4 == 0:
+        group_size = 8 if n % 8 == 0 and n > 8 * DIRECT_SELECTION_RATIO * size else 4
+        groups = jnp.split(rounds[-1].reshape(n // group_size, -1), group_size, axis=1)
+        # XLA fuses the unrolled minimum. The barrier keeps it from being recomputed at each gather.
         rounds.append(lax.optimization_barrier(reduce(_lesser, groups)))
-    best = _extract(rounds[-1], size)
-    for players, winners in reversed(list(pairwise(rounds))):
-        fan = len(players) // len(winners)
-        offsets = np.arange(fan, dtype=np.int32)[:, None, None]
-        rows = (fan * best.rows[None] + offsets).reshape(fan * size, -1)
-        replay = _extract(pick(players, rows), size)
-        best = Shortlist(pick(rows, replay.rows), jnp.minimum(best.floor, replay.floor))
+    best = _smallest_rows(rounds[-1], size)
+    for finer, coarser in reversed(list(pairwise(rounds))):
+        group_size = len(finer) // len(coarser)
+        offsets = np.arange(group_size, dtype=np.int32)[:, None, None]
+        rows = (group_size * best.rows[None] + offsets).reshape(group_size * size, -1)
+        refined = _smallest_rows(pick(finer, rows), size)
+        best = Shortlist(
+            pick(rows, refined.rows), jnp.minimum(best.lower_bound, refined.lower_bound)
+        )
     return best
 
 
 def _lesser(a: Array, b: Array) -> Array:
-    return jnp.where(a < b, a, b)  # `minimum` looks for NaN.
+    """Return the elementwise minimum, without the NaN handling that slows down `jnp.minimum`."""
+    return jnp.where(a < b, a, b)
 
 
 def pick(matrix: Array, rows: Int[Array, "K m"]) -> Array:
-    """`take_along_axis` for the first axis."""
+    """Return `matrix[rows[i, j], j]` for all i and j, like `take_along_axis` on the first axis."""
     m = matrix.shape[1]
     return take(matrix.ravel(), rows * m + np.arange(m, dtype=np.int32)[None])
 
 
-def _extract(values: Float[Array, "n m"], size: int) -> Shortlist:
-    """Take the minimum `size` times.
+def _smallest_rows(values: Float[Array, "n m"], size: int) -> Shortlist:
+    """Select the `size` smallest values in each column, by taking the minimum repeatedly.
 
-    Nonnegative floats sort like their bits. The lowest bits are replaced by the row, so keys are
-    unique, and subtracting the last minimum makes the keys already taken wrap around to the top.
+    Nonnegative floats sort like their bit patterns. The lowest bits are replaced by the row number,
+    which makes these keys unique. Subtracting the last minimum plus 1 then makes the unsigned keys
+    that are already taken wrap around to the largest values.
     """
     row_bits = np.uint32(2 ** (len(values) - 1).bit_length() - 1)
     single = values
-    if values.dtype != np.float32:  # Rounded down, so that the floor stays one.
+    if values.dtype != np.float32:  # Round down, so that the lower bound remains valid.
         single = jnp.where(values < jnp.inf, jnp.minimum(values, 1e38) * (1 - 1e-7), values)
     bits = lax.bitcast_convert_type(single.astype(jnp.float32), jnp.int32)
     bits = jnp.maximum(bits, 0).astype(jnp.uint32)
@@ -73,10 +88,11 @@ def _extract(values: Float[Array, "n m"], size: int) -> Shortlist:
     parts = keys.reshape(split, -1, keys.shape[1])
 
     def next_key(last: Array, _: None) -> tuple[Array, Array]:
-        # Unrolled, and with the result used once, this is a single loop; `min` is twice as slow.
+        # XLA fuses these unrolled minima into one loop as long as their result is used only once.
+        # `jnp.min` takes twice as long.
         rest = reduce(jnp.minimum, [part - (last + 1)[None] for part in parts])
         return reduce(jnp.minimum, list(rest)) + last + 1, last
 
     taken = lax.scan(next_key, ~jnp.zeros_like(keys[0]), length=size + 1)[1][1:]
-    floor = lax.bitcast_convert_type(taken[-1] & ~row_bits, jnp.float32)
-    return Shortlist((taken & row_bits).astype(jnp.int32), floor.astype(values.dtype))
+    lower_bound = lax.bitcast_convert_type(taken[-1] & ~row_bits, jnp.float32)
+    return Shortlist((taken & row_bits).astype(jnp.int32), lower_bound.astype(values.dtype))

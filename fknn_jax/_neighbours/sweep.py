@@ -1,8 +1,8 @@
-"""Running every family of a plan over the queries.
+"""The driver of the neighbour search, which computes the votes of an ensemble's members.
 
-Members go through `vmap` a chunk at a time, so memory never holds members × n × n values. On the
-CPU the chunks run from a few threads. No program asks the host what to do next, so elsewhere all of
-them are queued at once.
+Traced inputs and soft votes are passed on to `traced_search`. Otherwise the distances go through
+`vmap` a few at a time, so that memory never holds members × n × n values. On a CPU these calls run
+from several threads. On an accelerator they are all queued before any result is fetched.
 """
 
 from collections import defaultdict
@@ -20,12 +20,12 @@ from jaxtyping import Array, Float, Int
 from fknn_jax._ensemble.members import Ensemble, Member, is_movable, part_of
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariates, n_cases, rows_of
-from fknn_jax._neighbours import tiles, whole
+from fknn_jax._neighbours import tiled_search, untiled_search
 from fknn_jax._neighbours.batch import Batch
 from fknn_jax._neighbours.embedding import embed
 from fknn_jax._neighbours.index import Index, Reference, index_of
 from fknn_jax._neighbours.plan import Chunk, Family, Plan, fingerprints_of, needs_float64, plan_for
-from fknn_jax._neighbours.traced import traced_sweep
+from fknn_jax._neighbours.traced_search import traced_sweep
 from fknn_jax._runtime.arrays import AnyArray, is_traced, placed, to_numpy
 from fknn_jax._runtime.checks import warn
 from fknn_jax._runtime.compiling import default_device
@@ -35,16 +35,18 @@ from fknn_jax._runtime.threads import on_cpu, once, run_all
 from fknn_jax.semimetrics._distances import Embedded
 
 
-class Work(NamedTuple):
+class Job(NamedTuple):
+    """A few distances of one kind that are computed in one call, with their ids and parameters."""
+
     family: Family
     ids: Int[np.ndarray, " few"]
     chunk: Chunk
 
 
-Task = list[Work]
-"""Chunks that compare the same features."""
+Task = list[Job]
+"""Stacks of distances that all compare the same feature vectors, which are thus computed once."""
 Queued = tuple[Int[np.ndarray, " few"], list[Array]]
-"""The ids of a chunk's distances, and its votes on each batch."""
+"""The ids of a few distances, and their votes on each batch of queries, still on the device."""
 
 
 def sweep(
@@ -55,9 +57,14 @@ def sweep(
     mesh: Mesh | None = None,
     temperature: AnyArray | None = None,
 ) -> Float[AnyArray, "p G m"]:
-    """The votes of the given members on `query`, or on the training cases, each left out."""
+    """Return the votes of `members` on the new cases `query`, as (members, classes, cases).
+
+    If `query` is None, the result holds the left-out votes on the training cases.
+    """
     if needs_traced_search(cases, ensemble, query, temperature):
-        return traced_sweep(cases, *_needed(cases, ensemble, members), query, mesh, temperature)
+        return traced_sweep(
+            cases, *_ensemble_to_plan(cases, ensemble, members), query, mesh, temperature
+        )
     split = Split(n_cases(query or cases.x), mesh)
     return split.gathered(sweep_share(cases, ensemble, members, query, split))
 
@@ -65,7 +72,10 @@ def sweep(
 def needs_traced_search(
     cases: Cases, ensemble: Ensemble, query: Covariates | None, temperature: Any
 ) -> bool:
-    """Whether the search must be one computation that JAX can transform."""
+    """Return whether the search must run as one computation that JAX can transform.
+
+    This is so for soft votes, and if the data or a semi-metric's parameters are traced.
+    """
     searched = cases.x, cases.codes, cases.present, cases.groups, cases.slopes
     return temperature is not None or is_traced(searched, query) or is_movable(ensemble)
 
@@ -77,7 +87,10 @@ def sweep_share(
     query: Covariates | None,
     split: Split,
 ) -> Float[np.ndarray, "p G share"]:
-    """The votes on this process's share of concrete queries."""
+    """Return the votes of `members` on the cases that `split` assigns to this process's devices.
+
+    Nothing may be traced. If `query` is None, these are left-out votes on the training cases.
+    """
 
     def on(rows: Int[np.ndarray, " share"]) -> Float[np.ndarray, "p G share"]:
         with precision(cases, ensemble) as dtype:
@@ -86,17 +99,25 @@ def sweep_share(
     return split.map(on)
 
 
-def _needed(
+def _ensemble_to_plan(
     cases: Cases, ensemble: Ensemble, members: Int[np.ndarray, " p"]
 ) -> tuple[Ensemble, Int[np.ndarray, " p"]]:
-    """A sample of voters serves a few of the members, which need few of the views."""
+    """Return the ensemble to plan the search for, and the indices of `members` in it.
+
+    If the voters are a sample of a large training set, the ensemble is cut down to `members`, so
+    that no preprocessing is done for the others. Otherwise both are returned unchanged.
+    """
     if not cases.is_sample:
         return ensemble, members
     return part_of(ensemble, tuple(members.tolist())), np.arange(len(members))
 
 
 class Search:
-    """Some members, ready for concrete queries. `known`: whether those are training cases."""
+    """An eager (not traced) neighbour search among the training cases, for some members.
+
+    `on_training` says whether the queries will be training cases, each with its group left out, or
+    new cases.
+    """
 
     def __init__(
         self,
@@ -104,114 +125,164 @@ class Search:
         ensemble: Ensemble,
         members: Int[np.ndarray, " p"],
         dtype: np.dtype,
-        known: bool = True,
+        on_training: bool = True,
     ) -> None:
-        ensemble, members = _needed(cases, ensemble, members)
+        ensemble, members = _ensemble_to_plan(cases, ensemble, members)
         tiled = len(cases) <= TILED and not cases.is_sample
-        self.engine: Any = tiles if tiled else whole
-        self.size = BLOCK if tiled else capacity(len(cases)) if not cases.is_sample else BATCH
-        """Of a full batch."""
-        self.cases, self.known, self.memory = cases, known, cases.caches[ensemble]
-        now = fingerprints_of(ensemble)
-        if (fingerprints := self.memory.get_or_compute("fingerprints", lambda: now)) != now:
+        self.engine: Any = tiled_search if tiled else untiled_search
+        if tiled:
+            size = BLOCK
+        elif cases.is_sample:
+            size = BATCH
+        else:
+            size = capacity(len(cases))
+        self.size = size
+        """The number of cases in a full batch."""
+        self.cases, self.on_training, self.cache = cases, on_training, cases.caches[ensemble]
+        current = fingerprints_of(ensemble)
+        fingerprints = self.cache.get_or_compute("fingerprints", lambda: current)
+        if fingerprints != current:
             warn(
                 "a function of this model reads a variable that has changed since the model first "
                 "used it, so its answers cannot be trusted; restore the value, or fit again"
             )
         plan = plan_for(ensemble, dtype, tiled, fingerprints)
         self.ids, self.k_index = plan.ids[members], plan.k_index[members]
+        # The members that use distance i are `by_id[edges[i] : edges[i + 1]]`.
         self.by_id = np.argsort(self.ids)
         self.edges = np.searchsorted(self.ids[self.by_id], np.arange(self.ids.max() + 2))
-        build = partial(index_of, cases, plan, sources := plan.sources_of(members), known)
-        self.index: Index = build() if known else self.memory.get_or_compute(sources, build)
+        sources = plan.sources_of(members)
+        build = partial(index_of, cases, plan, sources, on_training)
+        self.index: Index = build() if on_training else self.cache.get_or_compute(sources, build)
         self.train = once(lambda: self.index.batches(to_numpy(cases.x), self.size, 0))
 
     def batches(self, query: Covariates, m: int = 1, first: int | None = None) -> list[Batch]:
-        """In the size that suits a job of `m` queries. `first` is as in `Index.batches`."""
-        size = 1 if m <= FEW else BLOCK if 8 * m <= self.size else self.size
+        """Preprocess `query` in batches of a size that suits a search for `m` queries in total.
+
+        If `query` holds consecutive training cases, `first` is the index of the first.
+        """
+        if m <= FEW:
+            size = 1
+        elif 8 * m <= self.size:  # A full batch would be mostly padding.
+            size = BLOCK
+        else:
+            size = self.size
         return self.index.batches(query, size, first)
 
     def votes(
         self, query: Covariates | None, rows: Int[np.ndarray, " m"]
     ) -> Float[np.ndarray, "p G m"]:
-        """On consecutive rows of `query`, or of the training cases, a run of them at a time."""
+        """Return the members' votes on consecutive `rows` of the new cases `query`.
+
+        If `query` is None, the rows are those of the training cases. The rows are preprocessed a
+        few thousand at a time, to bound the memory.
+        """
         m, tasks, x = len(rows), self.tasks(), query or to_numpy(self.cases.x)
         result = np.empty((len(self.ids), self.cases.n_classes, m), self.cases.dtype)
-        # For a few queries, threads would only contend for the interpreter.
-        light = m <= FEW and all(tuple(work.ids) in self.memory for work in chain(*tasks))
+        # With few queries and nothing left to learn, threads would only contend for Python's lock.
+        light = m <= FEW and all(tuple(job.ids) in self.cache for job in chain(*tasks))
 
-        def collect(part: np.ndarray, asked: list[Batch] | None, tasks: list[Task]) -> None:
-            queued = [entry for task in tasks for entry in self._queue(asked, task)]
-            for ids, each in queued if on_cpu() else jax.device_get(queued):
-                votes = np.concatenate([np.asarray(own)[: len(ids)] for own in each], axis=-1)
-                self.file(part, slice(None), ids, votes)
+        def collect(part: np.ndarray, batches: list[Batch] | None, tasks: list[Task]) -> None:
+            queued = [entry for task in tasks for entry in self._queue(batches, task)]
+            for ids, by_batch in queued if on_cpu() else jax.device_get(queued):
+                votes = np.concatenate([np.asarray(a)[: len(ids)] for a in by_batch], axis=-1)
+                self.store_votes(part, slice(None), ids, votes)
 
-        for start in range(0, m, step := round_up(RUN, self.size)):
+        step = round_up(RUN, self.size)
+        for start in range(0, m, step):
             run, part = rows[start : start + step], result[:, :, start : start + step]
-            own, first = rows_of(x, slice(run[0], run[-1] + 1)), run[0] if self.known else None
-            asked = None if self.known and m == len(self.cases) else self.batches(own, m, first)
-            if on_cpu() and not light:
-                run_all([partial(collect, part, asked, [t]) for t in tasks], "Finding neighbours")
+            if self.on_training and m == len(self.cases):
+                batches = None
             else:
-                collect(part, asked, tasks)
+                first = run[0] if self.on_training else None
+                batches = self.batches(rows_of(x, slice(run[0], run[-1] + 1)), m, first)
+            if on_cpu() and not light:
+                run_all([partial(collect, part, batches, [t]) for t in tasks], "Finding neighbours")
+            else:
+                collect(part, batches, tasks)
         return result
 
-    def file(
-        self, result: Float[np.ndarray, "p G m"], places: Any, ids: np.ndarray, votes: AnyArray
+    def store_votes(
+        self, result: Float[np.ndarray, "p G m"], positions: Any, ids: np.ndarray, votes: AnyArray
     ) -> None:
-        """Hand the padded votes of some distances to the members that use them."""
-        size = result[0, 0, places].size
-        for id_, own in zip(ids, np.asarray(votes), strict=False):
+        """Copy the padded `votes` of the distances `ids` into `result[:, :, positions]`.
+
+        Each member that uses one of these distances gets the votes for its value of k.
+        """
+        size = result[0, 0, positions].size
+        for id_, by_k in zip(ids, np.asarray(votes), strict=False):
             for row in self.by_id[self.edges[id_] : self.edges[id_ + 1]]:
-                result[row][:, places] = own[: result.shape[1], self.k_index[row], :size]
+                result[row][:, positions] = by_k[: result.shape[1], self.k_index[row], :size]
 
     def tasks(self) -> list[Task]:
+        """Return the distances to be computed, grouped by the feature vectors that they compare."""
         wanted = np.unique(self.ids).astype(np.int32).tobytes()
         tasks = _tasks(self.index.plan, wanted, default_device())
         if not self.index.slopes:
             return tasks
-        return [[w._replace(chunk=self.index.fitted(w.ids, w.chunk)) for w in own] for own in tasks]
 
-    def key_of(self, work: Work) -> Member:
-        return self.index.plan.keys[work.ids[0]]
+        def with_slopes(job: Job) -> Job:
+            return job._replace(chunk=self.index.with_known_slopes(job.ids, job.chunk))
 
-    def embedded(self, work: Work) -> Callable[[], list[Embedded]]:
-        """The features of the training cases, once they are needed."""
-        return cache(lambda: embed_all(work, self.train()))
+        return [[with_slopes(job) for job in task] for task in tasks]
+
+    def key_of(self, job: Job) -> Member:
+        """Return the member, with k = 1, that identifies the first distance in `job`."""
+        return self.index.plan.keys[job.ids[0]]
+
+    def embedded(self, job: Job) -> Callable[[], list[Embedded]]:
+        """Return a function that gives the training feature vectors of `job`, computed once."""
+        return cache(lambda: embed_all(job, self.train()))
 
     def _queue(self, batches: list[Batch] | None, task: Task) -> list[Queued]:
-        """Without `batches`, all training cases are asked about."""
+        """Start computing the votes of `task` on `batches`, without waiting for the device.
+
+        If `batches` is None, the queries are all the training cases.
+        """
         train, queued = self.embedded(task[0]), []
-        asked = train() if batches is None else embed_all(task[0], batches)
-        for work in task:
-            search = work.family.rule, work.chunk.distance, self.reference(work, train)
+        embedded = train() if batches is None else embed_all(task[0], batches)
+        for job in task:
+            arguments = job.family.rule, job.chunk.distance, self.reference(job, train)
             votes = [
-                self.engine.vote(*search, own, batch.queries, self.index.voters, len(work.ids))
-                for own, batch in zip(asked, batches or self.train(), strict=True)
+                self.engine.vote(
+                    *arguments, features, batch.queries, self.index.voters, len(job.ids)
+                )
+                for features, batch in zip(embedded, batches or self.train(), strict=True)
             ]
-            queued.append((work.ids, votes))
+            queued.append((job.ids, votes))
         return queued
 
-    def reference(self, work: Work, train: Callable[[], list[Embedded]]) -> Reference:
-        def learn() -> Reference:
-            return self.engine.learn(work.chunk.distance, train(), self.index.voters)
+    def reference(self, job: Job, train: Callable[[], list[Embedded]]) -> Reference:
+        """Prepare the training cases for the distances in `job`, fitting any projection.
 
-        if not self.known:
-            return self.memory.get_or_compute(tuple(work.ids), lambda: learn().for_new_cases())
+        `train()` gives their feature vectors. What predictions on new cases need is cached.
+        """
+
+        def learn() -> Reference:
+            return self.engine.learn(job.chunk.distance, train(), self.index.voters)
+
+        if not self.on_training:
+            return self.cache.get_or_compute(tuple(job.ids), lambda: learn().for_new_cases())
         reference = learn()
-        if reference.for_new and work.family.width == 1:  # Expensive to learn again, and small.
-            self.memory.get_or_compute(tuple(work.ids), reference.for_new_cases)
+        if reference.for_new and job.family.chunk_size == 1:
+            # The part that new cases need is small, and would be expensive to learn again.
+            self.cache.get_or_compute(tuple(job.ids), reference.for_new_cases)
         return reference
 
 
-def embed_all(work: Work, batches: list[Batch]) -> list[Embedded]:
-    family, chunk = work.family, work.chunk
+def embed_all(job: Job, batches: list[Batch]) -> list[Embedded]:
+    """Return the feature vectors of each batch of cases, for the distances in `job`."""
+    family, chunk = job.family, job.chunk
     views = (batch.views[family.source][chunk.view] for batch in batches)
-    return [embed(family.embedder, family.width, chunk.constants, curves) for curves in views]
+    return [embed(family.embedder, family.chunk_size, chunk.constants, curves) for curves in views]
 
 
 @contextmanager
 def precision(cases: Cases, ensemble: Ensemble) -> Iterator[np.dtype]:
+    """Set JAX's float precision for a search, and yield the dtype.
+
+    It is float64 if the cases are, or if a user-defined function needs that to resolve its grid.
+    """
     wide = cases.dtype == "float64" or needs_float64(ensemble)
     with jax.enable_x64(wide):
         yield np.dtype(np.float64 if wide else np.float32)
@@ -219,12 +290,19 @@ def precision(cases: Cases, ensemble: Ensemble) -> Iterator[np.dtype]:
 
 @lru_cache(maxsize=16)
 def _tasks(plan: Plan, wanted: bytes, device: jax.Device) -> list[Task]:
-    """The families take turns, so that the threads start by compiling different programs."""
+    """Group the `wanted` distances by the feature vectors that they compare.
+
+    Their parameters are placed on `device`. `wanted` holds int32 distance ids as bytes, to be
+    hashable. Kinds of distance alternate in the result, so that the threads start by compiling
+    different programs.
+    """
     tasks: dict[Any, Task] = defaultdict(list)
     ids = np.frombuffer(wanted, np.int32)
-    queues = [[(own, rows) for rows in own.chunks(ids)] for own in plan.families]
+    queues = [[(family, rows) for rows in family.chunks(ids)] for family in plan.families]
     for family, rows in filter(None, chain(*zip_longest(*queues))):
         chunk = family.chunk(rows)
         chunk = placed(chunk._replace(view=None))._replace(view=chunk.view)
-        tasks[family.width, *family.embeddings[rows]].append(Work(family, family.ids[rows], chunk))
+        tasks[family.chunk_size, *family.embeddings[rows]].append(
+            Job(family, family.ids[rows], chunk)
+        )
     return list(tasks.values())

@@ -1,7 +1,8 @@
-"""Turning distances into votes, for all k at once. Arrays have the queries last: (class, k, query).
+"""Turning distances into k-nearest-neighbour votes, for all k at once.
 
-A shortlist settles nearly every query, and shows that it has: no case outside it can be
-a neighbour or tied with one. Where it cannot, as with many ties, all cases are counted.
+Votes have the axes (class, k, query). They are first counted on a shortlist of each query's nearest
+candidates, with a check that no other case can be a neighbour or tied with one. Where that check
+fails, as with many ties, the query is counted again on all training cases.
 """
 
 from collections.abc import Callable
@@ -19,124 +20,165 @@ from fknn_jax._runtime.arrays import AnyArray, einsum, namespace, static, take
 from fknn_jax.semimetrics._distances import Ties, Voters
 
 RECOUNTED = 2
-"""The unsettled queries that are counted in full at a time."""
+"""The number of queries that are recounted on all training cases in one step.
+
+A query is recounted if its shortlist of nearest candidates may have missed a neighbour. A larger
+value wastes work in the usual case that few need it. A smaller one needs more loop iterations when
+there are many ties.
+"""
 
 Votes = Float[Array, "G ks m"]
-"""NaN for a query with a feature or a distance that is not finite."""
+"""The share of each class among the nearest neighbours, for each k and query.
+
+It is NaN for a query with a feature or a distance that is not finite.
+"""
 Counts = Real[Array, "G ks m"]
+"""The number of neighbours of each class, for each k and query."""
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class VoteRule:
-    """How votes are counted."""
+    """How neighbours' votes are counted: the values of k, the tie tolerances and the weighting."""
 
     ks: Int[AnyArray, " ks"]
     tolerances: Float[AnyArray, " 4"]
-    """The fields of `Ties`."""
-    depth: int = static()
-    """The length of a shortlist: the largest k and a few more, so that near-ties fit as well."""
+    """The four coefficients of `Ties`, which decide when two distances count as equal."""
+    shortlist_size: int = static()
+    """The number of nearest candidates kept for each query: the largest k and a few for ties."""
     kernel: bool = static()
+    """Whether neighbours are weighted by a quadratic kernel of their distance, not equally."""
 
-    def slack(self, noise: Float[Array, " m"], radius: Float[Array, "ks m"]) -> Array:
+    def tie_tolerance(self, noise: Float[Array, " m"], radius: Float[Array, "ks m"]) -> Array:
+        """Return how far a distance may be from the k-th smallest, `radius`, and count as tied.
+
+        `noise` is the rounding error of the feature vectors.
+        """
         return Ties(*self.tolerances).slack(noise[None], radius)
 
 
 @dataclass(frozen=True)
 class QueryBlock:
-    """One block of queries, about to be decided."""
+    """A block of queries, with all that is needed to turn their distances into votes."""
 
     rule: VoteRule
     voters: Voters
     cases: Int[Array, " m"]
-    """Each query's index among the training cases, or -1."""
+    """Each query's index among the training cases, or -1 for a new case."""
     noise: Float[Array, " m"]
-    asked: Bool[Array, " m"]
-    """Which queries are not padding."""
+    """For each query, the feature vectors' rounding error, which sets the tolerance for ties."""
+    is_real: Bool[Array, " m"]
+    """True for each real query, and False for padding."""
 
     def on_distances(self, distances: Float[Array, "n m"]) -> Votes:
-        # A shortlist gains by being drawn up for many queries at once.
-        if self.rule.kernel or self.rule.depth >= len(distances) or len(self.cases) == 1:
+        """Return the votes, given the distances from all training cases to the queries."""
+        # A shortlist is vectorised across queries, so it saves no time for a single one.
+        if self.rule.kernel or self.rule.shortlist_size >= len(distances) or len(self.cases) == 1:
             return self._on_all(distances)
         distances = jnp.where(self.voters.excluded(self.cases), jnp.inf, distances)
-        best = shortlist(nan_first(distances), self.rule.depth)
+        best = shortlist(nan_first(distances), self.rule.shortlist_size)
         return self.on_shortlist(best, pick(distances, best.rows), lambda few: distances[:, few])
 
     def on_shortlist(
-        self, best: Shortlist, distances: Float[Array, "depth m"], to_all: Callable[[Array], Array]
+        self,
+        best: Shortlist,
+        distances: Float[Array, "shortlist m"],
+        to_all: Callable[[Array], Array],
     ) -> Votes:
-        """`distances` are those of the shortlist, and infinite for whoever may not vote.
+        """Return the votes, given a shortlist `best` of each query's nearest candidates.
 
-        `to_all` gives those from all cases to the queries in some places.
+        `distances` are those to the candidates, and infinite for any that may not vote. Queries
+        whose shortlist may have missed a neighbour are recounted: `to_all(indices)` must return the
+        distances from all training cases to those queries.
         """
         radius = _smallest(distances, self.rule.ks)
-        slack = self.rule.slack(self.noise, radius)
+        tolerance = self.rule.tie_tolerance(self.noise, radius)
         classes = np.arange(self.voters.class_slots, dtype=np.int32)[:, None, None]
-        of_class = _packed(take(self.voters.codes, best.rows)[None] == classes)
+        of_class = _bit_masks(take(self.voters.codes, best.rows)[None] == classes)
         closer, within = (
-            _in_both(of_class, _packed(distances[None] <= edge[:, None]))
-            for edge in _edges(radius, slack)
+            _count_in_both(of_class, _bit_masks(distances[None] <= edge[:, None]))
+            for edge in _tie_limits(radius, tolerance)
         )
-        settled = ((radius + slack).max(axis=0) < best.floor) & ~jnp.isnan(distances).any(axis=0)
+        settled = ((radius + tolerance).max(axis=0) < best.lower_bound) & ~jnp.isnan(distances).any(
+            axis=0
+        )
 
         def recount(state: tuple[Array, Votes]) -> tuple[Array, Votes]:
-            open_, votes = state
-            few = lax.top_k(open_.astype(np.int32), min(RECOUNTED, len(open_)))[1]
-            own = QueryBlock(
-                self.rule, self.voters, *(a[few] for a in (self.cases, self.noise, open_))
+            unsettled, votes = state
+            few = lax.top_k(unsettled.astype(np.int32), min(RECOUNTED, len(unsettled)))[1]
+            block = QueryBlock(
+                self.rule, self.voters, *(a[few] for a in (self.cases, self.noise, unsettled))
             )
-            return open_.at[few].set(False), votes.at[:, :, few].set(own._on_all(to_all(few)))
+            return unsettled.at[few].set(False), votes.at[:, :, few].set(block._on_all(to_all(few)))
 
-        first = self.asked & ~settled, share_ties(closer, within, self.rule.ks, radius.dtype)
+        first = self.is_real & ~settled, share_ties(closer, within, self.rule.ks, radius.dtype)
         return lax.while_loop(lambda state: state[0].any(), recount, first)[1]
 
     def _on_all(self, distances: Float[Array, "n m"]) -> Votes:
+        """Return the votes by ranking the distances of all training cases, without a shortlist."""
         distances = jnp.where(self.voters.excluded(self.cases), jnp.inf, distances)
-        nearest = -lax.top_k(-distances.T, min(self.rule.depth, len(distances)))[0].T
+        nearest = -lax.top_k(-distances.T, min(self.rule.shortlist_size, len(distances)))[0].T
         radius = take(nearest, self.rule.ks - 1)
-        slack = self.rule.slack(self.noise, radius)
+        tolerance = self.rule.tie_tolerance(self.noise, radius)
         classes = self.voters.one_hot(radius.dtype)
         if self.rule.kernel:
-            votes = einsum("gn,knm->gkm", classes, kernel_weights(distances, radius, slack))
+            votes = einsum("gn,knm->gkm", classes, kernel_weights(distances, radius, tolerance))
         else:
-            inside = distances.T[None, None] <= jnp.stack(_edges(radius, slack))[..., None]
+            inside = distances.T[None, None] <= jnp.stack(_tie_limits(radius, tolerance))[..., None]
             closer, within = einsum("gn,ekmn->egkm", classes, inside.astype(radius.dtype))
             votes = share_ties(closer, within, self.rule.ks, radius.dtype)
-        sound = jnp.isfinite(radius).all(axis=0) & ~jnp.isnan(distances).any(axis=0)
-        return jnp.where(sound[None, None], votes, jnp.nan)
+        valid = jnp.isfinite(radius).all(axis=0) & ~jnp.isnan(distances).any(axis=0)
+        return jnp.where(valid[None, None], votes, jnp.nan)
 
 
-def _packed(flags: Bool[Array, "rows depth m"]) -> list[Int[Array, "rows m"]]:
-    """Into bits. By a sum, since XLA would repeat anything elementwise wherever it is read."""
+def _bit_masks(flags: Bool[Array, "rows shortlist m"]) -> list[Int[Array, "rows m"]]:
+    """Pack the booleans along the second axis into the bits of uint32 words, 32 to a word.
+
+    The bits are combined by a sum, because XLA would recompute an elementwise result wherever it is
+    read.
+    """
     places = np.arange(flags.shape[1], dtype=np.uint32)
     bits = jnp.where(flags, (1 << places % 32)[None, :, None], np.uint32(0))
     return [bits[:, start : start + 32].sum(axis=1, dtype=np.uint32) for start in places[::32]]
 
 
-def _in_both(of_class: list[Int[Array, "G m"]], inside: list[Int[Array, "ks m"]]) -> Counts:
+def _count_in_both(of_class: list[Int[Array, "G m"]], inside: list[Int[Array, "ks m"]]) -> Counts:
+    """Count the candidates that are both in a class and within a radius, from two bit masks."""
     words = zip(inside, of_class, strict=True)
     found = (lax.population_count(a[None] & b[:, None]) for a, b in words)
     return reduce(jnp.add, found).astype(np.int32)
 
 
-def _edges(radius: Float[Array, "ks m"], slack: Float[Array, "ks m"]) -> tuple[Array, Array]:
-    """Up to the first a voter is closer than the k-th, and up to the second tied with it."""
-    return jnp.where(radius - slack < radius, radius - slack, -1), radius + slack
+def _tie_limits(
+    radius: Float[Array, "ks m"], tolerance: Float[Array, "ks m"]
+) -> tuple[Array, Array]:
+    """Return the lower and upper limits of the distances that count as tied with `radius`.
+
+    A case at or below the lower limit is strictly closer than the k-th neighbour.
+    """
+    return jnp.where(radius - tolerance < radius, radius - tolerance, -1), radius + tolerance
 
 
 def nan_first(values: Array) -> Array:
-    """So that a NaN gets on the shortlist, where it is noticed."""
+    """Replace NaN distances by 0, so that they rank among the nearest and are noticed."""
     return jnp.where(jnp.isnan(values), 0, values)
 
 
 def _smallest(distances: Float[Array, "few m"], ranks: Int[Array, " ks"]) -> Float[Array, "ks m"]:
-    """The distance of the given ranks (from 1) in each column. Comparing all pairs vectorises."""
+    """Return the r-th smallest distance in each column, for each r in `ranks` (counted from 1).
+
+    All pairs are compared, which vectorises well for the few rows of a shortlist.
+    """
     rank = (distances[:, None] <= distances[None]).sum(axis=0, dtype=np.int32)
     return jnp.where(rank[:, None] >= ranks[None, :, None], distances[:, None], jnp.inf).min(axis=0)
 
 
 def share_ties(closer: Counts, within: Counts, ks: Int[Array, " ks"], dtype: np.dtype) -> Votes:
-    """Each voter closer than the k-th has one vote. Those tied with it share the rest equally."""
+    """Return each class's share of k votes; cases tied at the k-th distance split what is left.
+
+    `closer` counts the cases of each class that are strictly closer than the k-th neighbour, which
+    have one vote each. `within` counts these and the tied cases together.
+    """
     closer, within = closer.astype(dtype), within.astype(dtype)
     k, tied = ks.astype(dtype)[None, :, None], within - closer
     remaining = k - closer.sum(axis=0, keepdims=True)
@@ -148,9 +190,10 @@ def kernel_weights(
     radius: Float[AnyArray, "ks m"],
     tolerance: Float[AnyArray, "ks m"],
 ) -> Float[AnyArray, "ks n m"]:
-    """Quadratic kernel weights, which reach zero halfway from the k-th distance to the next.
+    """Return normalised quadratic (Epanechnikov) kernel weights for each query's k nearest cases.
 
-    Where no case lies beyond the k-th distance, all weigh the same.
+    The bandwidth lies halfway between the k-th distance, `radius`, and the next larger one. If no
+    case lies beyond the k-th distance, all neighbours get the same weight.
     """
     xp = namespace(distances)
     d, edge = distances[None], (radius + tolerance)[:, None]

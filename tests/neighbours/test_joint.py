@@ -1,4 +1,4 @@
-"""Members over several channels, against their formulas in plain NumPy."""
+"""Members that compare several channels jointly, checked against their formulas in NumPy."""
 
 from dataclasses import dataclass
 
@@ -20,18 +20,23 @@ GRID, ALL = np.arange(1.0, T + 1), (0, 1, 2, 3, 4)
 
 @dataclass(frozen=True)
 class Ends(sm.SemiMetric):
+    """A user-defined semi-metric that compares the first and last value of each curve."""
+
     @staticmethod
     def embed(constants, curves):
         return sm.Embedding(curves.values[np.array([0, -1])])
 
 
 def scaled(x, train, derivative=0):
-    """Each channel of a view, over the root mean square by which the training cases differ."""
+    """Divide each channel of `x` (or of its derivative) by its standard deviation between `train`
+    cases.
+    """
     x, train = (np.gradient(a, axis=2) if derivative else a for a in (x, train))
     return x / np.sqrt(train.var(axis=0).mean(axis=1))[:, None]
 
 
 def warped(a, b, reach):
+    """Return the multichannel dynamic time warping distances, with shifts of at most `reach`."""
     cost = np.full((T + 1, T + 1, len(a), len(b)), np.inf)
     cost[0, 0] = 0
     for i, j in np.argwhere(abs(GRID[:, None] - GRID) <= reach):
@@ -41,6 +46,9 @@ def warped(a, b, reach):
 
 
 def log_covariances(x, window):
+    """Return the off-diagonal entries of the matrix logarithm of each case's regularised covariance
+    between channels.
+    """
     weights = np.r_[0.5, np.ones(len(window) - 2), 0.5]
     matrices = [np.cov(case[:, window], aweights=weights, ddof=0) for case in x]
     floored = [c + 0.1 * np.trace(c) / len(c) * np.eye(len(c)) for c in matrices]
@@ -48,6 +56,8 @@ def log_covariances(x, window):
 
 
 def distances(metric, a, b):
+    """Return the distances between the multichannel cases `a` and `b`, under `metric`."""
+
     def apart(features):
         return np.linalg.norm(features(a)[:, None] - features(b)[None], axis=2)
 
@@ -79,12 +89,15 @@ METRICS = [
 
 
 def expected_votes(ensemble, x, y, new=None):
+    """Compute the votes on `new`, or the left-out votes on `x`, directly in NumPy."""
     columns = []
     for member in ensemble.members:
-        own = list(member.covariates)
-        train = scaled(x[:, own], x[:, own], member.derivative)
-        asked = train if new is None else scaled(new[:, own], x[:, own], member.derivative)
-        d = distances(member.semimetric, asked, train)
+        channels = list(member.covariates)
+        train = scaled(x[:, channels], x[:, channels], member.derivative)
+        queries = (
+            train if new is None else scaled(new[:, channels], x[:, channels], member.derivative)
+        )
+        d = distances(member.semimetric, queries, train)
         d = d + np.diag(np.full(len(x), np.inf)) if new is None else d
         columns.append(reference.vote(d, y, 2, member.k))
     return np.stack(columns, axis=-1)
@@ -108,22 +121,22 @@ def test_under_jit_and_among_many_cases():
     assert_allclose(traced(x), expected, atol=1e-6)
 
 
-def test_a_regression_sees_all_channels(x64):
+def test_a_regression_uses_all_channels(x64):
     x, y = sensors(height=1)
     ensemble = fk.ensemble([sm.Ridge(0.1), sm.Pls(2), sm.Pca(3)], k=5, covariate=ALL)
     weighted = scaled(x, x) * np.sqrt(np.r_[0.5, np.ones(T - 2), 0.5])
-    # As one long curve, whose ends the trapezoid rule would halve once more.
+    # Join the channels into one curve, and offset the trapezoid rule's half weights at its ends.
     long = weighted.reshape(len(x), -1) * np.sqrt(np.r_[2, np.ones(5 * T - 2), 2])
     alone = fk.ensemble([member.semimetric for member in ensemble.members], k=5)
     assert_allclose(fk.posteriors(ensemble, x, y, 2), fk.posteriors(alone, long, y, 2), atol=1e-9)
 
 
-def test_units_offsets_directions_and_dead_channels_change_nothing(x64):
+def test_units_offsets_grid_directions_and_constant_channels_change_nothing(x64):
     x, y = sensors(height=1)
     metrics = [sm.Eucl(), sm.Sorted(1, T), sm.Spectrum(True), sm.Ridge(on=sm.Filters(2))]
     names = "a", "b", "c"
     ensemble = fk.ensemble(metrics, k=3, scatter=(None, "msc"), covariate=names, grid=GRID)
-    plain = fk.posteriors(ensemble, x[:, :3], y, 2)
+    expected = fk.posteriors(ensemble, x[:, :3], y, 2)
     other = {
         "a": 1e-7 * x[:, 0],
         "b": 3 * x[:, 1, ::-1] + 273,
@@ -131,30 +144,30 @@ def test_units_offsets_directions_and_dead_channels_change_nothing(x64):
         "d": GRID + 0 * x[:, 0],
     }
     members = fk.ensemble(metrics, k=3, scatter=(None, "msc"), covariate=(*names, "d")).members
-    turned = fk.Ensemble(members, dict.fromkeys(other, GRID) | {"b": GRID[::-1]})
-    assert_allclose(fk.posteriors(turned, other, y, 2), plain, atol=1e-9)
+    changed = fk.Ensemble(members, dict.fromkeys(other, GRID) | {"b": GRID[::-1]})
+    assert_allclose(fk.posteriors(changed, other, y, 2), expected, atol=1e-9)
 
 
 def test_held_out_cases_do_not_set_the_scales():
     (x, y), new = sensors(), sensors(1)[0]
     options = {"ensemble": fk.ensemble(sm.Eucl(), covariate=ALL), "penalty": fk.Lasso()}
     x[50:, 1] *= 100
-    held, without = (
+    zero_weighted, without = (
         fk.fit(x, y, weights=np.arange(60) < 50, **options),
         fk.fit(x[:50], y[:50], **options),
     )
-    assert_allclose(fk.predict_proba(held, new), fk.predict_proba(without, new), atol=1e-3)
+    assert_allclose(fk.predict_proba(zero_weighted, new), fk.predict_proba(without, new), atol=1e-3)
 
 
 def test_gradients_reach_the_curves_their_scales_and_a_window(x64):
     x, y = sensors(n=20, channels=4, height=1)
-    x, pull = x[:, 1:] / x[:, 1:].std(axis=(0, 2))[:, None], np.linspace(-1, 1, 20)[:, None]
+    x, loss_weights = x[:, 1:] / x[:, 1:].std(axis=(0, 2))[:, None], np.linspace(-1, 1, 20)[:, None]
 
     def loss(inputs):
         x, stop = inputs
         metrics = [sm.ShortEucl(2.5, stop), sm.Correlation(2.5, stop), sm.Dtw(0.1), sm.Ridge(0.1)]
         ensemble = fk.ensemble(metrics, k=3, covariate=(0, 1, 2))
-        return jnp.sum(fk.posteriors(ensemble, x, y, 2, temperature=0.3)[:, 0] * pull)
+        return jnp.sum(fk.posteriors(ensemble, x, y, 2, temperature=0.3)[:, 0] * loss_weights)
 
     assert_gradients(loss, (x, 17.3))
 

@@ -1,3 +1,5 @@
+"""The votes from `fk.posteriors`, checked against a direct implementation in NumPy."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,33 +13,39 @@ from tests.data import SMALL, T, bumps, compilations
 
 EVEN = np.arange(1.0, T + 1)
 UNEVEN = np.r_[1, np.sort(np.random.default_rng(1).uniform(1.2, T - 0.2, T - 2)), T]
-NINE = [
+PAPER_METRICS = [
     sm.Eucl(), sm.Scan(9.5, 5), sm.ShortEucl(3.5, 11), sm.Mean(), sm.RelAreas((1, 6.5), (8, 20)),
     sm.Jump(4, 17.25), sm.Max(), sm.Min(), sm.Points([1, 7.5, 13, 24]),
 ]  # fmt: skip
 
 
-def paper_ensemble(grid, metrics=NINE):
+def paper_ensemble(grid, metrics=PAPER_METRICS):
     return fk.ensemble(metrics, k=(1, 5), derivative=(0, 1, 2), centred=(False, True), grid=grid)
 
 
-def assert_matches(ensemble, x, y, grid, query=None, groups=None, slips=0):
-    """`slips` is how many votes may differ, since float32 cannot order the nearest of near-ties."""
+def assert_matches(ensemble, x, y, grid, query=None, groups=None, mismatches=0):
+    """Assert that `fk.posteriors` agrees with the NumPy reference, and return its votes.
+
+    Up to `mismatches` votes may differ, because float32 cannot order distances that are almost
+    tied.
+    """
     found = fk.posteriors(ensemble, x, y, 3, query, groups=groups)
     expected = reference.posteriors(ensemble.members, x, grid, y, 3, query, groups)
     wrong = (np.abs(found - expected) > 1e-6).any(axis=1)
-    assert wrong.sum() <= slips, {
+    assert wrong.sum() <= mismatches, {
         str(ensemble.members[j]) for j in np.flatnonzero(wrong.any(axis=0))
     }
     return found
 
 
 @pytest.mark.parametrize("grid", [EVEN, UNEVEN], ids=["even", "uneven"])
-def test_match_the_formulas(grid, dtype):
+def test_votes_match_the_formulas(grid, dtype):
     (x, y), new = bumps(), bumps(1, n=70)[0]
-    slips = 4 * (dtype == np.float32)
-    found = assert_matches(paper_ensemble(grid), x.astype(dtype), y, grid, slips=slips)
-    assert_matches(paper_ensemble(grid), x.astype(dtype), y, grid, new.astype(dtype), slips=slips)
+    mismatches = 4 if dtype == np.float32 else 0
+    found = assert_matches(paper_ensemble(grid), x.astype(dtype), y, grid, mismatches=mismatches)
+    assert_matches(
+        paper_ensemble(grid), x.astype(dtype), y, grid, new.astype(dtype), mismatches=mismatches
+    )
     assert found.dtype == dtype
 
 
@@ -47,18 +55,19 @@ def test_ties_share_their_votes(n, step, dtype):
     rng = np.random.default_rng(2)
     x, y = step * rng.integers(0, 3, (n, T)), rng.integers(0, 3, n)
     x[: n // 3] = x[0]
-    exact = [m for m in NINE if not isinstance(m, sm.RelAreas | sm.Scan)]
-    slips = n // 50 if step == 0.1 and dtype == np.float32 else 0  # Whole numbers must be exact.
-    assert_matches(paper_ensemble(EVEN, exact), x, y, EVEN, slips=slips)
-    assert_matches(paper_ensemble(EVEN, exact), x, y, EVEN, x[-50:], slips=slips)
+    exact = [m for m in PAPER_METRICS if not isinstance(m, sm.RelAreas | sm.Scan)]
+    # Ties between whole numbers must be found exactly.
+    mismatches = n // 50 if step == 0.1 and dtype == np.float32 else 0
+    assert_matches(paper_ensemble(EVEN, exact), x, y, EVEN, mismatches=mismatches)
+    assert_matches(paper_ensemble(EVEN, exact), x, y, EVEN, x[-50:], mismatches=mismatches)
 
 
 def test_a_tie_by_hand():
     x = np.array([[0.0], [1], [-1], [1], [5]])
     ensemble = fk.ensemble([sm.Numeric(), sm.Eucl()], k=(2, 4))
     w = fk.posteriors(ensemble, x, np.array([0, 0, 1, 1, 1]), 2)
-    assert_allclose(w[0, 0], [1 / 3, 1 / 3, 1 / 4, 1 / 4], rtol=1e-6)  # Three share two votes.
-    assert_allclose(w[1, 0, :2], 1 / 2)  # Its duplicate is still its neighbour.
+    assert_allclose(w[0, 0], [1 / 3, 1 / 3, 1 / 4, 1 / 4], rtol=1e-6)  # Three tie for two votes.
+    assert_allclose(w[1, 0, :2], 1 / 2)  # A case's duplicate remains its neighbour.
 
 
 @pytest.mark.parametrize("given", [np.float32, np.float64])
@@ -66,21 +75,21 @@ def test_a_tie_by_hand():
 def test_a_large_offset_changes_nothing(given, n):
     x, y = bumps(n=n)
     x = (x + 1e5).astype(given)
-    blind = [m for m in NINE if not isinstance(m, sm.RelAreas)]
-    ensemble = paper_ensemble(EVEN, blind)
-    # The offset is taken off exactly, since it would drown the reference's own ties in rounding.
+    offset_invariant = [m for m in PAPER_METRICS if not isinstance(m, sm.RelAreas)]
+    ensemble = paper_ensemble(EVEN, offset_invariant)
+    # The reference gets the curves without the offset, whose rounding error would hide the ties.
     expected = reference.posteriors(ensemble.members, x.astype(np.float64) - 1e5, EVEN, y, 3)
     assert (np.abs(fk.posteriors(ensemble, x, y, 3) - expected) > 1e-6).mean() < 2e-4
 
 
-def test_tight_clusters_far_apart_defeat_the_screen_but_not_the_search():
+def test_neighbours_are_right_where_distant_clusters_make_the_euclidean_bounds_loose():
     x, y = bumps(n=300)
     x = (x + 3000 * (np.arange(300) % 2)[:, None]).astype(np.float32)
-    assert_matches(fk.ensemble(sm.Eucl(), k=(1, 5)), x, y, EVEN, slips=10)
+    assert_matches(fk.ensemble(sm.Eucl(), k=(1, 5)), x, y, EVEN, mismatches=10)
 
 
 @pytest.mark.parametrize("grouped", [False, True])
-def test_beyond_the_tiles_with_ties_and_tight_clusters(grouped):
+def test_untiled_search_with_ties_and_tight_clusters(grouped):
     x, y = bumps(n=1100)
     x = (10 * x).round() + 3000 * (np.arange(1100) % 2)[:, None] * (np.arange(1100) < 200)[:, None]
     x[-40:] = x[-1]
@@ -98,7 +107,9 @@ def test_many_cases_and_large_k(x64):
 @pytest.mark.parametrize("n", [60, 300])
 def test_groups_are_left_out_whole(n):
     x, y = bumps(n=n)
-    assert_matches(SMALL, x, y, EVEN, groups=np.random.default_rng(0).integers(0, 9, n), slips=2)
+    assert_matches(
+        SMALL, x, y, EVEN, groups=np.random.default_rng(0).integers(0, 9, n), mismatches=2
+    )
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -116,10 +127,12 @@ def test_rounding_noise_is_a_tie(dtype):
     x = np.sin(EVEN)[None] + (10 * y + rng.uniform(size=60))[:, None]  # Only the level differs.
     ensemble = paper_ensemble(EVEN)
     w = np.asarray(fk.posteriors(ensemble, x, y, 3))
-    blind = [m.centred or m.derivative > 0 for m in ensemble.members]
+    ignores_level = [m.centred or m.derivative > 0 for m in ensemble.members]
     all_tied = (20 - np.eye(3)[y]) / 59
     assert_allclose(
-        w[:, :, blind], np.broadcast_to(all_tied[:, :, None], w[:, :, blind].shape), atol=1e-6
+        w[:, :, ignores_level],
+        np.broadcast_to(all_tied[:, :, None], w[:, :, ignores_level].shape),
+        atol=1e-6,
     )
 
 
@@ -134,16 +147,16 @@ def test_channels_and_dicts():
 
 def test_under_jit_and_vmap():
     xs = np.stack([(10 * bumps(seed, n=300)[0]).round() for seed in range(2)]).astype(np.float32)
-    xs[1, :80] = xs[1, 0]  # So many ties that this lane needs the exhaustive pass.
+    xs[1, :80] = xs[1, 0]  # So many ties that the shortlists fall short in this replicate.
     y = np.arange(300) % 3
 
     def both(ensemble, x, codes):
         return fk.posteriors(ensemble, x, codes, 3), fk.posteriors(ensemble, x, codes, 3, x[:7] + 1)
 
     found = jax.jit(jax.vmap(both, (None, 0, None)))(SMALL, xs, y)
-    for lane, x in enumerate(xs):
+    for replicate, x in enumerate(xs):
         for traced, eager in zip(found, both(SMALL, x, y), strict=True):
-            assert_allclose(traced[lane], eager, atol=1e-6)
+            assert_allclose(traced[replicate], eager, atol=1e-6)
 
 
 def test_traced_nan_comes_out_as_nan():

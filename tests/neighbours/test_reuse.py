@@ -1,4 +1,4 @@
-"""What a model remembers, and how work is handed to a device."""
+"""What a model caches between predictions, and how the search is queued on an accelerator."""
 
 import gc
 import pickle
@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
 from fknn_jax._model.model import training_of
-from fknn_jax._neighbours import sweep, tiles
+from fknn_jax._neighbours import sweep, tiled_search
 from fknn_jax._runtime import caches
 from tests.data import SMALL, bumps
 
@@ -22,18 +22,21 @@ ENSEMBLE = fk.ensemble([sm.Eucl(), sm.Ridge(0.05), sm.Max()], k=(1, 5))
 
 
 @pytest.fixture
-def learning(monkeypatch):
-    calls, learn = [], tiles.learn
-    monkeypatch.setattr(tiles, "learn", lambda *arguments: calls.append(1) or learn(*arguments))
+def learn_calls(monkeypatch):
+    """A list that grows by one entry whenever the search prepares its training cases."""
+    calls, learn = [], tiled_search.learn
+    monkeypatch.setattr(
+        tiled_search, "learn", lambda *arguments: calls.append(1) or learn(*arguments)
+    )
     return calls
 
 
-def test_a_model_learns_once_and_forgets_when_it_goes(learning):
+def test_a_model_prepares_its_training_cases_once_and_frees_them_when_deleted(learn_calls):
     model = fk.fit(X, Y, ensemble=ENSEMBLE)
     first = fk.predict_proba(model, NEW)
-    learning.clear()
+    learn_calls.clear()
     assert_array_equal(fk.predict_proba(model, NEW[:1]), first[:1])
-    assert not learning
+    assert not learn_calls
     assert_array_equal(fk.predict_proba(pickle.loads(pickle.dumps(model)), NEW), first)
     kept = weakref.ref(training_of(model).cases.caches)
     del model
@@ -41,14 +44,14 @@ def test_a_model_learns_once_and_forgets_when_it_goes(learning):
     assert kept() is None
 
 
-def test_what_does_not_fit_in_memory_is_learned_again(learning, monkeypatch):
+def test_what_does_not_fit_in_memory_is_learned_again(learn_calls, monkeypatch):
     expected = fk.predict_proba(fk.fit(X, Y, ensemble=ENSEMBLE), NEW)
     monkeypatch.setattr(caches, "MOST_BYTES", 0)
     model = fk.fit(X, Y, ensemble=ENSEMBLE)
     for _ in range(2):
-        learning.clear()
+        learn_calls.clear()
         assert_array_equal(fk.predict_proba(model, NEW), expected)
-        assert learning
+        assert learn_calls
 
 
 def test_threads_can_share_a_model():
@@ -60,16 +63,16 @@ def test_threads_can_share_a_model():
 
 def test_off_the_cpu_all_work_is_queued_before_one_wait(monkeypatch):
     expected, events = fk.posteriors(SMALL, X, Y, 3), []
-    vote, device_get = tiles.vote, jax.device_get
+    vote, device_get = tiled_search.vote, jax.device_get
     monkeypatch.setattr(sweep, "on_cpu", lambda: False)
-    monkeypatch.setattr(tiles, "vote", lambda *a: events.append("queue") or vote(*a))
+    monkeypatch.setattr(tiled_search, "vote", lambda *a: events.append("queue") or vote(*a))
     monkeypatch.setattr(jax, "device_get", lambda a: events.append("wait") or device_get(a))
     assert_array_equal(fk.posteriors(SMALL, X, Y, 3), expected)
     assert events.index("wait") == len(events) - 1 > 3
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_the_pure_layer_lowers_for_accelerators(platform):
+def test_posteriors_and_fit_path_lower_for_accelerators(platform):
     kinds = [
         sm.Eucl(),
         sm.Max(),

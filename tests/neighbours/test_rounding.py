@@ -1,4 +1,4 @@
-"""Stray values and float32 must not change who the neighbours are."""
+"""Extreme values and float32 rounding must not change which cases are neighbours."""
 
 import jax
 import numpy as np
@@ -14,14 +14,14 @@ GRID = np.arange(1.0, T + 1)
 
 
 @pytest.mark.parametrize("given", [np.float32, np.float64])
-@pytest.mark.parametrize("wild", [1e12, 1e20, -3.4e38])
-def test_one_wild_cell_leaves_the_other_curves_alone(wild, given):
+@pytest.mark.parametrize("outlier", [1e12, 1e20, -3.4e38])
+def test_one_outlying_value_does_not_affect_the_other_curves(outlier, given):
     x, y = bumps()
     x = (x + 100).astype(given)
     ensemble = fk.Ensemble(m for m in SMALL.members if m.semimetric != sm.Mean())
-    x[0, 5] = 1e12 * np.sign(wild)
+    x[0, 5] = 1e12 * np.sign(outlier)
     expected = reference.posteriors(ensemble.members, x, GRID, y, 3)
-    x[0, 5] = wild
+    x[0, 5] = outlier
     wrong = np.abs(fk.posteriors(ensemble, x, y, 3) - expected)[1:] > 1e-6
     assert wrong.mean() < 2e-3
     with pytest.warns(UserWarning, match="case 0 has the value .* at point 5"):
@@ -53,7 +53,7 @@ def test_a_function_sees_distinct_positions_in_unix_time():
     x, y = bumps()
     peak = sm.Feature(lambda curve, grid: grid[curve.argmax()], "peak")
     early, late = (
-        fk.posteriors(fk.ensemble(peak, k=5, grid=origin + GRID), x, y, 3) for origin in (0, 1.7e9)
+        fk.posteriors(fk.ensemble(peak, k=5, grid=start + GRID), x, y, 3) for start in (0, 1.7e9)
     )
     assert_allclose(late, early, atol=1e-6)
     assert_array_equal(late.dtype, np.float32)

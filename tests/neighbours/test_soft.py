@@ -1,4 +1,4 @@
-"""Soft votes and their gradients."""
+"""Soft (differentiable) nearest-neighbour votes, and their gradients."""
 
 import jax
 import jax.numpy as jnp
@@ -16,38 +16,38 @@ from tests.differences import assert_gradients
 from tests.quick import quickly
 
 (X, Y), (NEW, TRUTH) = bumps(), bumps(1, n=20)
-NO_FUSION_EMITTERS = fk.ensemble([sm.Eucl(), sm.ShortEucl(9, 16)], k=(1, 5))
+EUCLIDEAN = fk.ensemble([sm.Eucl(), sm.ShortEucl(9, 16)], k=(1, 5))
 GROUPS = np.arange(60) // 4
 
 
-def test_follow_their_formula_in_any_units():
+def test_soft_votes_follow_their_formula_in_any_units():
     distances = reference.distances(sm.Eucl(), NEW, X, np.arange(1.0, T + 1))[0]
     gaps = (1 - distances / np.sort(distances)[4]) / 0.3
     weights = expit(gaps + brentq(lambda shift: expit(gaps + shift).sum() - 5, -50, 50))
     for unit in (1, 1e-9):
-        w = fk.posteriors(NO_FUSION_EMITTERS, unit * X, Y, 3, unit * NEW, temperature=0.3)
+        w = fk.posteriors(EUCLIDEAN, unit * X, Y, 3, unit * NEW, temperature=0.3)
         assert_allclose(w[0, :, 2], np.bincount(Y, weights) / 5, atol=1e-5)
 
 
 @pytest.mark.parametrize("groups", [None, GROUPS], ids=["cases", "groups"])
-def test_tend_to_the_exact_votes_and_leave_out_the_own_label(groups):
+def test_soft_votes_tend_to_the_exact_votes_and_ignore_left_out_labels(groups):
     x = X.round()
     x[:8] = x[0]
-    exact = fk.posteriors(NO_FUSION_EMITTERS, x, Y, 3, groups=groups)
+    exact = fk.posteriors(EUCLIDEAN, x, Y, 3, groups=groups)
     assert_allclose(
-        fk.posteriors(NO_FUSION_EMITTERS, x, Y, 3, groups=groups, temperature=1e-4),
+        fk.posteriors(EUCLIDEAN, x, Y, 3, groups=groups, temperature=1e-4),
         exact,
         atol=0.02,
     )
-    own = np.arange(60) == 9 if groups is None else groups == 2
+    left_out = np.arange(60) == 9 if groups is None else groups == 2
     before, after = (
-        fk.posteriors(NO_FUSION_EMITTERS, x, y, 3, groups=groups, temperature=1.0)
-        for y in (Y, (Y + own) % 3)
+        fk.posteriors(EUCLIDEAN, x, y, 3, groups=groups, temperature=1.0)
+        for y in (Y, (Y + left_out) % 3)
     )
-    assert_allclose(after[own], before[own], atol=1e-6)
+    assert_allclose(after[left_out], before[left_out], atol=1e-6)
 
 
-def test_a_held_out_loss_through_the_whole_method(x64):
+def test_gradient_of_a_test_loss_through_votes_and_logit(x64):
     def loss(inputs):
         x, new, (tau, sigma, start, at, power, shrinkage) = inputs
         kinds = [
@@ -92,9 +92,7 @@ def test_duplicates_and_constant_curves_give_no_nan():
 
 def test_the_backward_pass_holds_no_matrix_of_all_pairs():
     def loss(x):
-        return (
-            fk.posteriors(NO_FUSION_EMITTERS, x, np.arange(8192) % 3, 3, temperature=0.3) ** 2
-        ).sum()
+        return (fk.posteriors(EUCLIDEAN, x, np.arange(8192) % 3, 3, temperature=0.3) ** 2).sum()
 
     program = jax.jit(jax.grad(loss)).lower(np.zeros((8192, T), np.float32)).compile()
     assert program.memory_analysis().temp_size_in_bytes < 4 * 8192**2 / 2

@@ -1,7 +1,7 @@
-"""Soft votes, which have gradients and tend to the exact ones as the temperature falls.
+"""Soft nearest-neighbour votes, which have gradients and tend to the exact votes at temperature 0.
 
-A case at distance d gets the weight `sigmoid((edge − d) / (temperature · radius))`. The radius is
-the k-th distance, and the edge is placed so that the weights add up to k.
+A training case at distance d gets the weight `sigmoid((edge − d) / (temperature · radius))`. The
+radius is the k-th smallest distance, and the edge is chosen so that the weights add up to k.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._neighbours.batch import Batch, Seen, view_at
+from fknn_jax._neighbours.batch import AnyCurves, Batch, view_at
 from fknn_jax._neighbours.embedding import embed
 from fknn_jax._neighbours.index import Index, typical_noise
 from fknn_jax._neighbours.plan import Chunk, Embedder, Family
@@ -30,60 +30,71 @@ def soft_votes(
     family: Family,
     chunks: Chunk,
     train: Batch,
-    asked: Batch,
-    known: bool,
+    queries: Batch,
+    on_training: bool,
     temperature: AnyArray,
 ) -> Float[Array, "chunks G ks m"]:
-    """For the stacked chunks of one family."""
-    views = train.views[family.source], None if asked is train else asked.views[family.source]
-    # A user's function may close over traced values, so its program must not be kept.
-    run: Callable[..., Array] = _family if family.is_user_defined else _compiled_family
+    """Return differentiable votes on the `queries` for several distances of one kind.
+
+    `chunks` holds the parameters of the distances, stacked on a first axis. `on_training` says
+    whether the queries are training cases, which are then left out of their votes.
+    """
+    query_views = None if queries is train else queries.views[family.source]
+    # A user's function may close over traced values, so its program must not be cached.
+    run: Callable[..., Array] = _family_votes if family.is_user_defined else _compiled_family_votes
     with differentiable():
         return run(
             family.embedder,
-            known,
+            on_training,
             family.rule,
             chunks,
-            *views,
-            asked.queries.cases,
+            train.views[family.source],
+            query_views,
+            queries.queries.cases,
             index.voters,
             temperature,
         )
 
 
-def _family(
+def _family_votes(
     embedder: Embedder,
-    known: bool,
+    on_training: bool,
     rule: VoteRule,
     chunks: Chunk,
-    train: list[Seen],
-    asked: list[Seen] | None,
+    train: list[AnyCurves],
+    queries: list[AnyCurves] | None,
     cases: Int[Array, " m"],
     voters: Voters,
     temperature: Float[Array, ""],
 ) -> Float[Array, "chunks G ks m"]:
-    def features(chunk: Chunk, views: list[Seen]) -> Embedded:
+    """Compute the soft votes of each distance in `chunks`, one block of queries at a time.
+
+    If `queries` is None, the training curves are the queries.
+    """
+
+    def features(chunk: Chunk, views: list[AnyCurves]) -> Embedded:
         curves = view_at(views, chunk.view)
         return embed.__wrapped__(embedder, 1, chunk.constants, curves)  # type: ignore[attr-defined]
 
-    @jax.checkpoint  # Here and below, so that the backward pass also holds one block at a time.
+    # The two checkpoints let the backward pass, too, hold only one block of distances at a time.
+    @jax.checkpoint
     def one_distance(chunk: Chunk) -> Votes:
         reference = features(chunk, train)
-        query = reference if asked is None else features(chunk, asked)
+        query = reference if queries is None else features(chunk, queries)
         distance, query = compared(chunk.distance, query)
         reference = compared(chunk.distance, reference)[1]
         distance, reference, query = jax.tree.map(lambda a: a[0], (distance, reference, query))
         learned = distance.learn(reference, voters)
-        [learned] = (not known and distance.for_new_cases(learned, 1)) or [learned]
+        if not on_training:
+            [learned] = distance.for_new_cases(learned, 1) or [learned]
         noise = lax.stop_gradient(jnp.maximum(query.noise, typical_noise(reference.noise, voters)))
 
         @jax.checkpoint
         def one_block(block: tuple[Array, Array, Array]) -> Votes:
             values, noise, cases = block
             distances = distance.between(learned, Embedded(values, noise, query.width), cases)
-            return _count(
-                QueryBlock(rule, voters, cases, noise, cases >= -1), distances, temperature
-            )
+            all_true = cases >= -1  # Soft votes do not treat padded queries differently.
+            return _count(QueryBlock(rule, voters, cases, noise, all_true), distances, temperature)
 
         values = query.values.reshape(len(query.values), -1, BLOCK).swapaxes(0, 1)
         votes = lax.map(one_block, (values, noise.reshape(-1, BLOCK), cases.reshape(-1, BLOCK)))
@@ -93,34 +104,42 @@ def _family(
     return lax.map(one_distance, chunks)
 
 
-_compiled_family = compiled(n_static=2)(_family)
+_compiled_family_votes = compiled(n_static=2)(_family_votes)
 
 
 def _count(block: QueryBlock, distances: Float[Array, "n m"], temperature: Array) -> Votes:
+    """Return each class's share of the soft neighbour weights, for every k and query."""
     rule, excluded = block.rule, block.voters.excluded(block.cases)
     distances = jnp.where(excluded, 0, distances)
     ranked = jnp.where(excluded, jnp.inf, distances)
-    radius = take(-lax.top_k(-ranked.T, min(rule.depth, len(ranked)))[0].T, rule.ks - 1)
-    slack = lax.stop_gradient(rule.slack(block.noise, radius))
-    if rule.kernel:  # These weights fall smoothly to zero as they are.
-        weights = kernel_weights(ranked, radius, slack)
+    radius = take(-lax.top_k(-ranked.T, min(rule.shortlist_size, len(ranked)))[0].T, rule.ks - 1)
+    tolerance = lax.stop_gradient(rule.tie_tolerance(block.noise, radius))
+    if rule.kernel:  # Kernel weights already fall smoothly to zero, and need no sigmoid.
+        weights = kernel_weights(ranked, radius, tolerance)
     else:
-        # Among duplicates the radius is nothing, and the nearest other case sets the scale.
-        beyond = _next_beyond(ranked, slack)
-        scale = jnp.where(radius > slack, radius, jnp.where(beyond < jnp.inf, beyond, 1))
+        # If the k nearest cases duplicate the query, the radius is 0. The nearest case that is not
+        # a duplicate then sets the scale.
+        beyond = _next_beyond(ranked, tolerance)
+        scale = jnp.where(radius > tolerance, radius, jnp.where(beyond < jnp.inf, beyond, 1))
         gaps = (radius[:, None] - distances[None]) / (temperature * scale)[:, None]
-        weights = _fill(gaps, ~excluded[None], rule.ks.astype(gaps.dtype)[:, None, None])
+        weights = _sigmoid_weights(gaps, ~excluded[None], rule.ks.astype(gaps.dtype)[:, None, None])
     return einsum("gn,knm->gkm", block.voters.one_hot(weights.dtype), weights)
 
 
 def _next_beyond(
-    distances: Float[Array, "n m"], slack: Float[Array, "ks m"]
+    distances: Float[Array, "n m"], tolerance: Float[Array, "ks m"]
 ) -> Float[Array, "ks m"]:
-    return jnp.where(distances[None] > slack[:, None], distances[None], jnp.inf).min(axis=1)
+    """Return each query's smallest distance that exceeds `tolerance`, or infinity if none does."""
+    return jnp.where(distances[None] > tolerance[:, None], distances[None], jnp.inf).min(axis=1)
 
 
-def _fill(gaps: Float[Array, "ks n m"], allowed: Array, k: Float[Array, "ks 1 1"]) -> Array:
-    """`sigmoid(gaps + shift) / k`, with the shift at which that sums to 1."""
+def _sigmoid_weights(
+    gaps: Float[Array, "ks n m"], allowed: Array, k: Float[Array, "ks 1 1"]
+) -> Array:
+    """Return neighbour weights `sigmoid(gaps + shift) / k`, with a shift that makes them sum to 1.
+
+    The shift is found by Newton's method with clipped steps. Cases that are not `allowed` get 0.
+    """
 
     def excess(gaps: Array, shift: Array) -> tuple[Array, Array, Array]:
         weights = jnp.where(allowed, jax.nn.sigmoid(gaps + shift), 0)
@@ -136,6 +155,7 @@ def _fill(gaps: Float[Array, "ks n m"], allowed: Array, k: Float[Array, "ks 1 1"
     shift = lax.fori_loop(
         0, steps, lambda _, shift: newton(fixed, shift), jnp.zeros_like(gaps[:, :1])
     )
-    # At the root, each further step makes one more order of its derivatives right.
+    # The loop is not differentiated. Each further Newton step from the root makes one more order
+    # of derivatives correct, so two steps give the first and the second.
     weights = excess(gaps, newton(gaps, newton(gaps, shift)))[2]
     return weights / weights.sum(axis=1, keepdims=True)

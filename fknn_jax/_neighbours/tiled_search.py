@@ -1,0 +1,181 @@
+"""The neighbour search among up to 512 training cases, with programs that other data sets reuse.
+
+Distances are measured between tiles of 64 cases, by one small program for each kind of distance.
+One larger program, which all kinds share, counts the votes from the tiles of all training cases.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from fknn_jax._neighbours.batch import Queries
+from fknn_jax._neighbours.index import Reference, joined, over_members, typical_noise
+from fknn_jax._neighbours.plan import CHUNK_SIZE
+from fknn_jax._neighbours.votes import QueryBlock, VoteRule
+from fknn_jax._runtime.arrays import pad, take, with_rows
+from fknn_jax._runtime.compiling import LOW_OPTIMISATION, NO_FUSION_EMITTERS, compiled
+from fknn_jax._runtime.sizes import BLOCK, TILED, padded_size
+from fknn_jax.semimetrics._distances import Distance, Embedded, Voters
+
+Tile = Float[Array, "CHUNK_SIZE BLOCK m"]
+"""The distances from 64 training cases to `m` queries, for each of a stack of semi-metrics."""
+
+MAX_TILES = TILED // BLOCK
+"""The largest number of 64-case tiles into which a training set is split."""
+
+
+def learn(distance: Distance, tiles: list[Embedded], voters: Voters) -> Reference:
+    """Prepare the training feature vectors, given in tiles of 64 cases, for searches by `distance`.
+
+    If the distance learns a projection, it is fitted here.
+    """
+    noise = _typical_noise(
+        _padded([tile.noise for tile in tiles], MAX_TILES), _for_counting(voters)
+    )
+    if not distance.learns:
+        return Reference(tiles, noise)
+    learned, for_new = _learn(distance, _padded_to_power_of_two(tiles), voters)
+    return Reference([learned], noise, for_new and for_new[: len(tiles)])
+
+
+def vote(
+    rule: VoteRule,
+    distance: Distance,
+    learned: Reference,
+    query: Embedded,
+    queries: Queries,
+    voters: Voters,
+    members: int,
+) -> Float[Array, "CHUNK_SIZE G ks m"]:
+    """Return the votes on one batch of queries, for every k and each of a stack of distances.
+
+    Only the first `members` distances are counted; the remaining ones are padding.
+    """
+    column, noise = [], None
+    for part in learned.parts:
+        tiles, noise = _measure(distance, part, query, queries.cases)
+        column += tiles
+    voters, column = _for_counting(voters), _padded_to_power_of_two(column)
+    return _count(rule, column, learned.noise, noise, queries, voters, np.int32(members))
+
+
+def distances(distance: Distance, learned: Reference, query: Embedded, cases: Array) -> np.ndarray:
+    """Return the distances from all training cases to the queries, as (members, cases, queries).
+
+    The axes include their padding.
+    """
+    parts = [_measure(distance, part, query, cases)[0] for part in learned.parts]
+    return np.concatenate([tile for tiles in parts for tile in tiles], axis=1)
+
+
+def _padded(tiles: list[Any], size: int) -> list[Any]:
+    """Pad a list of tiles to `size` entries by repeating the last.
+
+    The repeats take no memory, and they fall on padded cases, which do not vote.
+    """
+    return tiles + tiles[-1:] * (size - len(tiles))
+
+
+def _padded_to_power_of_two(tiles: list[Any]) -> list[Any]:
+    """Pad a list of tiles to a length that is a power of two, so that few programs are compiled."""
+    return _padded(tiles, padded_size(len(tiles), 1))
+
+
+def _voters_in(tiles: list[Any], voters: Voters) -> Voters:
+    """Cut the voters' padded arrays down to the number of cases that `tiles` hold."""
+    size = BLOCK * len(tiles)
+    codes, present, groups = (a[:size] for a in (voters.codes, voters.present, voters.groups))
+    return replace(voters, codes=codes, present=present, groups=groups)
+
+
+def _for_counting(voters: Voters) -> Voters:
+    """Return the voters with the same pytree structure whether or not the data have groups.
+
+    Both kinds of data then share one compiled program for counting votes.
+    """
+    return replace(voters, group_index=None, grouped=True)
+
+
+@compiled(NO_FUSION_EMITTERS, LOW_OPTIMISATION)
+def _typical_noise(
+    noise: list[Float[Array, "M BLOCK"]], voters: Voters
+) -> Float[Array, " CHUNK_SIZE"]:
+    """Return the typical rounding error of the training vectors, for each stacked distance."""
+    return pad(
+        jax.vmap(typical_noise, (0, None))(jnp.concatenate(noise, axis=1), voters), CHUNK_SIZE
+    )
+
+
+@compiled(NO_FUSION_EMITTERS, LOW_OPTIMISATION)
+def _learn(distance: Distance, tiles: list[Embedded], voters: Voters) -> Any:
+    """Fit each stacked distance's projection on the concatenated tiles of training cases.
+
+    Returns what was learned, and a smaller form of it for new cases, if the distance has one.
+    """
+    train, voters = joined(tiles, BLOCK * len(tiles)), _voters_in(tiles, voters)
+
+    def one(distance: Distance, train: Embedded) -> tuple[Any, list[Any] | None]:
+        learned = distance.learn(train, voters)
+        return learned, distance.for_new_cases(learned, len(tiles))
+
+    return over_members(one, distance, train)
+
+
+def _measure(distance: Distance, *sides: Any) -> tuple[list[Tile], Float[Array, "CHUNK_SIZE m"]]:
+    """Call `_between`, compiled with as much optimisation as this kind of distance is worth."""
+    if distance.costly:
+        shortcuts = []
+    elif distance.learns:
+        shortcuts = [NO_FUSION_EMITTERS, LOW_OPTIMISATION]
+    else:
+        shortcuts = [LOW_OPTIMISATION]
+    return compiled(*shortcuts)(_between)(distance, *sides)
+
+
+def _between(
+    distance: Distance, learned: Any, query: Embedded, cases: Int[Array, " m"]
+) -> tuple[list[Tile], Float[Array, "CHUNK_SIZE m"]]:
+    """Return the distances from training cases to queries, split into tiles of 64 training cases.
+
+    The second result is the rounding error of the queries' feature vectors. Both are padded to
+    `CHUNK_SIZE` stacked distances.
+    """
+    found = over_members(lambda d, *sides: d.between(*sides, cases), distance, learned, query)
+    tiles = jnp.split(pad(found, CHUNK_SIZE, 0, axis=0), found.shape[1] // BLOCK, axis=1)
+    return tiles, pad(query.noise, CHUNK_SIZE, 0, axis=0)
+
+
+@compiled(NO_FUSION_EMITTERS, LOW_OPTIMISATION)
+def _count(
+    rule: VoteRule,
+    column: list[Tile],
+    typical: Float[Array, " CHUNK_SIZE"],
+    noise: Float[Array, "CHUNK_SIZE m"],
+    queries: Queries,
+    voters: Voters,
+    members: Int[Array, ""],
+) -> Float[Array, "CHUNK_SIZE G ks m"]:
+    """Count the votes of the first `members` stacked distances, from their tiles in `column`.
+
+    `typical` and `noise` are the rounding errors of the training cases and of the queries, which
+    decide what counts as a tie.
+    """
+    noise, voters = jnp.maximum(noise, typical[:, None]), _voters_in(column, voters)
+    is_real = np.arange(len(queries.cases), dtype=np.int32) < queries.count
+    # Concatenating before the loop copies whole tiles. Inside it, XLA would copy value by value.
+    stacked, firsts = jnp.concatenate(column), CHUNK_SIZE * np.arange(len(column), dtype=np.int32)
+
+    def add_member(member: Array, votes: Array) -> Array:
+        block = QueryBlock(rule, voters, queries.cases, take(noise, member), is_real)
+        distances = take(stacked, member + firsts).reshape(-1, len(is_real))
+        return with_rows(votes, member, block.on_distances(distances)[None])
+
+    zeros = jnp.zeros((CHUNK_SIZE, voters.class_slots, len(rule.ks), len(is_real)), noise.dtype)
+    return jnp.where(
+        jnp.isfinite(noise)[:, None, None], lax.fori_loop(0, members, add_member, zeros), jnp.nan
+    )
