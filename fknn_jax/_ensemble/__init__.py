@@ -1,1 +1,1 @@
-"""Members and ensembles."""
+"""Ensembles and their members, each of which is one k-nearest-neighbour vote."""

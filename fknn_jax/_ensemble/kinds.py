@@ -1,4 +1,4 @@
-"""What kind of thing a member compares, and where on the curve."""
+"""Functions that tell what an ensemble member compares, and in which window of the curve."""
 
 from functools import lru_cache
 
@@ -15,24 +15,33 @@ Span = tuple[float, float]
 
 
 def compared(member: Member) -> sm.SemiMetric:
-    """The semi-metric whose features a member uses, directly or in a regression."""
+    """Return the member's semi-metric or, for a learned one such as `Ridge`, the one it is fitted
+    on.
+    """
     return features_of(member.semimetric)
 
 
 def is_named(member: Member) -> bool:
+    """Return whether the member is interpretable, which it is unless it uses random filters."""
     return not isinstance(compared(member), sm.Filters)
 
 
 def compares_channels(member: Member) -> bool:
+    """Return whether the member compares cases by the correlations between their channels."""
     return isinstance(compared(member), sm.Correlation)
 
 
 def is_extreme(member: Member) -> bool:
+    """Return whether the member compares curves by their maximum or their minimum."""
     return isinstance(compared(member), sm.Max | sm.Min)
 
 
 def span_of(member: Member, grid: Positions) -> Span | None:
-    """The window, for members that compare all of one."""
+    """Return the start and end of the window that the member compares, in the units of the grid.
+
+    For the Gaussian window of `Scan`, this is 1.5 standard deviations on either side. It is None
+    for members without a window, such as extremes, single points and spectra.
+    """
     match compared(member):
         case sm.ShortEucl(start, stop) | sm.Sorted(start, stop):
             return start, stop
@@ -47,5 +56,5 @@ def span_of(member: Member, grid: Positions) -> Span | None:
 
 @lru_cache(maxsize=16)
 def named_members(ensemble: Ensemble) -> Bool[np.ndarray, " p"]:
-    """Whether each member compares something that has a name, unlike random filters."""
+    """Return a mask of the interpretable members, which are all except those on random filters."""
     return np.array([is_named(member) for member in ensemble.members])

@@ -1,4 +1,4 @@
-"""Ensembles: lists of members, and the grids that their positions refer to."""
+"""The classes `Member` and `Ensemble`, and the function `ensemble` that builds one from options."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from copy import copy
@@ -21,21 +21,24 @@ from fknn_jax.semimetrics import Custom, SemiMetric
 
 @dataclass(frozen=True)
 class Member:
-    """One k-nearest-neighbour vote.
+    """One member of an ensemble: a k-nearest-neighbour vote with its semi-metric and preprocessing.
+
+    Its vote on a case is the frequency of each class among the k nearest training cases.
 
     Attributes:
-        semimetric: How curves are compared.
+        semimetric: The measure of distance between two curves.
         k: The number of neighbours.
-        derivative: The order of the derivative that is compared.
+        derivative: The order of the derivative that is compared, or 0 for the curve itself.
         centred: Whether each curve's mean is subtracted first.
-        covariate: The channel index or dict key of the covariate. With a tuple of several that
-            share a grid, the member is joint: it compares them together, each scaled by how much
-            the training cases differ in it.
+        covariate: The channel index or dict key of the covariate that is compared. A tuple of
+            several that share a grid makes a joint member, which compares them together, each
+            scaled by how much it varies among the training cases.
         kernel: Whether nearer neighbours count for more, by Ferraty and Vieu's quadratic kernel.
-        smoothing: If not 0, the odd number of points in the window of a Savitzky–Golay filter,
-            which then gives the smoothed curve or the derivative.
-        scatter: A correction that comes first and also centres: "snv" divides each curve by its
-            standard deviation, and "msc" by its slope on the mean training curve.
+        smoothing: The window length of a Savitzky–Golay filter that gives the smoothed curve or its
+            derivative. It is an odd number of points, or 0 for no smoothing.
+        scatter: A scatter correction that is applied first, or `None`. Both kinds centre each
+            curve. Then "snv" (standard normal variate) divides it by its standard deviation, and
+            "msc" (multiplicative scatter correction) by its slope on the mean training curve.
     """
 
     semimetric: SemiMetric
@@ -62,8 +65,8 @@ class Member:
             self.smoothing % 2 == 0 or self.smoothing <= max(2, self.derivative)
         ):
             raise ValueError(
-                f"smoothing must be 0, or an odd number of points above 2 and the derivative, "
-                f"not {self.smoothing}"
+                "smoothing must be 0, or an odd number of points that is above 2 and above the "
+                f"order of the derivative, not {self.smoothing}"
             )
         if self.scatter not in (None, "snv", "msc"):
             raise ValueError(f'scatter must be None, "snv" or "msc", not {self.scatter!r}')
@@ -71,47 +74,60 @@ class Member:
 
     @property
     def covariates(self) -> tuple[Name, ...]:
-        """`covariate` as a tuple, whether it is one or several."""
+        """The names of the covariates that the member compares, as a tuple even if there is one."""
         return names_in(self.covariate)
 
     def __str__(self) -> str:
-        parts = [str(self.semimetric), *["centred"] * self.centred, f"a={self.derivative}"]
-        parts += [self.scatter.upper()] if self.scatter else []
-        parts += [f"smoothing={self.smoothing}"] if self.smoothing else []
-        parts += [f"k={self.k}", *["kernel"] * self.kernel]
+        parts = [str(self.semimetric)]
+        if self.centred:
+            parts.append("centred")
+        parts.append(f"a={self.derivative}")
+        if self.scatter:
+            parts.append(self.scatter.upper())
+        if self.smoothing:
+            parts.append(f"smoothing={self.smoothing}")
+        parts.append(f"k={self.k}")
+        if self.kernel:
+            parts.append("kernel")
         prefix = "" if self.covariate == 0 else f"{covariate_label(self.covariate)}: "
         return prefix + ", ".join(parts)
 
 
 def canonical(member: Member) -> Member:
-    """The same vote, without a centring that changes nothing."""
-    idle = member.centred and (
+    """Return the member with `centred` switched off if centring cannot change its distances.
+
+    Members that are equal by definition, such as a derivative with and without centring, then
+    compare equal.
+    """
+    redundant = member.centred and (
         member.derivative > 0 or member.scatter or member.semimetric.ignores_level
     )
-    return replace(member, centred=False) if idle else member
+    return replace(member, centred=False) if redundant else member
 
 
 def distance_key(member: Member) -> Member:
-    """The same for all members that differ only in k."""
+    """Return a key that identifies the member's distance, and is equal for all values of k."""
     key = copy(canonical(member))
-    key.__dict__["k"] = 1  # Much quicker than checking all fields again.
+    key.__dict__["k"] = 1  # Much faster than `replace`, which would check all fields again.
     return key
 
 
 def view_of(member: Member) -> View:
+    """Return the member's preprocessing: scatter correction, centring, smoothing and derivative."""
     return View(member.scatter, member.centred, member.smoothing, member.derivative)
 
 
 @jax.tree_util.register_static
 class Ensemble:
-    """An immutable list of members. Build one with `ensemble`, and join two with `+`.
+    """An immutable list of members, each of which is one k-nearest-neighbour vote.
 
-    It can be closed over or passed as an argument under `jit`.
+    Build one with `ensemble`, and join two with `+`. Under `jit`, an ensemble can be closed over or
+    passed as an argument.
 
     Args:
         members: The members, in the order in which results list them.
-        grids: The grid of each covariate that has one of its own. The others get the grid passed
-            to `fit`, or 1 … T.
+        grids: A dict from covariate names to the positions of their points. A covariate that is not
+            in it gets the grid passed to `fit`, or 1 … T.
     """
 
     def __init__(self, members: Iterable[Member], grids: Mapping[Any, Any] | None = None) -> None:
@@ -125,17 +141,17 @@ class Ensemble:
 
     @property
     def members(self) -> tuple[Member, ...]:
-        """The members. `str(member)` is a one-line description."""
+        """The ensemble's members, in order. `str(member)` describes one in a line."""
         return self._members
 
     @property
     def grids(self) -> Mapping[Name, tuple[float, ...]]:
-        """The grids, by covariate."""
+        """The positions of the points of each covariate for which the ensemble has a grid."""
         return MappingProxyType(self._grids)
 
     @cached_property
     def covariates(self) -> tuple[Name, ...]:
-        """The covariates that the members use, in order of first use."""
+        """The names of the covariates that the members use, in order of first use."""
         sources = dict.fromkeys(member.covariate for member in self.members)
         return tuple(dict.fromkeys(name for source in sources for name in names_in(source)))
 
@@ -170,7 +186,10 @@ class Ensemble:
 
 
 def is_movable(ensemble: Ensemble) -> bool:
-    """Whether a semi-metric has a traced parameter, and so cannot be hashed."""
+    """Return whether any semi-metric of the ensemble has a traced parameter.
+
+    Tracers cannot be hashed, so this is detected by trying to hash the ensemble.
+    """
     try:
         hash(ensemble)
     except TypeError:
@@ -179,6 +198,7 @@ def is_movable(ensemble: Ensemble) -> bool:
 
 
 def identity_of(metric: SemiMetric) -> Hashable:
+    """Return a dict key for a semi-metric: itself, or its `id` if it cannot be hashed."""
     try:
         hash(metric)
     except TypeError:
@@ -187,7 +207,10 @@ def identity_of(metric: SemiMetric) -> Hashable:
 
 
 def describe_member(ensemble: Ensemble, index: int | np.integer) -> str:
-    """A member in words. Channel 0 needs naming only if there are others."""
+    """Return a one-line description of the member at `index`.
+
+    Unlike `str(member)`, it names channel 0 too if the ensemble uses other covariates.
+    """
     member = ensemble.members[index]
     unclear = member.covariate == 0 and len(ensemble.covariates) > 1
     return f"{covariate_label(0)}: {member}" if unclear else str(member)
@@ -195,20 +218,24 @@ def describe_member(ensemble: Ensemble, index: int | np.integer) -> str:
 
 @lru_cache(maxsize=16)
 def originals(ensemble: Ensemble) -> Int[np.ndarray, " p"]:
-    """For each member, the index of the first one that is the same by definition."""
+    """Return, for each member, the index of the first member that is equal to it by definition."""
     first: dict[Member, int] = {}
     return np.array([first.setdefault(canonical(m), i) for i, m in enumerate(ensemble.members)])
 
 
 @lru_cache(maxsize=16)
 def distance_numbers(ensemble: Ensemble) -> Int[np.ndarray, " p"]:
-    """Equal for the members that differ only in k."""
+    """Number the ensemble's distinct distances from 0, and return each member's number.
+
+    Members that differ only in k have the same distance, and so the same number.
+    """
     numbers: dict[Member, int] = {}
     return np.array([numbers.setdefault(distance_key(m), len(numbers)) for m in ensemble.members])
 
 
 @lru_cache(maxsize=16)
 def part_of(ensemble: Ensemble, members: tuple[int, ...]) -> Ensemble:
+    """Return an ensemble of only the members with these indices, and with the same grids."""
     return Ensemble([ensemble.members[index] for index in members], ensemble.grids)
 
 
@@ -223,26 +250,32 @@ def ensemble(
     smoothing: int | Iterable[int] = 0,
     scatter: Scatter | Iterable[Scatter] = None,
 ) -> Ensemble:
-    """One member for every combination, with the semi-metric changing fastest.
+    """Build an ensemble with one k-nearest-neighbour member for each combination of the options.
 
-    They are ordered by scatter correction, smoothing, derivative, k, centring and semi-metric.
+    All options except `covariate` and `grid` take one value or several.
 
     Args:
-        semimetrics: One or several. A bare function is wrapped in `Custom`.
-        k: Numbers of neighbours.
-        derivative: Orders of derivative.
-        centred: `True`, `False`, or `(False, True)` for both.
-        covariate: The channel index or dict key that the members look at, or a tuple of several
-            that they look at together.
-        grid: That covariate's grid, which the semi-metrics' positions refer to.
-        smoothing: Windows of Savitzky–Golay filters, in points; 0 for none.
-        scatter: `None`, "snv" or "msc", or several. See `Member`.
+        semimetrics: The measures of distance between curves. A plain function is wrapped in
+            `Custom`.
+        k: The numbers of neighbours.
+        derivative: The orders of the derivatives to compare, with 0 for the curve itself.
+        centred: Whether each curve's mean is subtracted first; `(False, True)` gives both.
+        covariate: The channel index or dict key of the covariate that the members compare, or a
+            tuple of several that they compare jointly.
+        grid: The positions of that covariate's points. The windows and positions of the
+            semi-metrics are in the same units.
+        smoothing: The window lengths of Savitzky–Golay filters, in points, with 0 for none.
+        scatter: The scatter corrections: `None`, "snv" or "msc". See `Member`.
+
+    Returns:
+        The ensemble. Its members are ordered by scatter correction, smoothing, derivative, k,
+            centring and semi-metric, with the semi-metric changing fastest.
     """
     metrics = [
-        Custom(m) if callable(m) and not isinstance(m, type) else m for m in _several(semimetrics)
+        Custom(m) if callable(m) and not isinstance(m, type) else m for m in _as_list(semimetrics)
     ]
     source = as_source(covariate)
-    options: list[Any] = [*map(_several, (scatter, smoothing, derivative, k, centred)), metrics]
+    options: list[Any] = [*map(_as_list, (scatter, smoothing, derivative, k, centred)), metrics]
     members = [
         Member(metric, size, order, centre, source, False, window, correction)
         for correction, window, order, size, centre, metric in product(*options)
@@ -250,5 +283,5 @@ def ensemble(
     return Ensemble(members, None if grid is None else dict.fromkeys(names_in(source), grid))
 
 
-def _several(value: Any) -> list[Any]:
+def _as_list(value: Any) -> list[Any]:
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]

@@ -1,4 +1,4 @@
-"""The names of covariates, alone and together."""
+"""Checking and printing the names of covariates, which are channel indices or dict keys."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -6,19 +6,24 @@ from typing import Any
 from fknn_jax._runtime.checks import count
 
 Name = int | str
-"""A covariate: the index of a channel, or a key of a dict."""
+"""The name of a covariate: the index of a channel in an array, or a key of a dict."""
 Source = Name | tuple[Name, ...]
-"""What a member looks at: one covariate, or several together."""
+"""The input of an ensemble member: the name of one covariate, or a tuple of names used jointly."""
 
 MOST_LISTED = 6
+"""The largest number of covariate names that a label lists in full before it ends in "n more"."""
 
 
 def as_name(name: Any) -> Name:
+    """Check a covariate's name, and return it as a plain string or a nonnegative integer."""
     return str(name) if isinstance(name, str) else count(name, "covariate", least=0)
 
 
 def as_source(source: Any) -> Source:
-    """A sequence of one name is that name."""
+    """Check a member's `covariate` argument, and return one name or a tuple of several.
+
+    A sequence with a single name becomes that name.
+    """
     if (
         isinstance(source, str)
         or not isinstance(source, Iterable)
@@ -32,17 +37,24 @@ def as_source(source: Any) -> Source:
 
 
 def names_in(source: Source) -> tuple[Name, ...]:
+    """Return one covariate name, or a tuple of several, as a tuple."""
     return source if isinstance(source, tuple) else (source,)
 
 
 def covariate_label(source: Source) -> str:
-    """Such as "ax", "channel 2", "ax, ay and az" or "channels 0, 1, 2, 3, 4 and 7 more"."""
+    """Return a printable label for one or several covariates.
+
+    Examples are "ax", "channel 2", "ax, ay and az" and "channels 0, 1, 2, 3, 4 and 7 more".
+    """
     names = names_in(source)
-    kind = "" if isinstance(names[0], str) else "channels " if len(names) > 1 else "channel "
-    return kind + _listed(list(map(str, names)))
+    listed = _listed(list(map(str, names)))
+    if isinstance(names[0], str):
+        return listed
+    return f"channels {listed}" if len(names) > 1 else f"channel {listed}"
 
 
 def _listed(words: Sequence[str]) -> str:
+    """Join words as in "a, b and c", and replace the end of a long list by a count."""
     if len(words) > MOST_LISTED:
         words = [*words[: MOST_LISTED - 1], f"{len(words) - MOST_LISTED + 1} more"]
     return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))

@@ -1,3 +1,5 @@
+"""Building, joining and describing ensembles, including the two from the paper."""
+
 import pickle
 
 import numpy as np
@@ -8,7 +10,7 @@ from fknn_jax import semimetrics as sm
 from fknn_jax._ensemble.members import describe_member
 
 
-def test_phoneme_ids_are_the_papers():
+def test_phoneme_members_have_the_same_ids_as_in_the_paper():
     members = fk.presets.phoneme().members
     assert len(members) == 816
     assert {i: str(members[i - 1]) for i in (38, 138, 205, 214, 241, 252)} == {
@@ -21,7 +23,7 @@ def test_phoneme_ids_are_the_papers():
     }
 
 
-def test_channel_0_is_named_only_beside_others():
+def test_channel_0_is_named_only_if_there_are_other_channels():
     first, second = (fk.ensemble(sm.Max(), k=1, covariate=channel) for channel in (0, 1))
     assert describe_member(first, 0) == "Max, a=0, k=1"
     assert describe_member(first + second, 0) == "channel 0: Max, a=0, k=1"
