@@ -1,1 +1,1 @@
-"""Fitting a model. `fit.py` is the front door, and `pipeline.py` lists the steps."""
+"""Fitting a model. `fit.py` has the public function, and `pipeline.py` runs the steps."""

@@ -1,4 +1,7 @@
-"""The two methods that the logit grew out of. Both average votes instead of adding log odds."""
+"""Two simpler classifiers to compare with the logit: the simple ensemble and the kernel classifier.
+
+Both use the members' votes directly as class probabilities, instead of adding up log odds.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -31,10 +34,22 @@ def fit_simple(
     tol: float = 1e-4,
     max_iter: int = MAX_ITER,
 ) -> Model:
-    """Fit the paper's simple ensemble, a weighted mean of the members' posteriors.
+    """Fit the simple ensemble, whose class probabilities are a weighted mean of the members' votes.
 
-    The weights sum to 1 and minimise the leave-one-out Brier score to within `tol`, relatively.
-    `max_iter` limits the FISTA runs. The other arguments are those of `fit`.
+    The weights are nonnegative, sum to 1 and minimise the leave-one-out Brier score. This is the
+    baseline in the paper of Fuchs, Pößnecker and Tutz.
+
+    Args:
+        x: The curves or covariates, as for `fit`.
+        y: The class label of each case.
+        ensemble: The members. By default they are chosen as by `presets.automatic`.
+        grid: The positions of a curve's points, as for `fit`.
+        groups: A label for each case. Cases of the same group do not vote on each other.
+        tol: The relative distance of the Brier score from its minimum at which the solver stops.
+        max_iter: The largest number of runs of FISTA, the accelerated projected gradient method.
+
+    Returns:
+        The fitted model. It has no path of lambdas.
     """
     read_settings(tol, max_iter, WORKING_SET)
     cases, ensemble = with_ensemble(read_cases(x, y, grid, groups), ensemble, copies=5)
@@ -46,11 +61,20 @@ def fit_simple(
 def fit_kernel(
     x: Any, y: Any, *, ensemble: Ensemble, grid: Any = None, groups: Any = None
 ) -> Model:
-    """Fit Ferraty and Vieu's kernel classifier (NPFC).
+    """Fit Ferraty and Vieu's nonparametric functional kernel classifier (NPFC).
 
-    Neighbours vote with a quadratic kernel whose bandwidth takes in the k nearest. The members of
-    `ensemble` are the candidates, for k and for the semi-metric, and the one with the lowest
-    leave-one-out Brier score gets all the weight. The other arguments are those of `fit`.
+    Neighbours vote with weights from a quadratic kernel, whose bandwidth includes the k nearest.
+    The semi-metric and k are chosen by the leave-one-out Brier score.
+
+    Args:
+        x: The curves or covariates, as for `fit`.
+        y: The class label of each case.
+        ensemble: The candidates for the semi-metric and k, one member for each combination.
+        grid: The positions of a curve's points, as for `fit`.
+        groups: A label for each case. Cases of the same group do not vote on each other.
+
+    Returns:
+        The fitted model, in which the best member has all the weight.
     """
     cases, ensemble = with_ensemble(read_cases(x, y, grid, groups), ensemble, copies=4)
     ensemble = Ensemble([replace(m, kernel=True) for m in ensemble.members], ensemble.grids)
@@ -58,13 +82,15 @@ def fit_kernel(
 
 
 def estimate_average(cases: Cases, ensemble: Ensemble, recipe: Recipe) -> Model:
+    """Fit the simple ensemble or the kernel classifier to checked cases, by `recipe.method`."""
     if is_traced(cases):
         raise TypeError(
             "fit_simple and fit_kernel cannot be traced; use fk.fit, or fit outside jit"
         )
     found, ones = vote(cases, ensemble), np.ones(len(ensemble))
     design = design_of(found, cases, ones, recipe)
-    if error := error_for(design.failures):
+    error = error_for(design.failures)
+    if error:
         raise error
     votes, usable = found.values, np.isfinite(design.penalty_factors)
     truth = np.eye(cases.n_classes)[cases.codes].T

@@ -1,4 +1,4 @@
-"""The criteria that choose lambda: AIC, BIC and the cross-validated Brier score."""
+"""The criteria for choosing lambda: AIC, BIC and the cross-validated Brier score."""
 
 from collections.abc import Callable
 from functools import partial
@@ -23,10 +23,15 @@ from fknn_jax._runtime.segments import segment_sum
 from fknn_jax._runtime.split import Split
 
 Criteria = dict[str, Float[AnyArray, " L"]]
+"""A dict from the name of a criterion, such as "aic" or "cv", to its value at each lambda."""
 
 
 def information_criteria(design: Design, path: Path, recipe: Recipe) -> Criteria:
-    """For a path over the design's columns, so that members that share one count once."""
+    """Return the degrees of freedom ("df"), AIC ("aic") and BIC ("bic") at each lambda of the path.
+
+    The degrees of freedom count the intercepts, the coefficients of unpenalised covariates and the
+    members' weights. The path must be by design column, so that equal members count once.
+    """
     cases, n = design.cases, design.cases.present.sum()
     unpenalised = (cases.n_classes - 1) * (recipe.intercept + path.term_coef.shape[2])
     df = _degrees_of_freedom(design, path, recipe) + unpenalised
@@ -35,7 +40,11 @@ def information_criteria(design: Design, path: Path, recipe: Recipe) -> Criteria
 
 
 def _degrees_of_freedom(design: Design, path: Path, recipe: Recipe) -> Float[AnyArray, " L"]:
-    """The number of nonzero weights or, under a ridge, their effective number."""
+    """Return the degrees of freedom of the members' weights at each lambda.
+
+    Without a ridge penalty this is the number of nonzero weights, as is usual for the lasso. With
+    one it is their effective number, the trace of the hat matrix as in ridge regression.
+    """
     assert recipe.penalty is not None
     cases, split, size = design.cases, design.votes.split, len(path.lambdas)
     nonzero = (path.coef > 0).reshape(size, -1)
@@ -47,7 +56,7 @@ def _degrees_of_freedom(design: Design, path: Path, recipe: Recipe) -> Float[Any
     if recipe.ordinal:  # Each stage is a binary choice among the cases that reach it.
         weights = weights * (cases.codes[None] >= np.arange(cases.n_classes - 1)[:, None])
     weights = weights[:, split.rows].astype(dtype)
-    effective_number = partial(_effective_number, recipe.ordinal, split, recipe.penalty.per_class)
+    effective_df = partial(_effective_df, recipe.ordinal, split, recipe.penalty.per_class)
 
     def add(index: Any, df: Float[AnyArray, " L"]) -> Float[AnyArray, " L"]:
         fit = jax.tree.map(lambda a: xp.asarray(a)[index][None], path)
@@ -58,7 +67,7 @@ def _degrees_of_freedom(design: Design, path: Path, recipe: Recipe) -> Float[Any
             variances = xp.exp(log_probabilities(odds, False))
         curvature = _Curvature(variances, weights, (fit.lambdas * ridge).astype(dtype))
         found = on_selected(
-            effective_number, xp.asarray(nonzero)[index], design.votes.values, curvature
+            effective_df, xp.asarray(nonzero)[index], design.votes.values, curvature
         )
         return xp.where(np.arange(size) == index, found.astype(dtype), df)
 
@@ -66,15 +75,17 @@ def _degrees_of_freedom(design: Design, path: Path, recipe: Recipe) -> Float[Any
 
 
 class _Curvature(NamedTuple):
-    """What the Hessian of the objective at one lambda depends on, apart from the votes."""
+    """The quantities, besides the votes, that determine the objective's Hessian at one lambda."""
 
     variances: Float[AnyArray, "choices n"]
-    """The probability of each class or, for the sequential logit, the variance of each stage."""
+    """Each case's fitted class probabilities or, for the ordinal logit, p(1 − p) at each stage.
+    """
     weights: Float[AnyArray, "#choices n"]
     ridge: Float[AnyArray, " columns"]
+    """The ridge penalty's second derivative in the weight of each column."""
 
 
-def _effective_number(
+def _effective_df(
     ordinal: bool,
     split: Split,
     per_class: bool,
@@ -83,14 +94,15 @@ def _effective_number(
     votes: Float[AnyArray, "columns G n"],
     curvature: _Curvature,
 ) -> Float[AnyArray, ""]:
-    """The trace of `(H + R)⁻¹ H` over the nonzero weights, as for ridge regression.
+    """Return the effective degrees of freedom of the nonzero weights: the trace of `(H + R)⁻¹ H`.
 
-    H is the Hessian of the negative log-likelihood, and R that of the ridge penalty.
+    H is the Hessian of the negative log-likelihood, and R that of the ridge penalty. `active` has
+    the indices of the nonzero weights, and `real` is false where it is padded.
     """
     xp, (variances, weights, ridge) = namespace(active, votes, curvature), curvature
     block, column = xp.divmod(active, len(votes))
     rows = contrasts(votes[column], ordinal)
-    if per_class:  # Such a weight moves only the log odds of its class.
+    if per_class:  # A weight that belongs to one class affects only that class's log odds.
         rows = rows * (block[:, None] == np.arange(rows.shape[1])[None])[:, :, None]
     if not ordinal:  # Centre the rows at their expectation, with zeros for the reference class.
         rows = xp.concatenate([rows, xp.zeros_like(rows[:, :1])], axis=1)
@@ -105,13 +117,15 @@ def _effective_number(
 
 
 class CrossValidation(NamedTuple):
+    """The out-of-fold class probabilities at each lambda, their Brier scores, and failure flags."""
+
     out_of_fold: Float[AnyArray, "L n G"]
     criteria: Criteria
     failures: Failures
 
 
-class _Folds(NamedTuple):
-    """What the folds so far have given."""
+class _FoldResults(NamedTuple):
+    """The results of cross-validation, accumulated over the folds that have been fitted so far."""
 
     odds: Float[AnyArray, "L H n"]
     converged: Bool[AnyArray, " L"]
@@ -121,39 +135,43 @@ class _Folds(NamedTuple):
 def cross_validate(
     design_on: Callable[[Cases], Design], design: Design, path: Path, recipe: Recipe
 ) -> CrossValidation:
-    """Predict each fold at every lambda of the path, from a design and a fit without it.
+    """Cross-validate the path: predict each fold at every lambda from a fit on the other folds.
 
-    Each fold gets new votes, in which its cases take no part. Reusing the leave-one-out votes would
-    let a held-out label into its neighbours' rows.
+    `design_on` computes new votes for each fold, without its cases as neighbours. Reusing the
+    leave-one-out votes would leak held-out labels into the training rows. The log-likelihood is a
+    sum over cases, so lambda is scaled by the training part's fraction of the total weight.
     """
     cases, split = design.cases, design.votes.split
     folds = fold_numbers(cases, recipe.folds, recipe.key)
 
-    def add_fold(part: Cases, held_out: Bool[AnyArray, " n"], state: _Folds) -> _Folds:
+    def add_fold(part: Cases, held_out: Bool[AnyArray, " n"], state: _FoldResults) -> _FoldResults:
         share = (part.weights.sum() / cases.weights.sum()).astype(path.lambdas.dtype)
         in_fold = design_on(part)
         fold_path, failures = solve(in_fold, recipe, share * path.lambdas)
         odds = _log_odds(in_fold, fold_path, recipe.ordinal).astype(state.odds.dtype)
-        return _Folds(
+        return _FoldResults(
             namespace(odds, held_out).where(held_out[None, None, split.rows], odds, state.odds),
             state.converged & fold_path.converged,
-            state.failures | failures & ~UNINFORMATIVE,
+            state.failures | (failures & ~UNINFORMATIVE),
         )
 
     shape = len(path.lambdas), cases.n_classes - 1, design.votes.values.shape[2]
     failures = Failure.TOO_FEW_GROUPS.unless(folds.max() > 0)
-    state = _Folds(np.zeros(shape, path.coef.dtype), path.converged, failures)
+    state = _FoldResults(np.zeros(shape, path.coef.dtype), path.converged, failures)
     state = over_folds(cases, folds, add_fold, state, recipe.folds, is_traced(folds, path))
     odds = split.gathered(state.odds).swapaxes(0, 1)
-    odds = odds if is_traced(odds) else odds.astype(np.float64)
+    if not is_traced(odds):
+        odds = odds.astype(np.float64)
     out_of_fold = namespace(odds).exp(log_probabilities(odds, recipe.ordinal)).transpose(1, 2, 0)
     return CrossValidation(out_of_fold, _brier(out_of_fold, state.converged, cases), state.failures)
 
 
 def _log_odds(design: Design, path: Path, ordinal: bool) -> Float[AnyArray, "L H n"]:
-    """The fitted log odds of this process's cases."""
+    """Return the fitted log odds at each lambda, for the cases that this process holds."""
     cases, votes, coef = design.cases, design.votes.values, path.coef
-    if coef.ndim == 2:  # Shared weights may pool the votes first, which needs no copy of them.
+    if (
+        coef.ndim == 2
+    ):  # With weights shared by all classes, summing first avoids copying the votes.
         pooled = (coef @ votes.reshape(len(votes), -1)).reshape(-1, *votes.shape[1:])
         odds = contrasts(pooled, ordinal)
     else:
@@ -165,9 +183,11 @@ def _log_odds(design: Design, path: Path, ordinal: bool) -> Float[AnyArray, "L H
 def _brier(
     out_of_fold: Float[AnyArray, "L n G"], converged: Bool[AnyArray, " L"], cases: Cases
 ) -> Criteria:
-    """The Brier score, which unlike the deviance stays bounded when a fold lacks a rare class.
+    """Return the cross-validated Brier score ("cv") and its standard error ("cv_se") by lambda.
 
-    Its standard error sums the errors by group.
+    Unlike the deviance, the Brier score stays finite when a fold's training part lacks a rare
+    class. The standard error is clustered by group. A lambda that did not converge gets an infinite
+    score.
     """
     xp, weights = namespace(out_of_fold), (cases.weights / cases.weights.sum())[None]
     errors = ((out_of_fold - cases.one_hot.T[None]) ** 2).mean(axis=2)

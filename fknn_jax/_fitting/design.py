@@ -1,7 +1,9 @@
-"""The design step: from the votes to the scaled columns of the logit and their penalty factors.
+"""Building the logit's design matrix from the members' votes, with a penalty factor for each
+column.
 
-No shape depends on the data. A column that is empty, equal to another or screened out stays in
-place, and is excluded by an infinite penalty factor.
+A column is the scaled votes of one member, or of several equal ones. No shape depends on the data:
+a column that is uninformative, equal to another or screened out stays in place, and is excluded by
+an infinite penalty factor.
 """
 
 from dataclasses import dataclass, replace
@@ -25,20 +27,25 @@ from fknn_jax._runtime.keys import random_words, read_key
 from fknn_jax._runtime.segments import segment_min, segment_sum
 
 ROUNDING = 1e-6
-"""Votes that differ by less than this are the same."""
+"""The tolerance below which two votes count as equal.
+
+It must exceed float32 rounding error, and stay below the effect of one neighbour on a vote.
+"""
 
 
-class Members(NamedTuple):
-    """How the members map to the columns."""
+class ColumnMap(NamedTuple):
+    """How the ensemble's members map to the columns of the design, which equal members share."""
 
     column: Int[AnyArray, " p"]
+    """For each member, the index of the design column that holds its votes."""
     share: Float[AnyArray, " p"]
-    """Each member's part of its column's weight."""
+    """For each member, the fraction of its design column's fitted weight that is assigned to it."""
     scale: Float[AnyArray, " p"]
+    """For each member, the number by which its votes were divided to standardise them."""
 
 
 class Terms(NamedTuple):
-    """The unpenalised covariates, standardised as `(value - mean) * factor`."""
+    """The unpenalised covariates of the logit, standardised as `(value - mean) * factor`."""
 
     values: Float[AnyArray, "n q"]
     mean: Float[AnyArray, " q"]
@@ -47,22 +54,27 @@ class Terms(NamedTuple):
 
 @dataclass(frozen=True)
 class Design:
-    """All that the solver needs to fit some cases."""
+    """The penalised logit's input: scaled votes, unpenalised covariates and penalty factors."""
 
     cases: Cases
     votes: Votes
-    """The votes after scaling."""
+    """The members' left-out votes after scaling, which are the logit's penalised predictors."""
     terms: Terms
     penalty_factors: Float[AnyArray, " columns"]
     has_free_columns: bool
-    """Whether some penalty factor may be 0."""
-    members: Members
+    """Whether some column may be unpenalised, because its penalty factor is 0 or is traced."""
+    members: ColumnMap
     scores: Scores | None
-    """The score tests, if the recipe screens or tests against chance."""
+    """The score test of each column, or None if neither screening nor the permutation test is on.
+    """
     failures: Failures
 
     def expand(self, path: Path) -> Path:
-        """A path over the columns as one over the members, with the terms in their own units."""
+        """Convert a path fitted on the design's columns into one with a weight for every member.
+
+        The intercepts and the coefficients of unpenalised covariates are converted back to the
+        covariates' original units.
+        """
         xp, dtype = namespace(path, self.members, self.terms), path.coef.dtype
         term_coef = path.term_coef * self.terms.factor[None, None]
         intercept = path.intercept - (term_coef * self.terms.mean[None, None]).sum(axis=2)
@@ -74,15 +86,23 @@ class Design:
 def design_of(
     votes: Votes, cases: Cases, penalty_weights: Float[AnyArray, " p"], recipe: Recipe
 ) -> Design:
+    """Scale the members' votes, and compute the penalty factor of each column of the design.
+
+    A factor is the product of the user's penalty weight and, if the recipe asks for them, the
+    factors from screening and from the preference for narrow windows.
+    """
     ensemble, dtype = votes.ensemble, votes.values.dtype
     has_free_columns = may_hold((penalty_weights == 0).any())
     if recipe.max_features:
-        penalty_weights = _times(penalty_weights, np.where(named_members(ensemble), 1, np.inf))
+        penalty_weights = _multiply_factors(
+            penalty_weights, np.where(named_members(ensemble), 1, np.inf)
+        )
     column = _column_of_each_member(votes, cases, recipe)
-    # A column takes the least penalty weight of its members, and those that have it share it.
+    # A column gets the smallest penalty weight among its members. The members with that penalty
+    # weight share the column's fitted weight equally.
     factors = segment_min(penalty_weights, column, len(votes.values))
     empty = is_empty(votes, cases)
-    factors = _times(factors, namespace(empty).where(empty, np.inf, 1))
+    factors = _multiply_factors(factors, namespace(empty).where(empty, np.inf, 1))
     sharing = (penalty_weights == factors[column]) & (penalty_weights < np.inf)
     failures = _failures(votes, cases, (factors < np.inf).any())
 
@@ -91,9 +111,10 @@ def design_of(
     scores = None
     if recipe.screen or recipe.test:
         scores = score_tests(votes, cases, (factors > 0) & (factors < np.inf))
-        factors = _times(factors, screening_factors(scores)) if recipe.screen else factors
+        if recipe.screen:
+            factors = _multiply_factors(factors, screening_factors(scores))
     if recipe.prefer_local:
-        factors = _times(factors, locality_factors(ensemble)[distinct_members(ensemble)])
+        factors = _multiply_factors(factors, locality_factors(ensemble)[distinct_members(ensemble)])
 
     scale = _scale(votes, cases)
     scales = namespace(scale, column).asarray(scale)[column]
@@ -103,14 +124,17 @@ def design_of(
         terms=_standardised_terms(cases, dtype),
         penalty_factors=factors.astype(dtype),
         has_free_columns=has_free_columns,
-        members=Members(column, normalised_within(1.0 * sharing, column), scales),
+        members=ColumnMap(column, normalised_within(1.0 * sharing, column), scales),
         scores=scores,
         failures=failures,
     )
 
 
-def _times(a: Float[AnyArray, " p"], b: Float[AnyArray, " p"]) -> Float[AnyArray, " p"]:
-    """The product of penalty factors. It is infinite if one is, and its gradient stays finite."""
+def _multiply_factors(a: Float[AnyArray, " p"], b: Float[AnyArray, " p"]) -> Float[AnyArray, " p"]:
+    """Multiply two arrays of penalty factors, giving infinity wherever either is infinite.
+
+    Unlike plain multiplication, this gives no NaN for 0 times infinity or in the gradient.
+    """
     xp, excluded = namespace(a, b), (a == np.inf) | (b == np.inf)
     return xp.where(excluded, np.inf, xp.where(excluded, 1, a) * xp.where(excluded, 1, b))
 
@@ -118,13 +142,17 @@ def _times(a: Float[AnyArray, " p"], b: Float[AnyArray, " p"]) -> Float[AnyArray
 def normalised_within(
     shares: Float[AnyArray, " p"], column: Int[AnyArray, " p"]
 ) -> Float[AnyArray, " p"]:
-    """The shares, scaled to sum to 1 in each column that has any."""
+    """Scale the members' shares to sum to 1 within each column, unless they are all 0 there."""
     totals = segment_sum(shares, column, len(shares))[column]
     return shares / namespace(totals).where(totals > 0, totals, 1)
 
 
 def _column_of_each_member(votes: Votes, cases: Cases, recipe: Recipe) -> Int[AnyArray, " p"]:
-    """Members whose votes happen to be equal share a column, unless a ridge treats them alike."""
+    """Return, for each member, the index of the design column that holds its votes.
+
+    Members that are equal by definition always share a column. Without a ridge penalty, so do
+    members whose votes happen to be equal, since their weights would not be unique.
+    """
     column = np.unique_inverse(originals(votes.ensemble))[1]
     merged = recipe.penalty.ridge == 0 if recipe.penalty else recipe.method == "simple"
     if not may_hold(merged):
@@ -134,16 +162,19 @@ def _column_of_each_member(votes: Votes, cases: Cases, recipe: Recipe) -> Int[An
 
 
 def _first_with_equal_votes(votes: Votes, cases: Cases) -> Int[AnyArray, " columns"]:
-    """Columns are matched by a random linear fingerprint, and then compared in full."""
+    """Return, for each column of votes, the index of the first column that is equal to it.
+
+    Columns are matched by a random linear hash, and each match is verified entry by entry.
+    """
     split, (size, n_classes, _) = votes.split, votes.values.shape
     xp = namespace(votes.values, cases.present)
-    mixer = random_words(read_key(0), 0, n_classes * split.n).reshape(n_classes, -1)
-    mixer = (mixer * cases.present[None])[None, :, split.rows]
+    multipliers = random_words(read_key(0), 0, n_classes * split.n).reshape(n_classes, -1)
+    multipliers = (multipliers * cases.present[None])[None, :, split.rows]
 
-    def whole_numbers(values: Values) -> Int[AnyArray, "columns G n"]:
-        return (values * 2**16 + 0.5).astype(np.uint32) * mixer
+    def hash_terms(values: Values) -> Int[AnyArray, "columns G n"]:
+        return (values * 2**16 + 0.5).astype(np.uint32) * multipliers
 
-    fingerprints = votes.by_column(lambda a: whole_numbers(a).sum(axis=(1, 2), dtype=np.uint32))
+    fingerprints = votes.by_column(lambda a: hash_terms(a).sum(axis=(1, 2), dtype=np.uint32))
     fingerprints = split.total(fingerprints)
     order = xp.argsort(fingerprints, stable=True)
     first = order[xp.searchsorted(fingerprints[order], fingerprints)]
@@ -153,7 +184,11 @@ def _first_with_equal_votes(votes: Votes, cases: Cases) -> Int[AnyArray, " colum
 
 
 def is_empty(votes: Votes, cases: Cases) -> Bool[AnyArray, " columns"]:
-    """Whether the votes are constant, or just the class shares that result when all cases tie."""
+    """Return whether each column of votes carries no information about the cases.
+
+    That is so if the votes are the same for all cases, or if they are just the class frequencies of
+    the other cases, which is what a member gives when all its distances tie.
+    """
     split, all_tied = votes.split, votes.voters.shares_left()[None, :, votes.split.rows]
     xp = namespace(votes.values, all_tied, cases.present)
     present = {"axis": 2, "where": cases.present[None, None, split.rows]}
@@ -169,22 +204,30 @@ def is_empty(votes: Votes, cases: Cases) -> Bool[AnyArray, " columns"]:
 
 
 def corrected_for_groups(votes: Votes) -> Votes:
-    """Give a class back the votes that it lost with the left-out group, as new cases lose none.
+    """Correct the left-out votes for the change in class frequencies from leaving out a group.
 
-    Among many cases one group can be most of a class, whose votes must then grow severalfold. So
-    the votes of a sample are multiplied, where the others are shifted.
+    Leaving out a case's group removes voters of its own class, which does not happen to new cases.
+    If all cases vote, the change in frequencies is subtracted, which works slightly better on small
+    data. If a sample votes, the data are large and one group can be most of a class, so the votes
+    are multiplied by the ratio of the frequencies and normalised again.
     """
-    left = votes.voters.shares_left()[None, :, votes.split.rows]
-    whole = votes.voters.cases.shares[None, :, None].astype(left.dtype)
+    remaining = votes.voters.shares_left()[None, :, votes.split.rows]
+    overall = votes.voters.cases.shares[None, :, None].astype(remaining.dtype)
     if not votes.voters.cases.is_sample:
-        return replace(votes, values=votes.values - (left - whole))
-    values = votes.values * (whole / np.where(left > 0, left, np.inf))
-    values *= (whole * (left > 0)).sum(axis=1, keepdims=True) / values.sum(axis=1, keepdims=True)
-    return replace(votes, values=values + whole * (left == 0))
+        return replace(votes, values=votes.values - (remaining - overall))
+    values = votes.values * (overall / np.where(remaining > 0, remaining, np.inf))
+    values *= (overall * (remaining > 0)).sum(axis=1, keepdims=True) / values.sum(
+        axis=1, keepdims=True
+    )
+    return replace(votes, values=values + overall * (remaining == 0))
 
 
 def _scale(votes: Votes, cases: Cases) -> Float[AnyArray, " columns"]:
-    """The root mean square of `w[g] - w[h]`, which is that of twice the variance over classes."""
+    """Return the scale of each column: the root mean square difference between two classes' votes.
+
+    The mean is over cases and pairs of classes, so no class is singled out. The mean square equals
+    twice the variance of the votes over the classes. A column with no differences gets the scale 1.
+    """
     xp, dtype = namespace(votes.values, cases.weights), votes.values.dtype
     weights = (cases.weights / cases.weights.sum())[votes.split.rows].astype(dtype)
     variance = votes.by_column(lambda a: xp.einsum("pn,n->p", a.var(axis=1, ddof=1), weights))
@@ -193,7 +236,10 @@ def _scale(votes: Votes, cases: Cases) -> Float[AnyArray, " columns"]:
 
 
 def _standardised_terms(cases: Cases, dtype: np.dtype) -> Terms:
-    """A term that does not vary among the cases of positive weight becomes 0."""
+    """Standardise the unpenalised covariates to a weighted mean of 0 and variance of 1.
+
+    A covariate that is constant among the cases of positive weight becomes 0.
+    """
     values, weights = cases.terms(cases.x), (cases.weights / cases.weights.sum())[:, None]
     xp = namespace(values, weights, cases.present)
     mean = (weights * values).sum(axis=0)
@@ -205,12 +251,13 @@ def _standardised_terms(cases: Cases, dtype: np.dtype) -> Terms:
 
 
 def _failures(votes: Votes, cases: Cases, any_usable: Bool[AnyArray, ""]) -> Failures:
+    """Return failure flags if the design has no usable column, or its traced search failed."""
     informative = any_usable | bool(cases.unpenalised)
     failures = Failure.EQUAL_VOTES.unless(informative)
     if may_hold(~informative):
         differ = sum((x.values != x.values[:1]).any() for x in cases.x.values()) > 0
         failures |= Failure.IDENTICAL_CURVES.unless(informative | differ)
-    if is_traced(votes.values):  # The eager search has checked these itself.
+    if is_traced(votes.values):  # An eager search raises these errors itself.
         k = max(member.k for member in votes.ensemble.members)
         failures |= Failure.TOO_FEW_VOTERS.unless(k <= cases.fewest_voters)
         failures |= Failure.DISTANCES.unless(namespace(votes.values).isfinite(votes.values).all())

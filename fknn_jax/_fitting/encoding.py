@@ -1,4 +1,4 @@
-"""The votes on the training cases as input for another learner."""
+"""The members' votes on the training cases, as input features for another classifier."""
 
 import numpy as np
 from jaxtyping import Float
@@ -12,20 +12,28 @@ from fknn_jax._neighbours.posteriors import check_k, checked_votes
 from fknn_jax._runtime.split import Split
 
 FOLDS = 5
+"""The number of folds for votes that are computed out of fold instead of by leave-one-out.
+
+More folds leave more neighbours to choose from, and each costs another neighbour search.
+"""
 
 
 def training_votes(cases: Cases, ensemble: Ensemble) -> Float[np.ndarray, "p G n"]:
-    """Leave-one-out votes, except where those would give a case's own label away.
+    """Return the members' votes on the training cases in a form that does not leak the labels.
 
-    Among cases that all tie, the vote is their class shares less the case's own label, from which
-    a tree can read that label. Members with mostly such votes are counted out of fold instead.
+    These are leave-one-out votes, except where many neighbours tie. The vote is then the class
+    frequencies of the tied cases without the case itself, from which a decision tree could read its
+    label. A member with such ties in over a quarter of the cases gets out-of-fold votes instead,
+    and one for which all cases tie gets the overall class frequencies.
     """
     check_k(ensemble, cases.fewest_voters)
     votes = checked_votes(cases, ensemble, np.arange(len(ensemble)))
     empty = is_empty(Votes(votes, ensemble, VoterSet.all_of(cases), Split(len(cases))), cases)
     ks, kernel = np.array([(member.k, member.kernel) for member in ensemble.members]).T
     counts = votes * ks[:, None, None]
-    tied = (np.abs(counts - counts.round()) > 1e-4).any(axis=1).mean(axis=1) > 0.25
+    # Tied neighbours share a vote, which shows as a count that is not a whole number.
+    has_tie = (np.abs(counts - counts.round()) > 1e-4).any(axis=1)
+    tied = has_tie.mean(axis=1) > 0.25
     tied &= ~empty & (kernel == 0)
     if cases.group_codes.max() + 1 >= FOLDS and tied.any():
         members = np.flatnonzero(tied & (ks <= fewest_in_folds(cases, FOLDS, 0)))

@@ -1,4 +1,4 @@
-"""The front door: check what the user brought, fill in the defaults, and fit."""
+"""The public function `fit`: it checks the input, fills in defaults and runs the pipeline."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,9 +14,9 @@ from fknn_jax._ensemble.members import Ensemble, distance_numbers, is_movable
 from fknn_jax._ensemble.names import covariate_label
 from fknn_jax._fitting.folds import fewest_in_folds
 from fknn_jax._fitting.pipeline import estimate
-from fknn_jax._fitting.proposal.automatic import Candidates, automatic_ensemble, untraceable
+from fknn_jax._fitting.proposal.automatic import Candidates, automatic_ensemble, untraceable_error
 from fknn_jax._fitting.proposal.candidates import MANY_CASES
-from fknn_jax._fitting.subsampling import AFTER_TRIAL, MAX_VOTERS
+from fknn_jax._fitting.subsampling import KEPT_AFTER_RERANKING, MAX_VOTERS
 from fknn_jax._inputs.cases import Cases, read_cases
 from fknn_jax._inputs.covariates import Covariates
 from fknn_jax._logit.interface import (
@@ -40,7 +40,10 @@ from fknn_jax._runtime.settings import full_precision
 from fknn_jax._runtime.split import Split
 
 VOTE_COPIES = 6
-"""The number of copies of the votes that are in memory at once."""
+"""The number of copies of the array of votes that a fit has in memory at once.
+
+It serves only to estimate the memory that a fit needs, before the fit starts.
+"""
 
 
 def fit(
@@ -73,69 +76,112 @@ def fit(
     test: bool | None = None,
     prefer_local: bool | None = None,
 ) -> Model:
-    """Fit a nearest-neighbour ensemble by a multinomial logit with nonnegative weights.
+    """Fit a classifier for curves that combines many k-nearest-neighbour votes.
 
-    It works under `jit`, `vmap` and `grad`. The curves, codes, `groups`, `weights`, `key`,
-    `lambdas`, `penalty_weights`, a share as `select` and the penalty's numbers may be traced. A
-    traced fit cannot raise or warn about values, so read `converged` and `weak_signal`.
+    Each member of the ensemble compares curves in one way, such as by their slopes in one window,
+    and votes with the class frequencies among a case's k nearest neighbours. A multinomial logit is
+    fitted to the leave-one-out votes on the training cases. Its weights are nonnegative, and a
+    lasso penalty of strength lambda sets many of them to zero.
 
-    Without a `penalty`, `intercept`, `screen`, `test` and `prefer_local` are on. With one they are
-    off, which is the paper's method. Each can be set by itself.
+    `fit(x, y)` needs no tuning. It switches on four additions to the method of Fuchs, Pößnecker and
+    Tutz: `intercept`, `screen`, `test` and `prefer_local`. If you pass a `penalty`, all four are
+    off by default, which gives the method of their paper. You can also set each one yourself.
+
+    `fit` works under `jit`, `vmap` and `grad`. The curves, the class codes, `groups`, `weights`,
+    `key`, `lambdas`, `penalty_weights`, a number given as `select` and the parameters of the
+    penalty may be traced. A traced fit cannot raise errors or warn about values, so check
+    `model.converged` and `model.weak_signal`.
+
+    Below, n is the number of cases, T the number of points in a curve and G the number of classes.
+    Lambda max is the smallest lambda at which all penalised weights are zero.
 
     Args:
-        x: Curves of shape `(n, T)` or `(n, channels, T)`, or a dict of named covariates: curves
-            `(n, T)` of any lengths, numbers `(n,)` and categories `(n,)`. A list of recordings
-            `(channels, T)` of unequal length is stretched over one grid, by default 0 … 1, and
-            their lengths become the covariate "duration".
-        y: A label per case, of any type. With `n_classes`, the codes 0 … G−1.
-        ensemble: The members. By default `presets.automatic`.
-        penalty: `Lasso`, `ClassLasso`, `Cats` or your own `Penalty`. By default `Lasso(ridge=10)`.
-        select: How lambda is chosen: "aic", "bic", "cv", "cv_1se" (the largest lambda within one
-            standard error of the best), or a number, which is a fixed share of lambda max. By
-            default the share 0.03, or "aic" if `lambdas` are given.
-        grid: The positions of the points, rising or falling, or a dict of them by covariate.
-            By default the ensemble's, a numeric DataFrame header, or 1 … T.
-        lambdas: The path. By default 50 values from lambda max down to a hundredth of it, or to a
-            thousandth with at least as many cases as members; for a fixed share, 8 values down
-            to that share.
-        intercept: Whether to fit unpenalised intercepts.
-        ordinal: `True`, or the classes from lowest to highest, for a sequential logit. It always
-            has intercepts.
-        groups: A label per case, such as a speaker. Leave-one-out and cross-validation then
-            leave out whole groups.
-        weights: Case weights in the likelihood. Cases of weight 0 are not neighbours either.
-        penalty_weights: A factor on each member's penalty: 0 frees it, infinity excludes it.
-        screen: Whether to exclude members that agree with the labels no better than chance would
-            among so many, and to penalise borderline ones more.
-        unpenalised: Keys of `x` that enter as plain terms, such as a batch. Implies `intercept`.
-        relax: Below 1, the members selected at each lambda are refitted with that share of their
-            penalty; 0 removes it.
-        folds: The number of stratified folds for cross-validation.
-        key: A JAX key or an integer that decides the folds, the permutations and any sample.
-        tol: The optimality conditions must hold to `tol · λ`.
-        max_iter: The most Newton steps per lambda.
-        mesh: Devices among which the cases are split. Each holds only its share of the votes.
-        max_features: Use at most this many features, all of them named, and refit on those.
-        class_weight: "balanced", so that every class weighs the same, or a dict of factors by
-            label. It multiplies `weights`, and implies `intercept`.
-        offset: A key of `x` whose values are added to the log odds against the last class: shape
-            `(n, G−1)`, or `(n,)` for all alike. New cases need it too.
-        max_voters: Let a sample of at most this many cases be the neighbours, so that time grows
-            only linearly. All cases still inform the regressions and the weights. By default 8192
-            without an `ensemble`; with one, all cases vote.
-        n_classes: The number of classes, G. It is needed if `y` is traced.
-        test: Whether to test the members against permuted labels, and to move the probabilities of
-            a weak or doubtful signal towards the class frequencies.
-        prefer_local: Whether to penalise wide windows and random filters more, so that the model
-            says where the classes differ. It is off by default for your own `ensemble`.
+        x: The training curves, of shape `(n, T)` or `(n, channels, T)`. It can also be a dict of
+            named covariates: curves `(n, T)`, each with its own T, numbers `(n,)` and categories
+            `(n,)`. Or it can be a list of recordings `(channels, T)` of unequal length, which are
+            stretched onto one grid, by default from 0 to 1. Their lengths then become the covariate
+            "duration".
+        y: The class label of each case, of any type. If `n_classes` is given, the labels must be
+            the integer codes 0 … G−1.
+        ensemble: The members whose votes are combined, as built by `fk.ensemble`. By default they
+            are chosen to suit the data, as by `presets.automatic`.
+        penalty: The penalty on the members' weights: `Lasso`, `ClassLasso`, `Cats`, `SparseCats` or
+            your own `Penalty`. The default is `Lasso(ridge=10)`. Passing one also changes the
+            defaults of `intercept`, `screen`, `test` and `prefer_local` to `False`.
+        select: How lambda is chosen. A number in (0, 1] fixes it at that fraction of lambda max.
+            "aic" and "bic" minimise the information criterion, and "cv" the cross-validated Brier
+            score. "cv_1se" takes the largest lambda whose Brier score is within one standard error
+            of the best. The default is 0.03, or "aic" if `lambdas` is given.
+        grid: The positions of a curve's points, such as wavelengths or times, in increasing or
+            decreasing order. For a dict `x` it can be a dict by covariate. The default is the
+            ensemble's grid, the numeric column names of a DataFrame, or 1 … T.
+        lambdas: The values of lambda at which the model is fitted, and among which `select`
+            chooses. The default is 50 values on a log scale from lambda max down to 1/100 of it if
+            there are fewer cases than members, and otherwise down to 1/1000. If `select` is a
+            number, there are 8 values down to that fraction, and `lambdas` cannot be given.
+        intercept: Whether the logit has unpenalised intercepts. On by default unless you pass a
+            `penalty`, and always on with `ordinal`, `unpenalised` or `class_weight`.
+        ordinal: For ordered classes, a list of the labels from lowest to highest, or `True` if the
+            labels have a natural order. The model is then a sequential (continuation-ratio) logit,
+            which compares each class with all higher ones.
+        groups: A label for each case that marks the cases that are not independent, such as
+            replicates of one sample or recordings of one speaker. Cases of the same group do not
+            vote on each other, and cross-validation keeps them in the same fold.
+        weights: A nonnegative weight for each case in the log-likelihood. A case of weight 0 is
+            left out, and is not used as a neighbour either.
+        penalty_weights: A factor on the penalty of each member, by default 1. A factor of 0 leaves
+            the member unpenalised, and infinity excludes it.
+        screen: Whether to screen the members by a score test of each. Members that agree with the
+            labels no better than expected by chance among so many are excluded, and borderline ones
+            are penalised more. With `groups`, the votes are first corrected for the change in class
+            frequencies that leaving out a group causes. On by default unless you pass a `penalty`.
+        unpenalised: Keys of a dict `x`, such as age or batch, that enter the logit directly as
+            ordinary unpenalised covariates. Each must have one number or category per case.
+        relax: A number from 0 to 1, for the relaxed lasso. Below 1, the members selected at each
+            lambda are fitted again with their penalty multiplied by `relax`, so 0 gives an
+            unpenalised refit. The default, 1, does not refit.
+        folds: The number of stratified folds when `select` is "cv" or "cv_1se".
+        key: An integer seed or a JAX random key. It determines the folds, the permutations of
+            `test` and any subsample of the cases.
+        tol: The solver's tolerance. It stops when the optimality conditions hold to within `tol`
+            times lambda.
+        max_iter: The largest number of Newton steps at each lambda.
+        mesh: A JAX mesh of devices among which the cases are divided. Each device holds only the
+            votes on its part of the cases.
+        max_features: The largest number of features that the model may use, to make it easier to
+            interpret. The features with the most weight are kept, and the model is fitted again on
+            them. Random filters, which cannot be interpreted, are excluded.
+        class_weight: "balanced" to give every class the same total weight, or a dict from class
+            labels to factors. The factors multiply `weights`.
+        offset: A key of a dict `x` whose values are added, with a fixed coefficient of 1, to the
+            log odds of each class against the last. They have shape `(n, G−1)`, or `(n,)` to add
+            the same value for every class. New cases must have this key too.
+        max_voters: The largest number of training cases that serve as neighbours. If there are
+            more, a sample of this size is drawn, so that the time grows only linearly with n. All
+            cases are still used to fit the weights and any `Ridge` semi-metrics. The default is
+            8192, or no limit if you pass an `ensemble`.
+        n_classes: The number of classes, G. It is required if `y` is traced.
+        test: Whether to run a permutation test of the hypothesis that the curves are unrelated to
+            the labels. If it is not rejected at 5%, `model.weak_signal` is true and `fit` warns. If
+            it is not rejected, or only narrowly, and `select` is a number, the predicted
+            probabilities are also shrunk towards the class frequencies. On by default unless you
+            pass a `penalty`. It is skipped with `unpenalised` or `offset`.
+        prefer_local: Whether to penalise wide windows and random filters more than narrow windows,
+            so that the model shows where on the curve the classes differ. On by default unless you
+            pass a `penalty` or an `ensemble`.
+
+    Returns:
+        The fitted model, for `predict`, `features` and `validate`. Print it for a summary.
 
     Warns:
-        WeakSignalWarning: The `test` found no more than chance would.
+        WeakSignalWarning: The permutation test found no evidence that the curves are related to the
+            labels.
+        ConvergenceWarning: The solver did not converge at some lambdas, which were not chosen.
 
     Raises:
-        ValueError: The input is not usable; the message says why.
-        TypeError: An argument is of the wrong kind.
-        RuntimeError: No lambda that could be chosen converged.
+        ValueError: The input cannot be used; the message says why.
+        TypeError: An argument has the wrong type, or an option cannot be used under a trace.
+        RuntimeError: The solver did not converge at any lambda that could be chosen.
     """
     refuse_traced("fit", grid=grid, relax=relax, tol=tol, folds=folds, max_iter=max_iter)
     refuse_traced("fit", option=(intercept, ordinal, screen, test, prefer_local))
@@ -183,7 +229,10 @@ def fit(
 
 
 def checked_fit(model: Model) -> Model:
-    """Turn the status of a concrete fit into an error or a warning."""
+    """Return a model that was fitted eagerly, after raising the error of any recorded failure.
+
+    It also warns if the solver did not converge at some lambdas, on all cases or in a fold.
+    """
     model = checked_model(model)
     unusable = ~model.path.converged | np.isinf(model.criteria.get("cv", 0))
     if unusable.any():
@@ -198,10 +247,15 @@ def checked_fit(model: Model) -> Model:
 def with_ensemble(
     cases: Cases, ensemble: Ensemble | None, copies: int | None, voters: int | None = None
 ) -> tuple[Cases, Ensemble]:
-    """The cases and their members, if that many `copies` of the posteriors fit in memory."""
+    """Return the cases and an ensemble with their covariates and grids matched to each other.
+
+    If `ensemble` is None the default members are proposed, with k at most `voters`. Unless `copies`
+    is None, this also checks that so many copies of the votes fit in memory.
+    """
     if ensemble is None:
         bound, ensemble = cases.bound_to(automatic_ensemble(cases, voters=voters))
-        # Its members go by grid, but the channels of an array will be matched in the user's order.
+        # The default ensemble orders the covariates by grid. Restore the user's order, in which
+        # the channels of a new array will be matched to them.
         cases = replace(bound, x=Covariates((name, bound.x[name]) for name in cases.x))
     else:
         cases, ensemble = cases.bound_to(ensemble)
@@ -216,7 +270,10 @@ def with_ensemble(
 
 
 def _propose(cases: Cases, given: Ensemble | None, recipe: Recipe) -> tuple[Cases, Ensemble]:
-    """Under cross-validation, every k must also suit the smallest training part."""
+    """Return the cases and the ensemble of a fit, which is the `given` one or else the default.
+
+    Under cross-validation, no k may exceed the number of neighbours available in any fold.
+    """
     if recipe.cross_validates and not is_traced(cases, recipe.key):
         voters = fewest_in_folds(cases, recipe.folds, recipe.seed)
         cases, ensemble = with_ensemble(cases, given, None, voters)
@@ -224,17 +281,28 @@ def _propose(cases: Cases, given: Ensemble | None, recipe: Recipe) -> tuple[Case
     else:
         cases, ensemble = with_ensemble(cases, given, None)
         if recipe.cross_validates and given is None:
-            # A fold exceeds its share by about a group of each class, and one more is left out.
+            # Traced folds are unknown here, so bound the number of voters. A fold exceeds its even
+            # share by about one group of each class, and a case's own group is left out as well.
             n, largest = cases.present.sum(), cases.present.sum() - cases.fewest_voters
             voters = max(n - n // recipe.folds - (cases.n_classes + 1) * largest, 1)
             if automatic_ensemble(cases, voters=voters).members != ensemble.members:
-                raise untraceable("chooses k by the sizes of such large folds")
+                raise untraceable_error(
+                    "limits k by the sizes of the folds when they are this large"
+                )
     if recipe.max_features and not named_members(ensemble).any():
-        raise ValueError("max_features needs named features, and the ensemble has only filters")
+        raise ValueError(
+            "max_features needs named features, but the ensemble has only random filters; add "
+            "other semi-metrics, or leave out max_features"
+        )
     return cases, ensemble
 
 
 def _check_traceable(cases: Cases, recipe: Recipe, mesh: Mesh | None) -> None:
+    """Raise a TypeError if the fit subsamples or uses a mesh, which cannot be done under a trace.
+
+    It also warns if rounding a float64 covariate to float32 would lose the differences between
+    cases.
+    """
     if recipe.max_voters:
         raise TypeError(
             f"a fit that subsamples, as the default does beyond {MANY_CASES} cases, cannot be "
@@ -249,21 +317,22 @@ def _check_traceable(cases: Cases, recipe: Recipe, mesh: Mesh | None) -> None:
         values = covariate.values
         if is_traced(values) or values.dtype == jax.dtypes.canonicalize_dtype(values.dtype):
             continue
-        rounding, spread = (
-            np.finfo(np.float32).eps * np.median(abs(values)),
-            values.std(axis=0).max(),
-        )
+        rounding = np.finfo(np.float32).eps * np.median(abs(values))
+        spread = values.std(axis=0).max()
         if rounding > 0.01 * spread > 0:
             warn(
-                f"{covariate_label(name)} of x has a large offset, and a model that leaves the "
-                "trace holds it in float32, which loses its differences; subtract the offset"
+                f"{covariate_label(name)} of x has a large offset, and a traced fit stores it in "
+                "float32, which loses the differences between cases; subtract the offset"
             )
 
 
 def _check_memory(cases: Cases, ensemble: Ensemble, recipe: Recipe, mesh: Mesh | None) -> None:
-    copies = VOTE_COPIES * Split(len(cases), mesh).fraction * (1 + recipe.cross_validates)
-    if recipe.max_voters and recipe.automatic:
-        copies *= min(1, AFTER_TRIAL / (distance_numbers(ensemble).max() + 1))
+    """Check that the votes and the neighbour search of this fit are expected to fit in memory."""
+    copies = VOTE_COPIES * Split(len(cases), mesh).fraction
+    if recipe.cross_validates:  # A fold's votes are in memory beside those of the whole fit.
+        copies *= 2
+    if recipe.max_voters and recipe.automatic:  # Only preselected members vote on all cases.
+        copies *= min(1, KEPT_AFTER_RERANKING / (distance_numbers(ensemble).max() + 1))
     check_job_memory(ensemble, cases, copies, voters=recipe.max_voters)
 
 
@@ -272,6 +341,7 @@ def _given_or(flag: bool | None, default: bool) -> bool:
 
 
 def _read_penalty(penalty: Any) -> Penalty:
+    """Return the checked penalty with its parameters as floats, or the default for None."""
     if penalty is None:
         return DEFAULT_PENALTY
     check_penalty(penalty)
@@ -279,13 +349,19 @@ def _read_penalty(penalty: Any) -> Penalty:
 
 
 def _read_max_voters(given: Any, n: int, automatic: bool) -> int | None:
-    """The size of the sample that votes, or None where the search is exact."""
-    most = (MAX_VOTERS if automatic else n) if given is None else count(given, "max_voters", 2)
-    return most if n > most or (automatic and n > MANY_CASES) else None
+    """Return the largest number of cases that may vote, or None if the fit does not subsample.
+
+    The default ensemble is subsampled beyond `MANY_CASES` cases even if all of them may vote, since
+    its members are then preselected on samples.
+    """
+    default = MAX_VOTERS if automatic else n
+    limit = default if given is None else count(given, "max_voters", 2)
+    subsamples = n > limit or (automatic and n > MANY_CASES)
+    return limit if subsamples else None
 
 
 def _read_select(select: Any, lambdas: Any) -> dict[str, Any]:
-    """The fields of the recipe that say how lambda is chosen."""
+    """Check `select` and `lambdas`, and return them as keyword arguments for `Recipe`."""
     if lambdas is not None:
         lambdas = read_lambdas(lambdas) * 1.0
     if select is None:
@@ -294,7 +370,13 @@ def _read_select(select: Any, lambdas: Any) -> dict[str, Any]:
         return {"select": select, "lambdas": lambdas}
     is_number = isinstance(select, Real) or (isinstance(select, jax.Array) and not select.ndim)
     if not is_number or not (is_traced(select) or 0 < float(select) <= 1):
-        raise ValueError(f"select must be one of {CRITERIA} or a share in (0, 1], not {select!r}")
+        raise ValueError(
+            f"select must be one of {CRITERIA} or a fraction of lambda max in (0, 1], "
+            f"not {select!r}"
+        )
     if lambdas is not None:
-        raise ValueError("select is a share of lambda max, so it cannot be combined with lambdas")
+        raise ValueError(
+            "a number as select is a fraction of lambda max, so it cannot be combined with "
+            "lambdas; leave out one of them"
+        )
     return {"share": select * 1.0 if is_traced(select) else float(select)}

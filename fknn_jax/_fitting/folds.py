@@ -1,4 +1,4 @@
-"""Dealing cases into folds, and the one loop over them."""
+"""Assigning cases to stratified cross-validation folds, and looping over the folds."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,47 +15,57 @@ from fknn_jax._runtime.keys import Key, seed_of_words
 
 S = TypeVar("S")
 
-BY_CONTENT = 2**16
-"""More cases are dealt at random, which reads no curve and evens out by itself."""
+MAX_HASHED_CASES = 2**16
+"""The largest number of cases for which folds are assigned independently of the row order.
+
+That assignment reads every curve and loops over all groups, which is slow for many cases. Larger
+data sets get stratified random folds.
+"""
 
 
 def assign_folds(cases: Cases, n_folds: int, seed: int) -> Int[np.ndarray, " n"]:
-    """Folds of whole groups, or of single cases, with the classes as evenly spread as possible.
+    """Return a fold number for each case, keeping groups whole and spreading the classes evenly.
 
-    There are fewer folds than asked for if there are fewer groups. Cases of weight 0 get -1.
+    If there are fewer groups than `n_folds`, each group is a fold. Cases of weight 0 get -1.
     """
     present = cases.present
-    units = np.unique(cases.group_codes[present], return_inverse=True)[1]
-    counts = np.zeros((units.max() + 1, cases.n_classes))
-    np.add.at(counts, (units, cases.codes[present]), 1)
+    groups = np.unique(cases.group_codes[present], return_inverse=True)[1]
+    counts = np.zeros((groups.max() + 1, cases.n_classes))
+    np.add.at(counts, (groups, cases.codes[present]), 1)
     if len(counts) < 3:
         raise ValueError(f"cross-validation needs at least 3 cases or groups, not {len(counts)}")
-    if len(cases) > BY_CONTENT:
+    if len(cases) > MAX_HASHED_CASES:
         return dealt(cases, n_folds, seed)
 
-    # Shuffling by content rather than by position keeps the folds independent of the row order.
+    # Groups of equal size are ordered by a random hash of their values, not by their position, so
+    # that the folds do not depend on the row order.
     rng = np.random.default_rng(seed)
-    luck = np.zeros(len(present))
+    hashes = np.zeros(len(present))
     for name in sorted(cases.x):
         values = cases.x[name].values - cases.x[name].values.min()
-        luck += np.sin(1e3 * values / (values.max() or 1) + rng.uniform(0, 7, values.shape[1])).sum(
-            axis=1
-        )
-    order = np.lexsort((np.bincount(units, luck[present]), -counts.sum(axis=1)))
+        phases = rng.uniform(0, 7, values.shape[1])
+        hashes += np.sin(1e3 * values / (values.max() or 1) + phases).sum(axis=1)
+    order = np.lexsort((np.bincount(groups, hashes[present]), -counts.sum(axis=1)))
 
-    load = np.zeros((min(n_folds, len(counts)), cases.n_classes))
+    # From the largest group down, each goes to the fold that has least of its classes so far.
+    fold_counts = np.zeros((min(n_folds, len(counts)), cases.n_classes))
     rarity = 1 / np.maximum(counts.sum(axis=0), 1)
     fold_of = np.empty(len(counts), int)
-    for unit in order:
-        fold_of[unit] = np.lexsort((load.sum(axis=1), load @ (counts[unit] * rarity)))[0]
-        load[fold_of[unit]] += counts[unit]
+    for group in order:
+        fold_of[group] = np.lexsort(
+            (fold_counts.sum(axis=1), fold_counts @ (counts[group] * rarity))
+        )[0]
+        fold_counts[fold_of[group]] += counts[group]
     folds = np.full(len(present), -1)
-    folds[present] = fold_of[units]
+    folds[present] = fold_of[groups]
     return folds
 
 
 def fold_numbers(cases: Cases, n_folds: int, key: Key) -> Int[AnyArray, " n"]:
-    """`assign_folds` for cases and a key that may be traced. With too few groups, all get -1."""
+    """Return a stratified fold number for each case, like `assign_folds`, but also under a trace.
+
+    Under a trace it uses a host callback. With fewer than 3 groups, all cases get -1.
+    """
 
     def assign(cases: Cases, key: Key) -> Int[np.ndarray, " n"]:
         cases = replace(cases, codes=cases.codes.clip(0, cases.n_classes - 1))
@@ -75,10 +85,11 @@ def over_folds(
     n_folds: int = 0,
     traced: bool = False,
 ) -> S:
-    """Apply `step(training part, held-out mask, state)` for each fold.
+    """Update `state = step(training_cases, held_out_mask, state)` for each fold, and return it.
 
-    Cases of weight 0 are in no fit, and are held out with the first fold. A step that reads
-    `traced` values runs for `n_folds` folds, of which the last may be empty.
+    The training cases are all the cases, with weight 0 for those in the fold. Cases that had weight
+    0 already are held out with the first fold. If `step` reads traced values, pass `traced=True`
+    and `n_folds`; the last folds may then be empty.
     """
 
     def on_fold(fold: Any, state: S) -> S:
@@ -88,7 +99,10 @@ def over_folds(
 
 
 def fewest_in_folds(cases: Cases, n_folds: int, seed: int) -> int:
-    """The fewest neighbours that any case has to choose from in any fold."""
+    """Return the smallest number of possible neighbours that any case has in any fold's fit.
+
+    This is the largest k that cross-validation with these folds allows.
+    """
     folds = assign_folds(cases, n_folds, seed)
     return over_folds(
         cases, folds, lambda part, _, fewest: min(fewest, part.fewest_voters), len(cases)

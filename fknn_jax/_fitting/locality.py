@@ -1,4 +1,8 @@
-"""Of members that predict alike, the default fit prefers the one that says most about where."""
+"""The option `prefer_local`: penalty factors that favour members with narrow windows.
+
+Among members that predict equally well, the fit then picks those that best show where on the curve
+the classes differ.
+"""
 
 from functools import lru_cache
 
@@ -9,25 +13,37 @@ from fknn_jax._curves.grid import Positions
 from fknn_jax._ensemble.kinds import is_extreme, is_named, span_of
 from fknn_jax._ensemble.members import Ensemble, Member
 
-NO_PLACE = 2.5
-"""The penalty factor of random filters and wide windows. A larger one would cost accuracy."""
-ANY_PLACE = 1.5
-"""The penalty factor of an extreme, which can lie anywhere but then shows where it lies."""
+NONLOCAL_FACTOR = 2.5
+"""The penalty factor of members that point to no location, such as wide windows and random filters.
+
+A larger factor would cost accuracy, and a smaller one would let them displace narrow windows.
+"""
+EXTREME_FACTOR = 1.5
+"""The penalty factor of `Max` and `Min` members, between those of narrow and of wide windows.
+
+An extreme can lie anywhere on the curve, but its position can be shown afterwards. A larger factor
+favours windows over extremes, and a smaller one does the reverse.
+"""
 
 
 @lru_cache(maxsize=16)
 def locality_factors(ensemble: Ensemble) -> Float[np.ndarray, " p"]:
-    """A factor on each member's penalty, which grows with the width of its window."""
+    """Return each member's penalty factor, from 1 to 2.5, which grows with its window's width."""
     ends = {name: (min(grid), max(grid)) for name, grid in ensemble.grids.items()}
     return np.array([_factor(member, ends[member.covariates[0]]) for member in ensemble.members])
 
 
 def _factor(member: Member, ends: Positions) -> float:
+    """Return a member's penalty factor, given the two `ends` of its covariate's grid.
+
+    A window gets 1 + 2.5 √(its fraction of the curve), up to a cap. Scalar covariates get 1, and
+    extremes and random filters get fixed factors.
+    """
     if not is_named(member):
-        return NO_PLACE
+        return NONLOCAL_FACTOR
     if ends[0] == ends[1]:
         return 1
     if is_extreme(member):
-        return ANY_PLACE
+        return EXTREME_FACTOR
     start, stop = span_of(member, ends) or ends
-    return min(1 + 2.5 * ((stop - start) / (ends[1] - ends[0])) ** 0.5, NO_PLACE)
+    return min(1 + 2.5 * ((stop - start) / (ends[1] - ends[0])) ** 0.5, NONLOCAL_FACTOR)

@@ -1,4 +1,4 @@
-"""Narrowing a design down to a few named features."""
+"""The option `max_features`: restricting a fit to the few distances with the most weight."""
 
 from dataclasses import replace
 
@@ -18,33 +18,40 @@ from fknn_jax._runtime.segments import segment_sum
 _State = tuple[Float[AnyArray, " columns"], Failures]
 
 
-def narrowed(design: Design, recipe: Recipe) -> Design:
-    """Exclude all but the `max_features` distances with the most weight, if that is given.
+def limit_features(design: Design, recipe: Recipe) -> Design:
+    """Return the design with all but the `max_features` most heavily weighted distances excluded.
 
-    Distances that say the same split their weight, and would all be dropped at once. So this keeps
-    four times as many first, and then twice as many, with a new fit each time.
+    A distance is a set of members that differ only in k. Correlated distances split their weight,
+    so a single ranking could drop them all. The elimination therefore keeps four times, twice and
+    then exactly `max_features` distances, with a new fit before each cut. Without `max_features`
+    the design is returned unchanged.
     """
-    if (most := recipe.max_features) is None:
+    limit = recipe.max_features
+    if limit is None:
         return design
     of_member = distance_numbers(design.votes.ensemble)
-    of_column, count = of_member[distinct_members(design.votes.ensemble)], of_member.max() + 1
+    of_column, n_distances = of_member[distinct_members(design.votes.ensemble)], of_member.max() + 1
     traced = is_traced(design.cases, design.penalty_factors, recipe.penalty)
 
-    def narrow(step: AnyArray, state: _State) -> _State:
-        (factors, failures), size = state, most * (4 >> step)
-        usable = segment_sum(1 * (factors < np.inf), of_column, count) > 0
-        if not may_hold(too_many := usable.sum() > size):
+    def eliminate(step: AnyArray, state: _State) -> _State:
+        factors, failures = state
+        size = limit * (4 >> step)  # The multiple is 4, 2 and 1 in steps 0, 1 and 2.
+        usable = segment_sum(1 * (factors < np.inf), of_column, n_distances) > 0
+        too_many = usable.sum() > size
+        if not may_hold(too_many):
             return state
         weights, failed = ranking_weights(replace(design, penalty_factors=factors), recipe)
         xp = namespace(weights, usable)
-        totals = xp.where(usable, segment_sum(weights, of_column, count), -1)
+        totals = xp.where(usable, segment_sum(weights, of_column, n_distances), -1)
         ranks = xp.argsort(xp.argsort(-totals, stable=True))
-        return xp.where(ranks[of_column] < size, factors, np.inf), failures | failed * too_many
+        failed = failed * too_many  # A trace runs the fit even if no cut is needed.
+        return xp.where(ranks[of_column] < size, factors, np.inf), failures | failed
 
     factors, failures = design.penalty_factors, design.failures
-    if count > most:
-        factors, failures = for_loop(3, narrow, (factors, failures), traced)
-    # Distances that share a column by accident would each be listed, so the first takes it all.
+    if n_distances > limit:
+        factors, failures = for_loop(3, eliminate, (factors, failures), traced)
+    # Different distances whose votes happen to be equal share a column, and would each be listed
+    # as a feature. Give the column's whole weight to the first of them.
     column, share, _ = design.members
     share = share * (namespace(column).asarray(of_column)[column] == of_member)
     members = design.members._replace(share=normalised_within(share, column))

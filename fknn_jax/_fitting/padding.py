@@ -1,4 +1,4 @@
-"""Columns in a standard size, so that different data share the solver's program."""
+"""Padding the solver's input to standard sizes, so that data sets share a compiled solver."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,16 +18,24 @@ from fknn_jax._runtime.split import Split, on_flat_mesh
 
 @dataclass(frozen=True)
 class Padded:
-    """The solver's input. Excluded columns follow the kept ones, and weights of 0 the cases."""
+    """The solver's input, padded to a standard size.
+
+    The added columns have an infinite penalty factor and the added cases have weight 0, so neither
+    changes the fit.
+    """
 
     data: Observations
     factors: Float[AnyArray, " padded"]
     kept: Bool[np.ndarray, " columns"] | None
-    """None under a trace, where nothing is dropped or padded."""
+    """Whether each column of the design is passed to the solver, which excluded columns are not.
+
+    It is None under a trace, where nothing is dropped or padded.
+    """
     n_stages: int
+    """The number of log odds before padding, which is one less than the number of classes."""
 
     def restore(self, path: Path) -> Path:
-        """The path over the original columns."""
+        """Undo the padding of a fitted path, and give the dropped columns a weight of 0."""
         if self.kept is None:
             return path
         coef = np.zeros((*path.coef.shape[:-1], len(self.kept)), path.coef.dtype)
@@ -41,15 +49,18 @@ class Padded:
 def padded(
     data: Observations, factors: Float[np.ndarray, " columns"], penalty: Penalty, split: Split
 ) -> Padded:
-    """Drop the excluded columns of concrete data, and pad the rest to a standard size."""
-    (most, n_classes, n), kept = data.votes.shape, np.isfinite(factors)
-    p = min(capacity(most), padded_size(int(kept.sum()), MEMBERS[0], 4))
+    """Drop the columns with an infinite penalty factor, and pad the data to a standard size.
+
+    The data must not be traced.
+    """
+    (n_columns, n_classes, n), kept = data.votes.shape, np.isfinite(factors)
+    p = min(capacity(n_columns), padded_size(int(kept.sum()), MEMBERS[0], 4))
     if (
         split.mesh is None
         and not penalty.per_class
         and fits_in_blocks(kept.sum(), n_classes - 1, n)
     ):
-        votes: Any = blocks_of(contrasts(data.votes[kept], data.ordinal), most)
+        votes: Any = blocks_of(contrasts(data.votes[kept], data.ordinal), n_columns)
         p, n = votes.values.shape[1], TILED
     else:
         size = n if split.mesh else capacity(n)

@@ -1,7 +1,11 @@
-"""The judge step: a permutation test of the whole search against chance, and what follows from it.
+"""A permutation test of whether any member is related to the labels, and the resulting shrinkage.
 
-The statistic is a soft maximum of the members' score tests. The test is sequential, after Besag and
-Clifford: it stops as soon as one permutation does as well as the true labels.
+The test statistic is a soft maximum of the members' score statistics. Each permutation of the
+labels repeats the whole computation of the votes. The test is sequential, after Besag and Clifford:
+it stops as soon as one permutation does as well as the true labels.
+
+The outcome is a factor on the model's log odds. It is 1 for a clear signal, 0 for a weak one (not
+significant at 5%), and in between for a signal that is only just significant.
 """
 
 from collections.abc import Callable
@@ -23,40 +27,78 @@ from fknn_jax._runtime.keys import Key, random_words
 from fknn_jax._runtime.segments import segments_of
 
 PERMUTATIONS = 19
-"""The signal is weak if one of this many permutations does as well, which is a test at 5%."""
+"""The largest number of permutations of the labels that the permutation test draws.
+
+The signal is significant if none does as well as the true labels, so 19 gives a test at the 5%
+level. More would make the test stricter, and each costs another computation of the votes.
+"""
 OBVIOUS_MARGIN = 1.6
-"""No permutation is drawn if a score is this many times the largest of p null statistics."""
+"""The permutation test is skipped if a member's score statistic exceeds √(2 log p) by this factor.
+
+√(2 log p) is about the largest of p null statistics. A larger factor spends time on permutations
+for clear signals, and a smaller one lets noise pass untested.
+"""
 EARLY_STOP_MARGIN = 1.0
-"""Stop after three permutations if the observed statistic exceeds all of them by this much."""
+"""The lead over all permuted statistics at which the permutation test accepts a signal early.
+
+It applies from the third permutation on. A larger margin needs more permutations, and a smaller one
+accepts more noise as signal.
+"""
 ENOUGH_GROUPS = 5
-"""With fewer groups in a class, three permutations do not show how far chance can go."""
+"""The number of independent groups that a class needs for the permutation test's shortcuts.
+
+With fewer, the test does not stop early, and the decision to skip it uses skew-corrected
+statistics, since a few permutations do not show the tail of the null distribution. A larger value
+costs permutations, and a smaller one accepts more noise in small studies.
+"""
 RARE_CLASS = 0.2
-"""A class is rare if it has less than this share of the groups, or of the cases."""
+"""A class counts as rare if it has less than this fraction of the groups, or of the cases.
+
+With a rare class, the decision to skip the permutation test uses skew-corrected statistics. A
+larger fraction runs the test more often, and a smaller one lets more chance results skip it.
+"""
 LEAST_SHRINKAGE_FACTOR = 0.2
-"""A signal that passes the test keeps at least this share of its log odds, given many groups."""
+"""The lower limit of the James–Stein factor on the log odds of a signal that is significant.
+
+A further reduction for few groups is applied afterwards. A lower limit could erase a real signal,
+and a higher one leaves borderline models overconfident.
+"""
 NEGLIGIBLE_SHRINKAGE = 0.8
-"""A signal that would keep this share of its log odds is left alone."""
+"""A shrinkage factor on the log odds that is at least this large is rounded up to 1.
+
+A higher value would alter fits with a good signal, and a lower one would leave borderline fits
+overconfident.
+"""
 WEAK_LOG_ODDS = 0.1
-"""About the most that the members of a model with a weak signal add to the log odds."""
+"""Roughly the most that the members add to the log odds if the permutation test finds no signal.
+
+It is above 0 so that the members still break ties between equally frequent classes, and small so
+that the predicted probabilities stay near the class frequencies.
+"""
 
 
-class Progress(NamedTuple):
-    """The statistic and the best score test under the true labels, and under those drawn so far."""
+class PermutationState(NamedTuple):
+    """The state of the sequential permutation test after the permutations drawn so far."""
 
     in_doubt: Bool[AnyArray, ""]
-    """Whether the true labels call for permutations at all."""
+    """Whether permutations are needed at all, because no member is obviously significant."""
     observed: Float[AnyArray, ""]
+    """The test statistic, a soft maximum of the members' score statistics, for the true labels."""
     best_z: Float[AnyArray, ""]
+    """The largest score statistic of any member for the true labels."""
     drawn: Int[AnyArray, ""]
+    """The number of permutations drawn so far."""
     lowest_permuted: Float[AnyArray, ""]
     highest_permuted: Float[AnyArray, ""]
     sum_of_permuted_best_z: Float[AnyArray, ""]
 
 
 def is_in_doubt(scores: Scores | None, cases: Cases) -> Bool[AnyArray, ""]:
-    """Whether permutations are needed, because some members are tested and none is obviously good.
+    """Return whether the permutation test is needed, because no member is obviously significant.
 
-    The margin covers the skew, unless a class is so scarce that two lucky cases can carry it.
+    A member is obviously significant if its score statistic is well above the largest expected by
+    chance. That margin allows for skewness unless a class is rare or has few groups, in which case
+    the skew-corrected statistics are used. The result is false if no member is tested.
     """
     assert scores is not None
     xp, groups = namespace(scores, cases.codes), cases.groups_by_class
@@ -69,30 +111,33 @@ def is_in_doubt(scores: Scores | None, cases: Cases) -> Bool[AnyArray, ""]:
 def shrinkage_factor(
     design: Design, design_on: Callable[[Cases], Design], key: Key, in_doubt: Bool[AnyArray, ""]
 ) -> Float[AnyArray, ""]:
-    """The share of the log odds that is beyond chance: 1 for a clear signal, and 0 for a weak one.
+    """Run the permutation test, and return the factor by which to multiply the model's log odds.
 
-    `design_on` repeats the search with other labels. No permutation is drawn unless `in_doubt`.
+    The factor is 1 for a clear signal, 0 for one that is not significant, and in between for a
+    borderline one. `design_on` builds the design again for cases with permuted labels. Unless
+    `in_doubt` is true, no permutation is drawn and the factor is 1.
     """
     cases = stop_gradient(design.cases)
 
-    def step(test: Progress) -> Progress:
-        return added(test, design_on(permuted(cases, key, test.drawn)))
+    def step(test: PermutationState) -> PermutationState:
+        return after_permutation(test, design_on(permuted(cases, key, test.drawn)))
 
-    test = started(design, in_doubt)
-    return verdict(while_loop(partial(is_open, cases), step, test, is_traced(test, key)), cases)
+    test = initial_state(design, in_doubt)
+    test = while_loop(partial(is_undecided, cases), step, test, is_traced(test, key))
+    return factor_from_test(test, cases)
 
 
-def started(design: Design, in_doubt: Bool[AnyArray, ""]) -> Progress:
-    """The test before its first permutation, from the design with the true labels."""
+def initial_state(design: Design, in_doubt: Bool[AnyArray, ""]) -> PermutationState:
+    """Return the test's state before any permutation, given the design for the true labels."""
     scores = stop_gradient(_scores(design))
     lowest, highest, zero = np.array([np.inf, -np.inf, 0], scores.z.dtype)
-    return Progress(
+    return PermutationState(
         in_doubt, _statistic(scores), scores.z.max(), np.int32(0), lowest, highest, zero
     )
 
 
-def added(test: Progress, design: Design) -> Progress:
-    """The test after one more permutation, which gave this design."""
+def after_permutation(test: PermutationState, design: Design) -> PermutationState:
+    """Return the test's state after one more permutation, given the design for its labels."""
     scores = stop_gradient(_scores(design))
     xp, statistic = namespace(test, scores), _statistic(scores)
     return test._replace(
@@ -103,30 +148,41 @@ def added(test: Progress, design: Design) -> Progress:
     )
 
 
-def is_open(cases: Cases, test: Progress) -> Bool[AnyArray, ""]:
-    """Whether the test needs another permutation."""
+def is_undecided(cases: Cases, test: PermutationState) -> Bool[AnyArray, ""]:
+    """Return whether the sequential test is still undecided, and so needs another permutation."""
     return test.in_doubt & (test.drawn < PERMUTATIONS) & ~_is_weak(test) & ~_is_clear(test, cases)
 
 
-def verdict(test: Progress, cases: Cases) -> Float[AnyArray, ""]:
-    """The shrinkage factor that a finished test gives."""
+def factor_from_test(test: PermutationState, cases: Cases) -> Float[AnyArray, ""]:
+    """Return the factor on the log odds that follows from a finished permutation test.
+
+    It is 0 if the signal is not significant, 1 if the test was skipped or the signal is clear, and
+    otherwise a James–Stein shrinkage factor.
+    """
     xp = namespace(test)
     null_z = test.sum_of_permuted_best_z / xp.maximum(test.drawn, 1)
-    partly = _james_stein(test.best_z, null_z, _with_mixed_groups_dissolved(cases))
-    return xp.where(
-        test.in_doubt, xp.where(_is_weak(test), 0, xp.where(_is_clear(test, cases), 1, partly)), 1
-    )
+    borderline = _james_stein(test.best_z, null_z, _split_mixed_groups(cases))
+    if_significant = xp.where(_is_clear(test, cases), 1, borderline)
+    if_tested = xp.where(_is_weak(test), 0, if_significant)
+    return xp.where(test.in_doubt, if_tested, 1)
 
 
-def _is_weak(test: Progress) -> Bool[AnyArray, ""]:
+def _is_weak(test: PermutationState) -> Bool[AnyArray, ""]:
+    """Return whether a permutation did as well as the true labels, or no score is positive."""
     return (test.best_z <= 0) | (test.highest_permuted >= test.observed - 1e-4)
 
 
-def _is_clear(test: Progress, cases: Cases) -> Bool[AnyArray, ""]:
+def _is_clear(test: PermutationState, cases: Cases) -> Bool[AnyArray, ""]:
+    """Return whether the observed statistic is so far above all permuted ones that the test can
+    stop.
+
+    This takes at least three permutations, and two classes with enough groups. The lead must exceed
+    both a fixed margin and the range of the permuted statistics.
+    """
     margin = namespace(test).maximum(
         EARLY_STOP_MARGIN, test.highest_permuted - test.lowest_permuted
     )
-    groups = _with_mixed_groups_dissolved(cases).second_most_groups
+    groups = _split_mixed_groups(cases).second_most_groups
     return (
         (test.drawn >= 3)
         & (groups >= ENOUGH_GROUPS)
@@ -135,38 +191,49 @@ def _is_clear(test: Progress, cases: Cases) -> Bool[AnyArray, ""]:
 
 
 def _scores(design: Design) -> Scores:
+    """Return the members' score tests, with groups of mixed classes counted as separate cases."""
     assert design.scores is not None
     if design.cases.groups is None:
         return design.scores
-    units = _with_mixed_groups_dissolved(design.cases)
-    return score_tests(design.votes, units, design.scores.tested)
+    independent = _split_mixed_groups(design.cases)
+    return score_tests(design.votes, independent, design.scores.tested)
 
 
 def _statistic(scores: Scores) -> Float[AnyArray, ""]:
-    """A soft maximum, in which many good members count for more than one lucky one."""
+    """Return the permutation test's statistic: log Σ exp(2z) / 2 over the members' scores z.
+
+    The scores are skew-corrected. In this soft maximum, many good members count for more than a
+    single member that is good by chance.
+    """
     xp = namespace(scores)
     z = xp.where(scores.tested, scores.skew_corrected, -1e30)
     return z.max() + xp.log(xp.exp(2 * (z - z.max())).sum()) / 2
 
 
 def _james_stein(best_z: AnyArray, null_z: AnyArray, cases: Cases) -> Float[AnyArray, ""]:
-    """The James–Stein factor for the best member's correlation with the labels, on Fisher's scale.
+    """Return a James–Stein shrinkage factor for the log odds of a signal that is just significant.
 
-    Two or three groups can look alike by chance in so many ways that it is lowered further there.
+    The factor is 1 − (ζ₀/ζ)², within limits. ζ is Fisher's transform of the best member's
+    correlation with the labels, derived from its score statistic `best_z`. ζ₀ is the same for
+    `null_z`, the mean best score under permutation. A few groups can easily look alike by chance,
+    so the factor is also multiplied by 1 − 2/g², where g is the second largest number of groups in
+    a class.
     """
     xp = namespace(best_z, null_z, cases.codes)
-    perfect = xp.sqrt(cases.groups_by_class.sum() * (cases.n_classes - 1))
-    scale = 0.99 / xp.maximum(perfect, xp.maximum(best_z, null_z))
+    # Dividing by the score statistic of a perfect member turns a score into a correlation.
+    perfect_z = xp.sqrt(cases.groups_by_class.sum() * (cases.n_classes - 1))
+    scale = 0.99 / xp.maximum(perfect_z, xp.maximum(best_z, null_z))
     ratio = xp.arctanh(null_z * scale) / xp.arctanh(xp.maximum(best_z, 1e-6) * scale)
     factor = xp.maximum(1 - ratio**2, LEAST_SHRINKAGE_FACTOR)
     factor *= 1 - 2 / xp.maximum(1.0 * cases.second_most_groups, 2) ** 2
     return xp.where(factor < NEGLIGIBLE_SHRINKAGE, factor, 1)
 
 
-def _with_mixed_groups_dissolved(cases: Cases) -> Cases:
-    """Split the groups that span classes into single cases, which is how they are permuted.
+def _split_mixed_groups(cases: Cases) -> Cases:
+    """Return the cases with each group that contains several classes split into single cases.
 
-    Counted as wholes, a few such groups would cap every statistic, and hide any signal.
+    Labels are permuted case by case within such groups. If a few of them counted as single
+    observations, they would limit the size of every statistic and hide any signal.
     """
     if cases.groups is None:
         return cases
@@ -176,21 +243,21 @@ def _with_mixed_groups_dissolved(cases: Cases) -> Cases:
 
 
 def permuted(cases: Cases, key: Key, number: Any) -> Cases:
-    """The permutation with this number. Cases of weight 0 keep their labels.
+    """Return the cases with their labels randomly permuted, as determined by `key` and `number`.
 
-    Groups of a single class swap labels as wholes. In the others, the cases swap theirs.
+    Groups that contain a single class exchange labels with each other as whole groups. In a group
+    with several classes, the labels are permuted among its cases. Cases of weight 0 keep their
+    labels.
     """
     xp = namespace(cases.codes, cases.present, cases.groups, key, number)
     strata = xp.where(cases.present, 0 if cases.groups is None else cases.groups, -1)
     codes = _permute_within(strata, cases.codes, random_words(key, 2 * number, len(cases)))
     if cases.groups is not None:
         counts = cases.counts_by_group
-        pure, draws = (
-            (counts > 0).sum(axis=0) == 1,
-            random_words(key, 2 * number + 1, len(counts.T)),
-        )
-        swapped = _permute_within(pure, counts.argmax(axis=0), draws)[cases.groups]
-        codes = xp.where(pure[cases.groups], swapped, codes)
+        has_one_class = (counts > 0).sum(axis=0) == 1
+        draws = random_words(key, 2 * number + 1, len(counts.T))
+        swapped = _permute_within(has_one_class, counts.argmax(axis=0), draws)[cases.groups]
+        codes = xp.where(has_one_class[cases.groups], swapped, codes)
     codes = xp.where(cases.present, codes, cases.codes).astype(np.int32)
 
     # A case's weight keeps its ratio to the mean of its class, so class weights follow the labels.
@@ -202,6 +269,7 @@ def permuted(cases: Cases, key: Key, number: Any) -> Cases:
 def _permute_within(
     strata: Int[AnyArray, " n"], values: Int[AnyArray, " n"], draws: UInt32[AnyArray, " n"]
 ) -> Int[AnyArray, " n"]:
+    """Permute `values` within each stratum, into the order of the random numbers `draws`."""
     xp = namespace(strata, values, draws)
     places = xp.argsort(xp.argsort(strata, stable=True))
     return xp.asarray(values)[xp.lexsort((draws, strata))[places]]
@@ -210,10 +278,12 @@ def _permute_within(
 def shrink_to_prior(
     path: Path, factor: Float[AnyArray, ""], cases: Cases, recipe: Recipe
 ) -> tuple[Path, Float[AnyArray, ""]]:
-    """Move the intercepts towards the class frequencies, and give the factor for the members.
+    """Shrink a fit towards the class frequencies, and return the new path and the factor to use.
 
-    A factor of 0 is raised just enough that the members still decide the best guess among classes
-    of equal frequency. Lambda is the last of the path.
+    The intercepts of the path are moved here, and the caller multiplies the members' part of the
+    log odds by the returned factor. A `factor` of 0 is replaced by a small one, based on the
+    weights at the last lambda, so that the members still break ties between equally frequent
+    classes.
     """
     if not may_hold(factor < 1):
         return path, factor
@@ -222,6 +292,7 @@ def shrink_to_prior(
     factor = xp.where(factor > 0, factor, WEAK_LOG_ODDS / xp.maximum(largest, WEAK_LOG_ODDS))
     if not recipe.intercept:
         return path, factor
-    rest = totals[:0:-1].cumsum()[::-1] if recipe.ordinal else totals[-1:]
-    intercept = factor * path.intercept + (1 - factor) * xp.log(totals[:-1] / rest)[None]
+    # Each class is compared with all higher classes if they are ordered, or else with the last.
+    reference = totals[:0:-1].cumsum()[::-1] if recipe.ordinal else totals[-1:]
+    intercept = factor * path.intercept + (1 - factor) * xp.log(totals[:-1] / reference)[None]
     return replace(path, intercept=intercept.astype(path.intercept.dtype)), factor

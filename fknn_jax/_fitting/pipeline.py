@@ -1,7 +1,11 @@
 """The steps of a fit, from checked cases and proposed members to a model.
 
-They are pure functions of arrays. They run in NumPy, or in JAX if something is traced, and report
-what goes wrong in the model's status. Only the search for neighbours has two drivers.
+The steps are pure functions of arrays. They run in NumPy, or in JAX if an input is traced, and only
+the neighbour search has separate code for the two. Three rules keep a step traceable:
+
+- No shape depends on a value. A member is excluded by an infinite penalty factor, not removed.
+- It raises no error about a value, but returns a `Failure` flag, which the model records.
+- It skips work only through `may_hold`, and gives the same result if the work is not skipped.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -16,12 +20,12 @@ from jaxtyping import Float, Int
 
 from fknn_jax._fitting.criteria import Criteria, cross_validate, information_criteria
 from fknn_jax._fitting.design import Design, design_of
-from fknn_jax._fitting.max_features import narrowed
+from fknn_jax._fitting.max_features import limit_features
 from fknn_jax._fitting.permutation_test import is_in_doubt, shrink_to_prior, shrinkage_factor
 from fknn_jax._fitting.proposal.automatic import Candidates, proposed_again
-from fknn_jax._fitting.single_search import vote_and_judge
+from fknn_jax._fitting.single_search import vote_and_test
 from fknn_jax._fitting.solving import precompile, solve
-from fknn_jax._fitting.subsampling import pilot_of, vote_among_sample
+from fknn_jax._fitting.subsampling import pilot_sample, vote_among_sample
 from fknn_jax._fitting.voting import distinct_members, vote
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._logit.penalties import is_in_range
@@ -35,7 +39,7 @@ from fknn_jax._runtime.control import may_hold
 
 
 class _Solved(NamedTuple):
-    """A path over a design's columns, and all that lambda can be chosen by."""
+    """A fitted lasso path, with its failure flags and the criteria for choosing lambda."""
 
     path: Path
     failures: Failures
@@ -46,13 +50,19 @@ class _Solved(NamedTuple):
 def estimate(
     cases: Cases, candidates: Candidates, recipe: Recipe, mesh: Mesh | None = None
 ) -> Model:
+    """Fit a model to checked cases, with the given members and settings.
+
+    The steps are the left-out votes, the design matrix, the permutation test, the limit on the
+    number of features, the lasso path, and the choice of lambda.
+    """
+
     def in_fold(part: Cases) -> Design:
-        return narrowed(_design_again(candidates, recipe, mesh, part), recipe)
+        return limit_features(_refitted_design(candidates, recipe, mesh, part), recipe)
 
     if mesh is None:
         precompile(len(distinct_members(candidates.ensemble)), cases, recipe)
-    design, factor = _judged_design(cases, candidates, recipe, mesh)
-    design = narrowed(design, recipe)
+    design, factor = _design_and_shrinkage(cases, candidates, recipe, mesh)
+    design = limit_features(design, recipe)
     path, failures = solve(design, recipe)
     criteria = information_criteria(design, path, recipe)
     solved = _Solved(path, failures | _invalid_input(cases, candidates, recipe), criteria)
@@ -65,17 +75,20 @@ def estimate(
 def with_few_features(
     cases: Cases, candidates: Candidates, recipe: Recipe, sizes: Sequence[int]
 ) -> Iterator[Model]:
-    """A model for each `max_features`, from one search, at a fixed share and with no test."""
+    """Yield a model for each value of `max_features` in `sizes`, from one neighbour search.
+
+    Lambda is a fixed fraction of lambda max, and there is no permutation test.
+    """
     recipe = replace(recipe, select="share", lambdas=None, max_features=max(sizes))
     design = _design(cases, candidates, recipe, None)
     design = replace(design, failures=design.failures & ~UNINFORMATIVE)
     for size in sizes:
-        few = narrowed(design, replace(recipe, max_features=size))
-        yield _model(few, _Solved(*solve(few, recipe), {}), candidates, recipe, 1.0)
+        limited = limit_features(design, replace(recipe, max_features=size))
+        yield _model(limited, _Solved(*solve(limited, recipe), {}), candidates, recipe, 1.0)
 
 
 def _design(cases: Cases, candidates: Candidates, recipe: Recipe, mesh: Mesh | None) -> Design:
-    """The vote step and the design step."""
+    """Compute the members' left-out votes on the cases, and build the logit's design from them."""
     if not recipe.max_voters:
         votes = vote(cases, candidates.ensemble, mesh)
         return design_of(votes, cases, candidates.penalty_weights, recipe)
@@ -83,53 +96,72 @@ def _design(cases: Cases, candidates: Candidates, recipe: Recipe, mesh: Mesh | N
     return design_of(votes, cases, candidates.penalty_weights[votes.preselected], recipe)
 
 
-def _design_again(candidates: Candidates, recipe: Recipe, mesh: Mesh | None, part: Cases) -> Design:
-    """Folds and permutations come here, so that each repeats all that saw the labels."""
+def _refitted_design(
+    candidates: Candidates, recipe: Recipe, mesh: Mesh | None, part: Cases
+) -> Design:
+    """Build the design for `part`, which is a fold's training cases or cases with permuted labels.
+
+    Every step that depends on the labels is repeated, including the default choice of channels.
+    """
     again = proposed_again(candidates, part) if recipe.automatic else candidates
     return _design(part, again, recipe, mesh)
 
 
-def _judged_design(
+def _design_and_shrinkage(
     cases: Cases, candidates: Candidates, recipe: Recipe, mesh: Mesh | None
 ) -> tuple[Design, Float[AnyArray, ""]]:
-    """The design, and the share of its log odds that the test against chance leaves.
+    """Return the design, and the factor by which the permutation test shrinks the log odds.
 
-    Permuting would break the link of plain covariates to the labels, so with them there is no test.
-    Where a sample votes and all cases leave the signal in doubt, the pilot sample is permuted.
+    The factor is 1 if there is no test. The test is skipped with unpenalised covariates or an
+    offset, because permuting would break their relation to the labels. A subsampled fit takes the
+    score tests on all cases, but permutes only its pilot sample, so a faint signal that is lost in
+    that sample counts as weak.
     """
     tested = recipe.test and not cases.unpenalised_names
     if tested and needs_traced_search(cases, candidates.ensemble, None, None):
-        votes, factor = vote_and_judge(cases, candidates, recipe)
+        votes, factor = vote_and_test(cases, candidates, recipe)
         return design_of(votes, cases, candidates.penalty_weights, recipe), factor
-    design = judged = _design(cases, candidates, recipe, mesh)
+    design = design_to_test = _design(cases, candidates, recipe, mesh)
     in_doubt = tested and is_in_doubt(design.scores, cases)
     if not may_hold(in_doubt):
         return design, 1.0
-    design_on = partial(_design_again, candidates, replace(recipe, max_voters=None), mesh)
+    design_on = partial(_refitted_design, candidates, replace(recipe, max_voters=None), mesh)
     if recipe.max_voters:
-        judged = design_on(pilot_of(cases, candidates.ensemble, recipe.seed))
-    return design, shrinkage_factor(judged, design_on, recipe.key, in_doubt)
+        design_to_test = design_on(pilot_sample(cases, candidates.ensemble, recipe.seed))
+    return design, shrinkage_factor(design_to_test, design_on, recipe.key, in_doubt)
 
 
 def _invalid_input(cases: Cases, candidates: Candidates, recipe: Recipe) -> Failures:
-    """The checks of values that the front door cannot make, because the values are traced."""
+    """Return failure flags for invalid values in traced inputs, which `fit` could not check."""
 
-    def holds(condition: Callable[[AnyArray], AnyArray], *trees: object) -> AnyArray:
+    def traced_values_satisfy(
+        condition: Callable[[AnyArray], AnyArray], *trees: object
+    ) -> AnyArray:
         traced = [leaf for leaf in jax.tree.leaves(trees) if is_traced(leaf)]
-        return sum(~condition(stop_gradient(leaf)).all() for leaf in traced) == 0
+        violations = sum(~condition(stop_gradient(leaf)).all() for leaf in traced)
+        return violations == 0
 
-    def is_size(values: AnyArray) -> AnyArray:
+    def is_finite_nonnegative(values: AnyArray) -> AnyArray:
         return (values >= 0) & (values < np.inf)
 
     assert recipe.penalty is not None
     return (
-        Failure.CODES.unless(holds(lambda a: (a >= 0) & (a < cases.n_classes), cases.codes))
-        | Failure.CURVES.unless(holds(lambda a: abs(a) < np.inf, cases.x))
-        | Failure.WEIGHTS.unless(holds(is_size, cases.weights))
-        | Failure.PENALTY.unless(holds(is_size, recipe.lambdas) & is_in_range(recipe.penalty))
-        | Failure.PENALTY.unless(holds(lambda a: a >= 0, candidates.penalty_weights))
-        | Failure.PENALTY.unless(holds(lambda a: (a > 0) & (a <= 1), recipe.share))
-        | Failure.ONE_CLASS.unless(holds(lambda a: (a > 0).sum() > 1, cases.class_counts))
+        Failure.CODES.unless(
+            traced_values_satisfy(lambda a: (a >= 0) & (a < cases.n_classes), cases.codes)
+        )
+        | Failure.CURVES.unless(traced_values_satisfy(lambda a: abs(a) < np.inf, cases.x))
+        | Failure.WEIGHTS.unless(traced_values_satisfy(is_finite_nonnegative, cases.weights))
+        | Failure.PENALTY.unless(
+            traced_values_satisfy(is_finite_nonnegative, recipe.lambdas)
+            & is_in_range(recipe.penalty)
+        )
+        | Failure.PENALTY.unless(
+            traced_values_satisfy(lambda a: a >= 0, candidates.penalty_weights)
+        )
+        | Failure.PENALTY.unless(traced_values_satisfy(lambda a: (a > 0) & (a <= 1), recipe.share))
+        | Failure.ONE_CLASS.unless(
+            traced_values_satisfy(lambda a: (a > 0).sum() > 1, cases.class_counts)
+        )
     )
 
 
@@ -140,7 +172,11 @@ def _model(
     recipe: Recipe,
     factor: Float[AnyArray, ""],
 ) -> Model:
-    """Choose lambda, and shrink the log odds by the factor unless a criterion has chosen it."""
+    """Choose lambda, and assemble the model from the fitted path and its training record.
+
+    The log odds are multiplied by the permutation test's shrinkage `factor` only if lambda is a
+    fixed fraction of lambda max, not if a criterion chooses it.
+    """
     path, scale, voters = design.expand(solved.path), design.members.scale, design.votes.voters
     path = replace(path, converged=path.converged & (solved.failures == 0))
     if recipe.select == "share":
@@ -148,13 +184,14 @@ def _model(
         path, shrinkage = shrink_to_prior(path, factor, design.cases, recipe)
     else:
         index, shrinkage = best_index(solved.criteria, path.converged, recipe.select), 1.0
+    # Votes are divided by the scale, so this multiplies the members' log odds by the shrinkage.
     scale = scale / namespace(shrinkage).asarray(shrinkage, scale.dtype)
 
     population, kept = None, design.votes.preselected
     if kept is not None:
         population = Population(design.cases, voters.rows, tuple(kept.tolist()))
-        path = replace(path, coef=_among_all(path.coef, kept, candidates, 0))
-        scale = _among_all(scale, kept, candidates, 1)
+        path = replace(path, coef=_expand_to_candidates(path.coef, kept, candidates, 0))
+        scale = _expand_to_candidates(scale, kept, candidates, 1)
     training = Training(
         cases=voters.cases,
         penalty_weights=candidates.penalty_weights,
@@ -169,13 +206,13 @@ def _model(
     return Model(path, scale, index, solved.criteria, training, candidates.ensemble)
 
 
-def _among_all(
+def _expand_to_candidates(
     values: Float[np.ndarray, "... few"],
     kept: Int[np.ndarray, " few"],
     candidates: Candidates,
     fill: float,
 ) -> Float[np.ndarray, "... p"]:
-    """The values of the preselected members, with `fill` for the other candidates."""
+    """Expand values of the preselected members to all candidates, with `fill` for the others."""
     spread = np.full((*values.shape[:-1], len(candidates.ensemble)), fill, values.dtype)
     spread[..., kept] = values
     return spread

@@ -1,4 +1,4 @@
-"""Placing scan windows by gradient descent, where the paper places them by hand."""
+"""Learning the positions and widths of the Gaussian windows of `Scan` by gradient descent."""
 
 from typing import Any, NamedTuple
 
@@ -16,10 +16,14 @@ from fknn_jax._runtime.checks import count
 from fknn_jax.semimetrics import Scan
 
 TEMPERATURE = 0.1
+"""The temperature of the soft neighbour votes through which the windows get their gradients.
+
+A higher one gives smoother gradients, and a lower one is closer to the exact votes.
+"""
 
 
 class _Windows(NamedTuple):
-    """On a grid that runs from 0 to 1."""
+    """The parameters of the Gaussian windows being learned, on a grid rescaled to [0, 1]."""
 
     position: Float[Array, " scans"]
     log_width: Float[Array, " scans"]
@@ -39,26 +43,31 @@ def learn_scans(
     groups: Any = None,
     steps: int = 100,
 ) -> Ensemble:
-    """An ensemble of `Scan` members whose positions and widths suit the classes.
+    """Learn where on the curve the classes differ, and return `Scan` members for those windows.
 
-    The windows start wide and side by side. Adam then moves them, and a weight for each, so that
-    their soft leave-one-out votes predict the classes. Weights and narrowness are penalised, so a
-    window that finds nothing stays wide instead of fitting noise.
+    The Gaussian windows start wide and side by side. The Adam optimiser then adjusts the position,
+    width and weight of each, so that their soft leave-one-out votes predict the classes. Large
+    weights and narrow windows are penalised, so a window that finds no signal stays wide instead of
+    fitting noise.
 
-    The windows have seen the labels. Judge a model on cases that this function has not seen:
-    `validate` and `select="cv"` would keep the windows fixed, and be optimistic.
+    The windows are fitted to the labels, so assess a model that uses them on cases that were not
+    passed to this function. Cross-validation by `validate` or `select="cv"` keeps the windows
+    fixed, and is therefore optimistic.
 
     Args:
-        x: The covariates, as for `fit`.
-        y: The labels.
+        x: The curves or covariates, as for `fit`.
+        y: The class label of each case.
         n_scans: The number of windows.
         k: The number of neighbours.
         derivative: The order of the derivative that is compared.
         centred: Whether each curve's mean is subtracted first.
-        covariate: Which curve, if there are several.
-        grid: As for `fit`.
-        groups: As for `fit`.
-        steps: The number of steps of Adam.
+        covariate: The channel index or dict key of the curve to use, if `x` has several.
+        grid: The positions of the curve's points, as for `fit`.
+        groups: A label for each case. Cases of the same group do not vote on each other.
+        steps: The number of steps of the optimiser.
+
+    Returns:
+        An ensemble with one member for each window, to pass to `fit`.
     """
     import optax  # Slow to import.
 
@@ -67,7 +76,7 @@ def learn_scans(
         raise TypeError(
             "learn_scans gives an ensemble, which cannot be traced; call it outside jit"
         )
-    curves = [name for name, own in cases.x.items() if own.length > 1]
+    curves = [name for name in cases.x if cases.x[name].length > 1]
     name = curves[0] if covariate is None and len(curves) == 1 else covariate
     if name not in curves:
         raise ValueError(f"covariate must be one of the curves of x, {curves}, not {covariate!r}")
@@ -93,12 +102,15 @@ def learn_scans(
         )
         weights = jnp.exp(windows.log_weight)
         scores = (w * weights[None, None]).sum(axis=2)
-        misfit = optax.softmax_cross_entropy_with_integer_labels(scores, cases.codes).sum()
-        # Naming one of 1/width places costs the log of that. It is phased in, to let them search.
-        return misfit + weights.sum() - jnp.minimum(2 * progress, 1) * windows.log_width.sum()
+        cross_entropy = optax.softmax_cross_entropy_with_integer_labels(scores, cases.codes).sum()
+        # A window is one of about 1/width possible ones, so its penalty is log(1/width). This is
+        # phased in over the first half of the steps, so that the windows can explore at first.
+        return (
+            cross_entropy + weights.sum() - jnp.minimum(2 * progress, 1) * windows.log_width.sum()
+        )
 
-    pace = optax.cosine_decay_schedule(1.0, count(steps, "steps"))
-    optimiser = optax.adam(pace, b2=0.9)
+    schedule = optax.cosine_decay_schedule(1.0, count(steps, "steps"))
+    optimiser = optax.adam(schedule, b2=0.9)
 
     def step(state: tuple[_Windows, Any], progress: Array) -> tuple[tuple[_Windows, Any], None]:
         windows, moments = state
@@ -116,7 +128,8 @@ def learn_scans(
     (windows, _), _ = jax.lax.scan(step, (start, optimiser.init(start)), jnp.arange(steps) / steps)
     if not np.isfinite(np.array(windows)).all():
         raise RuntimeError(
-            "the windows did not stay finite; are the curves vastly different in size?"
+            "learning the windows gave NaN or infinite values; check whether some curves are "
+            "vastly larger than the others"
         )
     windows = _Windows(*np.array(windows, np.float64))
     return members(windows, points.min(), np.ptp(points), covariate=name, grid=points)

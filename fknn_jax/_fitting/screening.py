@@ -1,4 +1,8 @@
-"""Screening: telling members that know something from those that fit the labels by chance."""
+"""Screening of members: a score test of each one, and penalty factors derived from the tests.
+
+Among thousands of members, some agree with the labels by chance. Screening excludes them before the
+logit is fitted, so that they do not clutter the model's explanation.
+"""
 
 from typing import NamedTuple
 
@@ -10,28 +14,40 @@ from fknn_jax._inputs.cases import Cases
 from fknn_jax._runtime.arrays import AnyArray, namespace
 from fknn_jax._runtime.segments import segment_sum, segments_of
 
-BEST_PASS = 0.7
-"""The threshold is at most this share of the largest statistic, so the best members always pass."""
+THRESHOLD_CAP = 0.7
+"""The cap on the screening threshold, as a fraction of the largest score statistic.
+
+It lets the best members pass even when the signal is weak. With a larger value a weak fit rests on
+very few members, and with a smaller one more noise passes.
+"""
 
 
 class Scores(NamedTuple):
-    """Each column's score test, in which the cases of one group and class count as one."""
+    """The results of the score tests of association between each member's votes and the labels."""
 
     z: Float[AnyArray, " columns"]
-    """The standardised score, and 0 for a column that is not tested."""
+    """Each member's standardised score statistic, or 0 for a member that is not tested."""
     skewness: Float[AnyArray, " columns"]
-    """The skewness that `z` would have if the labels were drawn at random."""
+    """The skewness that each member's score statistic `z` would have under random labels."""
     tested: Bool[AnyArray, " columns"]
+    """Whether each member is tested. Excluded and unpenalised members are not."""
 
     @property
     def skew_corrected(self) -> Float[AnyArray, " columns"]:
-        """`z` with about the tail of a normal. In a rare class, two lucky cases make `z` large."""
+        """The score statistics `z`, reduced for skewness so that their upper tail is nearly normal.
+
+        Without this correction, two chance neighbours in a rare class can give a large `z`.
+        """
         xp = namespace(self)
         return self.z / xp.sqrt(1 + xp.maximum(self.z * self.skewness, 0) / 3)
 
 
 def score_tests(votes: Votes, cases: Cases, tested: Bool[AnyArray, " columns"]) -> Scores:
-    """Rao's score test of each column by itself, against a model with only intercepts."""
+    """Compute Rao's score test for each member's votes alone, against the intercept-only logit.
+
+    The variance and skewness are those under random labels. Cases that share both group and class
+    count as one observation. Members that are not `tested` get a statistic of 0.
+    """
     split, dtype = votes.split, votes.values.dtype
     xp = namespace(votes.values, cases.weights, cases.codes, cases.groups, tested)
     shares = (cases.class_weights / cases.weights.sum()).astype(dtype)
@@ -47,27 +63,30 @@ def score_tests(votes: Votes, cases: Cases, tested: Bool[AnyArray, " columns"]) 
         score = split.total(xp.einsum("pgn,gn->p", terms, residuals))
         if cases.groups is not None:
             terms = split.total(segment_sum(terms, cells[split.rows], n_cells))
-        terms -= xp.einsum("pgn,g->pn", terms, shares)[:, None]  # What each label would score.
+        # After this, entry [p, g, i] is what observation i adds to the score if its label is g.
+        terms -= xp.einsum("pgn,g->pn", terms, shares)[:, None]
         squares = terms * terms
         sums = xp.stack([squares.sum(axis=2), xp.einsum("pgn,pgn->pg", squares, terms)])
         moments = xp.einsum("kpg,g->kp", sums, shares)
-        variance, third = split.total(moments) if cases.groups is None else moments
-        spread = xp.sqrt(xp.maximum(variance, 1e-20))
-        return xp.stack([score / spread, third / spread / spread**2], axis=1)
+        variance, third_moment = split.total(moments) if cases.groups is None else moments
+        deviation = xp.sqrt(xp.maximum(variance, 1e-20))
+        return xp.stack([score / deviation, third_moment / deviation / deviation**2], axis=1)
 
     z, skewness = xp.where(tested[:, None], votes.by_column(statistics), 0).T
     return Scores(z, skewness, tested)
 
 
 def screening_factors(scores: Scores) -> Float[AnyArray, " columns"]:
-    """A factor on each column's penalty: about 1 if its score is clear, and infinite for noise.
+    """Return a penalty factor for each member from its score statistic z and a threshold t.
 
-    The largest of p null statistics is about √(2 log p). The factor is the inverse of the
-    James–Stein shrinkage at that threshold. If no score is positive, nothing is screened.
+    The threshold is √(2 log p), about the largest of p null statistics, but at most a fixed
+    fraction of the largest z. A member with z ≤ t is excluded by an infinite factor. The others get
+    1 / (1 − t²/z²), the inverse of a James–Stein shrinkage factor, which is near 1 for a large z.
+    If no z is positive, all factors are 1.
     """
     xp, z = namespace(scores), scores.z
     universal = xp.sqrt(2 * xp.log(xp.maximum(scores.tested.sum(), 1)))
-    threshold = xp.minimum(universal, BEST_PASS * z.max())
+    threshold = xp.minimum(universal, THRESHOLD_CAP * z.max())
     passed = z > xp.maximum(1.001 * threshold, 0)
     ratio = xp.where(passed, threshold / xp.where(passed, z, 1), 0)
     failed = ~passed & scores.tested & (z.max() > 0)

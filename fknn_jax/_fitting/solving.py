@@ -1,4 +1,4 @@
-"""The solve step: a grid of lambdas, and the path of the logit along it."""
+"""Choosing a grid of lambdas, and fitting the penalised logit at each of them."""
 
 from contextlib import nullcontext
 from dataclasses import replace
@@ -25,28 +25,43 @@ from fknn_jax._runtime.split import Split
 from fknn_jax._runtime.threads import in_background
 
 SHARE_STEPS = 8
-"""The number of lambdas on the way down to a fixed share of lambda max."""
-GRID_STEPS = 50
-"""The number of lambdas among which a criterion chooses."""
-RIDGE_WORKING_SET = 256
-"""The solver's working set under a ridge, which gives weight to many more members."""
-FEW_VOTES = 2**21
-"""Up to this many votes, a traced default fit moves all members at once.
+"""The number of lambdas on the path when the final lambda is a fixed fraction of lambda max.
 
-That is slower by a fraction of a second, but needs no second solver for the lambdas that outgrow a
-working set, which takes seconds to compile.
+Only the last is chosen. More steps give a finer path to inspect, and take longer to solve.
+"""
+GRID_STEPS = 50
+"""The number of lambdas in the default grid from which AIC, BIC or cross-validation chooses.
+
+A finer grid locates the best lambda more exactly, and takes longer to solve.
+"""
+RIDGE_WORKING_SET = 256
+"""The number of members that the solver updates in one step if the penalty includes a ridge.
+
+A ridge leaves many more weights nonzero than the lasso alone. A larger set makes each step slower,
+and a smaller one sends more lambdas to the slower solver that works on all members.
+"""
+FEW_VOTES = 2**21
+"""The largest number of entries in the votes for which a traced default fit uses no working set.
+
+Updating all members in every step is slower by a fraction of a second at this size. But it saves
+seconds of compiling a second solver, for the lambdas whose nonzero weights outgrow the working set.
 """
 
 
 class Solution(NamedTuple):
+    """The result of fitting the logit along a grid of lambdas: the path and its failure flags."""
+
     path: Path
-    """The path over the design's columns."""
+    """The coefficients at each lambda, with weights by design column rather than by member."""
     failures: Failures
-    """The failures of the design and of this step."""
+    """The flags for all failures in building the design and in finding lambda max, or 0."""
 
 
 def solve(design: Design, recipe: Recipe, lambdas: Float[AnyArray, " L"] | None = None) -> Solution:
-    """The path along these lambdas, or else the recipe's, or else down from lambda max."""
+    """Fit the penalised logit to the design at each of a sequence of lambdas.
+
+    If `lambdas` is None the recipe's are used, or else a grid that descends from lambda max.
+    """
     assert recipe.penalty is not None
     if lambdas is None and recipe.lambdas is not None:
         lambdas = -namespace(recipe.lambdas).sort(-recipe.lambdas)
@@ -58,21 +73,31 @@ def solve(design: Design, recipe: Recipe, lambdas: Float[AnyArray, " L"] | None 
     with nullcontext() if problem.data.mesh is None else jax.set_mesh(None):
         if lambdas is None:
             free = design.has_free_columns
-            top = to_numpy(largest_lambda(problem.data, recipe.penalty, problem.factors, free))
-            lambdas, failures = _grid(top, design, recipe), failures | _check_top(top, design)
+            lambda_max = to_numpy(
+                largest_lambda(problem.data, recipe.penalty, problem.factors, free)
+            )
+            lambdas, failures = (
+                _lambda_grid(lambda_max, design, recipe),
+                failures | _check_lambda_max(lambda_max, design),
+            )
         path = _path(problem, lambdas.astype(factors.dtype), recipe)
     return Solution(problem.restore(path), failures)
 
 
 def ranking_weights(design: Design, recipe: Recipe) -> tuple[Float[AnyArray, " columns"], Failures]:
-    """The columns' weights at the usual share of lambda max, by which features are ranked."""
-    usual = replace(recipe, select="share", share=DEFAULT_SHARE, lambdas=None, relax=1.0)
-    path, failures = solve(design, usual)
+    """Return weights for ranking the design's columns, and the failure flags of their fit.
+
+    They are the logit's weights at the default fraction of lambda max, summed over the classes if
+    the penalty has weights per class.
+    """
+    default = replace(recipe, select="share", share=DEFAULT_SHARE, lambdas=None, relax=1.0)
+    path, failures = solve(design, default)
     weights = stop_gradient(path.coef[-1]).reshape(-1, path.coef.shape[-1]).sum(axis=0)
     return weights, failures | Failure.RANKING.unless(path.converged[-1])
 
 
 def _observations(design: Design, recipe: Recipe) -> Observations:
+    """Collect the design's votes, labels, case weights and covariates as input for the solver."""
     cases, dtype = design.cases, design.votes.values.dtype
     offsets = cases.offsets(cases.x)
     return Observations(
@@ -87,29 +112,44 @@ def _observations(design: Design, recipe: Recipe) -> Observations:
     )
 
 
-def _grid(top: Float[AnyArray, ""], design: Design, recipe: Recipe) -> Float[AnyArray, " L"]:
-    """From lambda max down to a fixed share of it, or far enough for a criterion to choose."""
-    top = namespace(top).where(top == 0, 1, top)  # If no member helps, all lambdas are alike.
+def _lambda_grid(
+    lambda_max: Float[AnyArray, ""], design: Design, recipe: Recipe
+) -> Float[AnyArray, " L"]:
+    """Return the default lambdas, which descend on a log scale from `lambda_max`.
+
+    They end at the recipe's fixed fraction of it. If a criterion chooses lambda, they end at 1/100
+    of it when there are fewer cases than members, and otherwise at 1/1000.
+    """
+    # If lambda max is 0, no member improves the fit and any positive lambdas will do.
+    lambda_max = namespace(lambda_max).where(lambda_max == 0, 1, lambda_max)
     if recipe.select == "share":
-        return top * recipe.share ** np.linspace(0, 1, SHARE_STEPS)
+        return lambda_max * recipe.share ** np.linspace(0, 1, SHARE_STEPS)
     few_cases = design.cases.present.sum() < len(design.members.column)
     share = namespace(few_cases).where(few_cases, 0.01, 0.001)
-    return top * share ** np.linspace(0, 1, GRID_STEPS)
+    return lambda_max * share ** np.linspace(0, 1, GRID_STEPS)
 
 
-def _check_top(top: Float[AnyArray, ""], design: Design) -> Failures:
-    """Lambda max is nearly 0 if the unpenalised covariates leave the members nothing to explain."""
-    failures = Failure.NULL_FIT.unless(top == top)
+def _check_lambda_max(lambda_max: Float[AnyArray, ""], design: Design) -> Failures:
+    """Return failure flags if lambda max is NaN, or is nearly 0 with unpenalised covariates.
+
+    NaN means that the fit without the penalised members did not converge. Nearly 0 means that the
+    unpenalised covariates alone separate the classes.
+    """
+    failures = Failure.NULL_FIT.unless(lambda_max == lambda_max)  # False only for NaN.
     if design.cases.unpenalised:
         with np.errstate(invalid="ignore"):
-            pull = top * design.penalty_factors.min()
-        separated = (pull > 0) & (pull < 1e-6 * design.cases.weights.sum())
+            gradient = lambda_max * design.penalty_factors.min()
+        separated = (gradient > 0) & (gradient < 1e-6 * design.cases.weights.sum())
         failures |= Failure.SEPARATED.unless(~separated)
     return failures
 
 
 def _path(problem: Padded, lambdas: Float[AnyArray, " L"], recipe: Recipe) -> Path:
-    """The path, refitted on each lambda's selected weights if the recipe relaxes the penalty."""
+    """Run the solver at each lambda, and return the path of coefficients.
+
+    If `recipe.relax` is below 1, the weights selected at each lambda are fitted again with their
+    penalty multiplied by it (the relaxed lasso).
+    """
     penalty = recipe.penalty
     assert penalty is not None
     settings = Settings(recipe.tol, recipe.max_iter, _working_set(problem, recipe))
@@ -130,7 +170,7 @@ def _path(problem: Padded, lambdas: Float[AnyArray, " L"], recipe: Recipe) -> Pa
 
 
 def _working_set(problem: Padded, recipe: Recipe) -> int:
-    """The number of members that one step of the solver moves. It affects only the speed."""
+    """Return the number of members that one step of the solver updates. It affects only speed."""
     assert recipe.penalty is not None
     if recipe.penalty.per_class:
         return working_set_for(problem.n_stages + 1)
@@ -143,18 +183,23 @@ def _working_set(problem: Padded, recipe: Recipe) -> int:
 
 
 def precompile(n_columns: int, cases: Cases, recipe: Recipe) -> None:
-    """Let the default's solver be compiled or loaded while the neighbours are searched."""
+    """Start compiling or loading the solver in the background, to overlap the neighbour search.
+
+    This does nothing unless the fit is eager, has the default settings and is of ordinary size.
+    """
     if is_traced(cases, recipe) or cases.unpenalised_names or recipe.max_voters:
         return
-    usual = recipe.automatic and recipe.penalty == DEFAULT_PENALTY and recipe.select == "share"
-    if usual and fits_in_blocks(n_columns, cases.n_classes - 1, len(cases)):
-        size = MEMBERS[n_columns > MEMBERS[0]]
+    default = recipe.automatic and recipe.penalty == DEFAULT_PENALTY and recipe.select == "share"
+    if default and fits_in_blocks(n_columns, cases.n_classes - 1, len(cases)):
+        size = MEMBERS[1] if n_columns > MEMBERS[0] else MEMBERS[0]
         _precompile(size, np.dtype(cases.dtype), recipe.intercept, recipe.ordinal)
 
 
 @cache
 def _precompile(n_columns: int, dtype: np.dtype, intercept: bool, ordinal: bool) -> None:
-    def fit_nothing() -> None:
+    """Solve a dummy problem of this type in a background thread, which compiles the solver."""
+
+    def solve_dummy() -> None:
         shapes = (n_columns, 2, 1), 1, (1, 0)
         votes, weights, terms = (np.zeros(shape, dtype) for shape in shapes)
         data = Observations(votes, np.zeros(1, np.int32), weights, terms, intercept, ordinal, True)
@@ -162,4 +207,4 @@ def _precompile(n_columns: int, dtype: np.dtype, intercept: bool, ordinal: bool)
         largest_lambda(problem.data, DEFAULT_PENALTY, problem.factors, False)
         _path(problem, np.ones(SHARE_STEPS, dtype), Recipe("logit", DEFAULT_PENALTY))
 
-    in_background(fit_nothing)
+    in_background(solve_dummy)

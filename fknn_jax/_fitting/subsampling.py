@@ -1,6 +1,8 @@
-"""The vote step for many cases: a sample votes, and poor candidates are dropped on smaller ones.
+"""The votes for large data sets, computed in time linear in the number of cases.
 
-It takes time linear in the number of cases. It streams them from the host, and cannot be traced.
+Only a sample of the cases serve as neighbours. The default ensemble's members are also preselected
+in two rounds: all distances are ranked on a small pilot sample, and the best are ranked again on a
+larger one. The cases are streamed from the host, so this cannot be traced.
 """
 
 from collections.abc import Callable
@@ -27,14 +29,32 @@ from fknn_jax._runtime.sizes import TILED
 from fknn_jax._runtime.split import Split
 
 MAX_VOTERS = 8192
-"""The most cases that vote in the default fit. Its time grows in proportion."""
-TRIAL_CASES = 4 * TILED
-"""The number of cases on which the distances that pass the pilot are ranked again."""
-AFTER_PILOT, AFTER_TRIAL = 64, 16
-"""The number of distances that pass each of the two rankings."""
+"""The default limit on the number of training cases that serve as neighbours.
+
+More voters give nearer neighbours, but the time to fit and to predict grows in proportion.
+"""
+RERANKING_CASES = 4 * TILED
+"""The number of cases on which the distances kept after the pilot sample are ranked again.
+
+More cases rank them more reliably, and take longer.
+"""
+KEPT_AFTER_PILOT = 64
+"""The number of distances that are kept after the first ranking, on the small pilot sample.
+
+Keeping more lowers the risk of losing a good one, but makes the second ranking slower.
+"""
+KEPT_AFTER_RERANKING = 16
+"""The number of distances that are kept after the second ranking, and then vote on all cases.
+
+Keeping more gives the logit more to choose from, but time and memory grow in proportion.
+"""
 RANKED_K = 11
-"""A distance is ranked by the one of its members whose k is nearest to this."""
-RANKING = Recipe("logit", DEFAULT_PENALTY, intercept=True, screen=True, prefer_local=True)
+"""To save time, preselection ranks each distance at one k only: the one nearest to this value.
+
+A smaller k gives noisier votes, and a larger one is less local in a small sample.
+"""
+RANKING_RECIPE = Recipe("logit", DEFAULT_PENALTY, intercept=True, screen=True, prefer_local=True)
+"""The settings of the fits that rank the distances during preselection."""
 
 Indices = Int[np.ndarray, " few"]
 
@@ -42,15 +62,23 @@ Indices = Int[np.ndarray, " few"]
 def vote_among_sample(
     cases: Cases, candidates: Candidates, recipe: Recipe, mesh: Mesh | None
 ) -> Votes:
-    """The default's candidates are thinned out twice, and the survivors vote on all cases."""
+    """Return the left-out votes on all cases, with only a sample of them as possible neighbours.
+
+    With the default ensemble, only the members that pass two rounds of preselection on smaller
+    samples vote. An ensemble that the user gave keeps all its members.
+    """
     ensemble, order = candidates.ensemble, fair_order(cases, recipe.seed)
     members, rows = np.arange(len(ensemble)), np.sort(order[: recipe.max_voters])
     check_k(ensemble, cases.sample(rows).fewest_voters, " under max_voters")
     if recipe.automatic:
-        members = _after_pilot(pilot_of(cases, ensemble, recipe.seed), candidates, recipe)
+        members = _preselect_on_pilot(
+            pilot_sample(cases, ensemble, recipe.seed), candidates, recipe
+        )
     sampled = Sampled(cases, rows, ensemble, members, recipe.seed)
     if recipe.automatic:
-        members = _after_trial(sampled, np.sort(order[:TRIAL_CASES]), candidates, members)
+        members = _preselect_by_reranking(
+            sampled, np.sort(order[:RERANKING_CASES]), candidates, members
+        )
 
     kept, split = part_of(ensemble, tuple(members.tolist())), Split(len(cases), mesh)
     distinct = members[distinct_members(kept)]
@@ -59,35 +87,44 @@ def vote_among_sample(
     return Votes(values, kept, voters, split, members)
 
 
-def pilot_of(cases: Cases, ensemble: Ensemble, seed: int) -> Cases:
-    """A sample of so few cases that all members can be searched exactly."""
+def pilot_sample(cases: Cases, ensemble: Ensemble, seed: int) -> Cases:
+    """Return a stratified sample of the cases that is small enough to search with every member."""
     size = max(TILED, 8 * cases.n_classes, 4 * max(member.k for member in ensemble.members))
     return _sample(cases, np.sort(fair_order(cases, seed)[:size]))
 
 
-def _after_pilot(pilot: Cases, candidates: Candidates, recipe: Recipe) -> Indices:
-    """Filters pass unseen, since their regressions have more features than the pilot has cases."""
+def _preselect_on_pilot(pilot: Cases, candidates: Candidates, recipe: Recipe) -> Indices:
+    """Return the indices of the members that pass the first preselection, on the pilot sample.
+
+    Unpenalised members always pass. So do random filters, unless `max_features` excludes them,
+    because their regressions have more predictors than the pilot sample has cases.
+    """
     named, weights = named_members(candidates.ensemble), candidates.penalty_weights
     usable = np.isfinite(weights) & (named | (recipe.max_features is None))
     members, exempt = np.flatnonzero(usable | ~usable.any()), ~named | (weights == 0)
-    return _best(candidates, members, exempt, pilot, lambda _, part: vote(pilot, part), AFTER_PILOT)
+    return _with_best_distances(
+        candidates, members, exempt, pilot, lambda _, part: vote(pilot, part), KEPT_AFTER_PILOT
+    )
 
 
-def _after_trial(
+def _preselect_by_reranking(
     sampled: Sampled, rows: Indices, candidates: Candidates, members: Indices
 ) -> Indices:
-    """The trial has the final voters and regressions."""
+    """Return those of `members` that pass the second preselection, which ranks on the cases `rows`.
+
+    This round uses the same voters and the same `Ridge` regressions as the final fit.
+    """
 
     def votes_of(ranked: Indices, part: Ensemble) -> Votes:
         values = checked(sampled.votes(ranked, rows), sampled.ensemble, ranked)
         voters = VoterSet(sampled.voters, sampled.voter_index[rows])
         return Votes(values, part, voters, Split(len(rows)))
 
-    exempt, trial = candidates.penalty_weights == 0, _sample(sampled.cases, rows)
-    return _best(candidates, members, exempt, trial, votes_of, AFTER_TRIAL)
+    exempt, subset = candidates.penalty_weights == 0, _sample(sampled.cases, rows)
+    return _with_best_distances(candidates, members, exempt, subset, votes_of, KEPT_AFTER_RERANKING)
 
 
-def _best(
+def _with_best_distances(
     candidates: Candidates,
     members: Indices,
     exempt: Bool[np.ndarray, " p"],
@@ -95,7 +132,12 @@ def _best(
     votes_of: Callable[[Indices, Ensemble], Votes],
     size: int,
 ) -> Indices:
-    """All k of `size` distances: the exempt, then by weight in a fit, then by their score test."""
+    """Return those of `members` that use one of the best `size` distances, with all their k.
+
+    Distances with an `exempt` member are always kept. The others are ranked by their weight in a
+    fit on `cases`, and then by their score statistic. They get the places that are left, but at
+    least half of `size`.
+    """
     ensemble, numbers = candidates.ensemble, distance_numbers(candidates.ensemble)
     passed = np.unique(numbers[members[exempt[members]]])
     others = members[~np.isin(numbers[members], passed)]
@@ -104,9 +146,10 @@ def _best(
     wanted = max(size - len(passed), size // 2)
     if len(ranked) > wanted:
         votes = votes_of(ranked, part_of(ensemble, tuple(ranked.tolist())))
-        design = design_of(votes, cases, candidates.penalty_weights[ranked], RANKING)
-        weights, failures = ranking_weights(design, RANKING)
-        if error := error_for(failures & ~UNINFORMATIVE):
+        design = design_of(votes, cases, candidates.penalty_weights[ranked], RANKING_RECIPE)
+        weights, failures = ranking_weights(design, RANKING_RECIPE)
+        error = error_for(failures & ~UNINFORMATIVE)
+        if error:
             raise error
         assert design.scores is not None
         z = np.where(design.scores.tested, design.scores.z, -np.inf)
@@ -115,7 +158,7 @@ def _best(
 
 
 def _sample(cases: Cases, rows: Indices) -> Cases:
-    """A sample in which the cases of each class weigh 1 on average."""
+    """Return the cases in `rows`, with weights rescaled to a mean of 1 within each class."""
     sample = cases.sample(rows)
     means = sample.class_weights / np.maximum(sample.class_counts, 1)
     return replace(sample, weights=sample.weights / means[sample.codes])

@@ -1,4 +1,4 @@
-"""The vote step: each member's votes on the training cases, with the case's group left out."""
+"""Each member's votes on the training cases, with the case itself, or its group, left out."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,23 +16,30 @@ from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace
 from fknn_jax._runtime.split import Split
 
 Values = Float[AnyArray, "columns G n"]
+"""An array of votes: for each distinct member, class and case, the share of neighbours in that
+class.
+"""
 
 
 class VoterSet(NamedTuple):
-    """The cases that vote on the training cases: all of them, or a sample."""
+    """The cases that serve as neighbours of the training cases: all of them, or a sample."""
 
     cases: Cases
     of_case: Int[np.ndarray, " n"]
-    """For each training case, the index of a voter from the same group, or -1 if there is none."""
+    """For each training case, the index of a voter from the same group, or -1 if there is none.
+
+    That voter's group is left out of the votes on the case.
+    """
     rows: Int[np.ndarray, " voters"] | None = None
-    """For a sample, its rows among the training cases."""
+    """The indices of the voters among the training cases, or None if all cases vote."""
 
     @classmethod
     def all_of(cls, cases: Cases) -> "VoterSet":
+        """Return the voter set in which every training case is a voter."""
         return cls(cases, np.arange(len(cases)))
 
     def shares_left(self) -> Float[AnyArray, "G n"]:
-        """The class frequencies among the voters outside each training case's group."""
+        """Return, for each training case, the class frequencies among voters outside its group."""
         counts, groups = self.cases.counts_by_group, self.cases.group_codes
         left_out = counts[:, groups[self.of_case]] * (self.of_case >= 0)[None]
         left = counts.sum(axis=1, keepdims=True) - left_out
@@ -41,18 +48,28 @@ class VoterSet(NamedTuple):
 
 @dataclass(frozen=True)
 class Votes:
-    """One column of votes for each member of `ensemble` that is distinct by definition."""
+    """The left-out k-nearest-neighbour votes of an ensemble's members on the training cases.
+
+    Each member is one column, that is, one predictor of the logit. Members that are equal by
+    definition share a column.
+    """
 
     values: Values
     ensemble: Ensemble
     voters: VoterSet
     split: Split
-    """With several processes, `values` holds only this one's share of the cases."""
+    """How the cases are divided among processes. `values` has only this process's cases."""
     preselected: Int[np.ndarray, " p"] | None = None
-    """If a sample votes, the places of the members of `ensemble` among all candidates."""
+    """In a subsampled fit, the indices of the members of `ensemble` among all candidate members.
+
+    It is None if the fit does not subsample.
+    """
 
     def by_column(self, statistic: Callable[[Values], AnyArray]) -> AnyArray:
-        """A statistic of each column. On the host it takes a few at a time, to save memory."""
+        """Apply `statistic`, which gives one result for each member's column, to all the votes.
+
+        Outside a trace it is applied to a few columns at a time, to save memory.
+        """
         if is_traced(self.values):
             return statistic(self.values)
         step = max(4, 2**18 // (self.values.shape[1] * self.split.n))
@@ -61,12 +78,12 @@ class Votes:
 
 
 def distinct_members(ensemble: Ensemble) -> Int[np.ndarray, " columns"]:
-    """The first of each set of members that are the same by definition."""
+    """Return the indices of the members that are not, by definition, repeats of an earlier one."""
     return np.unique(originals(ensemble))
 
 
 def vote(cases: Cases, ensemble: Ensemble, mesh: Mesh | None = None) -> Votes:
-    """The exact search, in which all cases vote."""
+    """Return each member's left-out votes on the cases, with all cases as possible neighbours."""
     check_k(ensemble, cases.fewest_voters)
     members, split = distinct_members(ensemble), Split(len(cases), mesh)
     if needs_traced_search(cases, ensemble, None, None):

@@ -1,3 +1,5 @@
+"""The simple ensemble and the kernel classifier, compared with independent implementations."""
+
 import cvxpy as cp
 import numpy as np
 import pytest

@@ -1,3 +1,5 @@
+"""Choosing lambda by cross-validation: the folds, the out-of-fold predictions and the rules."""
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -17,23 +19,25 @@ def model():
 
 def test_out_of_fold_predictions_are_those_of_a_fit_without_the_fold(model):
     x, y = bumps()
-    held = assign_folds(training_of(model).cases, 5, 0) == 2
-    assert np.bincount(y[held]).tolist() == [4, 4, 4]
-    alone = fk.fit(x[~held], y[~held], **CV | {"select": "aic"}, lambdas=0.8 * model.path.lambdas)
-    expected = fk.predict_proba(alone.at(0.8 * model.lambda_), x[held])
-    assert_allclose(model.out_of_fold[held], expected, atol=5e-3)
+    held_out = assign_folds(training_of(model).cases, 5, 0) == 2
+    assert np.bincount(y[held_out]).tolist() == [4, 4, 4]
+    refitted = fk.fit(
+        x[~held_out], y[~held_out], **CV | {"select": "aic"}, lambdas=0.8 * model.path.lambdas
+    )
+    expected = fk.predict_proba(refitted.at(0.8 * model.lambda_), x[held_out])
+    assert_allclose(model.out_of_fold[held_out], expected, atol=5e-3)
 
 
-def test_the_two_rules(model):
+def test_the_minimum_and_one_standard_error_rules(model):
     curve, error = model.criteria["cv"], model.criteria["cv_se"]
     assert (
         curve.min()
         == curve[model.index]
         == pytest.approx(fk.brier_score(bumps()[1], model.out_of_fold))
     )
-    cautious = model.at("cv_1se").index
-    assert cautious < model.index
-    assert curve[cautious] <= curve.min() + error[model.index] < curve[:cautious].min()
+    one_se = model.at("cv_1se").index
+    assert one_se < model.index
+    assert curve[one_se] <= curve.min() + error[model.index] < curve[:one_se].min()
 
 
 def test_folds_follow_the_key_and_not_the_row_order(model):
@@ -42,7 +46,7 @@ def test_folds_follow_the_key_and_not_the_row_order(model):
     assert np.abs(fk.fit(x, y, key=1, **CV).criteria["cv"] - model.criteria["cv"]).max() > 1e-3
 
 
-def test_groups_keep_copies_of_a_curve_from_vouching_for_each_other():
+def test_groups_keep_copies_of_a_curve_from_voting_on_each_other():
     x = np.repeat(bumps(n=15, height=0)[0], 4, axis=0)
     x += 0.01 * np.random.default_rng(0).normal(size=x.shape)
     groups = np.repeat(np.arange(15), 4)

@@ -1,3 +1,5 @@
+"""The eager `fit`: its conventions, invariances, options and errors."""
+
 import jax
 import numpy as np
 import pytest
@@ -20,10 +22,10 @@ def test_follows_the_documented_conventions(model):
     scale = np.sqrt(np.mean(np.square(gaps), axis=(0, 1)))
     assert_allclose(model.scale, scale, rtol=1e-4)
 
-    top = np.einsum("ngp,ng->p", w / scale, np.eye(3)[y] - 1 / 3).max()
-    assert_allclose(model.path.lambdas, np.geomspace(top, top / 1000, 50), rtol=1e-4)
-    chances = softmax(np.einsum("ngp,lp->lng", w / scale, model.path.coef), axis=2)
-    loglik = np.log(chances[:, np.arange(60), y]).sum(axis=1)
+    lambda_max = np.einsum("ngp,ng->p", w / scale, np.eye(3)[y] - 1 / 3).max()
+    assert_allclose(model.path.lambdas, np.geomspace(lambda_max, lambda_max / 1000, 50), rtol=1e-4)
+    probabilities = softmax(np.einsum("ngp,lp->lng", w / scale, model.path.coef), axis=2)
+    loglik = np.log(probabilities[:, np.arange(60), y]).sum(axis=1)
     df = np.array([len(np.unique(coef[coef > 0])) for coef in model.path.coef])
     assert_allclose(model.criteria["aic"], -2 * loglik + 2 * df, atol=1e-2)
     assert_allclose(model.criteria["bic"], -2 * loglik + np.log(60) * df, atol=1e-2)
@@ -36,9 +38,9 @@ def test_follows_the_documented_conventions(model):
 
 
 @pytest.mark.parametrize("penalty", [fk.Lasso(), fk.Cats(1.0)], ids=str)
-def test_empty_members_get_nothing_and_duplicates_share(penalty):
+def test_uninformative_members_get_no_weight_and_duplicates_share_theirs(penalty):
     x, y = bumps()
-    y[:12] = 0  # With unequal classes, an all-tied member could stand in for an intercept.
+    y[:12] = 0  # With unequal classes, a member whose distances all tie could act as an intercept.
     model = fk.fit(x, y, **PAPER | {"penalty": penalty})
     weights = dict(zip(SMALL.members, np.moveaxis(model.path.coef, -1, 0), strict=True))
     for k in (1, 5):
@@ -50,7 +52,7 @@ def test_empty_members_get_nothing_and_duplicates_share(penalty):
     assert any(w.any() for m, w in weights.items() if m.derivative == 1)
 
 
-def test_members_that_happen_to_be_equal_share_too():
+def test_members_whose_votes_happen_to_be_equal_share_their_weight():
     x, y = bumps()
     ensemble = fk.ensemble([sm.Eucl(), sm.ShortEucl(1, T)], k=5)
     assert_allclose(fk.importance(fk.fit(x, y, **PAPER | {"ensemble": ensemble})), [50, 50])
@@ -61,16 +63,17 @@ def test_members_that_happen_to_be_equal_share_too():
 def test_row_order_class_names_and_batches_do_not_matter(seed):
     (x, y), new = bumps(seed), bumps(seed + 10, n=100)[0]
     options = PAPER | {"select": 0.1, "tol": 1e-5}
-    chances = fk.predict_proba(model := fk.fit(x, y, **options), new)
-    assert_allclose(chances.sum(axis=1), 1)
+    model = fk.fit(x, y, **options)
+    probabilities = fk.predict_proba(model, new)
+    assert_allclose(probabilities.sum(axis=1), 1)
     order = np.random.default_rng(seed).permutation(60)
     assert_allclose(
-        fk.predict_proba(fk.fit(x[order], y[order], **options), new), chances, atol=1e-3
+        fk.predict_proba(fk.fit(x[order], y[order], **options), new), probabilities, atol=1e-3
     )
     renamed = fk.fit(x, np.array(["c", "a", "b"])[y], **options)
-    assert_allclose(fk.predict_proba(renamed, new)[:, [2, 0, 1]], chances, atol=1e-3)
+    assert_allclose(fk.predict_proba(renamed, new)[:, [2, 0, 1]], probabilities, atol=1e-3)
     mixed = np.concatenate([1e4 * new[:3], new[70:71]])
-    assert_allclose(fk.predict_proba(model, mixed)[3], chances[70], rtol=1e-12)
+    assert_allclose(fk.predict_proba(model, mixed)[3], probabilities[70], rtol=1e-12)
 
 
 def test_another_lambda_needs_no_refit(model):
@@ -138,23 +141,23 @@ def test_a_zero_weight_removes_a_case_and_doubling_all_doubles_lambda():
     (x, y), new = bumps(), bumps(1)[0]
     options = PAPER | {"select": 0.1, "tol": 1e-5}
     weighted = fk.fit(x, y, weights=2.0 * (np.arange(60) < 45), **options)
-    plain = fk.fit(x[:45], y[:45], **options)
-    assert weighted.lambda_ == pytest.approx(2 * plain.lambda_, rel=1e-5)
-    assert_allclose(fk.predict_proba(weighted, new), fk.predict_proba(plain, new), atol=1e-3)
+    unweighted = fk.fit(x[:45], y[:45], **options)
+    assert weighted.lambda_ == pytest.approx(2 * unweighted.lambda_, rel=1e-5)
+    assert_allclose(fk.predict_proba(weighted, new), fk.predict_proba(unweighted, new), atol=1e-3)
 
 
 def test_a_relaxed_refit_is_the_unpenalised_fit_on_the_selected_members():
     x, y = bumps(height=0.8)
     options = PAPER | {"select": 0.4}
-    plain, relaxed = fk.fit(x, y, **options), fk.fit(x, y, relax=0, tol=1e-5, **options)
-    assert not relaxed.coef[plain.coef == 0].any()
+    unrelaxed, relaxed = fk.fit(x, y, **options), fk.fit(x, y, relax=0, tol=1e-5, **options)
+    assert not relaxed.coef[unrelaxed.coef == 0].any()
     w = np.asarray(fk.posteriors(SMALL, x, y, 3)) / relaxed.scale
-    pull = np.einsum("ngp,ng->p", w, np.eye(3)[y] - softmax(w @ relaxed.coef, axis=1))
-    assert_allclose(pull[relaxed.coef > 0], 0, atol=1e-3)
-    assert relaxed.path.loglik[-1] > plain.path.loglik[-1] + 1
+    gradient = np.einsum("ngp,ng->p", w, np.eye(3)[y] - softmax(w @ relaxed.coef, axis=1))
+    assert_allclose(gradient[relaxed.coef > 0], 0, atol=1e-3)
+    assert relaxed.path.loglik[-1] > unrelaxed.path.loglik[-1] + 1
 
 
-def test_unpenalised_terms_are_in_their_own_units():
+def test_unpenalised_coefficients_are_in_the_original_units():
     rng = np.random.default_rng(0)
     batch, age = rng.choice(["a", "b"], 60), rng.normal(5000, 100, 60)
     y = (rng.logistic(size=60) < 2 * (batch == "b") - 1 + (age - 5000) / 100).astype(int)
@@ -225,19 +228,19 @@ def test_information_criteria_treat_weights_as_relative(model):
     assert_allclose(light.criteria["aic"], model.criteria["aic"], rtol=1e-3)
 
 
-def test_a_batch_that_is_the_class_is_refused():
+def test_an_unpenalised_covariate_that_separates_the_classes_is_refused():
     x, y = bumps()
     ensemble = fk.ensemble(sm.Eucl(), k=(1, 5), covariate="curve")
     with pytest.raises(ValueError, match="alone separate the classes"):
         fk.fit({"curve": x, "batch": y == 0}, y == 0, ensemble=ensemble, unpenalised=["batch"])
 
 
-def test_relaxing_revives_no_weight_of_a_class():
+def test_relaxing_keeps_zero_weights_per_class_at_zero():
     x, y = bumps(height=0.6)
     options = PAPER | {"penalty": fk.ClassLasso(), "select": 0.15}
-    plain, relaxed = (fk.fit(x, y, relax=relax, **options).coef for relax in (1, 0))
-    assert ((plain > 0).sum(axis=0) == 1).any()
-    assert not relaxed[plain == 0].any()
+    unrelaxed, relaxed = (fk.fit(x, y, relax=relax, **options).coef for relax in (1, 0))
+    assert ((unrelaxed > 0).sum(axis=0) == 1).any()
+    assert not relaxed[unrelaxed == 0].any()
 
 
 def test_a_float64_model_predicts_under_jit_at_full_precision():
@@ -251,6 +254,6 @@ def test_a_float64_model_predicts_under_jit_at_full_precision():
     assert all("HIGHEST" in line for line in products)
 
 
-def test_too_few_cases_are_not_called_identical():
+def test_the_error_for_too_few_cases_asks_for_more_cases():
     with pytest.raises(ValueError, match="use more cases"):
         fk.fit([[0, 1], [0, 2], [9, 9]], [0, 0, 1], ensemble=fk.ensemble(sm.Eucl(), k=1))

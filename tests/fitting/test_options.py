@@ -1,4 +1,4 @@
-"""Each option of a fit means one thing, whatever the others are."""
+"""Each option of `fit` has its documented effect, whatever the other options are."""
 
 import numpy as np
 import pytest
@@ -12,18 +12,18 @@ from tests.data import bumps
 WINDOWS = fk.ensemble([sm.ShortEucl(a, a + 5) for a in range(1, 20, 3)], k=(1, 5))
 
 
-def test_the_default_can_be_spelt_out():
+def test_explicit_options_reproduce_the_default_fit():
     x, y = bumps(height=0.8)
     default = fk.fit(x, y)
     switches = dict.fromkeys(["intercept", "screen", "test", "prefer_local"], True)
-    spelt = fk.fit(
+    explicit = fk.fit(
         x, y, ensemble=default.ensemble, penalty=default.penalty, select=0.03, **switches
     )
-    assert_array_equal(spelt.path.coef, default.path.coef)
+    assert_array_equal(explicit.path.coef, default.path.coef)
     assert not np.allclose(fk.fit(x, y, prefer_local=False).coef, default.coef)
 
 
-def test_the_test_against_chance_has_its_own_switch():
+def test_the_permutation_test_can_be_switched_separately():
     x, y = bumps(height=0)
     for options in ({"screen": False}, {"penalty": fk.Cats(), "test": True}):
         with pytest.warns(fk.WeakSignalWarning):
@@ -39,7 +39,7 @@ def test_a_weak_fit_without_intercepts_gets_none():
     assert_allclose(fk.predict_proba(model, x), 0.5, atol=0.05)
 
 
-def test_an_intercept_that_is_needed_is_not_added_in_silence():
+def test_overriding_intercept_false_gives_a_warning():
     with pytest.warns(UserWarning, match="intercept=False is ignored"):
         model = fk.fit(*bumps(), ensemble=WINDOWS, ordinal=True, intercept=False)
     assert model.path.intercept.any()
@@ -67,7 +67,7 @@ def test_degrees_of_freedom_are_the_trace_of_the_ridges_hat_matrix(kind, ordinal
 
 
 @pytest.mark.parametrize("select", ["aic", "bic"])
-def test_criteria_find_classes_that_are_plainly_apart_under_a_ridge(select):
+def test_aic_and_bic_find_well_separated_classes_under_a_ridge(select):
     (x, y), (new, truth) = bumps(height=6), bumps(1, height=6)
     assert np.mean(fk.predict(fk.fit(x, y, select=select), new) == truth) > 0.95
 

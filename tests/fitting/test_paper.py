@@ -1,4 +1,4 @@
-"""The paper's results."""
+"""Reproducing the results of Fuchs, Pößnecker and Tutz on phonemes and simulated cell chips."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ import pytest
 import fknn_jax as fk
 
 
-def test_the_top_two_phoneme_members_are_the_papers(phoneme):
+def test_the_top_two_phoneme_members_are_those_in_the_paper(phoneme):
     model = fk.fit(
         phoneme.x, phoneme.y, ensemble=fk.presets.phoneme(), penalty=fk.Lasso(), select="aic"
     )

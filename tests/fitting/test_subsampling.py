@@ -1,4 +1,4 @@
-"""The fit in linear time, against plain NumPy. A small `max_voters` stands for many cases."""
+"""The subsampled fit, compared with plain NumPy. A small `max_voters` imitates a large data set."""
 
 import tracemalloc
 
@@ -21,12 +21,14 @@ MEMBERS = fk.ensemble([sm.Eucl(), sm.Ridge(0.5)], k=(3, 5))
 TRAPEZOID = np.sqrt(np.r_[0.5, np.ones(T - 2), 0.5])
 
 
-def shares(train, labels, query, k, allowed):
+def knn_votes(train, labels, query, k, allowed):
+    """Return the class frequencies among each query's k nearest `allowed` training cases."""
     distances = np.where(allowed, np.linalg.norm(query[:, None] - train, axis=2), np.inf)
     return np.eye(3)[labels[np.argsort(distances, axis=1)[:, :k]]].mean(axis=1).T
 
 
-def slopes(x, y, weights):
+def ridge_slopes(x, y, weights):
+    """Return the coefficients of the regression that `Ridge(0.5)` fits, computed in NumPy."""
     z = x - np.average(x, axis=0, weights=weights)
     spread = np.sqrt(np.average(z**2, axis=0, weights=weights))
     scale = 1 / (spread + 0.1 * spread.mean())
@@ -67,7 +69,7 @@ def test_folds_keep_groups_whole_and_spread_a_rare_class():
 
 
 @pytest.mark.parametrize("size", [1, 3])
-def test_training_votes_lack_the_own_group_and_the_own_folds_labels(size, monkeypatch):
+def test_training_votes_exclude_the_group_of_the_case_and_the_labels_of_its_fold(size, monkeypatch):
     monkeypatch.setattr(sampled, "RUN", 2 * sampled.BATCH)
     (x, y), groups = bumps(n=300), np.arange(300) // size
     weights = np.r_[0, np.tile([0.5, 1.5], 150)[1:-1], 1.5]
@@ -76,14 +78,14 @@ def test_training_votes_lack_the_own_group_and_the_own_folds_labels(size, monkey
     rows, weights = np.arange(1, 257, 4), weights / weights[1:].mean()
     search = Sampled(cases, rows, ensemble, np.arange(4), 0)
     x = x * TRAPEZOID
-    plain, _, _, regressed = search.votes(np.arange(4), np.arange(300))
+    euclidean, _, _, regressed = search.votes(np.arange(4), np.arange(300))
     allowed = groups[:, None] != groups[rows]
-    assert_allclose(plain, shares(x[rows], y[rows], x, 3, allowed), atol=1e-6)
+    assert_allclose(euclidean, knn_votes(x[rows], y[rows], x, 3, allowed), atol=1e-6)
     for fold in range(-1, 5):
-        own = search.folds == fold
-        scores = x @ slopes(x[~own], y[~own], weights[~own])
-        expected = shares(scores[rows], y[rows], scores[own], 5, allowed[own])
-        assert_allclose(regressed[:, own], expected, atol=1e-6)
+        in_fold = search.folds == fold
+        scores = x @ ridge_slopes(x[~in_fold], y[~in_fold], weights[~in_fold])
+        expected = knn_votes(scores[rows], y[rows], scores[in_fold], 5, allowed[in_fold])
+        assert_allclose(regressed[:, in_fold], expected, atol=1e-6)
 
 
 def test_voters_are_filtered_once_and_vote_as_in_an_exact_search(monkeypatch):
@@ -99,20 +101,20 @@ def test_voters_are_filtered_once_and_vote_as_in_an_exact_search(monkeypatch):
     assert_allclose(alone[0].T, exact[:, :, 0], atol=1e-6)
 
 
-def test_voters_whose_batches_do_not_fill_their_capacity_all_vote():
+def test_all_voters_vote_when_their_batches_do_not_fill_the_padded_size():
     (x, y), rows = bumps(n=8200), np.r_[0, 511, 512, 8191, 8192, 8199]
     cases, ensemble = read_cases(x, y).bound_to(MEMBERS)
     [found] = Sampled(cases, np.arange(8200), ensemble, np.arange(1), 0).votes(np.arange(1), rows)
     x, others = x * TRAPEZOID, rows[:, None] != np.arange(8200)
-    assert_allclose(found, shares(x, y, x[rows], 3, others), atol=1e-6)
+    assert_allclose(found, knn_votes(x, y, x[rows], 3, others), atol=1e-6)
 
 
-def test_new_cases_meet_the_voters_and_regressions_on_all_cases(model, monkeypatch):
+def test_predictions_use_the_voters_and_regressions_fitted_on_all_cases(model, monkeypatch):
     monkeypatch.setattr(sweep, "RUN", 64)
     (x, y), new, rows = bumps(n=300), bumps(1, n=150)[0], training_of(model).population.voters
     x, seen = x * TRAPEZOID, new * TRAPEZOID
-    maps = np.eye(T), slopes(x, y, np.ones(300))
-    votes = [shares(x[rows] @ a, y[rows], seen @ a, k, True) for k in (3, 5) for a in maps]
+    maps = np.eye(T), ridge_slopes(x, y, np.ones(300))
+    votes = [knn_votes(x[rows] @ a, y[rows], seen @ a, k, True) for k in (3, 5) for a in maps]
     scores = np.einsum("p,pgm->mg", model.coef / model.scale, votes)
     expected = jax.nn.softmax(scores + np.r_[model.path.intercept[-1], 0][None])
     assert model.coef[1::2].any()
@@ -138,7 +140,7 @@ def test_all_cases_are_validated_and_saved(model, tmp_path):
 
 def test_the_key_decides_the_sample(model):
     fits = (fk.fit(*bumps(n=300), ensemble=MEMBERS, max_voters=VOTERS, key=k) for k in (0, 1))
-    assert [np.array_equal(own.coef, model.coef) for own in fits] == [True, False]
+    assert [np.array_equal(refitted.coef, model.coef) for refitted in fits] == [True, False]
 
 
 def test_a_given_ensemble_is_searched_exactly_unless_asked():
@@ -154,7 +156,7 @@ def test_cross_validation_covers_all_cases():
     assert (model.out_of_fold.argmax(axis=1) == y).mean() > 0.9
 
 
-def test_the_default_shortlists_its_candidates(default):
+def test_the_default_fit_preselects_its_members(default):
     new, truth = bumps(1, n=300, height=2)
     assert "distances were shortlisted on samples; 64 of the cases vote" in str(default)
     assert np.count_nonzero(default.path.coef.any(axis=0)) <= 32 * 4 < len(default.ensemble)
@@ -181,7 +183,7 @@ def test_a_mapped_file_is_not_copied(model, tmp_path):
     assert peak < mapped.nbytes / 2
 
 
-def test_a_wild_case_that_is_no_voter_only_warns():
+def test_an_outlier_that_is_not_a_voter_only_causes_a_warning():
     x, y = bumps(n=300, height=3)
     x[fair_order(read_cases(x, y), 0)[-1], 2] = 1e30
     with pytest.warns(UserWarning, match="far beyond"):

@@ -1,4 +1,4 @@
-"""The whole fit under jit, vmap and grad, against the same fit outside a trace."""
+"""`fit` under jit, vmap and grad, compared with the same fit run eagerly."""
 
 import warnings
 from functools import partial
@@ -21,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::fknn_jax.WeakSignalWarning")
 
 
 def drawn_options(rng):
-    """The static options of a fit, and those that are traced."""
+    """Draw random options for `fit`, and return a dict of static ones and a dict of traced ones."""
     kind = rng.choice([fk.Lasso, fk.ClassLasso, fk.Cats, fk.SparseCats])
     static = {
         "ordinal": bool(rng.random() < 0.3),
@@ -36,7 +36,8 @@ def drawn_options(rng):
         "folds": 3,
     }
     traced = {"penalty": kind(rng.choice([0.0, 0.5, 5.0])), "key": jax.random.key(rng.integers(9))}
-    if rule := rng.choice([None, None, "aic", "bic", "cv", "cv_1se"]):
+    rule = rng.choice([None, None, "aic", "bic", "cv", "cv_1se"])
+    if rule:
         static["select"], traced["lambdas"] = rule, np.geomspace(20, 1, 4)
     else:
         traced["select"] = rng.uniform(0.1, 0.5)
@@ -78,7 +79,8 @@ def test_a_traced_fit_equals_the_eager_one_whatever_the_options(seed):
 
 def test_the_default_under_jit_is_an_ordinary_model(tmp_path):
     x, y = bumps(n_classes=2, height=0.9)
-    found = quickly(partial(fk.fit, n_classes=2))(x := x.astype(np.float32), y)
+    x = x.astype(np.float32)
+    found = quickly(partial(fk.fit, n_classes=2))(x, y)
     expected = fk.fit(x, y)
     assert_allclose(fk.predict_proba(found, NEW), fk.predict_proba(expected, NEW), atol=2e-3)
     assert fk.features(found)[0].name == fk.features(expected)[0].name
@@ -91,7 +93,7 @@ def test_the_default_under_jit_is_an_ordinary_model(tmp_path):
     assert fk.plot.path(found).lines
 
 
-def test_verdicts_under_vmap_over_studies_and_keys():
+def test_the_permutation_test_under_vmap_over_data_sets_and_keys():
     studies = [bumps(seed, n_classes=2, height=h) for h in (0, 0.8, 3) for seed in range(4)]
     x, y = (np.stack(part) for part in zip(*studies, strict=True))
     fit = partial(fk.fit, n_classes=2, ensemble=WINDOWS)
@@ -122,14 +124,14 @@ def test_a_vmap_over_labellings_measures_label_free_distances_once():
     assert "7x64x64xf32" not in program
 
 
-def test_failures_are_a_status():
+def test_invalid_traced_input_is_recorded_in_the_model():
     def fit(x, y, weights, ridge, mix, groups):
         options = {"weights": weights, "groups": groups, "penalty": fk.SparseCats(ridge, mix)}
         model = fk.fit(x, y, n_classes=3, ensemble=WINDOWS, select="cv", folds=3, **options)
         return model, fk.predict_proba(model, NEW)
 
     compiled = quickly(fit)
-    sound = {
+    valid = {
         "x": X,
         "y": Y,
         "weights": np.ones(60),
@@ -137,7 +139,7 @@ def test_failures_are_a_status():
         "mix": 0.5,
         "groups": np.arange(60),
     }
-    assert compiled(**sound)[0].converged
+    assert compiled(**valid)[0].converged
     for change, cause in [
         ({"y": Y + 1}, "codes must lie in"),
         ({"x": np.where(np.arange(T) == 3, np.nan, X)}, "non-finite"),
@@ -149,7 +151,7 @@ def test_failures_are_a_status():
         ({"groups": np.minimum(np.arange(60), 4)}, "k is more than"),
         ({"x": 0 * X}, "constant or identical"),
     ]:
-        model, probabilities = compiled(**sound | change)
+        model, probabilities = compiled(**valid | change)
         assert not model.converged
         assert np.isnan(probabilities).all()
         assert cause in str(model)
@@ -157,7 +159,7 @@ def test_failures_are_a_status():
             fk.predict(model, NEW)
 
 
-def test_running_out_of_steps_is_a_status():
+def test_reaching_max_iter_is_recorded_in_the_model():
     model = quickly(lambda x: fk.fit(x, Y, ensemble=WINDOWS, max_iter=1, tol=1e-6))(X)
     assert not model.converged
     with pytest.raises(RuntimeError, match="raise max_iter"):
@@ -193,12 +195,12 @@ def test_running_out_of_steps_is_a_status():
         (lambda x, y: fk.features(fk.fit(x, Y, ensemble=WINDOWS)), "return the model"),
     ],
 )
-def test_what_cannot_be_traced_names_the_way_out(call, way_out):
+def test_the_error_for_an_untraceable_call_says_what_to_do(call, way_out):
     with pytest.raises(TypeError, match=way_out):
         jax.eval_shape(call, X, Y)
 
 
-def test_gradients_through_the_whole_fit_equal_differences(x64):
+def test_gradients_through_the_whole_fit_equal_finite_differences(x64):
     (x, y), (new, truth) = bumps(height=1), bumps(1, height=1)
     start = {"ridge": 2.0, "factors": np.r_[np.ones(13), np.inf], "weights": np.ones(60)}
 
@@ -272,8 +274,8 @@ def test_a_soft_prediction_has_a_gradient_in_the_new_curve(x64):
         with warnings.catch_warnings(action="ignore", category=fk.ShiftWarning):
             expected = (first(new + 1e-5 * move) - first(new - 1e-5 * move)) / 2e-5
         assert np.sum(jax.grad(first)(new) * move) == pytest.approx(expected, rel=1e-4)
-    cold = fk.predict_proba(model, NEW, temperature=1e-6)
-    assert_allclose(cold, fk.predict_proba(model, NEW), atol=1e-3)
+    nearly_exact = fk.predict_proba(model, NEW, temperature=1e-6)
+    assert_allclose(nearly_exact, fk.predict_proba(model, NEW), atol=1e-3)
 
 
 def test_a_loss_has_a_gradient_in_the_models_weights():
@@ -289,7 +291,7 @@ def test_a_loss_has_a_gradient_in_the_models_weights():
 
 
 @pytest.mark.parametrize("through", ["fit", "prediction", "parameter"])
-def test_the_gradient_of_exact_votes_names_the_cure(through, model):
+def test_differentiating_exact_votes_warns_and_suggests_a_temperature(through, model):
     def total(x):
         if through == "fit":
             return fk.fit(x, Y, ensemble=WINDOWS).coef.sum()
@@ -318,10 +320,8 @@ def test_the_path_of_predictions_equals_the_model_at_each_lambda():
 
 
 def test_regressions_follow_traced_groups_under_vmap():
-    members, draws = (
-        fk.ensemble(sm.Ridge(0.05), k=5),
-        np.random.default_rng(0).integers(60, size=(2, 60)),
-    )
+    members = fk.ensemble(sm.Ridge(0.05), k=5)
+    draws = np.random.default_rng(0).integers(60, size=(2, 60))
 
     def votes(rows):
         x, y = (jnp.asarray(a)[rows] for a in (X, Y))
@@ -332,8 +332,8 @@ def test_regressions_follow_traced_groups_under_vmap():
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_a_float32_fit_has_no_float64_and_no_callback_on_an_accelerator(platform):
-    own = sm.Feature(lambda curve, grid: curve @ np.ones((T, 2), np.float32))
-    members = fk.ensemble([sm.Eucl(), sm.Ridge(), own], k=5)
+    user_defined = sm.Feature(lambda curve, grid: curve @ np.ones((T, 2), np.float32))
+    members = fk.ensemble([sm.Eucl(), sm.Ridge(), user_defined], k=5)
     fit = jax.jit(lambda x, y, key: fk.fit(x, y, n_classes=3, ensemble=members, key=key))
     traced = fit.trace(X, Y, jax.random.key(0))
     program = traced.lower(lowering_platforms=(platform,)).as_text()

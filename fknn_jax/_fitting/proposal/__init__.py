@@ -1,1 +1,1 @@
-"""Proposing the members of the default fit."""
+"""Building the default ensemble, which `fit` uses when it is given none."""

@@ -1,7 +1,7 @@
-"""The members of the default fit.
+"""Assembling the default ensemble, and random ensembles, for a data set.
 
-Their kinds and windows follow from the shape of the data. The values of curves and labels only
-decide, where channels share a grid, which of them the members look at.
+The semi-metrics and windows of the default follow from the shape of the data. The values of the
+curves and the labels matter only where several channels share a grid, to select the channels.
 """
 
 from collections.abc import Iterable, Iterator
@@ -17,67 +17,97 @@ from fknn_jax._curves.grid import Positions, same_grid
 from fknn_jax._curves.views import View
 from fknn_jax._ensemble.members import Ensemble, Member
 from fknn_jax._ensemble.names import Name
-from fknn_jax._fitting.proposal.candidates import Candidate, by_priority, cheap_kinds, in_turns
-from fknn_jax._fitting.proposal.channels import Choice, choose_channels
-from fknn_jax._fitting.proposal.joint_candidates import broadly, jointly, moving_together
+from fknn_jax._fitting.proposal.candidates import (
+    Candidate,
+    curve_candidates,
+    interleave,
+    windows_and_extremes,
+)
+from fknn_jax._fitting.proposal.channels import ChannelChoice, choose_channels
+from fknn_jax._fitting.proposal.joint_candidates import (
+    all_channel_candidates,
+    correlation_candidates,
+    joint_candidates,
+)
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace
 
 BUDGET = 2000
-"""The most members, by default."""
-ALONE = 64, 32
-"""The distances that the two most discriminating channels get by themselves."""
+"""The default limit on the number of members in an automatically built ensemble.
+
+A larger budget adds narrower windows, and costs time and memory in proportion.
+"""
+SINGLE_CHANNEL_DISTANCES = 64, 32
+"""The numbers of single-channel distances for the best and the second-best of several channels.
+
+They come on top of the distances that use channels jointly. Larger numbers add narrower windows on
+these two channels, and take longer to search.
+"""
 
 
 class _Layout(NamedTuple):
-    """One covariate, or all the curves on one grid."""
+    """One covariate, or all channels that share a grid, with any selection among those channels."""
 
     names: tuple[Name, ...]
     grid: Positions
     is_categorical: bool
-    choice: Choice | None = None
+    choice: ChannelChoice | None = None
 
 
 class _Queue(NamedTuple):
+    """The candidate distances for one covariate or set of channels, in order of priority."""
+
     names: tuple[Name, ...]
     candidates: Iterable[Candidate]
 
 
 class Candidates(NamedTuple):
-    """The members of a fit, and the user's factor on the penalty of each."""
+    """The members that a fit may use, and the user's factor on the penalty of each."""
 
     ensemble: Ensemble
     penalty_weights: Float[AnyArray, " p"]
 
 
 def automatic_ensemble(cases: Cases, budget: int = BUDGET, voters: int | None = None) -> Ensemble:
-    """The default's members. `voters` is a further limit on k."""
-    most, layouts = _most_neighbours(cases, voters), _chosen(_by_grid(cases), cases)
-    # A single neighbour is a noisy vote, and many need large classes to stay local.
-    ks = [k for k in (3, 5, 11) if k <= most] + [21] * (most >= 100)
-    if not ks or (most < 11 and any(layout.choice for layout in layouts)):
+    """Build the default ensemble for these cases, with about `budget` members at most.
+
+    Each distance is used with k = 3, 5 and 11 as far as the class sizes allow, with 21 too for
+    large classes, and with 1 for small ones. No k exceeds `voters`, if that is given.
+    """
+    max_k, layouts = _max_k(cases, voters), _with_channel_choice(_by_grid(cases), cases)
+    # The vote of a single neighbour is noisy, and a large k is local only in large classes.
+    ks = [k for k in (3, 5, 11) if k <= max_k]
+    if max_k >= 100:
+        ks.append(21)
+    if not ks or (max_k < 11 and any(layout.choice for layout in layouts)):
         ks = [1, *ks]
     grids = tuple((name, cases.x[name].positions) for layout in layouts for name in layout.names)
     return _automatic(layouts, grids, len(cases), tuple(ks), budget)
 
 
 def proposed_again(candidates: Candidates, part: Cases) -> Candidates:
-    """The default's members on the channels that `part` alone would choose."""
+    """Rebuild the default ensemble, with its channels selected again from the cases `part` alone.
+
+    Folds and permutations need this, because the selection uses the labels. New members get a
+    penalty weight of 1. An ensemble with no multichannel members is returned unchanged.
+    """
     ensemble, penalty_weights = candidates
     if not any(isinstance(member.covariate, tuple) for member in ensemble.members):
         return candidates
     ks = tuple(sorted({member.k for member in ensemble.members}))
-    layouts = _chosen(_by_grid(part), part)
+    layouts = _with_channel_choice(_by_grid(part), part)
     again = _automatic(layouts, tuple(ensemble.grids.items()), len(part), ks, BUDGET)
     places = {member: place for place, member in enumerate(ensemble.members)}
     known = np.array([places.get(member, -1) for member in again.members])
+    # A new member has the index -1, which picks the 1.0 that is appended here.
     return Candidates(again, namespace(penalty_weights).append(penalty_weights, 1.0)[known])
 
 
-def untraceable(choice: str) -> TypeError:
+def untraceable_error(choice: str) -> TypeError:
+    """Return the error for an untraceable step of the default fit, which `choice` describes."""
     return TypeError(
-        f"the default fit {choice}, which a trace cannot follow; pass ensemble=, for example "
-        "fk.presets.automatic(x, y) from outside the trace"
+        f"the default fit {choice}, which cannot be done under a trace; pass ensemble=, for "
+        "example fk.presets.automatic(x, y) computed outside the trace"
     )
 
 
@@ -89,54 +119,86 @@ def _automatic(
     ks: tuple[int, ...],
     budget: int,
 ) -> Ensemble:
+    """Build the default ensemble from hashable arguments, so that the result can be cached."""
     total = n * sum(len(grid) for _, grid in grids)
     queues = [queue for layout in layouts for queue in _queues(layout, n, total)]
     return Ensemble(_members(queues, ks, budget), dict(grids))
 
 
 def _queues(layout: _Layout, n: int, total: int) -> list[_Queue]:
+    """Return the lists of candidate distances for one covariate, or for the channels on one grid.
+
+    `n` is the number of cases, and `total` the number of values in all their curves.
+    """
     grid, choice = np.sort(layout.grid), layout.choice
     if choice is None:
-        own = by_priority(grid, n, total) if len(grid) > 1 else _plain(layout)
-        return [_Queue(layout.names, own)]
-    queues = [_Queue(layout.names, broadly(grid)), _Queue(choice.pair, moving_together(grid, 2))]
-    if (channels := len(choice.discriminating)) > 1:
-        queues.append(_Queue(choice.discriminating, jointly(grid, n, channels)))
-        queues.append(_Queue(choice.discriminating, moving_together(grid, channels)))
-        sizes, own = ALONE, list(in_turns(cheap_kinds(grid, n)))
-    else:  # There is nothing to join, and the more cases, the more windows can be chosen among.
-        sizes = max(ALONE[0], 2 * choice.independent), ALONE[1]
-        own = list(by_priority(grid, n, total))
-    alone = zip(choice.leading, sizes, strict=True)
-    return queues + [_Queue((name,), own[:size]) for name, size in alone]
+        if len(grid) > 1:
+            return [_Queue(layout.names, curve_candidates(grid, n, total))]
+        return [_Queue(layout.names, _scalar_candidates(layout))]
+    queues = [
+        _Queue(layout.names, all_channel_candidates(grid)),
+        _Queue(choice.pair, correlation_candidates(grid, 2)),
+    ]
+    channels = len(choice.discriminating)
+    for_best, for_second = SINGLE_CHANNEL_DISTANCES
+    if channels > 1:
+        queues.append(_Queue(choice.discriminating, joint_candidates(grid, n, channels)))
+        queues.append(_Queue(choice.discriminating, correlation_candidates(grid, channels)))
+        candidates = list(interleave(windows_and_extremes(grid, n)))
+    else:
+        # Only one channel discriminates, so it is treated like a single curve. More independent
+        # cases can support a choice among more windows.
+        for_best = max(for_best, 2 * choice.n_independent)
+        candidates = list(curve_candidates(grid, n, total))
+    leading_sizes = zip(choice.leading, (for_best, for_second), strict=True)
+    return queues + [_Queue((name,), candidates[:size]) for name, size in leading_sizes]
 
 
 def random_ensemble(cases: Cases, budget: int, rng: np.random.Generator) -> Ensemble:
+    """Build an ensemble of about `budget` members at most, with random semi-metrics and windows."""
+
     def drawn(layout: _Layout) -> Iterator[Candidate]:
         return (_draw(np.sort(layout.grid), rng) for _ in range(budget))
 
-    ks = tuple(k for k in (1, 3, 5, 11, 21) if k <= max(_most_neighbours(cases, None), 1))
+    ks = tuple(k for k in (1, 3, 5, 11, 21) if k <= max(_max_k(cases, None), 1))
     layouts = _layouts(cases)
-    queues = [_Queue(own.names, drawn(own) if own.grid[1:] else _plain(own)) for own in layouts]
-    return Ensemble(_members(queues, ks, budget), {own.names[0]: own.grid for own in layouts})
+    queues = [
+        _Queue(layout.names, drawn(layout) if len(layout.grid) > 1 else _scalar_candidates(layout))
+        for layout in layouts
+    ]
+    grids = {layout.names[0]: layout.grid for layout in layouts}
+    return Ensemble(_members(queues, ks, budget), grids)
 
 
-def _most_neighbours(cases: Cases, voters: int | None) -> float:
-    """An average class must be able to fill a neighbourhood, and a subsample to supply one."""
+def _max_k(cases: Cases, voters: int | None) -> float:
+    """Return the upper limit on k for an automatically built ensemble.
+
+    It is the smallest of the mean class size, `voters`, and 60% of the neighbours that every case
+    has available, so that k still suits a refit on a subsample.
+    """
     if is_traced(cases.present, cases.groups):
-        raise untraceable("chooses k by the groups and weights")
+        raise untraceable_error("chooses k by the groups and weights")
     per_class = cases.present.sum() / cases.n_classes
     return float(min(per_class, 0.6 * cases.fewest_voters, voters or np.inf))
 
 
 def _layouts(cases: Cases) -> list[_Layout]:
-    used = {name: own for name, own in cases.x.items() if name not in cases.unpenalised_names}
+    """Return a layout for each covariate except the unpenalised ones and the offset."""
+    used = {
+        name: covariate
+        for name, covariate in cases.x.items()
+        if name not in cases.unpenalised_names
+    }
     if not used:
         raise ValueError("every covariate is unpenalised, so none is left for the ensemble")
-    return [_Layout((name,), own.positions, bool(own.levels)) for name, own in used.items()]
+    return [
+        _Layout((name,), covariate.positions, bool(covariate.levels))
+        for name, covariate in used.items()
+    ]
 
 
 def _by_grid(cases: Cases) -> list[_Layout]:
+    """Return the covariates' layouts, with the curves that share a grid merged into one layout."""
     found: list[_Layout] = []
     for layout in _layouts(cases):
         for index, other in enumerate(found):
@@ -148,50 +210,59 @@ def _by_grid(cases: Cases) -> list[_Layout]:
     return found
 
 
-def _chosen(layouts: list[_Layout], cases: Cases) -> tuple[_Layout, ...]:
-    seen = cases.x, cases.codes, cases.present
-    if is_traced(seen) and any(len(layout.names) > 1 for layout in layouts):
-        raise untraceable("chooses among channels on one grid by their values and labels")
+def _with_channel_choice(layouts: list[_Layout], cases: Cases) -> tuple[_Layout, ...]:
+    """Return the layouts, with a selection of channels added to each that has several."""
+    inputs = cases.x, cases.codes, cases.present
+    if is_traced(inputs) and any(len(layout.names) > 1 for layout in layouts):
+        raise untraceable_error("chooses among channels on one grid by their values and labels")
     return tuple(
-        own._replace(choice=choose_channels(cases, own.names)) if len(own.names) > 1 else own
-        for own in layouts
+        layout._replace(choice=choose_channels(cases, layout.names))
+        if len(layout.names) > 1
+        else layout
+        for layout in layouts
     )
 
 
-def _plain(layout: _Layout) -> list[Candidate]:
+def _scalar_candidates(layout: _Layout) -> list[Candidate]:
+    """Return the single candidate distance for a covariate that is a number or a category."""
     return [(sm.Categorical() if layout.is_categorical else sm.Numeric(), View())]
 
 
 def _members(queues: list[_Queue], ks: tuple[int, ...], budget: int) -> list[Member]:
-    """The queues take turns until the budget is spent. Each gets one turn whatever it is."""
+    """Take distances from the queues in turn until the budget is spent, and pair each with every k.
+
+    Duplicates are skipped. A very small budget is raised to allow one distance for each queue.
+    """
     chosen: dict[tuple[Name, ...], dict[Candidate, None]] = {queue.names: {} for queue in queues}
-    room = max(budget // len(ks), len(queues))
+    remaining = max(budget // len(ks), len(queues))
     for turn in zip_longest(*(queue.candidates for queue in queues)):
         for queue, candidate in zip(queues, turn, strict=True):
-            if room and candidate and candidate not in chosen[queue.names]:
+            if remaining and candidate and candidate not in chosen[queue.names]:
                 chosen[queue.names][candidate] = None
-                room -= 1
+                remaining -= 1
     return [
         Member(metric, k, covariate=names, **view._asdict())
-        for names, own in chosen.items()
-        for metric, view in own
+        for names, distances in chosen.items()
+        for metric, view in distances
         for k in ks
     ]
 
 
 def _draw(grid: Float[np.ndarray, " T"], rng: np.random.Generator) -> Candidate:
-    def piece() -> tuple[float, float]:
+    """Draw a random semi-metric with a random window, order of derivative and centring."""
+
+    def random_window() -> tuple[float, float]:
         steps = int(np.exp(rng.uniform(0, np.log(len(grid)))))  # Every scale is equally likely.
         start = rng.integers(len(grid) - steps)
         return grid[start], grid[start + steps]
 
-    start, stop = piece()
+    start, stop = random_window()
     kinds = [
         sm.ShortEucl(start, stop),
         sm.Scan((start + stop) / 2, (stop - start) / 2),
         sm.Sorted(start, stop, quantiles=16),
         sm.Jump(start, stop),
-        sm.RelAreas((start, stop), piece()),
+        sm.RelAreas((start, stop), random_window()),
         sm.Points(np.unique(rng.choice(grid, rng.integers(1, 11))).tolist()),
         [sm.Eucl(), sm.Mean(), sm.Max(), sm.Min()][rng.integers(4)],
     ]

@@ -1,4 +1,4 @@
-"""The distances that the default fit offers for a curve."""
+"""The candidate distances that the default ensemble uses for a single curve."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -11,66 +11,106 @@ from fknn_jax import semimetrics as sm
 from fknn_jax._curves.views import View
 
 Candidate = tuple[sm.SemiMetric, View]
-"""It is used with every k."""
-Kind = Callable[[float, float], sm.SemiMetric]
-"""Gives the semi-metric on a window."""
+"""A candidate distance: a semi-metric and the preprocessing of the curves that it compares.
 
-POINTS = 64
-"""Wider windows are averaged down to this, since narrower ones see their detail."""
+It becomes one member of the ensemble for each k.
+"""
+WindowMetric = Callable[[float, float], sm.SemiMetric]
+"""A function that takes the start and end of a window, and returns a semi-metric on that window."""
+
+MAX_WINDOW_POINTS = 64
+"""The largest number of points that a default member compares in one window.
+
+Wider windows are averaged down to this many. More points take longer and add little, because
+narrower windows already cover the detail. Fewer would blur the wide windows.
+"""
 MANY_CASES = 2048
-"""Beyond this, the default fit takes linear time, and offers only what is cheap for each pair."""
-SHORTEST = 8
-"""Curves with fewer points get only plain windows."""
+"""The number of cases above which the default fit subsamples, so that its time grows linearly.
+
+Beyond it, the default ensemble also has only distances that are cheap for each pair of cases. A
+higher limit keeps the exact search for larger data, at a cost that is quadratic in the cases.
+"""
+MIN_CURVE_POINTS = 8
+"""The number of points that a curve needs for smoothing, spectra, time warping and filters.
+
+For shorter curves, the default ensemble has only distances on unsmoothed windows.
+"""
 
 
-def by_priority(grid: Float[np.ndarray, " T"], n: int, total: int) -> Iterator[Candidate]:
-    """The kinds take turns, widest first, so a small budget thins the ensemble but keeps it varied.
+def curve_candidates(grid: Float[np.ndarray, " T"], n: int, total: int) -> Iterator[Candidate]:
+    """Return the default candidate distances for one curve, in order of priority.
 
-    `total` is the number of values in all curves.
+    The kinds of distance alternate, each starting with its widest window, so that any initial part
+    of the sequence is varied. `n` is the number of cases, and `total` the number of values in all
+    their curves. Both limit the expensive distances.
     """
     kinds = _windows(grid, n)
-    if len(grid) >= SHORTEST:
-        plain = [View(derivative=order) for order in range(3)]
-        points = min(128, int(3e4 / n))  # Keeps n² · points² level as n grows.
-        kinds.append([(sm.Spectrum(log), view) for view in plain for log in (False, True)])
-        kinds.append([(sm.Dtw(0.1, points), view) for view in plain[:2] if points >= 16])
-        kinds += [_patterns(len(grid)), *_filters(len(grid), n, total)]
-    return in_turns(kinds)
+    if len(grid) >= MIN_CURVE_POINTS:
+        unsmoothed = [View(derivative=order) for order in range(3)]
+        # Dynamic time warping costs n² · points², which this keeps constant as n grows.
+        points = min(128, int(3e4 / n))
+        kinds.append([(sm.Spectrum(log), view) for view in unsmoothed for log in (False, True)])
+        kinds.append([(sm.Dtw(0.1, points), view) for view in unsmoothed[:2] if points >= 16])
+        kinds += [_extremes(len(grid)), *_filters(len(grid), n, total)]
+    return interleave(kinds)
 
 
-def cheap_kinds(grid: Float[np.ndarray, " T"], n: int) -> list[list[Candidate]]:
-    """Windows and patterns, for a channel whose warping and filters are those of a joint member."""
-    return [*_windows(grid, n), _patterns(len(grid))]
+def windows_and_extremes(grid: Float[np.ndarray, " T"], n: int) -> list[list[Candidate]]:
+    """Return the candidate distances on windows and extremes of one channel, as a list per kind.
+
+    Spectra, time warping and filters are left to the members that use several channels jointly.
+    """
+    return [*_windows(grid, n), _extremes(len(grid))]
 
 
-def in_turns(kinds: list[list[Candidate]]) -> Iterator[Candidate]:
+def interleave(kinds: list[list[Candidate]]) -> Iterator[Candidate]:
+    """Yield the first candidate of every list, then the second of every list, and so on."""
     return filter(None, chain(*zip_longest(*kinds)))
 
 
 def _windows(grid: Float[np.ndarray, " T"], n: int) -> list[list[Candidate]]:
-    distance = partial(sm.ShortEucl, points=POINTS)
-    regression = regressed(distance, 0.03)
-    values: Kind = partial(sm.Sorted, quantiles=16, points=POINTS)
-    if n > MANY_CASES:  # No matrix product bounds the distance between sorted values.
-        values = regressed(values, 0.03)
-    kinds = [halving(grid, 5, distance, View()), halving(grid, 4, regression, View())]
+    """Return the candidate distances on windows of a curve and its derivatives, as a list per kind.
+
+    The kinds are Euclidean distances, ridge regressions and distances between sorted values.
+    """
+    distance = partial(sm.ShortEucl, points=MAX_WINDOW_POINTS)
+    regression = with_ridge(distance, 0.03)
+    values: WindowMetric = partial(sm.Sorted, quantiles=16, points=MAX_WINDOW_POINTS)
+    # The distance between sorted values is slow for many cases, because no matrix product bounds
+    # it. The distance between a regression's predictions is fast.
+    if n > MANY_CASES:
+        values = with_ridge(values, 0.03)
+    kinds = [dyadic_windows(grid, 5, distance, View()), dyadic_windows(grid, 4, regression, View())]
     kinds += [
-        halving(grid, 4, values, View(derivative=a), step=2) for a in range(min(3, len(grid) - 1))
+        dyadic_windows(grid, 4, values, View(derivative=a), step=2)
+        for a in range(min(3, len(grid) - 1))
     ]
-    if len(grid) >= SHORTEST:
+    if len(grid) >= MIN_CURVE_POINTS:
         slope, curvature = (smoothed(grid, order)._replace(scatter="snv") for order in (1, 2))
         kinds += [
-            halving(grid, 4, distance, smoothed(grid, 1)),
-            halving(grid, 4, regression, slope),
+            dyadic_windows(grid, 4, distance, smoothed(grid, 1)),
+            dyadic_windows(grid, 4, regression, slope),
         ]
-        kinds += [halving(grid, 3, distance, curvature), halving(grid, 3, regression, curvature)]
+        kinds += [
+            dyadic_windows(grid, 3, distance, curvature),
+            dyadic_windows(grid, 3, regression, curvature),
+        ]
     return kinds
 
 
-def halving(
-    grid: Float[np.ndarray, " T"], times: int, kind: Kind, view: View, step: int = 1, least: int = 4
+def dyadic_windows(
+    grid: Float[np.ndarray, " T"],
+    times: int,
+    kind: WindowMetric,
+    view: View,
+    step: int = 1,
+    least: int = 4,
 ) -> list[Candidate]:
-    """Windows that overlap by half, or with `step` 2 lie side by side, down to `least` points."""
+    """Return a candidate for each window: the whole curve, its halves, its quarters and so on.
+
+    The width is halved up to `times` times, as long as a window has `least` points. Windows of
+    equal width overlap by half, or lie side by side if `step` is 2.
+    """
     found = []
     for parts in (2**level for level in range(times + 1)):
         if parts == 1 or len(grid) >= least * parts:
@@ -79,16 +119,31 @@ def halving(
     return found
 
 
-def regressed(kind: Kind, shrinkage: float) -> Kind:
+def with_ridge(kind: WindowMetric, shrinkage: float) -> WindowMetric:
+    """Wrap a function that builds a semi-metric on a window, so that it builds a `Ridge` on that.
+
+    `Ridge` compares curves by the predictions of a ridge regression of the class labels.
+    """
     return lambda start, stop: sm.Ridge(shrinkage, on=kind(start, stop))
 
 
 def smoothed(grid: Float[np.ndarray, " T"], order: int) -> View:
-    return View(smoothing=min(max(5, len(grid) // 50 | 1), 25), derivative=order)
+    """Return the preprocessing for a smoothed derivative of this order.
+
+    The Savitzky–Golay window covers about a fiftieth of the curve, but 5 to 25 points.
+    """
+    width = len(grid) // 50
+    if width % 2 == 0:  # The filter needs an odd number of points.
+        width += 1
+    return View(smoothing=min(max(5, width), 25), derivative=order)
 
 
-def _patterns(length: int) -> list[Candidate]:
-    """The highest and lowest point, the steepest rise and fall, the sharpest peak and dip."""
+def _extremes(length: int) -> list[Candidate]:
+    """Return candidates that compare the maxima and minima of the smoothed curve and derivatives.
+
+    These measure the highest and lowest point, the steepest rise and fall, and the sharpest peak
+    and dip, with several widths of smoothing for the derivatives.
+    """
     shapes = [(11, 0)] + [(width, order) for width in (11, 23, 5, 47) for order in (2, 1)]
     views = [
         View(smoothing=width, derivative=order) for width, order in shapes if 3 * width < length
@@ -97,13 +152,20 @@ def _patterns(length: int) -> list[Candidate]:
 
 
 def dilations_for(length: int, groups: int) -> list[int]:
-    """From 1 to those of filters that span the curve."""
+    """Return a dilation (spacing of taps) for each of `groups` groups of random filters.
+
+    They rise geometrically from 1 to about the dilation at which a filter spans the whole curve.
+    """
     widest = max((length - 1) / 8, 1)
     return np.geomspace(1, widest + 1, groups, endpoint=False).astype(int).tolist()
 
 
 def _filters(length: int, n: int, total: int) -> list[list[Candidate]]:
-    """Filter histograms at each scale, and ridge regressions on them and on all scales at once."""
+    """Return the candidate distances on random convolution filters, as a list per kind.
+
+    The kinds are ridge regressions on filters of all scales, ridge regressions on each single
+    scale, and plain distances at each scale. Large data sets get only three of the first kind.
+    """
     if n > MANY_CASES:
         views = enumerate((View(), View(derivative=1), View()), 1001)
         filters = partial(sm.Filters, dilations_for(length, 32), 64)
@@ -114,9 +176,9 @@ def _filters(length: int, n: int, total: int) -> list[list[Candidate]]:
     single = [sm.Filters(dilation, groups, seed=dilation) for dilation in scales]
     mixed = dilations_for(length, groups)
     banks = [sm.Ridge(on=sm.Filters(mixed, 2 * groups, seed)) for seed in range(1001, 1007)]
-    plain: list[Candidate] = [(filters, View()) for filters in single]
+    direct: list[Candidate] = [(filters, View()) for filters in single]
     return [
         [*((bank, View()) for bank in banks), *((bank, slope) for bank in banks[:3])],
         [(sm.Ridge(on=filters), view) for view in (View(), slope) for filters in single],
-        plain,
+        direct,
     ]

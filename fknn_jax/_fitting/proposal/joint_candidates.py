@@ -1,5 +1,6 @@
-"""The distances that the default fit offers for several channels together."""
+"""The candidate distances that the default ensemble uses for several channels together."""
 
+import math
 from collections.abc import Iterator
 from functools import partial
 
@@ -10,65 +11,101 @@ from fknn_jax import semimetrics as sm
 from fknn_jax._curves.views import View
 from fknn_jax._fitting.proposal.candidates import (
     MANY_CASES,
-    POINTS,
-    SHORTEST,
+    MAX_WINDOW_POINTS,
+    MIN_CURVE_POINTS,
     Candidate,
     dilations_for,
-    halving,
-    in_turns,
-    regressed,
+    dyadic_windows,
+    interleave,
     smoothed,
+    with_ridge,
 )
 
-SHRINKAGE = 1.0
-"""More than for one curve, since a regression on many channels has more ways to fit noise."""
-WARPING = 2e4
-"""Cases × points × √channels of a warping, whose cost is the square of that."""
-FEW = 4
-"""So few channels leave time for narrower windows."""
-WIDEST = 2048
-"""The most features of a regression on many cases, whose cost is their square."""
-CORRELATED = 12
-"""The fewest points of a window for a correlation."""
+JOINT_RIDGE = 1.0
+"""The ridge penalty of the default `Ridge` semi-metrics on several channels.
 
-LEVEL, STEPS = View(), View(derivative=1)
+It is larger than for a single curve, because a regression on many channels overfits more easily. A
+still larger one would smooth away small differences.
+"""
+DTW_BUDGET = 2e4
+"""The limit on cases × points × √channels for dynamic time warping on several channels.
+
+The time grows with the square of this product, so curves are averaged down to meet the limit. A
+lower limit leaves them coarser.
+"""
+FEW_CHANNELS = 4
+"""The largest number of channels for which the joint windows are halved one more time.
+
+The narrower windows locate differences better, but take too long with many channels.
+"""
+MAX_PREDICTORS = 2048
+"""The largest number of predictors in a ridge regression on joint spectra, for large data sets.
+
+The cost grows with the square of that number, so a wider regression is left out of the ensemble.
+"""
+MIN_CORRELATION_POINTS = 12
+"""The smallest number of points in a window over which channels are correlated.
+
+Shorter windows would locate a difference better, but give noisy correlations.
+"""
+
+LEVEL, DERIVATIVE = View(), View(derivative=1)
 _coarse = partial(sm.ShortEucl, points=8)
-_regression = regressed(_coarse, SHRINKAGE)
+_regression = with_ridge(_coarse, JOINT_RIDGE)
 
 
-def jointly(grid: Float[np.ndarray, " T"], n: int, channels: int) -> Iterator[Candidate]:
-    """For the channels in which the classes differ."""
+def joint_candidates(grid: Float[np.ndarray, " T"], n: int, channels: int) -> Iterator[Candidate]:
+    """Return the candidate distances that compare several channels jointly, in order of priority.
+
+    They are meant for the channels in which the classes differ. `n` is the number of cases and
+    `channels` the number of those channels. Both limit the expensive distances.
+    """
     distance = partial(sm.ShortEucl, points=16)
-    kinds = [halving(grid, 4, distance, LEVEL), halving(grid, 3, _regression, LEVEL)]
-    finest = 4 if channels <= FEW else 3
-    kinds.append(halving(grid, finest, regressed(_coarse, 0.03), LEVEL))  # For the small but clean.
-    if len(grid) < SHORTEST:
-        return in_turns(kinds)
+    kinds = [dyadic_windows(grid, 4, distance, LEVEL), dyadic_windows(grid, 3, _regression, LEVEL)]
+    finest = 4 if channels <= FEW_CHANNELS else 3
+    # A weak ridge penalty finds differences that are small but have little noise.
+    kinds.append(dyadic_windows(grid, finest, with_ridge(_coarse, 0.03), LEVEL))
+    if len(grid) < MIN_CURVE_POINTS:
+        return interleave(kinds)
     slope = smoothed(grid, 1)
-    values = regressed(partial(sm.Sorted, quantiles=8, points=POINTS), SHRINKAGE)
-    kinds += [halving(grid, finest, distance, slope), halving(grid, 2, _regression, slope)]
-    kinds += [halving(grid, 2, values, view, step=2) for view in (LEVEL, STEPS)]
-    if n <= MANY_CASES or channels * len(grid) // 2 <= WIDEST:
-        kinds.append([(sm.Ridge(SHRINKAGE, on=sm.Spectrum(log)), LEVEL) for log in (True, False)])
-    if (points := min(POINTS, int(WARPING / n / channels**0.5))) >= SHORTEST:
-        kinds.append([(sm.Dtw(0.2, points), view) for view in (LEVEL, slope)])
-    groups = 8 * -(-16 // channels) if n <= MANY_CASES else 8 * (16 // channels) or 4
-    filters = partial(sm.Filters, dilations_for(len(grid), min(groups, 8)), groups)
-    banks = enumerate((LEVEL, STEPS, LEVEL), 1)
-    kinds.append([(sm.Ridge(0.1, on=filters(seed)), view) for seed, view in banks])
-    return in_turns(kinds)
-
-
-def moving_together(grid: Float[np.ndarray, " T"], channels: int) -> Iterator[Candidate]:
-    """The correlations of more than two channels need a regression to tell which of them matter."""
-    kind = sm.Correlation if channels == 2 else regressed(sm.Correlation, SHRINKAGE)
-    kinds = [halving(grid, 0, sm.Correlation, view) for view in (LEVEL, STEPS)]
+    values = with_ridge(partial(sm.Sorted, quantiles=8, points=MAX_WINDOW_POINTS), JOINT_RIDGE)
     kinds += [
-        halving(grid, 2 - view.derivative, kind, view, least=CORRELATED) for view in (LEVEL, STEPS)
+        dyadic_windows(grid, finest, distance, slope),
+        dyadic_windows(grid, 2, _regression, slope),
     ]
-    return in_turns(kinds if len(grid) >= SHORTEST else [])
+    kinds += [dyadic_windows(grid, 2, values, view, step=2) for view in (LEVEL, DERIVATIVE)]
+    if n <= MANY_CASES or channels * len(grid) // 2 <= MAX_PREDICTORS:
+        kinds.append([(sm.Ridge(JOINT_RIDGE, on=sm.Spectrum(log)), LEVEL) for log in (True, False)])
+    points = min(MAX_WINDOW_POINTS, int(DTW_BUDGET / n / channels**0.5))
+    if points >= MIN_CURVE_POINTS:
+        kinds.append([(sm.Dtw(0.2, points), view) for view in (LEVEL, slope)])
+    # The channels share about 128 groups of filters, rounded down if there are many cases.
+    rounded = math.ceil(16 / channels) if n <= MANY_CASES else 16 // channels
+    groups = max(8 * rounded, 4)
+    filters = partial(sm.Filters, dilations_for(len(grid), min(groups, 8)), groups)
+    banks = enumerate((LEVEL, DERIVATIVE, LEVEL), 1)
+    kinds.append([(sm.Ridge(0.1, on=filters(seed)), view) for seed, view in banks])
+    return interleave(kinds)
 
 
-def broadly(grid: Float[np.ndarray, " T"]) -> Iterator[Candidate]:
-    """For all channels, in case many of them each know too little to be chosen."""
-    return in_turns([halving(grid, 1, _regression, LEVEL)])
+def correlation_candidates(grid: Float[np.ndarray, " T"], channels: int) -> Iterator[Candidate]:
+    """Return the candidate distances that compare cases by the correlations between channels.
+
+    With more than two channels, those on windows use a ridge regression to learn which pairs
+    matter. Very short curves get none.
+    """
+    kind = sm.Correlation if channels == 2 else with_ridge(sm.Correlation, JOINT_RIDGE)
+    kinds = [dyadic_windows(grid, 0, sm.Correlation, view) for view in (LEVEL, DERIVATIVE)]
+    kinds += [
+        dyadic_windows(grid, 2 - view.derivative, kind, view, least=MIN_CORRELATION_POINTS)
+        for view in (LEVEL, DERIVATIVE)
+    ]
+    return interleave(kinds if len(grid) >= MIN_CURVE_POINTS else [])
+
+
+def all_channel_candidates(grid: Float[np.ndarray, " T"]) -> Iterator[Candidate]:
+    """Return a few ridge regressions on wide windows, to be used on all channels together.
+
+    They catch a signal that is spread over many channels, each too weak to be selected.
+    """
+    return interleave([dyadic_windows(grid, 1, _regression, LEVEL)])

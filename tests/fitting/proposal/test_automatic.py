@@ -1,3 +1,5 @@
+"""The default and the random ensemble: what they find, and how they keep to their budget."""
+
 import jax
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""The default on several channels: which it chooses, also in every resample."""
+"""The default ensemble's selection of channels, which folds and permutations must repeat."""
 
 import numpy as np
 import pytest
@@ -17,9 +17,9 @@ def choice(x, y, **options):
 
 
 @pytest.mark.parametrize("grouped", [False, True])
-def test_the_test_is_an_analysis_of_variance_on_the_groups_means(grouped):
+def test_channels_are_tested_by_an_analysis_of_variance_on_group_means(grouped):
     (x, y), groups = bumps(n=36), np.arange(36) // 6 if grouped else np.arange(36)
-    test = channels._test_on(read_cases(x, y, groups=groups))
+    test = channels._anova_on(read_cases(x, y, groups=groups))
     means = [[x[(groups == u) & (y == g)].mean(0) for u in set(groups[y == g])] for g in range(3)]
     np.testing.assert_allclose(
         test.log_ps(x[test.rows]), np.log(f_oneway(*means).pvalue), rtol=1e-6
@@ -35,27 +35,27 @@ def test_ties_share_their_ranks():
 def test_two_channels_are_found_among_many(data):
     found = choice(*data(channels=200))
     assert found.pair == tuple(sorted(found.leading)) == (1, 3)
-    assert {1, 3} <= set(found.telling)
-    assert len(found.telling) <= 4  # A tenth of them may be false, on average.
+    assert {1, 3} <= set(found.discriminating)
+    assert len(found.discriminating) <= 4  # The false discovery rate is 10%.
 
 
-def test_a_wild_case_in_a_small_class_is_no_difference():
+def test_an_outlier_in_a_small_class_does_not_select_a_channel():
     x, y = sensors()
     y[:3] = 2
     x[0, 0, 5] *= 1e3
-    assert choice(x, y).telling == (1, 3)
+    assert choice(x, y).discriminating == (1, 3)
 
 
 def test_without_a_difference_no_channel_is_preferred():
-    assert choice(*sensors(height=0)).telling == (0, 1, 2, 3, 4)
-    first, other = (choice(*sensors(seed, channels=63, height=0)).telling for seed in (0, 1))
+    assert choice(*sensors(height=0)).discriminating == (0, 1, 2, 3, 4)
+    first, other = (choice(*sensors(seed, channels=63, height=0)).discriminating for seed in (0, 1))
     assert first == other == tuple(range(0, 63, 2))
 
 
 def test_cases_of_weight_0_play_no_part():
     x, y = sensors(n=120)
     x[60:, 0] += 1e5 * y[60:, None]
-    assert 0 in choice(x, y).telling
+    assert 0 in choice(x, y).discriminating
     assert choice(x, y, weights=np.arange(120) < 60) == choice(x[:60], y[:60])
 
 
@@ -78,9 +78,10 @@ def test_an_array_is_matched_in_the_order_of_the_dict(tmp_path):
     y = np.arange(12) % 2
     x = np.random.default_rng(0).normal(size=(12, 3, 2)) + 9 * y[:, None, None] * [[1], [-1], [1]]
     named = dict(zip("abc", x.swapaxes(0, 1), strict=True))
-    fk.save(model := fk.fit(named, y, grid={"b": [0, 5]}), tmp_path / "model")
-    for own in (model, fk.load(tmp_path / "model")):
-        np.testing.assert_array_equal(fk.predict_proba(own, x), fk.predict_proba(model, named))
+    model = fk.fit(named, y, grid={"b": [0, 5]})
+    fk.save(model, tmp_path / "model")
+    for version in (model, fk.load(tmp_path / "model")):
+        np.testing.assert_array_equal(fk.predict_proba(version, x), fk.predict_proba(model, named))
 
 
 def test_only_curves_on_one_grid_are_joined():
@@ -90,10 +91,15 @@ def test_only_curves_on_one_grid_are_joined():
     assert {m.covariate for m in ensemble.members} == {("a", "b"), *x}
 
 
-def test_folds_and_shuffles_choose_their_own_channels(monkeypatch):
-    """Or the labels that a fold is judged on would have chosen its channels."""
-    seen, test_on = [], channels._test_on
-    monkeypatch.setattr(channels, "_test_on", lambda cases: seen.append(cases) or test_on(cases))
+def test_folds_and_permutations_repeat_the_selection_of_channels(monkeypatch):
+    """Otherwise the held-out labels would have influenced the selection of channels."""
+    seen, anova_on = [], channels._anova_on
+
+    def recording(cases):
+        seen.append(cases)
+        return anova_on(cases)
+
+    monkeypatch.setattr(channels, "_anova_on", recording)
     x, y = sensors(channels=4)
     x = x[:, :, 1::4]  # Short curves have few kinds of members to compile.
     model = fk.fit(x, y, select="cv", folds=2, lambdas=[1.0])
