@@ -1,1 +1,1 @@
-"""The axis of a curve, and its centred and differentiated views."""
+"""The grid of a curve, and the rescaling, centring, smoothing and differentiation of curves."""

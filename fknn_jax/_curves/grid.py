@@ -1,4 +1,4 @@
-"""The axis of a curve: quadrature, interpolation and differentiation as constant weights."""
+"""The grid on which curves are measured, with weights for interpolating and integrating on it."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,10 +12,13 @@ from fknn_jax._runtime.checks import unmasked
 from fknn_jax._runtime.sizes import BLOCK, LONG, loose_padded_size, round_up
 
 Positions = tuple[float, ...]
+"""The type of a grid in hashable form: the positions of a curve's points, as a tuple."""
 
 
 def as_grid(points: Any, name: str = "grid") -> Positions:
-    """Check that `points` is finite and strictly rising or falling, and make it hashable."""
+    """Return `points` as a tuple of floats, after checking that they are finite and strictly
+    increasing or strictly decreasing. `name` is what error messages call the argument.
+    """
     try:
         grid = np.asarray(unmasked(points), dtype=np.float64)
     except (TypeError, ValueError) as error:
@@ -38,11 +41,12 @@ def as_grid(points: Any, name: str = "grid") -> Positions:
 
 
 def default_grid(length: int) -> Positions:
+    """Return the grid 1, 2, …, `length`, which is used for curves that come without positions."""
     return as_grid(np.arange(1, length + 1))
 
 
 def same_grid(a: Positions, b: Positions) -> bool:
-    """Whether two grids agree to a hundredth of the smallest step."""
+    """Return whether two grids have the same points, to within a hundredth of the smallest step."""
     if len(a) != len(b):
         return False
     step = np.abs(np.diff(a)).min() if len(a) > 1 else 0.0
@@ -50,13 +54,17 @@ def same_grid(a: Positions, b: Positions) -> bool:
 
 
 def near_one(weights: Float[AnyArray, "..."]) -> Float[AnyArray, "..."]:
-    """Rescale by a power of two: that is exact, and no semi-metric's order depends on scale."""
+    """Multiply `weights` by the power of two that brings their largest magnitude into [0.5, 1).
+
+    This avoids overflow and underflow without any rounding error. It scales all distances alike, so
+    the nearest neighbours stay the same.
+    """
     xp = namespace(weights)
     return weights * xp.ldexp(1.0, -xp.frexp(stop_gradient(abs(weights).max()))[1])
 
 
 def trapezoid(nodes: Float[AnyArray, " F"]) -> Float[AnyArray, " F"]:
-    """Weights of the trapezoid rule. A single node has weight 1."""
+    """Return the weights of the trapezoid rule on the given nodes. A single node has weight 1."""
     if len(nodes) == 1:
         return np.ones(1)
     steps = namespace(nodes).diff(nodes, prepend=nodes[:1], append=nodes[-1:])
@@ -65,38 +73,44 @@ def trapezoid(nodes: Float[AnyArray, " F"]) -> Float[AnyArray, " F"]:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """The axis of a covariate, as the hooks of a `SemiMetric` get it.
+    """The positions at which a covariate's curves are measured. The methods of a `SemiMetric`
+    receive a `Grid`, and can use it to interpolate and integrate curves.
 
     Attributes:
-        points: The positions, rising.
+        points: The positions, in increasing order.
     """
 
     points: Float[AnyArray, " T"]
     eps: float = float(np.finfo(np.float32).eps)
-    """The relative precision of the values."""
+    """The machine epsilon of the floating-point type in which the curves are compared."""
     loose: bool = False
-    """Whether constants are to be padded generously, to share programs with other data."""
+    """Whether arrays on this grid are padded to a few coarse standard sizes. That wastes some
+    arithmetic, but lets data of different lengths share compiled programs.
+    """
 
     def __len__(self) -> int:
         return len(self.points)
 
     @property
     def weights(self) -> Float[AnyArray, " T"]:
-        """The weights of the trapezoid rule."""
+        """The weight of each grid point when a curve is integrated by the trapezoid rule."""
         return trapezoid(self.points)
 
     @property
     def step(self) -> float:
-        """The mean distance between neighbouring points."""
+        """The mean distance between adjacent grid points."""
         return float(np.ptp(self.points)) / (len(self) - 1) if len(self) > 1 else 1.0
 
     @property
     def rows(self) -> int:
-        """The padded length of the curves."""
+        """The number of points to which curves on this grid are padded for compiled code."""
         return max(loose_padded_size(len(self)), LONG) if self.loose else round_up(len(self), BLOCK)
 
     def locate(self, positions: Any) -> tuple[Int[AnyArray, " F"], Float[AnyArray, " F"]]:
-        """The grid point at or before each position, and the fraction of the way to the next."""
+        """Return the index of the grid point at or before each position, and the fraction of the
+        way from that point to the next. A position outside the grid is an error unless it is
+        traced.
+        """
         if is_traced(positions):
             place = jnp.interp(jnp.asarray(positions), self.points, np.arange(1.0 * len(self)))
             return place.astype(np.int32), place - jnp.floor(place)
@@ -111,16 +125,23 @@ class Grid:
         return left, index - left
 
     def nodes(self, start: float, stop: float) -> Float[AnyArray, " F"]:
-        """Both ends of an interval, and the grid points between them."""
-        if is_traced(start, stop):  # The others fall on the ends, where they have no weight.
+        """Return the nodes for integrating over an interval: its two ends, and the grid points
+        between them.
+        """
+        if is_traced(start, stop):
+            # To keep the shape static, outside points move to the ends, and so add no width.
             return jnp.clip(self.points, start, stop)
-        self.locate([start, stop])
+        self.locate([start, stop])  # Raises an error if an end is outside the grid.
         slack = 1e-9 * self.step
         inner = self.points[(self.points > start + slack) & (self.points < stop - slack)]
         return np.concatenate([[start], inner, [stop]])
 
     def combine(self, positions: Any, weights: Any) -> Float[AnyArray, " T"]:
-        """The vector `v` for which `v @ x` is the weighted sum of `x` at `positions`."""
+        """Return the vector `v` for which `v @ x` is the weighted sum of a curve `x` at
+        `positions`.
+
+        Between grid points the curve is interpolated linearly.
+        """
         left, fraction = self.locate(positions)
         if is_traced(fraction):
             hats = 1 - abs((left + fraction)[:, None] - np.arange(1.0 * len(self))[None])
@@ -131,6 +152,8 @@ class Grid:
         return vector[:-1]
 
     def integral(self, start: float, stop: float) -> Float[AnyArray, " T"]:
-        """The vector `v` for which `v @ x` is the integral of `x` over an interval."""
+        """Return the vector `v` for which `v @ x` is the integral of a curve `x` from `start` to
+        `stop`, by the trapezoid rule.
+        """
         nodes = self.nodes(start, stop)
         return self.combine(nodes, trapezoid(nodes))

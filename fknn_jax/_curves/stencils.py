@@ -1,4 +1,4 @@
-"""Derivatives and smoothing on any grid, as weights on each point's neighbours."""
+"""Finite-difference and Savitzky-Golay stencils, for derivatives and smoothing on any grid."""
 
 import math
 from typing import NamedTuple
@@ -12,49 +12,73 @@ from fknn_jax._runtime.sizes import padded_size
 
 
 class Stencil(NamedTuple):
-    """Gives `Σ weights[:, t] · (x[rows[:, t]] − x[t]) / unit`, plus `x[t]` if smoothed."""
+    """A linear filter that differentiates or smooths curves, with separate weights at each point.
+
+    Its result at point t is `Σ weights[:, t] · (x[rows[:, t]] − x[t]) / unit`. A filter that only
+    smooths adds `x[t]` to that sum.
+    """
 
     rows: Int[AnyArray, "taps T"]
+    """For each grid point (column), the indices of the nearby points that the filter reads."""
     weights: Float[AnyArray, "taps T"]
-    own_gain: Float[AnyArray, " T"]
-    """The size of the weight that this leaves on `x[t]` itself."""
+    centre_gain: Float[AnyArray, " T"]
+    """The absolute value of the filter's net weight on `x[t]` in its result at point t."""
     unit: Float[AnyArray, ""]
+    """The power of two by which the weighted sum is divided to give the derivative per grid
+    unit.
+    """
     taps: Int[AnyArray, ""]
+    """The number of points that the filter reads for each result, not counting padding."""
     differences: Bool[AnyArray, ""]
+    """Whether the filter takes a derivative, as opposed to only smoothing."""
 
     def padded(self, length: int, dtype: np.dtype) -> "Stencil":
+        """Return the stencil in `dtype`, padded with zeros to `length` points and to a standard
+        number of taps, so that different stencils share one compiled program.
+        """
         rows, weights = (
             pad(pad(a, length, 0), padded_size(len(a), 64), 0, axis=0) for a in self[:2]
         )
         with np.errstate(over="ignore"):
             floats = (
-                np.asarray(a, dtype) for a in (weights, pad(self.own_gain, length, 0), self.unit)
+                np.asarray(a, dtype) for a in (weights, pad(self.centre_gain, length, 0), self.unit)
             )
             return Stencil(rows.astype(np.int32), *floats, self.taps, self.differences)  # type: ignore[call-arg]
 
     def apply(self, x: Float[np.ndarray, "T n"]) -> Float[np.ndarray, "T n"]:
+        """Filter the curves in the columns of `x`, in NumPy."""
         taps = zip(self.rows, self.weights, strict=True)
         change = sum(weights[:, None] * (x[rows] - x) for rows, weights in taps) / self.unit
         return change if self.differences else x + change
 
     def sources(self, importance: Float[np.ndarray, " T"]) -> Float[np.ndarray, " T"]:
-        """Hand the importance of each result on to the points that it is made of."""
+        """Map an importance for each point of the filtered curve back to the unfiltered curve.
+
+        Each point's importance is divided among the points that the filter reads for it, in
+        proportion to their absolute weights.
+        """
         sizes = np.abs(self.weights)
-        share = importance / (sizes.sum(axis=0) + self.own_gain)
-        return share * self.own_gain + np.bincount(
+        share = importance / (sizes.sum(axis=0) + self.centre_gain)
+        return share * self.centre_gain + np.bincount(
             self.rows.ravel(), (share * sizes).ravel(), len(share)
         )
 
 
 def stencils_for(grid: Grid, smoothing: int, derivative: int) -> list[Stencil]:
-    """Those that a member applies, in turn."""
+    """Return the filters to apply, in order, for a smoothing window and an order of derivative.
+
+    With smoothing this is one Savitzky-Golay filter. Without it, it is one finite-difference filter
+    for each order of the derivative.
+    """
     if smoothing:
         return [savitzky_golay(grid, smoothing, derivative)]
     return [gradient(grid) for _ in range(derivative)]
 
 
 def gradient(grid: Grid) -> Stencil:
-    """`numpy.gradient`."""
+    """Return the finite-difference stencil that takes the first derivative like
+    `numpy.gradient`.
+    """
     unit, index = _unit(grid), np.arange(len(grid))
     steps = np.diff(grid.points) / unit
     before, after = steps[:-1], steps[1:]
@@ -65,25 +89,31 @@ def gradient(grid: Grid) -> Stencil:
 
 
 def savitzky_golay(grid: Grid, window: int, order: int) -> Stencil:
-    """The derivative of the least-squares polynomial through the `window` points around each point.
+    """Return the Savitzky-Golay stencil for the derivative of a given `order`, on any grid.
 
-    Its degree is 2, or `order` if that is higher. Near the ends, the window stays inside the grid.
+    It fits a least-squares polynomial to the `window` points around each point. The degree is 2, or
+    `order` if that is higher. Near the ends, the window is moved to stay inside the grid.
     """
     unit, index = _unit(grid), np.arange(len(grid))
     rows = np.clip(index - window // 2, 0, len(grid) - window)[:, None] + np.arange(window)
     gaps = (grid.points[rows] - grid.points[:, None]) / unit
-    reach = np.abs(gaps).max(axis=1, keepdims=True)
-    q, r = np.linalg.qr((gaps / reach)[:, :, None] ** np.arange(max(2, order) + 1))
-    weights = np.linalg.solve(r, q.swapaxes(1, 2))[:, order] * math.factorial(order) / reach**order
+    radius = np.abs(gaps).max(axis=1, keepdims=True)
+    q, r = np.linalg.qr((gaps / radius)[:, :, None] ** np.arange(max(2, order) + 1))
+    weights = np.linalg.solve(r, q.swapaxes(1, 2))[:, order] * math.factorial(order) / radius**order
     weights = np.where(rows == index[:, None], 0, weights)
     return _stencil(rows.T, weights.T, unit**order, differences=order > 0)
 
 
 def _stencil(rows: np.ndarray, weights: np.ndarray, unit: float, differences: bool) -> Stencil:
-    own_gain = np.abs((not differences) - weights.sum(axis=0))
-    return Stencil(rows, weights, own_gain, unit, np.int32(len(rows)), np.bool_(differences))
+    level_weight = 0 if differences else 1  # Smoothing adds `x[t]` back, and a derivative does not.
+    centre_gain = np.abs(level_weight - weights.sum(axis=0))
+    return Stencil(rows, weights, centre_gain, unit, np.int32(len(rows)), np.bool_(differences))
 
 
 def _unit(grid: Grid) -> float:
-    """A power of two near the step, which keeps derivatives near the size of the curves."""
+    """Return a power of two close to the grid's mean step.
+
+    Measuring steps in this unit keeps derivatives about as large as the curves, whatever the units
+    of the grid, and adds no rounding error.
+    """
     return float(np.ldexp(0.5, np.frexp(grid.step)[1]))

@@ -1,7 +1,10 @@
-"""Curves in working units, corrected and differentiated, with a bound on their rounding error.
+"""Preprocessing of curves (scatter correction, centring, smoothing and derivatives) in JAX.
 
-Arrays are time-major, (T, n): an interval is then a run of rows, and the cases fill the vector
-lanes. The error bound is what lets the neighbour search tell a tie from a difference.
+Every step also updates a bound on the rounding error of each value, which the neighbour search uses
+to decide whether two distances are tied.
+
+Arrays have shape (T, n), with one curve per column. An interval of the grid is then a contiguous
+block of rows, and the arithmetic is vectorised over the cases.
 """
 
 from dataclasses import dataclass, replace
@@ -19,10 +22,15 @@ from fknn_jax._runtime.linear import root
 from fknn_jax._runtime.loops import repeat
 
 Scatter = Literal["snv", "msc"] | None
+"""The scatter correction of spectra: "snv" (standard normal variate), "msc" (multiplicative scatter
+correction), or None for no correction.
+"""
 
 
 class View(NamedTuple):
-    """What is done to the curves before they are compared, in this order."""
+    """The preprocessing that is applied to curves before they are compared. The steps run in the
+    order of the fields: scatter correction, centring, smoothing and differentiation.
+    """
 
     scatter: Scatter = None
     centred: bool = False
@@ -33,54 +41,67 @@ class View(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Curves:
-    """A block of curves as `SemiMetric.embed` gets them, after the member's preprocessing.
+    """A batch of preprocessed curves, in the form in which `SemiMetric.embed` receives them.
 
     Attributes:
-        values: Shape (T, n), on the rising grid. All curves have been shifted and scaled alike to
-            be of about size 1, which keeps their digits in float32.
+        values: The curves, shape (T, n), with one curve per column and the grid in increasing
+            order. All curves have been shifted and scaled alike to a magnitude of about 1, which
+            preserves their precision in float32.
         error: A bound on the rounding error of each value.
     """
 
     values: Float[Array, "T n"]
     error: Float[Array, "T n"]
     offset: Float[AnyArray, ""]
+    """The constant that must be added to `values` to undo the shift of the curves."""
     unit: Float[AnyArray, ""]
+    """The factor that converts `values + offset` back to the user's units."""
     length: Int[AnyArray, ""]
-    """How many rows are not padding."""
+    """The number of grid points in each curve. Any further rows of `values` are padding."""
     differenced: Bool[AnyArray, ""]
-    """Whether these are derivatives, whose errors telescope in a sum."""
+    """Whether the curves are derivatives. The rounding errors of adjacent points then largely
+    cancel when they are summed, which allows a tighter error bound.
+    """
 
     @property
     def real(self) -> Float[Array, "T n"]:
-        """The values in the user's units."""
+        """The curves in the user's units, with the internal shift and scaling undone."""
         return (self.values + self.offset) * self.unit
 
     @property
     def levelled(self) -> "Curves":
-        """With the offset restored, for semi-metrics that depend on the level."""
+        """The same curves with the internal shift undone, but still scaled. This is for
+        semi-metrics whose result changes when a constant is added to all curves.
+        """
         error = self.error + resolution(self.values.dtype) * jnp.abs(self.offset)
         return replace(self, values=self.values + self.offset, error=error, offset=0 * self.offset)
 
 
 def resolution(dtype: np.dtype) -> float:
-    """The relative error allowed for one rounded value. float64 can afford to be generous."""
+    """Return the relative rounding error that is assumed for one value of type `dtype`.
+
+    It is the machine epsilon for float32. For float64 it is 16 times the epsilon, because there is
+    enough precision for a safety margin.
+    """
     return float(np.finfo(dtype).eps) * (1 if dtype == np.float32 else 16)
 
 
 def as_given(
     values: Float[AnyArray, "T n"], offset: AnyArray, unit: AnyArray, length: int
 ) -> Curves:
+    """Wrap shifted and scaled values as `Curves`, with an initial bound on their rounding error."""
     error = resolution(values.dtype) * abs(values) + float(np.finfo(np.float64).eps) * abs(offset)
-    return _silenced(Curves(values, error, offset, unit, np.int32(length), np.False_))
+    return _zero_rounding_noise(Curves(values, error, offset, unit, np.int32(length), np.False_))
 
 
 @compiled(NO_FUSION_EMITTERS, LOW_OPTIMISATION)
 def centred(curves: Curves, averaging: Float[Array, " T"]) -> Curves:
+    """Subtract from each curve its mean, which is computed with the weights `averaging`."""
     values = curves.values
     for _ in range(2):  # The second pass removes the rounding error of the first mean.
         values = values - matmul(averaging[None], values)
     error = jnp.maximum(curves.error, resolution(values.dtype) * jnp.abs(values))
-    return _silenced(
+    return _zero_rounding_noise(
         replace(curves, values=values, error=error, offset=jnp.zeros_like(curves.offset))
     )
 
@@ -89,9 +110,11 @@ def centred(curves: Curves, averaging: Float[Array, " T"]) -> Curves:
 def rescaled(
     curves: Curves, reference: Float[Array, " T"], averaging: Float[Array, " T"], is_msc: Array
 ) -> Curves:
-    """Centred curves divided by their standard deviation, or by their slope on a reference.
+    """Apply a scatter correction to curves that have already been centred.
 
-    A curve with nothing to divide by is left as it is.
+    Each curve is divided by its standard deviation (standard normal variate) or, if `is_msc`, by
+    the slope of its regression on the `reference` curve (multiplicative scatter correction). A
+    curve whose divisor is nearly zero or not finite is left unchanged.
     """
     shape = reference - jnp.sum(averaging * reference)
     slope = matmul(averaging * shape, curves.values) / (jnp.sum(averaging * shape**2) + 1e-18)
@@ -104,7 +127,11 @@ def rescaled(
 
 @compiled(LOW_OPTIMISATION)
 def filtered(curves: Curves, stencil: Stencil) -> Curves:
-    """Weighs differences from each point's own value, so that a level costs no digits."""
+    """Smooth or differentiate the curves with `stencil`, and update their error bound.
+
+    The weights are applied to differences `x[s] − x[t]` rather than to the values, so that a large
+    constant level causes no loss of precision.
+    """
 
     def add(tap: Array, total: Curves) -> Curves:
         rows, weights = take(stencil.rows, tap), take(stencil.weights, tap)[:, None]
@@ -117,16 +144,16 @@ def filtered(curves: Curves, stencil: Stencil) -> Curves:
     start = replace(
         curves,
         values=jnp.where(keeps_level, curves.values, 0),
-        error=stencil.own_gain[:, None] * curves.error,
+        error=stencil.centre_gain[:, None] * curves.error,
         offset=jnp.where(keeps_level, curves.offset, 0),
         unit=curves.unit / stencil.unit,
         differenced=curves.differenced | stencil.differences,
     )
-    return _silenced(repeat(stencil.taps, len(stencil.rows), add, start))
+    return _zero_rounding_noise(repeat(stencil.taps, len(stencil.rows), add, start))
 
 
-def _silenced(curves: Curves) -> Curves:
-    """With values that are nothing but rounding error set to zero."""
+def _zero_rounding_noise(curves: Curves) -> Curves:
+    """Return the curves with 0 in place of every value that is within its rounding error of 0."""
     xp = namespace(curves)
     noise = (abs(curves.values) <= curves.error) & xp.isfinite(curves.values)
     return replace(curves, values=zeroed(curves.values, noise))

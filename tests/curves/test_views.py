@@ -1,4 +1,4 @@
-"""Smoothing, scatter correction and averaging, against SciPy and NumPy."""
+"""Tests of smoothing, scatter correction and averaging, against SciPy and NumPy."""
 
 import numpy as np
 import pytest
@@ -17,17 +17,19 @@ UNEVEN = np.cumsum(np.random.default_rng(0).uniform(0.3, 2, T))
 X, NEW = X + 5, NEW + 5
 
 
-def assert_compares(prepared, grid, **options):
+def assert_votes_match_reference(preprocess, grid, **options):
     metrics = [sm.Eucl(), sm.Max()]
     found = fk.posteriors(fk.ensemble(metrics, k=5, grid=grid, **options), X, Y, 3, NEW)
     for column, metric in enumerate(metrics):
-        distances = reference.distances(metric, prepared(NEW), prepared(X), grid)
+        distances = reference.distances(metric, preprocess(NEW), preprocess(X), grid)
         assert_allclose(found[:, :, column], reference.vote(distances, Y, 3, 5), atol=1e-6)
 
 
 @pytest.mark.parametrize("order", [0, 1, 2])
-def test_savitzky_golay_is_scipys(order):
-    assert_compares(lambda x: savgol_filter(x, 7, 2, order), EVEN, smoothing=7, derivative=order)
+def test_savitzky_golay_matches_scipy(order):
+    assert_votes_match_reference(
+        lambda x: savgol_filter(x, 7, 2, order), EVEN, smoothing=7, derivative=order
+    )
 
 
 def test_savitzky_golay_on_an_uneven_grid_is_a_local_fit():
@@ -35,14 +37,14 @@ def test_savitzky_golay_on_an_uneven_grid_is_a_local_fit():
         windows = [slice(start, start + 5) for start in np.clip(np.arange(T) - 2, 0, T - 5)]
         fits = [
             [
-                Polynomial.fit(UNEVEN[own], curve[own], 2).deriv()(t)
-                for own, t in zip(windows, UNEVEN, strict=True)
+                Polynomial.fit(UNEVEN[window], curve[window], 2).deriv()(t)
+                for window, t in zip(windows, UNEVEN, strict=True)
             ]
             for curve in x
         ]
         return np.array(fits)
 
-    assert_compares(slopes, UNEVEN, smoothing=5, derivative=1)
+    assert_votes_match_reference(slopes, UNEVEN, smoothing=5, derivative=1)
 
 
 @pytest.mark.parametrize("scatter", ["snv", "msc"])
@@ -54,10 +56,10 @@ def test_scatter_corrections(scatter):
         x, shape = x - mean(x), X.mean(axis=0) - mean(X.mean(axis=0))
         return x / (np.sqrt(mean(x**2)) if scatter == "snv" else mean(x * shape))
 
-    assert_compares(corrected, UNEVEN, scatter=scatter)
+    assert_votes_match_reference(corrected, UNEVEN, scatter=scatter)
 
 
-def test_points_averages_runs_and_changes_nothing_for_short_windows():
+def test_points_option_averages_adjacent_points_and_leaves_short_windows_unchanged():
     metrics = [sm.ShortEucl(5, 16, 64), sm.ShortEucl(5, 16), sm.Sorted(5, 16, points=4)]
     w = fk.posteriors(fk.ensemble(metrics, k=5), X, Y, 3, NEW)
     assert_allclose(w[:, :, 0], w[:, :, 1])
