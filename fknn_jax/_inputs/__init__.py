@@ -1,1 +1,1 @@
-"""The way in: whatever a user brings becomes checked arrays here, once."""
+"""Checking the user's input, and converting it to the arrays that the library works with."""

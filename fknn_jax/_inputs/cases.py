@@ -1,4 +1,4 @@
-"""The checked training data: the one record that every later stage takes."""
+"""The `Cases` record, which holds the checked training data for all steps of a fit."""
 
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
@@ -40,34 +40,53 @@ from fknn_jax._runtime.sizes import RUN
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Cases:
+    """The checked training data: covariates, class labels, case weights and groups."""
+
     x: Covariates
-    """In the order in which channels are matched to them."""
+    """The covariates. Their order is the order in which the channels of an unlabelled array of new
+    cases are matched to them.
+    """
     codes: Int[AnyArray, " n"]
+    """The class of each case, as an index into `classes`."""
     weights: Float[AnyArray, " n"]
     present: Bool[AnyArray, " n"]
-    """Whether a case has a positive weight, and so votes.
+    """Whether each case has a positive weight. Only such cases can be neighbours of others.
 
-    It is not derived from the weights, which can depend on the labels. A `vmap` over labellings
-    then sees that the voters stay the same, and finds most members' neighbours only once.
+    This mask is stored rather than derived from `weights`, which can depend on the labels. A `vmap`
+    over different labellings then sees that it is constant, and runs most neighbour searches only
+    once.
     """
     groups: Int[AnyArray, " n"] | None
+    """The group (such as the subject) of each case, numbered from 0, or None without groups. The
+    cases of a group are always left out together.
+    """
     classes: Classes = static()
     dtype: str = static()
-    """What the model computes in. The curves themselves are kept as they were given."""
+    """The floating-point type in which the model computes, "float32" or "float64". The curves in
+    `x` are not converted to it.
+    """
     unpenalised: tuple[Name, ...] = static(default=())
+    """The names of the covariates that enter the logit as ordinary, unpenalised linear terms."""
     offset: Name | None = static(default=None)
-    """The covariate that is added to the log odds."""
+    """The name of the covariate that is added to the log odds as a fixed offset, if there is
+    one.
+    """
     slopes: OrderedDict[Member, Float[AnyArray, "G F"]] | None = None
-    """If these are a sample of voters: the regressions on all cases, by `distance_key`."""
+    """The coefficients of the members that compare curves through a regression, keyed by
+    `distance_key`. They are stored only if these cases are a subsample, because they were fitted on
+    the full training set. Otherwise the field is None.
+    """
     balanced: bool = static(default=False)
-    """Whether every class is to weigh the same, in any part of the cases too."""
+    """Whether `class_weight="balanced"` was given. The classes are then reweighted to equal total
+    weight in every subset of the cases too, such as a cross-validation fold.
+    """
 
     def __len__(self) -> int:
         return len(self.codes)
 
     @cached_property
     def caches(self) -> Caches:
-        """What has been computed from these cases. It lives as long as this object does."""
+        """The caches for results computed from these cases. They are freed with this object."""
         return Caches()
 
     @property
@@ -76,12 +95,16 @@ class Cases:
 
     @property
     def is_sample(self) -> bool:
-        """Whether these are a sample of the training cases that votes on behalf of all."""
+        """Whether these cases are a subsample that serves as the neighbours for a larger training
+        set.
+        """
         return self.slopes is not None
 
     @property
     def voting_codes(self) -> Int[AnyArray, " n"]:
-        """The codes, with -1 for cases of weight 0, which do not vote."""
+        """The class index of each case, with -1 for cases of weight 0, which are never
+        neighbours.
+        """
         return namespace(self.present, self.codes).where(self.present, self.codes, -1)
 
     @property
@@ -90,12 +113,16 @@ class Cases:
 
     @property
     def group_codes(self) -> Int[AnyArray, " n"]:
-        """The groups, numbered from 0. Without groups, each case is a group by itself."""
+        """The group of each case, numbered from 0. Without groups, each case is a separate
+        group.
+        """
         return np.arange(len(self)) if self.groups is None else self.groups
 
     @property
     def counts_by_group(self) -> Int[AnyArray, "G groups"]:
-        """The number of voters of each class in each group. Some groups may be empty."""
+        """The number of cases with positive weight for each class (row) and group (column). Some
+        columns may be all zero.
+        """
         groups = self.group_codes
         size = len(self) if is_traced(groups) else int(groups.max()) + 1
         cells = self.codes * np.int64(size) + groups
@@ -104,44 +131,52 @@ class Cases:
 
     @property
     def groups_by_class(self) -> Int[AnyArray, " G"]:
-        """The number of groups that hold each class."""
+        """For each class, the number of groups that contain a case of it with positive weight."""
         return (self.counts_by_group > 0).sum(axis=1)
 
     @property
     def second_most_groups(self) -> Int[AnyArray, ""]:
-        """The number of groups in the smaller of the two classes that have the most groups."""
+        """The second largest, over the classes, of the number of groups that contain the class."""
         counts = self.groups_by_class
         return namespace(counts).sort(counts)[-2]
 
     @property
     def class_counts(self) -> Int[AnyArray, " G"]:
-        """The number of voters in each class."""
+        """The number of cases with positive weight in each class."""
         return segment_sum(self.present.astype(np.int32), self.codes, self.n_classes)
 
     @property
     def class_weights(self) -> Float[AnyArray, " G"]:
-        """The total weight of each class."""
+        """The sum of the case weights in each class."""
         return segment_sum(self.weights, self.codes, self.n_classes)
 
     @property
     def shares(self) -> Float[AnyArray, " G"]:
-        """The frequency of each class among the voters."""
+        """The relative frequency of each class among the cases with positive weight."""
         return self.class_counts / self.present.sum()
 
     @property
     def unpenalised_names(self) -> tuple[Name, ...]:
-        """The covariates that enter the log odds directly."""
+        """The names of the covariates that enter the log odds directly rather than through k-NN
+        votes: the unpenalised covariates and the offset.
+        """
         return self.unpenalised if self.offset is None else (*self.unpenalised, self.offset)
 
     @property
     def fewest_voters(self) -> Int[AnyArray, ""]:
-        """The number of voters that are left when the largest group, or one case, is left out."""
+        """The smallest number of possible neighbours that any case has: the number of cases with
+        positive weight, minus the largest group (or minus one case if there are no groups).
+        """
         voters = self.present.astype(np.int32)
         largest = 1 if self.groups is None else segment_sum(voters, self.groups, len(self)).max()
         return voters.sum() - largest
 
     def keeping(self, kept: Bool[AnyArray, " #n"]) -> "Cases":
-        """The same cases, with weight 0 for all that are not `kept`."""
+        """Return the same cases with weight 0 wherever the mask `kept` is false.
+
+        Array shapes do not change, so a cross-validation fold can reuse compiled programs. If the
+        classes are `balanced`, the remaining weights are balanced again.
+        """
         part = replace(self, weights=self.weights * kept, present=self.present & kept)
         if not self.balanced:
             return part
@@ -150,7 +185,7 @@ class Cases:
         return replace(part, weights=part.weights * factors)
 
     def sample(self, rows: Int[np.ndarray, " few"]) -> "Cases":
-        """A copy of some cases."""
+        """Return a copy that contains only the cases in `rows`, with their groups renumbered."""
         return replace(
             self,
             x=rows_of(self.x, rows),
@@ -161,20 +196,23 @@ class Cases:
         )
 
     def bound_to(self, ensemble: Ensemble) -> tuple["Cases", Ensemble]:
-        """Match names and grids, and copy curves in memory so that the user may change theirs."""
+        """Return these cases and the ensemble with matching covariate names and grids.
+
+        Curves are copied unless they are memory-mapped or traced, so that later changes to the
+        user's arrays do not affect the model.
+        """
         ensemble, x = bind(ensemble, self.x, self.unpenalised_names)
         x = jax.tree.map(lambda a: a if is_mapped(a) or is_traced(a) else np.array(a), x)
         return replace(self, x=x), ensemble
 
     def read_new(self, x: Any, grid: Any = None) -> Covariates:
-        """Check new cases against these."""
+        """Return the new cases `x` as covariates, after checking that they match these training
+        cases in names, grids and categories.
+        """
         new = read_like(self.x, x, grid, self.offset)
         for name in self.unpenalised:
-            if (
-                (levels := new[name].levels)
-                and not is_traced(new[name])
-                and (new[name].values < 0).any()
-            ):
+            levels = new[name].levels
+            if levels and not is_traced(new[name]) and (new[name].values < 0).any():
                 raise ValueError(
                     f"case {new[name].values.argmin()} has a category of {name!r} that the model "
                     f"has no coefficient for; it knows {list(levels)}"
@@ -182,17 +220,24 @@ class Cases:
         return new
 
     def offsets(self, x: Covariates) -> Float[AnyArray, "n H"] | None:
-        shape = n_cases(x), self.n_classes - 1
-        return (
-            None if self.offset is None else namespace(x).broadcast_to(x[self.offset].values, shape)
-        )
+        """Return the offsets to the log odds for the cases `x`, or None if there is no offset."""
+        if self.offset is None:
+            return None
+        return namespace(x).broadcast_to(x[self.offset].values, (n_cases(x), self.n_classes - 1))
 
     def terms(self, x: Covariates) -> Float[AnyArray, "n q"]:
-        """The unpenalised columns: numbers as they are, and all but the first of each category."""
-        columns = [
-            own.values == np.arange(1, len(own.levels))[None] if own.levels else own.values
-            for own in map(x.__getitem__, self.unpenalised)
-        ]
+        """Return the design matrix of the unpenalised covariates for the cases `x`.
+
+        A number gives one column. A categorical covariate gives an indicator column for each level
+        except the first.
+        """
+        columns = []
+        for name in self.unpenalised:
+            values, levels = x[name].values, x[name].levels
+            if levels:
+                columns.append(values == np.arange(1, len(levels))[None])
+            else:
+                columns.append(values)
         return namespace(x).concatenate([np.zeros((n_cases(x), 0)), *columns], axis=1)
 
 
@@ -208,13 +253,13 @@ def read_cases(
     offset: str | None = None,
     n_classes: int | None = None,
 ) -> Cases:
-    """Check the training data. The arguments are those of `fit`.
+    """Check the training data, and return them as `Cases`. The arguments are those of `fit`.
 
-    Shapes and types are always checked, and values wherever they are not traced.
+    Shapes and types are always checked. Values are checked unless they are traced.
     """
     first = next(iter(x.values()), None) if isinstance(x, Mapping) else x
     check_same_order({"x": first, "y": y, "groups": groups, "weights": weights})
-    x = read_covariates(x, grid, plain=offset)
+    x = read_covariates(x, grid, offset_name=offset)
     n = n_cases(x)
     classes, codes = read_classes(y, n, ordinal, n_classes)
     weights = read_weights(weights, n, "weights")
@@ -243,8 +288,9 @@ def read_cases(
         raise ValueError(
             f"offset must be a key of x whose shape is ({n},) or ({n}, {len(classes) - 1})"
         )
-    dtype = working_dtype(*[own.values for own in x.values() if not own.levels] or [weights])
-    _check_sizes(x)
+    numeric = [covariate.values for covariate in x.values() if not covariate.levels]
+    dtype = working_dtype(*numeric) if numeric else working_dtype(weights)
+    _warn_of_huge_values(x)
     groups, codes = read_groups(groups, n), codes.astype(np.int32)
     return Cases(
         x=x,
@@ -260,20 +306,26 @@ def read_cases(
     )
 
 
-def _check_sizes(x: Covariates) -> None:
-    for name, own in x.items():
-        if is_traced(own):
+def _warn_of_huge_values(x: Covariates) -> None:
+    """Warn if a curve has a value millions of times larger than those of the other curves, which is
+    probably a code for a missing value.
+    """
+    for name, covariate in x.items():
+        if is_traced(covariate):
             continue
-        for rows in np.array_split(np.arange(len(own.values)), len(own.values) // RUN or 1):
-            values = own.values[rows[0] : rows[-1] + 1]
+        for rows in np.array_split(
+            np.arange(len(covariate.values)), len(covariate.values) // RUN or 1
+        ):
+            values = covariate.values[rows[0] : rows[-1] + 1]
             varying = (values != values[:1]).any(axis=0)
-            if (outliers := outlying_curves(values, varying, np.dtype(np.float32))).any():
+            outliers = outlying_curves(values, varying, np.dtype(np.float32))
+            if outliers.any():
                 case, curve = rows[outliers.argmax()], values[outliers.argmax()]
                 point = np.abs(curve * varying).argmax()
                 warn(
                     f"case {case} has the value {curve[point]:g} at point {point} "
                     f"of {covariate_label(name) if len(x) > 1 else 'x'}, far beyond the other "
-                    "cases. If it stands for no data, make it NaN and use fk.resample: it "
-                    "misleads regressions."
+                    "cases. If it is a code for a missing value, make it NaN and use fk.resample; "
+                    "otherwise it will distort the members that use regressions."
                 )
                 break

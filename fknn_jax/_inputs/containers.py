@@ -1,4 +1,6 @@
-"""What tables and labelled arrays say about their curves, without importing their packages."""
+"""Extracting curves, grids and column names from pandas, polars, pyarrow, xarray and scikit-fda
+objects. They are recognised by their attributes, so none of those packages is imported.
+"""
 
 import re
 from typing import Any, NamedTuple
@@ -9,31 +11,44 @@ from fknn_jax._curves.grid import Positions, same_grid
 from fknn_jax._runtime.checks import warn
 
 ROW_NUMBERS = re.compile(r"|unnamed: \d+|index|level_0|__index_level_0__|row[._ ]?(names?|nr)?")
+"""The pattern of lower-case column names under which tables commonly store their row numbers."""
 
 
 class Unwrapped(NamedTuple):
+    """The curves taken out of a table or labelled array, with the grid and names that it had."""
+
     values: Any
-    """Anything that `as_floats` takes."""
+    """The values of the curves, not yet checked, in any form that `as_floats` accepts."""
     grid: Any = None
-    """The positions that came with the curves: one sequence, or a list with one for each."""
+    """The positions that came with the curves: one sequence for all curves, a list with one
+    sequence for each curve, or None.
+    """
     columns: tuple[str, ...] | None = None
     channels: tuple[str, ...] | None = None
-    binding: bool = True
-    """False for coordinates that release 0.1 ignored, so that a conflict is only a warning."""
+    strict_grid: bool = True
+    """Whether it is an error if `grid` differs from the model's grid.
+
+    It is False for positions that release 0.1 ignored, such as xarray coordinates. If the model's
+    grid is just 1 … T, these cause only a warning, so that older programs keep running.
+    """
 
 
 def is_container(x: Any) -> bool:
-    """Whether `numpy.asarray` would lose something of it."""
+    """Return whether `x` carries labels or a mask that `numpy.asarray` would discard, as a
+    DataFrame, a dict or a masked array does.
+    """
     if isinstance(x, list | tuple):
         return any(map(is_container, x[:1])) or any(map(np.ma.isMaskedArray, x))
-    marks = "columns", "dims", "data_matrix", "iloc", "keys", "mask"
-    return not hasattr(x, "toarray") and any(hasattr(x, mark) for mark in marks)
+    attributes = "columns", "dims", "data_matrix", "iloc", "keys", "mask"
+    return not hasattr(x, "toarray") and any(hasattr(x, attribute) for attribute in attributes)
 
 
 def unwrap(x: Any, what: str = "x", length: int | None = None, quiet: bool = False) -> Unwrapped:
-    """The curves and their description. `length` is their number of points, if that is known.
+    """Extract the curves from an array, table or labelled array, with any grid and names it has.
 
-    `quiet` is for new cases, whose like has been remarked on in the training data.
+    `what` is the name of the argument in messages, and `length` is the expected number of points
+    per curve, if known. `quiet` turns off warnings about a table's columns. It is set for new
+    cases, because the training data have already caused the same warnings.
     """
     if hasattr(x, "data_matrix") and hasattr(x, "grid_points"):  # scikit-fda
         if len(x.grid_points) != 1:
@@ -44,22 +59,26 @@ def unwrap(x: Any, what: str = "x", length: int | None = None, quiet: bool = Fal
         points, channels = (_names(x.indexes.get(x.dims[axis])) for axis in (-1, 1))
         grid = _coordinate(x)
         channels = channels if x.ndim == 3 else None
-        return Unwrapped(x.values, grid, None if grid else points, channels, binding=False)
+        return Unwrapped(x.values, grid, None if grid else points, channels, strict_grid=False)
     if hasattr(x, "columns"):
-        return _table(x, what, length, quiet)
-    return Unwrapped(x, _own_grids(x), binding=False)
+        return _unwrap_table(x, what, length, quiet)
+    return Unwrapped(x, _grids_of_series(x), strict_grid=False)
 
 
-def facing(grid: Positions, own: Any) -> Positions:
-    """The grid that was passed, or its reverse if the curves' own positions are that."""
-    if len(grid) > 1 and own is not None and same_grid(grid[::-1], tuple(own)):
-        warn("the positions that came with x are those of grid in reverse; their order is taken")
+def facing(grid: Positions, data_grid: Any) -> Positions:
+    """Return the `grid` that the user passed, in the direction of the data.
+
+    If `data_grid`, the positions that came with the curves, is `grid` in reverse, it warns and
+    returns the reversed grid.
+    """
+    if len(grid) > 1 and data_grid is not None and same_grid(grid[::-1], tuple(data_grid)):
+        warn("the positions that came with x are those of grid in reverse; the order of x is used")
         return grid[::-1]
     return grid
 
 
 def ids_of(x: Any) -> list[Any] | None:
-    """The labels of the rows, for pandas and xarray."""
+    """Return the row labels of a pandas or xarray object, or None if `x` has none."""
     if hasattr(x, "dims") and hasattr(x, "indexes") and np.ndim(x):
         index = x.indexes.get(x.dims[0])
         return None if index is None else list(index)
@@ -67,7 +86,10 @@ def ids_of(x: Any) -> list[Any] | None:
 
 
 def check_same_order(arguments: dict[str, Any]) -> None:
-    """Cases are matched by position, which is wrong if one argument was sorted or shuffled."""
+    """Warn if the pandas or xarray `arguments` have the same row labels in different orders.
+
+    Cases are matched by position, which pairs the wrong rows if one argument has been reordered.
+    """
     indexed = [(name, ids) for name, value in arguments.items() if (ids := ids_of(value))]
     for name, ids in indexed[1:]:
         first, expected = indexed[0]
@@ -79,29 +101,44 @@ def check_same_order(arguments: dict[str, Any]) -> None:
             )
 
 
-def _table(table: Any, what: str, length: int | None, quiet: bool) -> Unwrapped:
-    """pandas, polars or pyarrow. A numeric header is the grid, unless it only counts from 0."""
+def _unwrap_table(table: Any, what: str, length: int | None, quiet: bool) -> Unwrapped:
+    """Extract the curves from a pandas, polars or pyarrow table that has one case per row.
+
+    Numeric column names become the grid, unless they are just 0, 1, 2, …. A column whose name marks
+    it as row numbers is dropped.
+    """
     is_arrow = hasattr(table, "column_names")
     header = list(table.column_names if is_arrow else table.columns)
     values = np.asarray(table)
     if values.dtype == object and values.size and np.ndim(values.flat[0]):  # A curve in each cell.
         cells = values[:, 0].tolist() if len(header) == 1 else values.tolist()
         channels = _names(header) if len(header) > 1 else None
-        return Unwrapped(cells, _own_grids(values[:, 0]), channels=channels, binding=False)
-
-    stray = [i for i, name in enumerate(header) if ROW_NUMBERS.fullmatch(str(name).lower())]
-    if len(stray) == 1 and len(header) > 2 and len(header) != length:
-        if not quiet:
-            warn(f"the column {header[stray[0]]!r} of {what} numbers its rows, and was left out")
-        del header[stray[0]]
-        values = np.delete(values, stray, axis=1)
-    grid, words = as_positions(header), [name for name in header if not as_positions([name, -1])]
-    if not quiet and 0 < 4 * len(words) < len(header) and values.dtype != object:
-        warn(
-            f"the column {words[0]!r} of {what} is taken as a point of the curves, so the other "
-            "names are not taken as their grid; drop it if it is no such point"
+        return Unwrapped(
+            cells, _grids_of_series(values[:, 0]), channels=channels, strict_grid=False
         )
-    return Unwrapped(values, grid, _names(header), binding=not is_arrow and not stray)
+
+    row_number_columns = [
+        i for i, name in enumerate(header) if ROW_NUMBERS.fullmatch(str(name).lower())
+    ]
+    if len(row_number_columns) == 1 and len(header) > 2 and len(header) != length:
+        if not quiet:
+            warn(
+                f"the column {header[row_number_columns[0]]!r} of {what} numbers its rows, and "
+                "was left out"
+            )
+        del header[row_number_columns[0]]
+        values = np.delete(values, row_number_columns, axis=1)
+    grid = as_positions(header)
+    # The -1 keeps a column named 0 from being mistaken for a header that counts from 0.
+    text_names = [name for name in header if not as_positions([name, -1])]
+    if not quiet and 0 < 4 * len(text_names) < len(header) and values.dtype != object:
+        warn(
+            f"the column {text_names[0]!r} of {what} is taken as a point of the curves, so the "
+            "other names are not taken as their grid; drop it if it is not part of the curves"
+        )
+    return Unwrapped(
+        values, grid, _names(header), strict_grid=not is_arrow and not row_number_columns
+    )
 
 
 def _names(header: Any) -> tuple[str, ...] | None:
@@ -109,7 +146,11 @@ def _names(header: Any) -> tuple[str, ...] | None:
 
 
 def as_positions(names: Any) -> list[float] | None:
-    """Names as numbers, unless they are none or only count from 0."""
+    """Convert column names or index labels to grid positions.
+
+    It returns None if any of them is not a number, or if they are just the default labels 0, 1, 2,
+    ….
+    """
     try:
         points = [float(name) for name in names]
     except (TypeError, ValueError):
@@ -118,7 +159,10 @@ def as_positions(names: Any) -> list[float] | None:
 
 
 def positions_in(names: tuple[str, ...]) -> Positions | None:
-    """The numbers in names that differ in nothing else."""
+    """Return the numbers contained in column names such as "X400", "X402" or "400 nm", "402 nm".
+
+    It returns None unless there are at least two names, and they differ only in that number.
+    """
     parts = [
         re.fullmatch(r"(\D*?)((?<!\w)-?\d+|\d+)(?:[.,_](\d+))?(\D.*)?", name) for name in names
     ]
@@ -129,7 +173,10 @@ def positions_in(names: tuple[str, ...]) -> Positions | None:
 
 
 def _coordinate(x: Any) -> list[float] | None:
-    """The numbers along the last axis of a Series or DataArray, if they rise or fall."""
+    """Return the labels along the last axis of a pandas Series or xarray DataArray as grid
+    positions, or None unless they are strictly increasing or decreasing numbers other than 0, 1, 2,
+    ….
+    """
     if hasattr(x, "dims") and hasattr(x, "indexes"):
         points = as_positions(x.indexes.get(x.dims[-1]) if x.dims else None)
     else:
@@ -138,8 +185,12 @@ def _coordinate(x: Any) -> list[float] | None:
     return points if (steps > 0).all() or (steps < 0).all() else None
 
 
-def _own_grids(curves: Any) -> Any:
-    """For a sequence of Series or DataArrays."""
+def _grids_of_series(curves: Any) -> Any:
+    """Return the positions in the indexes of a sequence of pandas Series or xarray DataArrays.
+
+    The result is one grid if all curves share it, and otherwise a list with a grid for each curve.
+    It is None if any curve has no positions, or if differing indexes are only row numbers.
+    """
     if not isinstance(curves, list | tuple) and str(getattr(curves, "dtype", "")) != "object":
         return None
     grids = [_coordinate(curve) for curve in curves] if getattr(curves, "ndim", 1) else []
@@ -152,7 +203,9 @@ def _own_grids(curves: Any) -> Any:
 
 
 def check_layout(curves: np.ndarray, what: str) -> None:
-    """Warn of an array that is valid, but probably not what was meant."""
+    """Warn if an array of curves seems to have its channel and time axes swapped, or to have row
+    numbers in its first column.
+    """
     points = curves.shape[-1] if curves.ndim == 3 else 0
     if 0 < points <= 16 and curves.shape[1] > (1 if points == 1 else 8 * points):
         warn(
@@ -164,5 +217,6 @@ def check_layout(curves: np.ndarray, what: str) -> None:
         counts = [(np.diff(curves[:, j]) == 1).all() and curves[0, j] in (0, 1) for j in (0, 1)]
         if counts[0] and not counts[1]:
             warn(
-                f"the first column of {what} counts its rows; if it is no point, pass {what}[:, 1:]"
+                f"the first column of {what} counts its rows; if it is not part of the curves, "
+                f"pass {what}[:, 1:]"
             )

@@ -1,4 +1,4 @@
-"""Turning whatever a user passes as `x` into checked covariates."""
+"""Converting the argument `x`, in any of its accepted forms, to checked covariates."""
 
 from collections import OrderedDict
 from collections.abc import Mapping
@@ -20,7 +20,7 @@ from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, static
 from fknn_jax._runtime.checks import as_floats, is_missing, unmasked, warn
 from fknn_jax._runtime.forks import check_process
 
-RESAMPLE = (
+RAGGED_ADVICE = (
     "put the curves on one grid with fk.resample(x, grid) first, or, if it is the channels that "
     "differ, pass a dict with an array for each"
 )
@@ -29,21 +29,33 @@ RESAMPLE = (
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Covariate:
-    """One curve per case. A plain number or category is a curve of one point."""
+    """One input variable, with a curve for each case. A number or a category is stored as a curve
+    of a single point.
+    """
 
     values: Float[AnyArray, "n T"]
     grid: Positions | None = static(default=None)
-    """None until the user, the data or an ensemble has given one."""
+    """The positions of the curves' points, or None if neither the user, the data nor an ensemble
+    has supplied them yet.
+    """
     levels: tuple[str, ...] | None = static(default=None)
-    """The categories that the values index."""
+    """The category names of a categorical covariate, whose `values` are indices into this tuple. It
+    is None for a numeric covariate.
+    """
     columns: tuple[str, ...] | None = static(default=None)
-    """A table's header unless that is the grid, or else the channel's name."""
+    """The column names of the table that the curves came from, or the name of their channel. They
+    are kept to check that new data have the same order, unless they only repeat the grid.
+    """
     is_channel: bool = static(default=False)
-    """Whether it is known only by its place in an array, and not by a key."""
-    binding: bool = static(default=True)
-    """Whether a conflict with `grid` is an error."""
+    """Whether the covariate is identified by its position in an array, not by a key in a dict."""
+    strict_grid: bool = static(default=True)
+    """Whether it is always an error if `grid` differs from the ensemble's grid. If False, an
+    ensemble whose grid is just 1 … T is accepted with a warning.
+    """
     is_duration: bool = static(default=False)
-    """Whether it is the length that the other covariates had before they were stretched."""
+    """Whether this covariate holds the original lengths of recordings that were stretched to a
+    common length.
+    """
 
     @property
     def length(self) -> int:
@@ -51,11 +63,16 @@ class Covariate:
 
     @property
     def positions(self) -> Positions:
+        """The positions of the curves' points: `grid` if it is known, and otherwise 1 … T."""
         return self.grid or default_grid(self.length)
 
 
 Covariates = OrderedDict[Name, Covariate]
-"""JAX would sort the keys of a plain dict, and cannot where indices and names mix."""
+"""The type of a set of covariates, keyed by name or by channel index.
+
+It is an `OrderedDict` because JAX sorts the keys of an ordinary dict. That would lose their order,
+and fails if integers and strings are mixed.
+"""
 
 
 def n_cases(x: Covariates) -> int:
@@ -63,80 +80,111 @@ def n_cases(x: Covariates) -> int:
 
 
 def rows_of(x: Covariates, cases: Any) -> Covariates:
-    return Covariates((name, replace(own, values=own.values[cases])) for name, own in x.items())
+    """Return the covariates restricted to the rows selected by `cases`, an index array or slice."""
+    return Covariates(
+        (name, replace(covariate, values=covariate.values[cases])) for name, covariate in x.items()
+    )
 
 
 def are_stretched(x: Covariates) -> bool:
+    """Return whether `x` came from recordings of unequal length, stretched to a common length."""
     return DURATION in x and x[DURATION].is_duration
 
 
 def read_covariates(
-    x: Any, grid: Any = None, like: Covariates | None = None, plain: Any = None
+    x: Any, grid: Any = None, like: Covariates | None = None, offset_name: Any = None
 ) -> Covariates:
-    """Check `x`. Categories get the codes that they have in `like`, and unseen ones -1.
+    """Check the user's `x` and `grid`, and return them as covariates.
 
-    `plain` is the key of an entry that is no curve, whatever its shape.
+    For new cases, `like` holds the training covariates. Categories then get the same codes as in
+    training, and unseen ones get -1. `offset_name` is the key of the offset to the log odds, which
+    may have several columns but is not a curve, so that `grid` does not apply to it.
     """
     check_process()
-    own_grids = not (grid is None or isinstance(grid, Mapping)) and is_per_curve(grid)
-    if (recorded := _recordings(x, grid, own_grids, like)) is not None:
-        covariates, grid = recorded, None if own_grids else grid
+    per_curve_grids = not (grid is None or isinstance(grid, Mapping)) and is_per_curve(grid)
+    recordings = _read_recordings(x, grid, per_curve_grids, like)
+    if recordings is not None:
+        covariates = recordings
+        if per_curve_grids:  # They were used in stretching, and do not apply to the result.
+            grid = None
+    elif isinstance(x, Mapping):
+        covariates = _read_dict(x, grid, like)
     else:
-        covariates = (_entries if isinstance(x, Mapping) else _channels)(x, grid, like)
-    if len({len(own.values) for own in covariates.values()}) > 1:
-        counts = ", ".join(f"{name!r} has {len(own.values)}" for name, own in covariates.items())
+        covariates = _read_array(x, grid, like)
+    if len({len(entry.values) for entry in covariates.values()}) > 1:
+        counts = ", ".join(
+            f"{name!r} has {len(entry.values)}" for name, entry in covariates.items()
+        )
         raise ValueError(f"the covariates differ in their number of cases: {counts}")
     if not isinstance(grid, Mapping):
-        curves = [name for name, own in covariates.items() if own.length > 1 and name != plain]
+        curves = [
+            name for name, entry in covariates.items() if entry.length > 1 and name != offset_name
+        ]
         grid = dict.fromkeys(curves if len(covariates) > 1 else covariates, grid)
     if unknown := [name for name in grid if name not in covariates]:
         raise ValueError(f"grid names {unknown[0]!r}, which is not a covariate of x")
     return Covariates(
-        (name, _with_grid(own, name, grid.get(name))) for name, own in covariates.items()
+        (name, _with_grid(entry, name, grid.get(name))) for name, entry in covariates.items()
     )
 
 
-def _recordings(x: Any, grid: Any, own_grids: bool, like: Covariates | None) -> Covariates | None:
-    """Stretched, if they are to be. Without one grid, positions are shares of their duration."""
+def _read_recordings(
+    x: Any, grid: Any, per_curve_grids: bool, like: Covariates | None
+) -> Covariates | None:
+    """Stretch recordings of unequal length to a common length, and return them as covariates.
+
+    Their original lengths become an extra covariate, and the default grid runs from 0 to 1. It
+    returns None if `x` is not such input. New cases are stretched only if the training covariates,
+    `like`, were.
+    """
     names: list[Name] = []
     others = {}
     if isinstance(x, Mapping):
         if DURATION in x or isinstance(grid, Mapping):
             return None
-        curves = [name for name, own in (like or {}).items() if own.length > 1 and name in x]
-        if not (names := curves if like and are_stretched(like) else channels_in(x)):
+        if like and are_stretched(like):
+            names = [name for name, known in like.items() if known.length > 1 and name in x]
+        else:
+            names = channels_in(x)
+        if not names:
             return None
-        others = {name: own for name, own in x.items() if name not in names}
-        x = [_together(case, i) for i, case in enumerate(zip(*(x[n] for n in names), strict=True))]
-    uneven = are_ragged(x) or (own_grids and isinstance(x, list) and np.ndim(x[0]) == 2)
+        others = {name: entry for name, entry in x.items() if name not in names}
+        by_case = zip(*(x[name] for name in names), strict=True)
+        x = [_stack_channels(channels, i) for i, channels in enumerate(by_case)]
+    uneven = are_ragged(x) or (per_curve_grids and isinstance(x, list) and np.ndim(x[0]) == 2)
     if not (are_stretched(like) if like else uneven):
         return None
-    length = None if grid is None or own_grids else len(as_grid(grid))
-    length = max(own.length for own in like.values()) if like else length
-    values, durations = stretched(x, grid if own_grids else None, length)
-    shares = None if like else as_grid(np.linspace(0, 1, values.shape[2]))
+    length = None if grid is None or per_curve_grids else len(as_grid(grid))
+    if like:
+        length = max(known.length for known in like.values())
+    values, durations = stretched(x, grid if per_curve_grids else None, length)
+    relative_grid = None if like else as_grid(np.linspace(0, 1, values.shape[2]))
     covariates = Covariates(
-        (name, Covariate(own, shares, is_channel=not names, binding=False))
-        for name, own in zip(names or range(values.shape[1]), values.swapaxes(0, 1), strict=True)
+        (name, Covariate(channel, relative_grid, is_channel=not names, strict_grid=False))
+        for name, channel in zip(
+            names or range(values.shape[1]), values.swapaxes(0, 1), strict=True
+        )
     )
-    covariates |= _entries(others, None, like) if others else {}
+    if others:
+        covariates |= _read_dict(others, None, like)
     return covariates | {DURATION: Covariate(durations[:, None], is_duration=True)}
 
 
-def _together(channels: tuple[Any, ...], index: int) -> Any:
-    if len({np.shape(own) for own in channels}) > 1:
+def _stack_channels(channels: tuple[Any, ...], index: int) -> Any:
+    if len({np.shape(channel) for channel in channels}) > 1:
         raise ValueError(f"the channels of recording {index} of x differ in length")
-    return namespace(channels).stack([namespace(own).asarray(own) for own in channels])
+    return namespace(channels).stack([namespace(channel).asarray(channel) for channel in channels])
 
 
-def _channels(x: Any, grid: Any, like: Covariates | None) -> Covariates:
-    found = _numbers(x, "x", next(iter(like.values())) if like else None, grid)
+def _read_array(x: Any, grid: Any, like: Covariates | None) -> Covariates:
+    """Return an array or table of curves as covariates, one for each channel, keyed by index."""
+    found = _read_numbers(x, "x", next(iter(like.values())) if like else None, grid)
     array = found.values
     if array.ndim not in (2, 3):
         hint = "; for a single curve pass x[None]" if array.ndim == 1 else ""
         raise ValueError(f"x must have shape (n, T) or (n, channels, T), not {array.shape}{hint}")
     return Covariates(
-        (c, Covariate(values, found.grid, None, _header(found, c), True, found.binding))
+        (c, Covariate(values, found.grid, None, _header(found, c), True, found.strict_grid))
         for c, values in enumerate([array] if array.ndim == 2 else array.swapaxes(0, 1))
     )
 
@@ -145,7 +193,8 @@ def _header(found: Unwrapped, channel: int) -> tuple[str, ...] | None:
     return found.channels[channel : channel + 1] if found.channels else found.columns
 
 
-def _entries(x: Mapping[Name, Any], grid: Any, like: Covariates | None) -> Covariates:
+def _read_dict(x: Mapping[Name, Any], grid: Any, like: Covariates | None) -> Covariates:
+    """Return each entry of the dict `x` as a checked covariate: curves, numbers or categories."""
     if not x:
         raise ValueError("x is an empty dict")
     check_same_order({f"x[{name!r}]": column for name, column in x.items()})
@@ -153,19 +202,25 @@ def _entries(x: Mapping[Name, Any], grid: Any, like: Covariates | None) -> Covar
     for name, column in x.items():
         what, known = f"x[{name!r}]", like.get(name) if like else None
         if (known and known.levels) or (like is None and _is_categorical(column)):
-            covariates[name] = _categories(column, what, known.levels if known else None)
+            covariates[name] = _read_categories(column, what, known.levels if known else None)
             continue
-        found = _numbers(column, what, known, grid.get(name) if isinstance(grid, Mapping) else grid)
+        found = _read_numbers(
+            column, what, known, grid.get(name) if isinstance(grid, Mapping) else grid
+        )
         array = found.values
         if array.ndim not in (1, 2) and (array.ndim != 3 or array.shape[1] != 1):
             raise ValueError(f"{what} must have shape (n, T) or (n,), not {array.shape}")
         values = array.reshape(len(array), -1)
-        covariates[name] = Covariate(values, found.grid, None, found.columns, False, found.binding)
+        covariates[name] = Covariate(
+            values, found.grid, None, found.columns, False, found.strict_grid
+        )
     return covariates
 
 
 def _with_grid(covariate: Covariate, name: Name, given: Any) -> Covariate:
-    """A grid that is passed overrides one that came with the data, but not its direction."""
+    """Return the covariate with a checked grid: `given` if the user passed one, and otherwise the
+    one that came with the data. If one is the reverse of the other, the data's direction is kept.
+    """
     if given is None:
         grid = None if covariate.grid is None else as_grid(covariate.grid, "the grid of x")
         return replace(covariate, grid=grid)
@@ -175,21 +230,30 @@ def _with_grid(covariate: Covariate, name: Name, given: Any) -> Covariate:
             f"grid has {len(grid)} points, but {covariate_label(name)} of x has "
             f"{covariate.length}; covariates of different lengths need a dict of grids"
         )
-    return replace(covariate, grid=facing(grid, covariate.grid), binding=True)
+    return replace(covariate, grid=facing(grid, covariate.grid), strict_grid=True)
 
 
-def _numbers(x: Any, what: str, known: Covariate | None, grid: Any) -> Unwrapped:
-    """With `values` as a finite float array, and one grid for all curves or none."""
+def _read_numbers(x: Any, what: str, known: Covariate | None, grid: Any) -> Unwrapped:
+    """Extract numeric data from `x`, and check that they are finite and not empty.
+
+    In the result, `values` is a float array and `grid` is one grid for all curves, or None. For new
+    cases, `known` is the corresponding training covariate.
+    """
     if is_traced(x):
         x = jnp.asarray(x)
         return Unwrapped(x.astype(jax.dtypes.result_type(x, 1.0, np.float32)))
-    sized = hasattr(grid, "__len__") and not isinstance(grid, Mapping)
-    found = unwrap(x, what, known.length if known else len(grid) if sized else None, bool(known))
-    array = as_floats(found.values, what, if_ragged=RESAMPLE)
+    length = None
+    if known:
+        length = known.length
+    elif hasattr(grid, "__len__") and not isinstance(grid, Mapping):
+        length = len(grid)
+    found = unwrap(x, what, length, quiet=bool(known))
+    array = as_floats(found.values, what, if_ragged=RAGGED_ADVICE)
     if array.ndim and array.size == 0:
         raise ValueError(f"{what} is empty: its shape is {array.shape}")
-    if array.ndim and not np.isfinite([array.min(), array.max()]).all():  # Which copy nothing.
-        case = next(i for i, own in enumerate(array) if not np.isfinite(own).all())
+    # Testing only the extremes avoids allocating a mask as large as the data.
+    if array.ndim and not np.isfinite([array.min(), array.max()]).all():
+        case = next(i for i, curve in enumerate(array) if not np.isfinite(curve).all())
         where = (case, *map(int, np.argwhere(~np.isfinite(array[case]))[0]))
         advice = "; fk.resample(x, grid) fills missing points" if array.ndim > 1 else ""
         raise ValueError(f"{what} has non-finite values (NaN or inf), first at {where}{advice}")
@@ -212,7 +276,11 @@ def _is_categorical(column: Any) -> bool:
     return any(isinstance(v, str | bytes | bool | np.bool_) for v in values)
 
 
-def _categories(column: Any, what: str, known: tuple[str, ...] | None) -> Covariate:
+def _read_categories(column: Any, what: str, known: tuple[str, ...] | None) -> Covariate:
+    """Encode a categorical column as a covariate whose values are indices into its levels.
+
+    For new cases, `known` holds the levels seen in training, and any other category gets -1.
+    """
     if is_traced(column):
         levels = known or ("False", "True")
         if levels != ("False", "True") or jnp.ndim(column) != 1:

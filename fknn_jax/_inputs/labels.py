@@ -1,4 +1,4 @@
-"""Labels of any type, and the other things that come one per case."""
+"""Checking and encoding class labels, class weights and group labels."""
 
 import unicodedata
 from collections.abc import Mapping
@@ -15,7 +15,9 @@ from fknn_jax._runtime.segments import segments_of
 
 @dataclass(frozen=True)
 class Classes:
-    """An array of labels in a hashable form, so that it can be the static part of a pytree."""
+    """The class labels and their NumPy dtype in hashable form, for use as static data in a
+    pytree.
+    """
 
     values: tuple[Any, ...]
     dtype: str
@@ -29,6 +31,10 @@ class Classes:
 
 
 def as_labels(labels: Any, name: str, n: int | None = None) -> np.ndarray:
+    """Return `labels` as a one-dimensional array, after checking that none is missing.
+
+    If `n` is given, there must be that many. `name` is what error messages call the argument.
+    """
     if (
         labels is None
         or isinstance(labels, str)
@@ -56,7 +62,7 @@ def as_labels(labels: Any, name: str, n: int | None = None) -> np.ndarray:
 
 
 def encode(labels: np.ndarray) -> tuple[np.ndarray, Int[np.ndarray, " n"]]:
-    """The sorted distinct labels, and each case's index into them."""
+    """Return the sorted distinct labels, and for each case the index of its label among them."""
     try:
         return np.unique(labels, return_inverse=True)
     except TypeError:  # Labels that have no order, such as enums or a mix of types.
@@ -66,19 +72,22 @@ def encode(labels: np.ndarray) -> tuple[np.ndarray, Int[np.ndarray, " n"]]:
 
 
 def check_spelling(distinct: Any, name: str) -> None:
-    """Warn of labels that are probably one, typed in two ways."""
+    """Warn if two of the `distinct` labels differ only in letter case or spacing, since they are
+    then probably one label typed in two ways.
+    """
     seen: dict[str, str] = {}
     for label in (str(label) for label in distinct if isinstance(label, str)):
-        plain = "".join(unicodedata.normalize("NFKC", label).casefold().split())
-        if seen.setdefault(plain, label) != label:
+        normalised = "".join(unicodedata.normalize("NFKC", label).casefold().split())
+        if seen.setdefault(normalised, label) != label:
             warn(
-                f"{name} has both {seen[plain]!r} and {label!r}, which differ only in case or "
-                "spacing, and are kept apart"
+                f"{name} has both {seen[normalised]!r} and {label!r}, which differ only in case or "
+                "spacing, but are treated as different values"
             )
             return
 
 
 def codes_in(labels: np.ndarray, classes: np.ndarray) -> Int[np.ndarray, " n"]:
+    """Return the index in `classes` of each label. An unknown label is an error."""
     index = {label: code for code, label in enumerate(classes.tolist())}
     try:
         return np.array([index[label] for label in labels.tolist()], dtype=int)
@@ -89,9 +98,10 @@ def codes_in(labels: np.ndarray, classes: np.ndarray) -> Int[np.ndarray, " n"]:
 def read_classes(
     y: Any, n: int, ordinal: Any = False, n_classes: int | None = None
 ) -> tuple[np.ndarray, Int[AnyArray, " n"]]:
-    """The classes, sorted or in their ordinal order, and each case's index into them.
+    """Check the labels `y`, and return the distinct classes and each case's index into them.
 
-    With `n_classes`, the labels must already be the codes 0 … G−1, and they may be traced.
+    The classes are sorted or, for an ordinal model, run from lowest to highest. With `n_classes`,
+    the labels must already be the codes 0 … G−1, and they may be traced.
     """
     if n_classes is None:
         classes, codes = _classes_in(y, n)
@@ -123,7 +133,7 @@ def _classes_in(y: Any, n: int) -> tuple[np.ndarray, Int[np.ndarray, " n"]]:
         raise ValueError(f"y has a single class, {classes.tolist()[0]!r}; at least two are needed")
     if len(classes) == n:
         raise ValueError(
-            f"each of the {n} cases has a label of its own, so none has a neighbour of its class; "
+            f"each of the {n} cases has a different label, so none has a neighbour of its class; "
             "y must hold class labels"
         )
     return classes, codes
@@ -132,7 +142,10 @@ def _classes_in(y: Any, n: int) -> tuple[np.ndarray, Int[np.ndarray, " n"]]:
 def read_class_weights(
     class_weight: Any, classes: np.ndarray, totals: Float[AnyArray, " G"]
 ) -> Float[AnyArray, " G"]:
-    """A factor for each class, given the total weight of its cases."""
+    """Check the `class_weight` argument of `fit`, and return the weight factor for each class.
+
+    `totals` is the sum of the case weights in each class, which "balanced" needs.
+    """
     if isinstance(class_weight, str) and class_weight == "balanced":
         return balancing(totals)
     if not isinstance(class_weight, Mapping | None):
@@ -142,19 +155,25 @@ def read_class_weights(
     given, factors = class_weight or {}, np.ones(len(classes))
     if is_traced(list(given.values())):
         raise TypeError("class_weight cannot be traced; pass weights=factors[codes] instead")
-    if given and all(label in given for label in classes.tolist()):  # Then no other is a slip.
+    if given and all(label in given for label in classes.tolist()):
+        # Every class has a factor, so any further key is not a misspelt class and can be ignored.
         given = {label: given[label] for label in classes.tolist()}
     factors[codes_in(np.fromiter(given, object, len(given)), classes)] = list(given.values())
     return read_weights(factors, len(classes), "class_weight")
 
 
 def balancing(totals: Float[AnyArray, " G"]) -> Float[AnyArray, " G"]:
-    """The factors that make these totals equal, and keep their sum."""
+    """Return the factor for each class that makes the classes' total weights equal while keeping
+    their sum. A class whose total is 0 gets the factor 0.
+    """
     return totals.sum() / (totals > 0).sum() / namespace(totals).where(totals > 0, totals, np.inf)
 
 
 def read_groups(groups: Any, n: int) -> Int[AnyArray, " n"] | None:
-    """The groups, numbered from 0 in the order of their labels. Traced labels are integers."""
+    """Check the group label of each case, and return the groups numbered from 0 in sorted order.
+
+    It returns None if `groups` is None. Traced group labels must be integers.
+    """
     if groups is None:
         return None
     if is_traced(groups):

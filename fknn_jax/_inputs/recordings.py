@@ -1,4 +1,4 @@
-"""Recordings of unequal length: stretched so that all start and end together."""
+"""Stretching multichannel recordings of unequal length to a common number of points."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -14,65 +14,86 @@ from fknn_jax._runtime.checks import as_floats, warn
 from fknn_jax._runtime.limits import check_memory
 
 DURATION = "duration"
-"""The covariate that keeps each recording's own number of points."""
+"""The name of the covariate that holds each recording's number of points before stretching."""
 
 
 class Stretched(NamedTuple):
+    """Recordings interpolated to a common length, with the original number of points of each."""
+
     curves: Float[AnyArray, "n channels T"]
     durations: Float[np.ndarray, " n"]
 
 
 def are_ragged(x: Any) -> bool:
-    """Whether `x` is a list of arrays `(channels, T)` that differ in shape."""
+    """Return whether `x` is a sequence of two-dimensional arrays whose shapes are not all equal, as
+    with recordings `(channels, T)` of unequal length.
+    """
     if not isinstance(x, list | tuple) and getattr(x, "dtype", None) != np.dtype(object):
         return False
-    shapes = {getattr(own, "shape", ()) for own in x} if getattr(x, "ndim", 1) == 1 else set()
+    shapes = {getattr(item, "shape", ()) for item in x} if getattr(x, "ndim", 1) == 1 else set()
     return len(shapes) > 1 and all(len(shape) == 2 for shape in shapes)
 
 
 def channels_in(x: Mapping[Any, Any]) -> list[Any]:
-    """The keys of a dict whose entries are lists of curves, if these are several and match."""
+    """Return the keys of the dict `x` whose entries are channels of the same recordings.
+
+    Such entries are lists of one-dimensional arrays. The result is empty unless there are at least
+    two of them, and all have the same length for each recording.
+    """
     shapes = {
-        name: [getattr(curve, "shape", ()) for curve in own]
-        for name, own in x.items()
-        if isinstance(own, list) and own and all(getattr(c, "ndim", 0) == 1 for c in own)
+        name: [getattr(curve, "shape", ()) for curve in entry]
+        for name, entry in x.items()
+        if isinstance(entry, list) and entry and all(getattr(c, "ndim", 0) == 1 for c in entry)
     }
     return [*shapes] if len(shapes) > 1 and len({*map(tuple, shapes.values())}) == 1 else []
 
 
 def stretched(x: Any, grids: Any, length: int | None) -> Stretched:
-    """Interpolated linearly to `length` points, by default those of the longest.
+    """Interpolate each recording linearly to `length` evenly spaced points between its two ends.
 
-    Without `grids`, one for each recording, its points are evenly spaced.
+    By default `length` is that of the longest recording. `grids` gives the positions of each
+    recording's points; if it is None, they are taken to be evenly spaced.
     """
-    recordings = [_checked(own, index, np.shape(x[0])) for index, own in enumerate(x)]
+    recordings = [
+        _checked_recording(recording, index, np.shape(x[0])) for index, recording in enumerate(x)
+    ]
     if not recordings:
         raise ValueError("x holds no recordings")
-    durations = np.array([own.shape[1] for own in recordings], np.float32)
+    durations = np.array([recording.shape[1] for recording in recordings], np.float32)
     times = [np.arange(size) for size in durations] if grids is None else _times(grids, durations)
     length = length or int(durations.max())
     size = len(recordings) * len(recordings[0]) * length
     check_memory(16 * size, f"stretching all recordings to {length:,} points")
-    curves = [_on(own, at, length) for own, at in zip(recordings, times, strict=True)]
+    curves = [
+        _interpolate(recording, at, length) for recording, at in zip(recordings, times, strict=True)
+    ]
     return Stretched(namespace(recordings).stack(curves), durations)
 
 
 def _times(grids: Any, durations: Float[np.ndarray, " n"]) -> list[Float[np.ndarray, " _"]]:
+    """Check the grid of each recording, and return its positions as distances from its first point.
+    Warn if the recordings' mean sampling intervals differ by more than 10%.
+    """
     if [len(grid) for grid in grids] != durations.tolist():
         raise ValueError("grid must be one sequence, or have the positions of each recording")
-    times = [np.array(as_grid(own, f"the grid of recording {i}")) for i, own in enumerate(grids)]
-    times = [np.abs(own - own[0]) for own in times]
-    steps = [own[-1] / (len(own) - 1) for own in times if len(own) > 1] or [1]
+    times = [np.array(as_grid(grid, f"the grid of recording {i}")) for i, grid in enumerate(grids)]
+    times = [np.abs(t - t[0]) for t in times]
+    steps = [t[-1] / (len(t) - 1) for t in times if len(t) > 1] or [1]
     if max(steps) > 1.1 * min(steps):
         warn(
             f"the recordings have mean steps from {min(steps):g} to {max(steps):g}, so their "
             "numbers of points, which the model takes as their duration, are not comparable; "
-            "fk.resample(x, grid) puts them on one clock"
+            "fk.resample(x, grid) gives them the same sampling interval"
         )
     return times
 
 
-def _checked(recording: Any, index: int, first: tuple[int, ...]) -> Float[AnyArray, "channels T"]:
+def _checked_recording(
+    recording: Any, index: int, first_shape: tuple[int, ...]
+) -> Float[AnyArray, "channels T"]:
+    """Return one recording as a float array, after checking that it is finite and has as many
+    channels as the first recording. `index` identifies it in error messages.
+    """
     what = f"recording {index} of x"
     if is_traced(recording):
         recording = jnp.asarray(recording, jax.dtypes.result_type(recording, 1.0, np.float32))
@@ -80,10 +101,10 @@ def _checked(recording: Any, index: int, first: tuple[int, ...]) -> Float[AnyArr
         recording = as_floats(recording, what, "its channels must be equally long")
     if recording.ndim != 2 or not recording.size:
         raise ValueError(f"{what} must have shape (channels, T), not {recording.shape}")
-    if len(recording) != first[0]:
+    if len(recording) != first_shape[0]:
         raise ValueError(
-            f"{what} has shape {recording.shape} and the first has {first}, but all need the same "
-            "channels, on the first axis; if that is time, transpose each recording"
+            f"{what} has shape {recording.shape} and the first has {first_shape}, but all need "
+            "the same channels, on the first axis; if that is time, transpose each recording"
         )
     if not is_traced(recording) and not np.isfinite(recording).all():
         channel, point = np.argwhere(~np.isfinite(recording))[0]
@@ -94,7 +115,7 @@ def _checked(recording: Any, index: int, first: tuple[int, ...]) -> Float[AnyArr
     return recording
 
 
-def _on(
+def _interpolate(
     recording: Float[AnyArray, "channels T"], times: Float[np.ndarray, " T"], length: int
 ) -> Float[AnyArray, "channels length"]:
     positions = np.interp(np.linspace(0, float(times[-1]), length), times, np.arange(len(times)))

@@ -1,4 +1,4 @@
-"""Putting curves with gaps, unequal lengths or grids of their own on one grid."""
+"""Interpolating curves with missing points, unequal lengths or different grids onto one grid."""
 
 from collections.abc import Sequence
 from numbers import Integral
@@ -25,19 +25,20 @@ def resample(
 ) -> tuple[Float[np.ndarray, "n *channels points"], Float[np.ndarray, " points"]]:
     """Interpolate curves linearly onto one grid, which also fills their missing points.
 
-    With `grid`, every point keeps its position, and a curve stays at its first and last observed
-    value outside its observed range. Without `grid`, the curves have no positions, and each is
-    stretched evenly over the whole target. Treat training and new data in the same way.
+    With `grid`, every point keeps its position, and outside its observed range a curve is continued
+    with its first or last observed value. If no positions are known, each curve is stretched evenly
+    over the whole target grid. Resample training data and new data in the same way.
 
     Args:
         x: The curves, `(n, T)` or `(n, channels, T)`, or a list of `(T_i,)` or `(channels, T_i)`
             arrays. NaN marks a missing point.
-        grid: The positions, rising or falling: one grid for all curves, or one for each. By
-            default those that come with `x`, such as a table's numeric header. Dates in the
-            index of a Series count in seconds from its first.
-        to: The target grid, such as that of the training data, or a number of evenly spaced
-            points. By default the grid that the curves share, or else an even grid over the
-            range of all curves, with as many points as the longest.
+        grid: The positions of the points, increasing or decreasing: one grid for all curves, or one
+            for each. By default the positions that come with `x` are used, such as a table's
+            numeric header. Dates in the index of a Series are converted to seconds since its
+            earliest date.
+        to: The target grid, such as that of the training data, or a number of evenly spaced points.
+            By default it is the grid that the curves share. If they share none, it is an even grid
+            over the range of all curves, with as many points as the longest curve.
 
     Returns:
         The curves in float64, `(n, points)` or `(n, channels, points)`, and their grid.
@@ -56,36 +57,36 @@ def resample(
     if grid is None:
         longest = max(curve.shape[-1] for curve in curves)
         target = _target(to, [np.arange(1.0, longest + 1)], curves)
-        grids = _stretched(curves, target)
+        grids = _stretched_grids(curves, target)
     else:
         grids = _as_grids(grid, curves)
         target = _target(to, grids, curves)
         if not is_per_curve(grid):
-            _check_reach(grids[0], target)
+            _check_coverage(grids[0], target)
 
     result = np.empty((len(curves), *curves[0].shape[:-1], len(target)))
-    for i, (curve, own) in enumerate(zip(curves, grids, strict=True)):
-        if own.max() < target.min() or own.min() > target.max():
+    for i, (curve, positions) in enumerate(zip(curves, grids, strict=True)):
+        if positions.max() < target.min() or positions.min() > target.max():
             raise ValueError(
-                f"Curve {i} lies at {_span(own)}, outside the target grid, {_span(target)}. "
+                f"Curve {i} lies at {_span(positions)}, outside the target grid, {_span(target)}. "
                 "Check that both have the same unit and origin."
             )
-        order = np.argsort(own)
+        order = np.argsort(positions)
         for c, (values, out) in enumerate(
             zip(np.atleast_2d(curve), np.atleast_2d(result[i]), strict=True)
         ):
-            seen = order[~np.isnan(values[order])]
-            if not len(seen):
+            observed = order[~np.isnan(values[order])]
+            if not len(observed):
                 which = f"Channel {c} of curve {i}" if curve.ndim == 2 else f"Curve {i}"
                 raise ValueError(f"{which} has no observed point. Leave that curve out.")
-            out[:] = np.interp(target, own[seen], values[seen])
+            out[:] = np.interp(target, positions[observed], values[observed])
     _check_overlap(grids)
     return result, target
 
 
 def _as_curves(x: Any) -> list[Curve]:
     if isinstance(x, dict):
-        raise TypeError("x is a dict of covariates. Resample each of them on its own.")
+        raise TypeError("x is a dict of covariates. Resample each of them separately.")
     items = x if isinstance(x, list | tuple) else np.atleast_1d(np.asanyarray(x))
     curves = [
         as_floats(item, f"Curve {i}", "fill them up with NaN, or resample each channel alone")
@@ -112,7 +113,9 @@ def _as_curves(x: Any) -> list[Curve]:
 
 
 def _dates(x: Any) -> list[Axis] | None:
-    """For Series with dates or times as their index, the seconds since each one's first."""
+    """If `x` is a list of pandas Series indexed by dates or time spans, return each index as
+    seconds since its earliest entry. Otherwise return None.
+    """
     indexes = [getattr(curve, "index", None) for curve in x] if isinstance(x, list | tuple) else []
     if not indexes or not all(getattr(i, "dtype", np.dtype(int)).kind in "mM" for i in indexes):
         return None
@@ -120,6 +123,9 @@ def _dates(x: Any) -> list[Axis] | None:
 
 
 def is_per_curve(grid: Any) -> bool:
+    """Return whether `grid` is a sequence of grids, one for each curve, rather than a single
+    grid.
+    """
     items = grid if isinstance(grid, list | tuple) else np.atleast_1d(np.asarray(grid))
     return len(items) > 0 and np.ndim(items[0]) > 0
 
@@ -127,25 +133,29 @@ def is_per_curve(grid: Any) -> bool:
 def _as_grids(grid: Any, curves: list[Curve]) -> list[Axis]:
     if is_per_curve(grid):
         items = grid if isinstance(grid, list | tuple) else np.asarray(grid)
-        grids = [np.array(as_grid(own, f"The grid of curve {i}")) for i, own in enumerate(items)]
+        grids = [np.array(as_grid(item, f"The grid of curve {i}")) for i, item in enumerate(items)]
     else:
         grids = [np.array(as_grid(grid, "grid"))] * len(curves)
     if len(grids) != len(curves):
         raise ValueError(f"There are {len(curves)} curves but {len(grids)} grids.")
-    for i, (curve, own) in enumerate(zip(curves, grids, strict=True)):
-        if curve.shape[-1] != len(own):
+    for i, (curve, positions) in enumerate(zip(curves, grids, strict=True)):
+        if curve.shape[-1] != len(positions):
             raise ValueError(
-                f"Curve {i} has {curve.shape[-1]} points but its grid has {len(own)}. grid is "
-                "where the points are now, and to= where they should go."
+                f"Curve {i} has {curve.shape[-1]} points but its grid has {len(positions)}. "
+                "grid gives the current positions of the points, and to= the positions to "
+                "interpolate to."
             )
     return grids
 
 
 def _target(to: Any, grids: list[Axis], curves: list[Curve]) -> Axis:
+    """Return the grid to interpolate onto, given the `to` argument of `resample` and the grids of
+    the curves. It also checks that the result will fit in memory.
+    """
     target = None
     if to is None:
         points = max(map(len, grids))
-        if all(np.array_equal(own, grids[0]) for own in grids):
+        if all(np.array_equal(positions, grids[0]) for positions in grids):
             target = grids[0]
     elif np.ndim(to) == 0:
         if not isinstance(np.asarray(to).item(), Integral) or to < 2:
@@ -159,25 +169,31 @@ def _target(to: Any, grids: list[Axis], curves: list[Curve]) -> Axis:
     check_memory(8 * size, f"the result, of {points:,} points to a curve,")
     if target is not None:
         return target
-    ends = [min(own.min() for own in grids), max(own.max() for own in grids)]
-    if all(own[0] > own[-1] for own in grids):
+    ends = [
+        min(positions.min() for positions in grids),
+        max(positions.max() for positions in grids),
+    ]
+    if all(positions[0] > positions[-1] for positions in grids):
         ends.reverse()
     return np.array(
         as_grid(np.linspace(ends[0], ends[1], points), f"A grid of {points} points over the data")
     )
 
 
-def _stretched(curves: list[Curve], target: Axis) -> list[Axis]:
+def _stretched_grids(curves: list[Curve], target: Axis) -> list[Axis]:
+    """Return, for each curve, evenly spaced positions that span the whole `target` grid."""
     steps = np.diff(target)
     if not np.allclose(steps, steps[:1], rtol=1e-2, atol=0):
         raise ValueError("to= is unevenly spaced, so pass grid to say where the points of x are.")
     return [np.linspace(target[0], target[-1], curve.shape[-1]) for curve in curves]
 
 
-def _check_reach(grid: Axis, target: Axis) -> None:
-    """Refuse to invent a part of the axis that was measured for no curve."""
+def _check_coverage(grid: Axis, target: Axis) -> None:
+    """Raise an error if `target` extends more than one step beyond the curves' common `grid`, since
+    no curve was measured there.
+    """
     if target.min() == 1 and np.array_equal(grid, np.arange(1, len(grid) + 1)):
-        return  # series that happen to end early together, or a single one
+        return  # The grid only numbers the points, so these series simply end early.
     rising = np.sort(grid)
     steps = np.diff(rising) if len(grid) > 1 else np.zeros(1)
     if target.min() < rising[0] - steps[0] or target.max() > rising[-1] + steps[-1]:
@@ -188,12 +204,13 @@ def _check_reach(grid: Axis, target: Axis) -> None:
 
 
 def _check_overlap(grids: list[Axis]) -> None:
-    starts, ends = np.array([(own.min(), own.max()) for own in grids]).T
+    """Warn if the curves cover mostly different ranges, as when their grids are clock times."""
+    starts, ends = np.array([(positions.min(), positions.max()) for positions in grids]).T
     if np.median(ends - starts) < (ends.max() - starts.min()) / 2 and starts.max() > ends.min():
         warn(
             f"Curve {ends.argmin()} ends at {ends.min():g}, before curve {starts.argmax()} starts "
             f"at {starts.max():g}, and each will be flat where it was not observed. If the grids "
-            "are read off a running clock, subtract each one's first position."
+            "are clock times, subtract each grid's first position from it."
         )
 
 

@@ -1,4 +1,6 @@
-"""Labelled containers say the same on every route: fit, predict, resample and scikit-learn."""
+"""Tests that tables and labelled arrays are read alike by every entry point: fit, predict, resample
+and the scikit-learn estimators.
+"""
 
 import io
 
@@ -33,7 +35,7 @@ CONTAINERS = {
     "series": lambda x, grid: [pd.Series(curve, grid) for curve in x],
     "nested": lambda x, grid: pd.DataFrame({"dim_0": [pd.Series(curve, grid) for curve in x]}),
 }
-ROUTES = {
+ENTRY_POINTS = {
     "fit": lambda x, new: fk.predict_proba(fk.fit(x, Y, ensemble=EUCL), new),
     "classifier": lambda x, new: FKNNClassifier(EUCL).fit(x, Y).predict_proba(new),
     "with grid": lambda x, new: FKNNClassifier(EUCL, grid=NM).fit(x, Y).predict_proba(new),
@@ -42,16 +44,18 @@ ROUTES = {
 }
 
 
-@pytest.mark.parametrize("route", ROUTES.values(), ids=ROUTES)
+@pytest.mark.parametrize("entry_point", ENTRY_POINTS.values(), ids=ENTRY_POINTS)
 @pytest.mark.parametrize("wrap", CONTAINERS.values(), ids=CONTAINERS)
-def test_a_reversed_axis_is_turned_and_another_refused(wrap, route):
-    assert_allclose(route(wrap(X, NM), wrap(X[:, ::-1], NM[::-1])), route(X, X), atol=1e-4)
+def test_a_reversed_grid_is_accepted_and_a_different_grid_is_refused(wrap, entry_point):
+    assert_allclose(
+        entry_point(wrap(X, NM), wrap(X[:, ::-1], NM[::-1])), entry_point(X, X), atol=1e-4
+    )
     with pytest.raises(ValueError, match="another grid"):
-        route(wrap(X, NM), wrap(X, NM + 7))
+        entry_point(wrap(X, NM), wrap(X, NM + 7))
 
 
 @pytest.mark.parametrize("wrap", CONTAINERS.values(), ids=CONTAINERS)
-def test_resample_takes_their_grid(wrap):
+def test_resample_uses_the_grid_of_each_container(wrap):
     filled, grid = fk.resample(wrap(np.array([[0, np.nan, 10]]), [0.5, 1.5, 10.5]))
     assert (filled.tolist(), grid.tolist()) == ([[0, 1, 10]], [0.5, 1.5, 10.5])
 
@@ -68,10 +72,10 @@ GAPPED = {
 
 @pytest.mark.parametrize("x", GAPPED.values(), ids=GAPPED)
 def test_a_gap_is_refused_everywhere_and_the_advice_fills_it(x):
-    for route in ROUTES.values():
+    for entry_point in ENTRY_POINTS.values():
         for pair in [(x, X), (X, x)]:
             with pytest.raises(ValueError, match=r"fk\.resample"):
-                route(*pair)
+                entry_point(*pair)
     assert fk.resample(x)[0].reshape(X.shape)[2, 3] == pytest.approx((X[2, 2] + X[2, 4]) / 2)
 
 
@@ -95,11 +99,11 @@ def test_ids_in_another_order_are_reported_and_the_advice_aligns_them():
     )
 
 
-@pytest.mark.parametrize("route", ROUTES.values(), ids=ROUTES)
-def test_a_column_of_row_numbers_is_left_out(route):
+@pytest.mark.parametrize("entry_point", ENTRY_POINTS.values(), ids=ENTRY_POINTS)
+def test_a_column_of_row_numbers_is_left_out(entry_point):
     table = pd.read_csv(io.StringIO(pd.DataFrame(X, columns=NM).to_csv()))
     with pytest.warns(UserWarning, match="'Unnamed: 0' of x numbers its rows"):
-        assert_allclose(route(table, table), route(X, X), atol=1e-4)
+        assert_allclose(entry_point(table, table), entry_point(X, X), atol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -112,7 +116,7 @@ def test_a_column_of_row_numbers_is_left_out(route):
         ([pd.Series(curve, NM + i) for i, curve in enumerate(X)], Y, "different positions"),
     ],
 )
-def test_doubtful_input_is_reported(x, y, message):
+def test_suspicious_input_gives_a_warning(x, y, message):
     with pytest.warns(UserWarning, match=message):
         fk.presets.automatic(x, y)
 
@@ -124,7 +128,7 @@ def test_a_grid_argument_in_other_units_keeps_the_header_check():
         assert_array_equal(fk.predict_proba(model, new), fk.predict_proba(model, X))
 
 
-def test_programs_that_counted_the_points_of_a_data_array_still_run():
+def test_windows_given_as_point_numbers_work_on_a_data_array_with_a_warning():
     array, window = CONTAINERS["xarray"](X, NM), fk.ensemble(sm.ShortEucl(9, 16))
     with pytest.warns(UserWarning, match="taken to be on the ensemble's grid"):
         model = fk.fit(array, Y, ensemble=window)
@@ -138,7 +142,7 @@ def test_channels_in_another_order_are_refused():
         fk.predict(model, both.isel(leg=[1, 0]))
 
 
-def test_channels_of_unequal_length_are_sent_to_a_dict():
+def test_the_error_for_channels_of_unequal_length_suggests_a_dict():
     with pytest.raises(ValueError, match="pass a dict"):
         fk.fit([[curve, curve[:9]] for curve in X], Y)
 

@@ -1,4 +1,4 @@
-"""What users bring, and the same model whatever the container."""
+"""Tests that all accepted forms of input give the same model, and that bad input is refused."""
 
 import datetime
 import enum
@@ -20,12 +20,12 @@ X = np.round(10 * X) + 100
 Colour = enum.Enum("Colour", "RED GREEN BLUE")
 
 
-def chances(x, y=Y, new=None, **options):
+def fit_and_predict_proba(x, y=Y, new=None, **options):
     return fk.predict_proba(fk.fit(x, y, **QUICK | options), x if new is None else new)
 
 
 def data_grid(x, grid):
-    """The two attributes of scikit-fda's FDataGrid that are read."""
+    """Return a stand-in for scikit-fda's FDataGrid, with the two attributes that are read."""
     return types.SimpleNamespace(data_matrix=x[:, :, None], grid_points=(grid,))
 
 
@@ -52,7 +52,7 @@ def data_grid(x, grid):
     ],
 )
 def test_containers_types_and_units(convert):
-    assert_allclose(chances(convert(X)), chances(X), atol=2e-3)
+    assert_allclose(fit_and_predict_proba(convert(X)), fit_and_predict_proba(X), atol=2e-3)
 
 
 @pytest.mark.parametrize(
@@ -73,12 +73,15 @@ def test_containers_types_and_units(convert):
 def test_any_labels_come_back_as_they_went_in(labels):
     predicted = fk.predict(fk.fit(X, labels[Y], **QUICK), X)
     assert predicted.dtype == labels.dtype
-    assert_array_equal(predicted, labels[chances(X).argmax(axis=1)])
+    assert_array_equal(predicted, labels[fit_and_predict_proba(X).argmax(axis=1)])
 
 
 @pytest.mark.parametrize("convert", [list, pd.Series, pd.Categorical, pd.DataFrame])
 def test_label_containers(convert):
-    assert_allclose(chances(X, convert(np.array(["a", "b", "c"])[Y].tolist())), chances(X))
+    assert_allclose(
+        fit_and_predict_proba(X, convert(np.array(["a", "b", "c"])[Y].tolist())),
+        fit_and_predict_proba(X),
+    )
 
 
 @pytest.mark.parametrize("unit", [1e-30, 1e30])
@@ -121,7 +124,7 @@ def test_new_data_on_another_grid_is_refused(model):
         (X, np.tile(np.arange(T), (60, 1))),
     ],
 )
-def test_gaps_and_ragged_curves_are_sent_to_resample(x, grid):
+def test_the_error_for_gaps_and_ragged_curves_suggests_resample(x, grid):
     with pytest.raises(ValueError, match=r"fk.resample"):
         fk.fit(x, Y, grid=grid)
 
@@ -157,7 +160,7 @@ def test_constant_and_duplicate_curves():
     x[1::6] = x[1]
     model = fk.fit(x, Y, **QUICK)
     assert fk.predict(model, x[:2]).tolist() == [0, 1]
-    assert_allclose(chances(X, new=np.array([[0.0] * T, [1e6] * T])).sum(axis=1), 1)
+    assert_allclose(fit_and_predict_proba(X, new=np.array([[0.0] * T, [1e6] * T])).sum(axis=1), 1)
 
 
 def test_separable_classes():
@@ -169,8 +172,8 @@ def test_separable_classes():
 
 def test_a_model_keeps_the_direction_of_its_training_data():
     rising = fk.Ensemble(SMALL.members, {0: np.arange(1, T + 1)})
-    falling = chances(X[:, ::-1], ensemble=rising, grid=np.arange(T, 0, -1))
-    assert_allclose(falling, chances(X))
+    falling = fit_and_predict_proba(X[:, ::-1], ensemble=rising, grid=np.arange(T, 0, -1))
+    assert_allclose(falling, fit_and_predict_proba(X))
 
 
 def test_columns_in_another_order_are_refused_also_after_loading(tmp_path):
@@ -187,7 +190,7 @@ def test_resample_uses_the_grid_that_comes_with_the_curves():
         assert (filled.tolist(), returned.tolist()) == ([[0, 1, 10]], grid)
 
 
-def test_booleans_may_come_back_as_numbers():
+def test_a_boolean_covariate_may_be_given_as_numbers_in_new_data():
     ensemble = fk.ensemble(sm.Categorical(), k=1, covariate="flag")
     w = fk.posteriors(ensemble, {"flag": Y == 0}, Y, 3, {"flag": [1, 0]})
     assert_allclose(w[:, 0, 0], [1, 0])

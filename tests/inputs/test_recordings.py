@@ -1,4 +1,4 @@
-"""Lists of recordings of unequal length."""
+"""Tests of input that is a list of recordings of unequal length."""
 
 import jax
 import numpy as np
@@ -15,7 +15,10 @@ JOINT = fk.ensemble(sm.Eucl(), k=(3, 5), covariate=(0, 1))
 
 
 def recordings(seed=0, n=40, by_duration=False):
-    """A wave, whose sign in the second channel tells the class, unless the duration does."""
+    """Simulate two-channel sine waves of unequal length, and return them with their labels.
+
+    The classes differ in the sign of the second channel or, with `by_duration`, only in length.
+    """
     rng, y = np.random.default_rng(seed), np.arange(n) % 2
     lengths = T - rng.integers(4, size=n) - 6 * y * by_duration
     signs = np.ones(n) if by_duration else 2 * y - 1
@@ -26,8 +29,8 @@ def recordings(seed=0, n=40, by_duration=False):
 
 
 @pytest.mark.filterwarnings("ignore::fknn_jax.ShiftWarning")
-def test_they_are_stretched_like_resample_does():
-    (x, y), new = recordings(), [own[:, ::2] for own in recordings(1)[0]]
+def test_recordings_are_stretched_as_by_resample():
+    (x, y), new = recordings(), [recording[:, ::2] for recording in recordings(1)[0]]
     options = {"ensemble": JOINT, "penalty": fk.Lasso(10), "select": 0.1}
     model, by_hand = fk.fit(x, y, **options), fk.fit(fk.resample(x)[0], y, **options)
     assert_allclose(model.ensemble.grids[0], np.linspace(0, 1, T))
@@ -48,9 +51,9 @@ def test_the_duration_is_a_number_that_the_model_may_use(tmp_path):
     assert fk.typicality(model, [np.repeat(new[0], 9, axis=1)]) < 0.05
 
 
-def test_grids_of_their_own_place_the_points():
+def test_a_grid_for_each_recording_gives_the_positions_of_its_points():
     x, y = recordings()
-    grids = [7 + np.arange(own.shape[1]) / 50 for own in x]
+    grids = [7 + np.arange(recording.shape[1]) / 50 for recording in x]
     model = fk.fit(x, y, grid=grids, ensemble=JOINT)
     assert_allclose(fk.predict_proba(model, x, grid=grids), fk.predict_proba(model, x))
     uneven = fk.explain(model, [np.array([[0.0, 9, 10]] * 2)], 0, grid=[[20, 29, 30]])
@@ -63,13 +66,17 @@ def test_grids_of_their_own_place_the_points():
 
 def test_a_dict_of_lists_keeps_the_names_of_its_channels():
     x, y = recordings()
-    named = {"left": [own[0] for own in x], "right": [own[1] for own in x], "age": np.arange(40.0)}
+    named = {
+        "left": [recording[0] for recording in x],
+        "right": [recording[1] for recording in x],
+        "age": np.arange(40.0),
+    }
     members = fk.ensemble(sm.Eucl(), k=(3, 5), covariate=("left", "right"))
     model, expected = fk.fit(named, y, ensemble=members), fk.fit(x, y, ensemble=JOINT)
     for new in (named, dict(reversed(named.items())), x):
         assert_allclose(fk.predict_proba(model, new), fk.predict_proba(expected, x), atol=1e-5)
     with pytest.raises(ValueError, match="channels of recording 0 of x differ"):
-        fk.predict(model, named | {"left": [own[1:] for own in named["left"]]})
+        fk.predict(model, named | {"left": [recording[1:] for recording in named["left"]]})
 
 
 def test_in_scikit_learn():
@@ -77,16 +84,16 @@ def test_in_scikit_learn():
 
 
 @pytest.mark.parametrize(
-    ("spoil", "message"),
+    ("corrupt", "message"),
     [
-        (lambda own: own.T, "if that is time, transpose"),
-        (lambda own: own[:, :0], r"recording 3 of x must have shape \(channels, T\)"),
-        (lambda own: own * [[1], [np.nan]], "recording 3 .* at point 0 of channel 1"),
+        (lambda recording: recording.T, "if that is time, transpose"),
+        (lambda recording: recording[:, :0], r"recording 3 of x must have shape \(channels, T\)"),
+        (lambda recording: recording * [[1], [np.nan]], "recording 3 .* at point 0 of channel 1"),
     ],
 )
-def test_a_bad_recording_is_named(spoil, message):
+def test_a_bad_recording_is_named(corrupt, message):
     x, y = recordings()
-    x[3] = spoil(x[3])
+    x[3] = corrupt(x[3])
     with pytest.raises(ValueError, match=message):
         fk.fit(x, y)
 

@@ -1,3 +1,5 @@
+"""Tests of `resample`, which interpolates curves onto one grid."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ from fknn_jax._inputs.resample import resample
 NAN = np.nan
 
 
-def test_gaps_are_interpolated_and_ends_held():
+def test_gaps_are_interpolated_and_ends_repeat_the_nearest_value():
     given = np.array([[0, NAN, 8, NAN], [NAN, 1, NAN, 5]])
     x, grid = resample(given, [0, 1, 4, 5])
     assert (x.tolist(), grid.tolist()) == ([[0, 2, 8, 8], [1, 1, 4, 5]], [0, 1, 4, 5])
@@ -95,6 +97,6 @@ def test_series_with_dates_are_placed_by_them():
     assert_allclose(grid, 86400 * np.arange(11))
 
 
-def test_curves_on_a_running_clock_are_not_flattened_in_silence():
+def test_curves_whose_time_ranges_do_not_overlap_give_a_warning():
     with pytest.warns(UserWarning, match="Curve 0 ends at 2, before curve 1 starts at 600"):
         resample([[1, 2, 3], [3, 2, 1]], [[0, 1, 2], [600, 601, 602]])
