@@ -1,1 +1,1 @@
-"""A fitted model: what it holds, how it predicts, and how it is saved."""
+"""The fitted model: its fields, its predictions, and its file format."""

@@ -1,4 +1,4 @@
-"""Semi-metrics, penalties and labels as plain JSON values, and back."""
+"""Converting semi-metrics, penalties and class labels to JSON values for saving, and back."""
 
 import datetime
 from collections.abc import Callable, Mapping
@@ -17,12 +17,18 @@ TIMES: dict[str, Any] = {"datetime": datetime.datetime, "date": datetime.date}
 Functions = Mapping[str, Callable[..., Any]]
 
 
-class Refusal(Exception):
-    """A sound file that cannot be opened as it is."""
+class CannotLoad(Exception):
+    """Raised for a model file that is intact but cannot be loaded, for example because it comes
+    from a newer release or needs a user-defined function that was not supplied.
+    """
 
 
 def describe(value: Any, functions: dict[str, Any]) -> Any:
-    """`functions` collects the user's functions and classes, whose names must differ."""
+    """Return a label, setting, semi-metric or penalty as a value that JSON can store.
+
+    User-defined functions and classes are stored by name only. They are added to `functions`, so
+    that two different ones with the same name can be detected and refused.
+    """
     value = value.item() if isinstance(value, np.generic) else value
     if value is None or type(value) in (str, int, float, bool):
         return value
@@ -44,11 +50,11 @@ def describe(value: Any, functions: dict[str, Any]) -> Any:
 def _describe_instance(instance: SemiMetric | Penalty, functions: dict[str, Any]) -> dict[str, Any]:
     kind = type(instance)
     settings = {field.name: getattr(instance, field.name) for field in fields(kind) if field.init}
-    code: dict[str, Any] = {kind.__name__: kind} if _module_of(kind) else {}
+    user_code: dict[str, Any] = {kind.__name__: kind} if _module_of(kind) else {}
     if isinstance(instance, UserFunction):
-        code[instance.name] = settings.pop("function")
-    for name, own in code.items():
-        if functions.setdefault(name, own) != own:
+        user_code[instance.name] = settings.pop("function")
+    for name, definition in user_code.items():
+        if functions.setdefault(name, definition) != definition:
             raise ValueError(
                 f"two different functions or classes are called {name!r}; give each a name="
             )
@@ -57,6 +63,10 @@ def _describe_instance(instance: SemiMetric | Penalty, functions: dict[str, Any]
 
 
 def rebuild(entry: Any, functions: Functions) -> Any:
+    """Return the Python object for a JSON value that `describe` produced.
+
+    User-defined functions are looked up by name in `functions`.
+    """
     if isinstance(entry, list):
         return tuple(rebuild(part, functions) for part in entry)
     if not isinstance(entry, dict):
@@ -67,41 +77,51 @@ def rebuild(entry: Any, functions: Functions) -> Any:
     kind = _find_class(entry["kind"], entry["module"], functions)
     settings = {name: rebuild(value, functions) for name, value in entry["fields"].items()}
     if issubclass(kind, UserFunction):
-        if (name := settings["name"]) not in functions:
-            raise _missing("function", name)
+        name = settings["name"]
+        if name not in functions:
+            raise _missing_code_error("function", name)
         settings["function"] = functions[name]
     try:
         return kind(**settings)
     except TypeError as error:
         if entry["module"]:
-            raise Refusal(
+            raise CannotLoad(
                 f"your class {kind.__name__} does not take the saved fields: {error}"
             ) from None
         raise
 
 
 def _find_class(name: str, module: str | None, functions: Functions) -> type:
-    """Among the subclasses that the running program has defined. Nothing is imported."""
-    if module and isinstance(given := functions.get(name), type):
+    """Return the semi-metric or penalty class that a model file refers to by name and module.
+
+    It is taken from `functions`, or from the subclasses that the running program has already
+    defined. Nothing is imported, so that a file cannot cause code to run.
+    """
+    given = functions.get(name)
+    if module and isinstance(given, type):
         return given
     named = [c for base in (SemiMetric, Penalty) for c in descendants(base) if c.__name__ == name]
     if exact := [kind for kind in named if _module_of(kind) == module]:
-        return exact[-1]  # A notebook may have defined it several times.
+        return exact[-1]  # The latest definition: a notebook may define a class several times.
     if not module:
-        raise Refusal(f"the model uses {name!r}, which is from a newer release; please upgrade")
+        raise CannotLoad(f"the model uses {name!r}, which is from a newer release; please upgrade")
+    # The user's class may have moved to another module. Accept it if it is unambiguous.
     moved = {_module_of(kind): kind for kind in named if _module_of(kind)}
     if len(moved) != 1:
-        raise _missing("class", name)
+        raise _missing_code_error("class", name)
     return moved.popitem()[1]
 
 
 def _module_of(kind: type) -> str | None:
-    """None for the library's own classes, which may move."""
+    """Return the module name to save for a user-defined class, or None for a built-in class.
+
+    Built-in classes are saved without a module, so that later releases can move them.
+    """
     return None if kind.__module__.startswith("fknn_jax.") else kind.__module__
 
 
-def _missing(what: str, name: str) -> Refusal:
-    return Refusal(
+def _missing_code_error(what: str, name: str) -> CannotLoad:
+    return CannotLoad(
         f"the model uses your {what} {name!r}, and files hold no code; "
         f"pass functions={{{name!r}: ...}} to load"
     )

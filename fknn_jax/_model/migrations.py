@@ -1,4 +1,4 @@
-"""Bringing the content of an older model file to the present format, one version at a time."""
+"""Upgrading the content of an older model file to the current format, one version at a time."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,13 +10,18 @@ Arrays = dict[str, np.ndarray]
 
 
 def upgrade(header: Header, arrays: Arrays) -> None:
-    """Change the header and the arrays in place."""
+    """Convert the header and arrays of a model file to the current format version, in place."""
     for migration in MIGRATIONS[header["version"] - 1 :]:
         migration(header, arrays)
 
 
 def _to_version_2(header: Header, arrays: Arrays) -> None:
-    """Version 1 had only built-in classes, and matched channels in the order of the members."""
+    """Convert the content of a model file from format version 1 to version 2, in place.
+
+    Version 1 could store only built-in semi-metrics and penalties, in a flatter form. It also
+    matched channels to covariates in the order in which the members use them, so the covariates are
+    put in that order.
+    """
 
     def instance(kind: str, on: Any = None, **settings: Any) -> dict[str, Any]:
         nested = {"on": instance(**on)} if on else {}
@@ -35,11 +40,18 @@ def _to_version_2(header: Header, arrays: Arrays) -> None:
 
 
 def _only_added_keys(header: Header, arrays: Arrays) -> None:
-    """Versions 3 and 4 added keys that were optional. Version 5 fills them in."""
+    """Do nothing: format versions 3 and 4 only added optional keys to the model file.
+
+    The migration to version 5 fills in the defaults of those keys.
+    """
 
 
 def _to_version_5(header: Header, arrays: Arrays) -> None:
-    """Before, one flag, "guarded", stood for the test against chance and for `prefer_local`."""
+    """Convert the content of a model file from format version 4 to version 5, in place.
+
+    Optional keys get their defaults. The flag "guarded" is split into "test" (the permutation test)
+    and "prefer_local", and a numeric "select" moves to "share".
+    """
     optional = {"offset": None, "weak_signal": False, "stretched": False, "balanced": False}
     header |= optional | header
     recipe = header["recipe"]
@@ -60,3 +72,4 @@ MIGRATIONS: tuple[Callable[[Header, Arrays], None], ...] = (
     _only_added_keys,
     _to_version_5,
 )
+"""The functions that upgrade a model file. Entry i converts format version i + 1 to i + 2."""

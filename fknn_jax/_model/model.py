@@ -1,4 +1,4 @@
-"""A fitted model."""
+"""The `Model` class that `fit` returns, and its private record of the training data."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -22,51 +22,67 @@ from fknn_jax._runtime.tables import Document, as_html, as_text
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Population:
-    """All training cases of a model in which only a sample votes."""
+    """The full training set of a model that uses only a sample of the cases as neighbours."""
 
     cases: Cases
+    """All training cases, including those that are not in the sample of neighbours."""
     voters: Int[AnyArray, " voters"]
-    """The rows of the cases that vote."""
+    """The row indices, in the full training set, of the cases that serve as neighbours."""
     members: tuple[int, ...] = static()
-    """The members that were preselected. The others have no weight at any lambda."""
+    """The indices of the ensemble members that were preselected on a subsample of the cases. All
+    other members have weight 0 at every lambda.
+    """
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Training:
-    """The private part of a model: what it was fitted on, how, and how that went."""
+    """The private part of a `Model`: its training data, its settings and its diagnostics."""
 
     cases: Cases
-    """The cases that vote."""
+    """The training cases among which neighbours are searched: all of them, or a sample."""
     penalty_weights: Float[AnyArray, " p"]
+    """The factor on each ensemble member's penalty, before any screening."""
     recipe: Recipe
     chosen_by: str = static(default="")
-    """The criterion that chose lambda, or "share", or "value" after `Model.at`."""
+    """How lambda was chosen: the name of a criterion such as "aic", "share" for a fixed fraction of
+    lambda max, or "value" if a lambda was passed to `Model.at`.
+    """
     out_of_fold: Float[AnyArray, "L n G"] | None = None
+    """The cross-validated class probabilities of each training case at each lambda, or None if the
+    fit did not cross-validate.
+    """
     weak_signal: Bool[AnyArray, ""] = np.False_
     shrinkage: Float[AnyArray, ""] | None = 1.0
     failures: Failures = 0
+    """The bit flags of the `Failure`s that occurred during the fit, or 0 if there were none."""
     population: Population | None = None
+    """The full training set if only a sample of it serves as neighbours, and otherwise None."""
 
     @property
     def all_cases(self) -> Cases:
+        """All training cases, whether or not they serve as neighbours."""
         return self.population.cases if self.population else self.cases
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """What `fit` returns. It is an immutable pytree, and it holds the training curves.
+    """A fitted ensemble of k-nearest-neighbour classifiers, as returned by `fit`.
 
-    Under a trace its numbers and flags are arrays, and `vmap` gives each a leading axis.
+    A model is an immutable pytree. It contains the training curves, which it needs to find the
+    neighbours of new cases. Under a JAX trace its numbers and flags are arrays, and `vmap` gives
+    each of them a leading axis.
 
     Attributes:
-        ensemble: The members, with the grids of the training curves.
-        path: The fits at all lambdas. Its weights are those of the scaled members.
-        scale: What each member's posteriors are divided by, shape (p,).
+        ensemble: The members (the individual k-NN classifiers), and the grids of the training
+            curves.
+        path: The fits at all lambdas. Its weights apply to the votes after division by `scale`.
+        scale: The number by which each member's votes (posteriors) are divided, shape (p,).
         index: The position of the chosen lambda in `path`.
-        criteria: Curves along the path: "df", "aic" and "bic"; after cross-validation also "cv",
-            the out-of-fold Brier score, and its standard error "cv_se".
+        criteria: The model selection criteria at each lambda: "df", "aic" and "bic". After
+            cross-validation there are also "cv", the out-of-fold Brier score, and its standard
+            error "cv_se".
     """
 
     path: Path
@@ -80,82 +96,107 @@ class Model:
 
     @property
     def classes(self) -> np.ndarray:
-        """The labels, sorted or in their ordinal order. The last is the reference class."""
+        """The class labels, in sorted order or, for an ordinal model, from lowest to highest. The
+        last one is the reference class of the logit.
+        """
         return self._training.cases.classes.array()
 
     @property
     def penalty(self) -> Penalty | None:
-        """The penalty; None for `fit_simple` and `fit_kernel`."""
-        return jax.tree.map(_plain, self._training.recipe.penalty)
+        """The penalty that the model was fitted with, or None for `fit_simple` and `fit_kernel`."""
+        return jax.tree.map(_python_scalar, self._training.recipe.penalty)
 
     @property
     def lambda_(self) -> float:
-        """The chosen lambda."""
-        chosen = self._chosen(self.path.lambdas)  # With all its digits, to match `path.lambdas`.
+        """The chosen lambda, which is the strength of the penalty."""
+        # `_python_scalar` would round the value, which then would not match `path.lambdas`.
+        chosen = self._at_index(self.path.lambdas)
         return chosen if is_traced(chosen) or chosen.ndim else float(chosen)
 
     @property
     def coef(self) -> Float[AnyArray, "... p"]:
-        """The weights of the scaled members at the chosen lambda: (p,) or (G−1, p)."""
-        return self._chosen(self.path.coef)
+        """The nonnegative weights of the members at the chosen lambda.
+
+        They apply to the votes after division by `scale`. The shape is (p,), or (G−1, p) if the
+        penalty gives each class separate weights.
+        """
+        return self._at_index(self.path.coef)
 
     @property
     def converged(self) -> bool:
-        """Whether the input was usable, and the solver converged at the chosen lambda.
+        """Whether the input was valid and the solver converged at the chosen lambda.
 
-        Outside a trace, `fit` raises an error instead. Print a failed model to see the cause.
+        Only a fit under a JAX trace can give False, because an eager `fit` raises an error instead.
+        Print a failed model to see the cause.
         """
-        return _plain(self._chosen(self._usable(self._training.chosen_by)))
+        return _python_scalar(self._at_index(self._usable_lambdas(self._training.chosen_by)))
 
     @property
     def at_grid_end(self) -> bool:
-        """Whether a criterion chose an end of the path, so that a better lambda may lie beyond."""
+        """Whether a criterion such as AIC chose the first or the last converged lambda of the path.
+        If so, a better lambda may lie outside the path.
+        """
         usable = namespace(self.path.converged).asarray(self.path.converged)
-        rank, count = self._chosen(usable.cumsum(axis=-1)), usable.sum(axis=-1)
+        rank, count = self._at_index(usable.cumsum(axis=-1)), usable.sum(axis=-1)
         at_end = (count > 1) & ((rank == 1) | (rank == count))
-        return _plain(at_end & (self._training.chosen_by in CRITERIA))
+        return _python_scalar(at_end & (self._training.chosen_by in CRITERIA))
 
     @property
     def weak_signal(self) -> bool:
-        """Whether the fit found no more than chance would. See `WeakSignalWarning`."""
-        return _plain(self._training.weak_signal)
+        """Whether the permutation test found that the curves predict the labels no better than
+        chance. See `WeakSignalWarning`.
+        """
+        return _python_scalar(self._training.weak_signal)
 
     @property
     def shrinkage(self) -> float | None:
-        """The factor on the log odds of a weak or doubtful signal, and otherwise 1.
+        """The factor by which the log odds were shrunk towards the class frequencies.
 
-        `scale` and the intercepts already include it. Files before format 5 give None.
+        It is below 1 if the permutation test found a weak or borderline signal, and otherwise 1.
+        `scale` and the intercepts already include it. It is None for a model loaded from a file
+        older than format version 5.
         """
-        return jax.tree.map(_plain, self._training.shrinkage)
+        return jax.tree.map(_python_scalar, self._training.shrinkage)
 
     @property
     def out_of_fold(self) -> Float[AnyArray, "n G"] | None:
-        """After cross-validation, each training case's probabilities from the fit without it."""
-        return jax.tree.map(self._chosen, self._training.out_of_fold)
+        """The cross-validated class probabilities of the training cases at the chosen lambda.
+
+        Each case is predicted by the fit that left out its fold. The shape is (n, G). The value is
+        None unless the model was fitted with cross-validation.
+        """
+        return jax.tree.map(self._at_index, self._training.out_of_fold)
 
     def at(self, choice: float | str) -> "Model":
-        """The model at another point of its path, without refitting. It can be traced.
+        """Return the model at another lambda of its path, without refitting. It can be traced.
 
         Args:
-            choice: A lambda, for which the nearest one on the path is taken, or one of "aic",
-                "bic" and, after cross-validation, "cv" and "cv_1se".
+            choice: A lambda, for which the nearest one on the path is taken, or the criterion to
+                choose by: "aic", "bic" and, after cross-validation, "cv" or "cv_1se".
+
+        Returns:
+            A copy of the model that predicts with the newly chosen lambda.
         """
         require_path(self)
         if not isinstance(choice, str):
-            moved = self._nearest(choice)
+            moved = self._at_nearest_lambda(choice)
         elif choice not in CRITERIA:
             raise ValueError(f"the criterion must be one of {CRITERIA}, not {choice!r}")
         elif choice.startswith("cv") and "cv" not in self.criteria:
             raise ValueError(f'{choice!r} needs a model that was fitted with select="cv"')
         else:
-            moved = self._moved(best_index(self.criteria, self.path.converged, choice), choice)
+            moved = self._with_index(best_index(self.criteria, self.path.converged, choice), choice)
         if moved.converged is False:
             raise ValueError(
                 f"the fit at lambda {moved.lambda_:g} did not converge; raise max_iter"
             )
         return moved
 
-    def _nearest(self, value: Float[AnyArray, ""]) -> "Model":
+    def _at_nearest_lambda(self, value: Float[AnyArray, ""]) -> "Model":
+        """Return the model at the lambda of its path that is nearest to `value` on a log scale.
+
+        A value outside the path raises an error or, under a trace, marks the model as failed.
+        """
         xp = namespace(self.path.lambdas, value)
         lambdas, value = xp.asarray(self.path.lambdas), xp.asarray(value)
         inside = (lambdas.min(axis=-1) * 0.999 <= value) & (value <= lambdas.max(axis=-1) * 1.001)
@@ -165,31 +206,41 @@ class Model:
                 "pass lambdas= to fit"
             )
         gaps = abs(xp.log(lambdas + 1e-37) - xp.log(value + 1e-37))
-        moved = self._moved(xp.argmin(gaps, axis=-1), "value")
+        moved = self._with_index(xp.argmin(gaps, axis=-1), "value")
         if not is_traced(inside):
             return moved
         failures = moved._training.failures | Failure.OUTSIDE_PATH.unless(inside)
         path = replace(self.path, converged=self.path.converged & inside[..., None])
         return replace(moved, path=path, _training=replace(moved._training, failures=failures))
 
-    def _moved(self, index: Int[AnyArray, ""], chosen_by: str) -> "Model":
+    def _with_index(self, index: Int[AnyArray, ""], chosen_by: str) -> "Model":
         training = replace(self._training, chosen_by=chosen_by)
         return replace(self, index=namespace(index).asarray(index), _training=training)
 
-    def _chosen(self, along_path: AnyArray) -> AnyArray:
-        """The entry at the chosen lambda, also for models that `vmap` has stacked."""
+    def _at_index(self, along_path: AnyArray) -> AnyArray:
+        """Return the entry of a per-lambda array that belongs to the chosen lambda.
+
+        For models that `vmap` has stacked, it returns one entry for each model.
+        """
         xp = namespace(along_path, self.index)
         along_path, index = xp.asarray(along_path), xp.asarray(self.index)
         return along_path[(*np.indices(index.shape, sparse=True), index)]
 
-    def _usable(self, chosen_by: str) -> Bool[AnyArray, " L"]:
+    def _usable_lambdas(self, chosen_by: str) -> Bool[AnyArray, " L"]:
+        """Return a mask of the lambdas at which the solver converged. If lambda was chosen by
+        cross-validation, the cross-validation score must also be finite.
+        """
         if not chosen_by.startswith("cv"):
             return self.path.converged
         xp = namespace(self.path.converged, self.criteria["cv"])
         return xp.asarray(self.path.converged) & xp.isfinite(xp.asarray(self.criteria["cv"]))
 
     def _error(self) -> Exception | None:
-        """Why this concrete model cannot be used, if it cannot."""
+        """Return the exception that explains why this model cannot be used, or None if it can.
+
+        The model must not be traced. It is unusable if its fit failed, or if it is a stack of
+        several models from `vmap`.
+        """
         if np.ndim(self.index):
             return ValueError(
                 f"these are {np.size(self.index)} stacked models; use jax.vmap over them, or take "
@@ -203,17 +254,20 @@ class Model:
 
     @cached_property
     def _host_copy(self) -> "Model | None":
-        """The model in NumPy arrays, or None if it is so already."""
+        """A cached copy of the model with NumPy arrays in place of JAX arrays, or None if it has no
+        JAX arrays. Reading it raises an error if the fit failed or the model is a stack.
+        """
         if error := self._error():
             raise error
         if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(self)):
             return None
         copy = jax.tree.map(np.asarray, self)
         recipe = copy._training.recipe
-        recipe = replace(recipe, penalty=copy.penalty, share=_plain(recipe.share))
+        recipe = replace(recipe, penalty=copy.penalty, share=_python_scalar(recipe.share))
         return replace(copy, _training=replace(copy._training, recipe=recipe))
 
     def _document(self) -> Document:
+        """Return the content that is shown when the model is printed as text or HTML."""
         leaves = jax.tree.leaves(self)
         if is_traced(leaves) or not all(hasattr(a, "shape") or np.isreal(a) for a in leaves):
             return [f"<Model of {len(self.ensemble)} members>"]
@@ -230,12 +284,19 @@ class Model:
 
 
 def print_models_with(printer: Callable[[Model], Document]) -> None:
-    """Let the explanation, which comes after the model, supply what printing a model shows."""
+    """Register the function that builds the summary shown when a `Model` is printed.
+
+    The summary lives in `_explanation`, which imports this module and so cannot be imported here.
+    """
     Model._printer = printer
 
 
-def _plain(value: AnyArray) -> Any:
-    """A concrete scalar as a Python value with no spurious digits. Anything else stays as it is."""
+def _python_scalar(value: AnyArray) -> Any:
+    """Convert a NumPy or JAX scalar to a Python scalar. Tracers and arrays are returned unchanged.
+
+    Floats are converted through their shortest decimal form, so that float32 0.1 becomes 0.1 and
+    not 0.10000000149.
+    """
     if is_traced(value) or np.ndim(value):
         return value
     scalar = np.asarray(value)[()]
@@ -245,7 +306,10 @@ def _plain(value: AnyArray) -> Any:
 def best_index(
     criteria: dict[str, Float[AnyArray, " L"]], converged: Bool[AnyArray, " L"], rule: str
 ) -> Int[AnyArray, ""]:
-    """The position of the lambda that a criterion chooses among those that converged."""
+    """Return the index of the converged lambda that minimises the criterion named by `rule`.
+
+    For "cv_1se" it is the first (largest) lambda within one standard error of the minimum.
+    """
     xp = namespace(criteria, converged)
     curve = xp.where(converged, criteria[rule.removesuffix("_1se")], np.inf)
     best = xp.argmin(curve, axis=-1, keepdims=True)
@@ -256,7 +320,11 @@ def best_index(
 
 
 def checked_model(model: Model, allow_traced: bool = False) -> Model:
-    """A single, sound model in NumPy arrays. Every function that takes a model starts here."""
+    """Check that `model` is a single, successfully fitted model, and return it in NumPy arrays.
+
+    A traced model is returned unchanged if `allow_traced` is set, and is an error otherwise. Every
+    function that takes a model calls this first.
+    """
     if not isinstance(model, Model):
         raise TypeError(f"the first argument must be a fitted model, not {type(model).__name__}")
     if "_host_copy" in vars(model) or not is_traced(model):
@@ -270,9 +338,11 @@ def checked_model(model: Model, allow_traced: bool = False) -> Model:
 
 
 def training_of(model: Model, allow_traced: bool = False) -> Training:
+    """Check a model as `checked_model` does, and return its training data and fit settings."""
     return checked_model(model, allow_traced)._training
 
 
 def require_path(model: Model) -> None:
+    """Raise an error if the model has no lambda path, as with `fit_simple` and `fit_kernel`."""
     if model._training.recipe.method != "logit":
-        raise ValueError("this model has no lambda path; only those of fk.fit do")
+        raise ValueError("this model has no lambda path; only models from fk.fit have one")

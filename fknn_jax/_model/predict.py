@@ -32,33 +32,46 @@ def predict_proba(
     mesh: Mesh | None = None,
     temperature: float | None = None,
 ) -> Float[AnyArray, "m G"]:
-    """Class probabilities, with columns in the order of `model.classes`.
+    """Predict the class probabilities of new cases.
 
-    Only members with nonzero weight are computed, and no case depends on the others in its batch.
-    It can be traced. If the model is traced too, every member is computed, and a model that has
-    not `converged` gives NaN.
+    Only members with nonzero weight are computed, and a case's prediction does not depend on the
+    other cases in its batch. The function can be traced. If the model is traced too, every member
+    is computed, and a model that has not `converged` gives NaN.
 
     Args:
-        model: From `fit`, `fit_simple`, `fit_kernel` or `load`.
-        x: New cases, shaped like the training data.
-        grid: Their grid, to have it checked against the model's. Without it, curves of the right
-            length are taken to be on the model's grid.
-        mesh: Devices among which the cases are split.
-        temperature: If above 0, the votes are soft as in `posteriors`, so that the probabilities
-            have a gradient with respect to `x`.
+        model: A model from `fit`, `fit_simple`, `fit_kernel` or `load`.
+        x: The new cases, in the same form as the training data.
+        grid: The grid of the new curves, which is checked against the model's. Without it, curves
+            of the right length are assumed to be on the model's grid.
+        mesh: The devices among which the cases are split.
+        temperature: If above 0, the neighbours' votes are smoothed as in `posteriors`, so that the
+            probabilities have a gradient with respect to `x`.
+
+    Returns:
+        An array of shape (m, G), with a row for each case and columns in the order of
+        `model.classes`.
 
     Warns:
-        ShiftWarning: The cases are, as a whole, unlike the training cases. Not under a trace.
+        ShiftWarning: The new cases as a whole differ from the training cases. This is not checked
+            under a trace.
     """
     model = checked_model(model, allow_traced=True)
     return _predict(model, chosen_fit(model), x, grid, mesh, temperature)[0]
 
 
 def predict(model: Model, x: Any, *, grid: Any = None, mesh: Mesh | None = None) -> np.ndarray:
-    """The most probable class of each case. The arguments are those of `predict_proba`.
+    """Predict the most probable class of each new case.
 
-    Under a trace, a case with NaN probabilities gets -1, or a number below all labels if that is
-    one. Boolean labels have no such value.
+    Args:
+        model: A model from `fit`, `fit_simple`, `fit_kernel` or `load`.
+        x: The new cases, in the same form as the training data.
+        grid: The grid of the new curves, which is checked against the model's.
+        mesh: The devices among which the cases are split.
+
+    Returns:
+        One label from `model.classes` for each case. Under a trace the labels must be numbers or
+        booleans, and a case with NaN probabilities gets -1, or a number below all labels if any
+        label is negative. Boolean labels have no such marker.
     """
     found, classes = predict_proba(model, x, grid=grid, mesh=mesh), model.classes
     if not is_traced(found):
@@ -80,66 +93,90 @@ def predict_path(
     mesh: Mesh | None = None,
     temperature: float | None = None,
 ) -> Float[AnyArray, "L m G"]:
-    """The class probabilities at every lambda of `model.path`, from one search for neighbours.
+    """Predict the class probabilities of new cases at every lambda of `model.path`.
 
-    The arguments are those of `predict_proba`, and it can be traced likewise.
+    The neighbours are searched only once. The function takes the same arguments as `predict_proba`,
+    and can also be traced.
+
+    Returns:
+        An array of shape (L, m, G), indexed by lambda, case and class.
 
     Warns:
         ConvergenceWarning: Some lambdas did not converge, so their probabilities are NaN.
     """
     model = checked_model(model, allow_traced=True)
     require_path(model)
-    if not is_traced(model.path) and (failed := np.count_nonzero(~model.path.converged)):
-        warn(f"{failed} lambdas did not converge, and predict NaN", ConvergenceWarning)
+    if not is_traced(model.path):
+        failed = np.count_nonzero(~model.path.converged)
+        if failed:
+            warn(f"{failed} lambdas did not converge, and predict NaN", ConvergenceWarning)
     return _predict(model, model.path, x, grid, mesh, temperature)
 
 
 def _predict(
     model: Model, path: Path, x: Any, grid: Any, mesh: Mesh | None, temperature: Any
 ) -> Float[AnyArray, "L m G"]:
-    new, usual = _training(model).cases.read_new(x, grid), jax.dtypes.canonicalize_dtype(float)
+    """Check the new cases `x`, and return their class probabilities at each lambda of `path`.
+
+    Outside a trace it also warns if the new cases differ from the training cases.
+    """
+    new = _training(model).cases.read_new(x, grid)
+    default_dtype = jax.dtypes.canonicalize_dtype(float)
     with precision_of(model):
         scores = _scores(model, path, new, mesh, read_temperature(temperature))
         found = probabilities(model, scores.swapaxes(0, 1)).transpose(1, 2, 0)
         found = namespace(found).where(path.converged[:, None, None], found, np.nan)
         if is_traced(found):
-            return found.astype(usual)
+            return found.astype(default_dtype)
     members = [model.ensemble.members[index] for index in active_members(model, path)]
     warn_of_shift(model, {name for member in members for name in member.covariates}, new)
     return found
 
 
 def scores_of(model: Model, new: Covariates) -> Float[AnyArray, "scores m"]:
-    """The log odds or, where votes are averaged, the probabilities, at the chosen lambda."""
+    """Return the log odds of the cases `new` at the model's chosen lambda.
+
+    For `fit_simple` and `fit_kernel` models, which average votes without a logit, it returns the
+    class probabilities instead.
+    """
     return _scores(model, chosen_fit(model), new, None, None)[0]
 
 
 def _scores(
     model: Model, path: Path, new: Covariates, mesh: Mesh | None, temperature: AnyArray | None
 ) -> Float[AnyArray, "L scores m"]:
+    """Return the log odds of the cases `new` at each lambda of `path`.
+
+    For models that average votes without a logit, it returns the class probabilities instead.
+    Outside a trace, the cases are processed in chunks to limit memory.
+    """
     members = active_members(model, path)
     weights = _weights(model, path, members)
 
-    def on(part: Covariates, first: int = 0, mesh: Mesh | None = None) -> AnyArray:
+    def weighted_votes(part: Covariates, first: int = 0, mesh: Mesh | None = None) -> AnyArray:
         votes = votes_on(model, members, part, mesh, first, temperature)
         product: Any = einsum if is_traced(weights, votes) else np.einsum
-        if is_traced(weights):  # A member without weight is searched, but must not spoil the sum.
+        if is_traced(weights):
+            # Members of weight 0 are computed too, and their NaN votes must not reach the sum.
             xp, unused = namespace(weights), (weights == 0).all(axis=(0, 1))[:, None, None]
             votes = xp.where(unused & xp.isnan(votes), 0, votes)
         if weights.shape[1] > 1:
-            return product("lhp,phm->lhm", weights, _evidence(model, votes))
-        return _evidence(model, product("lp,pgm->lgm", weights[:, 0], votes))
+            return product("lhp,phm->lhm", weights, _vote_contrasts(model, votes))
+        return _vote_contrasts(model, product("lp,pgm->lgm", weights[:, 0], votes))
 
-    def in_runs(rows: Int[np.ndarray, " share"]) -> Float[np.ndarray, "L scores share"]:
-        runs = np.split(rows, range(RUN, len(rows), RUN))
-        return np.dstack([on(rows_of(new, slice(run[0], run[-1] + 1)), run[0]) for run in runs])
+    def in_chunks(rows: Int[np.ndarray, " share"]) -> Float[np.ndarray, "L scores share"]:
+        results = []
+        for chunk in np.split(rows, range(RUN, len(rows), RUN)):
+            part = rows_of(new, slice(chunk[0], chunk[-1] + 1))
+            results.append(weighted_votes(part, first=chunk[0]))
+        return np.dstack(results)
 
     if is_traced(model, new, temperature):
-        return on(new, mesh=mesh) + baseline(model, path, new)
+        return weighted_votes(new, mesh=mesh) + baseline(model, path, new)
     if temperature is not None and mesh is not None:
         raise ValueError("a mesh cannot be combined with a temperature")
     split = Split(n_cases(new), mesh)
-    return split.gathered(split.map(in_runs)) + baseline(model, path, new)
+    return split.gathered(split.map(in_chunks)) + baseline(model, path, new)
 
 
 def _training(model: Model) -> Training:
@@ -147,12 +184,15 @@ def _training(model: Model) -> Training:
 
 
 def precision_of(model: Model) -> AbstractContextManager[Any]:
-    """Lets a float64 model compute in float64 in a process that has not enabled it."""
+    """Return a context manager that enables JAX's 64-bit mode if the model was fitted in float64.
+
+    Such a model then predicts in float64 even in a process that has not enabled that mode.
+    """
     return jax.enable_x64(True) if _training(model).cases.dtype == "float64" else nullcontext()
 
 
 def chosen_fit(model: Model) -> Path:
-    """The fit at the chosen lambda, as a path of length 1."""
+    """Return the model's coefficients at its chosen lambda, as a `Path` of length 1."""
     model = checked_model(model, allow_traced=True)
     fit = jax.tree.map(
         lambda a: namespace(a, model.index).asarray(a)[model.index][None], model.path
@@ -161,7 +201,11 @@ def chosen_fit(model: Model) -> Path:
 
 
 def active_members(model: Model, path: Path) -> Int[np.ndarray, " active"]:
-    """The members that have weight somewhere on the path, or that may have if it is traced."""
+    """Return the indices of the ensemble members that have nonzero weight anywhere on `path`.
+
+    If the path is traced its weights are unknown, so all members that could have weight are
+    returned.
+    """
     if is_traced(path.coef):
         population = _training(model).population
         return np.array(population.members) if population else np.arange(len(model.ensemble))
@@ -176,11 +220,15 @@ def votes_on(
     first: int = 0,
     temperature: AnyArray | None = None,
 ) -> Float[AnyArray, "active G m"]:
-    """`first` is the number of the first case, for a message."""
+    """Return the k-NN votes of the given members for the cases `new`.
+
+    A vote is the share of a case's nearest training cases that belong to each class. If `new` is a
+    chunk of a larger batch, `first` is the index of its first case, for use in error messages.
+    """
     cases = _training(model).cases
     if not len(members):
         return np.zeros((0, cases.n_classes, n_cases(new)))
-    if temperature is None:  # For a gradient in the model, its exact votes are constants.
+    if temperature is None:  # Exact votes count as constants in a gradient.
         cases = stop_gradient(cases)
     with precision_of(model):
         votes = sweep(cases, model.ensemble, members, new, mesh, temperature)
@@ -190,27 +238,38 @@ def votes_on(
 def contributions(
     model: Model, members: Int[np.ndarray, " active"], votes: Float[AnyArray, "active G m"]
 ) -> Float[AnyArray, "active scores m"]:
-    """Each member's part of the log odds or, where votes are averaged, of the probabilities."""
-    return _weights(model, chosen_fit(model), members)[0].T[:, :, None] * _evidence(model, votes)
+    """Return each given member's additive contribution to the log odds, from its `votes`.
+
+    For models that average votes without a logit, these are contributions to the probabilities.
+    """
+    weights = _weights(model, chosen_fit(model), members)[0]
+    return weights.T[:, :, None] * _vote_contrasts(model, votes)
 
 
 def _weights(
     model: Model, path: Path, members: Int[np.ndarray, " active"]
 ) -> Float[AnyArray, "L #scores active"]:
-    """The weights of the unscaled votes."""
+    """Return the members' coefficients divided by their scales, so that they apply to raw votes."""
     xp = namespace(path.coef, model.scale)
     coef = xp.asarray(path.coef).reshape(len(path.coef), -1, len(model.ensemble))
     weights = (coef / xp.asarray(model.scale)[None, None])[:, :, members]
     return weights if is_traced(weights) else weights.astype(np.float64)
 
 
-def _evidence(model: Model, votes: Float[AnyArray, "p G m"]) -> Float[AnyArray, "p scores m"]:
-    recipe, votes = _training(model).recipe, votes if is_traced(votes) else votes.astype(np.float64)
+def _vote_contrasts(model: Model, votes: Float[AnyArray, "p G m"]) -> Float[AnyArray, "p scores m"]:
+    """Return the predictors of the logit: each class's votes minus those of the reference class, or
+    of all higher classes in an ordinal model. Models without a logit use the votes unchanged.
+    """
+    recipe = _training(model).recipe
+    if not is_traced(votes):
+        votes = votes.astype(np.float64)
     return contrasts(votes, recipe.ordinal) if recipe.method == "logit" else votes
 
 
 def baseline(model: Model, path: Path, new: Covariates) -> Float[AnyArray, "L scores m"]:
-    """The part that does not come from neighbours: intercepts, unpenalised terms and offsets."""
+    """Return the part of the log odds of the cases `new` that does not come from the k-NN votes:
+    intercepts, unpenalised covariates and offsets. It is 0 for models without a logit.
+    """
     cases = _training(model).cases
     if _training(model).recipe.method != "logit":
         return np.zeros((1, cases.n_classes, 1))
@@ -218,6 +277,7 @@ def baseline(model: Model, path: Path, new: Covariates) -> Float[AnyArray, "L sc
 
 
 def probabilities(model: Model, scores: Float[AnyArray, "scores ..."]) -> Float[AnyArray, "G ..."]:
+    """Convert log odds to class probabilities. Averaged votes are only normalised to sum to 1."""
     recipe = _training(model).recipe
     if recipe.method != "logit":
         return scores / scores.sum(axis=0, keepdims=True)

@@ -1,4 +1,4 @@
-"""The settings of a fit."""
+"""The `Recipe` record, which holds all the settings of a fit."""
 
 from dataclasses import dataclass, field
 from typing import Literal
@@ -12,24 +12,37 @@ from fknn_jax._runtime.arrays import AnyArray, static
 from fknn_jax._runtime.keys import Key, read_key, seed_of_words
 
 CRITERIA = ("aic", "bic", "cv", "cv_1se")
+"""The names of the criteria by which lambda can be chosen."""
 DEFAULT_PENALTY = Lasso(10.0)
+"""The penalty used when `fit` is given none: a lasso with a ridge term of strength 10.
+
+The ridge spreads weight over members that predict equally well. A smaller one gives sparser but
+less stable models, and a larger one keeps more members and shrinks their weights more.
+"""
 DEFAULT_SHARE = 0.03
+"""The default lambda, as a fraction of lambda max (the smallest lambda with all weights 0).
+
+It is fixed because a few dozen cases are too few to choose lambda reliably. A larger fraction keeps
+fewer members and may underfit, and a smaller one may overfit.
+"""
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """All that is needed to repeat a fit on other cases. Most fields are arguments of `fit`.
+    """All the settings needed to repeat a fit on other cases. Most are arguments of `fit`.
 
     Every default has been filled in, so no field changes the meaning of another. The fields that
     are not static may be traced.
     """
 
     method: Literal["logit", "simple", "kernel"] = static()
+    """Which function made the model: `fit` ("logit"), `fit_simple` or `fit_kernel`."""
     penalty: Penalty | None = None
     select: str = static(default="share")
-    """One of `CRITERIA`, or "share" for a fixed share of lambda max."""
+    """How lambda is chosen: one of `CRITERIA`, or "share" for a fixed fraction of lambda max."""
     share: Float[AnyArray, ""] = DEFAULT_SHARE
+    """Lambda as a fraction of lambda max, which is used when `select` is "share"."""
     lambdas: Float[AnyArray, " L"] | None = None
     key: Key = field(default_factory=lambda: read_key(0))
     intercept: bool = static(default=False)
@@ -42,13 +55,16 @@ class Recipe:
     tol: float = static(default=TOL)
     max_iter: int = static(default=MAX_ITER)
     automatic: bool = static(default=False)
-    """Whether the library proposed the members."""
+    """Whether the ensemble's members were chosen by the library rather than given by the user."""
     max_features: int | None = static(default=None)
     max_voters: int | None = static(default=None)
-    """None for the exact search, in which all cases vote."""
+    """The largest number of training cases that are sampled to serve as neighbours, or None for the
+    exact search among all cases.
+    """
 
     @property
     def seed(self) -> int:
+        """The random key of the fit as one integer, for use as a NumPy seed."""
         return seed_of_words(self.key)
 
     @property

@@ -1,7 +1,8 @@
-"""The content of a model file: a JSON header and named arrays, as docs/saving.md describes them.
+"""Converting a model to and from the content of its file: a JSON header and named arrays.
 
-The tables here map the file's keys to the code's fields. A field can therefore be renamed without
-touching the format, while a change to a key needs a new version and a migration.
+docs/saving.md describes the format. The tables in this module map the file's keys to the fields in
+the code. A field can therefore be renamed without changing the format, whereas changing a key needs
+a new format version and a migration.
 """
 
 from collections import OrderedDict
@@ -24,8 +25,10 @@ from fknn_jax._runtime.keys import read_key
 
 FORMAT = "fknn_jax model"
 VERSION = len(MIGRATIONS) + 1
-MOST_DERIVATIVES = 1000
-"""A file that asks for a higher derivative is taken to be damaged."""
+MAX_DERIVATIVE = 1000
+"""The highest order of derivative accepted in a model file. A file with a higher one is treated as
+damaged. The limit is far above any useful order, and only prevents an endless computation.
+"""
 
 
 def _same_names(keys: str) -> dict[str, str]:
@@ -33,7 +36,9 @@ def _same_names(keys: str) -> dict[str, str]:
 
 
 MEMBER_FIELDS = "k", "derivative", "centred", "covariate", "kernel", "smoothing", "scatter"
-"""The columns of a row of `members`, after the index of the semi-metric."""
+"""The `Member` fields that are saved for each member, in order. In the header's "members" table
+they follow the index of the member's semi-metric.
+"""
 PATH_FIELDS = _same_names("lambdas coef intercept term_coef loglik converged iterations")
 RECIPE_FIELDS = _same_names(
     "method penalty select share intercept ordinal screen test prefer_local relax folds tol "
@@ -42,6 +47,7 @@ RECIPE_FIELDS = _same_names(
 
 
 def encode(model: Model) -> tuple[Header, Arrays]:
+    """Return the JSON header and the named arrays that represent a model in a file."""
     training, members = training_of(model), model.ensemble.members
     cases, recipe = training.all_cases, training.recipe
     metrics = {metric: i for i, metric in enumerate(dict.fromkeys(m.semimetric for m in members))}
@@ -79,9 +85,11 @@ def encode(model: Model) -> tuple[Header, Arrays]:
     arrays |= {"scale": model.scale, "penalty_weights": training.penalty_weights}
     arrays["out_of_fold"] = training.out_of_fold
     if population := training.population:
-        places = {distance_key(member): i for i, member in enumerate(members)}
+        member_index = {distance_key(member): i for i, member in enumerate(members)}
+        # The file's key "shortlist" holds the indices of the preselected members.
         header["shortlist"], arrays["voters"] = population.members, population.voters
-        arrays |= {f"slopes/{places[key]}": a for key, a in (training.cases.slopes or {}).items()}
+        for key, slopes in (training.cases.slopes or {}).items():
+            arrays[f"slopes/{member_index[key]}"] = slopes
     if model.classes.dtype == object:
         header["classes"] = [describe(label, functions) for label in model.classes]
     else:
@@ -91,26 +99,29 @@ def encode(model: Model) -> tuple[Header, Arrays]:
 
 
 def decode(header: Header, arrays: Arrays, functions: Functions) -> Model:
-    """The model in a file of the present version."""
+    """Build a model from the header and arrays of a file that is in the current format version.
+
+    `functions` supplies the user-defined functions and classes that the file refers to by name.
+    """
     metrics = [rebuild(entry, functions) for entry in header["semimetrics"]]
     members = [
         Member(metrics[index], **dict(zip(MEMBER_FIELDS, row, strict=True)))
         for index, *row in header["members"]
     ]
-    cases = _cases(header, arrays, functions)
+    cases = _decode_cases(header, arrays, functions)
     path = Path(**{field: arrays[f"path/{key}"] for key, field in PATH_FIELDS.items()})
-    if not _fit_together(cases, members, path.coef[header["index"]], arrays["scale"]):
+    if not _is_consistent(cases, members, path.coef[header["index"]], arrays["scale"]):
         raise ValueError("its arrays do not fit together")
     population = None
     if "voters" in arrays:
         population = Population(cases, arrays["voters"], tuple(header["shortlist"]))
-        slopes = _under("slopes/", arrays).items()
+        slopes = _arrays_with_prefix("slopes/", arrays).items()
         by_distance = OrderedDict((distance_key(members[int(i)]), array) for i, array in slopes)
         cases = replace(cases.sample(population.voters), slopes=by_distance)
     training = Training(
         cases=cases,
         penalty_weights=arrays["penalty_weights"],
-        recipe=_recipe(header["recipe"], functions),
+        recipe=_decode_recipe(header["recipe"], functions),
         chosen_by=header["chosen_by"],
         out_of_fold=arrays.get("out_of_fold"),
         weak_signal=np.bool_(header["weak_signal"]),
@@ -118,15 +129,15 @@ def decode(header: Header, arrays: Arrays, functions: Functions) -> Model:
         population=population,
     )
     ensemble = Ensemble(members, {name: x.grid for name, x in cases.x.items() if x.grid})
-    index, criteria = np.asarray(header["index"]), _under("criteria/", arrays)
+    index, criteria = np.asarray(header["index"]), _arrays_with_prefix("criteria/", arrays)
     return Model(path, arrays["scale"], index, criteria, training, ensemble)
 
 
-def _under(folder: str, arrays: Arrays) -> Arrays:
-    return {name.removeprefix(folder): a for name, a in arrays.items() if name.startswith(folder)}
+def _arrays_with_prefix(prefix: str, arrays: Arrays) -> Arrays:
+    return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
 
 
-def _cases(header: Header, arrays: Arrays, functions: Functions) -> Cases:
+def _decode_cases(header: Header, arrays: Arrays, functions: Functions) -> Cases:
     x = Covariates()
     for i, entry in enumerate(header["covariates"]):
         x[entry["name"]] = Covariate(
@@ -152,17 +163,20 @@ def _cases(header: Header, arrays: Arrays, functions: Functions) -> Cases:
     )
 
 
-def _recipe(entries: dict[str, Any], functions: Functions) -> Recipe:
+def _decode_recipe(entries: dict[str, Any], functions: Functions) -> Recipe:
     settings = {field: rebuild(entries[key], functions) for key, field in RECIPE_FIELDS.items()}
     lambdas = None if entries["lambdas"] is None else np.array(entries["lambdas"])
     return Recipe(**settings, lambdas=lambdas, key=read_key(entries["seed"]))
 
 
-def _fit_together(cases: Cases, members: list[Member], coef: np.ndarray, scale: np.ndarray) -> bool:
+def _is_consistent(
+    cases: Cases, members: list[Member], coef: np.ndarray, scale: np.ndarray
+) -> bool:
+    """Return whether the shapes and ranges of the parts of a loaded model agree with each other."""
     curves = [covariate for name, covariate in cases.x.items() if name != cases.offset]
     return (
         coef.shape[-1] == len(scale) == len(members)
         and all(x.values.shape == (len(cases), len(x.grid or [0])) for x in curves)
-        and all(m.k <= len(cases) and m.derivative <= MOST_DERIVATIVES for m in members)
+        and all(m.k <= len(cases) and m.derivative <= MAX_DERIVATIVE for m in members)
         and 0 <= cases.codes.min() <= cases.codes.max() < cases.n_classes
     )

@@ -1,9 +1,14 @@
-"""Noticing that a batch of new curves is, as a whole, unlike the training curves.
+"""Detecting dataset shift: a batch of new curves that as a whole differs from the training curves.
 
-A batch may hold the classes in any shares. So its mean curve is compared with the nearest mixture
-of the class means, and what is left is measured against how far one curve lies from its class mean.
+A batch may contain the classes in any proportions, so its mean curve is compared with the nearest
+mixture of the training class means. The distance that remains is called the gap. It is measured in
+units of the typical distance between a training curve and its class mean.
+
+Changes within the curves' normal variation go unnoticed, and so do changes that make all curves
+look like one class. examples/benchmarks/shift.py measures how the thresholds here perform.
 """
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -14,120 +19,187 @@ from fknn_jax._ensemble.names import Name, covariate_label
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariate, Covariates
 from fknn_jax._model.model import Model, training_of
-from fknn_jax._model.shift_causes import SCALED, Usual, likely_cause, of_size
+from fknn_jax._model.shift_causes import CauseKind, ClassMeans, describe_factor, likely_cause
 from fknn_jax._runtime.checks import warn
 
-SEEN = 64
-"""The curves that are looked at, of a batch and of each class."""
-APART = 1.5
-"""The gap from which a large batch is unlike a large training set."""
-EXPLAINED = 0.3
-"""This share of that is enough, if one simple cause explains it."""
-LONGER = 1.2
-"""The factor beyond the range of the training recordings from which they have another length."""
-FLAT = 1e-12
-"""The rounding error in the standard deviation of a constant."""
+MAX_CURVES = 64
+"""The largest number of curves that the shift check examines, from the new batch and from each
+training class. More would slow down every prediction, and fewer would give noisier means.
+"""
+GAP_THRESHOLD = 1.5
+"""The distance between new and training curves above which a `ShiftWarning` is given.
+
+Its unit is the typical distance of a training curve from its class mean, and a margin is added for
+small samples. A lower threshold gives more false alarms, and a higher one misses more shifts.
+"""
+EXPLAINED_FRACTION = 0.3
+"""The fraction of the warning threshold above which a difference between new and training curves is
+already reported, provided that a simple cause such as an offset explains most of it.
+
+A lower value reports harmless drift, and a higher one misses small offsets and shifts of the axis.
+"""
+LENGTH_TOLERANCE = 1.2
+"""The factor by which the median length of new recordings may exceed the longest training
+recording, or fall short of the shortest, before a `ShiftWarning` is given.
+
+A smaller factor warns about normal variation, and a larger one misses a changed sampling rate.
+"""
+FLAT_STD = 1e-12
+"""The standard deviation up to which a curve counts as constant, relative to the largest training
+value. It only needs to be above float64 rounding error and below any real signal.
+"""
 
 Curves = Float[np.ndarray, "n T"]
 
 
 class ShiftWarning(UserWarning):
-    """New curves are, as a whole, unlike the training curves, as from another instrument."""
+    """Warns that a batch of new curves as a whole differs from the training curves, for example
+    because it comes from another instrument or is in other units. Its predictions may be wrong.
+    """
 
 
-class _Known(NamedTuple):
+class _TrainingSummary(NamedTuple):
+    """The statistics of one covariate's training curves that new curves are compared with."""
+
     unit: float
-    """All else is in this one, so that squares stay finite."""
-    aspects: list[Usual]
-    sizes: Float[np.ndarray, " 3"]
-    """The least, median and greatest standard deviation along a curve."""
-    groups: float
-    """To a class, on average."""
+    """The largest absolute value among the examined training curves. All curves are divided by it
+    before they are compared, so that their squares cannot overflow.
+    """
+    class_means: list[ClassMeans]
+    """The class means of the training curves and, unless the curves are very short, also the class
+    means of their standardised slopes.
+    """
+    std_quantiles: Float[np.ndarray, " 3"]
+    """The minimum, median and maximum, over the training curves, of the standard deviation of the
+    values within a curve.
+    """
+    groups_per_class: float
+    """The mean number of groups (independent subjects) per class among the examined training cases.
+    Without groups, each case counts as one.
+    """
 
 
 def warn_of_shift(model: Model, names: set[Name], new: Covariates) -> None:
-    """For the first of the named covariates that has shifted."""
+    """Give a `ShiftWarning` if the cases `new` as a whole differ from the model's training cases.
+
+    Only the numeric covariates in `names`, and the lengths of recordings, are checked. The warning
+    describes the first one that differs.
+    """
     cases = training_of(model).cases
-    for name, own in cases.x.items():
-        if own.levels or not (name in names or own.is_duration):
+    for name, covariate in cases.x.items():
+        if covariate.levels or not (name in names or covariate.is_duration):
             continue
-        known = cases.caches[model.ensemble].get_or_compute(
-            ("usual", name), partial(_know, cases, own)
+        summary = cases.caches[model.ensemble].get_or_compute(
+            ("training summary", name), partial(_summarise, cases, covariate)
         )
         with np.errstate(all="ignore"):
-            found = _complaint(known, own, _some(new[name].values).astype(np.float64))
-        if found:
-            where = f" in {covariate_label(name)}" * (len(cases.x) > 1 and not own.is_duration)
-            advice = "Their predictions may be wrong, however sure they look"
+            curves = _thinned(new[name].values).astype(np.float64)
+            description = _describe_shift(summary, covariate, curves)
+        if description:
+            where = ""
+            if len(cases.x) > 1 and not covariate.is_duration:
+                where = f" in {covariate_label(name)}"
             warn(
-                f"the new cases are unlike the training cases{where}: {found}. {advice}",
+                f"the new cases are unlike the training cases{where}: {description}. "
+                "Their predictions may be wrong, however sure they look",
                 ShiftWarning,
             )
             return
 
 
-def _complaint(known: _Known, training: Covariate, curves: Curves) -> str | None:
-    # The means of few cases wander, and one curve by itself is far out now and then.
-    margin = np.sqrt(1 / len(curves) + 9 / known.groups) + 8 / len(curves)
+def _describe_shift(summary: _TrainingSummary, training: Covariate, curves: Curves) -> str | None:
+    """Return a clause that says how the new `curves` differ from the training values of one
+    covariate, or None if they do not differ enough for a warning.
+    """
     if training.is_duration:
-        lengths, usual = np.median(curves), training.values
-        if not usual.min() / LONGER <= lengths <= usual.max() * LONGER and len(curves) > 2:
-            return f"they have another length, {of_size(lengths / np.median(usual))} the usual"
+        length, lengths = np.median(curves), training.values
+        shortest, longest = lengths.min() / LENGTH_TOLERANCE, lengths.max() * LENGTH_TOLERANCE
+        if not shortest <= length <= longest and len(curves) > 2:
+            factor = describe_factor(length / np.median(lengths))
+            return f"they have another length, {factor} the usual"
         return None
-    curves = curves / known.unit
-    gaps = [*map(_gap, known.aspects, _aspects(curves))]
+
+    # The threshold is higher for few new curves or few training groups, whose means are noisy.
+    # The last term allows for a single curve being far from its class mean by chance.
+    margin = np.sqrt(1 / len(curves) + 9 / summary.groups_per_class) + 8 / len(curves)
+    threshold = GAP_THRESHOLD + margin
+    curves = curves / summary.unit
+    gaps = [*map(_gap, summary.class_means, _values_and_shapes(curves))]
     if training.length == 1:
-        if not gaps[0] > APART + margin:
+        if not gaps[0] > threshold:
             return None
-        typical = f"{np.median(curves) * known.unit:.3g}, against {np.median(training.values):.3g}"
-        return f"their median is {typical}"
-    (least, usual, most), size = known.sizes, np.median(curves.std(axis=1))
-    if size <= FLAT < least:
+        median = np.median(curves) * summary.unit
+        return f"their median is {median:.3g}, against {np.median(training.values):.3g} in training"
+
+    min_std, usual_std, max_std = summary.std_quantiles
+    std = np.median(curves.std(axis=1))
+    if std <= FLAT_STD < min_std:
         return "they are flat, as from a dead sensor"
-    if size and usual and not least / (APART + margin) <= size <= most * (APART + margin):
-        return f"{SCALED} {of_size(size / usual)} the usual, as in other units"
-    if not (gap := max(gaps) / (APART + margin)) > EXPLAINED:
+    if std and usual_std and not min_std / threshold <= std <= max_std * threshold:
+        return f"their values are {describe_factor(std / usual_std)} the usual, as in other units"
+
+    relative_gap = max(gaps) / threshold
+    if not relative_gap > EXPLAINED_FRACTION:
         return None
-    cause = likely_cause(known.aspects[0], curves.mean(axis=0), training.positions, known.unit)
-    if gap <= 1:  # Intensity drifts from one batch to the next, so a small factor is no shift.
-        return None if not cause or cause.startswith(SCALED) else cause
-    if cause:
-        return cause
-    if not 0.8 < size / usual < 1.25 and size and usual:
-        return f"they vary {of_size(size / usual)} as much along the curve"
+    mean = curves.mean(axis=0)
+    cause = likely_cause(summary.class_means[0], mean, training.positions, summary.unit)
+    if relative_gap <= 1:
+        # A small gap is reported only if it has a simple cause. A factor does not count, because
+        # intensity normally drifts from one batch to the next.
+        if cause is None or cause.kind is CauseKind.FACTOR:
+            return None
+        return cause.description
+    if cause is not None:
+        return cause.description
+    if not 0.8 < std / usual_std < 1.25 and std and usual_std:
+        return f"they vary {describe_factor(std / usual_std)} as much along the curve"
     return "no factor, offset or shift of the axis explains it, so suspect another instrument"
 
 
-def _gap(usual: Usual, curves: Curves) -> float:
-    """That of the median curve, in the direction of their mean, so that a few count for nothing."""
+def _gap(training: ClassMeans, curves: Curves) -> float:
+    """Return the scaled distance between a batch of curves and the nearest mixture of class means.
+
+    The curves are projected on the direction in which their mean differs from that mixture, and the
+    median is taken if it is nearer than the mean. A few outliers therefore have no effect. If the
+    batch is clearly too close for a warning, a cheap upper bound is returned instead.
+    """
     mean = curves.mean(axis=0)
-    if (at_most := usual.distance_at_most(mean)) <= EXPLAINED * APART:
-        return at_most
-    rest = usual.rest(mean)
-    along = (curves - mean) / usual.scale @ rest / (rest @ rest + 1e-300)
-    return float(np.linalg.norm(rest) * min(1 + np.median(along), 1))
+    bound = training.distance_bound(mean)
+    if bound <= EXPLAINED_FRACTION * GAP_THRESHOLD:
+        return bound
+    residual = training.residual(mean)
+    projections = (curves - mean) / training.scale @ residual / (residual @ residual + 1e-300)
+    return float(np.linalg.norm(residual) * min(1 + np.median(projections), 1))
 
 
-def _know(cases: Cases, covariate: Covariate) -> _Known:
+def _summarise(cases: Cases, covariate: Covariate) -> _TrainingSummary:
     codes = cases.voting_codes
-    rows = [np.flatnonzero(codes == code) for code in np.unique(codes[codes >= 0])]
-    classes = [np.asarray(covariate.values[_some(own)], np.float64) for own in rows]
-    unit = max(np.abs(own).max() for own in classes) or 1
-    classes = [own / unit for own in classes]
-    return _Known(
-        unit,
-        [Usual.of(own) for own in zip(*map(_aspects, classes), strict=True)],
-        np.quantile(np.concatenate(classes).std(axis=1), [0, 0.5, 1]),
-        sum(len(np.unique(cases.group_codes[_some(own)])) for own in rows) / len(rows),
+    class_rows = [_thinned(np.flatnonzero(codes == code)) for code in np.unique(codes[codes >= 0])]
+    classes = [np.asarray(covariate.values[rows], np.float64) for rows in class_rows]
+    unit = max(np.abs(curves).max() for curves in classes) or 1
+    classes = [curves / unit for curves in classes]
+    views = zip(*map(_values_and_shapes, classes), strict=True)
+    group_counts = [len(np.unique(cases.group_codes[rows])) for rows in class_rows]
+    return _TrainingSummary(
+        unit=unit,
+        class_means=[ClassMeans.of(view) for view in views],
+        std_quantiles=np.quantile(np.concatenate(classes).std(axis=1), [0, 0.5, 1]),
+        groups_per_class=sum(group_counts) / len(group_counts),
     )
 
 
-def _aspects(x: Curves) -> list[Curves]:
-    """The curves and, if they have any, their shapes, in which scatter cannot hide a change."""
+def _values_and_shapes(x: Curves) -> list[Curves]:
+    """Return a list of the curves and, if they have at least 8 points, their standardised slopes.
+
+    The slopes do not depend on a curve's offset or scale. They show a change of shape that would
+    otherwise be hidden by large variation in offset and scale, as with light scatter in spectra.
+    """
     if x.shape[1] < 8:
         return [x]
     return [x, (x[:, 2:] - x[:, :-2]) / (x.std(axis=1, keepdims=True) + 1e-300)]
 
 
-def _some(rows: np.ndarray) -> np.ndarray:
-    return rows[:: -(-len(rows) // SEEN)]
+def _thinned(rows: np.ndarray) -> np.ndarray:
+    """Return at most `MAX_CURVES` evenly spaced rows of an array."""
+    stride = math.ceil(len(rows) / MAX_CURVES)
+    return rows[::stride]

@@ -1,4 +1,8 @@
-"""What can go wrong in a fit. The steps report it as flags, and the edge raises the errors."""
+"""The ways in which a fit can fail, with their errors and warnings.
+
+Traced code cannot raise errors about values. So the steps of a fit return failures as bit flags,
+and the public functions turn those flags into exceptions.
+"""
 
 from enum import IntFlag, auto
 
@@ -8,29 +12,36 @@ from jaxtyping import Bool, Int
 from fknn_jax._runtime.arrays import AnyArray, namespace
 
 Failures = Int[AnyArray, ""]
-"""The bits of all the `Failure`s that occurred, or 0."""
+"""The type of an integer scalar that holds the bitwise OR of `Failure` flags. 0 means success."""
 
 WEAK_SIGNAL = "the curves agree with the labels no better than chance would among so many members"
 
 
 class WeakSignalWarning(UserWarning):
-    """The default fit found no more than chance would, so it predicts about the class shares."""
+    """Warns that the permutation test found no more signal in the curves than chance would give.
+
+    With the default choice of lambda, the model then predicts roughly the class frequencies for
+    every case. Its features should not be interpreted.
+    """
 
 
 class ConvergenceWarning(UserWarning):
-    """Some lambdas did not converge. They were not chosen.
+    """Warns that the solver did not converge at some lambdas, so that these could not be chosen.
 
-    They are marked in `model.path.converged` or, if only a fold failed, by an infinite
-    `criteria["cv"]`.
+    Such lambdas are False in `model.path.converged` or, if only a cross-validation fold failed,
+    have an infinite `criteria["cv"]`.
     """
 
 
 class NothingToWeigh(ValueError):
-    """No member's votes vary."""
+    """Raised when no ensemble member's votes differ between cases, so no weights can be fitted."""
 
 
 class Failure(IntFlag):
-    """A cause comes before the failures that follow from it, and only the first is reported."""
+    """Bit flags for the reasons why a fit can fail. `ERRORS` has the message for each.
+
+    Only the first flag that is set is reported, so causes are listed before their consequences.
+    """
 
     CODES = auto()
     CURVES = auto()
@@ -47,12 +58,17 @@ class Failure(IntFlag):
     RANKING = auto()
     OUTSIDE_PATH = auto()
 
-    def unless(self, sound: Bool[AnyArray, ""]) -> Failures:
-        return namespace(sound).where(sound, np.int32(0), np.int32(self))
+    def unless(self, ok: Bool[AnyArray, ""]) -> Failures:
+        """Return this flag as an int32 where `ok` is false, and 0 where it is true."""
+        return namespace(ok).where(ok, np.int32(0), np.int32(self))
 
 
 UNINFORMATIVE = np.int32(Failure.IDENTICAL_CURVES | Failure.EQUAL_VOTES)
-"""These failures are harmless in a fold or a sample, which then predicts the class frequencies."""
+"""The `Failure` flags which mean that the members' votes carry no information.
+
+They are ignored in a cross-validation fold or a subsample, whose fit then simply predicts the class
+frequencies.
+"""
 
 ERRORS: dict[Failure, tuple[type[Exception], str]] = {
     Failure.CODES: (ValueError, "the codes must lie in 0 … n_classes − 1"),
@@ -78,12 +94,12 @@ ERRORS: dict[Failure, tuple[type[Exception], str]] = {
     ),
     Failure.SEPARATED: (
         ValueError,
-        "the unpenalised covariates alone separate the classes, so the curves' part cannot be "
-        "told from theirs",
+        "the unpenalised covariates alone separate the classes, so the effect of the curves cannot "
+        "be distinguished from theirs",
     ),
     Failure.NULL_FIT: (
         RuntimeError,
-        "the fit of the unpenalised terms and members alone did not converge",
+        "the fit with only the unpenalised covariates and unpenalised members did not converge",
     ),
     Failure.RANKING: (
         RuntimeError,
@@ -94,7 +110,10 @@ ERRORS: dict[Failure, tuple[type[Exception], str]] = {
 
 
 def error_for(failures: Failures) -> Exception | None:
-    """The error for the first of these concrete failures, if there is one."""
+    """Return the exception for the first flag that is set in `failures`, or None if none is set.
+
+    `failures` must not be traced.
+    """
     for failure in Failure(int(failures)):
         kind, message = ERRORS[failure]
         return kind(message)

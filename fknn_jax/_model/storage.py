@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from fknn_jax._model.descriptions import Functions, Refusal
+from fknn_jax._model.descriptions import CannotLoad, Functions
 from fknn_jax._model.migrations import upgrade
 from fknn_jax._model.model import Model, checked_model, training_of
 from fknn_jax._model.schema import FORMAT, VERSION, decode, encode
@@ -20,19 +20,24 @@ from fknn_jax._runtime.limits import TooLarge, check_memory
 
 
 def save(model: Model, path: str | os.PathLike[str]) -> None:
-    """Write a model to one file, which is replaced only once the new one is complete.
+    """Write a fitted model to one file, which `load` can read.
 
-    The file contains the training curves and labels: share it only as you would share those.
+    An existing file is replaced only once the new one is complete. The file contains the training
+    curves and labels, so share it only as you would share those data.
+
+    Args:
+        model: The model, from `fit`, `fit_simple`, `fit_kernel` or `load`.
+        path: The file to write. Its folder must exist.
     """
     header, arrays = encode(checked_model(model))
     target = FilePath(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot save to {path}: the folder {target.parent} does not exist")
-    draft = target.with_name(f".{uuid.uuid4().hex}.part")
+    temporary = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
-        with open(draft, "xb") as file:
-            if target.exists():  # Before any curve is written.
-                _inherit_access(target, draft)
+        with open(temporary, "xb") as file:
+            if target.exists():  # Restrict access before any training data are written.
+                _copy_permissions(target, temporary)
             with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
                 archive.writestr("model.json", json.dumps(header))
                 for name, array in arrays.items():
@@ -40,28 +45,34 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
                         np.lib.format.write_array(entry, np.asarray(array), allow_pickle=False)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(draft, target)
+        os.replace(temporary, target)
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
-def _inherit_access(old: FilePath, new: FilePath) -> None:
+def _copy_permissions(old: FilePath, new: FilePath) -> None:
+    """Give the file `new` the mode of the file `old` and, where allowed, its group and owner."""
     shutil.copymode(old, new)
-    with suppress(OSError, AttributeError):  # Only root can give a file away.
+    with suppress(OSError, AttributeError):  # Only root can change a file's owner.
         os.chown(new, -1, old.stat().st_gid)
         os.chown(new, old.stat().st_uid, -1)
 
 
 def load(path: str | os.PathLike[str], *, functions: Functions | None = None) -> Model:
-    """Read a model written by `save` in this or any earlier release. No code is run from it.
+    """Read a model written by `save` in this or any earlier release. No code in the file is run.
 
     Args:
-        path: The file.
-        functions: The functions of any `Feature` and `Custom` semi-metrics, by their names. Your
-            own subclasses are found once they are defined; list one here if its name is ambiguous.
+        path: The file to read.
+        functions: A dict from name to function, for any `Feature` and `Custom` semi-metrics in the
+            model. Your own subclasses are found automatically once they are defined; add one to
+            this dict if several classes have its name.
+
+    Returns:
+        The saved model.
 
     Raises:
-        ValueError: The file is damaged, foreign or from a newer release, or a function is missing.
+        ValueError: The file is damaged, is not a model file or comes from a newer release, or a
+            function that the model needs is missing.
     """
     with open(path, "rb") as file:
         try:
@@ -74,9 +85,9 @@ def load(path: str | os.PathLike[str], *, functions: Functions | None = None) ->
             model = decode(header, arrays, functions or {})
             check_job_memory(model.ensemble, training_of(model).cases, copies=1, m=1)
             return model
-        except (Refusal, TooLarge) as error:
+        except (CannotLoad, TooLarge) as error:
             raise ValueError(str(error)) from None
-        except Exception as error:  # zipfile, zlib, json and NumPy each have their own.
+        except Exception as error:  # zipfile, zlib, json and NumPy raise many different types.
             raise ValueError(
                 f"{path} is truncated, damaged or not a fknn_jax model ({error})"
             ) from error
@@ -94,7 +105,7 @@ def _check_version(header: dict[str, Any], path: Any) -> None:
     if header["format"] != FORMAT or header["version"] < 1:
         raise ValueError("its header names another format")
     if header["version"] > VERSION:
-        raise Refusal(
+        raise CannotLoad(
             f"{path} has format version {header['version']}, from a newer release of fknn_jax. "
             f"This one reads up to version {VERSION}; please upgrade."
         )

@@ -1,4 +1,4 @@
-"""Batches that are unlike the training curves."""
+"""Tests of the warning for batches of new curves that differ from the training curves."""
 
 import jax
 import numpy as np
@@ -8,12 +8,12 @@ import fknn_jax as fk
 from fknn_jax import semimetrics as sm
 from tests.shared import shared_file
 
-NO_FUSION_EMITTERS = fk.ensemble(sm.Eucl(), k=(1, 3))
+EUCLIDEAN = fk.ensemble(sm.Eucl(), k=(1, 3))
 NM = 1000 + 2.0 * np.arange(64)
 
 
 def spectra(seed, at=NM, n=60):
-    """Two bands under scatter. One is higher in the second class."""
+    """Simulate spectra with two peaks and a random gain. The second peak is higher in class 1."""
     rng, y = np.random.default_rng(seed), np.arange(n) % 2
     first, second = (np.exp(-(((at - centre) / 8) ** 2))[None] for centre in (1030, 1070))
     bands = 0.2 + first + (0.5 + 0.3 * y[:, None]) * second
@@ -22,7 +22,7 @@ def spectra(seed, at=NM, n=60):
 
 @pytest.fixture(scope="module")
 def model():
-    return fk.fit(*spectra(0), ensemble=NO_FUSION_EMITTERS, grid=NM)
+    return fk.fit(*spectra(0), ensemble=EUCLIDEAN, grid=NM)
 
 
 @pytest.mark.parametrize(
@@ -46,14 +46,14 @@ def test_the_cause_is_named(new, cause, model):
         fk.predict(model, new)
 
 
-def test_one_class_few_curves_and_a_few_strangers_are_no_shift(model):
+def test_one_class_few_curves_or_a_few_outliers_give_no_warning(model):
     new, y = spectra(1)
-    strangers = new * np.where(np.arange(60) < 10, 100, 1)[:, None]
-    for batch in (new, new[y == 0], new[y == 1], new[:1], new[:3], strangers):
+    with_outliers = new * np.where(np.arange(60) < 10, 100, 1)[:, None]
+    for batch in (new, new[y == 0], new[y == 1], new[:1], new[:3], with_outliers):
         assert len(fk.predict(model, batch)) == len(batch)  # A warning would be an error.
 
 
-def test_traced_code_gives_the_same_answer_in_silence(model):
+def test_traced_prediction_gives_the_same_answer_without_a_warning(model):
     new = spectra(1)[0] + 0.5
     with pytest.warns(fk.ShiftWarning):
         expected = fk.predict_proba(model, new)
@@ -74,31 +74,31 @@ def test_the_covariate_is_named_and_unused_ones_may_shift():
 def test_flat_curves_are_no_shift_where_a_class_has_them():
     x, y = spectra(0)
     x[y == 0] = 0.3
-    assert not fk.predict(fk.fit(x, y, ensemble=NO_FUSION_EMITTERS), x[y == 0]).any()
+    assert not fk.predict(fk.fit(x, y, ensemble=EUCLIDEAN), x[y == 0]).any()
 
 
 def test_recordings_of_another_length():
     def recordings(seed, length):
         each = [spectra(seed + i, np.linspace(1000, 1126, length + i % 5))[0][i] for i in range(40)]
-        return [own[None] for own in each]
+        return [curve[None] for curve in each]
 
-    model = fk.fit(recordings(0, 60), np.arange(40) % 2, ensemble=NO_FUSION_EMITTERS)
+    model = fk.fit(recordings(0, 60), np.arange(40) % 2, ensemble=EUCLIDEAN)
     fk.predict(model, recordings(100, 62))
     with pytest.warns(fk.ShiftWarning, match="another length, about 2 times"):
         fk.predict(model, recordings(100, 122))
 
 
-def test_the_second_instrument_of_the_tablets_and_its_cure():
+def test_a_second_instrument_warns_until_its_mean_difference_is_removed():
     with np.load(shared_file("data/transfer/tablets.npz")) as data:
         (first, second), y = data["x"], data["y"]
-    model = fk.fit(first[::3], y[::3], ensemble=NO_FUSION_EMITTERS, penalty=fk.Lasso())
+    model = fk.fit(first[::3], y[::3], ensemble=EUCLIDEAN, penalty=fk.Lasso())
     fk.predict(model, first[1::3])
     with pytest.warns(fk.ShiftWarning):
         fk.predict(model, second[1::3])
     fk.predict(model, second[1::3] + np.mean(first[2::33] - second[2::33], axis=0))
 
 
-def test_a_small_change_takes_many_curves_to_tell(model):
+def test_a_small_change_is_detected_only_with_many_curves(model):
     new = spectra(1)[0] + 0.07
     fk.predict(model, new[:1])
     with pytest.warns(fk.ShiftWarning):
@@ -109,7 +109,7 @@ def test_a_small_factor_is_no_shift(model):
     assert len(fk.predict(model, 1.1 * spectra(1)[0])) == 60  # A warning would be an error.
 
 
-def test_a_falling_axis_and_a_plain_number():
+def test_shifts_on_a_decreasing_grid_and_in_a_scalar_covariate():
     (x, y), mass = spectra(0), np.random.default_rng(0).normal(50, 5, 60)
     members = fk.ensemble(sm.Eucl(), k=3, covariate="a", grid=NM[::-1])
     members += fk.ensemble(sm.Numeric(), k=3, covariate="mass")

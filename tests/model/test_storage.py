@@ -1,3 +1,5 @@
+"""Tests of saving and loading models, including files from earlier releases."""
+
 import datetime
 import io
 import json
@@ -21,6 +23,7 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def rewritten(path, name, content):
+    """Replace the entry `name` of a model file by `content`, and return the file's path."""
     with zipfile.ZipFile(path) as archive:
         entries = {entry: archive.read(entry) for entry in archive.namelist()} | {name: content}
     with zipfile.ZipFile(path, "w") as archive:
@@ -47,8 +50,10 @@ def test_a_new_process_predicts_identically(dtype, tmp_path):
 
 
 @pytest.mark.parametrize("version", [1, 2])
-def test_every_version_opens_whole(version, tmp_path):
-    """The files hold one model, with every semi-metric and optional part. Never regenerate them."""
+def test_versions_1_and_2_load_completely(version, tmp_path):
+    """Both fixture files hold the same model, which has every semi-metric and optional part of the
+    format. Never regenerate them.
+    """
     functions = {
         "energy": lambda x, t: (x**2).sum(),
         "largest gap": lambda a, b, t: abs(a - b).max(),
@@ -68,7 +73,9 @@ def test_every_version_opens_whole(version, tmp_path):
 
 
 def test_version_3_keeps_joint_members_and_stretching():
-    """It has each way of joining three channels, and the duration. Never regenerate it."""
+    """The fixture's model combines three channels in every supported way, and uses the recordings'
+    duration. Never regenerate the file.
+    """
     model = fk.load(FIXTURES / "version_3.fknn")
     expected = json.loads((FIXTURES / "version_3.json").read_text())
     assert [str(member) for member in model.ensemble.members] == expected["members"]
@@ -78,15 +85,19 @@ def test_version_3_keeps_joint_members_and_stretching():
 
 
 def test_version_4_keeps_its_sample_and_its_regressions():
-    """64 of its 150 cases vote, with a single and a joint regression. Never regenerate it."""
+    """The fixture's model uses 64 of its 150 cases as neighbours, and has a single-channel and a
+    multichannel regression member. Never regenerate the file.
+    """
     model = fk.load(FIXTURES / "version_4.fknn")
     expected = json.loads((FIXTURES / "version_4.json").read_text())
     assert fk.importance(model).min() > 0
     assert_allclose(fk.predict_proba(model, expected["x"]), expected["probabilities"], atol=1e-4)
 
 
-def test_version_5_keeps_its_switches_and_its_shrinkage():
-    """It is a doubtful fit with an explicit penalty and test. Never regenerate it."""
+def test_version_5_keeps_its_options_and_its_shrinkage():
+    """The fixture's model has an explicit penalty and `test=True`, and was shrunk because its
+    signal was borderline. Never regenerate the file.
+    """
     model = fk.load(FIXTURES / "version_5.fknn")
     expected, recipe = (
         json.loads((FIXTURES / "version_5.json").read_text()),
@@ -98,7 +109,7 @@ def test_version_5_keeps_its_switches_and_its_shrinkage():
     assert (recipe.share, recipe.seed) == (0.1, 11)
 
 
-def test_the_default_penalty_of_an_older_file_stands_for_the_test(saved):
+def test_the_guarded_flag_of_version_4_turns_on_the_permutation_test(saved):
     with zipfile.ZipFile(saved) as archive:
         header = json.loads(archive.read("model.json")) | {"version": 4}
     del header["recipe"]["test"], header["recipe"]["prefer_local"], header["recipe"]["share"]
@@ -108,7 +119,7 @@ def test_the_default_penalty_of_an_older_file_stands_for_the_test(saved):
 
 
 @pytest.mark.parametrize("labels", [["é", 2, 3.5], [(1, "a"), b"\xff", datetime.date(2020, 1, 2)]])
-def test_labels_survive(labels, tmp_path):
+def test_labels_survive_saving_and_loading(labels, tmp_path):
     x, y = bumps()
     model = fk.fit_simple(x, [labels[code] for code in y], ensemble=SMALL)
     fk.save(model, tmp_path / "m")
@@ -120,9 +131,9 @@ def test_labels_survive(labels, tmp_path):
 def test_functions_must_be_supplied_and_distinctly_named(tmp_path):
     with pytest.raises(ValueError, match=r"functions=\{'energy'"):
         fk.load(FIXTURES / "version_1.fknn")
-    twins = fk.ensemble([sm.Feature(lambda x, t: x[11]), sm.Feature(lambda x, t: x[12])], k=5)
+    same_name = fk.ensemble([sm.Feature(lambda x, t: x[11]), sm.Feature(lambda x, t: x[12])], k=5)
     with pytest.raises(ValueError, match="name="):
-        fk.save(fk.fit_simple(*bumps(), ensemble=twins), tmp_path / "m")
+        fk.save(fk.fit_simple(*bumps(), ensemble=same_name), tmp_path / "m")
 
 
 def test_damaged_files_never_load_as_another_model(saved, model):
@@ -148,7 +159,7 @@ def test_damaged_files_never_load_as_another_model(saved, model):
     assert refused > 100
 
 
-def test_foreign_and_newer_files(saved, tmp_path):
+def test_other_formats_and_newer_versions_are_refused(saved, tmp_path):
     np.savez(tmp_path / "other.npz", a=1)
     with pytest.raises(ValueError, match="not a fknn_jax model"):
         fk.load(tmp_path / "other.npz")
