@@ -1,8 +1,8 @@
-"""Problems of ordinary size in one shape, so that they all share one compiled solver.
+"""A fixed-shape layout of the logit's design matrix, so that small fits share one compiled solver.
 
-The contrasts are cut into blocks of one class and `BLOCK_CASES` cases. The array of blocks
-has room for the
-largest problem, but loops stop after the last real slab, and the rest is never touched.
+The design matrix is cut into blocks, each for one log odds and `BLOCK_CASES` cases. The array of
+blocks is always large enough for the largest supported problem, but loops stop after the last block
+that holds data, and the rest of the array is never touched.
 """
 
 from collections.abc import Callable
@@ -17,48 +17,72 @@ from jaxtyping import Array, Float, Int
 from fknn_jax._logit.likelihood import Odds
 from fknn_jax._logit.problem import Problem, Vector
 from fknn_jax._runtime.arrays import AnyArray, matmul, pad, rows_from, static, take, untouched_zeros
-from fknn_jax._runtime.sizes import STAGES, TILED, round_up
+from fknn_jax._runtime.sizes import MAX_LOG_ODDS, TILED, round_up
 
 BLOCK_CASES = 128
+"""The number of cases in one block of the design matrix.
+
+Larger blocks waste more arithmetic on padding; smaller ones need more loop iterations.
+"""
 MEMBERS = (128, 2048)
+"""The two sizes to which the design matrix's number of members (predictors) is padded.
+
+Each size needs a separately compiled solver, so more sizes would mean less padding but more
+compilation. Problems with more members than the last size do not use the block layout.
+"""
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class DesignBlocks:
-    """Slab `run · n_stages + h` has the contrasts of class `h` for one run of cases."""
+    """The logit's design matrix, cut into blocks and padded to a fixed shape.
 
-    values: Float[AnyArray, "slabs p BLOCK_CASES"]
-    n_runs: Int[AnyArray, ""]
-    n_stages: Int[AnyArray, ""]
+    `values[b * n_log_odds + h]` holds every member's predictor for log odds `h` in the `b`-th set
+    of `BLOCK_CASES` consecutive cases. Only the first `n_case_blocks * n_log_odds` blocks hold
+    data.
+    """
+
+    values: Float[AnyArray, "n_blocks p BLOCK_CASES"]
+    n_case_blocks: Int[AnyArray, ""]
+    n_log_odds: Int[AnyArray, ""]
 
 
-def fits_in_blocks(p: int, n_stages: int, n: int) -> bool:
-    return p <= MEMBERS[-1] and n_stages <= STAGES and n <= TILED
+def fits_in_blocks(p: int, n_log_odds: int, n: int) -> bool:
+    """Whether `p` members, `n_log_odds` log odds and `n` cases fit in the fixed-shape layout."""
+    return p <= MEMBERS[-1] and n_log_odds <= MAX_LOG_ODDS and n <= TILED
 
 
-def blocks_of(contrasts: Float[np.ndarray, "p H n"], most: int) -> DesignBlocks:
-    """`most` is how many members there might have been, which decides the size."""
-    p, n_stages, n = contrasts.shape
-    runs = (
-        pad(contrasts, round_up(n, BLOCK_CASES), 0)
-        .reshape(p, n_stages, -(-n // BLOCK_CASES), BLOCK_CASES)
-        .transpose(2, 1, 0, 3)
-    )
-    shape = STAGES * TILED // BLOCK_CASES, MEMBERS[most > MEMBERS[0]], BLOCK_CASES
+def blocks_of(contrasts: Float[np.ndarray, "p H n"], n_candidates: int) -> DesignBlocks:
+    """Cut the logit's design matrix (`contrasts`) into zero-padded blocks of a fixed shape.
+
+    `n_candidates` is the number of members before any were excluded. It decides the padded number
+    of members, so that the shape does not depend on how many were excluded.
+    """
+    p, n_log_odds, n = contrasts.shape
+    padded = pad(contrasts, round_up(n, BLOCK_CASES), 0)
+    n_case_blocks = padded.shape[2] // BLOCK_CASES
+    n_blocks = n_case_blocks * n_log_odds
+    blocks = padded.reshape(p, n_log_odds, n_case_blocks, BLOCK_CASES).transpose(2, 1, 0, 3)
+    padded_members = MEMBERS[0] if n_candidates <= MEMBERS[0] else MEMBERS[1]
+    shape = MAX_LOG_ODDS * TILED // BLOCK_CASES, padded_members, BLOCK_CASES
     values = untouched_zeros(shape, contrasts.dtype)
-    values[: len(runs) * n_stages, :p] = runs.reshape(len(runs) * n_stages, p, BLOCK_CASES)
-    return DesignBlocks(values, np.int32(len(runs)), np.int32(n_stages))
+    values[:n_blocks, :p] = blocks.reshape(n_blocks, p, BLOCK_CASES)
+    return DesignBlocks(values, np.int32(n_case_blocks), np.int32(n_log_odds))
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class BlockProblem(Problem):
-    """For weights that all classes share."""
+    """A penalised logit problem whose design matrix is stored in fixed-shape blocks.
+
+    It supports only penalties with one weight per member, shared by all classes.
+    """
 
     design: DesignBlocks  # type: ignore[assignment]
     members: Int[Array, " S"] | None = None
+    """The indices of the members to which the problem is restricted, or None for all members."""
     entrywise: Callable[[Array], Array] | None = static(default=None)
+    """A function to apply to each entry of the design matrix as it is read, or None."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -71,66 +95,77 @@ class BlockProblem(Problem):
         return replace(self, members=members[0])
 
     def odds(self, vector: Vector) -> Odds:
-        def add(run: Array, h: Array, odds: Odds) -> Odds:
-            own = matmul(vector, self._rows(run, h))
+        def add(case_block: Array, h: Array, odds: Odds) -> Odds:
+            block_odds = matmul(vector, self._rows(case_block, h))
             return lax.dynamic_update_slice(
-                odds, own[None], (h, run * BLOCK_CASES), allow_negative_indices=False
+                odds, block_odds[None], (h, case_block * BLOCK_CASES), allow_negative_indices=False
             )
 
-        return self._over_slabs(add, jnp.zeros_like(self.likelihood.chosen))
+        return self._over_blocks(add, jnp.zeros_like(self.likelihood.chosen))
 
     def pull_back(self, residuals: Odds) -> Vector:
-        def add(run: Array, h: Array, total: Vector) -> Vector:
-            return total + matmul(self._rows(run, h), _part(residuals, run, h))
+        def add(case_block: Array, h: Array, total: Vector) -> Vector:
+            return total + matmul(self._rows(case_block, h), _block_of(residuals, case_block, h))
 
-        return self._over_slabs(add, jnp.zeros(self._size, residuals.dtype))
+        return self._over_blocks(add, jnp.zeros(self._size, residuals.dtype))
 
     def hessian(self, probabilities: Odds) -> Float[Array, "D D"]:
-        shares = self.likelihood.weights * probabilities
+        weighted_probabilities = self.likelihood.weights * probabilities
 
-        def add_run(run: Array, matrix: Array) -> Array:
+        def add_case_block(case_block: Array, matrix: Array) -> Array:
             def weighted(h: Array) -> Float[Array, "D BLOCK_CASES"]:
-                return self._rows(run, h) * _part(probabilities, run, h)[None]
+                return self._rows(case_block, h) * _block_of(probabilities, case_block, h)[None]
 
             def add_class(h: Array, matrix: Array) -> Array:
-                rows = self._rows(run, h)
+                rows = self._rows(case_block, h)
                 centred = rows - (weighted(h) if self.likelihood.ordinal else mean)
-                return matrix + matmul(centred * _part(shares, run, h)[None], rows.T)
+                return matrix + matmul(
+                    centred * _block_of(weighted_probabilities, case_block, h)[None], rows.T
+                )
 
-            none = jnp.zeros((self._size, BLOCK_CASES), matrix.dtype)
-            mean = _loop(self.design.n_stages, lambda h, total: total + weighted(h), none)
-            return _loop(self.design.n_stages, add_class, matrix)
+            zeros = jnp.zeros((self._size, BLOCK_CASES), matrix.dtype)
+            mean = _loop(self.design.n_log_odds, lambda h, total: total + weighted(h), zeros)
+            return _loop(self.design.n_log_odds, add_class, matrix)
 
-        matrix = _loop(self.design.n_runs, add_run, jnp.zeros((self._size,) * 2, shares.dtype))
+        matrix = _loop(
+            self.design.n_case_blocks,
+            add_case_block,
+            jnp.zeros((self._size,) * 2, weighted_probabilities.dtype),
+        )
         return (matrix + matrix.T) / 2
 
     @property
     def _size(self) -> int:
-        return self.shape[1] + STAGES * len(self.terms)
+        """The length of the coefficient vector, including padding."""
+        return self.shape[1] + MAX_LOG_ODDS * len(self.terms)
 
-    def _rows(self, run: Array, h: Array) -> Float[Array, "D BLOCK_CASES"]:
-        """What each coefficient adds to the log odds of class `h` in one run of cases."""
-        slab = run * self.design.n_stages + h
-        rows = take(self.design.values, slab if self.members is None else (slab, self.members))
-        own = (np.arange(STAGES, dtype=np.int32) == h)[:, None, None]
+    def _rows(self, case_block: Array, h: Array) -> Float[Array, "D BLOCK_CASES"]:
+        """The design matrix for log odds `h` in one block of cases, with a row per coefficient."""
+        block = case_block * self.design.n_log_odds + h
+        rows = take(self.design.values, block if self.members is None else (block, self.members))
+        is_class_h = (np.arange(MAX_LOG_ODDS, dtype=np.int32) == h)[:, None, None]
         terms = jnp.where(
-            own, rows_from(self.terms, run * BLOCK_CASES, BLOCK_CASES, axis=1)[None], 0
+            is_class_h,
+            rows_from(self.terms, case_block * BLOCK_CASES, BLOCK_CASES, axis=1)[None],
+            0,
         )
         rows = jnp.concatenate([rows, terms.reshape(-1, BLOCK_CASES)])
         return self.entrywise(rows) if self.entrywise else rows
 
-    def _over_slabs(self, add: Callable[[Array, Array, Array], Array], start: Array) -> Array:
-        stages = self.design.n_stages
+    def _over_blocks(self, add: Callable[[Array, Array, Array], Array], start: Array) -> Array:
+        """Accumulate `total = add(case_block, h, total)` over the blocks that hold data."""
+        n_log_odds = self.design.n_log_odds
         return _loop(
-            self.design.n_runs * stages,
-            lambda slab, total: add(lax.div(slab, stages), lax.rem(slab, stages), total),
+            self.design.n_case_blocks * n_log_odds,
+            lambda block, total: add(lax.div(block, n_log_odds), lax.rem(block, n_log_odds), total),
             start,
         )
 
 
-def _part(values: Odds, run: Array, h: Array) -> Float[Array, " BLOCK_CASES"]:
+def _block_of(values: Odds, case_block: Array, h: Array) -> Float[Array, " BLOCK_CASES"]:
+    """The entries of row `h` of `values` for the cases in one block."""
     return lax.dynamic_slice(
-        values, (h, run * BLOCK_CASES), (1, BLOCK_CASES), allow_negative_indices=False
+        values, (h, case_block * BLOCK_CASES), (1, BLOCK_CASES), allow_negative_indices=False
     )[0]
 
 

@@ -1,4 +1,4 @@
-"""Paths and lambda max, with their derivatives attached."""
+"""The penalised logit's regularisation path and lambda max, as functions JAX can differentiate."""
 
 from functools import partial
 
@@ -7,10 +7,17 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from fknn_jax._logit.implicit import Posed, at_optimum
+from fknn_jax._logit.implicit import SolverInputs, at_optimum
 from fknn_jax._logit.path import solve_path
 from fknn_jax._logit.penalties import Penalty
-from fknn_jax._logit.records import Observations, Path, by_share, path_of, pose, vectors_of
+from fknn_jax._logit.records import (
+    Observations,
+    Path,
+    build_problem,
+    path_of,
+    per_shard,
+    vectors_of,
+)
 from fknn_jax._logit.solver import Settings, solve
 from fknn_jax._runtime.arrays import AnyArray, is_traced, stop_gradient
 from fknn_jax._runtime.compiling import LOW_OPTIMISATION, NO_FUSION_EMITTERS, compiled
@@ -24,7 +31,12 @@ def differentiable_path(
     settings: Settings,
     mesh: Mesh | None = None,
 ) -> Path:
-    """`solve_path`, with derivatives if any input is traced."""
+    """Fit the penalised logit at each lambda, with derivatives if any input is traced.
+
+    JAX does not differentiate the solver's iterations; the derivatives come from the implicit
+    function theorem. `factors` multiplies each member's penalty, and an infinite factor excludes
+    the member.
+    """
     inputs = data, lambdas, penalty, factors
     path = solve_path(
         stop_gradient(data),
@@ -41,55 +53,67 @@ def differentiable_path(
 def _with_derivatives(
     path: Path, data: Observations, lambdas: Array, penalty: Penalty, factors: Array
 ) -> Path:
-    problem = pose(data, penalty)[0]
+    """Return the solved `path` with the same values, but differentiable in the other arguments."""
+    problem = build_problem(data, penalty)[0]
     strengths = lambdas[:, None, None] * jnp.where(jnp.isinf(factors), 0, factors)
-    vectors = at_optimum(vectors_of(path, problem, data), path.converged, Posed(problem, strengths))
-    loglik = _valued_as(
+    vectors = at_optimum(
+        vectors_of(path, problem, data), path.converged, SolverInputs(problem, strengths)
+    )
+    loglik = _with_derivatives_of(
         path.loglik, jax.vmap(lambda v: problem.likelihood.loglik(problem.odds(v)))(vectors)
     )
     return path_of(problem, data, lambdas, vectors, loglik, path.converged, path.iterations)
 
 
 @jax.custom_jvp
-def _valued_as(value: Array, formula: Array) -> Array:
-    """`value` with the derivatives of `formula`, which is computed only for those."""
+def _with_derivatives_of(value: Array, formula: Array) -> Array:
+    """Return `value`, but with the derivatives of `formula`.
+
+    The value of `formula` is unused, so the compiler drops it unless derivatives are needed.
+    """
     return value
 
 
-_valued_as.defjvps(None, lambda change, *_: change)
+_with_derivatives_of.defjvps(None, lambda change, *_: change)
 
 
 @compiled(NO_FUSION_EMITTERS, LOW_OPTIMISATION, n_static=1)
-def entry_lambda(
+def compute_lambda_max(
     has_null_fit: bool,
     data: Observations,
     penalty: Penalty,
     factors: Float[Array, " p"],
     settings: Settings,
 ) -> Float[Array, ""]:
-    """Lambda max. `has_null_fit`: whether anything but the intercepts is unpenalised."""
-    return by_share(partial(_entry_lambda, has_null_fit))(data, penalty, factors, settings)
+    """The smallest lambda at which every penalised weight is zero, or NaN on failure.
+
+    `has_null_fit` says whether the model without penalised weights needs the iterative solver. If
+    it is false, that model has at most intercepts, which have a closed form.
+    """
+    return per_shard(partial(_lambda_max, has_null_fit))(data, penalty, factors, settings)
 
 
-def _entry_lambda(
+def _lambda_max(
     has_null_fit: bool, data: Observations, penalty: Penalty, factors: Array, settings: Settings
 ) -> Float[Array, ""]:
-    problem, start = pose(data, penalty)
+    problem, start = build_problem(data, penalty)
     factors = factors.astype(start.dtype)
-    odds, sound = problem.odds(start), jnp.array(True)
-    if has_null_fit:
-        only_free = jnp.where(factors > 0, jnp.inf, factors)[None, None]
+    odds, valid = problem.odds(start), jnp.array(True)
+    if has_null_fit:  # Fit the null model, in which every penalised member is excluded.
+        null_factors = jnp.where(factors > 0, jnp.inf, factors)[None, None]
         null = solve(
             stop_gradient(problem),
             stop_gradient(start),
             jnp.zeros(1, start.dtype),
-            stop_gradient(only_free),
+            stop_gradient(null_factors),
             settings,
         )
-        vectors = at_optimum(null.vector, null.converged, Posed(problem, jnp.zeros_like(only_free)))
-        odds, sound = problem.odds(vectors[0]), null.converged[0]
+        vectors = at_optimum(
+            null.vector, null.converged, SolverInputs(problem, jnp.zeros_like(null_factors))
+        )
+        odds, valid = problem.odds(vectors[0]), null.converged[0]
     gradient = problem.gradient(odds)
-    needed = problem.penalty.dual_norm(-problem.split(gradient)[0]).max(axis=0)
-    sound &= jnp.isfinite(gradient).all()
-    ratios = needed / jnp.where(factors > 0, factors, jnp.inf)
-    return jnp.where(sound, ratios.max(), jnp.nan)
+    entry_strengths = problem.penalty.dual_norm(-problem.split(gradient)[0]).max(axis=0)
+    valid &= jnp.isfinite(gradient).all()
+    ratios = entry_strengths / jnp.where(factors > 0, factors, jnp.inf)
+    return jnp.where(valid, ratios.max(), jnp.nan)

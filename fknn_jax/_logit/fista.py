@@ -1,4 +1,7 @@
-"""FISTA for a quadratic plus a proximable term, with backtracking and adaptive restart."""
+"""FISTA (accelerated proximal gradient descent), with backtracking and adaptive restart.
+
+It minimises a quadratic plus a convex term whose proximal operator is known.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,21 +16,32 @@ Vector = Float[Array, " D"]
 
 
 class _Iterates(NamedTuple):
+    """FISTA's current and extrapolated points, and the gradient of the quadratic at each.
+
+    Both points are stored as offsets from the starting point.
+    """
+
     point: Vector
     gradient: Vector
-    ahead: Vector
-    ahead_gradient: Vector
+    extrapolated: Vector
+    extrapolated_gradient: Vector
 
 
-class _Pace(NamedTuple):
+class _Scalars(NamedTuple):
+    """The scalar part of FISTA's loop state."""
+
     momentum: AnyArray
     lipschitz: AnyArray
-    in_excess: AnyArray
+    n_violations: AnyArray
+    """The number of coordinates in which the subgradient still exceeds the tolerance."""
     steps_left: AnyArray
 
 
 _Stacked = tuple[Float[Array, "4 D"], Float[Array, "4"]]
-"""Both of the above, each as one array: XLA spends a kernel on every array that a loop carries."""
+"""FISTA's loop state: its four vectors stacked in one array, and its four scalars in another.
+
+They are stacked because XLA runs a separate kernel for every array that a loop carries.
+"""
 
 
 def fista(
@@ -39,42 +53,54 @@ def fista(
     tolerance: Vector,
     max_iter: Int[Array, ""],
 ) -> Vector:
-    """Minimise the quadratic with this `gradient` at `start`, plus the term behind `prox`.
+    """Minimise a quadratic plus a convex term by FISTA, and return the last iterate.
 
-    Coordinate `j` takes steps of `1 / (lipschitz * metric[j])`. A step that proves too long is
-    dropped and retried in the next iteration, so under `vmap` no lane waits for another's line
-    search. It stops when a subgradient at the iterate is below `tolerance` everywhere.
+    The quadratic is given by its Hessian-vector product `hessian` and its `gradient` at `start`.
+    The convex term is given by its proximal operator `prox(point, step_sizes)`. Iteration stops
+    when a subgradient is within `tolerance` in every coordinate, or after `max_iter` iterations.
 
-    Iterates are held as offsets from `start`. Rounding them at full size would put errors into
-    the running gradient, which the momentum then amplifies.
+    Coordinate `j` has the step size `1 / (lipschitz * metric[j])`, where `lipschitz` is found by
+    backtracking. A step that proves too long is dropped and retried in the next iteration, so that
+    under `vmap` no problem waits for another's line search.
+
+    Iterates are stored as offsets from `start`. Rounding the full values would put errors into the
+    running gradient, which the momentum would then amplify.
     """
 
     def step(state: _Stacked) -> _Stacked:
-        old, pace = _Iterates(*state[0]), _Pace(*state[1])
-        stiffness = pace.lipschitz * metric
-        new = prox(start + (old.ahead - old.ahead_gradient / stiffness), 1 / stiffness) - start
-        move, advance = new - old.ahead, new - old.point
+        old, scalars = _Iterates(*state[0]), _Scalars(*state[1])
+        inverse_step = scalars.lipschitz * metric
+        descended = start + (old.extrapolated - old.extrapolated_gradient / inverse_step)
+        new = prox(descended, 1 / inverse_step) - start
+        move, progress = new - old.extrapolated, new - old.point
         change = hessian(move)
-        gradient, subgradient = old.ahead_gradient + change, change - stiffness * move
-        terms = subgradient * move, stiffness * move * advance, jnp.abs(subgradient) > tolerance
-        overshoot, alignment, in_excess = summed(jnp.stack(terms))
+        gradient, subgradient = old.extrapolated_gradient + change, change - inverse_step * move
+        terms = subgradient * move, inverse_step * move * progress, jnp.abs(subgradient) > tolerance
+        overshoot, alignment, n_violations = summed(jnp.stack(terms))
 
         restart = alignment < 0
-        momentum = jnp.where(restart, 1, (1 + jnp.sqrt(1 + 4 * pace.momentum**2)) / 2)
-        inertia = jnp.where(restart, 0, (pace.momentum - 1) / momentum)
-        ahead = new + inertia * advance, gradient + inertia * (gradient - old.gradient)
-        taken = _Pace(momentum, 0.95 * pace.lipschitz, in_excess, pace.steps_left - 1)
-        retried = pace._replace(lipschitz=2 * pace.lipschitz, steps_left=taken.steps_left)
+        momentum = jnp.where(restart, 1, (1 + jnp.sqrt(1 + 4 * scalars.momentum**2)) / 2)
+        extrapolation = jnp.where(restart, 0, (scalars.momentum - 1) / momentum)
+        extrapolated = (
+            new + extrapolation * progress,
+            gradient + extrapolation * (gradient - old.gradient),
+        )
+        # The step was too long if `overshoot` is positive. The Lipschitz estimate then doubles,
+        # and otherwise it falls slowly, so that steps can grow again.
+        taken = _Scalars(momentum, 0.95 * scalars.lipschitz, n_violations, scalars.steps_left - 1)
+        retried = scalars._replace(lipschitz=2 * scalars.lipschitz, steps_left=taken.steps_left)
         return (
-            jnp.where(overshoot <= 0, jnp.stack(_Iterates(new, gradient, *ahead)), state[0]),
+            jnp.where(overshoot <= 0, jnp.stack(_Iterates(new, gradient, *extrapolated)), state[0]),
             jnp.where(overshoot <= 0, jnp.stack(taken), jnp.stack(retried)),
         )
 
     def unfinished(state: _Stacked) -> Array:
-        pace = _Pace(*state[1])
-        return (pace.in_excess > 0) & (pace.steps_left > 0)
+        scalars = _Scalars(*state[1])
+        return (scalars.n_violations > 0) & (scalars.steps_left > 0)
 
     iterates = jnp.stack(_Iterates(0 * start, gradient, 0 * start, gradient))
-    pace = jnp.array(_Pace(momentum=1, lipschitz=4, in_excess=1, steps_left=max_iter), start.dtype)
-    iterates, _ = lax.while_loop(unfinished, step, (iterates, pace))
+    scalars = jnp.array(
+        _Scalars(momentum=1, lipschitz=4, n_violations=1, steps_left=max_iter), start.dtype
+    )
+    iterates, _ = lax.while_loop(unfinished, step, (iterates, scalars))
     return start + _Iterates(*iterates).point

@@ -1,7 +1,9 @@
-"""Derivatives of a solution, from its optimality conditions rather than from the solver's steps.
+"""Derivatives of the penalised logit's solution, by the implicit function theorem.
 
-The coefficients that are free to move, the positive weights and the unpenalised ones, keep the
-objective's gradient at zero. So they change by `−H⁻¹` times the change in that gradient.
+At the optimum, the objective's gradient is zero in the active coefficients, which are the positive
+weights and the unpenalised coefficients. When the inputs change, the active coefficients therefore
+change by `−H⁻¹` times the change in that gradient, where `H` is the objective's Hessian. That
+linear system is solved by preconditioned conjugate gradients.
 """
 
 from collections.abc import Callable
@@ -15,153 +17,195 @@ from jaxtyping import Array, Bool, Float, Int
 
 from fknn_jax._logit.likelihood import Odds
 from fknn_jax._logit.problem import Problem, Vector
-from fknn_jax._logit.solver import WAVE
+from fknn_jax._logit.solver import LAMBDA_BATCH_SIZE
 from fknn_jax._runtime.arrays import matmul, pad
 from fknn_jax._runtime.linear import inverse_cholesky
 from fknn_jax._runtime.sizes import round_up
 
 FACTORISED = 96
-"""The members of each block whose Hessian is factorised. More only take more iterations."""
+"""The number of members (per class, if weights are per class) in the Cholesky preconditioner.
+
+The members with the largest weights are used. A larger value makes the factorisation slower; with a
+smaller one, conjugate gradients more often have to iterate on all members. It affects only speed.
+"""
 
 
-class Posed(NamedTuple):
-    """Everything that a solution depends on."""
+class SolverInputs(NamedTuple):
+    """The inputs that determine a fitted logit, with respect to which it is differentiated."""
 
     problem: Problem
     strengths: Float[Array, "L #blocks p"]
-    """Lambda times the penalty weights, and 0 for excluded members."""
+    """Lambda times each member's penalty factor, or 0 if the member is excluded."""
 
 
 @jax.custom_jvp
 def at_optimum(
-    vectors: Float[Array, "L D"], converged: Bool[Array, " L"], posed: Posed
+    vectors: Float[Array, "L D"], converged: Bool[Array, " L"], inputs: SolverInputs
 ) -> Float[Array, "L D"]:
-    """The `vectors`, as a function of the problem that they solve. Constant where they do not."""
+    """Return the fitted coefficients `vectors` unchanged, but differentiable in `inputs`.
+
+    The derivatives come from the optimality conditions. They are zero for any lambda whose fit has
+    not converged.
+    """
     return vectors
 
 
 class _Optimum(NamedTuple):
-    """One lambda's solution. A wave of them has a further first axis."""
+    """The fitted logit at one lambda, with the quantities needed to evaluate its Hessian.
+
+    For a batch of lambdas, every field has an extra leading axis.
+    """
 
     vector: Vector
     strength: Vector
-    moving: Bool[Array, " D"]
+    active: Bool[Array, " D"]
+    """Which coefficients have derivatives: the positive weights and the unpenalised ones."""
     probabilities: Odds
 
-    def at(self, places: Int[Array, " few"]) -> "_Optimum":
-        vector, strength, moving = (a[..., places] for a in self[:3])
-        return _Optimum(vector, strength, moving, self.probabilities)
+    def at(self, positions: Int[Array, " S"]) -> "_Optimum":
+        """The same solution, restricted to the coefficients at `positions`."""
+        vector, strength, active = (a[..., positions] for a in self[:3])
+        return _Optimum(vector, strength, active, self.probabilities)
 
 
 @at_optimum.defjvp
 def _tangents(
-    primals: tuple[Array, Array, Posed], tangents: tuple[Array, Array, Posed]
+    primals: tuple[Array, Array, SolverInputs], tangents: tuple[Array, Array, SolverInputs]
 ) -> tuple[Array, Array]:
+    """The JVP rule of `at_optimum`: solve `H · tangent = −(change in the gradient)` per lambda."""
     (_, converged, (problem, strengths)), change = primals, tangents[2]
     vectors = at_optimum(*primals)  # So that this rule has derivatives too.
 
-    def push(
+    def right_side(
         vector: Vector, converged: Array, strength: Array, strength_change: Array
     ) -> tuple[_Optimum, Vector]:
         weights, free = problem.split(vector)
-        # A weight that is only left over from rounding sits on a kink, where J bends without bound.
-        leftover = jnp.finfo(weights.dtype).eps ** 0.75 * weights.max()
-        moving = problem.join(weights > leftover, jnp.ones_like(free, bool)) & converged
-        vector, strength = jnp.where(moving, vector, 0), jnp.where(converged, strength, 0)
-        _, pushed, probabilities = jax.jvp(
-            lambda problem, own: _stationarity(vector, problem, problem.per_coefficient(own)),
+        # A weight that is positive only by rounding counts as zero. It is next to a kink of the
+        # penalty, where the curvature can be unbounded.
+        negligible = jnp.finfo(weights.dtype).eps ** 0.75 * weights.max()
+        active = problem.join(weights > negligible, jnp.ones_like(free, bool)) & converged
+        vector, strength = jnp.where(active, vector, 0), jnp.where(converged, strength, 0)
+        _, gradient_change, probabilities = jax.jvp(
+            lambda problem, values: _stationarity(vector, problem, problem.per_coefficient(values)),
             (problem, strength),
             (change.problem, strength_change),
             has_aux=True,
         )
-        optimum = _Optimum(vector, problem.per_coefficient(strength), moving, probabilities)
-        return optimum, -jnp.where(moving, pushed, 0)
+        optimum = _Optimum(vector, problem.per_coefficient(strength), active, probabilities)
+        return optimum, -jnp.where(active, gradient_change, 0)
 
-    optima, pushed = jax.vmap(push)(vectors, converged, strengths, change.strengths)
+    def times_hessian(optimum: _Optimum, move: Vector) -> Vector:
+        product, _ = _hessian(problem, optimum)
+        return product(move)
+
+    optima, gradient_change = jax.vmap(right_side)(vectors, converged, strengths, change.strengths)
     return vectors, lax.custom_linear_solve(
-        partial(jax.vmap(lambda optimum, move: _hessian(problem, optimum)[0](move)), optima),
-        pushed,
+        partial(jax.vmap(times_hessian), optima),
+        gradient_change,
         lambda _, right: _solve(problem, optima, right),
         symmetric=True,
     )
 
 
 def _stationarity(vector: Vector, problem: Problem, strength: Vector) -> tuple[Vector, Odds]:
-    """The objective's gradient, and the probabilities."""
+    """The gradient of the penalised objective at `vector`, and the fitted class probabilities."""
     probabilities = problem.likelihood.probabilities(problem.odds(vector))
     gradient = problem.pull_back(problem.likelihood.residuals(probabilities))
     return gradient + _penalty_gradient(vector, problem, strength), probabilities
 
 
 def _penalty_gradient(vector: Vector, problem: Problem, strength: Vector) -> Vector:
+    """The gradient of the penalty, including its ridge part. It is valid for positive weights."""
     penalty = problem.penalty
 
     def slope(weights: Array) -> Array:
-        smooth = jnp.where(penalty.pool(weights) > 0, weights, 1)  # J has a kink at the others.
+        # The penalty has a kink at unselected weights, so a harmless value replaces them.
+        smooth = jnp.where(penalty.pool(weights) > 0, weights, 1)
         return penalty.slope(smooth) + penalty.ridge * weights
 
     return strength * problem.on_weights(slope, vector)
 
 
 def _hessian(problem: Problem, optimum: _Optimum) -> tuple[Callable[[Vector], Vector], Vector]:
-    """The product with H, which leaves all that is not moving as it is, and about its diagonal."""
-    vector, strength, moving, probabilities = optimum
-    bend = jax.linearize(lambda v: _penalty_gradient(v, problem, strength), vector)[1]
+    """Return the objective's Hessian-vector product at `optimum`, and an approximate diagonal.
+
+    For coefficients that are not active, such as weights at zero, the Hessian acts as the identity.
+    """
+    vector, strength, active, probabilities = optimum
+    penalty_product = jax.linearize(lambda v: _penalty_gradient(v, problem, strength), vector)[1]
     diagonal = problem.hessian_diagonal(probabilities) + 1e-20
 
     def product(move: Vector) -> Vector:
-        own = jnp.where(moving, move, 0)
-        curved = problem.pull_back(problem.likelihood.curve(probabilities, problem.odds(own)))
-        return jnp.where(moving, curved + bend(own) + _damping(diagonal) * own, move)
+        masked = jnp.where(active, move, 0)
+        loss_product = problem.pull_back(
+            problem.likelihood.hessian_product(probabilities, problem.odds(masked))
+        )
+        return jnp.where(
+            active, loss_product + penalty_product(masked) + _damping(diagonal) * masked, move
+        )
 
-    return product, jnp.where(moving, diagonal, 1)
+    return product, jnp.where(active, diagonal, 1)
 
 
 def _damping(diagonal: Vector) -> Vector:
-    """A trace of it makes duplicate members move alike."""
+    """A tiny amount to add to the Hessian's diagonal, in proportion to that diagonal.
+
+    It keeps the Hessian invertible when members are duplicates, and gives those equal derivatives.
+    """
     return max(32 * float(jnp.finfo(diagonal.dtype).eps), 1e-11) * diagonal + 1e-20
 
 
 def _solve(problem: Problem, optima: _Optimum, right: Float[Array, "L D"]) -> Float[Array, "L D"]:
-    """`H⁻¹ right` for each lambda, a wave at a time."""
-    size = min(WAVE, len(right))
-    waves = jax.tree.map(
+    """Solve `H x = right` for each lambda's Hessian `H`, one batch of lambdas at a time."""
+    size = min(LAMBDA_BATCH_SIZE, len(right))
+    batches = jax.tree.map(
         lambda a: pad(a, round_up(len(a), size), axis=0).reshape(-1, size, *a.shape[1:]),
         (optima, right),
     )
-    solved = lax.map(lambda wave: _solve_wave(problem, *wave), waves)
+    solved = lax.map(lambda batch: _solve_batch(problem, *batch), batches)
     return solved.reshape(-1, right.shape[1])[: len(right)]
 
 
-def _solve_wave(problem: Problem, wave: _Optimum, right: Float[Array, "W D"]) -> Array:
-    """One Hessian on the leading members preconditions all, and those are nearly always enough."""
-    weights = jax.vmap(problem.split)(wave.vector)[0].max(axis=0)
+def _solve_batch(problem: Problem, batch: _Optimum, right: Float[Array, "W D"]) -> Array:
+    """Solve `H x = right` for each lambda's Hessian `H` in a batch, by conjugate gradients.
+
+    All preconditioners come from one likelihood Hessian, restricted to the members with the largest
+    weights. If those include every active member, as is usual, the iterations use only those
+    members.
+    """
+    weights = jax.vmap(problem.split)(batch.vector)[0].max(axis=0)
     size = min(FACTORISED, problem.shape[1])
     members = lax.top_k(problem.penalty.pool(weights), size)[1]
-    small, places = problem.on_members(members), problem.places(members)
-    matrix = small.hessian(wave.probabilities.mean(axis=0))
-    roots = lax.map(partial(_preconditioner, small, matrix), wave.at(places))
+    restricted, positions = problem.on_members(members), problem.positions(members)
+    matrix = restricted.hessian(batch.probabilities.mean(axis=0))
+    roots = lax.map(partial(_preconditioner, restricted, matrix), batch.at(positions))
 
-    def on_few() -> Float[Array, "W D"]:
-        solve = partial(_conjugate_gradients, small, slice(None))
-        return right.at[:, places].set(jax.vmap(solve)(wave.at(places), roots, right[:, places]))
+    def on_subset() -> Float[Array, "W D"]:
+        solve = partial(_conjugate_gradients, restricted, slice(None))
+        return right.at[:, positions].set(
+            jax.vmap(solve)(batch.at(positions), roots, right[:, positions])
+        )
 
     def on_all() -> Float[Array, "W D"]:
-        return jax.vmap(partial(_conjugate_gradients, problem, places))(wave, roots, right)
+        return jax.vmap(partial(_conjugate_gradients, problem, positions))(batch, roots, right)
 
     if size == problem.shape[1]:
-        return on_few()
-    return lax.cond(wave.moving.at[:, places].set(False).any(), on_all, on_few)
+        return on_subset()
+    return lax.cond(batch.active.at[:, positions].set(False).any(), on_all, on_subset)
 
 
 def _preconditioner(
     problem: Problem, matrix: Float[Array, "S S"], optimum: _Optimum
 ) -> Float[Array, "S S"]:
-    """The inverse root of about H, from about the likelihood's Hessian."""
+    """The inverse Cholesky factor of an approximation to the objective's Hessian at `optimum`.
+
+    `matrix` approximates the Hessian of the negative log-likelihood, and the penalty's is added
+    here. If the factorisation fails, the result is a diagonal (Jacobi) preconditioner.
+    """
     matrix += jnp.diag(_damping(jnp.diagonal(matrix)))
     matrix += jax.jacfwd(_penalty_gradient)(optimum.vector, problem, optimum.strength)
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    matrix = jnp.where(optimum.moving[:, None] & optimum.moving[None], matrix, identity)
+    matrix = jnp.where(optimum.active[:, None] & optimum.active[None], matrix, identity)
     root = inverse_cholesky(matrix)  # NaN if rounding has made it indefinite.
     return jnp.where(
         jnp.isfinite(root[-1, -1]), root, identity / jnp.sqrt(jnp.diagonal(matrix))[None]
@@ -170,17 +214,24 @@ def _preconditioner(
 
 def _conjugate_gradients(
     problem: Problem,
-    places: Int[Array, " S"] | slice,
+    positions: Int[Array, " S"] | slice,
     optimum: _Optimum,
     root: Float[Array, "S S"],
     right: Vector,
 ) -> Vector:
+    """Solve `H x = right` by conjugate gradients, for the objective's Hessian `H` at `optimum`.
+
+    The coefficients at `positions` are preconditioned with the inverse Cholesky factor `root`, and
+    the others with the Hessian's diagonal.
+    """
     product, diagonal = _hessian(problem, optimum)
 
     def precondition(residual: Vector) -> Vector:
-        return (residual / diagonal).at[places].set(matmul(matmul(root, residual[places]), root))
+        return (
+            (residual / diagonal).at[positions].set(matmul(matmul(root, residual[positions]), root))
+        )
 
-    from jax.scipy.sparse.linalg import cg  # Slow to import, and most scripts never get here.
+    from jax.scipy.sparse.linalg import cg  # Slow to import, and seldom needed.
 
     tol = float(jnp.finfo(right.dtype).eps) ** 0.6
     return cg(product, right, tol=tol, maxiter=2 * len(right) + 20, M=precondition)[0]

@@ -1,4 +1,4 @@
-"""Whole lambda paths as compiled functions of arrays that have already been checked."""
+"""Compiled functions that fit the penalised logit along a path of lambdas, from checked arrays."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,16 +14,27 @@ from jaxtyping import Array, Float
 
 from fknn_jax._logit.blocks import DesignBlocks
 from fknn_jax._logit.penalties import Penalty
-from fknn_jax._logit.records import Observations, Path, by_share, path_of, pose, vectors_of
-from fknn_jax._logit.solver import Lanes, Settings, solve
+from fknn_jax._logit.records import (
+    Observations,
+    Path,
+    build_problem,
+    path_of,
+    per_shard,
+    vectors_of,
+)
+from fknn_jax._logit.solver import LambdaStates, Settings, solve
 from fknn_jax._runtime.arrays import AnyArray, is_traced, pad
 from fknn_jax._runtime.compiling import NO_FUSION_EMITTERS, compiled
 from fknn_jax._runtime.mesh import map_on_mesh, n_devices
 from fknn_jax._runtime.sizes import round_up
 from fknn_jax._runtime.threads import on_cpu
 
-PATIENCE = 40
-"""The steps that a lambda may take on the small working set."""
+FIRST_ATTEMPT_STEPS = 40
+"""The number of Newton steps a lambda gets on a small working set before all members are used.
+
+A smaller value switches sooner to the costlier steps on all members, which also need another
+compilation. A larger one wastes more steps when the working set is too small.
+"""
 
 
 def solve_path(
@@ -34,7 +45,11 @@ def solve_path(
     settings: Settings,
     mesh: Mesh | None = None,
 ) -> Path:
-    """One path. Unless the cases are split, a mesh's devices take the lambdas in turn."""
+    """Fit the penalised logit at each lambda, without attaching derivatives.
+
+    With a `mesh`, the lambdas are dealt out to its devices in turn, unless `data` is already
+    sharded along the cases.
+    """
     if (
         mesh is None
         and data.mesh is None
@@ -44,9 +59,9 @@ def solve_path(
         return _one_at_a_time(settings.max_iter, data, lambdas, penalty, factors, settings)
     if mesh is None or data.mesh is not None:
         return _in_two_attempts(_attempt, data, lambdas, penalty, factors, settings)
-    size, hands = len(lambdas), n_devices(mesh)
+    size, devices = len(lambdas), n_devices(mesh)
     lambdas, factors = (
-        pad(a, round_up(size, hands), axis=0).reshape(-1, hands, *a.shape[1:]).swapaxes(0, 1)
+        pad(a, round_up(size, devices), axis=0).reshape(-1, devices, *a.shape[1:]).swapaxes(0, 1)
         for a in (lambdas, factors)
     )
     attempt = map_on_mesh(_attempt, (False, True, False, True, False, True), mesh)
@@ -57,10 +72,10 @@ def solve_path(
 
 @compiled(n_static=1)
 def _one_at_a_time(max_iter: int, *arguments: Any) -> Path:
-    """Solve the paths of a user's `vmap` in turn.
+    """Solve a regularisation path such that, under `vmap`, the paths are solved sequentially.
 
-    Batched, each loop would run for as long as the slowest path needs, and a CPU gains nothing from
-    the wider arrays.
+    In a batched solver each loop would run for as long as the slowest path needs, and a CPU gains
+    nothing from the wider arrays.
     """
 
     def solve_one(*arguments: Any) -> Path:
@@ -78,15 +93,16 @@ def _in_two_attempts(
     factors: AnyArray,
     settings: Settings,
 ) -> Path:
-    """Solve on a small working set, and let lambdas that outgrow it finish on all members.
+    """Solve the path on a small working set, then finish unconverged lambdas on all members.
 
-    With concrete inputs the second attempt is compiled only if it is needed.
+    `attempt` runs the solver once. Outside a trace, the second attempt is compiled only if it is
+    needed.
     """
     p = factors.shape[-1]
     if settings.working_set >= p:
         return attempt(data, lambdas, penalty, factors, settings, None)
-    brief = replace(settings, max_iter=min(settings.max_iter, PATIENCE))
-    path = attempt(data, lambdas, penalty, factors, brief, None)
+    first_settings = replace(settings, max_iter=min(settings.max_iter, FIRST_ATTEMPT_STEPS))
+    path = attempt(data, lambdas, penalty, factors, first_settings, None)
     if not is_traced(path) and np.asarray(path.converged).all():
         return path
     finish = partial(attempt, data, lambdas, penalty, factors, replace(settings, working_set=p))
@@ -96,15 +112,19 @@ def _in_two_attempts(
 
 
 def _attempt(data: Observations, lambdas: AnyArray, penalty: Penalty, *rest: Any) -> Path:
-    """Plain code compiles sooner, which small fits want, and runs faster with weights per class."""
-    shortcuts = (
-        [NO_FUSION_EMITTERS] if isinstance(data.votes, DesignBlocks) or penalty.per_class else []
-    )
-    return compiled(*shortcuts)(_descend)(data, lambdas, penalty, *rest)
+    """Run the compiled path solver once, with the XLA options that suit the problem.
+
+    XLA's fusion emitters are turned off for small problems, which then compile sooner, and for
+    weights per class, which then run faster.
+    """
+    options = []
+    if isinstance(data.votes, DesignBlocks) or penalty.per_class:
+        options.append(NO_FUSION_EMITTERS)
+    return compiled(*options)(_solve_in_order)(data, lambdas, penalty, *rest)
 
 
-@by_share
-def _descend(
+@per_shard
+def _solve_in_order(
     data: Observations,
     lambdas: Float[Array, " L"],
     penalty: Penalty,
@@ -112,7 +132,11 @@ def _descend(
     settings: Settings,
     earlier: Path | None,
 ) -> Path:
-    problem, start = pose(data, penalty)
+    """Solve from the largest lambda to the smallest, and return the fits in the given order.
+
+    If `earlier` is given, each lambda resumes from its coefficients in that unfinished path.
+    """
+    problem, start = build_problem(data, penalty)
     lambdas, factors = lambdas.astype(start.dtype), factors.astype(start.dtype)
     order = jnp.argsort(-lambdas)
     resumed = None
@@ -120,8 +144,10 @@ def _descend(
         vectors = vectors_of(earlier, problem, data)[order]
         counts, done = earlier.iterations[order], earlier.converged[order]
         odds = jax.vmap(problem.odds)(vectors)
-        resumed = Lanes(vectors, odds, jax.vmap(problem.gradient)(odds), counts, done, done)
-    lanes = solve(problem, start, lambdas[order], factors[order], settings, resumed)
-    lanes = jax.tree.map(lambda a: jnp.zeros_like(a).at[order].set(a), lanes)
-    loglik = jax.vmap(problem.likelihood.loglik)(lanes.odds)
-    return path_of(problem, data, lambdas, lanes.vector, loglik, lanes.converged, lanes.iterations)
+        resumed = LambdaStates(vectors, odds, jax.vmap(problem.gradient)(odds), counts, done, done)
+    states = solve(problem, start, lambdas[order], factors[order], settings, resumed)
+    states = jax.tree.map(lambda a: jnp.zeros_like(a).at[order].set(a), states)
+    loglik = jax.vmap(problem.likelihood.loglik)(states.odds)
+    return path_of(
+        problem, data, lambdas, states.vector, loglik, states.converged, states.iterations
+    )

@@ -1,4 +1,4 @@
-"""Penalties on nonnegative weights."""
+"""The lasso and group-lasso penalties on the logit's nonnegative weights, and their base class."""
 
 import math
 from dataclasses import dataclass
@@ -13,19 +13,24 @@ from fknn_jax._runtime.linear import root
 from fknn_jax._runtime.subclasses import alias_hooks, ensure_pytree
 
 Weights = Float[Array, "blocks p"]
+"""An array with one column per member, and either one row or one row per class but the last."""
 
 
 @dataclass(frozen=True)
 class Penalty:
-    """Base class of the penalties. Its methods describe the convex function `J` of the lasso.
+    """The base class of penalties on the members' nonnegative weights `c`.
 
-    A subclass is a frozen dataclass that overrides them in JAX. They get arrays of shape
-    (blocks, members), with one block for each class but the last if `per_class`, and otherwise one
-    in all. They must treat each member on its own, since the solver passes any subset.
+    Its methods describe a convex penalty function `J(c)`, and by default they describe the lasso.
+    To define another penalty, write a frozen dataclass that overrides them in JAX.
+
+    The methods get arrays of shape (blocks, members). If `per_class` is true there is one block for
+    each class but the last, and otherwise a single block. The methods must treat each member
+    independently, because the solver may pass any subset of the members.
 
     Attributes:
-        ridge: The objective gains `λ · ridge/2 · ‖c‖²`. Like any float field, it may be traced.
-        per_class: Whether each class has weights of its own.
+        ridge: The strength of an added ridge penalty, `λ · ridge/2 · ‖c‖²`, as in the elastic net.
+            Like any float field, it may be traced.
+        per_class: Whether each class has separate weights.
     """
 
     ridge: float = 0.0
@@ -44,48 +49,72 @@ class Penalty:
             raise ValueError(f"ridge must be finite and not negative, not {self.ridge}")
 
     def pool(self, values: Weights) -> Weights:
-        """The largest value among the weights that are selected together."""
+        """Replace each value by the maximum over the weights that are selected together with it.
+
+        The lasso selects each weight separately, so it returns `values` unchanged. A group lasso
+        returns the maximum of each group.
+        """
         return values
 
     def dual_norm(self, pull: Weights) -> Weights:
-        """The least strength that holds a weight at zero against the negative gradient."""
+        """The smallest penalty strength at which each weight stays at zero.
+
+        `pull` is the gradient of the log-likelihood with respect to the weights. For the lasso the
+        result is `max(pull, 0)`.
+        """
         return jnp.maximum(pull, 0)
 
     def shrink(self, weights: Weights, amount: Weights) -> Weights:
-        """The `c ≥ 0` that minimises `‖c - weights‖² / 2 + amount · J(c)`."""
+        """The proximal operator of the penalty `J`, restricted to nonnegative weights.
+
+        It returns the `c ≥ 0` that minimises `‖c - weights‖² / 2 + amount · J(c)`.
+        """
         return jnp.maximum(weights - amount, 0)
 
     def slope(self, weights: Weights) -> Weights:
-        """The derivative of J from above, for weights that are selected."""
+        """The right-hand derivative of the penalty `J` with respect to each weight.
+
+        It need only be valid for weights that are selected: nonzero, or in a group that is nonzero.
+        """
         return jnp.ones_like(weights)
 
     def growth(self, weights: Weights, step: Weights) -> Weights:
-        """Terms that sum to `J(weights + step) - J(weights)`, without its cancellation.
+        """Terms that sum to the change in the penalty, `J(weights + step) - J(weights)`.
 
-        The midpoint rule is exact for the lasso. Override it if `J` is strongly curved.
+        They should avoid the rounding error of subtracting the two values. The default applies the
+        midpoint rule to `slope`, which is exact for the lasso. Override it if `J` is strongly
+        curved.
         """
         return step * self.slope(weights + step / 2)
 
 
 _FORMER_NAMES = {name: f"_{name}" for name in ("pool", "dual_norm", "shrink", "slope", "growth")}
+"""The private name that each overridable method had in release 0.1, which still works."""
 alias_hooks(Penalty, _FORMER_NAMES)
 
 
 @dataclass(frozen=True)
 class Lasso(Penalty):
-    """One weight per member, shared by all classes: `J = Σ c[l]`."""
+    """The lasso penalty, with one weight per member that all classes share: `J = Σ c[l]`."""
 
 
 @dataclass(frozen=True)
 class ClassLasso(Penalty):
-    """One weight per member and class, each selected on its own: `J = Σ c[g, l]`."""
+    """The lasso penalty with a separate weight for each member and class: `J = Σ c[g, l]`.
+
+    A member can be selected for some classes and not for others.
+    """
 
     per_class: ClassVar[bool] = True
 
 
 @dataclass(frozen=True)
 class Cats(Penalty):
-    """One weight per member and class, selected by member: `J = √(G−1) Σ ‖c[:, l]‖`."""
+    """The CATS (categorically structured) lasso, a group lasso: `J = √(G−1) Σ ‖c[:, l]‖`.
+
+    Each member `l` has one weight for each of the G classes but the last. These weights form a
+    group, so the penalty selects or drops whole members.
+    """
 
     per_class: ClassVar[bool] = True
 
@@ -108,12 +137,13 @@ class Cats(Penalty):
 
 @dataclass(frozen=True)
 class SparseCats(Cats):
-    """The sparse group lasso: `mix` of the `J` of `ClassLasso`, and the rest of that of `Cats`.
+    """The sparse group lasso: `J = mix · J(ClassLasso) + (1 − mix) · J(Cats)`.
 
-    It selects members, and within a member the classes.
+    It has one weight per member and class. It selects whole members, and also single classes within
+    a selected member.
 
     Attributes:
-        mix: Between 0 and 1. It may be traced.
+        mix: The share of the lasso part, between 0 and 1. It may be traced.
     """
 
     mix: float = 0.5
@@ -126,18 +156,20 @@ class SparseCats(Cats):
                 raise ValueError(f"mix must lie between 0 and 1, not {self.mix}")
 
     def dual_norm(self, pull: Weights) -> Weights:
-        """The `t` at which `rms((pull − mix · t)₊) = (1 − mix) · t`.
+        """The smallest penalty strength `t` at which all of a member's weights stay at zero.
 
-        If just the j largest pulls take part, that is a quadratic. No such set gives more than the
-        right one, as long as its smallest pull does take part.
+        It solves `rms((pull − mix · t)₊) = (1 − mix) · t`, where `pull` is the gradient of the
+        log-likelihood. If exactly the j largest entries of `pull` exceed `mix · t`, this equation
+        is a quadratic in `t`. The quadratic is solved for every j, and the answer is the largest
+        root for which the j-th entry does reach `mix · t`.
         """
         pulls = jnp.sort(jnp.maximum(pull, 0), axis=0, descending=True)
         sums, squares = self.mix * pulls.cumsum(axis=0), (pulls**2).cumsum(axis=0)
-        taking_part = jnp.arange(1, len(pull) + 1, dtype=pull.dtype)[:, None]
-        curvature = taking_part * self.mix**2 - len(pull) * (1 - self.mix) ** 2
+        n_positive = jnp.arange(1, len(pull) + 1, dtype=pull.dtype)[:, None]
+        curvature = n_positive * self.mix**2 - len(pull) * (1 - self.mix) ** 2
         discriminant = sums**2 - curvature * squares
         t = _divide(squares, sums + root(jnp.maximum(discriminant, 0)))
-        valid = (discriminant >= 0) & (pulls >= self.mix * t) | (taking_part == 1)
+        valid = (discriminant >= 0) & (pulls >= self.mix * t) | (n_positive == 1)
         return self.pool(jnp.where(valid, t, 0))
 
     def shrink(self, weights: Weights, amount: Weights) -> Weights:
@@ -151,14 +183,19 @@ class SparseCats(Cats):
 
 
 def is_in_range(penalty: Penalty) -> Bool[AnyArray, ""]:
-    """The checks of `__post_init__`, for numbers that may be traced."""
+    """Whether the penalty's `ridge` is finite and nonnegative, and its `mix`, if any, in [0, 1].
+
+    Unlike the constructor's checks, this works for traced values.
+    """
     mix = penalty.mix if isinstance(penalty, SparseCats) else 0
     return (penalty.ridge >= 0) & (penalty.ridge < math.inf) & (mix >= 0) & (mix <= 1)
 
 
 def _rms(weights: Weights) -> Weights:
+    """The root mean square of each column of `weights`, broadcast back to their shape."""
     return jnp.broadcast_to(root(jnp.mean(weights**2, axis=0, keepdims=True)), weights.shape)
 
 
 def _divide(a: Array, b: Array) -> Array:
+    """`a / b`, except that the result is `a` where `b` is not positive."""
     return a / jnp.where(b > 0, b, 1)

@@ -1,7 +1,8 @@
-"""The optimisation problem as linear maps on one flat vector of coefficients.
+"""The penalised logit as an optimisation problem in one flat vector of coefficients.
 
-The vector holds the members' weights, (blocks, p), and then the coefficients of the unpenalised
-terms, (G − 1, q), of which the intercept is one.
+The vector holds the members' weights, of shape (blocks, p), followed by the coefficients of the
+intercept and the unpenalised covariates, of shape (G − 1, q). There is one block of weights if all
+G classes share them, and otherwise one block for each class but the last.
 """
 
 import math
@@ -19,14 +20,25 @@ from fknn_jax._logit.penalties import Penalty, Weights
 from fknn_jax._runtime.arrays import einsum, matmul, take
 
 Vector = Float[Array, " D"]
+"""All coefficients of the logit: the members' weights, then the unpenalised coefficients."""
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Problem:
+    """A penalised logit to be fitted: its design matrix, likelihood and penalty.
+
+    The methods evaluate the parts of the objective for one flat vector of coefficients.
+    """
+
     design: Float[Array, "blocks p rows"]
-    """The contrasts. With one block the rows run over classes and cases, otherwise over cases."""
+    """The design matrix of the penalised weights, made of differences between class votes.
+
+    If all classes share the weights, there is one block, whose last axis runs over log odds and
+    cases. Otherwise there is one block per log odds, whose last axis runs over the cases.
+    """
     terms: Float[Array, "q n"]
+    """The unpenalised covariates, one per row, after a row of ones if there is an intercept."""
     likelihood: Likelihood
     penalty: Penalty
 
@@ -45,87 +57,114 @@ class Problem:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Of the weights."""
+        """The shape of the penalised weights: (1 or G − 1, the number of members)."""
         return self.design.shape[0], self.design.shape[1]
 
     def with_entries(self, function: Callable[[Array], Array]) -> "Problem":
-        """With `function` applied to every entry of the linear maps."""
+        """A copy with `function` applied to each entry of the design matrix and the covariates."""
         return replace(self, design=function(self.design), terms=function(self.terms))
 
     def on_members(self, members: Int[Array, "blocks S"]) -> "Problem":
+        """A copy of the problem restricted to the given members in each block of weights."""
         return replace(
             self, design=take(self.design.reshape(-1, self.design.shape[2]), self._flat(members))
         )
 
     def _flat(self, members: Int[Array, "blocks S"]) -> Int[Array, "blocks S"]:
+        """Convert member indices within each block to indices into the flattened weights."""
         blocks, p = self.shape
         return members + p * jnp.arange(blocks, dtype=members.dtype)[:, None]
 
     def split(self, vector: Vector) -> tuple[Weights, Float[Array, "H q"]]:
+        """Split a coefficient vector into the members' weights and the unpenalised coefficients."""
         blocks, p = self.shape
-        free = vector[blocks * p :].reshape(len(self.likelihood.chosen), len(self.terms))
-        return vector[: blocks * p].reshape(blocks, p), free
+        unpenalised = vector[blocks * p :].reshape(len(self.likelihood.chosen), len(self.terms))
+        return vector[: blocks * p].reshape(blocks, p), unpenalised
 
-    def join(self, weights: Weights, free: Float[Array, "H q"]) -> Vector:
-        return jnp.concatenate([weights.ravel(), free.ravel()])
+    def join(self, weights: Weights, unpenalised: Float[Array, "H q"]) -> Vector:
+        return jnp.concatenate([weights.ravel(), unpenalised.ravel()])
 
     def per_coefficient(self, values: Float[Array, "#blocks p"]) -> Vector:
-        """The vector with these values for the weights, and zeros for the rest."""
-        free = jnp.zeros((len(self.likelihood.chosen), len(self.terms)), values.dtype)
-        return self.join(jnp.broadcast_to(values, self.shape), free)
+        """A coefficient vector with `values` for the weights and 0 for the unpenalised part."""
+        unpenalised = jnp.zeros((len(self.likelihood.chosen), len(self.terms)), values.dtype)
+        return self.join(jnp.broadcast_to(values, self.shape), unpenalised)
 
     def on_weights(
         self, function: Callable[..., Weights], vector: Vector, *others: Vector
     ) -> Vector:
-        """Apply `function` to the weights of the vectors, and keep the rest of the first."""
-        weights, free = self.split(vector)
-        return self.join(function(weights, *(self.split(other)[0] for other in others)), free)
+        """Apply `function` to the penalised weights within the given coefficient vectors.
+
+        The result is `vector` with its weights replaced, and its unpenalised coefficients
+        unchanged.
+        """
+        weights, unpenalised = self.split(vector)
+        return self.join(
+            function(weights, *(self.split(other)[0] for other in others)), unpenalised
+        )
 
     def odds(self, vector: Vector) -> Odds:
-        weights, free = self.split(vector)
+        """The linear predictor: the log odds of every case under `vector`, without the offset."""
+        weights, unpenalised = self.split(vector)
         odds = einsum("bp,bpr->br", weights, self.design).reshape(self.likelihood.chosen.shape)
-        return odds + matmul(free, self.terms)
+        return odds + matmul(unpenalised, self.terms)
 
     def pull_back(self, residuals: Odds) -> Vector:
-        """The transpose of `odds`."""
+        """Multiply `residuals` by the transposed design matrix, giving a value per coefficient.
+
+        This is the transpose of the linear map `odds` from coefficients to log odds.
+        """
         # In this form XLA neither transposes nor repacks the design on every call.
         weights = einsum("bpr,br->bp", self.design, residuals.reshape(len(self.design), -1))
         return self.likelihood.total(self.join(weights, matmul(residuals, self.terms.T)))
 
     def gradient(self, odds: Odds) -> Vector:
-        """Of the negative log-likelihood."""
+        """The negative log-likelihood's gradient in the coefficients, at the given log odds."""
         return self.pull_back(self.likelihood.residuals(self.likelihood.probabilities(odds)))
 
     def hessian(self, probabilities: Odds) -> Float[Array, "D D"]:
-        """Of the negative log-likelihood. Meant for a problem restricted to a few members."""
+        """The negative log-likelihood's Hessian in the coefficients, at the given probabilities.
 
-        def unit_odds(design: Float[Array, "blocks p rows"]) -> Float[Array, "D H n"]:
-            own_block = jnp.eye(len(design), dtype=bool)[:, None, :, None]
-            return jnp.where(own_block, design[:, :, None], 0).reshape(-1, *probabilities.shape)
+        The matrix is dense, so the problem should first be restricted to a few members.
+        """
+
+        def basis_odds(design: Float[Array, "blocks p rows"]) -> Float[Array, "D H n"]:
+            same_block = jnp.eye(len(design), dtype=bool)[:, None, :, None]
+            return jnp.where(same_block, design[:, :, None], 0).reshape(-1, *probabilities.shape)
 
         terms = jnp.broadcast_to(self.terms[None], (len(probabilities), *self.terms.shape))
-        basis = jnp.concatenate([unit_odds(self.design), unit_odds(terms)])
-        curved = jax.vmap(partial(self.likelihood.curve, probabilities))(basis)
-        if len(self.design) == 1:  # One plain product is far quicker than a batch of one.
-            matrix = matmul(curved.reshape(len(basis), -1), basis.reshape(len(basis), -1).T)
+        basis = jnp.concatenate([basis_odds(self.design), basis_odds(terms)])
+        products = jax.vmap(partial(self.likelihood.hessian_product, probabilities))(basis)
+        if len(self.design) == 1:  # A single matrix product is far quicker than a batch of one.
+            matrix = matmul(products.reshape(len(basis), -1), basis.reshape(len(basis), -1).T)
             matrix = self.likelihood.total(matrix)
         else:
-            matrix = jax.vmap(self.pull_back)(curved)
+            matrix = jax.vmap(self.pull_back)(products)
         return (matrix + matrix.T) / 2
 
     def hessian_diagonal(self, probabilities: Odds) -> Vector:
-        """Exact unless classes share their weights; then of the right size."""
+        """The diagonal of the negative log-likelihood's Hessian in the coefficients.
+
+        If several classes share the weights, it ignores the covariances between classes, and so has
+        only the right order of magnitude.
+        """
         return self.with_entries(jnp.square).pull_back(self.likelihood.variances(probabilities))
 
-    def places(self, members: Int[Array, "blocks S"]) -> Int[Array, " D"]:
-        """Where the vector of `on_members(members)` lies in this problem's."""
-        n_free = len(self.likelihood.chosen) * len(self.terms)
-        free = math.prod(self.shape) + jnp.arange(n_free, dtype=members.dtype)
-        return jnp.concatenate([self._flat(members).ravel(), free])
+    def positions(self, members: Int[Array, "blocks S"]) -> Int[Array, " D"]:
+        """The indices in the coefficient vector of `members`, then of all unpenalised terms.
 
-    # Below, `strength` is lambda times the penalty weight.
+        Indexing with them gives the coefficient vector of the restricted problem
+        `on_members(members)`.
+        """
+        n_unpenalised = len(self.likelihood.chosen) * len(self.terms)
+        unpenalised = math.prod(self.shape) + jnp.arange(n_unpenalised, dtype=members.dtype)
+        return jnp.concatenate([self._flat(members).ravel(), unpenalised])
 
     def prox(self, vector: Vector, amount: Vector) -> Vector:
+        """The proximal operator of the whole penalty, including its ridge part.
+
+        `amount` is the step size times the penalty strength of each coefficient.
+        """
+
         def of_weights(weights: Weights, amount: Weights) -> Weights:
             # The ridge only rescales the problem that `shrink` solves.
             damping = 1 + amount * self.penalty.ridge
@@ -134,7 +173,11 @@ class Problem:
         return self.on_weights(of_weights, vector, amount)
 
     def violation(self, vector: Vector, gradient: Vector, strength: Vector) -> Vector:
-        """How far each coefficient is from the optimality conditions, in units of the gradient."""
+        """How far each coefficient is from the optimality (KKT) conditions, in gradient units.
+
+        `gradient` is that of the negative log-likelihood, and `strength` is lambda times each
+        coefficient's penalty factor.
+        """
         penalty = self.penalty
 
         def of_weights(gradient: Weights, weights: Weights, strength: Weights) -> Weights:
@@ -146,6 +189,10 @@ class Problem:
         return jnp.abs(self.on_weights(of_weights, gradient, vector, strength))
 
     def penalty_change(self, vector: Vector, step: Vector, strength: Vector) -> Float[Array, ""]:
+        """The change in the penalty, including its ridge part, from `vector` to `vector + step`.
+
+        `strength` is lambda times each coefficient's penalty factor.
+        """
         weights, step, strength = (self.split(a)[0] for a in (vector, step, strength))
         ridge = self.penalty.ridge * step * (weights + step / 2)
         return jnp.sum(strength * (self.penalty.growth(weights, step) + ridge))

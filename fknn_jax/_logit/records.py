@@ -1,4 +1,7 @@
-"""What goes into a fit and what comes out, and both as the solver sees them."""
+"""The input (`Observations`) and result (`Path`) of a penalised logit fit.
+
+The functions here convert between these records and the solver's flat coefficient vectors.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,7 +19,7 @@ from fknn_jax._logit.likelihood import Likelihood, contrasts
 from fknn_jax._logit.penalties import Penalty
 from fknn_jax._logit.problem import Problem, Vector
 from fknn_jax._runtime.arrays import AnyArray, pad, static
-from fknn_jax._runtime.sizes import STAGES
+from fknn_jax._runtime.sizes import MAX_LOG_ODDS
 from fknn_jax._runtime.split import AXIS
 
 R = TypeVar("R")
@@ -25,16 +28,19 @@ R = TypeVar("R")
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Path:
-    """The fits along a path, in the order of the lambdas. A pytree.
+    """The fitted logit at each of L lambdas, in the order in which the lambdas were given.
+
+    It is a pytree. In the shapes below there are G classes, p members and q unpenalised covariates.
 
     Attributes:
-        lambdas: Shape (L,).
-        coef: The nonnegative weights: (L, p) for `Lasso`, (L, G−1, p) for the other penalties.
-        intercept: Shape (L, G−1); zeros unless intercepts were asked for.
-        term_coef: Coefficients of the unpenalised terms, shape (L, G−1, q).
-        loglik: The summed log-likelihood, shape (L,).
-        converged: Whether the optimality conditions hold for every member, shape (L,).
-        iterations: The Newton steps taken, each of which is one FISTA run, shape (L,).
+        lambdas: The penalty strengths, shape (L,).
+        coef: The members' nonnegative weights, shape (L, p) for `Lasso`, and (L, G−1, p) for
+            penalties with weights per class.
+        intercept: The intercepts, shape (L, G−1). They are zero unless intercepts were fitted.
+        term_coef: The coefficients of the unpenalised covariates, shape (L, G−1, q).
+        loglik: The log-likelihood, summed over the cases, shape (L,).
+        converged: Whether the optimality conditions hold for every coefficient, shape (L,).
+        iterations: The number of Newton steps taken, each of which is one FISTA run, shape (L,).
     """
 
     lambdas: Float[AnyArray, " L"]
@@ -49,7 +55,7 @@ class Path:
 def fixed_odds(
     path: Path, terms: Float[AnyArray, "n q"], offsets: Float[AnyArray, "n H"] | None
 ) -> Float[AnyArray, "L H n"]:
-    """The part of the log odds that comes from the intercepts, unpenalised terms and offsets."""
+    """The part of the log odds from the intercepts, unpenalised covariates and offsets."""
     odds = path.intercept[:, :, None] + (path.term_coef[:, :, None] * terms[None, None]).sum(axis=3)
     return odds if offsets is None else odds + offsets.T[None]
 
@@ -57,21 +63,30 @@ def fixed_odds(
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Observations:
-    """The data of a fit. `votes` is (n, G, p), (p, G, n) if `members_first`, or in blocks."""
+    """The training data of a penalised logit: votes, class codes, case weights and covariates."""
 
     votes: AnyArray
+    """The members' votes for each class, of shape (n, G, p), or (p, G, n) if `members_first`.
+
+    It may instead be a `DesignBlocks`, which holds the design matrix built from the votes.
+    """
     codes: Int[AnyArray, " n"]
     weights: Float[AnyArray, " n"]
     terms: Float[AnyArray, "n q"]
+    """The unpenalised covariates, without a column for the intercept."""
     intercept: bool = static()
     ordinal: bool = static()
     members_first: bool = static()
     offset: Float[AnyArray, "n H"] | None = None
     mesh: Mesh | None = static(default=None)
-    """Along whose one axis the cases are split."""
+    """The one-axis device mesh over which the cases are sharded, or None if they are not."""
 
     def in_shares(self, votes: Array) -> "Observations":
-        """With `votes` from `on_flat_mesh`, whose last rows may be padding."""
+        """A copy of the data that uses `votes`, an array sharded over devices along the cases.
+
+        `votes` must come from `on_flat_mesh`. If it ends in padding rows, the other arrays are
+        padded to match, with case weights of 0.
+        """
         rest = self.codes, self.weights, self.terms, self.offset
         codes, weights, terms, offset = jax.tree.map(
             lambda a: pad(np.asarray(a), len(votes), 0, axis=0), rest
@@ -82,8 +97,12 @@ class Observations:
         )
 
 
-def by_share(function: Callable[..., R]) -> Callable[..., R]:
-    """Run a function of `Observations` on each device's share, if they are split."""
+def per_shard(function: Callable[..., R]) -> Callable[..., R]:
+    """Decorate `function(data, ...)` to run under `shard_map` if the cases in `data` are sharded.
+
+    The other arguments are replicated, and the function must return the same result on every
+    device.
+    """
 
     @wraps(function)
     def call(data: Observations, *rest: Any) -> R:
@@ -97,16 +116,20 @@ def by_share(function: Callable[..., R]) -> Callable[..., R]:
     return call
 
 
-def pose(data: Observations, penalty: Penalty) -> tuple[Problem, Vector]:
-    """The problem, and its solution with nothing but the intercepts."""
+def build_problem(data: Observations, penalty: Penalty) -> tuple[Problem, Vector]:
+    """Build the solver's `Problem` from the data, and return it with starting coefficients.
+
+    The starting coefficients are zero, except for intercepts that match the class frequencies.
+    """
     votes, dtype = data.votes, data.weights.dtype
-    n_stages = votes.n_stages if isinstance(votes, DesignBlocks) else votes.shape[1] - 1
-    real = (
-        np.arange(STAGES if isinstance(votes, DesignBlocks) else n_stages, dtype=np.int32)
-        < n_stages
-    )
-    known = (data.codes >= 0) & (data.codes <= n_stages) & (data.weights >= 0)
-    weights = jnp.where(known, data.weights, jnp.nan).astype(dtype)
+    if isinstance(votes, DesignBlocks):
+        n_log_odds, n_padded = votes.n_log_odds, MAX_LOG_ODDS
+    else:
+        n_log_odds = n_padded = votes.shape[1] - 1
+    real = np.arange(n_padded, dtype=np.int32) < n_log_odds
+    # Traced input cannot raise an error, so an invalid case gets a NaN weight and the fit fails.
+    valid = (data.codes >= 0) & (data.codes <= n_log_odds) & (data.weights >= 0)
+    weights = jnp.where(valid, data.weights, jnp.nan).astype(dtype)
     offset = None if data.offset is None else pad(data.offset.T, len(real), 0, axis=0)
     likelihood = Likelihood.of(
         data.codes, weights, offset, real, data.ordinal, data.mesh is not None
@@ -119,13 +142,14 @@ def pose(data: Observations, penalty: Penalty) -> tuple[Problem, Vector]:
     else:
         design = contrasts(votes if data.members_first else votes.T, data.ordinal)
         problem = Problem.of(design, terms, likelihood, penalty)
-    free = jnp.zeros((len(real), len(terms)), dtype)
+    unpenalised = jnp.zeros((len(real), len(terms)), dtype)
     if data.intercept:
-        free = free.at[:, 0].set(likelihood.base_odds())
-    return problem, problem.join(jnp.zeros(problem.shape, dtype), free)
+        unpenalised = unpenalised.at[:, 0].set(likelihood.intercept_only_odds())
+    return problem, problem.join(jnp.zeros(problem.shape, dtype), unpenalised)
 
 
 def vectors_of(path: Path, problem: Problem, data: Observations) -> Float[Array, "L D"]:
+    """Flatten the coefficients in `path` into one solver vector for each lambda."""
     intercept = path.intercept[:, :, None][:, :, : int(data.intercept)]
     return jax.vmap(problem.join)(path.coef, jnp.concatenate([intercept, path.term_coef], axis=2))
 
@@ -133,7 +157,11 @@ def vectors_of(path: Path, problem: Problem, data: Observations) -> Float[Array,
 def path_of(
     problem: Problem, data: Observations, lambdas: Array, vectors: Array, *rest: Array
 ) -> Path:
-    weights, free = jax.vmap(problem.split)(vectors)
-    intercept, terms = jnp.split(free, [int(data.intercept)], axis=2)
+    """Unpack the solver's flat coefficient vectors into a `Path`.
+
+    `rest` holds the remaining fields: `loglik`, `converged` and `iterations`.
+    """
+    weights, unpenalised = jax.vmap(problem.split)(vectors)
+    intercept, terms = jnp.split(unpenalised, [int(data.intercept)], axis=2)
     coef = weights if problem.penalty.per_class else weights[:, 0]
     return Path(lambdas, coef, intercept.sum(axis=2), terms, *rest)

@@ -1,4 +1,7 @@
-"""Weights on the simplex that minimise the Brier score: the paper's equations 1 and 2."""
+"""Ensemble weights that are nonnegative, sum to 1 and minimise the Brier score.
+
+This is the simple ensemble in equations 1 and 2 of Fuchs, Pößnecker and Tutz.
+"""
 
 from typing import NamedTuple
 
@@ -11,7 +14,9 @@ from fknn_jax._runtime.arrays import matmul
 from fknn_jax._runtime.compiling import compiled
 
 
-class _Run(NamedTuple):
+class _State(NamedTuple):
+    """The current weights, the gradient of half the squared error, and the FISTA runs so far."""
+
     weights: Float[Array, " p"]
     gradient: Float[Array, " p"]
     number: Int[Array, ""]
@@ -24,9 +29,13 @@ def simplex_weights(
     tol: Float[Array, ""],
     max_iter: Int[Array, ""],
 ) -> tuple[Float[Array, " p"], Bool[Array, ""], Int[Array, ""]]:
-    """Minimise `‖c @ errors‖²`. Returns the weights, whether they converged, and the FISTA runs.
+    """Find the weights `c` on the probability simplex that minimise `‖c @ errors‖²`.
 
-    It stops when the duality gap shows the score to be within `tol` of its minimum, relatively.
+    Each row of `errors` holds one member's prediction errors, and members that are not `usable` get
+    weight 0. FISTA is run up to `max_iter` times, until the Frank-Wolfe duality gap shows that the
+    objective is within a relative `tol` of its minimum.
+
+    Returns the weights, whether they converged, and the number of FISTA runs.
     """
     from optax.projections import projection_simplex  # Slow to import, and only needed here.
 
@@ -37,28 +46,31 @@ def simplex_weights(
         lowest = jnp.min(point) - 1  # At least 1 below the largest entry, so it projects to 0.
         return projection_simplex(jnp.where(usable, point, lowest))
 
-    sizes = jnp.sum(errors**2, axis=1)
-    typical = jnp.mean(sizes, where=usable) + 1e-20
-    metric = jnp.full_like(sizes, typical)
+    squared_errors = jnp.sum(errors**2, axis=1)
+    mean_squared_error = jnp.mean(squared_errors, where=usable) + 1e-20
+    metric = jnp.full_like(squared_errors, mean_squared_error)
 
-    def allowed_gap(run: _Run) -> Array:
-        return tol * jnp.sum(run.weights * run.gradient) + 16 * jnp.finfo(sizes.dtype).eps * typical
+    def allowed_gap(state: _State) -> Array:
+        return (
+            tol * jnp.sum(state.weights * state.gradient)
+            + 16 * jnp.finfo(squared_errors.dtype).eps * mean_squared_error
+        )
 
-    def gap(run: _Run) -> Array:
-        steepest = jnp.min(run.gradient, where=usable, initial=jnp.inf)
-        return 2 * (jnp.sum(run.weights * run.gradient) - steepest)
+    def gap(state: _State) -> Array:
+        steepest = jnp.min(state.gradient, where=usable, initial=jnp.inf)
+        return 2 * (jnp.sum(state.weights * state.gradient) - steepest)
 
-    def improve(run: _Run) -> _Run:
-        tolerance = jnp.full_like(sizes, allowed_gap(run) / 8)
+    def improve(state: _State) -> _State:
+        tolerance = jnp.full_like(squared_errors, allowed_gap(state) / 8)
         # Adding a constant to the gradient changes nothing on the simplex, but costs digits.
-        centred = run.gradient - jnp.sum(run.weights * run.gradient)
-        weights = fista(hessian, project, run.weights, centred, metric, tolerance, jnp.int32(200))
-        return _Run(weights, hessian(weights), run.number + 1)
+        centred = state.gradient - jnp.sum(state.weights * state.gradient)
+        weights = fista(hessian, project, state.weights, centred, metric, tolerance, jnp.int32(200))
+        return _State(weights, hessian(weights), state.number + 1)
 
     start = usable.astype(errors.dtype) / usable.sum().astype(errors.dtype)
     last = lax.while_loop(
-        lambda run: (gap(run) > allowed_gap(run)) & (run.number < max_iter),
+        lambda state: (gap(state) > allowed_gap(state)) & (state.number < max_iter),
         improve,
-        _Run(start, hessian(start), jnp.int32(0)),
+        _State(start, hessian(start), jnp.int32(0)),
     )
     return last.weights, gap(last) <= allowed_gap(last), last.number

@@ -1,12 +1,13 @@
-"""A lambda path by proximal Newton steps, with a few lambdas at a time under `vmap`.
+"""The solver for the penalised logit's lambda path: proximal Newton steps with warm starts.
 
-A wave of the largest unfinished lambdas moves down the path; a lambda that joins it starts from
-its predecessor. In each round the wave
+It works on a batch of the largest unfinished lambdas at once, under `vmap`. When a lambda finishes,
+the next one joins the batch, and starts from the coefficients of the smallest lambda started so
+far. Each round does the following for the batch:
 
-1. picks one working set and builds one quadratic model on it;
-2. runs FISTA on that model for each lambda;
-3. shortens each step until the true objective falls;
-4. checks the optimality conditions on all members, and retires the lambdas that meet them.
+1. Pick one working set of members, and build one quadratic model of the loss on it.
+2. Run FISTA on that model for each lambda.
+3. Shorten each step until the true objective falls.
+4. Check the optimality conditions on all members, and finish the lambdas that meet them.
 
 The shared working set and model only propose steps. Steps 3 and 4 are exact for each lambda.
 """
@@ -21,18 +22,28 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from fknn_jax._logit.likelihood import Odds
-from fknn_jax._logit.newton import Wave, advance
+from fknn_jax._logit.newton import LambdaBatch, newton_step
 from fknn_jax._logit.problem import Problem, Vector
 from fknn_jax._runtime.arrays import AnyArray, static
 
-WAVE = 8
+LAMBDA_BATCH_SIZE = 8
+"""The number of lambdas that are solved together under `vmap`.
+
+A larger batch spreads the cost of one Hessian over more lambdas, but that Hessian and the shared
+working set then suit each lambda less well, and warm starts come from further away.
+"""
 EXCLUDED = 1e18
-"""The strength that stands for infinity."""
+"""The penalty strength that replaces infinity for an excluded member, to keep its weight at 0.
+
+It must exceed any gradient, yet be small enough that products with it stay finite in float32.
+"""
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Settings:
+    """The solver's tolerance, its limit on Newton steps, and the members updated per step."""
+
     tol: Float[AnyArray, ""]
     max_iter: Int[AnyArray, ""]
     working_set: int = static()
@@ -40,8 +51,8 @@ class Settings:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Lanes:
-    """The state of each lambda."""
+class LambdaStates:
+    """The solver's progress at every lambda of the path, with one row per lambda."""
 
     vector: Float[Array, "L D"]
     odds: Float[Array, "L H n"]
@@ -49,12 +60,13 @@ class Lanes:
     iterations: Int[Array, " L"]
     converged: Bool[Array, " L"]
     finished: Bool[Array, " L"]
+    """Whether work on each lambda has ended, by convergence, failure or the step limit."""
 
 
-class _Descent(NamedTuple):
-    lanes: Lanes
-    frontier: Int[Array, ""]
-    """The smallest lambda that has been started."""
+class _LoopState(NamedTuple):
+    states: LambdaStates
+    last_started: Int[Array, ""]
+    """The index of the smallest lambda that has been started, which provides the warm start."""
 
 
 def solve(
@@ -63,12 +75,14 @@ def solve(
     lambdas: Float[Array, " L"],
     factors: Float[Array, "L #blocks p"],
     settings: Settings,
-    earlier: Lanes | None = None,
-) -> Lanes:
-    """Solve for falling `lambdas`, each with its own penalty weights (infinite to exclude).
+    earlier: LambdaStates | None = None,
+) -> LambdaStates:
+    """Fit the penalised logit at each of the `lambdas`, which must be in decreasing order.
 
-    A lambda that is negative or not finite is skipped, and reported as not converged. Lanes of
-    an `earlier` attempt go on from where they stopped.
+    `factors` multiplies each member's penalty at each lambda, and an infinite factor excludes the
+    member. A lambda that is negative or not finite is skipped, and reported as not converged. If
+    the states of an `earlier` attempt are given, each lambda resumes from there instead of from
+    `start`.
     """
     assert_shape(factors, (len(lambdas), {1, problem.shape[0]}, problem.shape[1]))
     size, likelihood = len(lambdas), problem.likelihood
@@ -79,62 +93,72 @@ def solve(
     start_odds = problem.odds(start)
     scale, rounding = _gradient_scales(problem, start_odds)
 
-    def one_round(state: _Descent) -> _Descent:
-        lanes, frontier = state
-        [wave] = jnp.nonzero(~lanes.finished, size=min(WAVE, size), fill_value=size)
-        rows = jnp.minimum(wave, size - 1)
-        source = jnp.minimum(rows, frontier)
-        vector, odds, gradient = lanes.vector[source], lanes.odds[source], lanes.gradient[source]
+    def one_round(loop: _LoopState) -> _LoopState:
+        states, last_started = loop
+        [batch] = jnp.nonzero(~states.finished, size=min(LAMBDA_BATCH_SIZE, size), fill_value=size)
+        rows = jnp.minimum(batch, size - 1)
+        # A lambda that has just joined starts from the last one that was started before it.
+        source = jnp.minimum(rows, last_started)
+        vector, odds, gradient = states.vector[source], states.odds[source], states.gradient[source]
         strength = jax.vmap(problem.per_coefficient)(strengths[rows])
-        limit = _limit(lambdas[rows], scale, rounding, jnp.asarray(settings.tol, scale.dtype))
+        limit = _allowed_violation(
+            lambdas[rows], scale, rounding, jnp.asarray(settings.tol, scale.dtype)
+        )
 
         violation = jax.vmap(problem.violation)(vector, gradient, strength) / limit
-        live = (wave < size) & (violation > 1).any(axis=1) & jnp.isfinite(violation).all(axis=1)
+        active = (batch < size) & (violation > 1).any(axis=1) & jnp.isfinite(violation).all(axis=1)
         probabilities = jax.vmap(likelihood.probabilities)(odds)
-        before = Wave(vector, odds, probabilities, gradient, strength, limit, violation, live)
-        vector, odds_step = advance(problem, before, settings.working_set)
+        before = LambdaBatch(
+            vector, odds, probabilities, gradient, strength, limit, violation, active
+        )
+        vector, odds_step = newton_step(problem, before, settings.working_set)
         odds = odds + odds_step
 
         gradient = jax.vmap(problem.gradient)(odds)
         remaining = jax.vmap(problem.violation)(vector, gradient, strength) / limit
         converged = (remaining <= 1).all(axis=1) & jnp.isfinite(gradient).all(axis=1)
-        iterations = lanes.iterations[rows] + live
-        going = live & ~converged & (iterations < settings.max_iter)
-        after = Lanes(vector, odds, gradient, iterations, converged, ~going)
-        lanes = jax.tree.map(lambda old, new: old.at[wave].set(new, mode="drop"), lanes, after)
-        reached = jnp.where(wave < size, wave, 0).max().astype(jnp.int32)
-        return _Descent(lanes, jnp.maximum(frontier, reached))
+        iterations = states.iterations[rows] + active
+        continuing = active & ~converged & (iterations < settings.max_iter)
+        after = LambdaStates(vector, odds, gradient, iterations, converged, ~continuing)
+        states = jax.tree.map(lambda old, new: old.at[batch].set(new, mode="drop"), states, after)
+        reached = jnp.where(batch < size, batch, 0).max().astype(jnp.int32)
+        return _LoopState(states, jnp.maximum(last_started, reached))
 
     if earlier is None:
         null = start, start_odds, problem.gradient(start_odds), jnp.int32(0), jnp.array(False)
         vectors, odds, gradients, steps, done = (jnp.repeat(a[None], size, axis=0) for a in null)
-        first = Lanes(vectors, odds, gradients, steps, done, ~valid)
+        first = LambdaStates(vectors, odds, gradients, steps, done, ~valid)
     else:
-        spent = earlier.iterations >= settings.max_iter
-        first = replace(earlier, finished=earlier.converged | spent | ~valid)
-    state = _Descent(first, jnp.int32(0 if earlier is None else size))
-    return lax.while_loop(lambda state: ~state.lanes.finished.all(), one_round, state).lanes
+        out_of_steps = earlier.iterations >= settings.max_iter
+        first = replace(earlier, finished=earlier.converged | out_of_steps | ~valid)
+    loop = _LoopState(first, jnp.int32(0 if earlier is None else size))
+    return lax.while_loop(lambda loop: ~loop.states.finished.all(), one_round, loop).states
 
 
 def _gradient_scales(problem: Problem, odds: Odds) -> tuple[Vector, Vector]:
-    """The sum of the absolute terms in each gradient, and its rounding error.
+    """Return the natural scale of each entry of the gradient, and its likely rounding error.
 
-    A residual is a probability less 1 for the chosen class, so it errs like that probability.
+    The scale is the sum of the absolute values of the terms in that entry. A residual is a
+    probability minus 0 or 1, so even a tiny residual has the rounding error of that probability.
     """
     likelihood, absolute = problem.likelihood, problem.with_entries(jnp.abs)
     probabilities = likelihood.probabilities(odds)
     residuals = jnp.abs(likelihood.residuals(probabilities))
     terms = jnp.stack([residuals, jnp.maximum(residuals, likelihood.weights * probabilities)])
-    scale, coarse = (
+    scale, rounding_scale = (
         jnp.maximum(problem.on_weights(problem.penalty.pool, total), 1e-20)
         for total in jax.vmap(absolute.pull_back)(terms)
     )
-    return scale, 4 * jnp.finfo(scale.dtype).eps * coarse
+    return scale, 4 * jnp.finfo(scale.dtype).eps * rounding_scale
 
 
-def _limit(
+def _allowed_violation(
     lambdas: Float[Array, " W"], scale: Vector, rounding: Vector, tol: Array
 ) -> Float[Array, "W D"]:
-    """The violation allowed: `tol` of lambda, but no less than rounding can deliver."""
+    """The largest violation of the optimality conditions that counts as converged.
+
+    It is `tol` times lambda, with lambda clipped to between 1e-4 and 1 times the gradient's
+    `scale`, and it is never below the gradient's `rounding` error.
+    """
     relative = tol * jnp.clip(lambdas[:, None], 1e-4 * scale[None], scale[None])
     return jnp.maximum(relative, rounding[None])

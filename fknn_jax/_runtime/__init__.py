@@ -1,1 +1,4 @@
-"""Arrays, compiling, threads, devices and argument checks. Nothing here knows of the method."""
+"""General utilities for arrays, compilation, threads, devices and argument checks.
+
+Nothing in this package depends on the statistical method.
+"""

@@ -1,4 +1,4 @@
-"""Results that are expensive to compute again, kept on the object that they belong to."""
+"""In-memory caches for expensive results, stored on the object that the results belong to."""
 
 import threading
 from collections.abc import Callable, Hashable, Iterable, Mapping
@@ -12,11 +12,18 @@ from fknn_jax._runtime.compiling import default_device
 T = TypeVar("T")
 
 MOST_BYTES = 512 * 2**20
-"""For one model. What does not fit is learned again for every prediction."""
+"""The maximum total size of the arrays in one in-memory cache of a model.
+
+Results that do not fit are computed again for every prediction, so a smaller limit saves memory but
+can slow prediction down.
+"""
 
 
 class Cache:
-    """Safe to use from several threads. Two that miss at once both compute the value."""
+    """A thread-safe cache of computed values, which stops adding entries at `MOST_BYTES` bytes.
+
+    If two threads miss the same key at once, both compute the value.
+    """
 
     def __init__(self) -> None:
         self._entries: dict[Hashable, Any] = {}
@@ -27,7 +34,8 @@ class Cache:
         return key in self._entries
 
     def get_or_compute(self, key: Hashable, compute: Callable[[], T]) -> T:
-        if (value := self._entries.get(key)) is not None:
+        value = self._entries.get(key)
+        if value is not None:
             return value
         value = compute()
         size = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(value))
@@ -40,23 +48,30 @@ class Cache:
     def get_or_compute_each(
         self, keys: Mapping[int, Hashable], compute: Callable[[list[int]], Iterable[T]]
     ) -> dict[int, T]:
-        """`compute` is called once, with one of the numbers for each key that is missing."""
-        missing = {key: number for number, key in keys.items() if key not in self}
+        """Return the cached value for each index in `keys`, which maps indices to cache keys.
+
+        All missing values are computed in one call of `compute`. It gets one index for each
+        distinct missing key, and returns their values in that order.
+        """
+        missing = {key: index for index, key in keys.items() if key not in self}
         new = dict(zip(missing, compute([*missing.values()]), strict=True))
         return {
-            number: self.get_or_compute(key, partial(new.__getitem__, key))
-            for number, key in keys.items()
+            index: self.get_or_compute(key, partial(new.__getitem__, key))
+            for index, key in keys.items()
         }
 
 
 class Caches:
-    """One `Cache` for each topic and device. A pickled or copied one is empty."""
+    """A collection that creates a separate `Cache` for each name and default JAX device.
+
+    A pickled or copied collection is empty.
+    """
 
     def __init__(self) -> None:
-        self._by_topic: dict[Hashable, Cache] = {}
+        self._by_name: dict[Hashable, Cache] = {}
 
-    def __getitem__(self, topic: Hashable) -> Cache:
-        return self._by_topic.setdefault((topic, default_device()), Cache())
+    def __getitem__(self, name: Hashable) -> Cache:
+        return self._by_name.setdefault((name, default_device()), Cache())
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Caches, ()

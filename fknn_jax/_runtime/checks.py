@@ -1,4 +1,4 @@
-"""Checks of arguments that several stages share. Each returns the value in its plain form."""
+"""Checks and conversions of users' arguments, shared by several parts of the library."""
 
 import math
 import sys
@@ -15,7 +15,7 @@ from fknn_jax._runtime.limits import check_memory
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the line that called the library."""
+    """Issue a warning that points to the first calling line outside this library."""
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").startswith("fknn_jax."):
@@ -24,7 +24,10 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 
 def refuse_traced(function: str, **arguments: Any) -> None:
-    """Name an argument that must be concrete, where JAX would fail at some later line."""
+    """Raise a TypeError naming `function` and the argument, if any argument is a JAX tracer.
+
+    Without this check JAX would fail later, with a less helpful message.
+    """
     for name, value in arguments.items():
         if is_traced(value):
             raise TypeError(
@@ -34,7 +37,10 @@ def refuse_traced(function: str, **arguments: Any) -> None:
 
 
 def number(value: Any, name: str) -> float:
-    """A traced one passes as it is, so that gradients reach it."""
+    """Check that `value` is finite, and return it as a float.
+
+    A JAX tracer is returned unchecked, so that gradients can flow through it.
+    """
     if is_traced(value):
         return value
     if not math.isfinite(value):
@@ -43,6 +49,7 @@ def number(value: Any, name: str) -> float:
 
 
 def count(value: Any, name: str, least: int = 1) -> int:
+    """Check that `value` is an integer of at least `least`, and return it as an int."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
         raise TypeError(f"{name} must be an integer, not {value!r}")
     if value < least:
@@ -51,7 +58,7 @@ def count(value: Any, name: str, least: int = 1) -> int:
 
 
 def is_missing(values: np.ndarray) -> Bool[np.ndarray, "..."]:
-    """None, and whatever does not equal itself: NaN, NaT and pandas' NA."""
+    """A mask of the missing entries in `values`: None, NaN, NaT and pandas' NA."""
     if values.dtype != object:
         return values != values
 
@@ -63,7 +70,11 @@ def is_missing(values: np.ndarray) -> Bool[np.ndarray, "..."]:
 
 
 def as_floats(x: Any, what: str, if_ragged: str) -> Float[np.ndarray, "..."]:
-    """float64, or float32 for shorter floats. Whatever is missing or masked becomes NaN."""
+    """Convert a user's numbers to a NumPy float array, with NaN for missing or masked values.
+
+    Floats of at most 32 bits become float32, and everything else float64. `what` names the argument
+    in error messages, and `if_ragged` is the advice to give if its rows differ in length.
+    """
     if hasattr(x, "toarray"):
         raise TypeError(f"{what} is a sparse matrix; pass {what}.toarray()")
     try:
@@ -92,13 +103,10 @@ def as_floats(x: Any, what: str, if_ragged: str) -> Float[np.ndarray, "..."]:
 
 
 def unmasked(x: Any) -> Any:
-    """With NaN for masked values, at any depth of lists."""
+    """Replace the masked values of NumPy masked arrays by NaN, also inside lists or tuples."""
     if np.ma.is_masked(x):
-        return np.where(
-            np.ma.getmaskarray(x),
-            np.nan,
-            x.data if x.dtype.kind in "fiu" else x.data.astype(object),
-        )
+        values = x.data if x.dtype.kind in "fiu" else x.data.astype(object)
+        return np.where(np.ma.getmaskarray(x), np.nan, values)
     if isinstance(x, list | tuple) and x and isinstance(x[0], list | tuple | np.ndarray):
         return type(x)(map(unmasked, x)) if type(x) in (list, tuple) else x
     return x
@@ -107,7 +115,11 @@ def unmasked(x: Any) -> Any:
 def read_weights(
     weights: Any, size: int, name: str, infinite: bool = False
 ) -> Float[AnyArray, " size"]:
-    """Nonnegative numbers, all 1 by default. Their values are checked unless they are traced."""
+    """Check a user's `size` nonnegative weights and return them as an array, or ones for None.
+
+    If `infinite`, the weights may be infinite or all zero. Of traced weights only the shape is
+    checked.
+    """
     if weights is None:
         return np.ones(size)
     if is_traced(weights):
@@ -119,14 +131,18 @@ def read_weights(
     if is_traced(array):
         return array.astype(jnp.result_type(array, np.float32))
     if not (array >= 0).all() or not (infinite or np.isfinite(array).all()):
-        raise ValueError(f"{name} must not be negative{' or NaN' if infinite else ', NaN or inf'}")
+        forbidden = "negative or NaN" if infinite else "negative, NaN or inf"
+        raise ValueError(f"{name} must not be {forbidden}")
     if not infinite and not array.any():
         raise ValueError(f"{name} are all zero")
     return array
 
 
 def read_codes(codes: Any, n: int, n_classes: int) -> Int[AnyArray, " n"]:
-    """The pure layer's labels. Their values are checked unless they are traced."""
+    """Check that `codes` holds `n` class indices in `range(n_classes)`, and return them as int32.
+
+    Of traced codes only the shape and type are checked.
+    """
     codes = namespace(codes).asarray(codes)
     if codes.shape != (n,):
         raise ValueError(f"codes must have shape ({n},), one per case, not {codes.shape}")

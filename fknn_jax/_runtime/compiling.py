@@ -1,7 +1,7 @@
-"""`jax.jit` whose programs are kept on disk, and in a bounded number in memory.
+"""A replacement for `jax.jit` that caches compiled programs on disk and limits those in memory.
 
-A stored program skips tracing as well as compilation, which JAX's own cache does not. The bound is
-there because each program holds a hundred or more memory mappings, of the 65,000 that Linux allows.
+Loading a stored program skips tracing as well as compilation, whereas JAX's persistent cache skips
+only compilation.
 """
 
 import pickle
@@ -25,43 +25,61 @@ from fknn_jax._runtime.settings import full_precision, jit_is_off, program_setti
 
 R = TypeVar("R")
 
-MOST_PROGRAMS = 192
+MAX_PROGRAMS = 192
+"""The number of compiled programs kept in memory; the least recently used is dropped first.
+
+Each program holds a hundred or more memory mappings, and Linux allows a process about 65,000, so a
+much larger value can exhaust them. With a smaller one, programs are reloaded or recompiled more
+often.
+"""
 
 CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # Our loops are too short to split.
     "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_parallel_codegen_split_count": 1,  # Our threads compile side by side already.
+    "xla_cpu_parallel_codegen_split_count": 1,  # We already compile in several threads.
 }
-Shortcut = tuple[str, Any]
-NO_FUSION_EMITTERS: Shortcut = "xla_cpu_use_fusion_emitters", False
-"""A third less to compile. Loops that read gathered rows then run five times as long."""
-LOW_OPTIMISATION: Shortcut = "xla_backend_optimization_level", 1
-"""A quarter less to compile. Only the most involved loops run slower."""
+"""The XLA options with which the library compiles all of its programs on a CPU."""
+CompilerOption = tuple[str, Any]
+"""The name and value of one XLA compiler option."""
+NO_FUSION_EMITTERS: CompilerOption = "xla_cpu_use_fusion_emitters", False
+"""An XLA option that cuts compilation time on a CPU by about a third.
+
+In exchange, loops that read gathered rows take about five times as long to run.
+"""
+LOW_OPTIMISATION: CompilerOption = "xla_backend_optimization_level", 1
+"""An XLA option that cuts compilation time on a CPU by about a quarter.
+
+In exchange, the most complex loops run more slowly.
+"""
 
 _lock = threading.Lock()
 
 
 def compiled(
-    *shortcuts: Shortcut, n_static: int = 0
+    *options: CompilerOption, n_static: int = 0
 ) -> Callable[[Callable[..., R]], Callable[..., R]]:
-    """Compile a function whose first `n_static` arguments are static."""
+    """A decorator like `jax.jit`, which also caches the compiled programs on disk.
+
+    The function's first `n_static` arguments are static, and all arguments must be positional.
+    `options` are extra XLA options, which apply on a CPU when the call is not traced.
+    """
 
     def decorate(function: Callable[..., R]) -> Callable[..., R]:
         @wraps(function)
         def call(*arguments: Any) -> R:
             note_process()
             leaves, structure = jax.tree.flatten(arguments[n_static:])
-            # A JAX array's own `shape` and `dtype` are properties, and many times as slow.
-            described = [getattr(leaf, "aval", leaf) for leaf in leaves]
+            # Reading `shape` and `dtype` from `aval` is many times faster than from a JAX array.
+            abstract = [getattr(leaf, "aval", leaf) for leaf in leaves]
             signature = _Signature(
                 function,
                 arguments[:n_static],
                 structure,
-                tuple([getattr(leaf, "shape", ()) for leaf in described]),
-                tuple([getattr(leaf, "dtype", type(leaf)) for leaf in described]),
+                tuple([getattr(leaf, "shape", ()) for leaf in abstract]),
+                tuple([getattr(leaf, "dtype", type(leaf)) for leaf in abstract]),
                 program_settings(),
                 is_differentiable(),
-                shortcuts,
+                options,
             )
             with _lock:  # Two threads must get the same object, or both would compile.
                 program = _program(signature, default_device())
@@ -73,6 +91,7 @@ def compiled(
 
 
 def default_device() -> jax.Device:
+    """The device that JAX uses by default in this thread, respecting `jax.default_device`."""
     chosen = jax.default_device.value
     return chosen if isinstance(chosen, jax.Device) else _local_devices(chosen)[0]
 
@@ -83,6 +102,8 @@ def _local_devices(platform: str | None) -> list[jax.Device]:
 
 
 class _Signature(NamedTuple):
+    """Everything about a call that determines its compiled program, apart from the device."""
+
     function: Callable[..., Any]
     static: tuple[Any, ...]
     structure: Any
@@ -90,11 +111,14 @@ class _Signature(NamedTuple):
     dtypes: tuple[Any, ...]
     settings: tuple[Any, ...]
     differentiable: bool
-    shortcuts: tuple[Shortcut, ...]
+    options: tuple[CompilerOption, ...]
 
 
 class _Program:
-    """One function for one signature. It takes the leaves of its arguments."""
+    """A function specialised to one signature and device, and loaded or compiled on first use.
+
+    It is called with the flattened leaves of the function's non-static arguments.
+    """
 
     def __init__(self, signature: _Signature, device: jax.Device) -> None:
         def flat(*leaves: Any) -> Any:
@@ -109,19 +133,23 @@ class _Program:
     def __call__(self, leaves: list[Any]) -> Any:
         if not jax.sharding.get_abstract_mesh().empty and not is_traced(leaves):
             try:
-                outside = jax.set_mesh(None)  # Only a mesh that is passed splits our work.
-            except ValueError:  # Under `jit`.
+                outside = jax.set_mesh(None)  # Only a mesh passed as an argument is used.
+            except ValueError:  # The mesh cannot be unset under `jit`.
                 return self.jitted(*leaves)
             with outside:
                 return self(to_numpy(leaves))
-        if not self._runs_here(leaves):
+        if not self._can_use_executable(leaves):
             return self.jitted(*leaves)
         if self.executable is None:
             with self.lock:
                 self.executable = self.executable or self._load_or_compile(leaves)
         return self.executable(*leaves)
 
-    def _runs_here(self, leaves: list[Any]) -> bool:
+    def _can_use_executable(self, leaves: list[Any]) -> bool:
+        """Whether the ahead-of-time compiled executable can run on `leaves`.
+
+        It cannot if they are traced or on another device, or if `jit` is disabled.
+        """
         if any(issubclass(kind, jax.core.Tracer) for kind in {*map(type, leaves)}) or jit_is_off():
             return False
         if len(_local_devices(None)) == 1 and self.device is _local_devices(None)[0]:
@@ -130,34 +158,43 @@ class _Program:
 
     def _load_or_compile(self, leaves: list[Any]) -> Callable[..., Any]:
         key = program_key(self.signature, self.device)
-        if key and (content := store.fetch(key)):
-            with suppress(Exception):  # Whatever is wrong with it, compiling mends.
+        content = store.load(key) if key else None
+        if content:
+            with suppress(Exception):  # A program that fails to load is compiled again.
                 return _load(content, self.device)
-        announce_compiling(kept := bool(key and store.folder()))
+        will_store = bool(key and store.folder())
+        announce_compiling(will_store)
         lowered = self.jitted.lower(*leaves)
-        executable = lowered.compile(options_for(self.device, *self.signature.shortcuts))
-        if key and kept:
+        executable = lowered.compile(options_for(self.device, *self.signature.options))
+        if key and will_store:
             with suppress(Exception):  # Not every backend can serialise.
-                content = pickle.dumps(("lapack" in lowered.as_text(), serialize(executable)))
+                calls_lapack = "lapack" in lowered.as_text()
+                content = pickle.dumps((calls_lapack, serialize(executable)))
                 if jax.config.values["jax_compilation_cache_dir"]:
-                    # What came from that cache is serialised without its kernels, and cannot run.
+                    # A program from JAX's persistent cache is serialised without its kernels, and
+                    # cannot run. This trial run then raises, so that the program is not stored.
                     jax.block_until_ready(_load(content, self.device)(*leaves))
-                store.keep(key, content)
+                store.save(key, content)
         return executable
 
 
-_program = lru_cache(maxsize=MOST_PROGRAMS)(_Program)
+_program = lru_cache(maxsize=MAX_PROGRAMS)(_Program)
 
 
-def options_for(device: jax.Device, *shortcuts: Shortcut) -> dict[str, Any]:
-    """Ours if this is a CPU, as far as its compiler knows them."""
+def options_for(device: jax.Device, *options: CompilerOption) -> dict[str, Any]:
+    """The XLA options to compile with: on a CPU, the library's defaults plus `options`.
+
+    Options that the installed compiler does not know are left out, and other devices get no
+    options.
+    """
     if device.platform != "cpu":
         return {}
-    return dict(filter(_is_known, (*CPU_OPTIONS.items(), *shortcuts)))
+    return dict(filter(_is_known, (*CPU_OPTIONS.items(), *options)))
 
 
 @cache
-def _is_known(option: Shortcut) -> bool:
+def _is_known(option: CompilerOption) -> bool:
+    """Whether the installed XLA accepts `option`, found by compiling an empty function with it."""
     try:
         jax.jit(lambda: None).lower().compile(dict([option]))
     except jax.errors.JaxRuntimeError:
@@ -166,6 +203,7 @@ def _is_known(option: Shortcut) -> bool:
 
 
 def _load(content: bytes, device: jax.Device) -> Callable[..., Any]:
+    """Turn the bytes of a stored program back into an executable on `device`."""
     calls_lapack, (code, arguments, results) = pickle.loads(content)
     if calls_lapack:
         _link_lapack()
@@ -174,5 +212,8 @@ def _load(content: bytes, device: jax.Device) -> Callable[..., Any]:
 
 @cache
 def _link_lapack() -> None:
-    """JAX finds LAPACK when it first lowers a call to it. A loaded program would crash before."""
+    """Make JAX link LAPACK, which it otherwise does only when it first lowers a call to LAPACK.
+
+    A program loaded from disk is never lowered, and would crash if it called LAPACK before this.
+    """
     jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))

@@ -1,7 +1,7 @@
-"""Control flow that is plain Python for concrete arrays, and staged by JAX under a trace.
+"""Control flow that runs as ordinary Python on concrete arrays, and through `jax.lax` when traced.
 
-With these helpers and `arrays.namespace`, a statistical step is written once. Outside a trace it
-runs in NumPy, which compiles nothing and skips the work that turns out to be needless.
+With these helpers and `arrays.namespace`, a statistical step is written once for both uses. Outside
+a trace it runs in NumPy, which compiles nothing and can skip unnecessary work.
 """
 
 from collections.abc import Callable
@@ -22,14 +22,21 @@ S = TypeVar("S")
 
 
 def may_hold(condition: Bool[AnyArray, ""]) -> bool:
-    """False only if the condition is known to be false, so that work for it can be skipped."""
+    """Return True if `condition` is true, or is traced and so not yet known.
+
+    Use it to skip work that is needed only when the condition holds. The result must be the same if
+    the work is not skipped.
+    """
     return is_traced(condition) or bool(condition)
 
 
 def while_loop(
     condition: Callable[[S], Bool[AnyArray, ""]], step: Callable[[S], S], state: S, traced: bool
 ) -> S:
-    """Repeat `step` while the condition holds. `traced` says whether it reads a traced value."""
+    """Repeat `state = step(state)` while `condition(state)` holds, and return the final state.
+
+    It uses `lax.while_loop` if `traced`, which must be true if the loop reads any traced value.
+    """
     if traced:
         return lax.while_loop(condition, step, state)
     while condition(state):
@@ -40,13 +47,15 @@ def while_loop(
 def for_loop(
     count: int, step: Callable[[Any, S], S], state: S, traced: bool, label: str | None = None
 ) -> S:
-    """Apply `step(number, state)` for the numbers 0 … count − 1. It has reverse-mode gradients.
+    """Run `state = step(number, state)` for each number in `range(count)`, and return the state.
 
-    `traced` says whether `step` reads a traced value. With a `label`, a long loop shows progress.
+    It uses `lax.fori_loop` if `traced`, which must be true if the loop reads any traced value, and
+    it supports reverse-mode gradients. With a `label`, a slow eager loop shows a progress bar.
     """
     if traced:
         return lax.fori_loop(0, count, step, state)
-    for number in progress(range(count), count, label) if label else range(count):
+    numbers = progress(range(count), count, label) if label else range(count)
+    for number in numbers:
         state = step(number, state)
     return state
 
@@ -56,13 +65,14 @@ def on_selected(
 ) -> AnyArray:
     """Call `function(indices, real, *arguments)` with the indices at which `selected` is true.
 
-    Under a trace the indices are padded to the smallest of a few sizes that holds them, so that the
-    cost follows their number, and `real` marks those that are not padding. A derivative takes the
-    largest size.
+    Under a trace, shapes must be static, so the indices are padded to the smallest of a few fixed
+    sizes that holds them. This keeps the cost low when few are selected. The mask `real` is false
+    for the padding. Derivatives always use the largest size.
     """
     if not is_traced(selected, arguments):
         indices = np.flatnonzero(selected)
         return function(indices, np.ones(len(indices), bool), *arguments)
+    # Each size compiles another branch, so it is offered only if it at least halves the length.
     sizes = [size for size in (256, 1024) if 2 * size <= len(selected)] + [len(selected)]
     order, count = jnp.argsort(~selected, stable=True), selected.sum()
 
@@ -72,7 +82,8 @@ def on_selected(
     @sequential_vmap  # A batched switch would run every branch.
     def smallest(order: AnyArray, count: AnyArray, *arguments: Any) -> AnyArray:
         branches = [partial(padded, size) for size in sizes]
-        return lax.switch((count > np.array(sizes)).sum(), branches, order, count, *arguments)
+        n_too_small = (count > np.array(sizes)).sum()
+        return lax.switch(n_too_small, branches, order, count, *arguments)
 
     @jax.custom_jvp
     def call(order: AnyArray, count: AnyArray, arguments: Any) -> AnyArray:
@@ -88,7 +99,7 @@ def on_selected(
 def indices_from_host(
     function: Callable[..., Int[np.ndarray, " n"]], n: int, *arguments: Any
 ) -> Int[AnyArray, " n"]:
-    """Call a NumPy function that gives `n` integers. Under a trace this is a host callback."""
+    """Call a NumPy `function` that returns `n` integers, through a host callback if traced."""
 
     def call(*arguments: Any) -> Int[np.ndarray, " n"]:
         return function(*to_numpy(arguments)).astype(np.int32)
@@ -97,10 +108,12 @@ def indices_from_host(
         return call(*arguments)
     leaves, structure = jax.tree.flatten(arguments)
     traced = {place: leaf for place, leaf in enumerate(leaves) if is_traced(leaf)}
-    known = [None if is_traced(leaf) else leaf for leaf in leaves]  # These keep their precision.
+    # Concrete leaves bypass the callback, because JAX might round them to 32 bits.
+    concrete = [None if is_traced(leaf) else leaf for leaf in leaves]
 
-    def callback(found: dict[int, Any]) -> Int[np.ndarray, " n"]:
-        return call(*jax.tree.unflatten(structure, [found.get(*pair) for pair in enumerate(known)]))
+    def callback(received: dict[int, Any]) -> Int[np.ndarray, " n"]:
+        merged = [received.get(place, leaf) for place, leaf in enumerate(concrete)]
+        return call(*jax.tree.unflatten(structure, merged))
 
     result = jax.ShapeDtypeStruct((n,), np.int32)
     return jax.pure_callback(callback, result, lax.stop_gradient(traced), vmap_method="sequential")

@@ -1,11 +1,11 @@
-"""Importing the optional dependencies."""
+"""Imports of optional dependencies, with an error that says how to install a missing one."""
 
 import importlib
 from types import ModuleType
 
 
 def require(module: str, extra: str) -> ModuleType:
-    """Import `module`, or say which extra of this package installs it."""
+    """Import and return `module`, or raise an ImportError naming the pip `extra` that has it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -1,4 +1,4 @@
-"""Loops that stop where the data do, and their stand-ins for reverse-mode gradients."""
+"""Loops with a traced number of iterations, which can be made reverse-mode differentiable."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -18,12 +18,17 @@ _differentiable = ContextVar("differentiable", default=False)
 
 
 def is_differentiable() -> bool:
+    """Whether the caller is inside a `differentiable()` context, and must support `jax.grad`."""
     return _differentiable.get()
 
 
 @contextmanager
 def differentiable() -> Iterator[None]:
-    """What is traced in here can be differentiated, which a loop of unknown length cannot."""
+    """A context in which the library traces code in a form that supports reverse-mode gradients.
+
+    JAX cannot reverse a loop of unknown length, so in this context `repeat` uses a fixed-length
+    scan.
+    """
     token = _differentiable.set(True)
     try:
         yield
@@ -31,13 +36,17 @@ def differentiable() -> Iterator[None]:
         _differentiable.reset(token)
 
 
-def repeat(count: Int[AnyArray, ""], most: int, step: Callable[[Array, S], S], start: S) -> S:
-    """`lax.fori_loop` from 0 to `count`, which may be traced and is at most `most`."""
+def repeat(count: Int[AnyArray, ""], max_count: int, step: Callable[[Array, S], S], start: S) -> S:
+    """Run `lax.fori_loop` from 0 to `count`, which may be traced and is at most `max_count`.
+
+    Inside a `differentiable()` context it is instead a scan of `max_count` iterations, which skips
+    those from `count` on and supports reverse-mode gradients.
+    """
     if not is_differentiable():
         return lax.fori_loop(np.int32(0), lax.convert_element_type(count, np.int32), step, start)
 
     @jax.checkpoint
-    def perhaps(state: S, index: Array) -> tuple[S, None]:
+    def step_if_needed(state: S, index: Array) -> tuple[S, None]:
         return lax.cond(index < count, step, lambda _, same: same, index, state), None
 
-    return lax.scan(perhaps, start, np.arange(most, dtype=np.int32))[0]
+    return lax.scan(step_if_needed, start, np.arange(max_count, dtype=np.int32))[0]

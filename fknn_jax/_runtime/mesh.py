@@ -1,4 +1,4 @@
-"""Mapping a function over a leading axis that is split among the devices of a mesh."""
+"""Mapping a function over a leading axis that is sharded across the devices of a JAX mesh."""
 
 from collections.abc import Callable
 from typing import Any
@@ -18,15 +18,12 @@ def n_devices(mesh: Mesh | None) -> int:
 
 
 def gathered(tree: Any) -> Any:
-    """With a whole copy on every device, of traced arrays that an explicit mesh has split."""
+    """Replicate on every device the traced arrays in `tree` that are explicitly sharded."""
 
     def gather(a: Any) -> Any:
-        split = is_traced(a) and any(jax.typeof(a).sharding.spec)
-        return (
-            jax.sharding.reshard(a, jax.typeof(a).sharding.update(spec=PartitionSpec()))
-            if split
-            else a
-        )
+        if not is_traced(a) or not any(jax.typeof(a).sharding.spec):
+            return a
+        return jax.sharding.reshard(a, jax.typeof(a).sharding.update(spec=PartitionSpec()))
 
     return jax.tree.map(gather, tree)
 
@@ -34,9 +31,10 @@ def gathered(tree: Any) -> Any:
 def map_on_mesh(
     function: Callable[..., Any], mapped: tuple[bool, ...], mesh: Mesh | None
 ) -> Callable[..., Any]:
-    """Like `vmap` over the `mapped` arguments, and with a mesh each device takes its part.
+    """Vectorise `function` like `jax.vmap`, and divide the batch among the devices of `mesh`.
 
-    Every device, and so every process, ends up with the whole result.
+    `mapped` says which arguments have a leading batch axis. Every device, and so every process,
+    ends up with the whole result. If `mesh` is None, one device does all the work.
     """
 
     def call(*arguments: Any) -> Any:
@@ -58,14 +56,14 @@ def map_on_mesh(
 def _map(
     function: Callable[..., Any], mapped: tuple[bool, ...], mesh: Mesh | None, *whole: Any
 ) -> Any:
-    def over_part(*arguments: Any) -> Any:
-        def one(own: dict[int, Any]) -> Any:
-            return function(*(own.get(i, argument) for i, argument in enumerate(arguments)))
+    def over_shard(*arguments: Any) -> Any:
+        def one(element: dict[int, Any]) -> Any:
+            return function(*(element.get(i, argument) for i, argument in enumerate(arguments)))
 
         return vmap_or_call(one, {i: arguments[i] for i, split in enumerate(mapped) if split})
 
     if mesh is None:
-        return over_part(*whole)
+        return over_shard(*whole)
     if jax.sharding.get_abstract_mesh().empty:
         mesh = Mesh(mesh.devices.ravel(), ("devices",))
     axes = mesh.axis_names
@@ -73,7 +71,7 @@ def _map(
     if mesh.explicit_axes:
         whole = tuple(map(jax.sharding.reshard, whole, specs))
     return jax.shard_map(
-        lambda *arguments: jax.lax.all_gather(over_part(*arguments), axes, tiled=True),
+        lambda *arguments: jax.lax.all_gather(over_shard(*arguments), axes, tiled=True),
         mesh=mesh,
         in_specs=specs,
         out_specs=PartitionSpec(),

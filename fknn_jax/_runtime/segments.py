@@ -1,4 +1,4 @@
-"""Reductions over labelled segments, in NumPy for concrete arrays and in JAX under a trace."""
+"""Sums and minima by integer label (segment), in NumPy for concrete arrays and in JAX if traced."""
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,10 @@ from fknn_jax._runtime.arrays import AnyArray, is_traced
 def segment_sum(
     values: Float[AnyArray, "... n"], segments: Int[AnyArray, " n"], size: int
 ) -> Float[AnyArray, "... size"]:
-    """Sum the values of each segment along the last axis. An empty segment sums to 0."""
+    """Sum `values` along the last axis by their labels in `segments`, from 0 to `size` − 1.
+
+    A label that does not occur gets the sum 0.
+    """
     if is_traced(values, segments):
         return jax.ops.segment_sum(jnp.asarray(values).T, segments, size).T
     if values.ndim == 1:
@@ -26,7 +29,10 @@ def segment_sum(
 def segment_min(
     values: Float[AnyArray, " n"], segments: Int[AnyArray, " n"], size: int
 ) -> Float[AnyArray, " size"]:
-    """The smallest value of each segment. That of an empty segment is infinite."""
+    """The minimum of `values` for each label in `segments`, from 0 to `size` − 1.
+
+    A label that does not occur gets infinity.
+    """
     if is_traced(values, segments):
         return jax.ops.segment_min(jnp.asarray(values), segments, size)
     smallest = np.full(size, np.inf, values.dtype)
@@ -35,9 +41,10 @@ def segment_min(
 
 
 def segments_of(values: Int[AnyArray, " n"]) -> tuple[Int[AnyArray, " n"], int]:
-    """Number the distinct values from 0, in rising order, and say how many there can be.
+    """Relabel the distinct `values` as 0, 1, … in ascending order; return the labels and a count.
 
-    Under a trace their number is unknown, so the second result is then `n`.
+    The count is the number of distinct values. Under a trace that number is unknown, so the count
+    is its upper bound, `len(values)`.
     """
     if is_traced(values):
         return jnp.unique_inverse(values, size=len(values))[1], len(values)

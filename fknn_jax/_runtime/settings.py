@@ -1,4 +1,4 @@
-"""The JAX settings that a user can change for one thread, and that our work must follow."""
+"""The thread-local JAX settings that the library's worker threads and programs must respect."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
@@ -8,18 +8,20 @@ import jax
 
 T = TypeVar("T")
 
-SHAPE_A_PROGRAM: tuple[Any, ...] = (
+TRACING_SETTINGS: tuple[Any, ...] = (
     jax.enable_x64,
     jax.default_matmul_precision,
     jax.numpy_dtype_promotion,
     jax.numpy_rank_promotion,
 )
-"""The settings that change what tracing gives. They are part of a program's key."""
-SHAPE_A_CALL: tuple[Any, ...] = jax.default_device, jax.debug_nans, jax.debug_infs
+"""The JAX settings that change the traced program, and so belong in its cache key."""
+EXECUTION_SETTINGS: tuple[Any, ...] = jax.default_device, jax.debug_nans, jax.debug_infs
+"""The JAX settings that affect how a program is run, but not how it is traced."""
 
 
 def program_settings() -> tuple[Any, ...]:
-    values = (setting.value for setting in SHAPE_A_PROGRAM)
+    """The current values of the JAX settings that affect tracing, for use in a cache key."""
+    values = (setting.value for setting in TRACING_SETTINGS)
     return tuple([getattr(value, "value", value) for value in values])  # Some are enumerations.
 
 
@@ -28,8 +30,8 @@ def jit_is_off() -> bool:
 
 
 def with_settings(task: Callable[[], T]) -> Callable[[], T]:
-    """The task, to be run in another thread with the settings of this one."""
-    values = [(setting, setting.value) for setting in (*SHAPE_A_PROGRAM, *SHAPE_A_CALL)]
+    """Wrap `task` so that it runs with the calling thread's JAX settings in any other thread."""
+    values = [(setting, setting.value) for setting in (*TRACING_SETTINGS, *EXECUTION_SETTINGS)]
     values.append((jax.disable_jit, jit_is_off()))
 
     def run() -> T:
@@ -42,9 +44,10 @@ def with_settings(task: Callable[[], T]) -> Callable[[], T]:
 
 
 def full_precision() -> AbstractContextManager[Any]:
-    """Multiply matrices in full precision, unless the user has asked for another.
+    """A context in which matrix products use full precision, unless the user has set another.
 
-    The default on accelerators keeps about three digits, which would reorder the neighbours. The
-    library's own products say so one by one, and this covers those in a user's function or class.
+    The default on accelerators keeps about three digits, which would change the order of
+    neighbours. The library's products each request full precision; this context covers those in a
+    user's code.
     """
     return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")

@@ -1,46 +1,86 @@
-"""The standard sizes to which arrays are padded, so that different data share their programs."""
+"""Standard sizes to which arrays are padded, so that different data sets share compiled programs.
+
+JAX compiles a program for each new shape. Fewer sizes mean less compilation, but more wasted work
+and memory.
+"""
 
 BLOCK = 64
-"""Cases are embedded and asked about in blocks of this many."""
+"""The number of cases in one block of the neighbour search, and the basic unit of padding.
+
+Larger blocks waste more work on padding and need more memory; smaller ones need more calls.
+"""
 FEW = 2
-"""Up to this many queries are quicker one at a time than in a block."""
+"""The largest number of new cases whose neighbours are searched one case at a time.
+
+More cases are padded to a block, which wastes work on the padding but needs fewer calls.
+"""
 TILED = 512
+"""The largest number of training cases for which the search and solver use fixed-shape programs.
+
+Data sets up to this size share those compiled programs. A larger value would spare more data sets a
+compilation, but would enlarge the padded arrays of every small fit.
+"""
 LONG = 1024
-"""Up to this many cases and points, programs do not depend on the size of the data at all."""
+"""The standard padded length of a curve, so that curves up to this length share compiled programs.
+
+A larger value would spare longer curves a compilation, but would pad short curves more.
+"""
 BATCH = 512
-"""A sample of voters, and the cases that it votes on, are embedded this many at a time."""
+"""The number of cases processed per call when only a sample of the training cases can vote.
+
+Larger batches need more memory and padding; smaller ones need more calls.
+"""
 RUN = 16 * BATCH
-"""The queries whose views are held at once."""
-STAGES = 16
-"""The log odds that the shared solver has room for."""
+"""The number of query cases whose preprocessed curves are in memory at once during a search.
+
+A larger value needs more memory; a smaller one repeats the setup of the search more often.
+"""
+MAX_LOG_ODDS = 16
+"""The number of log odds (classes minus one) to which the fixed-shape logit solver pads.
+
+Problems with more classes need a separately compiled solver. A larger value would add padded
+coefficients to every small fit.
+"""
 
 
 def round_up(size: int, step: int) -> int:
-    return -(-size // step) * step
+    """The smallest multiple of `step` that is at least `size`."""
+    return (size + step - 1) // step * step
 
 
 def capacity(size: int) -> int:
-    """A close fit, with eight sizes to an octave. For work that the padding would add to."""
+    """Round `size` up to a nearby standard size, for work whose cost grows with the padding.
+
+    The standard sizes are multiples of `BLOCK`, with at most eight of them between two powers of
+    two.
+    """
     return round_up(size, max(BLOCK, 2 ** (size.bit_length() - 4)))
 
 
 def loose_padded_size(size: int) -> int:
-    """A loose fit. For cheap work, and for loops that stop where the data do."""
+    """Round `size` up to one of very few standard sizes, for work in which padding costs little.
+
+    The sizes are `BLOCK`, `LONG`, and beyond that two for each doubling. They suit cheap steps, and
+    loops that stop before the padding.
+    """
     if size <= LONG:
         return BLOCK if size <= BLOCK else LONG
     return round_up(size, 2 ** (size.bit_length() - 2))
 
 
 def joint_padded_size(size: int) -> int:
-    """A closer fit for joint members, in which each channel pays for the padding."""
+    """Round `size` up to a standard size, for a distance that combines several channels.
+
+    Every channel is padded, so there are more sizes to choose from than in `loose_padded_size`.
+    """
     return min(loose_padded_size(size), padded_size(size, BLOCK, 4))
 
 
 def channel_slots(count: int) -> int:
-    """The padded number of channels in a joint member."""
+    """The padded number of channels, for a distance that combines `count` channels."""
     return padded_size(count, 4) if count <= BLOCK else round_up(count, BLOCK)
 
 
 def padded_size(size: int, first: int, factor: int = 2) -> int:
-    """The first of `first`, `first · factor`, … that holds `size`."""
+    """The smallest of `first`, `first · factor`, `first · factor²`, … that is at least `size`."""
     return first if size <= first else padded_size(size, first * factor, factor)

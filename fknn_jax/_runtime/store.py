@@ -1,7 +1,7 @@
-"""A folder that keeps compiled programs between processes.
+"""The on-disk cache that keeps compiled programs from one process to the next.
 
-Loading a program runs its code, so only files that nobody else could have written are read. Every
-failure costs a compilation and nothing else.
+Loading a program runs its code, so only files that no other user could have written are read. If
+reading or writing fails, the program is simply compiled again.
 """
 
 import hashlib
@@ -15,34 +15,46 @@ from pathlib import Path
 
 from fknn_jax._runtime.checks import warn
 
-MOST_BYTES = 256 * 2**20
+MAX_BYTES = 256 * 2**20
+"""The size limit of the on-disk cache, beyond which the least recently used programs are deleted.
+
+A larger limit uses more disk space; with a smaller one, programs are compiled again more often.
+"""
 SUFFIX = ".fknn-program"
-DIGEST = hashlib.sha256().digest_size
+DIGEST_SIZE = hashlib.sha256().digest_size
 
 
 def folder() -> Path | None:
-    """Where programs are kept, or None if that is switched off."""
-    if (chosen := os.environ.get("FKNN_CACHE_DIR")) is not None:
+    """The folder in which compiled programs are cached, or None if there is to be no such cache.
+
+    It is `FKNN_CACHE_DIR` if that is set, where an empty value turns the cache off. Otherwise it is
+    `fknn_jax` in the user's cache folder.
+    """
+    chosen = os.environ.get("FKNN_CACHE_DIR")
+    if chosen is not None:
         return Path(os.path.expanduser(chosen)) if chosen else None
-    usual = {"win32": os.environ.get("LOCALAPPDATA"), "darwin": "~/Library/Caches"}.get(
-        sys.platform
+    by_platform = {"win32": os.environ.get("LOCALAPPDATA"), "darwin": "~/Library/Caches"}
+    platform_folder = by_platform.get(sys.platform)
+    base = Path(
+        os.path.expanduser(os.environ.get("XDG_CACHE_HOME") or platform_folder or "~/.cache")
     )
-    base = Path(os.path.expanduser(os.environ.get("XDG_CACHE_HOME") or usual or "~/.cache"))
     return base / "fknn_jax" if base.is_absolute() else None
 
 
-def fetch(key: str) -> bytes | None:
-    if (home := folder()) is None:
+def load(key: str) -> bytes | None:
+    """The compiled program stored under `key`, or None if it is missing, damaged or not private."""
+    directory = folder()
+    if directory is None:
         return None
-    path = home / (key + SUFFIX)
+    path = directory / (key + SUFFIX)
     try:
-        if not _is_private(home.stat()):
-            _warn_once(home)
+        if not _is_private(directory.stat()):
+            _warn_once(directory)
             return None
         with path.open("rb") as file:
             if not _is_private(os.fstat(file.fileno())):
                 return None
-            digest, content = file.read(DIGEST), file.read()
+            digest, content = file.read(DIGEST_SIZE), file.read()
     except OSError:
         return None
     with suppress(OSError):
@@ -50,28 +62,31 @@ def fetch(key: str) -> bytes | None:
     return content if digest == _digest(key, content) else None
 
 
-def keep(key: str, content: bytes) -> None:
-    if (home := folder()) is None:
+def save(key: str, content: bytes) -> None:
+    """Write a compiled program and its checksum to the cache atomically, ignoring disk errors."""
+    directory = folder()
+    if directory is None:
         return
     with suppress(OSError):
-        home.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if not _is_private(home.stat()):
+        directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if not _is_private(directory.stat()):
             return
-        descriptor, draft = tempfile.mkstemp(SUFFIX, dir=home)
+        descriptor, temporary = tempfile.mkstemp(SUFFIX, dir=directory)
         try:
             with open(descriptor, "wb") as file:
                 file.write(_digest(key, content) + content)
-            os.replace(draft, home / (key + SUFFIX))
+            os.replace(temporary, directory / (key + SUFFIX))
         finally:
-            Path(draft).unlink(missing_ok=True)
-        _evict(home)
+            Path(temporary).unlink(missing_ok=True)
+        _evict(directory)
 
 
 @cache
-def _warn_once(home: Path) -> None:
+def _warn_once(directory: Path) -> None:
     warn(
-        f"compiled programs are not kept in {home}, since others could write to it, so every run "
-        "compiles again; make it yours alone (chmod 700), or set FKNN_CACHE_DIR to a new folder"
+        f"compiled programs are not kept in {directory}, since other users could write to it, so "
+        "every run compiles again; make the folder private (chmod 700), or set FKNN_CACHE_DIR to a "
+        "new folder"
     )
 
 
@@ -80,15 +95,17 @@ def _digest(key: str, content: bytes) -> bytes:
 
 
 def _is_private(status: os.stat_result) -> bool:
-    if not hasattr(os, "geteuid"):  # Windows has no such bits, and private profile folders.
+    """Whether a file or folder belongs to the current user, and no other user can write to it."""
+    if not hasattr(os, "geteuid"):  # Windows lacks these bits, but its profiles are private.
         return True
     return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
-def _evict(home: Path) -> None:
-    entries = [(path.stat(), path) for path in home.glob("*" + SUFFIX)]
+def _evict(directory: Path) -> None:
+    """Delete the least recently used programs until the rest take at most `MAX_BYTES`."""
+    entries = [(path.stat(), path) for path in directory.glob("*" + SUFFIX)]
     total = 0
     for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
         total += status.st_size
-        if total > MOST_BYTES:
+        if total > MAX_BYTES:
             path.unlink(missing_ok=True)

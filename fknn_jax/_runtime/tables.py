@@ -1,4 +1,4 @@
-"""Small tables, as text for a terminal and as HTML for a notebook or a page."""
+"""Small tables, rendered as text for a terminal or as HTML for a notebook or a web page."""
 
 from collections.abc import Sequence
 from html import escape
@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 
 class Table(NamedTuple):
+    """A table of strings, which can be rendered as text or HTML with numbers aligned right."""
+
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     notes: Sequence[str] = ()
-    """A line under each of the first rows, from its second column on."""
+    """Remarks on the table's first rows: `notes[i]` is shown on an indented line below row `i`."""
 
     def text(self) -> str:
         lines = [self.header, *self.rows]
@@ -44,16 +46,17 @@ class Table(NamedTuple):
         )
 
     def _numeric(self) -> list[bool]:
+        """For each column, whether every cell is empty or starts with a digit or a sign."""
         columns = range(len(self.header))
         return [all(row[i][:1] in "0123456789+-" for row in self.rows) for i in columns]
 
 
 Document = list[str | Table]
-"""Lines and tables."""
+"""A sequence of paragraphs and tables, which can be rendered as text or HTML."""
 
 
 def rounded(value: float) -> float:
-    """The value to two significant digits."""
+    """Round `value` to two significant digits."""
     return float(f"{value:.2g}")
 
 

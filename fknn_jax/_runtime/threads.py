@@ -1,7 +1,7 @@
-"""Running many small compiled calls on all cores.
+"""Thread pools that spread many small compiled calls over the CPU's cores.
 
-XLA splits large operations across cores, but not the short loops of a neighbour search. Compiled
-calls and compilation release the interpreter lock, so plain threads fill the gap.
+XLA parallelises large operations, but not the short loops of a neighbour search. Compiled calls and
+compilation release Python's global interpreter lock, so ordinary threads can run them in parallel.
 """
 
 import os
@@ -18,7 +18,12 @@ from fknn_jax._runtime.settings import with_settings
 
 T = TypeVar("T")
 
-MOST_THREADS = 8
+MAX_THREADS = 8
+"""The maximum number of worker threads.
+
+Each thread needs working memory and competes for the interpreter lock, but a lower limit leaves
+cores idle on large machines.
+"""
 
 
 def on_cpu() -> bool:
@@ -27,11 +32,14 @@ def on_cpu() -> bool:
 
 def n_threads() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, MOST_THREADS)
+    return min(cores or 1, MAX_THREADS)
 
 
 def run_all(tasks: Sequence[Callable[[], T]], label: str) -> list[T]:
-    """The tasks' results, in order."""
+    """Run `tasks` in a thread pool with the caller's JAX settings, and return results in order.
+
+    `label` is the text of the progress bar.
+    """
     pool = ThreadPoolExecutor(n_threads())
     try:
         return list(progress(pool.map(call, map(with_settings, tasks)), len(tasks), label))
@@ -40,14 +48,21 @@ def run_all(tasks: Sequence[Callable[[], T]], label: str) -> list[T]:
 
 
 def in_background(task: Callable[[], object]) -> None:
-    """For work that only saves time later, and whose failure would show again then."""
+    """Start `task` in another thread, and ignore its result and any exception.
+
+    Use it only for work that saves time later, such as compiling ahead, where a failure would recur
+    and be reported when the result is really needed.
+    """
     pool = ThreadPoolExecutor(1)
     pool.submit(with_settings(task))
     pool.shutdown(wait=False)
 
 
 def once(compute: Callable[[], T]) -> Callable[[], T]:
-    """A value that the first thread to need it computes, while the others wait."""
+    """Wrap `compute` so that it runs only on the first call, and later calls reuse the result.
+
+    The wrapper is thread-safe: while one thread computes the value, the others wait for it.
+    """
     lock, cached = threading.Lock(), cache(compute)
 
     def value() -> T:

@@ -1,3 +1,3 @@
-"""The release."""
+"""The version number of the package."""
 
 VERSION = "0.5.0"

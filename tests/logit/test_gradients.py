@@ -1,4 +1,4 @@
-"""Derivatives of the path, and the rest of MRSP, against differences and CVXPY."""
+"""Tests of the path's derivatives against finite differences, and of `SparseCats` against CVXPY."""
 
 from dataclasses import replace
 
@@ -81,10 +81,10 @@ class TestWithAndWithoutJit(chex.TestCase):
         def total(w, lambdas):
             return fk.fit_path(w, CODES, lambdas, fk.Lasso()).coef.sum(axis=1)
 
-        twice, lambdas = np.concatenate([W, W], axis=2), jnp.array([1e3, 3.0, 0.7])
+        duplicated, lambdas = np.concatenate([W, W], axis=2), jnp.array([1e3, 3.0, 0.7])
         slopes = self.variant(jax.grad(lambda *a: total(*a).sum(), 1))
-        assert slopes(twice, lambdas)[0] == 0  # No weight is positive there.
-        assert_allclose(slopes(twice, lambdas), slopes(W, lambdas), rtol=0.02)
+        assert slopes(duplicated, lambdas)[0] == 0  # No weight is positive there.
+        assert_allclose(slopes(duplicated, lambdas), slopes(W, lambdas), rtol=0.02)
 
     def test_a_lambda_that_failed_has_no_derivative_under_jvp_and_vmap(self):
         def change(lambdas):
@@ -92,10 +92,10 @@ class TestWithAndWithoutJit(chex.TestCase):
                 lambda a: fk.fit_path(W, CODES, a, fk.Lasso()).coef, [lambdas], [jnp.ones(2)]
             )[1]
 
-        sound, failed = jax.jit(jax.vmap(change))(jnp.array([[3.0, 0.7], [3.0, -1.0]]))
-        assert sound[1].any()
+        valid, failed = jax.jit(jax.vmap(change))(jnp.array([[3.0, 0.7], [3.0, -1.0]]))
+        assert valid[1].any()
         assert not failed[1].any()
-        assert_allclose(failed[0], sound[0], atol=1e-3)
+        assert_allclose(failed[0], valid[0], atol=1e-3)
 
 
 @pytest.mark.parametrize("mix", [0.0, 0.4, 1.0])
@@ -109,9 +109,9 @@ def test_the_sparse_group_lasso_with_offsets_agrees_with_cvxpy(mix, x64):
     )
     cp.Problem(cp.Minimize(loss + 1.5 * size)).solve(solver="CLARABEL")
 
-    top = float(fk.lambda_max(W, CODES, penalty, True, offset=OFFSET))
+    largest = float(fk.lambda_max(W, CODES, penalty, True, offset=OFFSET))
     path = fk.fit_path(
-        W, CODES, [1.001 * top, 0.99 * top, 1.5], penalty, True, offset=OFFSET, tol=1e-7
+        W, CODES, [1.001 * largest, 0.99 * largest, 1.5], penalty, True, offset=OFFSET, tol=1e-7
     )
     assert path.converged.all()
     assert [coef.any() for coef in path.coef] == [False, True, True]
@@ -126,9 +126,9 @@ def test_the_dual_norm_is_where_shrinking_reaches_zero(seed):
         fk.SparseCats(mix=rng.uniform()),
         jnp.asarray(np.abs(rng.normal(size=(5, 200))) - 0.2),
     )
-    edge = penalty.dual_norm(pull)
-    assert not penalty.shrink(pull, 1.001 * edge).any()
-    assert penalty.shrink(pull, 0.999 * edge).any(axis=0).all()
+    threshold = penalty.dual_norm(pull)
+    assert not penalty.shrink(pull, 1.001 * threshold).any()
+    assert penalty.shrink(pull, 0.999 * threshold).any(axis=0).all()
 
 
 @pytest.mark.parametrize("penalty", [fk.Lasso(), fk.Cats(0.5)], ids=str)

@@ -1,3 +1,5 @@
+"""Tests of `fit_path` and `lambda_max` against R's MRSP, CVXPY and the optimality conditions."""
+
 import json
 from pathlib import Path
 
@@ -19,6 +21,7 @@ LAMBDAS = np.array([0.4, 3.0, 1.0])
 
 
 def convex_solution(w, codes, lam, penalty, weights=None, factors=None, terms=None, ordinal=False):
+    """Solve the penalised logit with CVXPY; return the weights and unpenalised coefficients."""
     n, G, p = w.shape
     weights, factors = (
         np.ones(n) if weights is None else weights,
@@ -28,8 +31,10 @@ def convex_solution(w, codes, lam, penalty, weights=None, factors=None, terms=No
     c = cp.Variable((1 if shared else G - 1, p), nonneg=True)
     terms = np.zeros((n, 1)) if terms is None else terms
     b = cp.Variable((G - 1, terms.shape[1]))
-    rivals = [w[:, g + 1 :].sum(axis=1) if ordinal else w[:, -1] for g in range(G - 1)]
-    odds = [(w[:, g] - rivals[g]) @ c[0 if shared else g] + terms @ b[g] for g in range(G - 1)]
+    reference_votes = [w[:, g + 1 :].sum(axis=1) if ordinal else w[:, -1] for g in range(G - 1)]
+    odds = [
+        (w[:, g] - reference_votes[g]) @ c[0 if shared else g] + terms @ b[g] for g in range(G - 1)
+    ]
     loss = -sum((weights * (codes == g)) @ odds[g] for g in range(G - 1))
     if ordinal:
         loss += sum((weights * (codes >= g)) @ cp.logistic(odds[g]) for g in range(G - 1))
@@ -79,13 +84,13 @@ def test_weights_terms_and_ordinal_classes_agree_with_cvxpy(penalty, ordinal):
         rng.normal(size=(80, 1)),
     )
     options = {"weights": weights, "penalty_weights": factors, "terms": terms, "ordinal": ordinal}
-    top = float(fk.lambda_max(w, codes, penalty, True, **options))
-    path = fk.fit_path(w, codes, [1.0, 1.002 * top, 0.99 * top], penalty, True, **options)
-    coef, free = convex_solution(
+    largest = float(fk.lambda_max(w, codes, penalty, True, **options))
+    path = fk.fit_path(w, codes, [1.0, 1.002 * largest, 0.99 * largest], penalty, True, **options)
+    coef, unpenalised = convex_solution(
         w, codes, 1.0, penalty, weights, factors, np.c_[np.ones(80), terms], ordinal
     )
     assert_allclose(path.coef[0], coef, atol=0.01)
-    assert_allclose(np.c_[path.intercept[0], path.term_coef[0]], free, atol=0.01)
+    assert_allclose(np.c_[path.intercept[0], path.term_coef[0]], unpenalised, atol=0.01)
     assert not path.coef[1, ..., 1:].any()
     assert path.coef[2, ..., 1:].any()
 
@@ -93,20 +98,20 @@ def test_weights_terms_and_ordinal_classes_agree_with_cvxpy(penalty, ordinal):
 @pytest.mark.parametrize("kind", PENALTIES)
 def test_lambda_max_is_exact(kind):
     w, codes = noisy_votes()
-    top = float(fk.lambda_max(w, codes, kind()))
+    largest = float(fk.lambda_max(w, codes, kind()))
     pull = np.einsum("ngp,ng->gp", w[:, :2] - w[:, 2:], np.eye(3)[codes][:, :2] - 1 / 3)
-    by_hand = {
+    expected = {
         fk.Lasso: pull.sum(0),
         fk.ClassLasso: pull,
         fk.Cats: np.linalg.norm(pull.clip(0), axis=0) / 2**0.5,
     }
-    assert top == pytest.approx(by_hand[kind].max(), rel=1e-5)
-    path = fk.fit_path(w, codes, np.array([2, 1, 0.998]) * top, kind())
+    assert largest == pytest.approx(expected[kind].max(), rel=1e-5)
+    path = fk.fit_path(w, codes, np.array([2, 1, 0.998]) * largest, kind())
     assert [bool(coef.any()) for coef in path.coef] == [False, False, True]
 
 
 @pytest.mark.parametrize(
-    ("p", "working_set"), [(1500, 96), (1500, 4)], ids=["working set", "outgrown"]
+    ("p", "working_set"), [(1500, 96), (1500, 4)], ids=["working set", "working set too small"]
 )
 def test_optimality_holds_for_every_member(p, working_set):
     w, codes = noisy_votes(p=p)
@@ -143,7 +148,7 @@ def test_running_out_of_steps_is_reported():
     assert_array_equal(path.iterations, [0, 1, 1])
 
 
-def test_a_failing_lambda_or_fold_spoils_no_other():
+def test_a_failing_lambda_or_fold_does_not_affect_the_others():
     w, codes = noisy_votes()
     ws = np.stack([w, w, w])
     ws[1, 5, 0, 3] = np.nan

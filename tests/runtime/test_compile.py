@@ -3,7 +3,7 @@ import weakref
 
 import numpy as np
 
-from fknn_jax._runtime.compiling import MOST_PROGRAMS, compiled
+from fknn_jax._runtime.compiling import MAX_PROGRAMS, compiled
 from tests.data import compilations
 
 
@@ -15,7 +15,7 @@ def test_old_programs_are_released():
     def identity(marker, x):
         return x
 
-    identity(None, np.zeros(2))  # The first program of a process also probes the compiler.
+    identity(None, np.zeros(2))  # The first program of a process also tests the XLA options.
     marker = Marker()
     alive = weakref.ref(marker)
     with compilations() as seen:
@@ -23,7 +23,7 @@ def test_old_programs_are_released():
         identity(marker, np.ones(1))
     assert len(seen) == 1
     del marker
-    for size in range(MOST_PROGRAMS):
+    for size in range(MAX_PROGRAMS):
         identity(None, np.zeros(size))
     gc.collect()
     assert alive() is None

@@ -6,7 +6,7 @@ from scipy.stats import chisquare
 from fknn_jax._runtime.keys import random_words, read_key, seed_of
 
 
-def test_an_integer_and_its_jax_keys_are_one_key():
+def test_an_integer_and_jax_keys_made_from_it_give_the_same_seed():
     for key in (7, np.int64(7), jax.numpy.array(7), jax.random.key(7), jax.random.PRNGKey(7)):
         assert seed_of(key) == 7
         assert_array_equal(jax.jit(read_key)(key), [0, 7])

@@ -23,7 +23,7 @@ def test_limits_of_control_groups(membership, limits, tmp_path):
 
 
 @pytest.mark.parametrize("metric", [sm.Pca(2), sm.Dtw(1), sm.Filters(groups=10**9)], ids=str)
-def test_the_work_of_a_single_distance_is_counted(metric):
+def test_the_memory_check_counts_the_working_memory_of_a_single_distance(metric):
     x = np.zeros((200, 10**6 // 2), np.float32)
     with pytest.raises(ValueError, match="too large"):
         fk.posteriors(fk.ensemble(metric, k=1), x, np.arange(200) % 2, 2)

@@ -1,4 +1,7 @@
-"""Several devices in one process, and two processes on loopback, against a single device."""
+"""Tests that results on a device mesh equal those on a single device.
+
+The mesh has either several devices in one process, or two processes connected over loopback.
+"""
 
 import os
 import socket
@@ -36,7 +39,7 @@ def results(mesh, under_jit):
         "cv": model.criteria["cv"],
         "probabilities": fk.predict_proba(model, new, mesh=mesh),
     }
-    found |= in_shares(x, y, new, lambdas, mesh)
+    found |= sharded_results(x, y, new, lambdas, mesh)
     if under_jit:
 
         def both(x):
@@ -50,25 +53,27 @@ def results(mesh, under_jit):
     return found
 
 
-def in_shares(x, y, new, lambdas, mesh):
-    """No device may hold more than its share, neither of the posteriors nor inside a fit."""
-    w, held = fk.posteriors(ENSEMBLE, x, y, 3, mesh=mesh, gather=mesh is None), []
+def sharded_results(x, y, new, lambdas, mesh):
+    """Fit with the cases sharded, assert that no device holds more than its shard, and return
+    results.
+    """
+    w, solver_votes = fk.posteriors(ENSEMBLE, x, y, 3, mesh=mesh, gather=mesh is None), []
 
-    def watched(data, *rest):
-        held.append(data.votes)
+    def recording_path(data, *rest):
+        solver_votes.append(data.votes)
         return differentiable_path(data, *rest)
 
     members = ENSEMBLE + fk.ensemble(sm.Ridge(), k=5)
     options = {"ensemble": members, "groups": np.arange(len(y)) // 4, "tol": 1e-5, "mesh": mesh}
-    with patch("fknn_jax._fitting.solving.differentiable_path", watched):
+    with patch("fknn_jax._fitting.solving.differentiable_path", recording_path):
         models = fk.fit(x, y, **options), fk.fit(x, y, max_voters=64, **options)
-    for array in [w, *held] if mesh else []:
+    for array in [w, *solver_votes] if mesh else []:
         shards = [len(shard.data) for shard in array.addressable_shards]
         assert shards == [-(-len(y) // mesh.size)] * jax.local_device_count()
     return {
         "split coef": fk.fit_path(w, y, lambdas, fk.Lasso(), True, tol=1e-5).coef,
-        "split top": fk.lambda_max(w, y, fk.Lasso(), True),
-        "models": [own.coef / own.scale for own in models],
+        "split lambda max": fk.lambda_max(w, y, fk.Lasso(), True),
+        "models": [model.coef / model.scale for model in models],
         "sampled probabilities": fk.predict_proba(models[1], new, mesh=mesh),
     }
 

@@ -1,4 +1,4 @@
-"""The user's JAX settings hold in the library's threads and programs."""
+"""Tests that the user's JAX settings apply in the library's threads and compiled programs."""
 
 import jax
 import numpy as np
@@ -19,7 +19,7 @@ def test_threads_inherit_the_settings():
     assert run_all([settings], "") == [(False, None)]
 
 
-def test_a_stored_program_belongs_to_its_settings(monkeypatch):
+def test_the_key_of_a_stored_program_depends_on_the_settings(monkeypatch):
     keys, program_key = [], compiling.program_key
     monkeypatch.setattr(compiling, "program_key", lambda *a: keys.append(program_key(*a)))
     y = bumps()[1]

@@ -1,4 +1,4 @@
-"""Compiled programs on disk."""
+"""Tests of the on-disk cache of compiled programs."""
 
 import os
 import subprocess
@@ -24,7 +24,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def compiles():
-    """Whether a small program is compiled when it is not in memory. It must be right either way."""
+    """Clear the in-memory cache, run and check a small program, and return whether it compiled."""
     compiling._program.cache_clear()
     with compilations() as seen:
         found = compiling.compiled()(euclidean)(np.zeros((8, 1)), np.ones((8, 1)), np.int32(8))
@@ -38,7 +38,7 @@ def test_a_program_is_compiled_once_and_kept_private(folder):
     assert [path.stat().st_mode & 0o077 for path in (folder, *folder.iterdir())] == [0, 0]
 
 
-def test_an_empty_setting_switches_it_off(tmp_path, monkeypatch):
+def test_an_empty_setting_switches_the_cache_off(tmp_path, monkeypatch):
     monkeypatch.setenv("FKNN_CACHE_DIR", "")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     assert [compiles(), compiles(), list(tmp_path.iterdir())] == [True, True, []]
@@ -78,7 +78,7 @@ def test_a_folder_that_others_can_write_is_not_used_and_is_named_once(flaw, fold
 
 def test_the_key_has_the_compilers_flags_and_the_processor(monkeypatch):
     def key():
-        identity._surroundings.cache_clear()
+        identity._environment.cache_clear()
         return identity.program_key((1,), jax.devices()[0])
 
     keys = [key()]
@@ -92,7 +92,7 @@ def test_the_key_has_the_compilers_flags_and_the_processor(monkeypatch):
     assert key() == keys[0]
 
 
-def test_programs_from_the_cache_of_jax_do_not_spoil_ours(tmp_path):
+def test_programs_from_the_persistent_cache_of_jax_are_not_stored_broken(tmp_path):
     code = """
 import numpy as np
 from fknn_jax._runtime.compiling import compiled
@@ -111,7 +111,7 @@ print(compiled()(euclidean)(np.zeros((8, 1)), np.ones((8, 1)), np.int32(8)) ** 2
     assert list((tmp_path / "first").iterdir())
 
 
-def test_a_disk_that_takes_nothing_costs_only_time(folder, monkeypatch):
+def test_a_full_disk_only_causes_recompilation(folder, monkeypatch):
     def full(*arguments):
         raise OSError("no space left")
 
@@ -119,16 +119,16 @@ def test_a_disk_that_takes_nothing_costs_only_time(folder, monkeypatch):
     assert [compiles(), compiles(), list(folder.iterdir())] == [True, True, []]
 
 
-def test_other_source_gets_other_programs(folder, monkeypatch):
+def test_another_release_or_machine_compiles_again(folder, monkeypatch):
     compiles()
-    monkeypatch.setattr(identity, "_surroundings", lambda device: "another release or machine")
+    monkeypatch.setattr(identity, "_environment", lambda device: "another release or machine")
     assert compiles()
 
 
-def test_the_oldest_entries_make_room_and_other_files_stay(folder, monkeypatch):
-    monkeypatch.setattr(store, "MOST_BYTES", 2500)
+def test_the_oldest_entries_are_evicted_and_other_files_stay(folder, monkeypatch):
+    monkeypatch.setattr(store, "MAX_BYTES", 2500)
     for age, key in enumerate("abc"):
-        store.keep(key, bytes(1000))
+        store.save(key, bytes(1000))
         (folder / "notes").write_bytes(bytes(9000))
         os.utime(folder / (key + store.SUFFIX), (age, age))
     assert sorted(path.stem for path in folder.iterdir()) == ["b", "c", "notes"]
@@ -142,8 +142,8 @@ def test_a_users_function_is_never_stored():
 
 
 def test_a_new_process_compiles_nothing_for_data_of_another_shape():
-    """This also loads a program that calls LAPACK, which crashes unless that has been linked."""
-    compiling._program.cache_clear()  # Other tests may have kept theirs in other folders.
+    """A new process loads every program from disk, including one that needs LAPACK linked first."""
+    compiling._program.cache_clear()  # Other tests may have stored programs in other folders.
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(56, 150)).cumsum(axis=1), np.arange(56) % 2
     everything = fk.presets.automatic(x, y)
