@@ -1,4 +1,4 @@
-"""What differs in a feature: where, which class is higher, and by how much."""
+"""Describing how the classes differ in a feature: where, which class is higher, and by how much."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,7 +6,7 @@ from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from fknn_jax import semimetrics as sm
 from fknn_jax._curves.grid import Grid
@@ -14,39 +14,56 @@ from fknn_jax._curves.stencils import stencils_for
 from fknn_jax._ensemble.kinds import Span, compared, compares_channels, is_extreme
 from fknn_jax._ensemble.members import Ensemble, Member
 from fknn_jax._ensemble.names import Name, covariate_label
-from fknn_jax._explanation.differences import Difference, clearest
-from fknn_jax._explanation.words import position, quantity
+from fknn_jax._explanation.differences import Difference, most_significant_difference
+from fknn_jax._explanation.words import format_position, quantity_name
 from fknn_jax._model.model import Model, training_of
 from fknn_jax._neighbours.examine import examine
 from fknn_jax._runtime.tables import rounded
 from fknn_jax.semimetrics._linear import read
 
-PLAINER = 0.5
-"""A lower derivative is preferred if it shows the difference this share as clearly."""
-PAIRED = 12
-"""The channels of a feature among whose correlations the clearest is named."""
-INSTEAD: dict[type, str] = {
-    sm.Dtw: "no direction: it compares whole shapes, early or late",
-    sm.Spectrum: "no direction: it compares rhythms, wherever they lie",
-    sm.Filters: "no direction: it counts small patterns, wherever they lie",
-    sm.Categorical: "no direction: it compares categories",
+LOWER_DERIVATIVE_RATIO = 0.5
+"""A class difference is reported in the lowest derivative whose test statistic is at least this
+fraction of the largest statistic over all derivatives.
+
+A larger value reports more slopes and curvatures, which are harder to interpret than the curve
+itself. A smaller value reports the curve itself even where it hardly shows the difference.
+"""
+MAX_CONTRAST_CHANNELS = 4
+"""The number of channels, most important first, that are searched for a difference in class means.
+
+A larger value takes longer, and a smaller one can miss the channel with the clearest difference.
+"""
+MAX_CORRELATED_CHANNELS = 12
+"""The number of channels, most important first, that are searched for the pair whose correlation
+differs most between classes.
+
+The work grows with the square of this number, and a smaller one can miss the best pair.
+"""
+NO_DIRECTION_TEXTS: dict[type, str] = {
+    sm.Dtw: "no class is simply higher: it compares whole shapes, allowing for shifts in timing",
+    sm.Spectrum: "no class is simply higher: it compares the frequencies in the curves",
+    sm.Filters: "no class is simply higher: it counts small patterns anywhere in the curves",
+    sm.Categorical: "no class is simply higher: it compares categories",
 }
+"""The text printed under a feature whose semi-metric does not compare values at fixed positions,
+so that no class can be called higher or lower than another."""
 
 
 @dataclass(frozen=True)
 class Contrast:
-    """Where in a feature's window two classes differ most clearly.
+    """The most significant difference between two class means within a feature's window.
 
     Attributes:
-        position: That point of the grid.
-        derivative: Whether they differ in level (0), slope (1) or curvature (2). Slopes and
+        position: The grid point at which the two classes differ most significantly.
+        derivative: Whether the classes differ in level (0), slope (1) or curvature (2). Slopes and
             curvatures are smoothed as the feature smooths them. No scatter correction is applied.
         higher: The label of the class with the higher mean.
-        lower: That of the other.
-        size: The difference of their means, in the data's units.
-        interval: A 95% interval for it, which counts groups. It holds for all points, derivatives,
-            channels and pairs of classes at once, so the choice among them does not flatter it.
-        covariate: The channel.
+        lower: The label of the class with the lower mean.
+        size: The difference of the two means, in the units of the data.
+        interval: A 95% Welch interval for `size`, in which each group of cases counts as one
+            sample. It has a Bonferroni correction for the search over all points, derivatives,
+            channels and pairs of classes.
+        covariate: The channel in which the difference lies.
     """
 
     position: float
@@ -59,112 +76,182 @@ class Contrast:
 
 
 class Finding(NamedTuple):
+    """How the classes differ in one feature of a model, as numbers, as text and for plotting."""
+
     contrast: Contrast | None
-    words: str
-    shown: Member
-    """The view in which it is seen, on one channel or on the two that move together."""
+    """The difference of two class means at one grid point, or None if the feature is described
+    in another way, such as by a spread or a correlation."""
+    description: str
+    """The class difference as printed, such as "higher in a than in b near 12, by 3 (...)"."""
+    view: Member
+    """A member that specifies what to plot: the preprocessing (derivative, smoothing) and the
+    channel, or pair of correlated channels, in which the classes differ."""
 
 
 def finding_of(
     model: Model, members: list[Member], names: list[Name], span: Span | None
 ) -> Finding:
-    """For the members of a feature, and the channels that matter in it, the weightiest first."""
+    """Find and describe how the classes of the training curves differ in one feature.
+
+    `members` are the feature's members and `names` its channels, both with the most important
+    first. `span` is the feature's window, if it has one.
+    """
     leader, metric = members[0], compared(members[0])
-    shown = replace(leader, covariate=names[0], semimetric=sm.Eucl())
+    leader_view = replace(leader, covariate=names[0], semimetric=sm.Eucl())
     if compares_channels(leader):
-        return _together(model, leader, names[:PAIRED])
+        return _correlation_finding(model, leader, names[:MAX_CORRELATED_CHANNELS])
     if is_extreme(leader) and not span:
-        return _anywhere(model, shown, 1 if isinstance(metric, sm.Max) else -1)
-    placed = span or metric.embed is read or isinstance(metric, sm.Numeric)
-    if type(metric) in INSTEAD or not placed:
-        return Finding(None, INSTEAD.get(type(metric), "no direction is known for it"), shown)
+        return _extreme_finding(model, leader_view, 1 if isinstance(metric, sm.Max) else -1)
+    has_positions = span or metric.embed is read or isinstance(metric, sm.Numeric)
+    if type(metric) in NO_DIRECTION_TEXTS or not has_positions:
+        unknown = "which class is higher is not known for this kind of feature"
+        return Finding(None, NO_DIRECTION_TEXTS.get(type(metric), unknown), leader_view)
 
     grid = np.sort(model.ensemble.grids[names[0]])
     inside = metric.footprint_on(Grid(grid)) > 0
-    if span and (between := (grid >= span[0]) & (grid <= span[1])).any():
-        inside = between
-    view, found = _clearest_view(model, members, names, inside)
-    at, labels = float(grid[inside][found.row]), model.classes.tolist()
-    pair = labels[found.higher], labels[found.lower]
-    contrast = Contrast(at, view.derivative, *pair, found.size, found.interval, view.covariates[0])
-    what = f"{covariate_label(view.covariate)} " * (len(leader.covariates) > 1)
-    what += f"{quantity(view)} " * (view.derivative > 0 or leader.derivative > 0)
-    where = f" near {position(at, tuple(grid))}" * (len(grid) > 1)
-    words = _in_words(model, found, f"{what}higher", where)
-    if found.interval[0] > 0:
-        return Finding(contrast, words, view)
+    if span:
+        in_span = (grid >= span[0]) & (grid <= span[1])
+        if in_span.any():
+            inside = in_span
+    view, difference = _choose_view(model, members, names, inside)
+    position, labels = float(grid[inside][difference.row]), model.classes.tolist()
+    contrast = Contrast(
+        position=position,
+        derivative=view.derivative,
+        higher=labels[difference.higher],
+        lower=labels[difference.lower],
+        size=difference.size,
+        interval=difference.interval,
+        covariate=view.covariates[0],
+    )
 
-    if inside.sum() > 2 and (wider := _in_spread(model, shown, inside, len(leader.covariates) > 1)):
-        return wider
-    return Finding(contrast, f"no clear direction; perhaps {words}", view)
+    is_joint = len(leader.covariates) > 1
+    claim = "higher"
+    if view.derivative > 0 or leader.derivative > 0:
+        claim = f"{quantity_name(view)} {claim}"
+    if is_joint:
+        claim = f"{covariate_label(view.covariate)} {claim}"
+    where = f" near {format_position(position, tuple(grid))}" if len(grid) > 1 else ""
+    description = _describe(model, difference, claim, where)
+    if difference.interval[0] > 0:
+        return Finding(contrast, description, view)
+
+    if inside.sum() > 2:
+        in_spread = _spread_finding(model, leader_view, inside, is_joint)
+        if in_spread:
+            return in_spread
+    return Finding(contrast, f"no clear difference; perhaps {description}", view)
 
 
-def _together(model: Model, leader: Member, names: list[Name]) -> Finding:
-    found = _compare(model, correlations(model, leader, names))
-    pair = [*combinations(names, 2)][found.row]
-    what = f"correlation{f' of {covariate_label(pair)}' * (len(names) > 2)} higher"
-    return Finding(None, _hedged(model, found, what), replace(leader, covariate=pair))
+def _correlation_finding(model: Model, leader: Member, names: list[Name]) -> Finding:
+    """Describe the pair of channels whose correlation differs most between two classes."""
+    difference = _compare_classes(model, correlations(model, leader, names))
+    pair = [*combinations(names, 2)][difference.row]
+    subject = f"correlation of {covariate_label(pair)}" if len(names) > 2 else "correlation"
+    description = _describe_with_doubt(model, difference, f"{subject} higher")
+    return Finding(None, description, replace(leader, covariate=pair))
 
 
-def _anywhere(model: Model, view: Member, sign: int) -> Finding:
-    found = _compare(model, (sign * as_seen(model, view)).max(axis=0)[None])
-    level = "higher" if sign > 0 else "lower"
-    what = f"{quantity(view)} more pronounced" if view.derivative else level
-    return Finding(None, f"at no fixed place; {_hedged(model, found, what)}", view)
+def _extreme_finding(model: Model, view: Member, sign: int) -> Finding:
+    """Describe how the classes differ in each curve's maximum (`sign` 1) or minimum (`sign` -1),
+    wherever along the curve that extreme lies."""
+    extremes = (sign * preprocessed_curves(model, view)).max(axis=0)
+    difference = _compare_classes(model, extremes[None])
+    if view.derivative:
+        claim = f"{quantity_name(view)} more pronounced"
+    else:
+        claim = "higher" if sign > 0 else "lower"
+    description = _describe_with_doubt(model, difference, claim)
+    return Finding(None, f"at no fixed place; {description}", view)
 
 
-def _in_spread(model: Model, view: Member, inside: np.ndarray, joint: bool) -> Finding | None:
-    """If the curves of one class clearly move more in the window."""
+def _spread_finding(
+    model: Model, view: Member, inside: Bool[np.ndarray, " T"], is_joint: bool
+) -> Finding | None:
+    """Describe which class's curves vary more over the grid points marked by `inside`.
+
+    The spread of a curve is its standard deviation over those points, after subtracting the median
+    curve. The result is None if no two classes differ significantly in their mean spread.
+    """
     level = Member(sm.Eucl(), 1, covariate=view.covariate)
-    for own in [level, view] if training_of(model).recipe.automatic else [view]:
-        seen = as_seen(model, own)[inside]
-        seen = seen - np.median(seen, axis=1, keepdims=True)
-        spread = np.hypot.reduce(seen - seen.mean(axis=0, keepdims=True)) / len(seen) ** 0.5
-        if (found := _compare(model, spread[None])).interval[0] > 0:
-            what = quantity(own) + f" of {covariate_label(own.covariate)}" * joint
-            return Finding(
-                None, _in_words(model, found, f"no direction; the {what} varies more"), own
-            )
+    candidates = [level, view] if training_of(model).recipe.automatic else [view]
+    for candidate in candidates:
+        curves = preprocessed_curves(model, candidate)[inside]
+        curves = curves - np.median(curves, axis=1, keepdims=True)
+        spread = np.hypot.reduce(curves - curves.mean(axis=0, keepdims=True)) / len(curves) ** 0.5
+        difference = _compare_classes(model, spread[None])
+        if difference.interval[0] > 0:
+            subject = quantity_name(candidate)
+            if is_joint:
+                subject += f" of {covariate_label(candidate.covariate)}"
+            claim = f"no clear difference in the means; the {subject} varies more"
+            return Finding(None, _describe(model, difference, claim), candidate)
     return None
 
 
-def _clearest_view(
-    model: Model, members: list[Member], names: list[Name], inside: np.ndarray
+def _choose_view(
+    model: Model, members: list[Member], names: list[Name], inside: Bool[np.ndarray, " T"]
 ) -> tuple[Member, Difference]:
-    """Among the members' derivatives and, where the library chose them, the plain level."""
-    smoothing = {0: 0} if training_of(model).recipe.automatic else {}
+    """Choose the derivative and channel in which to report a feature's class difference.
+
+    The candidates are the derivatives that `members` use and, for the default ensemble, the curve
+    itself. The lowest derivative that shows the difference nearly as well as the best is taken.
+    Returns a member with that derivative and channel, and the difference found in it.
+    """
+    smoothing_by_order = {0: 0} if training_of(model).recipe.automatic else {}
     for member in members:
-        smoothing.setdefault(member.derivative, member.smoothing * (member.derivative > 0))
+        smoothing = member.smoothing if member.derivative > 0 else 0
+        smoothing_by_order.setdefault(member.derivative, smoothing)
     views = [
-        Member(sm.Eucl(), 1, order, covariate=name, smoothing=smoothing[order])
-        for order in smoothing
-        for name in names[:4]
+        Member(sm.Eucl(), 1, order, covariate=name, smoothing=smoothing)
+        for order, smoothing in smoothing_by_order.items()
+        for name in names[:MAX_CONTRAST_CHANNELS]
     ]
-    found = [(view, _compare(model, as_seen(model, view)[inside])) for view in views]
-    enough = PLAINER * max(own.clarity for _, own in found)
-    return min(
-        found, key=lambda pair: (pair[1].clarity < enough, pair[0].derivative, -pair[1].clarity)
-    )
+    candidates = [
+        (view, _compare_classes(model, preprocessed_curves(model, view)[inside])) for view in views
+    ]
+    threshold = LOWER_DERIVATIVE_RATIO * max(difference.statistic for _, difference in candidates)
+
+    def rank(candidate: tuple[Member, Difference]) -> tuple[bool, int, float]:
+        view, difference = candidate
+        return difference.statistic < threshold, view.derivative, -difference.statistic
+
+    return min(candidates, key=rank)
 
 
-def _compare(model: Model, values: Float[np.ndarray, "F n"]) -> Difference:
-    tried = sum(len(grid) * min(3, len(grid)) for grid in model.ensemble.grids.values())
-    return clearest(values, training_of(model).cases, tried)
+def _compare_classes(model: Model, values: Float[np.ndarray, "F n"]) -> Difference:
+    """Find the row of `values` (one column per training case) in which two class means differ most.
+
+    Its interval has a Bonferroni correction for everything that the fit could have picked: each
+    point of each channel, in level, slope and curvature.
+    """
+    n_comparisons = sum(len(grid) * min(3, len(grid)) for grid in model.ensemble.grids.values())
+    return most_significant_difference(values, training_of(model).cases, n_comparisons)
 
 
-def _hedged(model: Model, found: Difference, what: str) -> str:
-    return "perhaps " * (found.interval[0] <= 0) + _in_words(model, found, what)
+def _describe_with_doubt(model: Model, difference: Difference, claim: str) -> str:
+    """Put a class difference into words, starting with "perhaps" if its interval includes 0."""
+    description = _describe(model, difference, claim)
+    return f"perhaps {description}" if difference.interval[0] <= 0 else description
 
 
-def _in_words(model: Model, found: Difference, what: str, where: str = "") -> str:
-    size, low, high = (f"{rounded(value):g}" for value in (found.size, *found.interval))
-    interval = f"{low} to {high}" if np.isfinite(found.interval[0]) else "too few groups to tell"
-    higher, lower = model.classes[[found.higher, found.lower]]
-    return f"{what} in {higher} than in {lower}{where}, by {size} ({interval})"
+def _describe(model: Model, difference: Difference, claim: str, where: str = "") -> str:
+    """Describe a class difference as "<claim> in a than in b<where>, by <size> (<interval>)"."""
+    size, low, high = (f"{rounded(value):g}" for value in (difference.size, *difference.interval))
+    if np.isfinite(difference.interval[0]):
+        interval = f"95% interval {low} to {high}"
+    else:
+        interval = "too few groups for an interval"
+    higher, lower = model.classes[[difference.higher, difference.lower]]
+    return f"{claim} in {higher} than in {lower}{where}, by {size} ({interval})"
 
 
-def as_seen(model: Model, member: Member) -> Float[np.ndarray, "T n"]:
-    """One channel's training curves after a member's preprocessing, on the rising grid."""
+def preprocessed_curves(model: Model, member: Member) -> Float[np.ndarray, "T n"]:
+    """Return the training curves of a member's first channel after the member's preprocessing.
+
+    The preprocessing is scatter correction, centring, smoothing and differentiation. The rows of
+    the result are the grid points in ascending order.
+    """
     cases, name = training_of(model).cases, member.covariates[0]
     if member.scatter or member.centred:
         alone = Ensemble([replace(member, semimetric=sm.Eucl(), k=1)], model.ensemble.grids)
@@ -179,9 +266,15 @@ def as_seen(model: Model, member: Member) -> Float[np.ndarray, "T n"]:
 def correlations(
     model: Model, member: Member, names: Sequence[Name]
 ) -> Float[np.ndarray, "pairs n"]:
-    """Of each two of these channels in each training case, in a member's window."""
+    """Return Pearson's correlation between each pair of the named channels, for each training case.
+
+    It is taken over the member's window, after the member's preprocessing. The pairs are in the
+    order of `itertools.combinations(names, 2)`.
+    """
     inside = member.semimetric.footprint_on(Grid(np.sort(model.ensemble.grids[names[0]]))) > 0
-    x = np.stack([as_seen(model, replace(member, covariate=name))[inside] for name in names])
+    x = np.stack(
+        [preprocessed_curves(model, replace(member, covariate=name))[inside] for name in names]
+    )
     x -= x.mean(axis=1, keepdims=True)
     x /= np.linalg.norm(x, axis=1, keepdims=True) + 1e-300
     return np.array([(a * b).sum(axis=0) for a, b in combinations(x, 2)])

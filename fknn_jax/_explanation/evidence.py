@@ -1,4 +1,8 @@
-"""Where along its curves one case shows its class: what is lost when a stretch is replaced."""
+"""Occlusion analysis: finding the parts of one case's curves that support a class.
+
+Each window of the curve is replaced in turn by values from other classes, and the resulting drop in
+the log odds is attributed to the points of that window.
+"""
 
 from dataclasses import replace
 
@@ -11,79 +15,112 @@ from fknn_jax._logit.likelihood import log_probabilities
 from fknn_jax._model.model import Model, checked_model, training_of
 from fknn_jax._model.predict import scores_of
 
-STAND_INS = 5
-"""The training cases of other classes whose mean replaces a stretch."""
-PROBED = 8
+REPLACEMENT_NEIGHBOURS = 5
+"""The number of nearest training curves from other classes that are averaged to give the values
+that replace a window of the explained curve.
+
+With fewer, the replacement is noisier. With more, it is less like the curve being explained.
+"""
+OCCLUDED_CASES = 8
+"""The number of training cases over which the occlusion analysis is averaged, to find where on the
+grid a member without a fixed window finds its evidence.
+
+More cases give a less noisy average, but each costs a prediction for every window.
+"""
 
 
 def evidence_along_grid(
     model: Model, case: Covariates, code: int, names: tuple[Name, ...]
 ) -> Float[np.ndarray, "C T"]:
-    """Each stretch is replaced in all the named covariates at once. They share a grid."""
+    """Return how much each grid point of one case supports class `code`, by occlusion analysis.
+
+    Each of many overlapping windows is replaced by the mean of similar curves from other classes,
+    and the drop in the class's log odds is spread over the window's points. The channels in `names`
+    share a grid and are replaced together. The result has one row for each, in its grid's order.
+    """
     cases, length = training_of(model).cases, case[names[0]].length
-    others = (cases.voting_codes >= 0) & (cases.codes != code)
-    stretches, steps = _stretches(length), _steps(model, names)
-    variants = rows_of(case, np.zeros(len(stretches) + 1, int))
-    for name, step in zip(names, steps, strict=True):
-        curve, rivals = (
-            case[name].values[0, ::step],
-            np.asarray(cases.x[name].values)[others, ::step],
-        )
-        nearest = rivals[np.argsort(np.abs(rivals - curve).sum(axis=1), kind="stable")[:STAND_INS]]
-        stand_in = nearest.mean(axis=0) if length > 1 else np.sort(rivals, axis=0)[len(rivals) // 2]
-        patched = np.stack([curve, *(_patched(curve, stand_in, *ends) for ends in stretches)])
-        variants[name] = replace(case[name], values=patched[:, ::step])
-    margins, (total, cover) = _margins(model, variants, code), np.zeros((2, length))
-    for (start, stop), loss in zip(stretches, margins[0] - margins[1:], strict=True):
+    in_other_class = (cases.voting_codes >= 0) & (cases.codes != code)
+    windows, directions = _occlusion_windows(length), _grid_directions(model, names)
+    variants = rows_of(case, np.zeros(len(windows) + 1, int))  # Row 0 stays unchanged.
+    for name, direction in zip(names, directions, strict=True):
+        curve = case[name].values[0, ::direction]
+        others = np.asarray(cases.x[name].values)[in_other_class, ::direction]
+        if length > 1:
+            by_distance = np.argsort(np.abs(others - curve).sum(axis=1), kind="stable")
+            replacement = others[by_distance[:REPLACEMENT_NEIGHBOURS]].mean(axis=0)
+        else:  # A number or category is replaced by the median of the other classes.
+            replacement = np.sort(others, axis=0)[len(others) // 2]
+        occluded = np.stack([curve, *(_occlude(curve, replacement, *ends) for ends in windows)])
+        variants[name] = replace(case[name], values=occluded[:, ::direction])
+    margins = _margins(model, variants, code)
+    total, total_weight = np.zeros((2, length))
+    for (start, stop), loss in zip(windows, margins[0] - margins[1:], strict=True):
         taper = np.bartlett(stop - start + 2)[1:-1]
         total[start:stop] += taper * loss / (stop - start)
-        cover[start:stop] += taper
-    return np.array([(total / cover)[::step] for step in steps])
+        total_weight[start:stop] += taper
+    return np.array([(total / total_weight)[::direction] for direction in directions])
 
 
 def typical_evidence(
     model: Model, members: list[int], names: tuple[Name, ...]
 ) -> Float[np.ndarray, "C T"]:
-    """Where some members find evidence for the true class in a few training cases, on average."""
+    """Return where on the grid the given members find evidence for the true class, on average.
+
+    All other members get weight 0, and an occlusion analysis of the channels in `names` is averaged
+    over a few training cases that are spread across the classes. Negative averages become 0.
+    """
     model = checked_model(model)
     cases, kept = training_of(model).cases, np.isin(np.arange(len(model.ensemble)), members)
-    alone = replace(model, path=replace(model.path, coef=np.where(kept, model.path.coef, 0)))
+    reduced = replace(model, path=replace(model.path, coef=np.where(kept, model.path.coef, 0)))
     by_class = np.flatnonzero(cases.present)[np.argsort(cases.codes[cases.present], kind="stable")]
-    chosen = np.unique(by_class[np.linspace(0, len(by_class) - 1, PROBED).astype(int)])
-    each = [
-        evidence_along_grid(alone, rows_of(cases.x, [i]), cases.codes[i], names) for i in chosen
+    chosen = np.unique(by_class[np.linspace(0, len(by_class) - 1, OCCLUDED_CASES).astype(int)])
+    by_case = [
+        evidence_along_grid(reduced, rows_of(cases.x, [i]), cases.codes[i], names) for i in chosen
     ]
-    return np.maximum(np.mean(each, axis=0), 0)
+    return np.maximum(np.mean(by_case, axis=0), 0)
 
 
-def _steps(model: Model, names: tuple[Name, ...]) -> list[int]:
-    """1 for the covariates whose grid runs like that of the first, and -1 for the others."""
-    falls = [grid[0] > grid[-1] for grid in map(model.ensemble.grids.__getitem__, names)]
-    return [1 if own == falls[0] else -1 for own in falls]
+def _grid_directions(model: Model, names: tuple[Name, ...]) -> list[int]:
+    """Return a slice step for each named channel: 1 if its grid is stored in the same direction
+    (ascending or descending) as that of the first channel, and -1 if it is reversed."""
+    grids = [model.ensemble.grids[name] for name in names]
+    descending = [grid[0] > grid[-1] for grid in grids]
+    return [1 if is_descending == descending[0] else -1 for is_descending in descending]
 
 
-def _stretches(length: int) -> list[tuple[int, int]]:
-    """The whole curve, and overlapping windows from half of it down to a 32nd, or four points."""
-    found = [(0, length)]
+def _occlusion_windows(length: int) -> list[tuple[int, int]]:
+    """Return the (start, stop) indices of the windows that are replaced in an occlusion analysis.
+
+    They are the whole curve, and half-overlapping windows of 1/2, 1/4, ... 1/32 of its length, as
+    long as these have at least four points.
+    """
+    windows = [(0, length)]
     for parts in (2, 4, 8, 16, 32):
         if length >= 4 * parts:
             edges = np.linspace(0, length, 2 * parts + 1).round().astype(int)
-            found += zip(edges[:-2], edges[2:], strict=True)
-    return found
+            windows += zip(edges[:-2], edges[2:], strict=True)
+    return windows
 
 
-def _patched(curve: np.ndarray, stand_in: np.ndarray, start: int, stop: int) -> np.ndarray:
-    """With the stand-in's stretch, tilted to meet the curve, since a step would be evidence too."""
-    gaps = np.pad(curve - stand_in, 1)  # At the ends of the grid there is nothing to meet.
-    patched = curve.copy()
-    patched[start:stop] = (
-        stand_in[start:stop] + np.linspace(gaps[start], gaps[stop + 1], stop - start + 2)[1:-1]
-    )
-    return patched
+def _occlude(curve: np.ndarray, replacement: np.ndarray, start: int, stop: int) -> np.ndarray:
+    """Return a copy of `curve` whose points `start:stop` are taken from `replacement`.
+
+    A straight line is added to the inserted piece so that it joins the curve at both ends, because
+    a step at the joins would itself change the prediction.
+    """
+    gaps = np.pad(curve - replacement, 1)  # Beyond the ends of the grid there is no gap to close.
+    line = np.linspace(gaps[start], gaps[stop + 1], stop - start + 2)[1:-1]
+    occluded = curve.copy()
+    occluded[start:stop] = replacement[start:stop] + line
+    return occluded
 
 
 def _margins(model: Model, x: Covariates, code: int) -> Float[np.ndarray, " m"]:
-    """The log odds of one class against the others on average."""
+    """Return, for each case in `x`, the mean log odds of class `code` against each other class.
+
+    For a model without a logit, differences of probabilities take the place of log odds.
+    """
     recipe, scores = training_of(model).recipe, scores_of(model, x)
-    scores = log_probabilities(scores, recipe.ordinal) if recipe.method == "logit" else scores
+    if recipe.method == "logit":
+        scores = log_probabilities(scores, recipe.ordinal)
     return scores[code] - np.delete(scores, code, axis=0).mean(axis=0)

@@ -1,8 +1,8 @@
-"""A model's features: members that look at the same thing, with a name and what differs there."""
+"""A fitted model's features: named groups of members that compare the same part of the curves."""
 
 from collections import Counter
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import combinations
 from typing import Any
 
@@ -13,9 +13,15 @@ from fknn_jax._ensemble.kinds import Span, compares_channels, is_named
 from fknn_jax._ensemble.members import Ensemble
 from fknn_jax._ensemble.names import MOST_LISTED, Name, covariate_label
 from fknn_jax._explanation.contrast import Contrast, Finding, finding_of
-from fknn_jax._explanation.grouping import FeatureGroup, confined, feature_groups, span_of_group
-from fknn_jax._explanation.shares import percentages, rfi_by_channel, that_matter
-from fknn_jax._explanation.words import in_words, on_window
+from fknn_jax._explanation.grouping import (
+    FeatureGroup,
+    feature_groups,
+    leading_region,
+    restrict_member,
+    span_of_group,
+)
+from fknn_jax._explanation.shares import important_channels, percentages, rfi_by_channel
+from fknn_jax._explanation.words import in_words, window_in_words
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.sampling import fair_order
 from fknn_jax._model.model import Model, checked_model, training_of
@@ -23,25 +29,41 @@ from fknn_jax._neighbours.posteriors import checked_votes
 from fknn_jax._neighbours.sampled import Sampled
 from fknn_jax._runtime.tables import Table
 
-SEPARATED = 0.85
-"""The area under the ROC curve from which two classes count as separated."""
-JUDGED = 2048
-"""The cases on which that is judged, where a sample votes."""
+SEPARATION_AUC = 0.85
+"""A feature is reported to separate two classes if its left-out votes reach this area under the
+ROC curve (AUC).
+
+A larger value omits useful features, and a smaller one lists classes that overlap widely.
+"""
+SEPARATION_CASES = 2048
+"""The largest number of training cases on which a feature's AUC between classes is computed, for a
+model that was fitted with subsampling.
+
+More cases give a more precise AUC, but make printing the model slower.
+"""
+SEPARATION_MEMBERS = 12
+"""The number of a feature's members, most important first, whose votes are recomputed to find which
+classes the feature separates.
+
+More members represent the feature better, but make printing the model slower.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class ModelFeature:
-    """One row of `features`.
+    """A named group of a model's members that compare the same part of the curves.
+
+    `features(model)` returns one for each such group.
 
     Attributes:
-        name: In words and in the grid's units, such as "slope between 1650 and 1700".
-        rfi: Its share of all weights, in percent.
-        covariate: The curve that it looks at, or the weightiest of several.
-        covariates: All that it names: those of its channels that matter in it.
-        span: Its window, or None if it has none. If the library chose the members, it is trimmed to
-            the part that does the work.
-        named: False for random filters, which nobody can restate.
-        members: Indices into `model.ensemble.members`, the weightiest first.
+        name: A description in the grid's units, such as "slope between 1650 and 1700".
+        rfi: The relative feature importance: the feature's share of all weights, in percent.
+        covariate: The channel that the feature compares, or the most important of several.
+        covariates: All channels that contribute substantially to the feature.
+        span: The start and end of the feature's window, or None if it has no window. With the
+            default ensemble, the window is trimmed to the part that holds 80% of its importance.
+        named: False for random filters, which have no description in terms of the curve.
+        members: Indices into `model.ensemble.members`, the most important distance first.
     """
 
     name: str
@@ -55,7 +77,11 @@ class ModelFeature:
 
     @property
     def contrast(self) -> Contrast | None:
-        """Where and by how much the classes differ in it, or None if it has no direction."""
+        """Where in this feature's window two class means differ most, and by how much.
+
+        It is None if the feature is not a difference in mean at a fixed position, as for a
+        correlation, a spread, or a peak that can lie anywhere.
+        """
         return self._finding.contrast
 
     @cached_property
@@ -67,25 +93,26 @@ class ModelFeature:
 
     @cached_property
     def separates(self) -> tuple[tuple[Any, Any], ...]:
-        """The pairs of classes that its leave-one-out votes tell apart, with an AUC from 0.85.
+        """The pairs of classes that this feature alone separates, with an AUC of at least 0.85.
 
-        Members that the library chose see only the window and the channels that are named.
+        The AUC is that of the feature's leave-one-out votes on the training cases. With the default
+        ensemble, the votes are recomputed from only the window and channels in the feature's name.
         """
-        model, leading = self._model, [*self.members[:12]]
+        model, leading = self._model, [*self.members[:SEPARATION_MEMBERS]]
         training, labels = training_of(model), model.classes.tolist()
         members = [model.ensemble.members[index] for index in leading]
         if training.recipe.automatic and self.span:
-            members = [confined(member, self.span, self.covariates) for member in members]
+            members = [restrict_member(member, self.span, self.covariates) for member in members]
         votes, codes = _left_out_votes(training.cases, Ensemble(members, model.ensemble.grids))
         weights = (percentages(model).sum(axis=0) / model.scale)[leading]
         votes = np.einsum("p,pgn->gn", weights, votes)
         pairs = []
         for g, h in combinations(range(len(labels)), 2):
-            own, other = ((votes[g] - votes[h])[codes == code] for code in (g, h))
-            below = sum(
-                np.searchsorted(np.sort(other), own, side).sum() for side in ("left", "right")
-            )
-            if below >= SEPARATED * 2 * len(own) * len(other) > 0:
+            margins = votes[g] - votes[h]
+            in_g, in_h = margins[codes == g], np.sort(margins[codes == h])
+            # Twice the Mann-Whitney U statistic, in which a tie counts as a half.
+            twice_u = sum(np.searchsorted(in_h, in_g, side).sum() for side in ("left", "right"))
+            if twice_u >= SEPARATION_AUC * 2 * len(in_g) * len(in_h) > 0:
                 pairs.append((labels[g], labels[h]))
         return tuple(pairs)
 
@@ -94,23 +121,28 @@ class ModelFeature:
 
 
 def finding(feature: ModelFeature) -> Finding:
+    """Return how the classes differ in a feature. The result is computed once per feature."""
     return feature._finding
 
 
 def _left_out_votes(
     cases: Cases, ensemble: Ensemble
 ) -> tuple[Float[np.ndarray, "p G n"], Int[np.ndarray, " n"]]:
-    """With their cases' codes. The regressions of a sample of voters have seen their labels."""
+    """Return each member's left-out votes on training cases, and the class codes of those cases.
+
+    If `cases` is a subsample of a large training set, its stored regressions were fitted to these
+    very labels. They are then refitted in folds, and at most `SEPARATION_CASES` cases are used.
+    """
     members = np.arange(len(ensemble))
     if not cases.is_sample:
         return checked_votes(cases, ensemble, members), cases.voting_codes
-    rows = np.sort(fair_order(cases, 0)[:JUDGED])
+    rows = np.sort(fair_order(cases, 0)[:SEPARATION_CASES])
     sampled = Sampled(cases, np.arange(len(cases)), ensemble, members, 0)
     return sampled.votes(members, rows), cases.codes[rows]
 
 
 class Features(tuple[ModelFeature, ...]):
-    """A tuple that prints as a table."""
+    """A tuple of a model's features that prints as a table, in a terminal or a notebook."""
 
     def __repr__(self) -> str:
         return feature_table(self, 20).text()
@@ -120,69 +152,107 @@ class Features(tuple[ModelFeature, ...]):
 
 
 def features(model: Model) -> tuple[ModelFeature, ...]:
-    """The features that a model uses, with their RFI, largest first.
+    """Group the members that a model uses into named features, such as "slope between 2 and 5".
 
-    A feature is one distance with all its k, together with those that look at the same place. All
-    random filters are one.
+    Members form one feature if they differ only in k, or compare the same part of the curves. All
+    random filters on the same channels form one feature.
+
+    Args:
+        model: A fitted model.
+
+    Returns:
+        The features, sorted by their relative feature importance (RFI), largest first. The tuple
+        prints as a table.
     """
     model = checked_model(model)
     groups = feature_groups(model)
-    found = [*map(partial(_feature, model), groups, rfi_by_channel(model, groups))]
-    uses = Counter(own.name for own in found)
     found = [
-        replace(own, name=f"{own.name} (ID {own.members[0] + 1})") if uses[own.name] > 1 else own
-        for own in found
+        _make_feature(model, group, channel_rfi)
+        for group, channel_rfi in zip(groups, rfi_by_channel(model, groups), strict=True)
     ]
+    name_counts = Counter(feature.name for feature in found)
+    for index, feature in enumerate(found):
+        if name_counts[feature.name] > 1:
+            found[index] = replace(feature, name=f"{feature.name} (ID {feature.members[0] + 1})")
     return Features(sorted(found, key=lambda feature: -feature.rfi))
 
 
-def _feature(model: Model, group: FeatureGroup, rfi: dict[Name, float]) -> ModelFeature:
-    leader, ranked = next(iter(group.values())).member, sorted(rfi, key=lambda name: -rfi[name])
-    ranked = ranked[: max(len(that_matter(rfi)), 1 + compares_channels(leader))]
-    names = tuple(name for name in rfi if name in ranked)
+def _make_feature(
+    model: Model, group: FeatureGroup, channel_rfi: dict[Name, float]
+) -> ModelFeature:
+    """Build the named feature for a group of members, given the group's importance by channel."""
+    leader = leading_region(group).member
+    min_channels = 2 if compares_channels(leader) else 1
+    n_channels = max(len(important_channels(channel_rfi)), min_channels)
+    ranked = sorted(channel_rfi, key=lambda name: -channel_rfi[name])[:n_channels]
+    names = tuple(name for name in channel_rfi if name in ranked)
     label = covariate_label(names if len(names) <= MOST_LISTED else tuple(ranked))
 
-    percents = percentages(model).sum(axis=0)
-    span = span_of_group(group, percents)
-    name = _name(group, percents, span, label * (len(names) > 1))
+    member_rfi = percentages(model).sum(axis=0)
+    span = span_of_group(group, member_rfi)
+    name = _feature_name(group, member_rfi, span, label if len(names) > 1 else "")
     if len(names) == 1 and model.ensemble.covariates != (0,):
         name = f"{label}: {name}"
     return ModelFeature(
-        name, sum(rfi.values()), ranked[0], span, is_named(leader), tuple(group), model, names
+        name=name,
+        rfi=sum(channel_rfi.values()),
+        covariate=ranked[0],
+        span=span,
+        named=is_named(leader),
+        members=tuple(group),
+        _model=model,
+        covariates=names,
     )
 
 
-def _name(
+def _feature_name(
     group: FeatureGroup, rfi: Float[np.ndarray, " p"], span: Span | None, channels: str
 ) -> str:
-    """The leader's if all agree, and otherwise what most of the weight has in common."""
-    leader, grid, *_ = next(iter(group.values()))
-    names = [in_words(own.member, grid, channels, span) for own in group.values()]
+    """Return the printed name of a group of members.
+
+    It is the description of the first member if all descriptions agree, or if there is no window.
+    Otherwise it names the window and the first member's derivative, or says "shape" if that
+    derivative has less than half of the group's weight.
+    """
+    leader, grid, *_ = leading_region(group)
+    names = [in_words(region.member, grid, channels, span) for region in group.values()]
     if not span or len({*names}) == 1:
         return names[0]
-    alike = [i for i, own in group.items() if own.member.derivative == leader.derivative]
-    mixed = 2 * rfi[alike].sum() < rfi[[*group]].sum()
-    return on_window(leader, span, grid, channels, "shape" * bool(mixed))
+    same_derivative = [
+        index for index, region in group.items() if region.member.derivative == leader.derivative
+    ]
+    is_mixed = 2 * rfi[same_derivative].sum() < rfi[[*group]].sum()
+    return window_in_words(leader, span, grid, channels, "shape" if is_mixed else "")
 
 
-def feature_table(found: tuple[ModelFeature, ...], top: int) -> Table:
-    rows = [(f"{own.rfi:.1f}%", own.name, _separation(own)) for own in found[:top]]
-    notes = [finding(own).words for own in found[:top]]
-    if rest := found[top:]:
-        others = f"{len(rest)} others, none above {rest[0].rfi:.1f}%" if rest[1:] else "1 other"
-        rows.append((f"{sum(own.rfi for own in rest):.1f}%", others, ""))
+def feature_table(ranked: tuple[ModelFeature, ...], top: int) -> Table:
+    """Tabulate the first `top` features, each with its importance, the classes it separates and a
+    note on how they differ. A last row sums up the remaining features."""
+    shown, rest = ranked[:top], ranked[top:]
+    rows = [(f"{feature.rfi:.1f}%", feature.name, _separation_text(feature)) for feature in shown]
+    notes = [finding(feature).description for feature in shown]
+    if rest:
+        others = "1 other"
+        if len(rest) > 1:
+            others = f"{len(rest)} others, none above {rest[0].rfi:.1f}%"
+        rows.append((f"{sum(feature.rfi for feature in rest):.1f}%", others, ""))
     return Table(("RFI", "feature", "separates"), rows, notes)
 
 
-def _separation(feature: ModelFeature) -> str:
+def _separation_text(feature: ModelFeature) -> str:
+    """Say which classes a feature separates, such as "a from b" or "a from all others"."""
     pairs, labels = feature.separates, feature._model.classes.tolist()
     apart = [label for label in labels if sum(label in pair for pair in pairs) == len(labels) - 1]
     if len(labels) > 2 and apart:
-        return "all classes" if len(apart) == len(labels) else f"{_listed(apart)} from all others"
-    return _listed([f"{a} from {b}" for a, b in pairs]) or "none on its own"
+        if len(apart) == len(labels):
+            return "all classes"
+        return f"{_short_list(apart)} from all others"
+    return _short_list([f"{a} from {b}" for a, b in pairs]) or "no classes by itself"
 
 
-def _listed(items: list[Any]) -> str:
-    return ", ".join(map(str, items[:3])) + (
-        f" and {len(items) - 3} more" if len(items) > 3 else ""
-    )
+def _short_list(items: list[Any]) -> str:
+    """Join the first three items with commas, and count the rest, as in "a, b, c and 2 more"."""
+    text = ", ".join(map(str, items[:3]))
+    if len(items) > 3:
+        text += f" and {len(items) - 3} more"
+    return text

@@ -1,7 +1,9 @@
-"""Which members look at the same thing, and so are one feature.
+"""Grouping a model's members into features, by the channels and the part of the curve they compare.
 
-A window that a user gave is shown as given. One that the library chose is only where it happened to
-look, so it is trimmed to the part that does the work, and joined with whatever else works there.
+The windows of a user's ensemble are reported as they were given. Those of the default ensemble
+come from a fixed tiling of the curve, so their ends mean little. Each is therefore trimmed to the
+part that holds most of its importance, and members whose trimmed windows overlap are merged.
+Trimming changes only what is reported, never a prediction.
 """
 
 from collections.abc import Sequence
@@ -17,36 +19,58 @@ from fknn_jax._ensemble.kinds import Span, compared, compares_channels, is_extre
 from fknn_jax._ensemble.members import Member, distance_numbers
 from fknn_jax._ensemble.names import Name
 from fknn_jax._explanation.profile import profiles_of
-from fknn_jax._explanation.shares import channel_shares, percentages, that_matter
+from fknn_jax._explanation.shares import channel_shares, important_channels, percentages
 from fknn_jax._explanation.words import in_words
 from fknn_jax._model.model import Model, training_of
 from fknn_jax.semimetrics._custom import UserFunction
 from fknn_jax.semimetrics._learned import Learned
 
-CORE = 0.8
-"""The share of its importance that a trimmed window keeps."""
-LOCAL = 0.25
-"""The share of a curve up to which a stretch is one place."""
+TRIMMED_SHARE = 0.8
+"""A reported window is trimmed to the shortest interval that holds this share of its importance.
+
+A larger value gives wide windows that include noise. A smaller one cuts off part of the real
+difference between the classes.
+"""
+LOCAL_WIDTH = 0.25
+"""A window counts as one location on the curve if it covers at most this fraction of the grid.
+
+Such a window is merged with any narrower one that it overlaps. A larger value merges distinct
+locations into one feature, and a smaller one splits one location into several features.
+"""
 
 
 class Region(NamedTuple):
-    """What a member looks at."""
+    """The part of the curves that one member compares: its window and its channels."""
 
     member: Member
     grid: Positions
     span: Span | None
+    """The start and end of the member's window, possibly trimmed, or None if it has no window."""
     profile: Float[np.ndarray, " T"] | None = None
-    """On the rising grid, if the span is trimmed by it."""
+    """The member's importance at each grid point, in ascending grid order. It is None unless it was
+    used to trim the member's window."""
     channels: frozenset[Name] = frozenset()
-    """Those that do its work, if the library chose it."""
+    """The channels that contribute substantially to the member. The set is filled in only for those
+    members of the default ensemble whose windows can be trimmed."""
 
 
 FeatureGroup = dict[int, Region]
-"""By member."""
+"""The members that form one feature, as a map from each member's index in the ensemble to the
+region that it compares. The member whose distance has the most weight comes first."""
+
+
+def leading_region(group: FeatureGroup) -> Region:
+    """Return the region of a group's first member, whose distance has the most weight."""
+    return next(iter(group.values()))
 
 
 def regions_of(model: Model, members: Sequence[int]) -> dict[int, Region]:
-    trimmed = [i for i in members if training_of(model).recipe.automatic and _is_trimmed(model, i)]
+    """Return the window and channels that each of the given members compares, by member index.
+
+    For the default ensemble, windows are trimmed to the part that holds most of their importance.
+    """
+    automatic = training_of(model).recipe.automatic
+    trimmed = [index for index in members if automatic and _can_be_trimmed(model, index)]
     profiles, shares = profiles_of(model, trimmed), channel_shares(model, trimmed)
 
     def region(index: int) -> Region:
@@ -54,94 +78,133 @@ def regions_of(model: Model, members: Sequence[int]) -> dict[int, Region]:
         grid = model.ensemble.grids[member.covariates[0]]
         if index not in shares:
             return Region(member, grid, span_of(member, grid))
-        channels = that_matter(dict(zip(member.covariates, shares[index], strict=True)))
+        channels = important_channels(dict(zip(member.covariates, shares[index], strict=True)))
         if index in profiles:
-            core = _core(profile := shares[index] @ profiles[index], grid)
-            if not is_extreme(member) or _is_local(core, grid):
-                return Region(member, grid, core, profile, channels)
+            profile = shares[index] @ profiles[index]
+            span = _trimmed_span(profile, grid)
+            # A maximum or minimum gets a window only if it tends to lie in one location.
+            if not is_extreme(member) or _is_local(span, grid):
+                return Region(member, grid, span, profile, channels)
         return Region(member, grid, span_of(member, grid), None, channels)
 
     return {index: region(index) for index in members}
 
 
-def _is_trimmed(model: Model, index: int) -> bool:
+def _can_be_trimmed(model: Model, index: int) -> bool:
+    """Return whether member `index` is eligible for having its reported window narrowed.
+
+    A member that compares correlations between channels, or a single number, is not.
+    """
     member = model.ensemble.members[index]
     return not compares_channels(member) and len(model.ensemble.grids[member.covariates[0]]) > 1
 
 
 def feature_groups(model: Model) -> list[FeatureGroup]:
-    """The members that have weight, by feature. In each, the weightiest distance comes first."""
-    rfi, numbers = percentages(model).sum(axis=0), distance_numbers(model.ensemble)
-    order = np.lexsort((-rfi, -np.bincount(numbers, rfi)[numbers]))
-    found = [
-        {index: own} for index, own in regions_of(model, order[rfi[order] > 0].tolist()).items()
-    ]
-    found = _joined(model, found, rfi)
-    if training_of(
-        model
-    ).recipe.automatic:  # Short stretches may overlap only once they are joined.
-        found = _joined(model, found, rfi, only_local=True)
-    return found
+    """Group the members that have nonzero weight by the part of the curves that they compare.
+
+    Within each group, the members of the distance with the most weight (summed over k) come first.
+    """
+    rfi, distances = percentages(model).sum(axis=0), distance_numbers(model.ensemble)
+    order = np.lexsort((-rfi, -np.bincount(distances, rfi)[distances]))
+    regions = regions_of(model, order[rfi[order] > 0].tolist())
+    groups = _merge_groups(model, [{index: region} for index, region in regions.items()], rfi)
+    if training_of(model).recipe.automatic:
+        # Merging moves a group's trimmed window, so that short windows may newly overlap.
+        groups = _merge_groups(model, groups, rfi, only_local=True)
+    return groups
 
 
-def _joined(
-    model: Model, parts: list[FeatureGroup], rfi: Float[np.ndarray, " p"], only_local: bool = False
+def _merge_groups(
+    model: Model, groups: list[FeatureGroup], rfi: Float[np.ndarray, " p"], only_local: bool = False
 ) -> list[FeatureGroup]:
-    found: list[FeatureGroup] = []
-    leaders: list[Region] = []
-    apart: list[FeatureGroup] = []
-    for part in parts:
-        region = next(iter(part.values()))._replace(span=span_of_group(part, rfi))
+    """Merge each group of members into the first earlier one that compares the same region.
+
+    With `only_local`, only groups with a short window take part; the rest are appended unchanged.
+    """
+    merged: list[FeatureGroup] = []
+    merged_regions: list[Region] = []
+    unchanged: list[FeatureGroup] = []
+    for group in groups:
+        region = leading_region(group)._replace(span=span_of_group(group, rfi))
         if only_local and not (region.span and _is_local(region.span, region.grid)):
-            apart.append(part)
-        elif (home := home_of(model, region, leaders)) is None:
-            found.append(part)
-            leaders.append(region)
+            unchanged.append(group)
+            continue
+        match = matching_region(model, region, merged_regions)
+        if match is None:
+            merged.append(group)
+            merged_regions.append(region)
         else:
-            found[home] = found[home] | part
-    return found + apart
+            merged[match] = merged[match] | group
+    return merged + unchanged
 
 
-def home_of(model: Model, region: Region, leaders: Sequence[Region]) -> int | None:
-    """The position of the first leader that looks at the same thing, or None."""
-    alike = _in_one_place if training_of(model).recipe.automatic else _nearly_the_same
-    fits = (_look_alike(region, own) and alike(region, own) for own in leaders)
-    return next((place for place, fit in enumerate(fits) if fit), None)
+def matching_region(model: Model, region: Region, candidates: Sequence[Region]) -> int | None:
+    """Return the index of the first candidate that has the same channels and about the same window
+    as `region`, so that both belong to one feature. Return None if there is no such candidate."""
+    automatic = training_of(model).recipe.automatic
+    windows_match = _default_members_match if automatic else _user_members_match
+    for index, candidate in enumerate(candidates):
+        if _channels_match(region, candidate) and windows_match(region, candidate):
+            return index
+    return None
 
 
-def span_of_group(regions: FeatureGroup, rfi: Float[np.ndarray, " p"]) -> Span | None:
-    if parts := [rfi[i] * own.profile for i, own in regions.items() if own.profile is not None]:
-        return _core(np.sum(parts, axis=0), next(iter(regions.values())).grid)
-    spans = [own.span for own in regions.values() if own.span]
-    return (min(own[0] for own in spans), max(own[1] for own in spans)) if spans else None
+def span_of_group(group: FeatureGroup, rfi: Float[np.ndarray, " p"]) -> Span | None:
+    """Return the window to report for a group of members, or None if no member has one.
+
+    If members have importance profiles, it is the shortest interval that holds most of their sum,
+    weighted by `rfi`. Otherwise it is the smallest interval that covers all the members' windows.
+    """
+    profiles = [
+        rfi[index] * region.profile for index, region in group.items() if region.profile is not None
+    ]
+    if profiles:
+        return _trimmed_span(np.sum(profiles, axis=0), leading_region(group).grid)
+    spans = [region.span for region in group.values() if region.span]
+    if not spans:
+        return None
+    return min(start for start, _ in spans), max(stop for _, stop in spans)
 
 
-def confined(member: Member, span: Span, channels: Sequence[Name]) -> Member:
-    """On that window and those of its channels, if it compares the values in a window."""
-    if not isinstance(window := compared(member), sm.ShortEucl | sm.Sorted):
+def restrict_member(member: Member, span: Span, channels: Sequence[Name]) -> Member:
+    """Return a copy of `member` that compares only the window `span` and only the given channels.
+
+    It keeps all its channels if none is among `channels`. A member that is not based on `ShortEucl`
+    or `Sorted` has no window to change, and is returned as it is.
+    """
+    windowed = compared(member)
+    if not isinstance(windowed, sm.ShortEucl | sm.Sorted):
         return member
-    metric: sm.SemiMetric = replace(window, start=span[0], stop=span[1])
+    metric: sm.SemiMetric = replace(windowed, start=span[0], stop=span[1])
     if isinstance(member.semimetric, Learned):
         metric = replace(member.semimetric, on=metric)
     names = tuple(name for name in member.covariates if name in channels)
     return replace(member, semimetric=metric, covariate=names or member.covariate)
 
 
-def _core(profile: Float[np.ndarray, " T"], grid: Positions) -> Span:
-    """The fewest neighbouring points, but two at least, that hold most of it."""
+def _trimmed_span(profile: Float[np.ndarray, " T"], grid: Positions) -> Span:
+    """Return the ends of the shortest run of grid points that holds `TRIMMED_SHARE` of `profile`.
+
+    The run has at least two points. Among equally short runs, the one with the largest sum wins.
+    """
     sums, starts = np.r_[0, profile.cumsum()] / profile.sum(), np.arange(len(grid) - 1)
-    stops = np.maximum(np.searchsorted(sums, sums[starts] + CORE - 1e-9), starts + 2)
+    stops = np.maximum(np.searchsorted(sums, sums[starts] + TRIMMED_SHARE - 1e-9), starts + 2)
     starts, stops = starts[stops <= len(grid)], stops[stops <= len(grid)]
-    best, rising = np.lexsort((sums[starts] - sums[stops], stops - starts))[0], sorted(grid)
-    return rising[starts[best]], rising[stops[best] - 1]
+    best, ascending = np.lexsort((sums[starts] - sums[stops], stops - starts))[0], sorted(grid)
+    return ascending[starts[best]], ascending[stops[best] - 1]
 
 
 def _is_local(span: Span, grid: Positions) -> bool:
-    return span[1] - span[0] <= LOCAL * abs(grid[-1] - grid[0])
+    return span[1] - span[0] <= LOCAL_WIDTH * abs(grid[-1] - grid[0])
 
 
-def _look_alike(a: Region, b: Region) -> bool:
-    """Joint members also do if the channels of one include those of the other."""
+def _channels_match(a: Region, b: Region) -> bool:
+    """Return whether two members use similar enough channels to belong to one feature.
+
+    They do if their important channels are the same. They also do if their channels are equal, or
+    both have several and one set includes the other, provided that both or neither is a
+    correlation.
+    """
     if a.channels and a.channels == b.channels:
         return True
     fewer, more = sorted((set(a.member.covariates), set(b.member.covariates)), key=len)
@@ -149,27 +212,38 @@ def _look_alike(a: Region, b: Region) -> bool:
     return nested and compares_channels(a.member) == compares_channels(b.member)
 
 
-def _in_one_place(a: Region, b: Region) -> bool:
-    """In level, slope or curvature alike. A long stretch does not swallow a short one."""
+def _default_members_match(a: Region, b: Region) -> bool:
+    """Return whether two members of the default ensemble compare the same part of the curve.
+
+    Members with windows match if these overlap, in any derivative, unless one window is long and
+    more than four times as wide as the other. Members without windows match if they have the same
+    kind of semi-metric and, for a maximum or minimum, the same derivative.
+    """
     if a.span and b.span:
         narrow, wide = sorted((a.span, b.span), key=lambda span: span[1] - span[0])
         comparable = wide[1] - wide[0] <= 4 * (narrow[1] - narrow[0]) or _is_local(wide, a.grid)
         return comparable and _overlap(narrow, wide) >= 0
-    same = not (a.span or b.span) and type(compared(a.member)) is type(compared(b.member))
-    return same and (a.member.derivative == b.member.derivative or not is_extreme(a.member))
+    same_kind = not (a.span or b.span) and type(compared(a.member)) is type(compared(b.member))
+    return same_kind and (a.member.derivative == b.member.derivative or not is_extreme(a.member))
 
 
-def _nearly_the_same(a: Region, b: Region) -> bool:
+def _user_members_match(a: Region, b: Region) -> bool:
+    """Return whether two members of a user's ensemble are alike enough to form one feature.
+
+    Members with windows need the same derivative, an overlap of 40% of the narrower window, and
+    widths within a factor of 2.5. Other members need the same description.
+    """
+    same_derivative = a.member.derivative == b.member.derivative
     if a.span and b.span:
-        narrow, wide = sorted(own[1] - own[0] for own in (a.span, b.span))
+        narrow, wide = sorted(stop - start for start, stop in (a.span, b.span))
         close = _overlap(a.span, b.span) >= 0.4 * narrow and wide <= 2.5 * narrow
-        return close and a.member.derivative == b.member.derivative
-    if isinstance(compared(a.member), UserFunction | sm.Points):  # Their words do not say all.
-        return (
-            compared(a.member) == compared(b.member) and a.member.derivative == b.member.derivative
-        )
+        return close and same_derivative
+    # Different functions, or different sets of points, can have the same description.
+    if isinstance(compared(a.member), UserFunction | sm.Points):
+        return compared(a.member) == compared(b.member) and same_derivative
     return in_words(a.member, a.grid) == in_words(b.member, b.grid)
 
 
 def _overlap(a: Span, b: Span) -> float:
+    """Return the length of the intersection of two intervals, negative if there is a gap."""
     return min(a[1], b[1]) - max(a[0], b[0])

@@ -1,4 +1,4 @@
-"""Which members, and which parts of the curves, a model relies on."""
+"""Measuring how much a model relies on each member, each channel and each point of the grid."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -15,34 +15,47 @@ from fknn_jax._explanation.shares import channel_shares, percentages, rfi_by_cha
 from fknn_jax._model.model import Model, checked_model
 from fknn_jax._runtime.arrays import AnyArray
 
-Points = Float[np.ndarray, "C T"]
-"""For each channel of a member, shares that sum to 1, in the order of its grid."""
+PointShares = Float[np.ndarray, "C T"]
+"""How one member's importance is distributed over the grid points, with one row per channel. Each
+row sums to 1, and is in the order in which that channel's grid was given."""
 
 ASPECTS: dict[str, Callable[[Member], Any]] = {
     "semimetric": lambda member: member.semimetric.heading(),
     "derivative": lambda member: member.derivative,
     "k": lambda member: member.k,
 }
+"""The properties of a member by which `importance_by` can sum the importance, each with the
+function that reads it from a member. The aspect "covariate" is handled separately."""
 
 
 def importance(model: Model, *, per_class: bool = False) -> Float[AnyArray, "... p"]:
-    """The relative feature importance (RFI): each member's share of all weights, in percent.
+    """Return the relative feature importance (RFI): each member's share of all weights, in percent.
 
-    It is all zeros if no member was selected. It can be traced.
+    This function can be traced by JAX.
 
     Args:
         model: A fitted model.
-        per_class: Whether to split it into shape (G−1, p), one row for each class but the
-            reference. The rows add up to the plain RFI; shared weights are split equally.
+        per_class: Whether to split the RFI into one row for each class except the reference class.
+            The rows add up to the total RFI. A weight that all classes share is split equally.
+
+    Returns:
+        An array of shape (p,), or (G−1, p) with `per_class`, in the order of
+        `model.ensemble.members`. It is all zeros if no member was selected.
     """
     percent = percentages(model)
     return percent if per_class else percent.sum(axis=0)
 
 
 def importance_by(model: Model, aspect: str) -> dict[Any, float]:
-    """The RFI summed by "covariate", "semimetric" (its kind), "derivative" or "k".
+    """Sum the members' relative feature importance (RFI) by one of their properties.
 
-    The largest comes first. A joint member is split among its channels by what each contributes.
+    Args:
+        model: A fitted model.
+        aspect: "covariate", "semimetric" (the kind of semi-metric), "derivative" or "k". The RFI of
+            a member that uses several channels is split among them by what each contributes.
+
+    Returns:
+        The RFI in percent for each value of that property, largest first.
     """
     model = checked_model(model)
     totals: dict[Any, float] = defaultdict(float)
@@ -58,36 +71,53 @@ def importance_by(model: Model, aspect: str) -> dict[Any, float]:
 
 
 def importance_along_grid(model: Model) -> dict[Name, Float[np.ndarray, " T"]]:
-    """The RFI spread over the grid points that each member really uses, by covariate.
+    """Distribute each member's relative feature importance (RFI) over the grid points that it uses.
 
-    A regression's follows its coefficients, that of `Max`, `Min` and `Sorted` the places where the
-    discriminating values lie, and a derivative's its stencil. `Filters`, `Spectrum` and `Dtw` have
-    no place, and are probed on eight training cases. A plain window follows each point's part in a
-    default model, and otherwise counts its points alike, however they are spaced. All entries
-    add up to 100, and each array is in its grid's order.
-    A joint member is first split among its channels, as in `importance_by`.
+    A member that uses several channels is first split among them, as in `importance_by`. Then:
+
+    - For a distance on a window, all points count equally, however they are spaced. In the default
+      ensemble, and for a member with several channels, a point counts by how much it helps to tell
+      the classes apart.
+    - For `Ridge`, `Pls` and `Pca`, a point counts by its part in the variance of the projection.
+    - For `Max`, `Min` and `Sorted`, a point counts by how often the values in which the classes
+      differ lie there in the training curves.
+    - `Filters`, `Spectrum` and `Dtw` have no fixed position. A point counts by how much the log
+      odds of eight training cases drop when the curve is replaced around it.
+
+    The importance of a smoothed or differentiated value goes to the points it is computed from.
+
+    Args:
+        model: A fitted model.
+
+    Returns:
+        For each covariate, an array of percentages in the order of its grid. The entries of all
+        arrays together add up to 100.
     """
     percents, ensemble, shares = importance(model), model.ensemble, channel_shares(model)
-    profiles = {name: np.zeros(len(grid)) for name, grid in ensemble.grids.items()}
-    placed = profiles_of(model, shares)
-    probed = _probed(model, [index for index in shares if index not in placed])
+    totals = {name: np.zeros(len(grid)) for name, grid in ensemble.grids.items()}
+    profiles = profiles_of(model, shares)
+    by_occlusion = _occlusion_shares(model, [index for index in shares if index not in profiles])
     for index in shares:
         names = ensemble.members[index].covariates
-        points = probed.get(index)
-        if points is None:
+        point_shares = by_occlusion.get(index)
+        if point_shares is None:
             orders = [np.argsort(ensemble.grids[name]) for name in names]
-            points = np.take_along_axis(placed[index], np.array(orders), axis=1)
-        for name, share, own in zip(names, shares[index], points, strict=True):
-            profiles[name] += percents[index] * share * own
-    return profiles
+            point_shares = np.take_along_axis(profiles[index], np.array(orders), axis=1)
+        for name, share, points in zip(names, shares[index], point_shares, strict=True):
+            totals[name] += percents[index] * share * points
+    return totals
 
 
-def _probed(model: Model, members: list[int]) -> dict[int, Points]:
-    """Those that look at the same covariates are probed together."""
-    found: dict[int, Points] = {}
-    looks_at = {index: model.ensemble.members[index].covariates for index in members}
-    for names in dict.fromkeys(looks_at.values()):
-        own = [index for index in members if looks_at[index] == names]
-        evidence = typical_evidence(model, own, names) + 1e-12
-        found |= dict.fromkeys(own, evidence / evidence.sum(axis=1, keepdims=True))
-    return found
+def _occlusion_shares(model: Model, members: list[int]) -> dict[int, PointShares]:
+    """Distribute the importance of members without a fixed window over the grid, by replacing parts
+    of training curves and measuring the drop in the log odds (occlusion analysis).
+
+    Members that use the same channels are analysed together, and so get the same result.
+    """
+    shares: dict[int, PointShares] = {}
+    channels_of = {index: model.ensemble.members[index].covariates for index in members}
+    for names in dict.fromkeys(channels_of.values()):
+        together = [index for index in members if channels_of[index] == names]
+        evidence = typical_evidence(model, together, names) + 1e-12
+        shares |= dict.fromkeys(together, evidence / evidence.sum(axis=1, keepdims=True))
+    return shares

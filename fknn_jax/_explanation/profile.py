@@ -1,9 +1,9 @@
-"""Which points of a curve a distance really uses."""
+"""Importance profiles: how much each grid point contributes to one member's distance."""
 
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from fknn_jax import semimetrics as sm
 from fknn_jax._curves.grid import Grid
@@ -16,78 +16,114 @@ from fknn_jax._neighbours.examine import Examined, examine
 from fknn_jax.semimetrics._base import Constants
 from fknn_jax.semimetrics._linear import read
 
-PLACELESS = sm.Filters, sm.Spectrum, sm.Dtw
+WITHOUT_POSITION = sm.Filters, sm.Spectrum, sm.Dtw
+"""The semi-metrics that respond to a pattern wherever it lies on the curve, so that their
+importance cannot be assigned to grid points directly."""
 
 Profile = Float[np.ndarray, "C T"]
-"""For each channel of a member, shares that sum to 1, on the rising grid."""
+"""The share of each grid point in one member's distance, with one row per channel. Each row sums to
+1, and its points are in ascending grid order."""
 
 
 def profiles_of(model: Model, members: Iterable[int]) -> dict[int, Profile]:
-    """For those that have a place. Windows that the library chose are narrowed to what works."""
+    """Return how much each grid point contributes to each of the given members, by member index.
+
+    Members based on `Filters`, `Spectrum` or `Dtw` have no fixed position and are left out. In the
+    default ensemble, points that contribute no more than noise get 0. Results are cached.
+    """
     training, ensemble = training_of(model), model.ensemble
-    cases, sharp = training.cases, training.recipe.automatic
+    cases, automatic = training.cases, training.recipe.automatic
 
     def compute(missing: list[int]) -> Iterator[Profile]:
-        for index, seen in zip(
-            missing, examine(cases, ensemble, np.array(missing), sharp), strict=True
-        ):
+        all_examined = examine(cases, ensemble, np.array(missing), automatic)
+        for index, examined in zip(missing, all_examined, strict=True):
             member = ensemble.members[index]
             grid = Grid(np.sort(ensemble.grids[member.covariates[0]]))
-            channels = range(len(member.covariates))
-            yield np.array([_points_used(member, grid, seen, c, cases, sharp) for c in channels])
+            rows = [
+                _channel_profile(member, grid, examined, channel, cases, drop_noise=automatic)
+                for channel in range(len(member.covariates))
+            ]
+            yield np.array(rows)
 
-    placed = [i for i in members if not isinstance(compared(ensemble.members[i]), PLACELESS)]
-    keys = {index: ("profile", distance_key(ensemble.members[index])) for index in placed}
+    keys = {
+        index: ("profile", distance_key(ensemble.members[index]))
+        for index in members
+        if not isinstance(compared(ensemble.members[index]), WITHOUT_POSITION)
+    }
     return cases.caches[ensemble].get_or_compute_each(keys, compute)
 
 
-def _points_used(
-    member: Member, grid: Grid, seen: Examined, channel: int, cases: Cases, sharp: bool
+def _channel_profile(
+    member: Member, grid: Grid, examined: Examined, channel: int, cases: Cases, drop_noise: bool
 ) -> Float[np.ndarray, " T"]:
-    """`channel` counts among the member's own."""
+    """Return each grid point's share in a member's distance on one channel. The shares sum to 1.
+
+    `channel` is an index into `member.covariates`. With `drop_noise`, contributions that are no
+    larger than noise count as 0.
+    """
     metric = compared(member)
-    used = metric.footprint_on(grid) / grid.weights
-    if seen.relevance is not None and metric.embed is read:
-        relevance = _beyond_noise(seen.relevance[channel], sharp)
-        used = _or_else(_sources(metric.constants_on(grid), relevance, len(grid)), used)
+    profile = metric.footprint_on(grid) / grid.weights
+    if examined.relevance is not None and metric.embed is read:
+        relevance = _positive_relevance(examined.relevance[channel], drop_noise)
+        by_point = _relevance_by_point(metric.constants_on(grid), relevance, len(grid))
+        if by_point.any():
+            profile = by_point
     elif isinstance(metric, sm.Max | sm.Min | sm.Sorted):
-        used = _or_else(_ranked_points(metric, used > 0, seen.curves[channel], cases), used)
+        by_point = _order_statistic_profile(metric, profile > 0, examined.curves[channel], cases)
+        if by_point.any():
+            profile = by_point
     for stencil in stencils_for(grid, member.smoothing, member.derivative):
-        used = stencil.sources(used)
-    return used / used.sum()
+        profile = stencil.sources(profile)
+    return profile / profile.sum()
 
 
-def _beyond_noise(parts: Float[np.ndarray, " F"], sharp: bool) -> Float[np.ndarray, " F"]:
-    """Idle features get parts of either sign, so the most negative shows how far chance goes."""
-    floor = sharp * min(max(-parts.min(), 0), parts.max() / 2)
-    return np.where(parts > max(floor, 0), parts, 0)
+def _positive_relevance(
+    relevance: Float[np.ndarray, " F"], drop_noise: bool
+) -> Float[np.ndarray, " F"]:
+    """Set negative relevance scores to 0, and with `drop_noise` also those within the noise level.
+
+    Uninformative variables get scores of either sign, so the size of the most negative score
+    estimates the noise level. That threshold is capped at half of the largest score.
+    """
+    threshold = 0.0
+    if drop_noise:
+        noise_level = max(-relevance.min(), 0)
+        threshold = max(min(noise_level, relevance.max() / 2), 0)
+    return np.where(relevance > threshold, relevance, 0)
 
 
-def _or_else(found: np.ndarray, fallback: np.ndarray) -> np.ndarray:
-    return found if found.any() else fallback
+def _relevance_by_point(
+    constants: Constants, relevance: Float[np.ndarray, " F"], length: int
+) -> Float[np.ndarray, " T"]:
+    """Distribute the relevance of F linear summaries of a curve over the grid points they use.
 
-
-def _sources(constants: Constants, relevance: Float[np.ndarray, " F"], length: int) -> np.ndarray:
-    """Hand each feature's part in a regression on to the points that it is read from."""
+    `constants` defines the summaries: the rows of a projection matrix, the means of runs of
+    neighbouring points, or values interpolated between two points.
+    """
     if "matrix" in constants:
         sizes = np.abs(constants["matrix"][:, :length])
         return (relevance[: len(sizes)] / (sizes.sum(axis=1) + 1e-300)) @ sizes
-    relevance, used = relevance[: len(constants["weight"])], np.zeros(length)
+    relevance, by_point = relevance[: len(constants["weight"])], np.zeros(length)
     if "first" in constants:
         runs = np.repeat(relevance / constants["size"], constants["size"])
-        used[constants["first"][0] :][: len(runs)] = runs
+        by_point[constants["first"][0] :][: len(runs)] = runs
     else:
-        np.add.at(used, constants["left"], relevance * (1 - constants["fraction"]))
-        np.add.at(used, constants["right"], relevance * constants["fraction"])
-    return used
+        np.add.at(by_point, constants["left"], relevance * (1 - constants["fraction"]))
+        np.add.at(by_point, constants["right"], relevance * constants["fraction"])
+    return by_point
 
 
-def _ranked_points(
-    metric: sm.SemiMetric, window: np.ndarray, curves: Float[np.ndarray, "T n"], cases: Cases
+def _order_statistic_profile(
+    metric: sm.SemiMetric,
+    window: Bool[np.ndarray, " T"],
+    curves: Float[np.ndarray, "T n"],
+    cases: Cases,
 ) -> Float[np.ndarray, " T"]:
-    """Where, in the training curves, the ranks lie in which the classes differ.
+    """Return an unnormalised importance for each grid point of a `Max`, `Min` or `Sorted` member.
 
-    A curve counts for more the further its value of that rank stands out from its own median.
+    Each order statistic that the member uses is weighted by the variance of its class means. That
+    weight goes to the points at which the training curves attain the order statistic. A curve
+    counts for more the further that value lies from the curve's median.
     """
     codes = cases.voting_codes
     curves, codes = curves[window][:, codes >= 0].astype(np.float64), codes[codes >= 0]
@@ -96,10 +132,9 @@ def _ranked_points(
         order = order[-1:] if isinstance(metric, sm.Max) else order[:1]
     values = np.take_along_axis(curves, order, axis=0)
     means = np.stack([values[:, codes == code].mean(axis=1) for code in np.unique(codes)])
-    prominence = np.abs(values - np.median(curves, axis=0))
-    prominence = (
-        np.maximum(prominence - np.quantile(prominence, 0.25, axis=1, keepdims=True), 0) ** 2
-    )
+    deviations = np.abs(values - np.median(curves, axis=0))
+    lower_quartile = np.quantile(deviations, 0.25, axis=1, keepdims=True)
+    prominence = np.maximum(deviations - lower_quartile, 0) ** 2
     shares = (
         means.var(axis=0)[:, None] * prominence / (prominence.sum(axis=1, keepdims=True) + 1e-300)
     )

@@ -1,4 +1,4 @@
-"""Each member's share of a model's weight, and each channel's share of a joint member."""
+"""Each member's share of a model's weight, and each channel's share in a multichannel member."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
@@ -12,14 +12,26 @@ from fknn_jax._model.model import Model, checked_model, training_of
 from fknn_jax._neighbours.examine import examine
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace
 
-NEGLIGIBLE = 0.05
-"""Below this share of the leading channel's part, a channel's is taken for noise."""
-MATTERS = 0.25
-"""From this share of it, a channel is named."""
+NOISE_CHANNEL_RATIO = 0.05
+"""In a member with several channels, a channel gets no importance if it contributes less than this
+fraction of what the strongest channel contributes.
+
+A larger value hides weak but real channels. A smaller one gives importance to pure noise.
+"""
+IMPORTANT_CHANNEL_RATIO = 0.25
+"""A channel appears in a feature's name if it has at least this fraction of the importance of the
+feature's strongest channel.
+
+A larger value omits channels that contribute. A smaller one clutters names with minor channels.
+"""
 
 
 def percentages(model: Model) -> Float[AnyArray, "H p"]:
-    """Each weight's share of all weights, with shared ones split equally among the classes."""
+    """Return each weight as a percentage of the sum of all weights, by class and member.
+
+    There is a row for each class except the reference class, and a weight that the classes share is
+    split equally among the rows. The result is NaN for a traced model that did not converge.
+    """
     model = checked_model(model, allow_traced=True)
     xp, coef = namespace(model.coef), model.coef
     coef = coef if is_traced(coef) else coef.astype(np.float64)
@@ -30,41 +42,58 @@ def percentages(model: Model) -> Float[AnyArray, "H p"]:
 def channel_shares(
     model: Model, members: list[int] | None = None
 ) -> dict[int, Float[np.ndarray, " C"]]:
-    """For these members, or all with weight, their channels' shares of what they contribute."""
+    """Return, by member index, the share that each of the member's channels contributes to it.
+
+    The shares of one member sum to 1. By default all members with nonzero weight are included.
+    """
     cases, ensemble = training_of(model).cases, model.ensemble
     if members is None:
         members = np.flatnonzero(percentages(model).sum(axis=0)).tolist()
     joint = [index for index in members if len(ensemble.members[index].covariates) > 1]
 
-    def of_joint(missing: list[int]) -> list[np.ndarray]:
-        return [_shares(own.relevance) for own in examine(cases, ensemble, np.array(missing))]
+    def compute(missing: list[int]) -> list[np.ndarray]:
+        all_examined = examine(cases, ensemble, np.array(missing))
+        return [_shares_from_relevance(examined.relevance) for examined in all_examined]
 
     keys = {index: ("shares", distance_key(ensemble.members[index])) for index in joint}
-    found = cases.caches[ensemble].get_or_compute_each(keys, of_joint)
-    return {index: found.get(index, np.ones(1)) for index in members}
+    joint_shares = cases.caches[ensemble].get_or_compute_each(keys, compute)
+    return {index: joint_shares.get(index, np.ones(1)) for index in members}
 
 
-def _shares(relevance: Float[np.ndarray, "C F"] | None) -> Float[np.ndarray, " C"]:
-    """Equal, if no channel contributes."""
+def _shares_from_relevance(relevance: Float[np.ndarray, "C F"] | None) -> Float[np.ndarray, " C"]:
+    """Sum the relevance scores of each channel (row), and normalise the sums to add up to 1.
+
+    Channels far below the strongest get 0. If no sum is positive, all channels get equal shares.
+    """
     assert relevance is not None
-    parts = relevance.sum(axis=1)
-    parts = parts * (parts >= NEGLIGIBLE * parts.max()) if parts.max() > 0 else np.ones(len(parts))
-    return parts / parts.sum()
+    totals = relevance.sum(axis=1)
+    if totals.max() > 0:
+        totals = totals * (totals >= NOISE_CHANNEL_RATIO * totals.max())
+    else:
+        totals = np.ones(len(totals))
+    return totals / totals.sum()
 
 
-def that_matter(parts: Mapping[Name, float]) -> frozenset[Name]:
-    least = MATTERS * max(parts.values())
-    return frozenset(name for name, part in parts.items() if part >= least)
+def important_channels(importances: Mapping[Name, float]) -> frozenset[Name]:
+    """Return the channels with at least `IMPORTANT_CHANNEL_RATIO` of the largest importance."""
+    threshold = IMPORTANT_CHANNEL_RATIO * max(importances.values())
+    return frozenset(name for name, value in importances.items() if value >= threshold)
 
 
 def rfi_by_channel(model: Model, groups: Iterable[Iterable[int]]) -> list[dict[Name, float]]:
-    """For each group of members, their RFI by covariate, in order of first use."""
-    rfi, shares, found = percentages(model).sum(axis=0), channel_shares(model), []
+    """For each group of member indices, sum the members' percentages of the weight by channel.
+
+    A member with several channels is split among them. Each dictionary lists only the channels
+    that its group uses, in the order of `model.ensemble.covariates`.
+    """
+    rfi, shares, results = percentages(model).sum(axis=0), channel_shares(model), []
     for group in groups:
         totals: dict[Name, float] = defaultdict(float)
-        for index in filter(shares.__contains__, group):
+        for index in group:
+            if index not in shares:  # The member has no weight.
+                continue
             names = model.ensemble.members[index].covariates
             for name, share in zip(names, shares[index], strict=True):
                 totals[name] += float(rfi[index] * share)
-        found.append({name: totals[name] for name in model.ensemble.covariates if name in totals})
-    return found
+        results.append({name: totals[name] for name in model.ensemble.covariates if name in totals})
+    return results

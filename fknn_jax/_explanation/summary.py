@@ -1,4 +1,4 @@
-"""A model in a few lines and a table."""
+"""The printed form of a model: a few lines on how it was fitted, and a table of what it uses."""
 
 from dataclasses import fields
 
@@ -11,105 +11,151 @@ from fknn_jax._model.model import Model, print_models_with, training_of
 from fknn_jax._model.status import WEAK_SIGNAL
 from fknn_jax._runtime.tables import Document, Table, as_text
 
-FEW = 5
-MOST = 80
-"""The percent of the weight that the printed features carry."""
+DEFAULT_ROWS = 5
+"""The number of members listed when a model is printed. A table of features is shown in full up to
+this many rows, and never lists more than twice as many."""
+PRINTED_PERCENT = 80
+"""A printed model lists its leading features until they hold this percentage of the weight.
+
+A larger value adds minor features that are often noise, and a smaller one hides real findings.
+"""
 
 
 def summary(model: Model, top: int = 10, *, by: str | None = None) -> str:
-    """How a model was fitted, and what has the most weight in it.
+    """Describe how a model was fitted, and tabulate its most important features or members.
 
     Args:
         model: A fitted model.
-        top: The number of rows.
-        by: "feature", or "member" for the paper's decoding table, in which an ID is an index in
-            `model.ensemble.members` plus one. By default features if the library chose the members
-            or `max_features` was given.
+        top: The largest number of features or members to list.
+        by: "feature" lists named groups of members. "member" lists single members as the paper
+            does, each with an ID that is its index in `model.ensemble.members` plus one. By default
+            features are listed if the model has the default ensemble or `max_features`.
+
+    Returns:
+        The text to print.
     """
     return as_text(describe(model, top, by))
 
 
-def by_feature(model: Model, by: str | None) -> bool:
+def lists_features(model: Model, by: str | None) -> bool:
+    """Return whether a table or plot should list the model's features rather than single members.
+
+    `by` is "feature", "member" or None. None means features if the model was fitted with the
+    default ensemble or with `max_features`.
+    """
     if by not in (None, "feature", "member"):
         raise ValueError(f'by must be "feature" or "member", not {by!r}')
     recipe = training_of(model).recipe
-    return by == "feature" if by else recipe.automatic or bool(recipe.max_features)
+    if by:
+        return by == "feature"
+    return recipe.automatic or bool(recipe.max_features)
 
 
 def describe(model: Model, top: int | None = None, by: str | None = None) -> Document:
-    """Without `top`, as many rows as carry most of the weight."""
+    """Return the lines and the table that summarise a model when it is printed.
+
+    The table has `top` rows of features or members, as chosen with `by`. If `top` is None, it lists
+    the features that hold most of the weight, or the five leading members.
+    """
     training, rfi = training_of(model), percentages(model).sum(axis=0)
     labels = [str(label) for label in model.classes]
     shown = ", ".join(labels if len(labels) <= 8 else [*labels[:7], "…"])
     n = int(np.count_nonzero(training.all_cases.weights))
-    lines: Document = [f"{_method(model)} on {n} cases of {len(labels)} classes ({shown})"]
-    lines += sampling(model) + _reference_class(model)
+    lines: Document = [f"{_method_name(model)} on {n} cases of {len(labels)} classes ({shown})"]
+    lines += subsampling_lines(model) + _reference_class_lines(model)
     if model.weak_signal:
         lines.append(f"Weak signal: {WEAK_SIGNAL}. No feature can be trusted.")
         if by is None:
             return lines
     elif model.shrinkage is not None and model.shrinkage < 1:
         lines.append(
-            f"The signal is in doubt, so its log odds are multiplied by {model.shrinkage:.2f}."
+            "The signal is uncertain, so the probabilities are made less extreme (log odds "
+            f"multiplied by {model.shrinkage:.2f})."
         )
-    below: list[str] = []
-    if by_feature(model, by):
-        found = features(model)
-        unnamed = sum(own.rfi for own in found if not own.named)
-        counted = "1 feature has" if len(found) == 1 else f"{len(found)} features have"
-        lines.append(f"{counted} weight; random filters hold {unnamed:.0f}% of it")
-        top = _leading(found) if top is None else top
-        table = feature_table(found, top) if found and top > 0 else None
+    footer: list[str] = []
+    if lists_features(model, by):
+        ranked = features(model)
+        lines.append(_feature_count_line(ranked))
+        top = _default_feature_rows(ranked) if top is None else top
+        table = feature_table(ranked, top) if ranked and top > 0 else None
     else:
-        lines.append(f"{np.count_nonzero(rfi)} of {len(rfi)} members have weight{_choice(model)}")
+        lines.append(
+            f"{np.count_nonzero(rfi)} of {len(rfi)} members have weight{_at_lambda(model)}"
+        )
         if top is None and rfi.any():
             leading = (f"{feature.name} ({feature.rfi:.0f}%)" for feature in features(model)[:2])
-            below.append(f"Leading features: {'; '.join(leading)}")
-        top = FEW if top is None else top
+            footer.append(f"Leading features: {'; '.join(leading)}")
+        top = DEFAULT_ROWS if top is None else top
         table = _member_table(model, rfi, top) if rfi.any() and top > 0 else None
     if model.at_grid_end:
         end = "first" if model.lambda_ == np.max(model.path.lambdas) else "last"
-        lines.append(f"Note: that is the {end} lambda of the grid; a better one may lie beyond it.")
+        lines.append(
+            f"Note: the {end} lambda of the grid was chosen; a better one may lie beyond it."
+        )
     if failed := np.count_nonzero(~np.asarray(model.path.converged)):
         lines.append(f"Note: {failed} lambdas of the path did not converge.")
-    return [*lines, table, *below] if table else lines
+    return [*lines, table, *footer] if table else lines
 
 
 print_models_with(describe)
 
 
-def _reference_class(model: Model) -> list[str]:
-    """A line, if the fit or its coefficients would be other with another class as the last."""
-    training, label = training_of(model), model.classes[-1]
+def _feature_count_line(ranked: tuple[ModelFeature, ...]) -> str:
+    """Return the line above the table of features, which counts them and explains the RFI."""
+    counted = "1 feature is" if len(ranked) == 1 else f"{len(ranked)} features are"
+    line = f"{counted} used (RFI: share of the model's weight)"
+    if unnamed := sum(feature.rfi for feature in ranked if not feature.named):
+        line += f"; random filters have {unnamed:.0f}%"
+    return line
+
+
+def _reference_class_lines(model: Model) -> list[str]:
+    """Return a line that names the reference class (the last class), in a list.
+
+    The list is empty if neither the fit nor its coefficients depend on the choice of reference.
+    """
+    training, start = training_of(model), f"The reference class is {model.classes[-1]}"
     if training.recipe.ordinal or model.penalty is None:
         return []
     if model.penalty.per_class:
-        return [f"The reference class is {label}: each other class has its own weights against it."]
+        return [f"{start}: each other class has its own weights against it."]
     if training.cases.unpenalised_names:
-        return [f"The reference class is {label}: plain terms and offsets are log odds against it."]
+        return [f"{start}: unpenalised covariates and offsets act on the log odds against it."]
     return []
 
 
-def _leading(found: tuple[ModelFeature, ...]) -> int:
-    needed = int(np.searchsorted(np.cumsum([own.rfi for own in found]), MOST)) + 1
-    return FEW if len(found) <= FEW else min(needed, 2 * FEW)
+def _default_feature_rows(ranked: tuple[ModelFeature, ...]) -> int:
+    """Return how many features a printed model lists at most: all if there are few, and otherwise
+    enough to hold `PRINTED_PERCENT` of the weight, up to twice `DEFAULT_ROWS`."""
+    if len(ranked) <= DEFAULT_ROWS:
+        return DEFAULT_ROWS
+    cumulative = np.cumsum([feature.rfi for feature in ranked])
+    needed = int(np.searchsorted(cumulative, PRINTED_PERCENT)) + 1
+    return min(needed, 2 * DEFAULT_ROWS)
 
 
-def sampling(model: Model) -> list[str]:
-    """A line, if the fit has subsampled."""
-    if not (population := training_of(model).population):
+def subsampling_lines(model: Model) -> list[str]:
+    """Return a list with one line that says how many distances and cases a subsampled fit kept.
+
+    The list is empty if the fit used all distances and all cases.
+    """
+    training = training_of(model)
+    population = training.population
+    if not population:
         return []
-    numbers, parts = distance_numbers(model.ensemble), []
-    if (kept := len({*numbers[[*population.members]]})) <= numbers.max():
-        parts.append(f"{kept} of {numbers.max() + 1} distances were shortlisted on samples")
-    if len(population.voters) < np.count_nonzero(training_of(model).all_cases.weights):
+    distances, parts = distance_numbers(model.ensemble), []
+    n_distances, n_kept = distances.max() + 1, len(set(distances[list(population.members)]))
+    if n_kept < n_distances:
+        parts.append(f"{n_kept} of {n_distances} distances were shortlisted on samples")
+    if len(population.voters) < np.count_nonzero(training.all_cases.weights):
         parts.append(f"{len(population.voters)} of the cases vote")
-    return [f"Subsampled with key {training_of(model).recipe.seed}: {'; '.join(parts)}"] * bool(
-        parts
-    )
+    if not parts:
+        return []
+    return [f"Subsampled with key {training.recipe.seed}: {'; '.join(parts)}"]
 
 
 def _member_table(model: Model, rfi: np.ndarray, top: int) -> Table:
+    """Tabulate the `top` members with the most weight, and sum up the others in a last row."""
     order = np.argsort(-rfi, kind="stable")[: np.count_nonzero(rfi)]
     rows = [(str(i + 1), f"{rfi[i]:.2f}%", describe_member(model.ensemble, i)) for i in order[:top]]
     if len(order) > top:
@@ -117,21 +163,25 @@ def _member_table(model: Model, rfi: np.ndarray, top: int) -> Table:
     return Table(("    ID", "   RFI", "member"), rows)
 
 
-def _method(model: Model) -> str:
+def _method_name(model: Model) -> str:
+    """Name the kind of model and its penalty, such as "Multinomial logit with Lasso(ridge=10)"."""
     recipe, penalty = training_of(model).recipe, model.penalty
     if penalty is None:
         return "Simple ensemble" if recipe.method == "simple" else "Kernel classifier"
-    name = str(penalty) if len(fields(penalty)) > 1 else type(penalty).__name__
-    name += f"(ridge={penalty.ridge:g})" if penalty.ridge and len(fields(penalty)) == 1 else ""
+    if len(fields(penalty)) > 1:  # It has parameters besides the ridge.
+        name = str(penalty)
+    elif penalty.ridge:
+        name = f"{type(penalty).__name__}(ridge={penalty.ridge:g})"
+    else:
+        name = type(penalty).__name__
     return f"{'Sequential' if recipe.ordinal else 'Multinomial'} logit with {name}"
 
 
-def _choice(model: Model) -> str:
+def _at_lambda(model: Model) -> str:
+    """Return text such as " at lambda 0.5 (chosen by aic)", or "" for a model without a penalty."""
     if model.penalty is None:
         return ""
-    reasons = {
-        "share": f"{training_of(model).recipe.share} of lambda max",
-        "value": "as requested",
-    }
-    reason = reasons.get(training_of(model).chosen_by, f"chosen by {training_of(model).chosen_by}")
+    training = training_of(model)
+    reasons = {"share": f"{training.recipe.share} of lambda max", "value": "as requested"}
+    reason = reasons.get(training.chosen_by, f"chosen by {training.chosen_by}")
     return f" at lambda {model.lambda_:.4g} ({reason})"

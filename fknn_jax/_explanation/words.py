@@ -1,4 +1,4 @@
-"""What a member compares, in the words of someone who knows the curves."""
+"""Describing what a member compares in everyday terms, such as "slope between 2 and 5"."""
 
 import numpy as np
 
@@ -8,95 +8,124 @@ from fknn_jax._ensemble.kinds import Span, compared, compares_channels, is_extre
 from fknn_jax._ensemble.members import Member
 from fknn_jax._runtime.tables import rounded
 
-EVERYWHERE = "along the whole curve"
-METHODS: dict[type, str] = {
+WHOLE_CURVE = "along the whole curve"
+METHOD_NAMES: dict[type, str] = {
     sm.Ridge: "regression",
     sm.Pls: "PLS regression",
     sm.Pca: "principal components",
 }
-EXTREMES = {
+"""The printed name of each semi-metric that learns a projection from the training data."""
+EXTREME_NAMES = {
     0: ("highest point", "lowest point"),
     1: ("steepest rise", "steepest fall"),
     2: ("sharpest dip", "sharpest peak"),
 }
+"""The printed names of the maximum and the minimum of a curve's derivative, by derivative order."""
 
 
-def quantity(member: Member) -> str:
-    """Such as "SNV slope"."""
+def quantity_name(member: Member) -> str:
+    """Name the form of the curve that a member compares, such as "level" or "SNV slope"."""
     order = member.derivative
     name = ("level", "slope", "curvature")[order] if order < 3 else f"derivative {order}"
-    name = "centred level" if member.centred and not order else name
+    if member.centred and not order:
+        name = "centred level"
     return f"{member.scatter.upper()} {name}" if member.scatter else name
 
 
-def place(span: Span, grid: Positions) -> str:
+def _span_in_words(span: Span, grid: Positions) -> str:
+    """Describe a window as "between 2 and 5", or "along the whole curve" if it is that wide."""
     if span[0] <= min(grid) and span[1] >= max(grid):
-        return EVERYWHERE
-    return "between {} and {}".format(*(position(end, grid) for end in span))
+        return WHOLE_CURVE
+    return f"between {format_position(span[0], grid)} and {format_position(span[1], grid)}"
 
 
-def on_window(
-    member: Member, span: Span, grid: Positions, channels: str = "", what: str = ""
+def window_in_words(
+    member: Member, span: Span, grid: Positions, channels: str = "", quantity: str = ""
 ) -> str:
-    """Such as "slope of ax and ay between 2 and 5", without the member's method."""
-    what, where = what or quantity(member), place(span, grid)
+    """Describe what a member compares in a window, such as "slope of ax and ay between 2 and 5".
+
+    `channels` is the text that names the channels, if they are to be named. A nonempty `quantity`
+    replaces the member's usual word, such as "slope".
+    """
+    quantity, where = quantity or quantity_name(member), _span_in_words(span, grid)
     if not compares_channels(member):
-        return f"{what}{_of(channels)} {where}"
-    moving = channels if what == "level" else f"the {what}s of {channels}"
-    return f"how {moving} move together {where}".removesuffix(f" {EVERYWHERE}")
+        return f"{quantity}{_of(channels)} {where}"
+    subject = channels if quantity == "level" else f"the {quantity}s of {channels}"
+    return f"how {subject} move together {where}".removesuffix(f" {WHOLE_CURVE}")
 
 
 def _of(channels: str) -> str:
-    return channels and f" of {channels}"
-
-
-def _after(member: Member) -> str:
-    if member.scatter:
-        return f", after {member.scatter.upper()}"
-    return ", after centring" * (member.centred and not member.derivative)
+    return f" of {channels}" if channels else ""
 
 
 def in_words(member: Member, grid: Positions, channels: str = "", span: Span | None = None) -> str:
-    """With the `channels`, if the words are to name them, and a `span` in the place of its own."""
-    method, what = METHODS.get(type(member.semimetric)), quantity(member) + _of(channels)
-    match metric := compared(member):
+    """Describe what a member compares, such as "slope between 2 and 5, by regression".
+
+    `channels` is the text that names the channels, if they are to be named. If `span` is given, it
+    is reported in place of the member's window.
+    """
+    metric, quantity = compared(member), quantity_name(member) + _of(channels)
+    window = span or span_of(member, grid)
+    match metric:
         case sm.Filters():
-            return f"random filters{channels and f' on {channels}'} (not named)"
+            on_channels = f" on {channels}" if channels else ""
+            return f"random filters{on_channels} (not named)"
         case sm.Numeric() | sm.Categorical():
             return f"value{_of(channels)}"
-        case _ if not is_extreme(member) and (span := span or span_of(member, grid)):
-            text = "distribution of the " * isinstance(metric, sm.Sorted) + on_window(
-                member, span, grid, channels
-            )
+        case _ if window and not is_extreme(member):
+            text = window_in_words(member, window, grid, channels)
+            if isinstance(metric, sm.Sorted):
+                text = f"distribution of the {text}"
         case sm.Max() | sm.Min():
-            kinds = EXTREMES.get(
-                member.derivative, (f"highest {quantity(member)}", f"lowest {quantity(member)}")
-            )
-            step = (max(grid) - min(grid)) / max(len(grid) - 1, 1)
-            width = f", about {rounded(member.smoothing * step):g} wide" if member.smoothing else ""
-            where = f", mostly {place(span, grid)}" if span else f" anywhere{width}"
-            text = f"{kinds[isinstance(metric, sm.Min)]}{_of(channels)}{where}"
-            text += _after(member) * (member.derivative in EXTREMES)
+            text = _extreme_in_words(member, grid, channels, span)
         case sm.Mean():
-            text = f"mean {what}"
+            text = f"mean {quantity}"
         case sm.Jump(start, stop):
-            text = f"change of {what} {place((start, stop), grid)}"
+            text = f"change of {quantity} {_span_in_words((start, stop), grid)}"
         case sm.Points(positions) if len(positions) <= 4:
-            text = f"{what} at {', '.join(position(at, grid) for at in positions)}"
+            text = f"{quantity} at {', '.join(format_position(at, grid) for at in positions)}"
         case sm.RelAreas(top, bottom):
-            text = f"area of the {what} {place(top, grid)}, over that {place(bottom, grid)}"
+            numerator, denominator = _span_in_words(top, grid), _span_in_words(bottom, grid)
+            text = f"area of the {quantity} {numerator}, over that {denominator}"
         case sm.Spectrum():
-            text = f"frequencies in the {what}"
+            text = f"frequencies in the {quantity}"
         case sm.Dtw():
-            text = f"shape of the {what}, up to timing"
+            text = f"shape of the {quantity}, up to timing"
         case _:
-            text = f"{metric} of the {what}"
+            text = f"{metric} of the {quantity}"
+    method = METHOD_NAMES.get(type(member.semimetric))
     return f"{text}, by {method}" if method else text
 
 
-def position(value: float, grid: Positions) -> str:
-    """With just enough digits to tell neighbouring points apart."""
-    near = np.sort(np.asarray(grid)[np.argsort(np.abs(np.subtract(grid, value)))[:3]])
-    step = np.diff(near).min() if len(near) > 1 else 0
-    digits = next(d for d in range(1, 18) if abs(float(f"{value:.{d}g}") - value) <= step / 2.01)
-    return f"{float(f'{value:.{digits}g}'):.15g}"
+def _extreme_in_words(member: Member, grid: Positions, channels: str, span: Span | None) -> str:
+    """Describe a `Max` or `Min` member, such as "steepest rise, mostly between 2 and 5".
+
+    `span` is the interval in which the extreme usually lies, or None if it can lie anywhere.
+    """
+    quantity = quantity_name(member)
+    highest, lowest = EXTREME_NAMES.get(
+        member.derivative, (f"highest {quantity}", f"lowest {quantity}")
+    )
+    text = (lowest if isinstance(compared(member), sm.Min) else highest) + _of(channels)
+    if span:
+        text += f", mostly {_span_in_words(span, grid)}"
+    else:
+        text += " anywhere"
+        if member.smoothing:
+            step = (max(grid) - min(grid)) / max(len(grid) - 1, 1)
+            text += f", about {rounded(member.smoothing * step):g} wide"
+    if member.derivative in EXTREME_NAMES:  # Otherwise `quantity` has named the preprocessing.
+        if member.scatter:
+            text += f", after {member.scatter.upper()}"
+        elif member.centred and not member.derivative:
+            text += ", after centring"
+    return text
+
+
+def format_position(value: float, grid: Positions) -> str:
+    """Format a position with the fewest significant digits that tell nearby grid points apart."""
+    nearest = np.sort(np.asarray(grid)[np.argsort(np.abs(np.subtract(grid, value)))[:3]])
+    step = np.diff(nearest).min() if len(nearest) > 1 else 0
+    roundings = (float(f"{value:.{digits}g}") for digits in range(1, 18))
+    shortest = next(rounding for rounding in roundings if abs(rounding - value) <= step / 2.01)
+    return f"{shortest:.15g}"

@@ -1,1 +1,1 @@
-"""Judging a fitted model: scores, validation, stability and prediction sets."""
+"""Evaluating a fitted model: error measures, cross-validation, stability and prediction sets."""

@@ -1,4 +1,4 @@
-"""Repeating a model's whole recipe on part of its cases."""
+"""Refitting a model with the same settings on part of its training cases, as in a fold."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -25,28 +25,42 @@ from fknn_jax._model.status import NothingToWeigh
 
 
 class Refit(NamedTuple):
+    """A model refitted on part of the training cases, with the importance of its members."""
+
     model: Model
     rfi: Float[np.ndarray, " p"]
-    """In the order of the original model's members."""
+    """Each member's percentage of the weight in the refit, ordered as the original ensemble."""
 
 
 class OutOfFold(NamedTuple):
+    """The raw results of cross-validating a model: held-out predictions and each fold's weights."""
+
     probabilities: Float[np.ndarray, "n G"]
+    """Each training case's class probabilities, from the fit that left out its fold."""
     folds: Int[np.ndarray, " n"]
+    """The fold of each training case, or -1 for a case of weight 0."""
     rfi: Float[np.ndarray, "folds p"]
-    """All zeros for a fold whose signal was weak."""
+    """Each member's percentage of the weight in each fold's fit. A row is all zeros if that fit
+    found no signal beyond chance."""
 
 
-class _Setup(NamedTuple):
+class _RefitSetup(NamedTuple):
+    """The members and settings with which a model is refitted on part of its training cases."""
+
     candidates: Candidates
     recipe: Recipe
     kept: Int[np.ndarray, " q"]
+    """The indices of the original members whose k is small enough for the reduced training set."""
 
 
-def _setup(model: Model, part: Cases) -> _Setup:
-    """Members whose k is too large for the part are left out, and channels are chosen anew."""
+def _prepare_refit(model: Model, part: Cases) -> _RefitSetup:
+    """Adapt a model's members and settings for a refit on `part`, a subset of its training cases.
+
+    Members whose k is too large for the subset are dropped, a fixed lambda is scaled to the
+    subset's total weight, and the default ensemble chooses its channels again from the subset.
+    """
     if np.count_nonzero(part.shares) < 2:
-        raise NothingToWeigh("a refit would have only one class")
+        raise NothingToWeigh("a refit on part of the cases would have only one class")
     training = training_of(model)
     recipe, voters = training.recipe, part.fewest_voters
     if training.chosen_by in CRITERIA:
@@ -59,7 +73,8 @@ def _setup(model: Model, part: Cases) -> _Setup:
     kept = np.flatnonzero([member.k <= voters for member in model.ensemble.members])
     if not len(kept):
         raise ValueError(
-            f"a refit has only {voters} possible neighbours, fewer than any member's k"
+            f"a refit on part of the cases has only {voters} possible neighbours, fewer than any "
+            "member's k; use a smaller k, or keep more cases in each fold or subsample"
         )
     ensemble = model.ensemble
     if len(kept) < len(ensemble):
@@ -67,79 +82,104 @@ def _setup(model: Model, part: Cases) -> _Setup:
     candidates = Candidates(ensemble, training.penalty_weights[kept])
     if recipe.automatic:
         candidates = proposed_again(candidates, part)
-    return _Setup(candidates, recipe, kept)
+    return _RefitSetup(candidates, recipe, kept)
 
 
 def refit(model: Model, part: Cases) -> Refit:
-    candidates, recipe, kept = _setup(model, part)
+    """Repeat every step of a model's fit on `part`, its training cases with some given weight 0."""
+    candidates, recipe, kept = _prepare_refit(model, part)
     with precision_of(model):
         if recipe.method == "logit":
-            again = checked_fit(estimate(part, candidates, recipe))
+            refitted = checked_fit(estimate(part, candidates, recipe))
         else:
-            again = estimate_average(part, candidates.ensemble, recipe)
-    rfi = percentages(again).sum(axis=0)
-    homes = _homes(candidates.ensemble, model.ensemble) if recipe.automatic else kept
-    return Refit(again, np.bincount(homes[homes >= 0], rfi[homes >= 0], len(model.ensemble)))
+            refitted = estimate_average(part, candidates.ensemble, recipe)
+    rfi = percentages(refitted).sum(axis=0)
+    indices = _original_indices(candidates.ensemble, model.ensemble) if recipe.automatic else kept
+    matched = indices >= 0
+    return Refit(refitted, np.bincount(indices[matched], rfi[matched], len(model.ensemble)))
 
 
-def _homes(ensemble: Ensemble, original: Ensemble) -> Int[np.ndarray, " p"]:
-    """Each member's place among the originals, or its like's on mostly the same channels, or -1."""
-    places = {member: place for place, member in enumerate(original.members)}
+def _original_indices(ensemble: Ensemble, original: Ensemble) -> Int[np.ndarray, " p"]:
+    """Return, for each member of a refit's `ensemble`, the index of its counterpart in `original`.
+
+    A refit may choose other channels. A member that is not in `original` is matched to the first
+    one with the same description and k that shares at least half of their channels. Without a
+    match, it gets -1.
+    """
+    indices = {member: index for index, member in enumerate(original.members)}
 
     @cache
     def kind(member: Member) -> tuple[str, int]:
         return in_words(member, original.grids[member.covariates[0]]), member.k
 
-    def like(member: Member) -> int:
-        own = set(member.covariates)
-        for other, place in places.items():
-            close = 2 * len(own.intersection(other.covariates)) >= len(own.union(other.covariates))
-            if close and kind(other) == kind(member):
-                return place
+    def counterpart(member: Member) -> int:
+        if member in indices:
+            return indices[member]
+        channels = set(member.covariates)
+        for other, index in indices.items():
+            shared, either = (
+                channels.intersection(other.covariates),
+                channels.union(other.covariates),
+            )
+            if 2 * len(shared) >= len(either) and kind(other) == kind(member):
+                return index
         return -1
 
-    return np.array([places[m] if m in places else like(m) for m in ensemble.members])
+    return np.array([counterpart(member) for member in ensemble.members])
 
 
 def out_of_fold(model: Model, cases: Cases, n_folds: int, seed: int) -> OutOfFold:
+    """Cross-validate a model's settings on `cases`: refit without each fold, and predict that fold.
+
+    A fold whose fit has no usable member predicts the class frequencies of its training part.
+    """
     folds = assign_folds(cases, n_folds, seed)
-    chances = np.empty((len(cases), cases.n_classes))
+    predicted = np.empty((len(cases), cases.n_classes))
 
     def add_fold(part: Cases, held_out: np.ndarray, earlier: list[np.ndarray]) -> list[np.ndarray]:
-        chances[held_out], rfi = part.shares, np.zeros(len(model.ensemble))
-        with suppress(NothingToWeigh):  # Then the class frequencies are all that there is to learn.
-            again, found = refit(model, part)
-            chances[held_out] = _predicted(again, cases, held_out)
-            if again.weak_signal:
-                chances[held_out] = _without_lean(chances[held_out], part, cases)
+        predicted[held_out], rfi = part.shares, np.zeros(len(model.ensemble))
+        with suppress(NothingToWeigh):
+            refitted, refitted_rfi = refit(model, part)
+            predicted[held_out] = _predict_rows(refitted, cases, held_out)
+            if refitted.weak_signal:
+                predicted[held_out] = _correct_prior(predicted[held_out], part, cases)
             else:
-                rfi = found
+                rfi = refitted_rfi
         return [*earlier, rfi]
 
-    none: list[np.ndarray] = []
-    return OutOfFold(chances, folds, np.array(over_folds(cases, folds, add_fold, none)))
+    no_folds: list[np.ndarray] = []
+    return OutOfFold(predicted, folds, np.array(over_folds(cases, folds, add_fold, no_folds)))
 
 
 def accuracy_by_size(model: Model, folds: Int[np.ndarray, " n"], sizes: list[int]) -> list[float]:
-    """The out-of-fold accuracy with each of these sizes as `max_features`."""
+    """Return the cross-validated accuracy of a model refitted with each of `sizes` as its
+    `max_features`. `folds` gives the fold of each training case."""
     cases = training_of(model).all_cases
 
-    def add_fold(part: Cases, held_out: np.ndarray, right: np.ndarray) -> np.ndarray:
-        chances, held_out = [part.shares[None]], held_out & cases.present
+    def add_fold(part: Cases, held_out: np.ndarray, n_correct: np.ndarray) -> np.ndarray:
+        predicted, held_out = [part.shares[None]], held_out & cases.present
         with suppress(NothingToWeigh), precision_of(model):
-            candidates, recipe, _ = _setup(model, part)
+            candidates, recipe, _ = _prepare_refit(model, part)
             fits = with_few_features(part, candidates, recipe, sizes)
-            chances = [_predicted(checked_fit(fit), cases, held_out) for fit in fits]
-        return right + np.sum(np.argmax(chances, axis=2) == cases.codes[held_out], axis=1)
+            predicted = [_predict_rows(checked_fit(fit), cases, held_out) for fit in fits]
+        return n_correct + np.sum(np.argmax(predicted, axis=2) == cases.codes[held_out], axis=1)
 
     return (over_folds(cases, folds, add_fold, np.zeros(len(sizes))) / cases.present.sum()).tolist()
 
 
-def _predicted(model: Model, cases: Cases, rows: np.ndarray) -> Float[np.ndarray, "m G"]:
+def _predict_rows(model: Model, cases: Cases, rows: np.ndarray) -> Float[np.ndarray, "m G"]:
     return probabilities(model, scores_of(model, rows_of(cases.x, rows))).T
 
 
-def _without_lean(chances: Float[np.ndarray, "m G"], part: Cases, whole: Cases) -> np.ndarray:
-    """A weak fit follows its class shares, which are lowest for the class that it left out."""
-    chances = chances * whole.class_weights / np.where(part.shares > 0, part.class_weights, np.inf)
-    return chances / chances.sum(axis=1, keepdims=True)
+def _correct_prior(
+    predicted: Float[np.ndarray, "m G"], part: Cases, whole: Cases
+) -> Float[np.ndarray, "m G"]:
+    """Reweight predicted probabilities from the class frequencies of `part` to those of `whole`.
+
+    A fit without a signal predicts the class frequencies of its training part, in which the
+    held-out class is underrepresented. Uncorrected, cross-validation would then do worse than
+    chance.
+    """
+    part_weights = np.where(part.shares > 0, part.class_weights, np.inf)
+    predicted = predicted * whole.class_weights / part_weights
+    return predicted / predicted.sum(axis=1, keepdims=True)

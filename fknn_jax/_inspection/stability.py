@@ -1,4 +1,4 @@
-"""How often each member is selected when the training data change."""
+"""Stability selection: how often each member gets weight in refits on random subsamples."""
 
 from contextlib import suppress
 from typing import Any
@@ -18,15 +18,19 @@ from fknn_jax._runtime.progress import progress
 def selection_frequency(
     model: Model, key: Any, *, repeats: int = 20, share: float = 0.75
 ) -> Float[np.ndarray, " p"]:
-    """For each member, the share of refits on subsamples in which it gets a nonzero weight.
+    """Return, for each member, the fraction of refits on random subsamples that give it weight.
 
     Subsamples are drawn without replacement, since a copy of a curve would be its own neighbour.
 
     Args:
         model: A fitted model. Its ensemble, settings and training data are used.
-        key: A JAX key or an integer.
+        key: A JAX key or an integer, which determines the subsamples.
         repeats: The number of subsamples.
-        share: How much of each class is kept, or of the groups if the model has groups.
+        share: The fraction of each class that a subsample keeps. If the model was fitted with
+            groups, it is the fraction of whole groups.
+
+    Returns:
+        One fraction for each member, in the order of `model.ensemble.members`.
     """
     if not 0 < share < 1:
         raise ValueError(f"share must lie between 0 and 1, not {share}")
@@ -34,18 +38,27 @@ def selection_frequency(
     selected = np.zeros(len(model.ensemble))
     for _ in progress(range(count(repeats, "repeats")), repeats, "Refitting"):
         with suppress(NothingToWeigh):
-            selected += refit(model, cases.keeping(_draw(cases, share, rng))).rfi > 0
+            selected += refit(model, cases.keeping(_subsample_mask(cases, share, rng))).rfi > 0
     return selected / repeats
 
 
-def _draw(cases: Cases, share: float, rng: np.random.Generator) -> Bool[np.ndarray, " n"]:
-    def some(units: np.ndarray) -> np.ndarray:
-        return rng.permutation(units)[: int(np.ceil(share * len(units)))]
+def _subsample_mask(cases: Cases, share: float, rng: np.random.Generator) -> Bool[np.ndarray, " n"]:
+    """Return a mask that keeps a random `share` of each class.
+
+    If there are groups, it keeps that share of whole groups instead, and leaves out at least one.
+    """
+
+    def draw_from(items: np.ndarray) -> np.ndarray:
+        return rng.permutation(items)[: int(np.ceil(share * len(items)))]
 
     if cases.groups is not None:
         groups = np.unique(cases.groups[cases.present])
         if len(groups) < 3:
-            raise ValueError(f"subsamples of whole groups need at least 3, not {len(groups)}")
-        return np.isin(cases.groups, some(groups)[: len(groups) - 1])
-    kept = [some(np.flatnonzero(cases.voting_codes == code)) for code in range(cases.n_classes)]
+            raise ValueError(
+                f"subsamples of whole groups need at least 3 groups, not {len(groups)}"
+            )
+        return np.isin(cases.groups, draw_from(groups)[: len(groups) - 1])
+    kept = [
+        draw_from(np.flatnonzero(cases.voting_codes == code)) for code in range(cases.n_classes)
+    ]
     return np.isin(np.arange(len(cases.codes)), np.concatenate(kept))

@@ -1,4 +1,4 @@
-"""How far one prediction can be trusted: sets of classes, and likeness to the training cases."""
+"""Conformal tools for single predictions: prediction sets, and p-values that flag outliers."""
 
 import math
 from collections.abc import Callable
@@ -20,18 +20,24 @@ from fknn_jax._runtime.checks import refuse_traced, warn
 def predict_set(
     model: Model, x: Any, level: float = 0.9, *, grid: Any = None, per_class: bool = False
 ) -> Bool[np.ndarray, "m G"]:
-    """For each case the classes that cannot be ruled out, in the order of `model.classes`.
+    """Return, for each new case, the set of classes that cannot be ruled out.
 
-    A class is ruled out if its probability is lower than the true class got in nearly all
-    out-of-fold predictions of the training cases. The most probable class is always kept. The first
-    call costs a `validate`.
+    This is conformal prediction, calibrated on cross-validated predictions of the training cases. A
+    class is ruled out if its probability is below the probability that the true class received in
+    about `level` of those predictions. The most probable class is always kept. The first call
+    cross-validates the model, and later calls reuse the result.
 
     Args:
         model: A fitted or loaded model.
-        x: New cases, as for `predict`.
-        level: The share of new cases whose set should hold their class.
-        grid: As for `predict`.
-        per_class: Whether that is to hold within each class, however rare, and not just overall.
+        x: New cases, in any form that `predict` accepts.
+        level: The fraction of new cases whose set should contain their true class.
+        grid: The positions of the points of `x`, as for `predict`.
+        per_class: Whether that fraction is to be reached within each class, however rare, and not
+            only on average.
+
+    Returns:
+        A Boolean array with a row for each case and a column for each of `model.classes`. An entry
+        is True if the class is in the case's set.
 
     Warns:
         UserWarning: There are too few groups or cases for the level, so a class is in every set.
@@ -39,102 +45,146 @@ def predict_set(
     refuse_traced("predict_set", x=x, level=level)
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, not {level}")
-    chances, cases = predict_proba(model, x, grid=grid), training_of(model).all_cases
-    own = cross_validated(model).probabilities[np.arange(len(cases)), cases.codes]
-    peers = [cases.codes == code if per_class else True for code in range(cases.n_classes)]
-    p = np.transpose(
-        [
-            _p_values(-found, -own, cases.group_codes, cases.present & among)
-            for found, among in zip(chances.T, peers, strict=True)
-        ]
-    )
-    _warn_if_scarce(cases, level, per_class)
-    return (p > 1 - level + 1e-9) | (chances == chances.max(axis=1, keepdims=True))
+    predicted, cases = predict_proba(model, x, grid=grid), training_of(model).all_cases
+    for_true_class = cross_validated(model).probabilities[np.arange(len(cases)), cases.codes]
+    by_class = []
+    for code, column in enumerate(predicted.T):
+        included = cases.present & (cases.codes == code) if per_class else cases.present
+        by_class.append(_conformal_p_values(-column, -for_true_class, cases.group_codes, included))
+    _warn_if_too_few_groups(cases, level, per_class)
+    is_most_probable = predicted == predicted.max(axis=1, keepdims=True)
+    return (np.transpose(by_class) > 1 - level + 1e-9) | is_most_probable
 
 
-def _warn_if_scarce(cases: Cases, level: float, per_class: bool) -> None:
-    needed, kind = (
-        math.ceil(level / (1 - level) - 1e-6),
-        "cases" if cases.groups is None else "groups",
-    )
-    if not per_class and (found := len(np.unique(cases.group_codes[cases.present]))) < needed:
+def _warn_if_too_few_groups(cases: Cases, level: float, per_class: bool) -> None:
+    """Warn if there are too few groups for a conformal p-value ever to fall to 1 − `level`.
+
+    The smallest possible p-value is 1 / (groups + 1). With `per_class`, each class is checked.
+    """
+    needed = math.ceil(level / (1 - level) - 1e-6)
+    kind = "cases" if cases.groups is None else "groups"
+    if per_class:
+        counts = zip(cases.classes.values, cases.groups_by_class, strict=True)
+        scarce = [f"{label!r} has {n}" for label, n in counts if n < needed]
+        if scarce:
+            warn(
+                f"a class with too few {kind} for level {level:g}, which needs {needed}, is in "
+                f"every set: {', '.join(scarce)}"
+            )
+        return
+    n_groups = len(np.unique(cases.group_codes[cases.present]))
+    if n_groups < needed:
         warn(
-            f"{found} {kind} are too few for level {level:g}, which takes {needed}, "
-            "so no class can be ruled out"
-        )
-    scarce = zip(cases.classes.values, cases.groups_by_class, strict=True)
-    if per_class and (listed := [f"{label!r} has {n}" for label, n in scarce if n < needed]):
-        warn(
-            f"a class with too few {kind} for level {level:g}, which takes {needed}, is in every "
-            f"set: {', '.join(listed)}"
+            f"{n_groups} {kind} are too few for level {level:g}, which needs {needed}, "
+            f"so no class can be ruled out; lower the level, or fit on more {kind}"
         )
 
 
 def typicality(model: Model, x: Any, *, grid: Any = None) -> Float[np.ndarray, " m"]:
-    """A p-value for each case being like the training cases. It is small for an outlier.
+    """Return a conformal p-value for each new case, which is small if the case is an outlier.
 
-    It ranks the distance to the nearest training case among those that the training cases have to
-    other groups. It cannot be below 1 / (groups + 1). The arguments are those of `predict`.
+    A case's distance to its nearest training case is ranked among the distances from each training
+    case to its nearest neighbour in another group. The labels are not used.
+
+    Args:
+        model: A fitted or loaded model.
+        x: New cases, in any form that `predict` accepts.
+        grid: The positions of the points of `x`, as for `predict`.
+
+    Returns:
+        One p-value for each case. It cannot be below 1 / (number of training groups + 1).
     """
     refuse_traced("typicality", x=x)
     cases = training_of(model).cases
     new = cases.read_new(x, grid)
-    known = _training_gaps(model)
+    known = _training_log_distances(model)
     centre, spread = np.median(known, axis=1)[:, None], known.std(axis=1)[:, None] + 1e-6
-    own, found = (((gaps - centre) / spread).max(axis=0) for gaps in (known, _gaps(cases, new)))
-    return _p_values(found, own, cases.group_codes, cases.present)
+
+    def score(log_distances: np.ndarray) -> np.ndarray:
+        """Return each case's largest standardised log distance over all views of its covariates."""
+        return ((log_distances - centre) / spread).max(axis=0)
+
+    new_scores = score(_log_nearest_distances(cases, new))
+    return _conformal_p_values(new_scores, score(known), cases.group_codes, cases.present)
 
 
 def outliers(model: Model) -> dict[int, float]:
-    """The training cases that lie far from all other groups, with that distance over the usual."""
-    training, known = training_of(model), _training_gaps(model)
-    curves = [own.length > 1 for own in training.cases.x.values() for _ in _aspects(own)]
-    low, usual, high = np.quantile(known := known[curves], [0.25, 0.5, 0.75], axis=1, keepdims=True)
-    far = (known > high + np.maximum(3 * (high - low), np.log(2))) & training.cases.present
-    ratios = np.exp((known - usual) * far).max(axis=0, initial=1)
+    """Find the training cases whose curves lie far from those of all other groups.
+
+    A case is an outlier if its log nearest-neighbour distance is beyond Tukey's outer fence, and
+    the distance is more than twice the upper quartile. The result maps each outlier's row to its
+    distance divided by the median distance, largest first.
+    """
+    training = training_of(model)
+    is_curve = [x.length > 1 for x in training.cases.x.values() for _ in _views(x)]
+    log_distances = _training_log_distances(model)[is_curve]
+    low, median, high = np.quantile(log_distances, [0.25, 0.5, 0.75], axis=1, keepdims=True)
+    fence = high + np.maximum(3 * (high - low), np.log(2))
+    is_far = (log_distances > fence) & training.cases.present
+    ratios = np.exp((log_distances - median) * is_far).max(axis=0, initial=1)
     rows = training.population.voters if training.population else np.arange(len(ratios))
     return {int(rows[i]): float(ratios[i]) for i in np.argsort(-ratios) if ratios[i] > 1}
 
 
-def _training_gaps(model: Model) -> Float[np.ndarray, "aspects n"]:
+def _training_log_distances(model: Model) -> Float[np.ndarray, "views n"]:
+    """Return the log distance from each training case to its nearest neighbour in another group.
+
+    There is one row for each view (transformation) of each covariate. The result is cached.
+    """
     cases = training_of(model).cases
-    return cases.caches[model.ensemble].get_or_compute("typical", lambda: _gaps(cases, None))
+    cache = cases.caches[model.ensemble]
+    return cache.get_or_compute("typical", lambda: _log_nearest_distances(cases, None))
 
 
-def _p_values(
-    found: np.ndarray,
-    known: Float[np.ndarray, " n"],
-    units: Int[np.ndarray, " n"],
-    among: Bool[np.ndarray, " n"],
+def _conformal_p_values(
+    scores: np.ndarray,
+    calibration: Float[np.ndarray, " n"],
+    groups: Int[np.ndarray, " n"],
+    included: Bool[np.ndarray, " n"],
 ) -> np.ndarray:
-    """Conformal p-values for large scores. The new case weighs as much as an average group."""
-    known, n_units = np.sort(known[among]), len(np.unique(units[among]))
-    as_large = 1 - np.searchsorted(known, found - 1e-9) / max(len(known), 1)
-    return (1 + n_units * as_large) / (1 + n_units)
+    """Return a conformal p-value for each of `scores`, in which a large score is unusual.
+
+    Each is ranked among the `calibration` scores that are marked by `included`. The sample size is
+    their number of groups, so a new case counts as much as one average group.
+    """
+    calibration, n_groups = np.sort(calibration[included]), len(np.unique(groups[included]))
+    share_as_large = 1 - np.searchsorted(calibration, scores - 1e-9) / max(len(calibration), 1)
+    return (1 + n_groups * share_as_large) / (1 + n_groups)
 
 
-def _gaps(cases: Cases, new: Covariates | None) -> Float[np.ndarray, "aspects m"]:
-    """The logarithm of the nearest distance, in each aspect of each covariate."""
-    present, gaps = cases.present, []
-    for name, known in cases.x.items():
-        for aspect in _aspects(known):
-            train = aspect(np.asarray(known.values, np.float64))
-            asked = train if new is None else aspect(np.asarray(new[name].values, np.float64))
+def _log_nearest_distances(cases: Cases, new: Covariates | None) -> Float[np.ndarray, "views m"]:
+    """Return the log of the Euclidean distance from each new case to its nearest training case.
+
+    There is one row for each view (transformation) of each covariate, standardised point by point.
+    If `new` is None, the training cases are the queries, and each skips its own group.
+    """
+    present, rows = cases.present, []
+    for name, covariate in cases.x.items():
+        for view in _views(covariate):
+            train = view(np.asarray(covariate.values, np.float64))
+            queries = train if new is None else view(np.asarray(new[name].values, np.float64))
             mean, spread = train[present].mean(axis=0), train[present].std(axis=0)
-            spread = spread + (0.1 * spread.mean() or 1)
-            train, asked = ((a - mean) / spread for a in (train[present], asked))
-            nearest = np.empty(len(asked))
-            for start in range(0, len(asked), 512):
+            spread = spread + (0.1 * spread.mean() or 1)  # The floor damps nearly constant points.
+            train, queries = (train[present] - mean) / spread, (queries - mean) / spread
+            nearest = np.empty(len(queries))  # The mean squared difference to the nearest case.
+            for start in range(0, len(queries), 512):
                 block = slice(start, start + 512)
-                squares = (train**2).sum(axis=1) - 2 * asked[block] @ train.T
+                squares = (train**2).sum(axis=1) - 2 * queries[block] @ train.T
                 if new is None:
                     squares[cases.group_codes[block, None] == cases.group_codes[present]] = np.inf
-                nearest[block] = ((asked[block] - train[squares.argmin(axis=1)]) ** 2).mean(axis=1)
-            gaps.append(np.log(nearest + (1e-6 if known.length > 1 else 0.05)) / 2)
-    return np.array(gaps)
+                neighbours = train[squares.argmin(axis=1)]
+                nearest[block] = ((queries[block] - neighbours) ** 2).mean(axis=1)
+            floor = 1e-6 if covariate.length > 1 else 0.05  # Single values often tie exactly.
+            rows.append(np.log(nearest + floor) / 2)
+    return np.array(rows)
 
 
-def _aspects(covariate: Covariate) -> list[Callable[[np.ndarray], np.ndarray]]:
+def _views(covariate: Covariate) -> list[Callable[[np.ndarray], np.ndarray]]:
+    """Return the transformations of a covariate in which distances are measured to find outliers.
+
+    A category is one-hot encoded, and numbers and short curves are used as they are. A curve of at
+    least 8 points is used both as it is and as its smoothed slope after SNV scaling.
+    """
     if covariate.levels:
         return [lambda x: 1.0 * (x == np.arange(-1, len(covariate.levels or ())))]
     if covariate.length < 8:

@@ -1,1 +1,1 @@
-"""One HTML page, which says what a model found."""
+"""Writing a self-contained HTML report on a fitted and cross-validated model."""

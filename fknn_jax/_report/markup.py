@@ -1,4 +1,4 @@
-"""The frame of the page, and its pictures. It needs no other file and runs no script."""
+"""HTML for the report: its skeleton, its style sheet and embedded images. It has no scripts."""
 
 import base64
 import io
@@ -9,6 +9,7 @@ from typing import Any
 from fknn_jax._runtime.extras import require
 
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+"""The report's Content-Security-Policy, which allows only embedded images and inline styles."""
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; overflow-wrap: anywhere;
        max-width: 52rem; margin: 2rem auto; padding: 0 1rem }
@@ -31,12 +32,13 @@ img.wide { width: 100% }
   table { display: table; overflow-wrap: anywhere }
   img { width: 49% }
   h2, h3, p:has(+ table) { break-after: avoid }
-  article, table, img, #origin { break-inside: avoid }
+  article, table, img, #training-record { break-inside: avoid }
 }
 """
 
 
 def document(title: str, sections: list[str]) -> str:
+    """Return a complete HTML page with the given title and sections, which are HTML already."""
     return "\n".join(
         [
             '<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
@@ -51,17 +53,22 @@ def document(title: str, sections: list[str]) -> str:
 
 
 def section(name: str, heading: str, content: str) -> str:
-    """Left out if it has no content."""
-    return content and f'<section id="{name}">\n<h2>{escape(heading)}</h2>\n{content}\n</section>'
+    """Wrap HTML `content` in a section with the id `name`, or return "" if there is no content."""
+    if not content:
+        return ""
+    return f'<section id="{name}">\n<h2>{escape(heading)}</h2>\n{content}\n</section>'
 
 
 def picture(draw: Callable[..., Any], description: str, size: tuple[float, float]) -> str:
-    """`size` is in inches. Up to 6 wide, two fit side by side."""
-    figure, content = (
-        require("matplotlib.figure", "plot").Figure(size, layout="constrained"),
-        io.BytesIO(),
-    )
+    """Call `draw(ax=...)` on a new Matplotlib figure, and return it as an embedded PNG `<img>` tag.
+
+    `description` is the alternative text, and `size` the width and height in inches. A figure wider
+    than 6 inches fills the page's width, and two narrower ones fit side by side.
+    """
+    figure = require("matplotlib.figure", "plot").Figure(size, layout="constrained")
     draw(ax=figure.add_subplot())
+    content = io.BytesIO()
     figure.savefig(content, format="png", dpi=150)
     source = f"data:image/png;base64,{base64.b64encode(content.getvalue()).decode()}"
-    return f'<img class="{"wide" * (size[0] > 6)}" alt="{escape(description)}" src="{source}">'
+    css_class = "wide" if size[0] > 6 else ""
+    return f'<img class="{css_class}" alt="{escape(description)}" src="{source}">'

@@ -1,4 +1,4 @@
-"""The parts of the page, from its verdict to its origin."""
+"""Assembling the HTML report from its sections, and writing it to a file."""
 
 import os
 from functools import partial
@@ -13,7 +13,7 @@ from fknn_jax._explanation.features import finding
 from fknn_jax._explanation.importance import importance_by
 from fknn_jax._inspection.trust import outliers
 from fknn_jax._inspection.validation import (
-    FEWEST,
+    MIN_GROUPS_PER_CLASS,
     Validation,
     describe_validation,
     is_validation_of,
@@ -21,14 +21,18 @@ from fknn_jax._inspection.validation import (
 )
 from fknn_jax._model.model import Model, training_of
 from fknn_jax._report.markup import document, picture, section
-from fknn_jax._report.training_record import origin_lines
+from fknn_jax._report.training_record import training_record
 from fknn_jax._report.verdict import Verdict, verdict_on
 from fknn_jax._runtime.extras import require
 from fknn_jax._runtime.tables import Document, Table, as_html
 from fknn_jax.io._assembly.paths import PAGES
 
-WIDE, HALF = (9, 3.2), (4.8, 3.8)
-MOST_CASES = 30
+FULL_WIDTH = 9, 3.2
+"""The width and height, in inches, of a figure that fills the width of the report."""
+HALF_WIDTH = 4.8, 3.8
+"""The width and height, in inches, of a figure that shares a row of the report with another."""
+MAX_LISTED_CASES = 30
+"""The largest number of rows in the report's tables of misclassified cases and of outliers."""
 
 FilePath = str | os.PathLike[str]
 
@@ -41,32 +45,39 @@ def report(
     ids: Any = None,
     source: FilePath | None = None,
 ) -> None:
-    """Write one HTML page with a verdict, the firm findings and the cases that went wrong.
+    """Write an HTML report with a verdict, the stable features, and the misclassified cases.
 
-    It needs the `plot` extra. Its pictures show the training curves.
+    The report is one self-contained file. Its plots show the training curves, and need the `plot`
+    extra (Matplotlib).
 
     Args:
         model: A fitted or loaded model.
-        path: The page, whose name must end in `.html`. An older one is replaced.
-        validation: That of this model. By default `validate(model)`.
-        ids: A name for each training case. Without them the page gives only rows, from 1.
-        source: The file or folder that the cases were read from, for its name and checksum.
+        path: The file to write, whose name must end in `.html`. An existing file is replaced.
+        validation: The result of `validate` for this model. By default it is computed here.
+        ids: A name for each training case. Without names, cases are given only by their row number,
+            counted from 1.
+        source: The file or folder that the cases were read from, to record its name and checksum.
     """
     n = len(training_of(model).all_cases)
     check_page(path)
     if not Path(path).resolve().parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: its folder does not exist")
-    if ids is not None and len(ids := [*ids]) != n:
-        raise ValueError(f"ids has length {len(ids)}, but there are {n} cases")
+    if ids is not None:
+        ids = list(ids)
+        if len(ids) != n:
+            raise ValueError(f"ids has length {len(ids)}, but there are {n} cases")
     if validation is not None and not is_validation_of(validation, model):
-        raise ValueError("the validation is that of another model")
+        raise ValueError("the validation belongs to another model; pass validate(model)")
     write_page(model, path, validation or validate(model), ids, source)
 
 
 def check_page(path: FilePath) -> None:
-    """Before the work. Any other name may be that of a data file."""
+    """Raise an error if the report's name does not end in .html or .htm, or Matplotlib is missing.
+
+    Call this before any slow work. The check of the name prevents overwriting a data file.
+    """
     if Path(path).suffix.lower() not in PAGES:
-        raise ValueError(f"the page would be written to {path}; name an .html file")
+        raise ValueError(f"the report would be written to {path}; name an .html file")
     require("matplotlib", "plot")
 
 
@@ -78,102 +89,134 @@ def write_page(
     source: FilePath | None,
     command: str = "",
 ) -> None:
+    """Write the HTML report on a validated model to `path`, without checking the arguments.
+
+    `ids` names the training cases, `source` is the data file or folder, and `command` is the
+    command line to record in the report.
+    """
     verdict = verdict_on(model, validation)
+    record = training_record(model, source, command)
     sections = [
         section("verdict", verdict.headline, as_html([*verdict.sentences])),
-        section("findings", "What differs", _findings(model, validation, verdict)),
-        section("curves", "The curves", _curves(model, verdict)),
-        section("validation", "Validation", _validation(model, validation, verdict)),
-        section("cases", "Cases to look at", as_html(_cases(model, validation, verdict, ids))),
-        section("origin", "How this was made", as_html([*origin_lines(model, source, command)])),
+        section("findings", "What differs", _findings_html(model, validation, verdict)),
+        section("curves", "The curves", _curves_html(model, verdict)),
+        section("validation", "Validation", _validation_html(model, validation, verdict)),
+        section("cases", "Cases to look at", _cases_html(model, validation, verdict, ids)),
+        section("training-record", "How this was made", as_html([*record])),
     ]
     title = "Classifying curves" if source is None else Path(source).resolve().name
     Path(path).write_text(document(title, sections), "utf-8", "backslashreplace")
 
 
-def _findings(model: Model, validation: Validation, verdict: Verdict) -> str:
-    articles, folds = list[str](), len(validation.feature_rfi)
-    for index in verdict.firm:
-        own, recurs = validation.features[index], round(validation.recurrence[index] * folds)
-        firmness = f"It has {own.rfi:.0f}% of the weight, and recurs in {recurs} of {folds} folds."
-        content = as_html([f"What differs: {finding(own).words}. {firmness}"])
-        if len(model.ensemble.grids[own.covariate]) > 1 or finding(own).contrast:
-            content += picture(partial(plot.feature, model, index), own.name, WIDE)
-        articles.append(
-            f"<article><h3>{len(articles) + 1}. {escape(own.name)}</h3>{content}</article>"
+def _findings_html(model: Model, validation: Validation, verdict: Verdict) -> str:
+    """Return HTML that describes and plots each stable feature, or "" if there is none."""
+    articles, n_folds = list[str](), len(validation.feature_rfi)
+    for number, index in enumerate(verdict.stable, 1):
+        feature = validation.features[index]
+        n_recurring = round(validation.recurrence[index] * n_folds)
+        text = (
+            f"What differs: {finding(feature).description}. This feature has {feature.rfi:.0f}% of "
+            f"the model's weight, and is found again in {n_recurring} of {n_folds} "
+            "cross-validation folds."
         )
+        content = as_html([text])
+        if len(model.ensemble.grids[feature.covariate]) > 1 or feature.contrast:
+            content += picture(partial(plot.feature, model, index), feature.name, FULL_WIDTH)
+        articles.append(f"<article><h3>{number}. {escape(feature.name)}</h3>{content}</article>")
     if not articles:
         return ""
-    rest = 100 - sum(validation.features[index].rfi for index in verdict.firm)
+    rest = 100 - sum(validation.features[index].rfi for index in verdict.stable)
     notes: Document = [
         "Differences are between class means, in the data's units; slopes and curvatures are per "
-        "unit of the axis. Their 95% intervals allow for the search over all places. Lines are "
-        "medians, and bands hold the middle half of a class."
+        "unit of the axis. Their 95% intervals are widened to allow for the search over all "
+        "positions. In the plots, lines are class medians, and bands hold the middle half of each "
+        "class."
     ]
     if rest >= 0.5:
         notes.append(
-            f"The other {rest:.0f}% of the weight is in small, unsteady or unnamed features."
+            f"The other {rest:.0f}% of the weight is in minor or unstable features, or in random "
+            "filters, which have no simple description."
         )
     return "\n".join([*articles, as_html(notes)])
 
 
-def _curves(model: Model, verdict: Verdict) -> str:
-    """Without a finding, no importance is drawn."""
+def _curves_html(model: Model, verdict: Verdict) -> str:
+    """Return HTML with plots of the training curves by class, for up to three channels.
+
+    If the verdict claims a finding, these are the most important channels, and the importance along
+    the grid is drawn too. Otherwise they are the first channels, without any importance.
+    """
     grids = model.ensemble.grids
-    ranked = importance_by(model, "covariate") if verdict.found else grids
+    ranked = importance_by(model, "covariate") if verdict.has_finding else grids
     names = [name for name in ranked if len(grids[name]) > 1]
-    pictures = [
-        picture(
-            partial(plot.curves, model, name, importance=verdict.found), "The curves by class", WIDE
-        )
-        for name in names[:3]
-    ]
-    if len(names) > 1 and verdict.found:
-        size = WIDE[0], 1.8 + 0.16 * min(len(names), 24)
+    pictures = []
+    for name in names[:3]:
+        draw = partial(plot.curves, model, name, importance=verdict.has_finding)
+        pictures.append(picture(draw, "The curves by class", FULL_WIDTH))
+    if len(names) > 1 and verdict.has_finding:
+        size = FULL_WIDTH[0], 1.8 + 0.16 * min(len(names), 24)
         pictures.insert(0, picture(partial(plot.channels, model), "Importance by channel", size))
     return "".join(pictures)
 
 
-def _validation(model: Model, validation: Validation, verdict: Verdict) -> str:
-    if training_of(model).all_cases.second_most_groups < FEWEST:
+def _validation_html(model: Model, validation: Validation, verdict: Verdict) -> str:
+    """Return HTML with the cross-validation results, the confusion matrix and a calibration plot.
+
+    It is "" if there are too few groups to estimate the accuracy.
+    """
+    if training_of(model).all_cases.second_most_groups < MIN_GROUPS_PER_CLASS:
         return ""
-    method = "The whole fit was repeated without each fold."
-    if verdict.found:
+    method = (
+        "The cases were split into folds, and each fold was predicted by a model that was fitted "
+        "from scratch on the others."
+    )
+    if verdict.has_finding:
         method += " RFI is a feature's share of the model's weight."
-    lines = describe_validation(validation, top=8 * verdict.found, confusion=False)
+    lines = describe_validation(validation, top=8 if verdict.has_finding else 0, confusion=False)
     side = 4.8 if len(validation.classes) <= 8 else 6
     return (
         as_html([method, *lines])
         + picture(partial(plot.confusion, validation), "The confusion matrix", (side, side - 1))
-        + picture(partial(plot.calibration, validation), "Accuracy against confidence", HALF)
+        + picture(partial(plot.calibration, validation), "Accuracy against confidence", HALF_WIDTH)
     )
 
 
-def _cases(model: Model, validation: Validation, verdict: Verdict, ids: Any) -> Document:
-    """Where nothing was found, a wrong prediction says nothing about its case."""
-    chances, lines = validation.probabilities, list[str | Table]()
+def _cases_html(model: Model, validation: Validation, verdict: Verdict, ids: Any) -> str:
+    """Return HTML that lists the cases misclassified in cross-validation, and the outliers.
 
-    def table(header: tuple[str, ...], rows: dict[int, tuple[str, ...]]) -> Document:
-        named = ids is not None
-        cells = [
-            (str(row + 1), *([str(ids[row])] if named else []), str(validation.y[row]), *more)
-            for row, more in [*rows.items()][:MOST_CASES]
-        ]
-        rest = [f"And {len(rows) - len(cells)} more."] * (len(rows) > len(cells))
-        header = "row, from 1", *["id"] * named, "class", *header
-        return [Table(header, cells), *rest] if rows else []
+    Misclassified cases are listed only if the verdict claims a finding, because the errors of a
+    model that merely guesses say nothing about the cases.
+    """
 
-    if verdict.found:
-        guesses, sure = chances.argmax(axis=1), chances.max(axis=1)
-        wrong = (guesses != training_of(model).all_cases.codes) & (validation.folds >= 0)
-        rows = [row for row in np.argsort(-sure, kind="stable").tolist() if wrong[row]]
-        lines.append(f"Misclassified when left out, the surest first: {len(rows) or 'none'}.")
-        lines += table(
-            ("predicted", "probability"),
-            {row: (str(model.classes[guesses[row]]), f"{sure[row]:.2f}") for row in rows},
+    def case_table(columns: tuple[str, ...], cells_by_row: dict[int, tuple[str, ...]]) -> Document:
+        """Tabulate training cases by row number, id and class, followed by the given columns."""
+        if not cells_by_row:
+            return []
+        rows = []
+        for row, cells in list(cells_by_row.items())[:MAX_LISTED_CASES]:
+            id_cell = [] if ids is None else [str(ids[row])]
+            rows.append((str(row + 1), *id_cell, str(validation.y[row]), *cells))
+        id_column = [] if ids is None else ["id"]
+        parts: Document = [Table(("row (from 1)", *id_column, "class", *columns), rows)]
+        if len(cells_by_row) > len(rows):
+            parts.append(f"And {len(cells_by_row) - len(rows)} more.")
+        return parts
+
+    lines: Document = []
+    if verdict.has_finding:
+        predicted = validation.probabilities.argmax(axis=1)
+        confidence = validation.probabilities.max(axis=1)
+        is_wrong = (predicted != training_of(model).all_cases.codes) & (validation.folds >= 0)
+        wrong = {
+            row: (str(model.classes[predicted[row]]), f"{confidence[row]:.2f}")
+            for row in np.argsort(-confidence, kind="stable").tolist()
+            if is_wrong[row]
+        }
+        lines.append(
+            f"Misclassified in cross-validation (most confident first): {len(wrong) or 'none'}."
         )
-    far = outliers(model)
-    lines.append(f"Strange, since they lie far from every other sample: {len(far) or 'none'}.")
-    return lines + table(
-        ("times the usual distance",), {row: (f"{times:.1f}",) for row, times in far.items()}
-    )
+        lines += case_table(("predicted", "probability"), wrong)
+    far = {row: (f"{ratio:.1f}",) for row, ratio in outliers(model).items()}
+    lines.append(f"Outliers, which lie far from every other sample: {len(far) or 'none'}.")
+    lines += case_table(("distance to the nearest sample ÷ median",), far)
+    return as_html(lines)

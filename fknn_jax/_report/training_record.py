@@ -1,4 +1,4 @@
-"""What a reader needs to repeat a fit."""
+"""The part of the HTML report that records how to repeat the fit: data, options and version."""
 
 import hashlib
 import os
@@ -8,53 +8,74 @@ from typing import Any
 
 import numpy as np
 
-from fknn_jax._explanation.summary import describe, sampling
+from fknn_jax._explanation.summary import describe, subsampling_lines
+from fknn_jax._inputs.cases import Cases
 from fknn_jax._model.model import Model, training_of
 from fknn_jax._model.recipe import Recipe
 from fknn_jax._runtime.version import VERSION
 from fknn_jax.io._assembly.paths import without_results
 
-UNLISTED = "method", "penalty", "select", "share", "lambdas", "key", "automatic"
+SPECIAL_FIELDS = "method", "penalty", "select", "share", "lambdas", "key", "automatic"
+"""The fields of `Recipe` that the report describes in a special way, and so leaves out of its
+general `name=value` list of the options that differ from their defaults."""
 
 
-def origin_lines(model: Model, source: str | os.PathLike[str] | None, command: str) -> list[str]:
+def training_record(model: Model, source: str | os.PathLike[str] | None, command: str) -> list[str]:
+    """Return lines that record how a model was made: data checksum, options, seed and version.
+
+    `source` is the file or folder that the data were read from. If it is None, the checksum is that
+    of the training arrays. `command` is the command line that fitted the model, or "".
+    """
     recipe, cases = training_of(model).recipe, training_of(model).all_cases
     if source is None:
         digest = hashlib.sha256()
-        for values in (*(own.values for own in cases.x.values()), cases.codes):
+        for values in (*(covariate.values for covariate in cases.x.values()), cases.codes):
             digest.update(np.ascontiguousarray(values).data)
         lines = [f"No file was named. SHA-256 of the curves and class codes: {digest.hexdigest()}"]
     else:
-        lines = [_files(source)]
-    options: dict[str, Any] = {
-        "select": recipe.share if recipe.select == "share" else recipe.select
-    }
-    options = options if recipe.method == "logit" else {}
-    options |= {} if recipe.lambdas is None else {"lambdas": tuple(recipe.lambdas.tolist())}
-    options |= {
-        field.name: getattr(recipe, field.name)
-        for field in fields(Recipe)
-        if field.name not in UNLISTED and getattr(recipe, field.name) != field.default
-    }
-    options |= {"class_weight": "balanced"} if cases.balanced else {}
-    options |= {"unpenalised": cases.unpenalised} if cases.unpenalised else {}
-    options |= {"offset": cases.offset} if cases.offset else {}
-    settings = [f"{name}={value!r}" for name, value in options.items()]
-    settings += ["with groups"] * (cases.groups is not None)
-    settings += ["with weights"] * bool(np.ptp(cases.weights) and not cases.balanced)
+        lines = [_checksum_line(source)]
+    if command:
+        lines.append(f"Command: {command}")
     members = f"{len(model.ensemble)} {'default' if recipe.automatic else 'given'} members"
     return [
         *lines,
-        *[f"Command: {command}"] * bool(command),
         f"Model: {describe(model, 0, 'member')[0]}",
-        *sampling(model),
-        f"Options: {', '.join([members, *settings])}",
+        *subsampling_lines(model),
+        f"Options: {', '.join([members, *_settings(recipe, cases)])}",
         f"Seed: {recipe.seed}",
         f"Version: fknn_jax {VERSION}",
     ]
 
 
-def _files(source: str | os.PathLike[str]) -> str:
+def _settings(recipe: Recipe, cases: Cases) -> list[str]:
+    """List the options of a fit as text, such as "select=0.03", "screen=True" and "with groups"."""
+    options: dict[str, Any] = {}
+    if recipe.method == "logit":
+        options["select"] = recipe.share if recipe.select == "share" else recipe.select
+    if recipe.lambdas is not None:
+        options["lambdas"] = tuple(recipe.lambdas.tolist())
+    for field in fields(Recipe):
+        if field.name not in SPECIAL_FIELDS and getattr(recipe, field.name) != field.default:
+            options[field.name] = getattr(recipe, field.name)
+    if cases.balanced:
+        options["class_weight"] = "balanced"
+    if cases.unpenalised:
+        options["unpenalised"] = cases.unpenalised
+    if cases.offset:
+        options["offset"] = cases.offset
+    settings = [f"{name}={value!r}" for name, value in options.items()]
+    if cases.groups is not None:
+        settings.append("with groups")
+    if np.ptp(cases.weights) and not cases.balanced:
+        settings.append("with weights")
+    return settings
+
+
+def _checksum_line(source: str | os.PathLike[str]) -> str:
+    """Return a line that names a data file or folder, with the SHA-256 of its contents.
+
+    The files of a folder are hashed one after another, leaving out reports and saved models.
+    """
     files, digest = without_results(source), hashlib.sha256()
     for path in files:
         with open(path, "rb") as file:
@@ -62,4 +83,4 @@ def _files(source: str | os.PathLike[str]) -> str:
     if len(files) == 1:
         return f"File: {files[0].name}, with SHA-256 {digest.hexdigest()}"
     name = Path(source).resolve().name
-    return f"Files: {len(files)} in {name}, with SHA-256 {digest.hexdigest()} of all in turn"
+    return f"Files: {len(files)} in {name}, with SHA-256 {digest.hexdigest()} of their joined bytes"

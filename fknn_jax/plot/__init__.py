@@ -1,6 +1,7 @@
-"""Pictures of a model. Each function draws on the given axes, or on new ones, and returns them.
+"""Plots of a model, of its validation and of single predictions.
 
-They need the `plot` extra. Matplotlib is imported on first use.
+Each function draws on the Matplotlib axes `ax`, or on a new figure, and returns the axes. The plots
+need the `plot` extra. Matplotlib is imported on first use.
 """
 
 from fknn_jax.plot._case import evidence, neighbours

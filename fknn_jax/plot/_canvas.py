@@ -1,5 +1,6 @@
-"""What the pictures share."""
+"""Helpers that the plots share: axes, colours, legends and labels."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from fknn_jax._runtime.extras import require
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MOST_IN_LEGEND = 12
+LEGEND_ROWS = 12
+"""The largest number of entries in one column of a legend."""
 
 
 def axes_or_new(ax: "Axes | None") -> "Axes":
@@ -21,7 +23,9 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
     return require("matplotlib.pyplot", "plot").subplots(figsize=(8, 4.5), layout="constrained")[1]
 
 
-def shown_covariate(model: Model, name: Name | None) -> Name:
+def covariate_to_plot(model: Model, name: Name | None) -> Name:
+    """Check that `name` is one of the model's curves, and return it. If it is None, return the name
+    of the most important covariate that is a curve."""
     rfi = importance_by(model, "covariate")
     totals = {key: rfi.get(key, 0) for key, grid in model.ensemble.grids.items() if len(grid) > 1}
     if not totals or (name is not None and name not in totals):
@@ -32,16 +36,17 @@ def shown_covariate(model: Model, name: Name | None) -> Name:
 
 
 def axis_label(model: Model, name: Name) -> str:
-    return "value" if model.ensemble.covariates == (0,) else plain(covariate_label(name))
+    """Return the y-axis label for a covariate: its name, or "value" for a single unnamed curve."""
+    return "value" if model.ensemble.covariates == (0,) else escape_label(covariate_label(name))
 
 
-def edges_of(grid: Any) -> np.ndarray:
-    """Of the cells around the points."""
+def cell_edges(grid: Any) -> np.ndarray:
+    """Return the T + 1 edges of the cells around T grid points: the midpoints and the two ends."""
     points = np.asarray(grid)
     return np.r_[points[0], (points[1:] + points[:-1]) / 2, points[-1]]
 
 
-def colours_of(model: Model) -> list[Any]:
+def class_colours(model: Model) -> list[Any]:
     size = len(model.classes)
     if size <= 10:
         return [f"C{code}" for code in range(size)]
@@ -49,7 +54,7 @@ def colours_of(model: Model) -> list[Any]:
 
 
 def legend(ax: "Axes", title: str | None = None, place: Any = "best") -> None:
-    columns = -(-len(ax.get_legend_handles_labels()[0]) // MOST_IN_LEGEND)
+    columns = math.ceil(len(ax.get_legend_handles_labels()[0]) / LEGEND_ROWS)
     ax.legend(
         loc=place,
         title=title,
@@ -60,7 +65,11 @@ def legend(ax: "Axes", title: str | None = None, place: Any = "best") -> None:
     )
 
 
-def plain(label: object) -> str:
-    """Matplotlib would set text between dollars as a formula, and hide a leading underscore."""
+def escape_label(label: object) -> str:
+    """Return a label as text that Matplotlib will show literally.
+
+    Matplotlib would otherwise typeset text between dollar signs as a formula, and leave a label
+    that starts with an underscore out of the legend.
+    """
     text = str(label).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text

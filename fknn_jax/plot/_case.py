@@ -1,4 +1,4 @@
-"""Pictures of one explained case."""
+"""Plots that explain the prediction for one case."""
 
 from typing import TYPE_CHECKING
 
@@ -10,11 +10,11 @@ from fknn_jax._model.model import training_of
 from fknn_jax.plot._canvas import (
     axes_or_new,
     axis_label,
-    colours_of,
-    edges_of,
+    cell_edges,
+    class_colours,
+    covariate_to_plot,
+    escape_label,
     legend,
-    plain,
-    shown_covariate,
 )
 
 if TYPE_CHECKING:
@@ -28,24 +28,26 @@ def neighbours(
     *,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """One explained case in black, among the `top` training curves that had the most say."""
+    """Plot an explained case in black, with the training curves that most affected its prediction.
+
+    Args:
+        explanation: The result of `explain`.
+        covariate: The curve to plot. By default it is the most important one.
+        top: The number of training curves to draw.
+        ax: The axes to draw on. By default a new figure is created.
+    """
     model, influence = explanation.model, explanation.influence
-    name, ax = shown_covariate(model, covariate), axes_or_new(ax)
-    grid, colours = model.ensemble.grids[name], colours_of(model)
+    name, ax = covariate_to_plot(model, covariate), axes_or_new(ax)
+    grid, colours = model.ensemble.grids[name], class_colours(model)
+    cases = training_of(model).all_cases
     for case in np.argsort(-influence, kind="stable")[: min(top, np.count_nonzero(influence))]:
-        code, strength = training_of(model).all_cases.codes[case], influence[case] / influence.max()
-        label = f"case {case}, {plain(model.classes[code])}: {influence[case]:.1%}"
+        code, strength = cases.codes[case], influence[case] / influence.max()
+        label = f"case {case}, {escape_label(model.classes[code])}: {influence[case]:.1%}"
         style = {"linewidth": 0.6 + 1.2 * strength, "alpha": 0.35 + 0.5 * strength}
-        ax.plot(
-            grid,
-            training_of(model).all_cases.x[name].values[case],
-            color=colours[code],
-            label=label,
-            **style,
-        )
+        ax.plot(grid, cases.x[name].values[case], color=colours[code], label=label, **style)
     ax.plot(grid, explanation.x[name], color="black", linewidth=2, label="this case")
-    sure = explanation.probabilities.max()
-    title = f"Predicted {plain(explanation.label)} with probability {sure:.2f}"
+    probability = explanation.probabilities.max()
+    title = f"Predicted {escape_label(explanation.label)} with probability {probability:.2f}"
     ax.set(xlim=(grid[0], grid[-1]), xlabel="position", ylabel=axis_label(model, name), title=title)
     legend(ax, title="share of the votes")
     return ax
@@ -54,15 +56,24 @@ def neighbours(
 def evidence(
     explanation: Explanation, covariate: Name | None = None, *, ax: "Axes | None" = None
 ) -> "Axes":
-    """One case's curve, on red where it speaks for the predicted class and on blue where not."""
+    """Plot an explained case's curve over a colour map of the evidence for its predicted class.
+
+    The background is red where the curve supports the predicted class, and blue where it speaks
+    against it. The values are those of `explanation.along_grid`.
+
+    Args:
+        explanation: The result of `explain`.
+        covariate: The curve to plot. By default it is the most important one.
+        ax: The axes to draw on. By default a new figure is created.
+    """
     model = explanation.model
-    name, ax = shown_covariate(model, covariate), axes_or_new(ax)
+    name, ax = covariate_to_plot(model, covariate), axes_or_new(ax)
     grid, weight = np.array(model.ensemble.grids[name]), explanation.along_grid[name]
     ax.plot(grid, explanation.x[name], color="black", linewidth=1.5)
-    edges, top = edges_of(grid), 1.5 * np.abs(weight).max() or 1
+    edges, top = cell_edges(grid), 1.5 * np.abs(weight).max() or 1
     limits = ax.get_ylim()
     shade = ax.pcolormesh(edges, limits, weight[None], cmap="RdBu_r", vmin=-top, vmax=top, zorder=0)
     ax.figure.colorbar(shade, ax=ax, label="log odds per point")
-    title = f"Evidence for {plain(explanation.label)}"
+    title = f"Evidence for {escape_label(explanation.label)}"
     ax.set(xlim=(grid[0], grid[-1]), xlabel="position", ylabel=axis_label(model, name), title=title)
     return ax

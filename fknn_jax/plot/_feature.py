@@ -1,4 +1,4 @@
-"""The picture of one feature."""
+"""The plot that shows how the classes differ in one feature of a model."""
 
 import textwrap
 from typing import TYPE_CHECKING, Any
@@ -9,101 +9,122 @@ from jaxtyping import Float
 from fknn_jax._ensemble.kinds import compares_channels, is_extreme
 from fknn_jax._ensemble.members import Member
 from fknn_jax._ensemble.names import covariate_label
-from fknn_jax._explanation.contrast import as_seen, correlations
+from fknn_jax._explanation.contrast import correlations, preprocessed_curves
 from fknn_jax._explanation.features import ModelFeature, features, finding
-from fknn_jax._explanation.words import quantity
+from fknn_jax._explanation.words import quantity_name
 from fknn_jax._model.model import Model, training_of
-from fknn_jax.plot._canvas import axes_or_new, colours_of, legend, plain
+from fknn_jax.plot._canvas import axes_or_new, class_colours, escape_label, legend
 from fknn_jax.semimetrics import Max
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-CROWDED = 6
-"""Beyond so many classes, only the two of a contrast are coloured."""
+MAX_COLOURED_CLASSES = 6
+"""With more classes than this, the plot of a feature colours only the two classes that differ most,
+and draws the others in grey, since more overlapping bands could not be told apart."""
 
 
 def feature(model: Model, index: int = 0, *, ax: "Axes | None" = None) -> "Axes":
-    """The classes as one feature sees them: their medians and middle halves, in its window.
+    """Plot each class's median curve and interquartile band around the window of one feature.
 
-    It shows the derivative and channel of the feature's contrast, with a line at its position. A
-    pattern that can be anywhere is shown around the place where each curve has it, and channels
-    that move together by the correlation that differs most.
+    The plot shows the derivative and channel in which the classes differ, with a dotted line where
+    they differ most. For a peak or dip that can lie anywhere, the curves are aligned on it. For a
+    correlation between channels, each case's correlation is marked by class.
 
     Args:
         model: A fitted model.
         index: The feature's position in `features(model)`.
-        ax: Where to draw.
+        ax: The axes to draw on. By default a new figure is created.
     """
-    found = features(model)
-    if not -len(found) <= index < len(found):
-        raise ValueError(f"feature {index} does not exist: the model has {len(found)}")
-    own, ax = found[index], axes_or_new(ax)
-    member = model.ensemble.members[own.members[0]]
+    ranked = features(model)
+    if not -len(ranked) <= index < len(ranked):
+        raise ValueError(f"feature {index} does not exist: the model has {len(ranked)}")
+    chosen, ax = ranked[index], axes_or_new(ax)
+    member = model.ensemble.members[chosen.members[0]]
     if compares_channels(member):
-        _correlations(model, own, ax)
+        _draw_correlations(model, chosen, ax)
     else:
-        _curves(model, own, member, ax)
+        _draw_curves(model, chosen, member, ax)
         legend(ax)
-    ax.set_title(plain(textwrap.fill(f"{own.name} ({own.rfi:.0f}%)", 50)), fontsize="medium")
+    title = textwrap.fill(f"{chosen.name} ({chosen.rfi:.0f}%)", 50)
+    ax.set_title(escape_label(title), fontsize="medium")
     return ax
 
 
-def _curves(model: Model, own: ModelFeature, member: Member, ax: "Axes") -> None:
-    grid, xlabel = np.sort(model.ensemble.grids[own.covariate]), "position"
-    contrast, _, view = finding(own)
-    values, ylabel = as_seen(model, view), quantity(view)
+def _draw_curves(model: Model, chosen: ModelFeature, member: Member, ax: "Axes") -> None:
+    """Draw the preprocessed training curves by class, around the window of the feature `chosen`.
+
+    `member` is the feature's leading member. If that is a maximum or minimum without a fixed
+    position, each curve is first shifted so that its extreme lies at 0.
+    """
+    grid, xlabel = np.sort(model.ensemble.grids[chosen.covariate]), "position"
+    contrast, _, view = finding(chosen)
+    values, ylabel = preprocessed_curves(model, view), quantity_name(view)
     if len(member.covariates) > 1:
-        ylabel = f"{ylabel} of {plain(covariate_label(view.covariate))}"
-    if len(grid) > 1 and is_extreme(member) and not own.span:
-        centres = (np.argmax if isinstance(member.semimetric, Max) else np.argmin)(values, axis=0)
-        steps = np.arange(-(reach := max(member.smoothing, 5)), reach + 1)
-        values = np.take_along_axis(
-            values, np.clip(centres + steps[:, None], 0, len(grid) - 1), axis=0
-        )
-        grid, xlabel = steps * np.diff(grid).mean(), "distance from the pattern"
-    elif own.span:
-        start, stop = own.span
+        ylabel = f"{ylabel} of {escape_label(covariate_label(view.covariate))}"
+    if len(grid) > 1 and is_extreme(member) and not chosen.span:
+        locate = np.argmax if isinstance(member.semimetric, Max) else np.argmin
+        half_width = max(member.smoothing, 5)
+        steps = np.arange(-half_width, half_width + 1)
+        rows = np.clip(locate(values, axis=0) + steps[:, None], 0, len(grid) - 1)
+        values = np.take_along_axis(values, rows, axis=0)
+        grid, xlabel = steps * np.diff(grid).mean(), "position relative to each curve's extreme"
+    elif chosen.span:
+        start, stop = chosen.span
         shown = np.abs(grid - (start + stop) / 2) <= stop - start + 3 * np.diff(grid).max()
         grid, values = grid[shown], values[shown]
         ax.axvspan(start, stop, color="0.93", zorder=0)
-    shape = np.median(values, axis=1, keepdims=True)
-    if np.abs(values - shape).mean() < np.ptp(shape) / 20:  # That shape would hide the classes.
-        values, ylabel = values - shape, f"{ylabel}, less its median"
+    median = np.median(values, axis=1, keepdims=True)
+    # Subtract a common shape that is so large that it would hide the differences between classes.
+    if np.abs(values - median).mean() < np.ptp(median) / 20:
+        values, ylabel = values - median, f"{ylabel}, minus the median curve"
     if contrast and len(grid) > 1:
         ax.axvline(contrast.position, color="0.3", linestyle=":", linewidth=1)
-    crowded = len(model.classes) > CROWDED
-    _by_class(
-        model, grid, values, ax, (contrast.higher, contrast.lower) if contrast and crowded else ()
-    )
+    highlighted: tuple[Any, ...] = ()
+    if contrast and len(model.classes) > MAX_COLOURED_CLASSES:
+        highlighted = contrast.higher, contrast.lower
+    _draw_by_class(model, grid, values, ax, highlighted)
     ax.set(xlabel=xlabel if len(grid) > 1 else "class", ylabel=ylabel)
 
 
-def _correlations(model: Model, own: ModelFeature, ax: "Axes") -> None:
-    view = finding(own).shown
-    _by_class(model, np.zeros(1), correlations(model, view, view.covariates), ax)
-    ax.set(xlabel="class", ylabel=f"correlation of {plain(covariate_label(view.covariate))}")
+def _draw_correlations(model: Model, chosen: ModelFeature, ax: "Axes") -> None:
+    """Mark, by class, each training case's correlation between the two channels of a feature."""
+    view = finding(chosen).view
+    _draw_by_class(model, np.zeros(1), correlations(model, view, view.covariates), ax)
+    ax.set(xlabel="class", ylabel=f"correlation of {escape_label(covariate_label(view.covariate))}")
 
 
-def _by_class(
+def _draw_by_class(
     model: Model,
     grid: Float[np.ndarray, " T"],
     values: Float[np.ndarray, "T n"],
     ax: "Axes",
-    only: tuple[Any, ...] = (),
+    highlighted: tuple[Any, ...] = (),
 ) -> None:
-    """Bands or, for one number per case, a column of marks."""
-    for code, (label, colour) in enumerate(zip(model.classes, colours_of(model), strict=True)):
-        if not (own := values[:, training_of(model).cases.voting_codes == code]).size:
+    """Draw each class's median and interquartile band of `values` (one column per training case).
+
+    If `grid` has one point, each case gets a mark in its class's column instead. If `highlighted`
+    lists class labels, all other classes get only a grey median line.
+    """
+    codes = training_of(model).cases.voting_codes
+    for code, (label, colour) in enumerate(zip(model.classes, class_colours(model), strict=True)):
+        in_class = values[:, codes == code]
+        if not in_class.size:
             continue
-        if len(grid) > 1 and only and label not in only:
-            ax.plot(grid, np.median(own, axis=1), color="0.75", linewidth=0.7, zorder=1)
+        if len(grid) > 1 and highlighted and label not in highlighted:
+            ax.plot(grid, np.median(in_class, axis=1), color="0.75", linewidth=0.7, zorder=1)
         elif len(grid) > 1:
-            colour = f"C{only.index(label)}" if only else colour
-            low, median, high = np.quantile(own, [0.25, 0.5, 0.75], axis=1)
+            colour = f"C{highlighted.index(label)}" if highlighted else colour
+            low, median, high = np.quantile(in_class, [0.25, 0.5, 0.75], axis=1)
             ax.fill_between(grid, low, high, color=colour, alpha=0.2, linewidth=0)
-            ax.plot(grid, median, color=colour, label=plain(label))
+            ax.plot(grid, median, color=colour, label=escape_label(label))
         else:
-            ax.plot(np.full(own.size, code), own[0], "_", color=colour, label=plain(label))
+            ax.plot(
+                np.full(in_class.size, code),
+                in_class[0],
+                "_",
+                color=colour,
+                label=escape_label(label),
+            )
     if len(grid) == 1:
-        ax.set_xticks(range(len(model.classes)), [plain(label) for label in model.classes])
+        ax.set_xticks(range(len(model.classes)), [escape_label(label) for label in model.classes])

@@ -1,8 +1,8 @@
-"""Pictures of a whole model."""
+"""Plots of a whole model: its training curves, its importances and its lambda path."""
 
+import math
 import textwrap
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,23 +11,25 @@ from fknn_jax._ensemble.names import Name, covariate_label
 from fknn_jax._explanation.features import features
 from fknn_jax._explanation.importance import importance as member_importance
 from fknn_jax._explanation.importance import importance_along_grid
-from fknn_jax._explanation.summary import by_feature
+from fknn_jax._explanation.summary import lists_features
 from fknn_jax._model.model import Model, training_of
 from fknn_jax._runtime.checks import count
 from fknn_jax.plot._canvas import (
     axes_or_new,
     axis_label,
-    colours_of,
-    edges_of,
+    cell_edges,
+    class_colours,
+    covariate_to_plot,
+    escape_label,
     legend,
-    plain,
-    shown_covariate,
 )
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MOST_CURVES = 200
+MAX_CURVES = 200
+"""The approximate limit on the number of single training curves drawn in one plot, split equally
+among the classes. More curves hide each other, and fewer show less of the variation."""
 
 
 def curves(
@@ -37,71 +39,83 @@ def curves(
     ax: "Axes | None" = None,
     importance: bool = True,
 ) -> "Axes":
-    """The training curves by class, with their means, over a band of importance along the grid.
+    """Plot the training curves and their mean by class, above a band of importance along the grid.
 
     Args:
         model: A fitted model.
-        covariate: Which one to show; by default the most important that is a curve.
-        ax: Where to draw.
-        importance: Whether to draw the band. A model with a weak signal never has one.
+        covariate: The curve to plot. By default it is the most important one.
+        ax: The axes to draw on. By default a new figure is created.
+        importance: Whether to draw the band. It is never drawn for a model with a weak signal.
     """
-    name, ax = shown_covariate(model, covariate), axes_or_new(ax)
-    grid, x, codes = (
-        np.array(model.ensemble.grids[name]),
-        training_of(model).cases.x[name].values,
-        training_of(model).cases.codes,
-    )
-    for code, (label, colour) in enumerate(zip(model.classes, colours_of(model), strict=True)):
-        own = x[codes == code]
-        shown = own[:: -(-len(own) * len(model.classes) // MOST_CURVES)]
-        ax.plot(grid, shown.T, color=colour, linewidth=0.5, alpha=0.22)
-        ax.plot(grid, own.mean(axis=0), color=colour, linewidth=2, label=plain(label), zorder=3)
+    name, ax = covariate_to_plot(model, covariate), axes_or_new(ax)
+    grid, cases = np.array(model.ensemble.grids[name]), training_of(model).cases
+    for code, (label, colour) in enumerate(zip(model.classes, class_colours(model), strict=True)):
+        in_class = cases.x[name].values[cases.codes == code]
+        step = math.ceil(len(in_class) * len(model.classes) / MAX_CURVES)
+        ax.plot(grid, in_class[::step].T, color=colour, linewidth=0.5, alpha=0.22)
+        ax.plot(
+            grid,
+            in_class.mean(axis=0),
+            color=colour,
+            linewidth=2,
+            label=escape_label(label),
+            zorder=3,
+        )
     if importance and not model.weak_signal:
-        _band(grid, importance_along_grid(model)[name], ax)
+        _draw_importance_band(grid, importance_along_grid(model)[name], ax)
     ax.set(xlim=(grid[0], grid[-1]), xlabel="position", ylabel=axis_label(model, name))
-    legend(ax, place="upper right")  # The best free place would often be on the band.
+    legend(ax, place="upper right")  # "best" would often put the legend over the band.
     return ax
 
 
-def _band(grid: np.ndarray, density: np.ndarray, ax: "Axes") -> None:
-    (low, high), edges, most = ax.get_ylim(), edges_of(grid), density.max() or 1
+def _draw_importance_band(grid: np.ndarray, density: np.ndarray, ax: "Axes") -> None:
+    """Draw each grid point's importance as bars below the curves, and as shading behind them."""
+    (low, high), edges, largest = ax.get_ylim(), cell_edges(grid), density.max() or 1
     band = low - 0.2 * (high - low)
-    heights = band + 0.18 * (high - low) * density / most
+    heights = band + 0.18 * (high - low) * density / largest
     ax.stairs(heights, edges, baseline=band, fill=True, color="0.25", label="importance")
-    ax.pcolormesh(edges, [band, high], density[None], cmap="Greys", vmin=0, vmax=5 * most, zorder=0)
+    ax.pcolormesh(
+        edges, [band, high], density[None], cmap="Greys", vmin=0, vmax=5 * largest, zorder=0
+    )
     ax.set_ylim(band, high)
     ax.set_yticks([tick for tick in ax.get_yticks() if low <= tick <= high])
 
 
 def channels(model: Model, top: int = 24, *, ax: "Axes | None" = None) -> "Axes":
-    """Importance as channels by position, with a row for each of the `top` curves.
+    """Plot a heat map of importance, with one row for each channel and position along the x axis.
 
-    The most important comes first. Each is labelled with its RFI, and on the right with the sum so
-    far, which says how much of the model the channels down to there hold.
+    The most important channel comes first. Each row is labelled on the left with the channel's
+    relative feature importance (RFI), and on the right with the cumulative RFI down to that row.
+
+    Args:
+        model: A fitted model.
+        top: The largest number of channels to show.
+        ax: The axes to draw on. By default a new figure is created.
     """
-    shown_covariate(model, None)
+    covariate_to_plot(model, None)  # Raises an error if the model has no curves.
     ax, grids, profiles = axes_or_new(ax), model.ensemble.grids, importance_along_grid(model)
-    rfi = {name: own.sum() for name, own in profiles.items() if len(own) > 1}
+    rfi = {name: profile.sum() for name, profile in profiles.items() if len(profile) > 1}
     names = sorted(rfi, key=lambda name: -rfi[name])[: count(top, "top")]
-    alike = len({(min(grids[name]), max(grids[name])) for name in names}) == 1
-    most = max(profiles[name].max() for name in names) or 1
+    same_range = len({(min(grids[name]), max(grids[name])) for name in names}) == 1
+    largest = max(profiles[name].max() for name in names) or 1
     for row, name in enumerate(names):
-        edges = edges_of(grids[name])
-        edges = edges if alike else (edges - edges.min()) / np.ptp(edges)
-        density = profiles[name][None] * (not model.weak_signal)
+        edges = cell_edges(grids[name])
+        edges = edges if same_range else (edges - edges.min()) / np.ptp(edges)
+        density = np.zeros((1, len(grids[name]))) if model.weak_signal else profiles[name][None]
         shade = ax.pcolormesh(
-            edges, [row - 0.45, row + 0.45], density, cmap="Blues", vmin=0, vmax=most
+            edges, [row - 0.45, row + 0.45], density, cmap="Blues", vmin=0, vmax=largest
         )
     rows, size = range(len(names)), "small" if len(names) <= 16 else "x-small"
-    labels = [f"{plain(covariate_label(name))}  {rfi[name]:.0f}%" for name in names]
+    labels = [f"{escape_label(covariate_label(name))}  {rfi[name]:.0f}%" for name in names]
     ax.set_yticks(rows, labels, fontsize=size)
     sums = np.cumsum([rfi[name] for name in names])
-    right = ax.secondary_yaxis("right", ylabel="sum so far")
+    right = ax.secondary_yaxis("right", ylabel="cumulative importance")
     right.set_yticks(rows, [f"{total:.0f}%" for total in sums], fontsize=size)
-    ax.set(xlabel="position" if alike else "share of each grid", ylim=(len(names) - 0.5, -0.5))
-    ax.set_title("Weak signal: no channel can be trusted" * model.weak_signal)
+    xlabel = "position" if same_range else "position, as a fraction of each channel's range"
+    ax.set(xlabel=xlabel, ylim=(len(names) - 0.5, -0.5))
+    ax.set_title("Weak signal: no channel can be trusted" if model.weak_signal else "")
     ax.figure.colorbar(
-        shade, ax=ax, label="RFI per point (%)", location="top", shrink=0.5, aspect=30
+        shade, ax=ax, label="importance per point (%)", location="top", shrink=0.5, aspect=30
     )
     return ax
 
@@ -109,15 +123,22 @@ def channels(model: Model, top: int = 24, *, ax: "Axes | None" = None) -> "Axes"
 def importance(
     model: Model, top: int = 10, *, by: str | None = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """The RFI of the `top` features or members as bars, split by class if the weights are.
+    """Plot the relative feature importance (RFI) of the leading features or members as bars.
 
-    `by` is as for `summary`.
+    If the model has separate weights for each class, the bars are split by class.
+
+    Args:
+        model: A fitted model.
+        top: The largest number of bars.
+        by: "feature" or "member". By default features are shown if the model has the default
+            ensemble or `max_features`.
+        ax: The axes to draw on. By default a new figure is created.
     """
     ax, per_class = axes_or_new(ax), member_importance(model, per_class=True)
-    name: Any = partial(describe_member, model.ensemble)
-    if by_feature(model, by) and (found := features(model)):
-        per_class = np.stack([per_class[:, list(own.members)].sum(axis=1) for own in found], axis=1)
-        name = [own.name for own in found].__getitem__
+    ranked = features(model) if lists_features(model, by) else ()
+    if ranked:
+        sums = [per_class[:, list(feature.members)].sum(axis=1) for feature in ranked]
+        per_class = np.stack(sums, axis=1)
     total = per_class.sum(axis=0)
     order = np.argsort(-total, kind="stable")[: min(top, np.count_nonzero(total))]
     rows = np.arange(len(order))
@@ -126,28 +147,28 @@ def importance(
     else:
         starts = per_class.cumsum(axis=0) - per_class
         for part, start, label, colour in zip(
-            per_class, starts, model.classes, colours_of(model), strict=False
+            per_class, starts, model.classes, class_colours(model), strict=False
         ):
-            ax.barh(rows, part[order], left=start[order], color=colour, label=plain(label))
-        legend(
-            ax,
-            title="weight for class"
-            if training_of(model).recipe.ordinal
-            else f"against {plain(model.classes[-1])}",
-        )
-    ax.set_yticks(
-        rows,
-        [plain(textwrap.fill(name(i), 52)) for i in order],
-        fontsize="small",
-    )
+            ax.barh(rows, part[order], left=start[order], color=colour, label=escape_label(label))
+        if training_of(model).recipe.ordinal:
+            legend(ax, title="weight for class")
+        else:
+            legend(ax, title=f"against {escape_label(model.classes[-1])}")
+    names = [ranked[i].name if ranked else describe_member(model.ensemble, i) for i in order]
+    ax.set_yticks(rows, [escape_label(textwrap.fill(name, 52)) for name in names], fontsize="small")
     ax.set(xlabel="relative feature importance (%)", ylim=(len(order) - 0.4, -0.6))
     return ax
 
 
 def path(model: Model, *, ax: "Axes | None" = None) -> "Axes":
-    """The weights along the lambda path, with the criterion and the chosen lambda.
+    """Plot each member's weight against the penalty lambda, and mark the chosen lambda.
 
-    The five most important members are coloured. The criterion is on a second y axis.
+    The five most important members are coloured. The criterion that chose lambda, or else the AIC,
+    is drawn as a dashed line on a second y axis.
+
+    Args:
+        model: A model from `fit`.
+        ax: The axes to draw on. By default a new figure is created.
     """
     if model.penalty is None:
         raise ValueError("this model has no lambda path; only those of fk.fit do")
@@ -156,9 +177,11 @@ def path(model: Model, *, ax: "Axes | None" = None) -> "Axes":
     weights = np.where(np.asarray(model.path.converged)[:, None], weights, np.nan)
     ax.plot(lambdas, weights[:, (weights > 0).any(axis=0)], color="0.8", linewidth=0.7)
     rfi = member_importance(model)
-    distinct = np.unique(-rfi[rfi > 0], return_index=True)[1]  # Duplicates would share a line.
+    distinct = np.unique(-rfi[rfi > 0], return_index=True)[1]  # Equal members share one line.
     for index in np.flatnonzero(rfi)[distinct[:5]]:
-        ax.plot(lambdas, weights[:, index], label=plain(describe_member(model.ensemble, index)))
+        ax.plot(
+            lambdas, weights[:, index], label=escape_label(describe_member(model.ensemble, index))
+        )
     ax.axvline(model.lambda_, color="black", linewidth=1, label=f"chosen λ = {model.lambda_:.3g}")
     if lambdas.min() > 0:
         ax.set_xscale("log")

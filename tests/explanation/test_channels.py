@@ -1,4 +1,4 @@
-"""Which channel decided."""
+"""Tests of how importance and features are attributed to single channels."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -48,13 +48,13 @@ def test_a_joint_member_is_split_by_what_each_channel_contributes(metric, name):
         assert profiles["ax"][3:8].sum() + profiles["az"][15:20].sum() > 80
 
 
-def test_a_feature_in_which_one_channel_matters_names_that():
+def test_a_feature_in_which_one_channel_matters_names_only_that_channel():
     x, y = sensors(height=4)
     [feature] = fk.features(joint_model(sm.ShortEucl(2, 10), x, y, derivative=1))
     assert (feature.name, feature.covariates) == ("ax: slope between 2 and 10", ("ax",))
 
 
-def test_the_margin_is_that_of_the_five_nearest_hits_and_misses():
+def test_relieff_relevance_uses_the_five_nearest_hits_and_misses():
     x, y = bumps(n=30)
     squares, expected = (x[:, None] - x[None]) ** 2, 0
     for i in range(30):
@@ -101,7 +101,7 @@ def test_one_case_shows_its_class_in_the_planted_channels(default):
     assert not evidence["pH"].any()
 
 
-def test_the_picture_of_channels_by_position(default):
+def test_the_channel_heat_map_shows_the_importance_along_the_grid(default):
     ax, shares = fk.plot.channels(default, top=3), fk.importance_by(default, "covariate")
     first, second, _ = (label.get_text() for label in ax.get_yticklabels())
     assert [first, second] == [f"{name}  {shares[name]:.0f}%" for name in list(shares)[:2]]
@@ -112,11 +112,11 @@ def test_the_picture_of_channels_by_position(default):
     plt.close("all")
 
 
-def test_a_joint_member_that_one_channel_carries_joins_that_channels_row():
+def test_a_joint_member_dominated_by_one_channel_joins_that_channels_feature():
     x, y = np.random.default_rng(0).normal(size=(30, 3, 50)), np.arange(30) % 2
     x[:, 1] += 3 * np.outer(y, np.exp(-(((np.arange(50) - 25) / 4) ** 2)))
     model = fk.fit(x, y)
     first, *others = fk.features(model)
     assert first.covariates == (1,)
     assert {len(model.ensemble.members[i].covariates) for i in first.members} == {1, 3}
-    assert not [own for own in others if own.span and 20 < own.span[0] < own.span[1] < 32]
+    assert not [other for other in others if other.span and 20 < other.span[0] < other.span[1] < 32]

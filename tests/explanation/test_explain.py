@@ -1,3 +1,5 @@
+"""Tests of `explain`, the importance of members, and `selection_frequency`."""
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -27,15 +29,25 @@ def test_members_and_neighbours_add_up_to_the_prediction(name):
     (x, y), new = bumps(), bumps(1)[0].round()
     model = FITS[name](x.round(), y)
     for case in range(4):
-        why, p = fk.explain(model, new, case), fk.predict_proba(model, new)[case]
+        explanation, p = fk.explain(model, new, case), fk.predict_proba(model, new)[case]
         if name == "ordinal":
-            assert_allclose(why.scores, np.log([p[0] / p[1:].sum(), p[1] / p[2]]), atol=1e-6)
+            assert_allclose(
+                explanation.scores, np.log([p[0] / p[1:].sum(), p[1] / p[2]]), atol=1e-6
+            )
         else:
-            assert_allclose(why.scores, np.log(p[:2] / p[2]) if model.penalty else p, atol=1e-6)
-        assert_allclose(why.baseline + why.by_member.sum(axis=0), why.scores, atol=1e-12)
-        assert_allclose(why.baseline + why.by_neighbour.sum(axis=0), why.scores, atol=1e-12)
-        assert why.influence.sum() == pytest.approx(1, abs=1e-5)
-        assert f"Predicted {fk.predict(model, new)[case]} " in repr(why)
+            assert_allclose(
+                explanation.scores, np.log(p[:2] / p[2]) if model.penalty else p, atol=1e-6
+            )
+        assert_allclose(
+            explanation.baseline + explanation.by_member.sum(axis=0), explanation.scores, atol=1e-12
+        )
+        assert_allclose(
+            explanation.baseline + explanation.by_neighbour.sum(axis=0),
+            explanation.scores,
+            atol=1e-12,
+        )
+        assert explanation.influence.sum() == pytest.approx(1, abs=1e-5)
+        assert f"Predicted {fk.predict(model, new)[case]} " in repr(explanation)
 
 
 @pytest.mark.parametrize("n", [60, 1100])

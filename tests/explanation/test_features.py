@@ -1,4 +1,4 @@
-"""Reading a model by feature, and along its grid."""
+"""Tests of the names and windows of features, and of the importance along the grid."""
 
 import numpy as np
 import pytest
@@ -12,6 +12,7 @@ NM = 1000 + 10.0 * np.arange(96)
 
 
 def dipped(seed, centres):
+    """Simulate noisy spectra and their labels. Each odd case i has a dip at `centres[i]`."""
     rng, y = np.random.default_rng(seed), np.arange(len(centres)) % 2
     dips = np.exp(-(((NM[None] - centres[:, None]) / 30) ** 2))
     return rng.normal(0, 0.3, (len(y), 96)) - 2 * y[:, None] * dips, np.array(["flat", "dip"])[y]
@@ -24,9 +25,11 @@ def default():
 
 def test_the_default_names_the_place_in_the_grids_units(default):
     found = fk.features(default)
-    assert [own.rfi for own in found] == sorted((own.rfi for own in found), reverse=True)
-    assert sum(own.rfi for own in found) == pytest.approx(100)
-    assert sorted(i for own in found for i in own.members) == [
+    assert [feature.rfi for feature in found] == sorted(
+        (feature.rfi for feature in found), reverse=True
+    )
+    assert sum(feature.rfi for feature in found) == pytest.approx(100)
+    assert sorted(i for feature in found for i in feature.members) == [
         *np.flatnonzero(fk.importance(default))
     ]
     leader = found[0]
@@ -44,7 +47,10 @@ def test_overlapping_windows_and_all_k_are_one_feature():
     windows = [sm.ShortEucl(9, 14), sm.ShortEucl(11, 16), sm.Max()]
     model = fk.fit(x, y, ensemble=fk.ensemble(windows, k=(5, 11)), penalty=fk.Lasso(100.0))
     found = fk.features(model)
-    assert [own.name for own in found] == ["level between 9 and 16", "highest point anywhere"]
+    assert [feature.name for feature in found] == [
+        "level between 9 and 16",
+        "highest point anywhere",
+    ]
     assert sorted(found[0].members) == [0, 1, 3, 4]
     assert " ID " in repr(model)
 
@@ -54,7 +60,7 @@ def test_max_features_holds_along_the_whole_path_and_in_a_file(most, tmp_path):
     model = fk.fit(*dipped(0, np.full(60, 1650.0)), grid=NM, max_features=most)
     used = [model.ensemble.members[i] for i in np.flatnonzero(model.path.coef.any(axis=0))]
     assert len({(m.semimetric, m.derivative, m.smoothing, m.scatter) for m in used}) == most
-    assert all(own.named for own in fk.features(model))
+    assert all(feature.named for feature in fk.features(model))
     new, truth = dipped(1, np.full(60, 1650.0))
     fk.save(model, tmp_path / "m")
     assert np.mean(fk.predict(loaded := fk.load(tmp_path / "m"), new) == truth) > 0.95
@@ -69,6 +75,7 @@ def test_the_evidence_follows_a_dip_that_moves():
 
 
 def profile(metric, x, y, **options):
+    """Fit a model with one semi-metric, and return its importance at each grid point."""
     members = fk.ensemble(metric, k=5, **options)
     return fk.importance_along_grid(fk.fit(x, y, ensemble=members, penalty=fk.Lasso()))[0]
 
@@ -93,9 +100,11 @@ def test_the_profile_does_not_point_at_the_widest_gap():
 
 
 def names(metrics, x, y, **options):
+    """Fit a model with the given semi-metrics, and return the names of its features."""
     members = fk.ensemble(metrics, k=5, **options)
     return [
-        own.name for own in fk.features(fk.fit(x, y, ensemble=members, penalty=fk.Lasso(100.0)))
+        feature.name
+        for feature in fk.features(fk.fit(x, y, ensemble=members, penalty=fk.Lasso(100.0)))
     ]
 
 
@@ -115,6 +124,6 @@ def test_names_say_what_is_compared(metric, options, name):
     assert names(metric, *bumps(height=8), **options) == [name]
 
 
-def test_unnamed_functions_are_features_of_their_own():
+def test_unnamed_functions_are_separate_features():
     both = [sm.Feature(lambda curve, grid: curve[10]), sm.Feature(lambda curve, grid: curve[13])]
     assert sorted(names(both, *bumps())) == [f"<lambda> of the level (ID {i})" for i in (1, 2)]

@@ -1,4 +1,4 @@
-"""Rare classes and few groups."""
+"""Tests of the permutation test, validation and prediction sets with rare classes or few groups."""
 
 from types import SimpleNamespace
 
@@ -13,13 +13,13 @@ from fknn_jax._fitting import permutation_test, pipeline
 from fknn_jax._fitting.permutation_test import is_in_doubt, permuted
 from fknn_jax._fitting.screening import Scores
 from fknn_jax._inputs.cases import read_cases
-from fknn_jax._inspection.validation import _interval
+from fknn_jax._inspection.validation import _accuracy_interval
 from fknn_jax._runtime.keys import read_key
 from tests.data import bumps, scores_of
 from tests.inspection.test_trust import WINDOWS, replicated
 
-NO_FUSION_EMITTERS = fk.ensemble(sm.Eucl(), k=(3, 5))
-quiet = pytest.mark.filterwarnings("ignore::fknn_jax.WeakSignalWarning")
+WHOLE_CURVE = fk.ensemble(sm.Eucl(), k=(3, 5))
+ignore_weak_signal = pytest.mark.filterwarnings("ignore::fknn_jax.WeakSignalWarning")
 
 
 def test_the_score_test_has_the_moments_of_random_labels():
@@ -40,6 +40,7 @@ def test_two_lucky_neighbours_in_a_rare_class_are_not_obvious():
 
 
 def one_score(z, skewness=0.0):
+    """Return the score test result of a single member with the statistic `z`."""
     return Scores(np.array([z]), np.array([skewness]), np.array([True]))
 
 
@@ -56,27 +57,27 @@ ROWS = np.arange(120)
     ],
     ids=["six groups each", "three groups each", "few of the cases", "few of the groups"],
 )
-def test_skew_asks_for_shuffles_only_if_a_class_is_scarce(y, groups, obvious):
+def test_skewness_triggers_permutations_only_if_a_class_is_scarce(y, groups, obvious):
     cases = read_cases(bumps(n=120)[0], y, groups=groups)
     assert is_in_doubt(one_score(5.5, 0.3), cases) != obvious
 
 
-@quiet
+@ignore_weak_signal
 def test_noise_with_a_rare_class_is_weak():
     members = fk.ensemble([m.semimetric for m in WINDOWS.members[:16]], k=(1, 3))
     noise = (bumps(seed, n=128, height=0)[0] for seed in range(5, 15))
     assert sum(fk.fit(x, np.arange(128) < 3, ensemble=members).weak_signal for x in noise) >= 9
 
 
-def test_every_part_is_balanced_again_also_after_loading(tmp_path):
+def test_each_fold_rebalances_the_classes_also_after_loading(tmp_path):
     groups = np.r_[np.repeat([0, 1, 2], [12, 3, 3]), 3 + np.arange(42) // 6]
     x, y = bumps(height=0)[0] + 1.2 * (groups[:, None] < 3), groups < 3
-    options = {"ensemble": NO_FUSION_EMITTERS, "class_weight": "balanced", "penalty": fk.Lasso()}
+    options = {"ensemble": WHOLE_CURVE, "class_weight": "balanced", "penalty": fk.Lasso()}
     fk.save(fk.fit(x, y, groups=groups, **options), tmp_path / "m")
     found = fk.validate(fk.load(tmp_path / "m"))
-    held = found.folds == found.folds[0]
-    alone = fk.fit(x, y, weights=1.0 * ~held, groups=groups, **options)
-    assert_allclose(found.probabilities[held], fk.predict_proba(alone, x[held]), atol=1e-3)
+    held_out = found.folds == found.folds[0]
+    alone = fk.fit(x, y, weights=1.0 * ~held_out, groups=groups, **options)
+    assert_allclose(found.probabilities[held_out], fk.predict_proba(alone, x[held_out]), atol=1e-3)
 
 
 def test_sets_cover_each_class_if_asked():
@@ -90,45 +91,39 @@ def test_sets_cover_each_class_if_asked():
         intercept=True,
     )
     new, truth = bumps(1, n=500, n_classes=2, height=1.4)
-    plain, each = (fk.predict_set(model, new, 0.8, per_class=own) for own in (False, True))
-    assert plain[truth == 1, 1].mean() < 0.65
+    overall, each = (fk.predict_set(model, new, 0.8, per_class=flag) for flag in (False, True))
+    assert overall[truth == 1, 1].mean() < 0.65
     assert min(each[truth == g, g].mean() for g in (0, 1)) > 0.75
     assert each.sum(axis=1).mean() < 1.8
-    with pytest.warns(UserWarning, match="takes 49, is in every set: 1 has 30$"):
+    with pytest.warns(UserWarning, match="needs 49, is in every set: 1 has 30$"):
         assert fk.predict_set(model, new, 0.98, per_class=True)[:, 1].all()
 
 
 def test_sets_count_groups_and_keep_the_most_probable_class():
     (x, y), new = bumps(), bumps(1)[0]
-    model = fk.fit(
-        x, y, ensemble=NO_FUSION_EMITTERS, penalty=fk.Lasso(), groups=np.arange(60) // 10
-    )
+    model = fk.fit(x, y, ensemble=WHOLE_CURVE, penalty=fk.Lasso(), groups=np.arange(60) // 10)
     with pytest.warns(UserWarning, match="6 groups are too few"):
         assert fk.predict_set(model, new).all()
     assert fk.predict_set(model, new, 0.05)[np.arange(60), fk.predict(model, new)].all()
 
 
-@quiet
-def test_folds_do_not_lean_against_the_class_that_they_leave_out():
+@ignore_weak_signal
+def test_folds_are_not_biased_against_the_class_that_they_leave_out():
     x, y, groups = replicated(*bumps(n=6, n_classes=2, height=0), 8)
-    found = fk.validate(fk.fit(x, y, ensemble=NO_FUSION_EMITTERS, groups=groups))
+    found = fk.validate(fk.fit(x, y, ensemble=WHOLE_CURVE, groups=groups))
     assert [y[found.folds == fold].mean() for fold in np.unique(found.folds)] == [0.5] * 3
     assert "48 cases from 6 groups in 3 folds" in repr(found)
     x, y, groups = replicated(*bumps(n=8, n_classes=2, height=0), 6)
-    singly = fk.validate(fk.fit(x, y, ensemble=NO_FUSION_EMITTERS, groups=groups), folds=8)
+    singly = fk.validate(fk.fit(x, y, ensemble=WHOLE_CURVE, groups=groups), folds=8)
     assert np.median(singly.probabilities[np.arange(48), y]) == pytest.approx(0.5, abs=0.03)
 
 
-def test_validation_says_what_it_cannot_judge():
+def test_validation_says_when_there_are_too_few_groups():
     x, y, groups = replicated(*bumps(n=8, height=4), 6)
-    found = fk.validate(
-        fk.fit(x, y, ensemble=NO_FUSION_EMITTERS, penalty=fk.Lasso(), groups=groups)
-    )
+    found = fk.validate(fk.fit(x, y, ensemble=WHOLE_CURVE, penalty=fk.Lasso(), groups=groups))
     assert (found.groups, found.groups_by_class.tolist()) == (8, [3, 3, 2])
-    assert "fewer than 3 groups, and so not to be judged: 2" in repr(found)
-    model = fk.fit(
-        x[:30], y[:30], ensemble=NO_FUSION_EMITTERS, penalty=fk.Lasso(), groups=groups[:30]
-    )
+    assert "Not reliable for classes with fewer than 3 groups: 2" in repr(found)
+    model = fk.fit(x[:30], y[:30], ensemble=WHOLE_CURVE, penalty=fk.Lasso(), groups=groups[:30])
     with pytest.warns(UserWarning, match="cannot be estimated"):
         found = fk.validate(model)
     assert found.interval == (0, 1)
@@ -137,14 +132,13 @@ def test_validation_says_what_it_cannot_judge():
 
 def test_replicates_do_not_narrow_the_interval():
     x, y, groups = replicated(*bumps(n=12, n_classes=2, height=1), 5)
-    low, high = fk.validate(
-        fk.fit_simple(x, y, ensemble=NO_FUSION_EMITTERS, groups=groups)
-    ).interval
+    low, high = fk.validate(fk.fit_simple(x, y, ensemble=WHOLE_CURVE, groups=groups)).interval
     assert high - low > 0.4
 
 
 def permutations_until_verdict(z, by_chance, monkeypatch, groups=None):
-    """With made-up scores: the share of the log odds that stays, and the shuffles that it took."""
+    """Run the permutation test on made-up scores: `z` for the true labels, and `by_chance` for the
+    permutations. Return the shrinkage factor, and the number of permutations that were drawn."""
     scores = iter([z, *by_chance])
     monkeypatch.setattr(permutation_test, "_scores", lambda _: one_score(next(scores)))
     cases = read_cases(bumps(n=100)[0], np.arange(100) // 50, groups=groups)
@@ -153,7 +147,7 @@ def permutations_until_verdict(z, by_chance, monkeypatch, groups=None):
     return factor, len(by_chance) - len([*scores])
 
 
-def test_a_narrow_lead_must_last_for_nineteen_shuffles(monkeypatch):
+def test_a_narrow_lead_must_last_for_nineteen_permutations(monkeypatch):
     assert permutations_until_verdict(3.0, [2.5] * 18 + [3.1], monkeypatch) == (0, 19)
     assert permutations_until_verdict(4.0, [2.5] * 19, monkeypatch) == (1, 3)
     assert permutations_until_verdict(4.0, [0.5, 2.5, 2.5, 4.1], monkeypatch) == (0, 4)
@@ -164,8 +158,8 @@ def test_a_signal_in_doubt_is_shrunk_by_its_lead_and_its_groups(monkeypatch):
     assert permutations_until_verdict(3.3, [2.5] * 19, monkeypatch)[0] == pytest.approx(
         kept * (1 - 2 / 50**2)
     )
-    share, shuffles = permutations_until_verdict(2.0, [0.1] * 19, monkeypatch, np.arange(100) // 25)
-    assert (share, shuffles) == (pytest.approx(0.5, abs=0.01), 19)
+    share, n_drawn = permutations_until_verdict(2.0, [0.1] * 19, monkeypatch, np.arange(100) // 25)
+    assert (share, n_drawn) == (pytest.approx(0.5, abs=0.01), 19)
     assert permutations_until_verdict(1.0, [0.2] * 19, monkeypatch) == (1, 19)
 
 
@@ -175,12 +169,12 @@ def test_the_shrinkage_moves_the_log_odds_towards_the_class_shares(monkeypatch):
     def log_odds(share):
         monkeypatch.setattr(pipeline, "is_in_doubt", lambda *_: True)
         monkeypatch.setattr(pipeline, "shrinkage_factor", lambda *_: share)
-        return np.diff(np.log(fk.predict_proba(fk.fit(x, y > 0, ensemble=NO_FUSION_EMITTERS), x)))
+        return np.diff(np.log(fk.predict_proba(fk.fit(x, y > 0, ensemble=WHOLE_CURVE), x)))
 
     assert_allclose(log_odds(0.25), 0.25 * log_odds(1) + 0.75 * np.log(26 / 14), atol=1e-5)
 
 
-def test_shuffled_groups_of_unequal_size_are_balanced_again():
+def test_permuted_groups_of_unequal_size_are_balanced_again():
     groups = np.repeat(np.arange(6), [2, 4, 6, 10, 18, 20])
     cases = read_cases(bumps()[0], groups % 2, groups=groups, class_weight="balanced")
     other = permuted(cases, read_key(0), 0)
@@ -188,12 +182,14 @@ def test_shuffled_groups_of_unequal_size_are_balanced_again():
     assert np.ptp(np.bincount(other.codes, other.weights)) < 1e-9
 
 
-def test_the_interval_by_hand():
+def test_the_accuracy_interval_matches_a_calculation_by_hand():
     groups = np.arange(120) // 20
     right = np.arange(120) % 20 < np.array([20, 18, 17, 16, 15, 10])[groups]
     error = right.reshape(6, 20).mean(axis=1).std(ddof=1) / 6**0.5
     size = 0.8 * 0.2 / (error * t.ppf(0.975, 5) / 1.96) ** 2 / (1 + 40 / 46)
-    for end in _interval(right, read_cases(bumps(n=120)[0], np.arange(120) % 2, groups=groups)):
+    for end in _accuracy_interval(
+        right, read_cases(bumps(n=120)[0], np.arange(120) % 2, groups=groups)
+    ):
         assert abs(end - 0.8) == pytest.approx(1.96 * (end * (1 - end) / size) ** 0.5)
 
 

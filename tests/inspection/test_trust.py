@@ -1,4 +1,4 @@
-"""Weak signals, validation, sets of classes and typicality."""
+"""Tests of the weak-signal warning, validation, prediction sets and typicality."""
 
 from dataclasses import replace
 
@@ -21,6 +21,7 @@ WINDOWS = fk.ensemble([sm.ShortEucl(a, a + 3, 64) for a in range(1, 21)], k=(3, 
 
 
 def replicated(x, y, copies):
+    """Repeat each curve `copies` times with slight noise. Return the curves, labels and groups."""
     groups = np.repeat(np.arange(len(x)), copies)
     return (
         x[groups] + 0.01 * np.random.default_rng(0).normal(size=(len(groups), T)),
@@ -71,7 +72,7 @@ def test_a_class_gets_back_the_votes_that_it_lost_with_a_left_out_group(slopes, 
     assert_allclose(others.T[[0, 1, 9]], expected, atol=1e-6)
 
 
-def test_shuffles_keep_groups_of_one_class_whole_and_the_others_mix():
+def test_permutations_move_pure_groups_whole_and_permute_within_mixed_groups():
     y, groups = np.r_[np.arange(24) // 3 % 2, 0, 1, 1, 1], np.r_[np.arange(24) // 3, [8] * 4]
     cases = read_cases(bumps(n=28)[0], y, groups=groups)
     draws = np.array([permuted(cases, read_key(0), number).codes for number in range(30)])
@@ -92,24 +93,26 @@ def test_balanced_classes_move_the_decision():
     kept = (y == 0) | (np.arange(120) < 16)
     rare = bumps(1, n=200, n_classes=2, height=1.3)[0][1::2]
     options = [{}, {"class_weight": "balanced"}, {"weights": np.where(y[kept], 34 / 8, 34 / 60)}]
-    plain, balanced, weighted = (
-        fk.predict(fk.fit(x[kept], y[kept], ensemble=WINDOWS, screen=False, **own), rare).mean()
-        for own in options
+    unweighted, balanced, weighted = (
+        fk.predict(fk.fit(x[kept], y[kept], ensemble=WINDOWS, screen=False, **option), rare).mean()
+        for option in options
     )
-    assert balanced == weighted > plain + 0.1
+    assert balanced == weighted > unweighted + 0.1
 
 
 def test_validation_equals_fitting_each_fold_by_hand():
     x, y = bumps()
     found = fk.validate(fk.fit(x, y, ensemble=WINDOWS, max_features=2), folds=3)
-    for held in (found.folds == fold for fold in range(3)):
-        alone = fk.fit(x[~held], y[~held], ensemble=WINDOWS, max_features=2)
-        assert_allclose(found.probabilities[held], fk.predict_proba(alone, x[held]), atol=0.01)
-    guesses = found.probabilities.argmax(axis=1)
-    assert found.accuracy == np.mean(guesses == y) == pytest.approx(found.balanced_accuracy)
-    assert found.confusion[0, 1] == np.sum((y == 0) & (guesses == 1))
+    for held_out in (found.folds == fold for fold in range(3)):
+        alone = fk.fit(x[~held_out], y[~held_out], ensemble=WINDOWS, max_features=2)
+        assert_allclose(
+            found.probabilities[held_out], fk.predict_proba(alone, x[held_out]), atol=0.01
+        )
+    predicted = found.probabilities.argmax(axis=1)
+    assert found.accuracy == np.mean(predicted == y) == pytest.approx(found.balanced_accuracy)
+    assert found.confusion[0, 1] == np.sum((y == 0) & (predicted == 1))
     assert found.brier == pytest.approx(fk.brier_score(y, found.probabilities))
-    wilson = binomtest(int(np.sum(guesses == y)), 60).proportion_ci(method="wilson")
+    wilson = binomtest(int(np.sum(predicted == y)), 60).proportion_ci(method="wilson")
     assert 1.1 < np.ptp(found.interval) / np.ptp(wilson) < 1.3
     assert found.interval[0] < wilson.low < wilson.high < found.interval[1]
     assert found.recurrence[0] == 1
@@ -136,7 +139,7 @@ def test_sets_cover_at_their_level_and_grow_with_it():
     assert wide[np.arange(600), truth].mean() == pytest.approx(0.95, abs=0.04)
 
 
-def test_typicality_is_uniform_for_the_like_and_small_for_strangers():
+def test_typicality_is_uniform_for_typical_cases_and_small_for_outliers():
     x, y, groups = replicated(*bumps(n=100), 3)
     model, new = fk.fit(x, y, ensemble=WINDOWS, groups=groups), bumps(1, n=300)[0]
     assert_allclose(np.quantile(fk.typicality(model, new), [0.1, 0.5]), [0.1, 0.5], atol=0.1)
@@ -152,8 +155,8 @@ def test_an_offset_is_part_of_the_log_odds(tmp_path):
     w = np.asarray(fk.posteriors(members, {"c": x}, y, 3)) / model.scale
     assert_allclose(model.coef, fk.fit_path(w, y, [2], fk.Lasso(), offset=shift).coef[0], atol=5e-3)
     fk.save(model, tmp_path / "m")
-    moved, plain = (
+    moved, unmoved = (
         np.log(fk.predict_proba(fk.load(tmp_path / "m"), {"c": x, "o": o}))
         for o in (shift, 0 * shift)
     )
-    assert_allclose((moved - plain)[:, :2] - (moved - plain)[:, 2:], shift, atol=1e-6)
+    assert_allclose((moved - unmoved)[:, :2] - (moved - unmoved)[:, 2:], shift, atol=1e-6)

@@ -1,3 +1,5 @@
+"""Tests that each plot draws the right numbers."""
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -46,10 +48,10 @@ def test_path(model):
 
 def test_neighbours(model):
     x, new = bumps()[0], bumps(1)[0]
-    why = fk.explain(model, new, 3)
-    ax = fk.plot.neighbours(why)
+    explanation = fk.explain(model, new, 3)
+    ax = fk.plot.neighbours(explanation)
     assert_allclose(line(ax, "this case").get_ydata(), new[3])
-    assert_allclose(ax.lines[0].get_ydata(), x[why.influence.argmax()])
+    assert_allclose(ax.lines[0].get_ydata(), x[explanation.influence.argmax()])
 
 
 def test_feature_and_evidence():
@@ -61,8 +63,10 @@ def test_feature_and_evidence():
     assert_allclose(
         line(ax, "2").get_ydata(), np.median(np.gradient(x, axis=1)[y == 2], 0)[shown], atol=1e-5
     )
-    why = fk.explain(model, x, 2)
-    assert_allclose(fk.plot.evidence(why).collections[0].get_array()[0], why.along_grid[0])
+    explanation = fk.explain(model, x, 2)
+    assert_allclose(
+        fk.plot.evidence(explanation).collections[0].get_array()[0], explanation.along_grid[0]
+    )
 
 
 def test_confusion_and_calibration(model):

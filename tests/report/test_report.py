@@ -1,4 +1,4 @@
-"""The page."""
+"""Tests of the HTML report."""
 
 import json
 import os
@@ -16,10 +16,11 @@ import fknn_jax as fk
 from tests.data import T, bumps, sensors
 from tests.inspection.test_trust import WINDOWS, replicated
 
-LABELS = np.array(["<b id=x>$x^$</b>", "plain"])
+LABELS = np.array(["<b id=x>$x^$</b>", "normal"])
 
 
 def text_of(path, section):
+    """Return the text of a report's section without its HTML tags, or None if it is absent."""
     found = re.search(rf'<section id="{section}">(.*?)</section>', path.read_text("utf-8"), re.S)
     return found and unescape(re.sub("<[^>]*>", " ", found[1]))
 
@@ -41,22 +42,22 @@ def pages(tmp_path_factory):
     return folder
 
 
-def test_the_verdict_comes_first_and_the_odd_cases_are_named(pages):
+def test_the_verdict_comes_first_and_misclassified_cases_and_outliers_are_named(pages):
     page = pages / "two.html"
     assert re.findall('<section id="(.*?)"', page.read_text("utf-8"))[:2] == ["verdict", "findings"]
-    for words in ("can be told apart.", "60 cases of 2 classes", f"in plain than in {LABELS[0]}"):
+    for words in ("can be told apart.", "60 cases of 2 classes", f"in normal than in {LABELS[0]}"):
         assert words in text_of(page, "verdict")
-    wrong, strange = text_of(page, "cases").split("Strange")
+    wrong, outliers = text_of(page, "cases").split("Outliers")
     assert re.search(r"\b8 +<i>7 +<b id", wrong)
-    assert re.findall(r"<i>\d+", strange) == ["<i>20"]
-    assert "Seed: 3" in text_of(page, "origin")
-    assert fk.__version__ in text_of(page, "origin")
+    assert re.findall(r"<i>\d+", outliers) == ["<i>20"]
+    assert "Seed: 3" in text_of(page, "training-record")
+    assert fk.__version__ in text_of(page, "training-record")
 
 
 def test_the_page_says_that_a_fit_has_subsampled(tmp_path):
     model = fk.fit(*bumps(n=90), ensemble=WINDOWS, penalty=fk.Lasso(), max_voters=48)
     fk.report(model, page := tmp_path / "page.html", validation=fk.validate(model, folds=2))
-    assert "Subsampled with key 0: 48 of the cases vote" in text_of(page, "origin")
+    assert "Subsampled with key 0: 48 of the cases vote" in text_of(page, "training-record")
 
 
 def test_channels_are_named(pages):
@@ -65,7 +66,7 @@ def test_channels_are_named(pages):
     )
 
 
-def test_noise_is_no_finding_even_without_the_test_of_chance(pages, tmp_path):
+def test_noise_is_no_finding_even_without_the_permutation_test(pages, tmp_path):
     fk.report(fk.fit(*bumps(height=0), ensemble=WINDOWS, penalty=fk.Lasso()), tmp_path / "a.html")
     for page in (pages / "weak.html", tmp_path / "a.html"):
         assert "No finding" in text_of(page, "verdict")
@@ -95,8 +96,8 @@ def test_bad_arguments_are_refused_before_the_work(model, tmp_path):
 
 
 def chromium(folder, *arguments):
-    quiet = "gpu", "quic", "background-networking", "component-update", "sync"
-    flags = ["--headless", "--no-first-run", *(f"--disable-{name}" for name in quiet)]
+    disabled = "gpu", "quic", "background-networking", "component-update", "sync"
+    flags = ["--headless", "--no-first-run", *(f"--disable-{name}" for name in disabled)]
     flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
     command = ["chromium", *flags, f"--user-data-dir={folder / 'profile'}", *arguments]
     return subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
@@ -121,14 +122,14 @@ def test_a_browser_shows_and_prints_it(name, pages, tmp_path):
     assert 1 <= len(re.findall(rb"/Type /Page\b", (tmp_path / "a.pdf").read_bytes())) <= 6
 
 
-def test_only_what_recurs_is_firm_and_the_source_is_named_as_text(tmp_path):
+def test_only_recurring_features_are_stable_and_the_source_name_is_escaped(tmp_path):
     model = fk.fit(*bumps(height=4), ensemble=WINDOWS)
     found = fk.validate(model, folds=2)
     (source := tmp_path / "a&b").mkdir()
     for name in "12":
         (source / name).write_text(name)
-    unsteady = replace(found, recurrence=0 * found.recurrence + 0.5)
-    fk.report(model, page := tmp_path / "a.html", validation=unsteady, source=source)
-    assert "No single feature is firm" in text_of(page, "verdict")
+    unstable = replace(found, recurrence=0 * found.recurrence + 0.5)
+    fk.report(model, page := tmp_path / "a.html", validation=unstable, source=source)
+    assert "No single feature is stable" in text_of(page, "verdict")
     assert "a&b" not in page.read_text("utf-8")
-    assert f"2 in a&b, with SHA-256 {sha256(b'12').hexdigest()}" in text_of(page, "origin")
+    assert f"2 in a&b, with SHA-256 {sha256(b'12').hexdigest()}" in text_of(page, "training-record")
