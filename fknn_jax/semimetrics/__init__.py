@@ -1,7 +1,15 @@
-"""Semi-metrics: the ways in which two curves can be compared.
+"""Semi-metrics: the distances by which a k-nearest-neighbour member compares two curves.
 
-Positions and widths are in grid units. Centring and derivatives belong to the ensemble member,
-so each semi-metric here applies to curves and to their derivatives alike.
+Unlike a metric, a semi-metric can be 0 between different curves, because it compares only one
+aspect of them, such as their maxima.
+
+In the formulas, `x` and `y` are two curves and `t` is a position on their grid. Positions and
+widths are in the units of the grid. Curves are interpolated linearly between grid points, and
+integrals use the trapezoid rule. Only the order of the distances matters to a vote, so they may be
+computed up to a constant factor.
+
+Centring, smoothing and derivatives are options of the ensemble member and are applied first, so
+each semi-metric can compare curves or their derivatives.
 """
 
 from fknn_jax._curves.grid import Grid

@@ -1,4 +1,8 @@
-"""What every semi-metric is: an embedding of each curve, followed by a distance."""
+"""The base class of the semi-metrics, and helpers that its subclasses share.
+
+A semi-metric has two steps: an embedding maps each curve to a vector of features, and a distance
+compares those vectors.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
@@ -18,16 +22,20 @@ from fknn_jax.semimetrics._distances import Distance, Euclidean
 from fknn_jax.semimetrics._joining import Join
 
 Constants = dict[str, AnyArray]
-"""A semi-metric's parameters on one grid, as arrays. Zeros appended to any axis must be inert."""
+"""The arrays that a semi-metric precomputes from its parameters and the grid, by name.
+
+They may be padded with zeros along any axis, which must not change the distances.
+"""
 
 
 class Embedding(NamedTuple):
-    """What a semi-metric makes of the curves.
+    """The feature vectors that a semi-metric computes from n curves, with their rounding error.
 
     Attributes:
-        features: Shape (F, n).
-        noise: How far rounding may have moved each case, shape (n,). Distances that differ by
-            less are tied. By default it is the rounding of the features themselves.
+        features: The F features of each curve, of shape (F, n).
+        noise: A bound on how far rounding may have moved each curve's feature vector, of shape
+            (n,). Distances that differ by about this much or less count as tied. If it is None,
+            only the rounding of the features themselves is allowed for.
     """
 
     features: Float[Array, "F n"]
@@ -36,57 +44,92 @@ class Embedding(NamedTuple):
 
 @dataclass(frozen=True)
 class SemiMetric:
-    """Base class of the semi-metrics: an embedding of each curve, followed by a distance.
+    """The base class of the semi-metrics, which measure how different two curves are.
 
-    A subclass is a frozen dataclass that overrides some of the methods below. For a function
-    without parameters, `Feature` or `Custom` is shorter.
+    A semi-metric maps each curve to a vector of features (`embed`), and then takes a distance
+    between those vectors (`distance_on`). To write one, define a frozen dataclass that inherits
+    from this class and overrides some of its methods. For a function without parameters, `Feature`
+    or `Custom` is shorter.
 
     Attributes:
-        ignores_level: Whether centring leaves every distance unchanged, and can be skipped.
+        ignores_level: Whether adding a constant to a curve leaves its distances unchanged. If so,
+            centring the curves has no effect and is skipped.
     """
 
     ignores_level: ClassVar[bool] = False
     _join: ClassVar[Join] = Join()
-    """In a joint member, `embed` gets each channel, and this makes one set of their features."""
+    """How the features of several channels are combined when a member compares them jointly.
+
+    `embed` is applied to each channel separately, and this object merges the results.
+    """
 
     def __init_subclass__(cls) -> None:
         alias_hooks(cls, _FORMER_NAMES)
 
     def constants_on(self, grid: Grid) -> Constants:
-        """All that `embed` needs from the fields and the grid, as a dict of NumPy arrays.
+        """Return the arrays that `embed` needs, computed from this semi-metric's fields and grid.
 
-        Members that differ only here share a program, for which zeros may be appended to any axis.
+        Semi-metrics of one class share one compiled `embed`, so their parameters can reach it only
+        through these arrays. To give the arrays a common shape, zeros may be appended to any axis.
+
+        Args:
+            grid: The positions at which the curves are observed.
+
+        Returns:
+            A dict of NumPy arrays, which is empty by default.
         """
         return {}
 
     @staticmethod
     def embed(constants: Constants, curves: Curves) -> Embedding:
-        """The features of each curve, in JAX. They must not depend on the other curves."""
+        """Compute the feature vector of each curve, in JAX. By default it is the curve itself.
+
+        The features of a curve must not depend on the other curves.
+
+        Args:
+            constants: The arrays from `constants_on`, possibly padded with zeros.
+            curves: The preprocessed curves, one in each column.
+
+        Returns:
+            The features, of shape (F, n), and optionally a bound on their rounding error.
+        """
         return Embedding(curves.values, norm(curves.error))
 
     def distance_on(self, grid: Grid) -> Distance:
-        """How features are compared: `Euclidean()`, `Manhattan()` or, for one, `Scalar()`."""
+        """Return the distance by which the feature vectors of curves on `grid` are compared.
+
+        It is `Euclidean()` (the default), `Manhattan()`, or `Scalar()` if there is a single
+        feature.
+        """
         return Euclidean()
 
     def footprint_on(self, grid: Grid) -> Float[np.ndarray, " T"]:
-        """How much each grid point matters, up to a factor, for `importance_along_grid`."""
+        """Return a weight for each grid point that says how much this semi-metric depends on it.
+
+        `importance_along_grid` spreads a member's importance over the grid in proportion to these
+        weights. The default, `grid.weights`, spreads it evenly along the curve.
+        """
         return grid.weights
 
     def heading(self) -> str:
-        """The name under which `importance_by` sums this kind."""
+        """Return the name under which `importance_by` groups this semi-metric.
+
+        By default it is the name of the class.
+        """
         return type(self).__name__
 
     def _distance_across(self, grid: Grid, channels: int) -> Distance:
-        """`distance_on` for the joined features of that many channels."""
+        """Return the distance between feature vectors that combine `channels` channels."""
         return self.distance_on(grid).across(channels)
 
     def __str__(self) -> str:
         shown = [f for f in fields(self) if getattr(self, f.name) is not None]
-        arguments = ", ".join(f"{f.name}={_short(getattr(self, f.name))}" for f in shown)
-        return type(self).__name__ + (f"({arguments})" if arguments else "")
+        arguments = ", ".join(f"{f.name}={_format_value(getattr(self, f.name))}" for f in shown)
+        name = type(self).__name__
+        return f"{name}({arguments})" if arguments else name
 
     def _set(self, **values: Any) -> None:
-        """Replace fields by their checked, hashable forms."""
+        """Overwrite fields of this frozen dataclass, to store their validated, hashable forms."""
         for name, value in values.items():
             object.__setattr__(self, name, value)
 
@@ -98,25 +141,33 @@ _FORMER_NAMES = {
     "footprint_on": "_footprint",
     "heading": "_kind",
 }
+"""The private name that each overridable method had in release 0.1.
+
+Subclasses that define or call a method by that name keep working.
+"""
 alias_hooks(SemiMetric, _FORMER_NAMES)
 
 
 def join_of(metric: SemiMetric) -> Join:
+    """Return the object that combines the semi-metric's features from several channels."""
     return metric._join
 
 
 def distance_of_channels(metric: SemiMetric, grid: Grid, channels: int) -> Distance:
-    return metric._distance_across(grid, channels) if channels > 1 else metric.distance_on(grid)
+    """Return the distance that the semi-metric uses in a member with `channels` channels."""
+    if channels > 1:
+        return metric._distance_across(grid, channels)
+    return metric.distance_on(grid)
 
 
-def _short(value: Any) -> str:
+def _format_value(value: Any) -> str:
     if isinstance(value, tuple):
-        return f"[{', '.join(map(_short, value))}]"
+        return f"[{', '.join(map(_format_value, value))}]"
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def interval(ends: Any) -> tuple[float, float]:
-    """Two different ends in rising order. Users of a falling grid may give them either way."""
+    """Validate the two ends of an interval, and return them in rising order."""
     if is_traced(ends):
         return jnp.minimum(*ends), jnp.maximum(*ends)  # type: ignore[return-value]
     if np.shape(ends) != (2,) or ends[0] == ends[1]:
@@ -126,6 +177,7 @@ def interval(ends: Any) -> tuple[float, float]:
 
 
 def norm(x: Float[Array, "F n"]) -> Float[Array, " n"]:
+    """Return the Euclidean norm of each column."""
     return root(jnp.sum(x * x, axis=0))
 
 
@@ -133,9 +185,13 @@ Embed = Callable[[Constants, Curves], Embedding]
 E = TypeVar("E", bound=Embed)
 
 ANY_LENGTH: set[Embed] = set()
+"""The embedding functions that accept curves padded beyond their true length."""
 
 
 def any_length(embed: E) -> E:
-    """Mark an embedding that takes curves with rows appended, so that all grids can share it."""
+    """Register an embedding function as accepting curves that are padded beyond their true length.
+
+    Grids of different lengths can then share one compiled program for it. Use it as a decorator.
+    """
     ANY_LENGTH.add(embed)
     return embed

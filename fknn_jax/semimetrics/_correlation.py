@@ -1,4 +1,4 @@
-"""Comparing how channels move together."""
+"""The `Correlation` semi-metric, which compares cases by the correlations of their channels."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -15,13 +15,21 @@ from fknn_jax._runtime.linear import eigh, root
 from fknn_jax.semimetrics._base import Constants, Embedding, SemiMetric, any_length, interval, norm
 from fknn_jax.semimetrics._joining import Join
 
-FLOOR = 0.1
-"""Added to the variances, as a share of their mean. It keeps quiet channels from being heard."""
+VARIANCE_FLOOR = 0.1
+"""The fraction of the channels' mean variance that is added to each channel's variance.
+
+It regularises a case's covariance matrix before the logarithm is taken. A smaller value lets the
+noise of nearly constant channels dominate; a larger one shrinks true correlations towards 0.
+"""
 
 
 @dataclass(frozen=True)
-class Pairs(Join):
-    """A row for each pair of channels: (1, 0), (2, 0), (2, 1) and so on."""
+class ChannelPairs(Join):
+    """Combines a case's channels into one feature per pair of channels, which measures correlation.
+
+    The features are the entries below the diagonal of the matrix logarithm of the case's
+    regularised covariance matrix, in the order (1, 0), (2, 0), (2, 1) and so on.
+    """
 
     costly: ClassVar[bool] = True
 
@@ -30,15 +38,15 @@ class Pairs(Join):
     ) -> tuple[Float[Array, "pairs n"], Float[Array, "C n"]]:
         dtype, slots = features.dtype, len(features)
         covariance = einsum("atn,btn->nab", features, features)
-        floor = FLOOR * jnp.trace(covariance, axis1=1, axis2=2) / count.astype(dtype)
+        floor = VARIANCE_FLOOR * jnp.trace(covariance, axis1=1, axis2=2) / count.astype(dtype)
         floor = jnp.where(floor > 0, floor, 1)
         matrices = covariance / floor[:, None, None] + np.eye(slots, dtype=dtype)[None]
         values, vectors = jax.vmap(eigh)(matrices)
         logarithm = matmul(vectors * jnp.log(values)[:, None], vectors.swapaxes(1, 2))
         later, earlier = np.tril_indices(slots, -1)
-        real = (later.astype(np.int32) < count)[:, None]
-        noise = noise * jax.lax.rsqrt(floor)[None] + resolution(dtype) / FLOOR
-        return jnp.where(real, logarithm[:, later, earlier].T, 0), noise
+        is_real_pair = (later.astype(np.int32) < count)[:, None]
+        noise = noise * jax.lax.rsqrt(floor)[None] + resolution(dtype) / VARIANCE_FLOOR
+        return jnp.where(is_real_pair, logarithm[:, later, earlier].T, 0), noise
 
     def size(self, features: int, channels: int) -> int:
         return channels * (channels - 1) // 2
@@ -47,24 +55,29 @@ class Pairs(Join):
         self, parts: Float[np.ndarray, " pairs"], count: int
     ) -> Float[np.ndarray, "C 1"]:
         pairs = np.tril_indices(count, -1)
-        halves = [np.bincount(own, parts[: len(own)] / 2, count) for own in pairs]
+        halves = [np.bincount(channel, parts[: len(channel)] / 2, count) for channel in pairs]
         return np.add(*halves)[:, None]
 
 
 @dataclass(frozen=True)
 class Correlation(SemiMetric):
-    """How two or more channels move together, on the interval from `start` to `stop`.
+    """Compares cases by how their channels are correlated with each other on an interval.
 
-    Each case has a covariance matrix of its channels over the interval, by default the whole grid.
-    The entries off the diagonal of its matrix logarithm are compared. For two channels that vary
-    alike, that is about Fisher's z of their correlation.
+    The member must have two or more channels. Each case gets the covariance matrix of its channels
+    over the interval, with a tenth of the mean variance added to the diagonal. The distance is the
+    Euclidean distance between the off-diagonal entries of the matrix logarithms. For two channels
+    of equal variance, the one such entry is roughly Fisher's z transform of their correlation.
+
+    Attributes:
+        start: One end of the interval, in grid units. Omit both ends to use the whole grid.
+        stop: The other end of the interval.
     """
 
     start: float | None = None
     stop: float | None = None
 
     ignores_level: ClassVar[bool] = True
-    _join: ClassVar[Join] = Pairs()
+    _join: ClassVar[Join] = ChannelPairs()
 
     def __post_init__(self) -> None:
         if (self.start is None) != (self.stop is None):
@@ -86,6 +99,7 @@ class Correlation(SemiMetric):
         for _ in range(2):  # The second pass removes the rounding error of the first mean.
             values = values - (share * values).sum(axis=0, keepdims=True)
         values, noise = root(share) * values, norm(root(share) * curves.error)
+        # A channel that varies by no more than its rounding error counts as constant.
         return Embedding(jnp.where((norm(values) > 2 * noise)[None], values, 0), noise)
 
     def footprint_on(self, grid: Grid) -> Float[np.ndarray, " T"]:
@@ -94,4 +108,6 @@ class Correlation(SemiMetric):
         return grid.integral(self.start, self.stop)
 
     def __str__(self) -> str:
-        return "Correlation" + ("" if self.start is None else f"[{self.start:g}, {self.stop:g}]")
+        if self.start is None:
+            return "Correlation"
+        return f"Correlation[{self.start:g}, {self.stop:g}]"

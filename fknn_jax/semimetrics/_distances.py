@@ -1,4 +1,7 @@
-"""Distances between embedded curves, from training cases to one block of queries."""
+"""Distances between feature vectors, computed from n training cases to a block of m queries.
+
+A query is a case whose nearest neighbours are sought: a new case, or a left-out training case.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,122 +19,180 @@ from fknn_jax._runtime.linear import root
 from fknn_jax._runtime.loops import is_differentiable, repeat
 
 STRIDE = 8
-"""The features that one step of a loop takes. Their number is padded to a multiple of it."""
+"""The number of features that one iteration of a distance's loop adds up.
+
+Feature arrays are padded to a multiple of it. A larger value means more padding and more unrolled
+code to compile; a smaller one means more loop overhead.
+"""
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Voters:
-    """The labels of the training cases. Code -1 marks a case that takes no part."""
+    """The classes and groups of the training cases that vote as neighbours, in padded arrays."""
 
     codes: Int[AnyArray, " n"]
+    """The class of each training case, counted from 0, or -1 for a case that takes no part."""
     present: Bool[AnyArray, " n"]
-    """Whether a case votes. It is apart from the codes, so that the neighbours need no labels."""
+    """Whether each training case may vote. It is False for padding and for held-out cases.
+
+    It is stored separately from the class codes so that finding the neighbours does not depend on
+    the labels, and one search can serve many labellings under `vmap`.
+    """
     groups: Int[AnyArray, " n"]
+    """The group number of each training case. Cases of one group never vote on each other."""
     group_index: Int[AnyArray, "groups size"] | None
-    """The cases of each group, padded with -1. None without groups, or if they are traced."""
+    """The indices of the cases in each group, one row per group, padded with -1.
+
+    It is None if the cases have no groups, or if the groups are traced by JAX.
+    """
     n_cases: Int[AnyArray, ""]
-    """How many are not padding."""
+    """The number of training cases, not counting padding."""
     n_classes: Int[AnyArray, ""]
     class_slots: int = static()
-    """The padded number of classes."""
+    """The number of classes after padding, which is the length of the class axis in arrays."""
     grouped: bool = static()
-    """Whether a group may hold several cases. Otherwise each case's group is its index."""
+    """Whether a group may hold several cases. If not, each case is a group by itself."""
 
     def one_hot(self, dtype: Any) -> Float[Array, "G n"]:
         classes = np.arange(self.class_slots, dtype=np.int32)
         return (self.codes[None] == classes[:, None]).astype(dtype)
 
     def excluded(self, cases: Int[Array, " m"]) -> Bool[Array, "n m"]:
-        """Who may not vote on these training cases (-1: a new case)."""
+        """Return a mask of the training cases (rows) that may not vote on each query (columns).
+
+        A training case is excluded if it is not `present` or is in the query's group. `cases` holds
+        each query's index among the training cases, or -1 for a new case.
+        """
         return (self.groups[:, None] == self.groups_of(cases)[None]) | ~self.present[:, None]
 
     def groups_of(self, cases: Int[Array, " m"]) -> Int[Array, " m"]:
+        """Return the group of each indexed training case, and -1 for the index -1 (a new case)."""
         return jnp.where(cases >= 0, take(self.groups, jnp.maximum(cases, 0)), -1)
 
     def mean(self, features: Float[Array, "F n"]) -> Float[Array, "F 1"]:
+        """Return the mean of each feature over the training cases that may vote."""
         share = self.present.astype(features.dtype)
         return matmul(features, share[:, None] / share.sum())
 
 
 class Embedded(NamedTuple):
-    """Embedded cases, with rows of zeros appended."""
+    """The feature vectors of n cases, one per column, padded with rows of zeros."""
 
     values: Float[Array, "F n"]
     noise: Float[Array, " n"]
-    """NaN for a case with a feature that is not finite."""
+    """A bound on the rounding error of each case's features, or NaN if one is not finite."""
     width: Int[Array, ""]
-    """All rows from this one on are zero."""
+    """The number of leading rows of the feature array that are in use. All later rows are zero."""
 
 
 class Ties(NamedTuple):
-    """How far a distance may be from the k-th, and still count as tied with it."""
+    """The coefficients of the tolerance within which a distance is tied with the k-th smallest.
 
-    of_noise: AnyArray
-    of_noise_at_length: AnyArray
-    """Takes the place of `of_noise` where the distance is more than noise."""
+    The tolerance is `factor * noise + absolute + relative * radius`, where `noise` bounds the
+    features' rounding error and `radius` is the k-th smallest distance. The factor is
+    `far_noise_factor` if the radius exceeds twice the noise, and `noise_factor` otherwise.
+    """
+
+    noise_factor: AnyArray
+    far_noise_factor: AnyArray
+    """Takes the place of `noise_factor` where the distance is more than noise."""
     absolute: AnyArray
     relative: AnyArray
 
     def slack(self, noise: AnyArray, radius: AnyArray) -> AnyArray:
-        change = (radius > 2 * noise) * (self.of_noise_at_length - self.of_noise)
-        return (self.of_noise + change) * noise + self.absolute + self.relative * radius
+        """Return how far a distance may differ from the k-th smallest, `radius`, and still be tied.
+
+        `noise` is a bound on the rounding error of the feature vectors.
+        """
+        is_far = radius > 2 * noise
+        change = is_far * (self.far_noise_factor - self.noise_factor)
+        return (self.noise_factor + change) * noise + self.absolute + self.relative * radius
 
 
 @dataclass(frozen=True)
 class Distance:
-    """A pytree: members whose distances differ only in their leaves share one program."""
+    """The base class of the distances between feature vectors, a semi-metric's second step.
+
+    A distance is a JAX pytree, so distances that differ only in their array leaves share one
+    compiled program.
+    """
 
     learns: ClassVar[bool] = False
-    """Whether `learn` needs all training cases at once. Otherwise they may come in parts."""
+    """Whether the distance is fitted to the training cases, as a PCA or a regression is.
+
+    If so, `learn` needs all training cases at once. Otherwise they can be processed in blocks.
+    """
     supervised: ClassVar[bool] = False
-    """Whether the distances depend on the labels."""
+    """Whether the distance depends on the class labels of the training cases."""
     costly: ClassVar[bool] = False
-    """Whether one member is enough work for a call."""
+    """Whether the distance is so expensive that members which use it are computed one at a time.
+
+    Members with a cheap distance can be batched into one compiled call.
+    """
 
     def learn(self, train: Embedded, voters: Voters) -> Any:
-        """Whatever `between` needs from the training cases. Computed once for all queries."""
+        """Precompute, once for all queries, what `between` needs from the training cases.
+
+        By default that is the training cases' features, unchanged.
+        """
         return train
 
     def for_new_cases(self, learned: Any, parts: int) -> list[Any] | None:
-        """If new cases need less than `learned`: that, for each of some equal runs of the cases."""
+        """Reduce the result of `learn` to what is needed for queries that are not training cases.
+
+        Returns a list with one entry for each of `parts` equal, consecutive blocks of the training
+        cases, or None if this distance has no reduced form.
+        """
         return None
 
     def between(
         self, learned: Any, query: Embedded, cases: Int[Array, " m"]
     ) -> Float[Array, "n m"]:
-        """The distances, which must not depend on the labels in a query's own group.
+        """Return the distances from each of n training cases to each of m queries.
 
-        `cases` has each query's index among the training cases, or -1 for a new one.
+        `learned` is the result of `learn`. `cases` holds each query's index among the training
+        cases, or -1 for a new case. A query's distances must not depend on the labels of the cases
+        in its group, including its own label.
         """
         raise NotImplementedError
 
     def loadings(self, learned: Any) -> Float[Array, "K F"]:
-        """If it `learns`, the linear map from features to what it compares for new cases."""
+        """Return the fitted matrix that maps F features to the K scores compared for new cases.
+
+        Only distances that are fitted to the training cases (`learns` is True) have one.
+        """
         raise NotImplementedError
 
     def across(self, channels: int) -> "Distance":
-        """The distance between the features of that many channels, side by side."""
+        """Return the distance to use when the features of `channels` channels are concatenated."""
         return self
 
     def ties(self, dtype: np.dtype) -> Ties:
+        """Return the tolerances within which two distances computed in `dtype` count as tied."""
         return Ties(2, 2, 0, 4 * resolution(dtype))
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Manhattan(Distance):
-    """The sum of the absolute differences between the features."""
+    """The L1 distance between two feature vectors `a` and `b`: `Σ |a − b|`."""
 
     def between(self, learned: Embedded, query: Embedded, cases: Array) -> Float[Array, "n m"]:
         width = jnp.maximum(learned.width, query.width)
-        return sum_over_features(jnp.abs, learned.values, query.values, width)
+        return sum_over_rows(
+            lambda a, b: jnp.abs(a[:, None] - b[None]), (learned.values, query.values), width
+        )
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Scalar(Manhattan):
-    """The distance between single numbers. Among many cases, neighbours are found by sorting."""
+    """The absolute difference `|a − b|`, for a semi-metric that reduces each curve to one number.
+
+    With many cases it is faster than `Manhattan`, because the neighbours can be found by sorting. A
+    member with several channels takes the Euclidean distance between their numbers.
+    """
 
     def across(self, channels: int) -> Distance:
         return Euclidean()
@@ -140,6 +201,8 @@ class Scalar(Manhattan):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Mismatch(Distance):
+    """The distance between category codes: 0 if they are equal, and 1 otherwise."""
+
     def between(self, learned: Embedded, query: Embedded, cases: Array) -> Float[Array, "n m"]:
         return (query.values[:1] != learned.values[:1].T).astype(query.values.dtype)
 
@@ -150,45 +213,49 @@ class Mismatch(Distance):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Euclidean(Distance):
-    """The root of the summed squared differences between the features."""
+    """The L2 distance between two feature vectors `a` and `b`: `√(Σ (a − b)²)`."""
 
     def between(self, learned: Embedded, query: Embedded, cases: Array) -> Float[Array, "n m"]:
         return euclidean(learned.values, query.values, jnp.maximum(learned.width, query.width))
 
     def ties(self, dtype: np.dtype) -> Ties:
-        # Errors in many features mostly cancel, unless they are all that there is.
-        return super().ties(dtype)._replace(of_noise_at_length=0.5)
+        # The rounding errors of many features mostly cancel in a Euclidean distance, so the
+        # tolerance can be tighter, except where the distance consists of rounding error alone.
+        return super().ties(dtype)._replace(far_noise_factor=0.5)
 
 
 def euclidean(
     train: Float[Array, "F n"], query: Float[Array, "F m"], width: Int[AnyArray, ""]
 ) -> Float[Array, "n m"]:
-    return root(sum_over_features(jnp.square, train, query, width))
+    """Return the Euclidean distance between each column of `train` and each column of `query`.
 
-
-def sum_over_features(
-    term: Callable[[Array], Array],
-    train: Float[Array, "F n"],
-    query: Float[Array, "F m"],
-    width: Int[AnyArray, ""],
-) -> Float[Array, "n m"]:
-    """Sum `term(train - query)`, never holding F × n × m values."""
-    return sum_over_rows(lambda a, b: term(a[:, None] - b[None]), (train, query), width)
+    The rows from `width` on must be zero, and may be skipped. No array of F × n × m differences is
+    built.
+    """
+    return root(sum_over_rows(lambda a, b: jnp.square(a[:, None] - b[None]), (train, query), width))
 
 
 def sum_over_rows(
     term: Callable[..., Array], arrays: tuple[Float[Array, "F _"], ...], width: Int[AnyArray, ""]
 ) -> Array:
-    """Sum `term` of a row of each array, a few rows at a time. From `width` on it must be 0."""
+    """Return the sum over `f` of `term(*(array[f] for array in arrays))`.
+
+    The loop takes `STRIDE` rows at a time, so the terms are never all in memory. The terms for the
+    rows from `width` on must be 0, because they may be skipped.
+    """
 
     def add(total: Array, rows: tuple[Array, ...]) -> Array:
-        return total + sum(map(term, *rows))  # Unrolled: XLA's own sum can be 30 times as slow.
+        # Python's `sum` unrolls the additions. An XLA reduction can be 30 times as slow.
+        return total + sum(map(term, *rows))
 
     def add_stride(step: Array, total: Array) -> Array:
         return add(total, tuple(rows_at(a, step * STRIDE, STRIDE) for a in arrays))
 
     start = jnp.zeros_like(term(*(a[0] for a in arrays)))
-    if is_differentiable():  # The transpose of fetching a few rows would touch all, in every step.
+    if is_differentiable():
+        # Scan over the rows: the gradient of a gather would write a whole array in every step.
         strides = tuple(a.reshape(-1, STRIDE, a.shape[1]) for a in arrays)
-        return lax.scan(lambda *own: (jax.checkpoint(add)(*own), None), start, strides)[0]
+        return lax.scan(
+            lambda total, rows: (jax.checkpoint(add)(total, rows), None), start, strides
+        )[0]
     return repeat((width + STRIDE - 1) // STRIDE, len(arrays[0]) // STRIDE, add_stride, start)

@@ -1,7 +1,7 @@
-"""Semi-metrics that are learned from the training cases.
+"""`Pca`, `Pls` and `Ridge`: semi-metrics that are fitted to the training cases.
 
-Those that use labels are learned anew for every left-out case or group, without its labels.
-Otherwise the leave-one-out posteriors would look far better than they are on new curves.
+`Pls` and `Ridge` use the labels, so they are refitted for every left-out case or group without its
+labels. Otherwise the left-out votes would look far more accurate than the votes on new curves.
 """
 
 from dataclasses import dataclass, field, replace
@@ -26,7 +26,11 @@ from fknn_jax.semimetrics._ridge import RidgeScores
 
 @dataclass(frozen=True)
 class Learned(SemiMetric):
-    """Learns a projection of the features that another semi-metric compares."""
+    """The base class of semi-metrics that fit a linear projection to the training cases.
+
+    The projection is applied to the features of the semi-metric `on`, which by default are the
+    values of the whole curve.
+    """
 
     on: SemiMetric = field(default=Eucl(), kw_only=True)
 
@@ -36,7 +40,10 @@ class Learned(SemiMetric):
 
     def constants_on(self, grid: Grid) -> Constants:
         if not isinstance(self.on.distance_on(grid), Euclidean | Manhattan):
-            raise ValueError(f"{self.on} compares pairs, and has no features to learn from")
+            raise ValueError(
+                f"{self.on} compares pairs of curves directly, so it has no features to learn "
+                "from; give on= another semi-metric"
+            )
         return self.on.constants_on(grid)
 
     @property
@@ -54,27 +61,37 @@ class Learned(SemiMetric):
         return self.on.footprint_on(grid)
 
     def heading(self) -> str:
-        return type(self).__name__ + ("" if self.on == Eucl() else f" on {self.on.heading()}")
+        name = type(self).__name__
+        return name if self.on == Eucl() else f"{name} on {self.on.heading()}"
 
     def _width_on(self, grid: Grid, channels: int) -> int:
-        """The number of features, rounded up so that similar ones share their programs."""
+        """Return the number of input features of the projection, rounded up to a multiple of 32.
+
+        The rounding lets semi-metrics with similar numbers of features share compiled programs.
+        """
         tight = replace(grid, loose=False)
-        x: Any = np.zeros(
-            (tight.rows if self.embed in ANY_LENGTH else len(grid), BLOCK), np.float32
-        )
+        rows = tight.rows if self.embed in ANY_LENGTH else len(grid)
+        x: Any = np.zeros((rows, BLOCK), np.float32)
         curves = Curves(x, x, *np.ones(2, np.float32), *np.array(x.shape, np.int32))
         size = len(jax.eval_shape(self.embed, self.constants_on(tight), curves).features)
         return round_up(self._join.size(size, channels), 32)
 
     def _describe(self, setting: str) -> str:
-        return f"{type(self).__name__}({setting})" + ("" if self.on == Eucl() else f" on {self.on}")
+        name = f"{type(self).__name__}({setting})"
+        return name if self.on == Eucl() else f"{name} on {self.on}"
 
 
 @dataclass(frozen=True)
 class Pca(Learned):
-    """Ferraty and Vieu's distance between the scores of the first principal `components`.
+    """The Euclidean distance between the curves' scores on the leading principal components.
 
-    With `on=`, the components are those of another semi-metric's features instead of the curve.
+    This is Ferraty and Vieu's PCA semi-metric. The components are computed from the training
+    curves, without their labels.
+
+    Attributes:
+        components: The number of principal components.
+        on: A semi-metric whose features are analysed in place of the whole curve, such as
+            `Spectrum()`. It must be given by keyword.
     """
 
     components: int
@@ -92,10 +109,16 @@ class Pca(Learned):
 
 @dataclass(frozen=True)
 class Pls(Learned):
-    """Ferraty and Vieu's distance between the classes predicted by partial least squares.
+    """The Euclidean distance between the class indicators that partial least squares predicts.
 
-    The class indicators are regressed on the curve (or, with `on=`, on another semi-metric's
-    features) with the given number of `components`.
+    This is Ferraty and Vieu's PLS semi-metric. The one-hot class labels are regressed on the
+    training curves, and two curves are compared by their predictions. To find the neighbours of a
+    training case, the regression is refitted without that case and its group.
+
+    Attributes:
+        components: The number of PLS components.
+        on: A semi-metric whose features are the predictors in place of the whole curve, such as
+            `Spectrum()`. It must be given by keyword.
     """
 
     components: int
@@ -114,11 +137,17 @@ class Pls(Learned):
 
 @dataclass(frozen=True)
 class Ridge(Learned):
-    """The distance between the classes predicted by ridge regression.
+    """The Euclidean distance between the class indicators that ridge regression predicts.
 
-    The class indicators are regressed on the standardised curve (or, with `on=`, on another
-    semi-metric's features). `shrinkage` is the ridge penalty, in units of the mean squared norm of
-    a case. It is solved over the cases or over the features, whichever are fewer.
+    The one-hot class labels are regressed on the standardised training curves, and two curves are
+    compared by their predictions. To find the neighbours of a training case, the regression is
+    refitted without that case and its group.
+
+    Attributes:
+        shrinkage: The ridge penalty, at least 0.001. It is added to the diagonal of `XᵀX`, where
+            the predictors `X` are scaled so that the mean squared norm of a case is 1.
+        on: A semi-metric whose features are the predictors in place of the whole curve, such as
+            `ShortEucl(a, b)` or `Filters(4)`. It must be given by keyword.
     """
 
     shrinkage: float = 0.01
@@ -137,5 +166,8 @@ class Ridge(Learned):
 
 
 def features_of(metric: SemiMetric) -> SemiMetric:
-    """The semi-metric whose features it uses, directly or in a projection."""
+    """Return the semi-metric that computes the features which `metric` works on.
+
+    That is `metric.on` for `Pca`, `Pls` and `Ridge`, and `metric` itself for all others.
+    """
     return metric.on if isinstance(metric, Learned) else metric

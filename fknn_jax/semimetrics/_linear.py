@@ -1,4 +1,8 @@
-"""The linear embeddings: values at positions, averages of runs of points, and projections."""
+"""Embeddings that are linear in the curve: interpolated values, bin means and matrix products.
+
+Each is a pair of functions. `sampling`, `binning` and `projection` precompute constants from the
+grid, and `sample`, `average` and `project` apply those constants to curves in JAX.
+"""
 
 from typing import Any
 
@@ -15,14 +19,20 @@ from fknn_jax.semimetrics._base import Constants, Embedding, any_length, norm
 
 
 def loosely_padded(grid: Grid, **vectors: np.ndarray) -> Constants:
-    """With zeros appended up to a standard size, if the grid asks for that."""
+    """Return the vectors as a dict, padded with zeros to a standard length if `grid.loose` is set.
+
+    The padding lets data sets of different sizes share compiled programs.
+    """
     return {
         key: pad(a, loose_padded_size(len(a)), 0) if grid.loose else a for key, a in vectors.items()
     }
 
 
 def sampling(grid: Grid, positions: Any, weights: Float[np.ndarray, " F"]) -> Constants:
-    """Constants with which `sample` reads each curve at `positions` and applies `weights`."""
+    """Return the constants with which `sample` interpolates curves at `positions`.
+
+    Each interpolated value will be multiplied by its entry of `weights`, scaled to a maximum of 1.
+    """
     left, fraction = grid.locate(positions)
     right = namespace(left).minimum(left + 1, len(grid) - 1)
     return loosely_padded(
@@ -32,6 +42,8 @@ def sampling(grid: Grid, positions: Any, weights: Float[np.ndarray, " F"]) -> Co
 
 @any_length
 def sample(constants: Constants, curves: Curves) -> Embedding:
+    """Interpolate each curve linearly and weight the values, with the constants of `sampling`."""
+
     def at_positions(x: Float[Array, "T n"]) -> Float[Array, "F n"]:
         left, right = take(x, constants["left"]), take(x, constants["right"])
         between = left + constants["fraction"][:, None] * (right - left)
@@ -40,16 +52,18 @@ def sample(constants: Constants, curves: Curves) -> Embedding:
     return Embedding(at_positions(curves.values), norm(at_positions(curves.error)))
 
 
-def runs(grid: Grid, start: float, stop: float, most: int) -> Constants:
-    """Constants with which `average` gives the means of at most `most` runs of grid points.
+def binning(grid: Grid, start: float, stop: float, max_bins: int) -> Constants:
+    """Return the constants with which `average` reduces an interval to at most `max_bins` means.
 
-    The runs cover an interval, whose ends move to the nearest points. Their weights make the
-    Euclidean distance an L2 distance.
+    The ends of the interval move to the nearest grid points, and the points in it are divided into
+    consecutive bins of nearly equal size. Each bin is weighted by the square root of its width, so
+    that the Euclidean distance between the weighted means approximates the L2 distance.
     """
     left, fraction = grid.locate([start, stop])
     first, last = left + (fraction > 0.5)
     size = last + 1 - first
-    edges = np.arange(min(most, size) + 1) * size // min(most, size)
+    bins = min(max_bins, size)
+    edges = np.arange(bins + 1) * size // bins
     weights = np.sqrt(np.add.reduceat(trapezoid(grid.points[first : last + 1]), edges[:-1]))
     return loosely_padded(
         grid, first=first + edges[:-1], size=np.diff(edges), weight=weights / weights.max()
@@ -58,39 +72,50 @@ def runs(grid: Grid, start: float, stop: float, most: int) -> Constants:
 
 @any_length
 def average(constants: Constants, curves: Curves) -> Embedding:
+    """Return each curve's weighted mean in each bin, using the constants from `binning`."""
     first, size, weight = constants["first"], constants["size"], constants["weight"][:, None]
     base = take(curves.values, first)
 
     def add(step: Array, total: Float[Array, "F n"]) -> Array:
-        return total + (
-            take(curves.values, jnp.where(step + 1 < size, first + step + 1, first)) - base
-        )
+        # Summing differences from the bin's first value loses fewer digits. A bin that has no
+        # more points rereads its first one, and so adds 0.
+        rows = jnp.where(step + 1 < size, first + step + 1, first)
+        return total + (take(curves.values, rows) - base)
 
     total = repeat(size.max() - 1, len(curves.values), add, jnp.zeros_like(base))
     values = weight * (base + total / jnp.maximum(size, 1)[:, None].astype(base.dtype))
-    return Embedding(
-        values,
-        norm(
-            weight * take(curves.error, first)
-            + (size > 1)[:, None] * resolution(base.dtype) * abs(values)
-        ),
-    )
+    inherited = weight * take(curves.error, first)
+    rounding = (size > 1)[:, None] * resolution(base.dtype) * abs(values)
+    return Embedding(values, norm(inherited + rounding))
 
 
 @any_length
 def read(constants: Constants, curves: Curves) -> Embedding:
-    """Whichever of the three the constants were made for."""
-    kind = project if "matrix" in constants else average if "first" in constants else sample
-    return kind(constants, curves)
+    """Compute linear features of the curves with `sample`, `average` or `project`.
+
+    The keys of `constants` show which of these three functions they were prepared for.
+    """
+    if "matrix" in constants:
+        return project(constants, curves)
+    if "first" in constants:
+        return average(constants, curves)
+    return sample(constants, curves)
 
 
 def projection(grid: Grid, matrix: Float[np.ndarray, "F T"]) -> Constants:
-    """Constants with which `project` multiplies each curve by `matrix`."""
+    """Return the constants with which `project` multiplies each curve by `matrix`.
+
+    The matrix is rescaled by a power of two, which does not change the order of the distances.
+    """
     return {"matrix": pad(near_one(namespace(matrix).atleast_2d(matrix)), grid.rows, 0)}
 
 
 @any_length
 def project(constants: Constants, curves: Curves) -> Embedding:
+    """Multiply each curve by the matrix from `projection`, and bound the rounding error.
+
+    A product that is smaller than its possible rounding error is set to 0.
+    """
     matrix = constants["matrix"]
     features = matmul(matrix, curves.values)
     cancelled = jnp.abs(features) < 2 * matmul(jnp.abs(matrix), curves.error)
@@ -98,5 +123,5 @@ def project(constants: Constants, curves: Curves) -> Embedding:
     gain = norm(matrix)[:, None]
     errors = gain * curves.error
     inherited = jnp.where(curves.differenced, errors.max(axis=0), norm(errors))
-    own = resolution(features.dtype) * (norm(gain * curves.values) + 2 * norm(features))
-    return Embedding(features, inherited + own)
+    rounding = resolution(features.dtype) * (norm(gain * curves.values) + 2 * norm(features))
+    return Embedding(features, inherited + rounding)

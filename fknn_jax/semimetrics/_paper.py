@@ -1,4 +1,4 @@
-"""The nine semi-metrics of the paper's Table 1."""
+"""The nine semi-metrics in Table 1 of Fuchs, Pößnecker and Tutz, whose method this library uses."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,12 +15,12 @@ from fknn_jax._runtime.checks import count, number
 from fknn_jax._runtime.linear import root_of
 from fknn_jax.semimetrics._base import Constants, Embedding, SemiMetric, any_length, interval
 from fknn_jax.semimetrics._distances import Distance, Manhattan, Scalar
-from fknn_jax.semimetrics._linear import project, projection, read, runs, sampling
+from fknn_jax.semimetrics._linear import binning, project, projection, read, sampling
 
 
 @dataclass(frozen=True)
 class Eucl(SemiMetric):
-    """The L2 distance between whole curves."""
+    """The L2 distance between two whole curves `x` and `y`: `√(∫ (x(t) − y(t))² dt)`."""
 
     embed = staticmethod(read)
 
@@ -30,9 +30,15 @@ class Eucl(SemiMetric):
 
 @dataclass(frozen=True)
 class ShortEucl(SemiMetric):
-    """The L2 distance on the interval from `start` to `stop`.
+    """The L2 distance between two curves `x` and `y` on an interval.
 
-    With `points`, the grid points in the interval are first averaged down to at most that many.
+    It is `√(∫ (x(t) − y(t))² dt)`, with the integral taken from `start` to `stop`.
+
+    Attributes:
+        start: One end of the interval, in grid units.
+        stop: The other end of the interval.
+        points: If given, neighbouring grid points in the interval are first averaged, so that at
+            most this many values are compared.
     """
 
     start: float
@@ -48,7 +54,7 @@ class ShortEucl(SemiMetric):
 
     def constants_on(self, grid: Grid) -> Constants:
         if self.points:
-            return runs(grid, self.start, self.stop, self.points)
+            return binning(grid, self.start, self.stop, self.points)
         nodes = grid.nodes(self.start, self.stop)
         return sampling(grid, nodes, root_of(trapezoid(nodes)))
 
@@ -61,7 +67,14 @@ class ShortEucl(SemiMetric):
 
 @dataclass(frozen=True)
 class Scan(SemiMetric):
-    """The L2 distance after multiplying by a Gaussian centred at `tau`, of width `sigma`."""
+    """The L2 distance between two curves `x` and `y` under a Gaussian window.
+
+    It is `√(∫ (φ(t) · (x(t) − y(t)))² dt)`, where `φ(t) = exp(−(t − tau)² / (2 · sigma²))`.
+
+    Attributes:
+        tau: The centre of the window, in grid units.
+        sigma: The standard deviation of the window, in grid units. It must be positive.
+    """
 
     tau: float
     sigma: float
@@ -77,9 +90,11 @@ class Scan(SemiMetric):
         if is_traced(self.tau, self.sigma):
             return sampling(grid, grid.points, root_of(self.footprint_on(grid)))
         nearest = np.clip(self.tau, grid.points[0], grid.points[-1])
-        if abs(self.tau - nearest) > grid.step / 2:  # The paper's last tau overshoots a little.
-            grid.locate([self.tau])
+        # Half a step outside the grid is allowed, since the paper's last tau lies just beyond it.
+        if abs(self.tau - nearest) > grid.step / 2:
+            grid.locate([self.tau])  # Raises the error for a position outside the grid.
         weights = self.footprint_on(grid)
+        # Drop the points at which the squared Gaussian is below the float precision.
         kept = weights > grid.eps * grid.weights
         return sampling(grid, grid.points[kept], np.sqrt(weights[kept]))
 
@@ -90,7 +105,12 @@ class Scan(SemiMetric):
 
 @dataclass(frozen=True)
 class Points(SemiMetric):
-    """The mean absolute difference at the given `positions`."""
+    """The mean of `|x(t) − y(t)|` over given positions `t`, for two curves `x` and `y`.
+
+    Attributes:
+        positions: The positions at which the curves are compared, in grid units. They may lie
+            between grid points.
+    """
 
     positions: Sequence[float]
 
@@ -120,7 +140,10 @@ class Points(SemiMetric):
 
 @dataclass(frozen=True)
 class OneNumber(SemiMetric):
-    """A semi-metric that reduces each curve to one number."""
+    """The base class of semi-metrics that reduce each curve to one number, such as its maximum.
+
+    The distance between two curves is the absolute difference between their numbers.
+    """
 
     def distance_on(self, grid: Grid) -> Distance:
         return Scalar()
@@ -128,7 +151,7 @@ class OneNumber(SemiMetric):
 
 @dataclass(frozen=True)
 class Mean(OneNumber):
-    """The difference between the integrals of the curves."""
+    """Compares two curves `x` and `y` by their mean levels: `|∫ x(t) dt − ∫ y(t) dt|`."""
 
     embed = staticmethod(read)
 
@@ -138,7 +161,14 @@ class Mean(OneNumber):
 
 @dataclass(frozen=True)
 class Jump(OneNumber):
-    """The difference between the changes from position `start` to position `stop`."""
+    """Compares two curves `x` and `y` by how much they change between two positions.
+
+    The distance is `|(x(stop) − x(start)) − (y(stop) − y(start))|`.
+
+    Attributes:
+        start: One position, in grid units.
+        stop: The other position.
+    """
 
     start: float
     stop: float
@@ -162,10 +192,16 @@ class Jump(OneNumber):
 
 @dataclass(frozen=True)
 class RelAreas(OneNumber):
-    """The difference between absolute ratios of two areas, each given as `(start, stop)`.
+    """Compares two curves `x` and `y` by the ratio of their areas on two intervals.
 
-    Curves whose denominator is zero are nearest to each other and far from the rest. If the
-    numerator is zero too, the ratio counts as 1.
+    The distance is `|r(x) − r(y)|`, where `r(x)` is the absolute value of the integral of `x` over
+    `numerator` divided by its integral over `denominator`. Curves for which only the second
+    integral is zero are nearest to each other and far from all others. If both integrals are zero,
+    the ratio counts as 1.
+
+    Attributes:
+        numerator: The interval `(start, stop)` of the first area, in grid units.
+        denominator: The interval `(start, stop)` of the second area.
     """
 
     numerator: tuple[float, float]
@@ -185,9 +221,9 @@ class RelAreas(OneNumber):
             project({"matrix": row[None]}, curves.levelled) for row in constants["matrix"]
         )
         top, bottom = jnp.abs(top[0]), jnp.abs(bottom[0])
-        ratio = jnp.where(
-            bottom == 0, jnp.where(top == 0, 1, 1e18), top / jnp.where(bottom == 0, 1, bottom)
-        )
+        # 1e18 stands for an infinite ratio. Its square is still finite in float32.
+        ratio_if_zero = jnp.where(top == 0, 1, 1e18)
+        ratio = jnp.where(bottom == 0, ratio_if_zero, top / jnp.where(bottom == 0, 1, bottom))
         noise = jnp.where(bottom == 0, 0, (top_noise + ratio * bottom_noise) / bottom)
         return Embedding(ratio[None].astype(top.dtype), noise)
 
@@ -201,7 +237,7 @@ class RelAreas(OneNumber):
 
 @dataclass(frozen=True)
 class Max(OneNumber):
-    """The difference between the maxima."""
+    """Compares two curves `x` and `y` by their maxima: `|max x(t) − max y(t)|`."""
 
     def constants_on(self, grid: Grid) -> Constants:
         return {"sign": np.array(1.0)}
@@ -209,15 +245,15 @@ class Max(OneNumber):
     @staticmethod
     @any_length
     def embed(constants: Constants, curves: Curves) -> Embedding:
-        real = np.arange(len(curves.values), dtype=np.int32)[:, None] < curves.length
-        signed = jnp.where(real, constants["sign"] * curves.values, -jnp.inf)
+        in_curve = np.arange(len(curves.values), dtype=np.int32)[:, None] < curves.length
+        signed = jnp.where(in_curve, constants["sign"] * curves.values, -jnp.inf)
         peak = signed.max(axis=0, keepdims=True)
         return Embedding(peak, jnp.where(signed == peak, curves.error, 0).max(axis=0))
 
 
 @dataclass(frozen=True)
 class Min(OneNumber):
-    """The difference between the minima."""
+    """Compares two curves `x` and `y` by their minima: `|min x(t) − min y(t)|`."""
 
     embed = staticmethod(Max.embed)
 

@@ -1,4 +1,4 @@
-"""Distances between projections that are learned from the training cases."""
+"""The distances behind `Pca` and `Pls`, which compare cases after a fitted linear projection."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -18,9 +18,14 @@ from fknn_jax.semimetrics._distances import STRIDE, Distance, Embedded, Ties, Vo
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Principal(Distance):
+    """The Euclidean distance between scores on the training cases' leading principal components."""
+
     components: int = static()
     width: int = static()
-    """The number of features, without the padding that an eigenproblem would pay for."""
+    """The number of leading feature rows that enter the PCA.
+
+    The remaining rows are padding, which would only make the eigendecomposition slower.
+    """
 
     learns: ClassVar[bool] = True
     costly: ClassVar[bool] = True
@@ -30,8 +35,8 @@ class Principal(Distance):
         mean = voters.mean(x)
         centred = jnp.where(voters.present[None], x - mean, 0)
         variances, axes = eigh(matmul(centred, centred.T))
-        real = variances > 10 * jnp.finfo(x.dtype).eps * variances[-1]
-        axes = jnp.where(real[None], axes, 0)[:, -self.components :].T
+        above_rounding = variances > 10 * jnp.finfo(x.dtype).eps * variances[-1]
+        axes = jnp.where(above_rounding[None], axes, 0)[:, -self.components :].T
         axes = pad(axes, round_up(len(axes), STRIDE), 0, axis=0)
         return mean, axes, matmul(axes, x - mean)
 
@@ -43,7 +48,18 @@ class Principal(Distance):
         return learned[1]
 
 
-class _Nipals(NamedTuple):
+class _NipalsState(NamedTuple):
+    """The state of the NIPALS algorithm for partial least squares, between two components.
+
+    Attributes:
+        cross: The cross-products of the G class indicators with the F features, deflated by the
+            components so far.
+        rotations: For each component, the weights that give its scores from the undeflated
+            features.
+        loadings: For each component, the loadings of the features.
+        slopes: The regression coefficients from the components so far.
+    """
+
     cross: Float[Array, "G F"]
     rotations: Float[Array, "components F"]
     loadings: Float[Array, "components F"]
@@ -53,6 +69,12 @@ class _Nipals(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class PartialLeastSquares(Distance):
+    """The Euclidean distance between class indicators predicted by partial least squares.
+
+    The regression is fitted separately for each query, without the training cases in the query's
+    group. Only the first `width` feature rows are used; the rest are padding.
+    """
+
     components: int = static()
     width: int = static()
 
@@ -64,7 +86,8 @@ class PartialLeastSquares(Distance):
         return Ties(0, 0, 64 * resolution(dtype), 64 * resolution(dtype))
 
     def learn(self, train: Embedded, voters: Voters) -> tuple[Array, Array, Voters]:
-        mean = voters.mean(x := train.values[: self.width])
+        x = train.values[: self.width]
+        mean = voters.mean(x)
         return mean, x - mean, voters
 
     def between(self, learned: Any, query: Embedded, cases: Array) -> Float[Array, "n m"]:
@@ -72,8 +95,8 @@ class PartialLeastSquares(Distance):
 
         def distances(case: Float[Array, " F"], used: Bool[Array, " n"]) -> Float[Array, " n"]:
             slopes = self._regress(train, voters.one_hot(train.dtype), used)
-            gaps = matmul(slopes, train) - matmul(slopes, case)[:, None]
-            return root(jnp.sum(gaps**2, axis=0))
+            differences = matmul(slopes, train) - matmul(slopes, case)[:, None]
+            return root(jnp.sum(differences**2, axis=0))
 
         return jax.vmap(distances, 1, 1)(query.values[: self.width] - mean, ~voters.excluded(cases))
 
@@ -84,31 +107,34 @@ class PartialLeastSquares(Distance):
     def _regress(
         self, x: Float[Array, "F n"], y: Float[Array, "G n"], used: Bool[Array, " n"]
     ) -> Float[Array, "G F"]:
-        """The slopes of NIPALS on the cases in use, without ever copying or deflating `x`."""
+        """Return the coefficients of a PLS regression of `y` on `x`, fitted on the `used` cases.
+
+        This form of NIPALS deflates only the cross-products, so `x` is never copied or changed.
+        """
 
         def centre(a: Array) -> Array:
             return jnp.where(used, a - jnp.sum(a, where=used) / used.sum().astype(a.dtype), 0)
 
-        def add(state: _Nipals, index: Array) -> tuple[_Nipals, None]:
+        def add_component(state: _NipalsState, index: Array) -> tuple[_NipalsState, None]:
             cross, rotations, loadings, slopes = state
             direction = matmul(eigh(matmul(cross, cross.T))[1][:, -1], cross)
             rotation = direction - matmul(matmul(loadings, direction), rotations)
             score = centre(matmul(rotation, x))
             size = jnp.sum(score**2)
-            real = (jnp.sum(direction**2) > exhausted) & (size > 0)
-            unit = jnp.where(real, jax.lax.rsqrt(jnp.where(real, size, 1)), 0)
-            rotation, loading = unit * rotation, matmul(x, unit * score)
+            usable = (jnp.sum(direction**2) > negligible) & (size > 0)
+            normaliser = jnp.where(usable, jax.lax.rsqrt(jnp.where(usable, size, 1)), 0)
+            rotation, loading = normaliser * rotation, matmul(x, normaliser * score)
             response = matmul(cross, rotation)
             cross = cross - jnp.outer(response, loading)
             slopes = slopes + jnp.outer(response, rotation)
             rotations, loadings = rotations.at[index].set(rotation), loadings.at[index].set(loading)
-            return _Nipals(cross, rotations, loadings, slopes), None
+            return _NipalsState(cross, rotations, loadings, slopes), None
 
         cross = matmul(jax.vmap(centre)(y), x.T)
         rounding, size = (100 * jnp.finfo(x.dtype).eps) ** 2, jnp.sum(cross**2)
         # If the cases in use are all alike, even the first component would be rounding error.
         alike = size <= rounding * jnp.sum(x**2, where=used[None])
-        exhausted = jnp.where(alike, jnp.inf, rounding * size)
+        negligible = jnp.where(alike, jnp.inf, rounding * size)
         empty = jnp.zeros((self.components, len(x)), x.dtype)
-        start = _Nipals(cross, empty, empty, jnp.zeros_like(cross))
-        return jax.lax.scan(add, start, jnp.arange(self.components))[0].slopes
+        start = _NipalsState(cross, empty, empty, jnp.zeros_like(cross))
+        return jax.lax.scan(add_component, start, jnp.arange(self.components))[0].slopes

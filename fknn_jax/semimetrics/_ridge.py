@@ -1,7 +1,8 @@
-"""Ridge regression on the class indicators, in which leaving a group out is a small exact update.
+"""The distance behind `Ridge`: ridge regression of the class indicators on the features.
 
-With the hat matrix H, and the errors r that a group S gets when it is left out, the fitted values
-without S are those with it less `H[:, S] @ r`.
+The regression is fitted once, and the fit without a case or group is derived from it exactly. Let H
+be the hat matrix, and r the residuals of a group S when S is left out (its PRESS residuals). The
+fitted values without S are then those of the full fit minus `H[:, S] @ r`.
 """
 
 import math
@@ -29,41 +30,58 @@ from fknn_jax.semimetrics._distances import (
 )
 
 
-class _Hat(NamedTuple):
-    """H is `rows @ columns`, or just `rows` if there are more features than cases."""
+class _HatMatrix(NamedTuple):
+    """The n × n hat matrix H of a ridge regression, not counting the intercept.
+
+    With fewer features than cases it is stored in factored form, as `H = rows @ columns` with
+    `columns = rows.T`. Otherwise `rows` is H itself and `columns` is None.
+    """
 
     rows: Float[Array, "n rank"]
     columns: Float[Array, "rank n"] | None
 
-    def towards(self, cases: Int[Array, " m"]) -> Float[Array, "n m"]:
-        own = take(self.rows, cases).T
-        return own if self.columns is None else matmul(self.rows, own)
+    def columns_for(self, cases: Int[Array, " m"]) -> Float[Array, "n m"]:
+        """Return `H[:, cases]`, the columns of the hat matrix for the given cases."""
+        selected = take(self.rows, cases).T
+        return selected if self.columns is None else matmul(self.rows, selected)
 
-    def within(self, cases: Int[Array, " size"]) -> Float[Array, "size size"]:
+    def submatrix(self, cases: Int[Array, " size"]) -> Float[Array, "size size"]:
+        """Return the square block of the hat matrix whose rows and columns are the given cases."""
         rows = self.rows[cases]
         return rows[:, cases] if self.columns is None else matmul(rows, rows.T)
 
 
 class _Prediction(NamedTuple):
-    """All that new cases need."""
+    """The parts of a fitted ridge regression that are needed to find a new case's neighbours."""
 
     mean: Float[Array, "F 1"]
     slopes: Float[Array, "G F"]
     fitted: Float[Array, "G n"]
-    """Without the intercept, which no distance sees."""
+    """The fitted class indicators of the training cases.
+
+    The intercept is omitted, because it cancels in every distance.
+    """
     n_classes: Int[Array, ""]
 
 
 class _Regression(NamedTuple):
+    """A fitted ridge regression, with what is needed to remove any case or group from the fit."""
+
     prediction: _Prediction
-    hat: _Hat
-    errors: Float[Array, "n G"]
+    hat: _HatMatrix
+    left_out: Float[Array, "n G"]
+    """The residuals of each training case under the fit that leaves out its group."""
     voters: Voters
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class RidgeScores(Distance):
+    """The Euclidean distance between class indicators predicted by ridge regression.
+
+    If the query is a training case, the predictions come from the fit without its group.
+    """
+
     shrinkage: Float[AnyArray, ""]
 
     learns: ClassVar[bool] = True
@@ -77,8 +95,8 @@ class RidgeScores(Distance):
         return in_float64_on_cpu(regress, train, voters, self.shrinkage)
 
     def for_new_cases(self, learned: _Regression, parts: int) -> list[Any]:
-        runs = jnp.split(learned.prediction.fitted, parts, axis=1)
-        return [learned.prediction._replace(fitted=fitted) for fitted in runs]
+        blocks = jnp.split(learned.prediction.fitted, parts, axis=1)
+        return [learned.prediction._replace(fitted=fitted) for fitted in blocks]
 
     def between(
         self, learned: _Regression | _Prediction, query: Embedded, cases: Array
@@ -86,8 +104,9 @@ class RidgeScores(Distance):
         if isinstance(learned, _Prediction):
             predicted = matmul(learned.slopes, query.values - learned.mean)
             return euclidean(learned.fitted, predicted, learned.n_classes)
-        without = _without_groups if learned.voters.grouped else _without_cases
-        return without(learned, jnp.maximum(cases, 0))
+        if learned.voters.grouped:
+            return _distances_without_group(learned, jnp.maximum(cases, 0))
+        return _distances_without_case(learned, jnp.maximum(cases, 0))
 
     def loadings(self, learned: _Prediction) -> Float[Array, "G F"]:
         return learned.slopes
@@ -98,104 +117,140 @@ class RidgeScores(Distance):
 
 
 def _regress(train: Embedded, voters: Voters, shrinkage: Array, dtype: np.dtype) -> _Regression:
+    """Fit a ridge regression of the class indicators on the standardised training features.
+
+    `dtype` is the precision in which the features were computed, which decides whether a feature
+    counts as constant. The regression itself may run in a higher precision.
+    """
     x, present = train.values, voters.present[None]
     mean = voters.mean(x)
     scale = _scale(voters.mean((x - mean) ** 2), mean, float(np.finfo(dtype).eps))
     design = jnp.where(present, (x - mean) * scale, 0)
-    real = (np.arange(voters.class_slots, dtype=np.int32) < voters.n_classes)[:, None]
+    is_class = (np.arange(voters.class_slots, dtype=np.int32) < voters.n_classes)[:, None]
     targets = jnp.where(
-        real & present, voters.one_hot(x.dtype) - 1 / voters.n_classes.astype(x.dtype), 0
+        is_class & present, voters.one_hot(x.dtype) - 1 / voters.n_classes.astype(x.dtype), 0
     )
 
     damping = shrinkage * jnp.eye(min(design.shape), dtype=x.dtype)
-    if len(design) < design.shape[1]:
+    if len(design) < design.shape[1]:  # Fewer features than cases: solve the primal problem.
         factor = inverse_root(matmul(design, design.T) + damping, train.width)
-        white = matmul(factor, design)
-        hat, coef = _Hat(white.T, white), matmul(matmul(targets, white.T), factor)
-    else:
+        whitened = matmul(factor, design)
+        hat, coef = _HatMatrix(whitened.T, whitened), matmul(matmul(targets, whitened.T), factor)
+    else:  # Solve the dual problem, which has one unknown per case.
         factor = inverse_root(_gram(design, train.width) + damping, voters.n_cases)
         inverse = matmul(factor.T, factor)
-        hat = _Hat(jnp.eye(len(factor), dtype=x.dtype) - shrinkage * inverse, None)
+        hat = _HatMatrix(jnp.eye(len(factor), dtype=x.dtype) - shrinkage * inverse, None)
         coef = matmul(design, matmul(inverse, targets.T)).T
 
-    # The intercept is penalised like a slope. Being orthogonal, it adds `pull` to all of H.
-    fitted, pull = matmul(coef, design), 1 / (present.sum().astype(x.dtype) + shrinkage)
-    residuals = targets - fitted - pull * targets.sum(axis=1, keepdims=True)
-    errors = _left_out_errors(hat, pull, residuals.T, voters)
+    # The intercept is penalised like a slope. It is orthogonal to the centred features, so it adds
+    # the same constant to every entry of the hat matrix.
+    fitted = matmul(coef, design)
+    intercept_leverage = 1 / (present.sum().astype(x.dtype) + shrinkage)
+    residuals = targets - fitted - intercept_leverage * targets.sum(axis=1, keepdims=True)
+    left_out = _left_out_residuals(hat, intercept_leverage, residuals.T, voters)
     return _Regression(
-        _Prediction(mean, coef * scale.T, fitted, voters.n_classes), hat, errors, voters
+        _Prediction(mean, coef * scale.T, fitted, voters.n_classes), hat, left_out, voters
     )
 
 
 def _gram(design: Float[Array, "F n"], width: Int[Array, ""]) -> Float[Array, "n n"]:
+    """Return `design.T @ design`, skipping the zero padding beyond the first `width` rows."""
     size = math.gcd(len(design), 256)
 
     def add(step: Array, total: Array) -> Array:
         rows = rows_at(design, step * size, size)
         return total + matmul(rows.T, rows)
 
-    none = jnp.zeros((design.shape[1],) * 2, design.dtype)
-    return repeat((width + size - 1) // size, len(design) // size, add, none)
+    zeros = jnp.zeros((design.shape[1],) * 2, design.dtype)
+    return repeat((width + size - 1) // size, len(design) // size, add, zeros)
 
 
 def _scale(variance: Float[Array, "F 1"], mean: Float[Array, "F 1"], eps: float) -> Array:
-    """Standardise, with a floor under nearly constant features, to a mean squared norm of 1."""
+    """Return the factor by which each centred feature is multiplied to standardise it.
+
+    A feature is divided by its standard deviation plus a tenth of the features' mean standard
+    deviation, so that nearly constant features are not amplified. One that varies only by rounding
+    error gets the factor 0. All factors are then scaled to make a case's mean squared norm 1.
+    """
     varies, spread = variance > (64 * eps * mean) ** 2, root(variance)
-    typical = jnp.sum(spread, where=varies) / jnp.maximum(varies.sum(), 1).astype(spread.dtype)
-    scale = jnp.where(varies, 1 / jnp.where(varies, spread + 0.1 * typical, 1), 0)
+    mean_spread = jnp.sum(spread, where=varies) / jnp.maximum(varies.sum(), 1).astype(spread.dtype)
+    scale = jnp.where(varies, 1 / jnp.where(varies, spread + 0.1 * mean_spread, 1), 0)
     return scale / jnp.maximum(root(jnp.sum(variance * scale**2)), 1e-10)
 
 
-def _left_out_errors(
-    hat: _Hat, pull: Array, residuals: Float[Array, "n G"], voters: Voters
+def _left_out_residuals(
+    hat: _HatMatrix, intercept_leverage: Array, residuals: Float[Array, "n G"], voters: Voters
 ) -> Array:
+    """Return each training case's residuals under the ridge fit without its group (PRESS).
+
+    For a single case they are `residual / (1 - leverage)`. For a group S they are
+    `inv(I - H[S, S]) @ residuals[S]`, where H is the hat matrix including the intercept.
+    """
     if not voters.grouped:
         leverage = jnp.diagonal(hat.rows) if hat.columns is None else (hat.columns**2).sum(axis=0)
-        return jnp.where(
-            voters.present[:, None], residuals / jnp.maximum(1 - pull - leverage[:, None], 1e-12), 0
-        )
+        divisor = jnp.maximum(1 - intercept_leverage - leverage[:, None], 1e-12)
+        return jnp.where(voters.present[:, None], residuals / divisor, 0)
 
     def of_group(cases: Int[Array, " size"]) -> Float[Array, "size G"]:
-        real = ((cases >= 0) & voters.present[cases])[:, None]
+        is_voter = ((cases >= 0) & voters.present[cases])[:, None]
         groups = voters.groups[cases]
-        together = real & real.T & (groups[:, None] == groups[None])
-        own = jnp.where(together, hat.within(cases) + pull, 0)
-        used = len(cases) if small else (cases >= 0).sum()
-        factor = inverse_root(jnp.eye(len(cases), dtype=own.dtype) - own, used)
-        return matmul(factor.T, matmul(factor, jnp.where(real, residuals[cases], 0)))
+        same_group = is_voter & is_voter.T & (groups[:, None] == groups[None])
+        hat_block = jnp.where(same_group, hat.submatrix(cases) + intercept_leverage, 0)
+        used = len(cases) if small_groups else (cases >= 0).sum()
+        factor = inverse_root(jnp.eye(len(cases), dtype=hat_block.dtype) - hat_block, used)
+        return matmul(factor.T, matmul(factor, jnp.where(is_voter, residuals[cases], 0)))
 
     index = voters.group_index
     if index is None:  # The groups are traced, so they are solved as one block-diagonal system.
         index = jnp.arange(len(residuals), dtype=np.int32)[None]
-    small = index.shape[1] <= 8
-    errors = lax.map(of_group, index, batch_size=0 if small else None)
-    return jnp.zeros_like(residuals).at[index].set(errors, mode="drop", wrap_negative_indices=False)
+    # Small groups are solved all at once under `vmap`, and larger ones one after another.
+    small_groups = index.shape[1] <= 8
+    left_out = lax.map(of_group, index, batch_size=0 if small_groups else None)
+    return (
+        jnp.zeros_like(residuals).at[index].set(left_out, mode="drop", wrap_negative_indices=False)
+    )
 
 
-def _without_cases(learned: _Regression, cases: Int[Array, " m"]) -> Array:
+def _distances_without_case(learned: _Regression, cases: Int[Array, " m"]) -> Array:
+    """Return the distances from all training cases to each of the training cases `cases`.
+
+    Column j compares the predictions of the ridge regression fitted without case `cases[j]`.
+    """
     fitted = learned.prediction.fitted
-    pull = learned.hat.towards(cases)
-    pull = pull - pull[cases, np.arange(len(cases), dtype=np.int32)][None]
-    own, errors = fitted[:, cases], take(learned.errors, cases).T
+    influence = learned.hat.columns_for(cases)
+    influence = influence - influence[cases, np.arange(len(cases), dtype=np.int32)][None]
+    query_fitted, left_out = fitted[:, cases], take(learned.left_out, cases).T
 
-    def square(theirs: Array, ours: Array, error: Array) -> Float[Array, "n m"]:
-        return (theirs[:, None] - ours[None] - pull * error[None]) ** 2
-
-    return root(sum_over_rows(square, (fitted, own, errors), learned.voters.n_classes))
-
-
-def _without_groups(learned: _Regression, cases: Int[Array, " m"]) -> Array:
-    fitted, voters, hat = learned.prediction.fitted, learned.voters, learned.hat
-    together = voters.groups[:, None] == take(voters.groups, cases)[None]
-
-    def add_class(g: Array, total: Float[Array, "n m"]) -> Array:
-        errors = jnp.where(together, rows_at(learned.errors.T, g, 1).T, 0)
-        pull = matmul(hat.rows, errors if hat.columns is None else matmul(hat.columns, errors))
-        refitted = rows_at(fitted, g, 1).T - pull
-        return (
-            total + (refitted - refitted[cases, np.arange(len(cases), dtype=np.int32)][None]) ** 2
-        )
+    def squared_difference(
+        train_value: Array, query_value: Array, residual: Array
+    ) -> Float[Array, "n m"]:
+        return (train_value[:, None] - query_value[None] - influence * residual[None]) ** 2
 
     return root(
-        repeat(voters.n_classes, len(fitted), add_class, jnp.zeros(together.shape, fitted.dtype))
+        sum_over_rows(
+            squared_difference, (fitted, query_fitted, left_out), learned.voters.n_classes
+        )
+    )
+
+
+def _distances_without_group(learned: _Regression, cases: Int[Array, " m"]) -> Array:
+    """Return the distances from all training cases to each of the training cases `cases`.
+
+    Column j compares the predictions of the ridge regression fitted without the whole group of case
+    `cases[j]`.
+    """
+    fitted, voters, hat = learned.prediction.fitted, learned.voters, learned.hat
+    same_group = voters.groups[:, None] == take(voters.groups, cases)[None]
+
+    def add_class(g: Array, total: Float[Array, "n m"]) -> Array:
+        left_out = jnp.where(same_group, rows_at(learned.left_out.T, g, 1).T, 0)
+        correction = matmul(
+            hat.rows, left_out if hat.columns is None else matmul(hat.columns, left_out)
+        )
+        refitted = rows_at(fitted, g, 1).T - correction
+        query_refitted = refitted[cases, np.arange(len(cases), dtype=np.int32)]
+        return total + (refitted - query_refitted[None]) ** 2
+
+    return root(
+        repeat(voters.n_classes, len(fitted), add_class, jnp.zeros(same_group.shape, fitted.dtype))
     )

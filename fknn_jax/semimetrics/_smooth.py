@@ -1,4 +1,4 @@
-"""Semi-metrics on a basis expansion of each curve."""
+"""`Spline` and `Fourier`: semi-metrics that compare least-squares basis expansions of curves."""
 
 from dataclasses import dataclass
 
@@ -13,11 +13,15 @@ from fknn_jax.semimetrics._linear import projection, read
 
 @dataclass(frozen=True)
 class Spline(SemiMetric):
-    """Ferraty and Vieu's L2 distance between derivatives of smoothed curves.
+    """The L2 distance between least-squares splines fitted to two curves, or their derivatives.
 
-    Each curve is replaced by its least-squares spline with `knots` evenly spaced interior knots,
-    and the spline's derivative of the given `order` is compared. The spline is cubic, or of
-    degree `order + 2` if that is higher.
+    This is Ferraty and Vieu's semi-metric `√(∫ (f(t) − g(t))² dt)`, where `f` and `g` are the
+    derivatives of the given `order` of the two splines. The splines are cubic, or of degree
+    `order + 2` if that is higher.
+
+    Attributes:
+        knots: The number of evenly spaced interior knots. Fewer knots smooth more.
+        order: The order of the derivative. With 0, the splines themselves are compared.
     """
 
     knots: int
@@ -29,7 +33,7 @@ class Spline(SemiMetric):
         self._set(knots=count(self.knots, "knots", 0), order=count(self.order, "order", 0))
 
     def constants_on(self, grid: Grid) -> Constants:
-        from scipy.interpolate import BSpline  # Half a second to import, and rarely needed.
+        from scipy.interpolate import BSpline  # Imported here, as it takes half a second.
 
         degree = max(3, self.order + 2)
         size = self.knots + degree + 1
@@ -41,10 +45,16 @@ class Spline(SemiMetric):
 
 @dataclass(frozen=True)
 class Fourier(SemiMetric):
-    """Ferraty and Vieu's L2 distance between Fourier expansions.
+    """The L2 distance between Fourier series fitted to two curves, or their derivatives.
 
-    Each curve is replaced by its least-squares fit with a constant and `harmonics` waves, and the
-    fit's derivative of the given `order` is compared.
+    This is Ferraty and Vieu's semi-metric `√(∫ (f(t) − g(t))² dt)`, where `f` and `g` are the
+    derivatives of the given `order` of the two least-squares fits. The period of the series is the
+    range of the grid.
+
+    Attributes:
+        harmonics: The number of sine and cosine pairs that are fitted, besides a constant. Fewer
+            harmonics smooth more.
+        order: The order of the derivative. With 0, the fitted series themselves are compared.
     """
 
     harmonics: int
@@ -58,22 +68,31 @@ class Fourier(SemiMetric):
     def constants_on(self, grid: Grid) -> Constants:
         frequency = 2j * np.pi * np.arange(self.harmonics + 1)
         waves = np.exp(np.outer(_unit_axis(grid, 2 * self.harmonics + 1), frequency))
-        basis, derived = (
+        basis, derivatives = (
             np.hstack([w.real, w.imag[:, 1:]]) for w in (waves, waves * frequency**self.order)
         )
-        return _smoother(grid, basis, derived)
+        return _smoother(grid, basis, derivatives)
 
 
 def _unit_axis(grid: Grid, basis_size: int) -> Float[np.ndarray, " T"]:
+    """Return the grid rescaled to [0, 1]. It must have at least `basis_size` points."""
     if basis_size > len(grid):
-        raise ValueError(f"{basis_size} basis functions are too many for {len(grid)} points")
+        raise ValueError(
+            f"{basis_size} basis functions are too many for {len(grid)} points; use fewer knots "
+            "or harmonics"
+        )
     return (grid.points - grid.points[0]) / np.ptp(grid.points)
 
 
 def _smoother(
-    grid: Grid, basis: Float[np.ndarray, "T B"], derived: Float[np.ndarray, "T B"]
+    grid: Grid, basis: Float[np.ndarray, "T B"], derivatives: Float[np.ndarray, "T B"]
 ) -> Constants:
-    """Map a curve to B numbers whose Euclidean distance is the L2 distance between the fits."""
-    root = np.sqrt(grid.weights / grid.step)[:, None]
-    coefficients = np.linalg.pinv(root * basis, rcond=1e-10) * root.T
-    return projection(grid, np.linalg.qr(root * derived, mode="r") @ coefficients)
+    """Return the constants of a projection that maps a curve to B numbers, one per basis function.
+
+    Each curve is fitted by least squares in `basis`, and `derivatives` holds the derivatives of the
+    basis functions, of any order from 0. The Euclidean distance between two projected curves is
+    proportional to the L2 distance between those derivatives of their fits.
+    """
+    root_weights = np.sqrt(grid.weights / grid.step)[:, None]
+    coefficients = np.linalg.pinv(root_weights * basis, rcond=1e-10) * root_weights.T
+    return projection(grid, np.linalg.qr(root_weights * derivatives, mode="r") @ coefficients)

@@ -1,4 +1,4 @@
-"""Comparing the values in a window, whatever their order."""
+"""The `Sorted` semi-metric, which compares the distributions of curves' values on an interval."""
 
 from dataclasses import dataclass
 
@@ -9,24 +9,28 @@ from jaxtyping import Array, Float, Int
 
 from fknn_jax._curves.grid import Grid
 from fknn_jax._curves.views import Curves
-from fknn_jax._runtime.arrays import (
-    is_traced,
-    pad,
-    take,
-)
+from fknn_jax._runtime.arrays import is_traced, pad, take
 from fknn_jax._runtime.checks import count
 from fknn_jax._runtime.loops import repeat
 from fknn_jax.semimetrics._base import Constants, Embedding, SemiMetric, any_length, interval
 from fknn_jax.semimetrics._distances import Distance, Manhattan
-from fknn_jax.semimetrics._linear import loosely_padded, read, runs, sampling
+from fknn_jax.semimetrics._linear import binning, loosely_padded, read, sampling
 
 
 @dataclass(frozen=True)
 class Sorted(SemiMetric):
-    """The L1 distance between the sorted values on the interval from `start` to `stop`.
+    """The L1 distance between the sorted values of two curves on an interval.
 
-    With `quantiles`, at most that many evenly spaced ranks are compared, from least to greatest.
-    With `points`, the grid points in the interval are first averaged down to at most that many.
+    The distance is `Σ |x₍ᵢ₎ − y₍ᵢ₎|`, where `x₍ᵢ₎` is the i-th smallest value of curve `x` from
+    `start` to `stop`. It compares which values occur, and ignores where in the interval they occur.
+
+    Attributes:
+        start: One end of the interval, in grid units.
+        stop: The other end of the interval.
+        quantiles: If given, at most this many evenly spaced ranks are compared, including the
+            minimum and the maximum. It must be at least 2.
+        points: If given, neighbouring grid points in the interval are averaged before sorting, so
+            that at most this many values remain.
     """
 
     start: float
@@ -46,7 +50,7 @@ class Sorted(SemiMetric):
 
     def constants_on(self, grid: Grid) -> Constants:
         if self.points:
-            constants = runs(grid, self.start, self.stop, self.points)
+            constants = binning(grid, self.start, self.stop, self.points)
             constants["weight"] = np.sign(constants["weight"])
         else:
             nodes = grid.nodes(self.start, self.stop)
@@ -75,23 +79,25 @@ class Sorted(SemiMetric):
 
 
 def _sort_columns(values: Float[Array, "F n"], size: Int[Array, ""]) -> Float[Array, "F n"]:
-    """A bitonic network across all columns at once: on a CPU, far faster than `jnp.sort`.
+    """Sort each column with a bitonic network, which on a CPU is far faster than `jnp.sort`.
 
-    Rows from `size` on are infinite, so the stages that would only merge those are skipped.
+    The rows from `size` on must be infinite, so that the stages which would only merge them can be
+    skipped. The result is padded with infinite rows up to a power of two.
     """
     levels = max(1, (len(values) - 1).bit_length())
     rows = np.arange(2**levels, dtype=np.int32)
-    flips = [
-        2**i if i < level else 2 ** (level + 1) - 1
-        for level in range(levels)
-        for i in range(level, -1, -1)
-    ]
+    # In each stage, row r is compared with row `r ^ mask`. A level first mirrors blocks of
+    # 2 ** (level + 1) rows, and then halves the distance between the partners down to 1.
+    masks = []
+    for level in range(levels):
+        masks.append(2 ** (level + 1) - 1)
+        masks.extend(2**i for i in reversed(range(level)))
 
     def exchange(stage: Array, x: Array) -> Array:
-        partners = rows ^ take(jnp.array(flips, np.int32), stage)
+        partners = rows ^ take(jnp.array(masks, np.int32), stage)
         other = take(x, partners)
         return jnp.where((rows < partners)[:, None] == (x < other), x, other)
 
-    needed = 32 - lax.clz(size.astype(np.int32) - 1)
+    levels_needed = 32 - lax.clz(size.astype(np.int32) - 1)  # This is ceil(log2(size)).
     padded = pad(values, len(rows), np.inf, axis=0)
-    return repeat(needed * (needed + 1) // 2, len(flips), exchange, padded)
+    return repeat(levels_needed * (levels_needed + 1) // 2, len(masks), exchange, padded)

@@ -1,4 +1,4 @@
-"""Comparing the sizes of the waves in a curve."""
+"""The `Spectrum` semi-metric, which compares the magnitudes of curves' Fourier transforms."""
 
 from dataclasses import dataclass
 
@@ -9,19 +9,22 @@ from jaxtyping import Array, Float, Int
 
 from fknn_jax._curves.grid import Grid
 from fknn_jax._curves.views import Curves
-from fknn_jax._runtime.arrays import (
-    pad,
-)
+from fknn_jax._runtime.arrays import pad
 from fknn_jax.semimetrics._base import Constants, Embedding, SemiMetric, any_length, norm
 from fknn_jax.semimetrics._linear import sample, sampling
 
 
 @dataclass(frozen=True)
 class Spectrum(SemiMetric):
-    """The Euclidean distance between Fourier magnitudes, which ignores where things happen.
+    """The Euclidean distance between the magnitudes of two curves' discrete Fourier transforms.
 
-    The constant term is left out. With `log`, the logarithms of the magnitudes are compared, after
-    adding a thousandth of the curve's largest. An uneven grid is first made even.
+    For curves of T points, the frequencies 1 to T // 2 are compared; the constant term is left out.
+    The phases are ignored, so the distance does not depend on where a pattern occurs. Curves on an
+    uneven grid are first interpolated onto an even one.
+
+    Attributes:
+        log: Whether to compare the logarithms of the magnitudes, which gives weak frequencies more
+            influence. A thousandth of the curve's largest magnitude is added before the logarithm.
     """
 
     log: bool = False
@@ -41,20 +44,28 @@ class Spectrum(SemiMetric):
     @any_length
     def embed(constants: Constants, curves: Curves) -> Embedding:
         values, noise = sample(constants, curves)
-        size = _magnitudes(constants, values - values[:1])
-        real = np.arange(len(size), dtype=np.int32)[:, None] < curves.length // 2
-        size = jnp.where((size <= 2 * noise[None]) | ~real, 0, size)
-        floored = size + 1e-3 * size.max(axis=0, keepdims=True) + 1e-15
+        magnitudes = _magnitudes(constants, values - values[:1])
+        in_range = np.arange(len(magnitudes), dtype=np.int32)[:, None] < curves.length // 2
+        magnitudes = jnp.where((magnitudes <= 2 * noise[None]) | ~in_range, 0, magnitudes)
+        floored = magnitudes + 1e-3 * magnitudes.max(axis=0, keepdims=True) + 1e-15
         in_logs = constants["log"] > 0
-        gain = jnp.where(in_logs, jnp.where(size > 0, 1 / floored, 0), 1) * real
-        return Embedding(jnp.where(in_logs & real, jnp.log(floored), size), noise * norm(gain))
+        gain = jnp.where(in_logs, jnp.where(magnitudes > 0, 1 / floored, 0), 1) * in_range
+        return Embedding(
+            jnp.where(in_logs & in_range, jnp.log(floored), magnitudes), noise * norm(gain)
+        )
 
     def __str__(self) -> str:
         return "Spectrum(log)" if self.log else "Spectrum"
 
 
 def _chirps(length: int, rows: int) -> Constants:
-    """Bluestein's transform: one of any length, as a convolution of a standard length."""
+    """Return the constants of Bluestein's algorithm for a Fourier transform of `length` points.
+
+    The algorithm writes the transform as a convolution whose size depends only on the padded length
+    `rows`, so curves of different lengths share a compiled program. "before" is the chirp that
+    multiplies the curve, and "after" is the FFT of the convolution kernel. Keys that end in "_i"
+    hold the imaginary parts.
+    """
 
     def chirp(index: Int[np.ndarray, " size"]) -> np.ndarray:
         return np.exp(1j * np.pi * (index**2 % (2 * length)) / length)
@@ -70,9 +81,12 @@ def _chirps(length: int, rows: int) -> Constants:
 
 
 def _magnitudes(constants: Constants, values: Float[Array, "T n"]) -> Float[Array, "T/2 n"]:
-    """Of the frequencies 1, 2, …"""
+    """Return the Fourier magnitudes of each column at the frequencies 1, 2 and so on.
+
+    They are computed by Bluestein's algorithm, with the constants from `_chirps`.
+    """
     before, after = (
         lax.complex(constants[key], constants[f"{key}_i"]) for key in ("before", "after")
     )
-    waves = jnp.fft.fft(values.T.astype(before.dtype) * before[None], len(after))
-    return jnp.abs(jnp.fft.ifft(waves * after[None])[:, : len(values) // 2]).T
+    transformed = jnp.fft.fft(values.T.astype(before.dtype) * before[None], len(after))
+    return jnp.abs(jnp.fft.ifft(transformed * after[None])[:, : len(values) // 2]).T

@@ -1,4 +1,4 @@
-"""Semi-metrics for covariates that are not curves."""
+"""`Numeric` and `Categorical`: semi-metrics for covariates with one value per case, not a curve."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,7 @@ from fknn_jax.semimetrics._distances import Distance, Mismatch, Scalar
 
 @dataclass(frozen=True)
 class Numeric(SemiMetric):
-    """The absolute difference in a covariate with one number per case."""
+    """The absolute difference `|x − y|`, for a covariate with one number per case, such as age."""
 
     def distance_on(self, grid: Grid) -> Distance:
         _require_one_value(grid)
@@ -21,7 +21,7 @@ class Numeric(SemiMetric):
 
 @dataclass(frozen=True)
 class Categorical(SemiMetric):
-    """0 between cases of the same category, otherwise 1."""
+    """The distance for a categorical covariate: 0 if two cases have the same category, else 1."""
 
     @staticmethod
     def embed(constants: Constants, curves: Curves) -> Embedding:

@@ -1,4 +1,4 @@
-"""The semi-metrics beyond the paper's, each against its definition written out in NumPy."""
+"""Tests of the semi-metrics that are not in the paper, each against its definition in NumPy."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -39,7 +39,7 @@ def log_magnitudes(x):
     return np.log(magnitudes(x) + 1e-3 * magnitudes(x).max(axis=1, keepdims=True))
 
 
-def warped(a, b, reach):
+def dtw_distances(a, b, reach):
     cost = np.full((T + 1, T + 1, len(a), len(b)), np.inf)
     cost[0, 0] = 0
     for i in range(1, T + 1):
@@ -57,31 +57,31 @@ def filter_histograms(x):
     for group, dilation in zip(taps, (1, 2), strict=True):
         padded = np.pad(x, ((0, 0), (4 * dilation,) * 2), mode="edge")
         responses = np.stack([padded[:, j * dilation :][:, :T] for j in range(9)], -1) @ group.T
-        most = (np.eye(8)[responses.argmax(-1)] * np.abs(responses)).sum(axis=1)
+        largest = (np.eye(8)[responses.argmax(-1)] * np.abs(responses)).sum(axis=1)
         histograms += [
-            most / most.sum(axis=1, keepdims=True),
+            largest / largest.sum(axis=1, keepdims=True),
             np.eye(8)[responses.argmin(-1)].mean(axis=1),
         ]
     return np.sqrt(np.hstack(histograms))
 
 
-def principal(a, b):
+def pca_distances(a, b):
     a, b = a * np.sqrt(WEIGHTS), b * np.sqrt(WEIGHTS)
     axes = np.linalg.svd(b - b.mean(axis=0))[2][:3].T
     return cdist(a @ axes, b @ axes)
 
 
-CASES = {
+DEFINITIONS = {
     sm.Sorted(5, 17): by_features(lambda x: np.sort(x[:, 4:17]), "cityblock"),
     sm.Sorted(5, 17, 4): by_features(lambda x: np.sort(x[:, 4:17])[:, ::4], "cityblock"),
     sm.Spline(4, order=1): by_features(spline_slope),
     sm.Fourier(3): by_features(fourier_fit),
     sm.Spectrum(): by_features(magnitudes),
     sm.Spectrum(log=True): by_features(log_magnitudes),
-    sm.Dtw(0.125): lambda a, b: warped(a, b, 3),
+    sm.Dtw(0.125): lambda a, b: dtw_distances(a, b, 3),
     sm.Dtw(0): cdist,
     sm.Filters((1, 2), groups=2, seed=7): by_features(filter_histograms),
-    sm.Pca(3): principal,
+    sm.Pca(3): pca_distances,
     sm.Feature(lambda x, t: jnp.sum(t * x**2), "moment"): by_features(
         lambda x: x**2 @ GRID[:, None]
     ),
@@ -92,13 +92,15 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("metric", CASES, ids=str)
+@pytest.mark.parametrize("metric", DEFINITIONS, ids=str)
 def test_matches_its_definition(metric):
     (x, y), new = bumps(), bumps(1)[0]
     x, new = 3 * x + 20, 3 * new + 20
     w = fk.posteriors(fk.ensemble(metric, k=(1, 5)), x, y, 3, new)
     for column, k in enumerate((1, 5)):
-        assert_allclose(w[:, :, column], reference.vote(CASES[metric](new, x), y, 3, k), atol=1e-6)
+        assert_allclose(
+            w[:, :, column], reference.vote(DEFINITIONS[metric](new, x), y, 3, k), atol=1e-6
+        )
 
 
 @pytest.mark.parametrize(

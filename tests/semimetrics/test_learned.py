@@ -17,7 +17,7 @@ GROUPS = np.random.default_rng(0).integers(0, 9, 60)
 
 
 def refitted_scores(metric, x, y, kept):
-    """The predicted class indicators of all cases, from a fresh fit on the kept ones."""
+    """Return the predicted class indicators of all cases, from a new fit on the `kept` cases."""
     x, targets = x * ROOT_WEIGHTS, np.eye(y.max() + 1)[y]
     if isinstance(metric, sm.Pls):
         return (
@@ -36,9 +36,9 @@ def refitted_scores(metric, x, y, kept):
 def test_equals_refitting_without_the_case(metric, groups, x64):
     x, y = bumps()
     w = fk.posteriors(fk.ensemble(metric, k=5), x, y, 3, groups=groups)
-    units = np.arange(60) if groups is None else groups
+    group_of = np.arange(60) if groups is None else groups
     for i in range(0, 60, 3):
-        kept = units != units[i]
+        kept = group_of != group_of[i]
         scores = refitted_scores(metric, x, y, kept)
         distances = np.linalg.norm(scores[kept] - scores[i], axis=1)[None]
         assert_allclose(w[i, :, 0], reference.vote(distances, y[kept], 3, 5)[0], atol=1e-9)
@@ -48,7 +48,8 @@ def test_ridge_equals_refitting_with_many_classes(x64):
     x, y, metric = bumps()[0], np.arange(60) % 19, sm.Ridge(0.05)
     w = fk.posteriors(fk.ensemble(metric, k=5), x, y, 19)
     for i in range(0, 60, 6):
-        scores = refitted_scores(metric, x, y, kept := np.arange(60) != i)
+        kept = np.arange(60) != i
+        scores = refitted_scores(metric, x, y, kept)
         distances = np.linalg.norm(scores[kept] - scores[i], axis=1)[None]
         assert_allclose(w[i, :, 0], reference.vote(distances, y[kept], 19, 5)[0], atol=1e-9)
 
@@ -74,7 +75,7 @@ def test_permuted_labels_give_chance_accuracy(metric):
         included.append(
             np.mean(np.argmax(fk.posteriors(ensemble, x, y, 2, x)[:, :, 0], axis=1) == y)
         )
-    assert np.mean(included) > 0.99  # What a leak would look like.
+    assert np.mean(included) > 0.99  # Cases that are not left out show the effect of a leak.
     assert np.mean(left_out) < 0.55
 
 
