@@ -1,4 +1,4 @@
-"""From what was read to what a model takes: complete curves on one grid, or whole recordings."""
+"""Preparing curves that were read from files for a model, by filling gaps and matching grids."""
 
 from dataclasses import replace
 from typing import Any
@@ -15,38 +15,54 @@ Axis = Float[np.ndarray, " T"]
 
 
 def for_fitting(data: fk.io.Dataset) -> tuple[Any, Any]:
-    """`x` and `grid`. Recordings are stretched unless all last about as long."""
+    """Return the arguments `x` and `grid` for `fit`, from the data that were read.
+
+    Multichannel recordings whose durations differ by more than 5% keep their separate grids, so
+    that `fit` stretches them to a common length. All other curves are put on one grid. Gaps are
+    interpolated in either case.
+    """
     spans = [np.ptp(grid) for grid in _grids(data)]
-    stretch = data.x[0].ndim == 2 and min(spans) < 0.95 * max(spans)
-    data = _without_gaps(data) if stretch else _on_grid(data, None)
+    has_channels = data.x[0].ndim == 2
+    if has_channels and min(spans) < 0.95 * max(spans):
+        data = _without_gaps(data)
+    else:
+        data = _on_grid(data, None)
     return data.by_channel, data.grid
 
 
 def for_predicting(data: fk.io.Dataset, model: fk.Model) -> tuple[Any, Any]:
-    """`x` and `grid`, treated as the training data were."""
-    known = training_of(model).cases.x
-    named = all(isinstance(name, str) for name, own in known.items() if own.length > 1)
-    if are_stretched(known):
+    """Return `x` and `grid` for `predict_proba`, prepared as the model's training data were.
+
+    The grid is None if the file gave no positions for the points.
+    """
+    covariates = training_of(model).cases.x
+    named = all(isinstance(name, str) for name, values in covariates.items() if values.length > 1)
+    if are_stretched(covariates):
         data = _without_gaps(data)
     else:
         data = _on_grid(data, np.array(next(iter(model.ensemble.grids.values()))))
-    return data.by_channel if named else data.x, data.grid if _has_positions(data) else None
+    x = data.by_channel if named else data.x
+    grid = data.grid if _has_positions(data) else None
+    return x, grid
 
 
 def _grids(data: fk.io.Dataset) -> list[Axis]:
+    """Return a list with the grid of each case, even if all cases share one."""
     return data.grid if isinstance(data.grid, list) else [data.grid] * len(data.x)
 
 
 def _has_positions(data: fk.io.Dataset) -> bool:
-    return isinstance(data.grid, list) or not np.array_equal(
-        data.grid, np.arange(len(data.grid)) + 1
-    )
+    """Return whether the points have positions other than the default numbering 1, 2, …, T."""
+    if isinstance(data.grid, list):
+        return True
+    return not np.array_equal(data.grid, np.arange(len(data.grid)) + 1)
 
 
 def _without_gaps(data: fk.io.Dataset) -> fk.io.Dataset:
-    """As a list, each recording on its own grid."""
+    """Return the data as a list of recordings, each on its original grid, with gaps filled in."""
     x, grids = list(data.x), _grids(data)
-    if gaps := [i for i, own in enumerate(x) if np.isnan(own).any()]:
+    gaps = [i for i, recording in enumerate(x) if np.isnan(recording).any()]
+    if gaps:
         warn(f"the gaps in case {_listed(gaps)} were interpolated")
     for i in gaps:
         try:
@@ -57,24 +73,34 @@ def _without_gaps(data: fk.io.Dataset) -> fk.io.Dataset:
 
 
 def _on_grid(data: fk.io.Dataset, to: Axis | None) -> fk.io.Dataset:
+    """Return the data interpolated onto the grid `to`, or onto a common grid if `to` is None.
+
+    Complete curves that need no new grid are returned unchanged. Otherwise there is a warning, and
+    further ones name the cases that fall short of the grid by more than about half a step or that
+    overshoot it by more than 5% of its range.
+    """
     complete = not isinstance(data.x, list) and np.isfinite(data.x).all()
     if complete and (
         to is None or not _has_positions(data) or np.array_equal(np.sort(data.grid), np.sort(to))
     ):
         return data
     x, grid = fk.resample(data.x, data.grid, to=to)
-    warn("the curves have gaps or another grid, and were interpolated")
-    observed = zip(data.x, _grids(data), strict=True)
-    seen = [own[np.isfinite(np.atleast_2d(curve)).all(axis=0)] for curve, own in observed]
-    starts, ends = np.array([(own.min(initial=np.inf), own.max(initial=-np.inf)) for own in seen]).T
-    inside = np.maximum(starts - grid.min(), grid.max() - ends)
-    beyond = np.maximum(grid.min() - starts, ends - grid.max())
-    if len(short := np.flatnonzero(inside > np.ptp(grid) / len(grid) / 2)):
+    warn("the curves have gaps or were measured at other positions, so they were interpolated")
+    ranges = []
+    for curve, positions in zip(data.x, _grids(data), strict=True):
+        observed = positions[np.isfinite(np.atleast_2d(curve)).all(axis=0)]
+        ranges.append((observed.min(initial=np.inf), observed.max(initial=-np.inf)))
+    starts, ends = np.array(ranges).T
+    shortfall = np.maximum(starts - grid.min(), grid.max() - ends)
+    overhang = np.maximum(grid.min() - starts, ends - grid.max())
+    short = np.flatnonzero(shortfall > np.ptp(grid) / len(grid) / 2)
+    long = np.flatnonzero(overhang > 0.05 * np.ptp(grid))
+    if len(short):
         warn(
             f"the start or end is missing in case {_listed(short)}. It was filled with the nearest "
             "value, so do not trust a result that depends on it"
         )
-    if len(long := np.flatnonzero(beyond > 0.05 * np.ptp(grid))):
+    if len(long):
         warn(
             f"case {_listed(long)} reaches beyond the model's grid, {grid.min():g} to "
             f"{grid.max():g}, and the rest was cut off. Check its unit and its length",
@@ -84,5 +110,8 @@ def _on_grid(data: fk.io.Dataset, to: Axis | None) -> fk.io.Dataset:
 
 
 def _listed(cases: Any) -> str:
-    """Counted from 1."""
-    return ", ".join(str(case + 1) for case in cases[:10]) + " and more" * (len(cases) > 10)
+    """Format case indices for a message: the first ten, numbered from 1 instead of 0."""
+    text = ", ".join(str(case + 1) for case in cases[:10])
+    if len(cases) > 10:
+        text += " and more"
+    return text

@@ -1,9 +1,10 @@
-"""The paper's model on a simulation of its cell chip experiment."""
+"""The demonstration that `fknn` runs when it is given no file."""
 
 import fknn_jax as fk
 
 
 def demonstrate() -> None:
+    """Fit a model to simulated cell chip data, and print its summary and held-out scores."""
     print("Simulated cell chip data (not measurements): 120 runs, 2 sensors, 89 points.")
     print("The simulated drug acts from about minute 220 to minute 400.\n", flush=True)
     x, y, _ = fk.datasets.simulate_cell_chip()

@@ -1,4 +1,4 @@
-"""The options of the command, and the checks that come before any work."""
+"""The command-line options of `fknn`, and the checks on them that run before any data are read."""
 
 import argparse
 import ast
@@ -28,11 +28,14 @@ FOR_READING = (
     "window",
     "day_first",
 )
-"""They apply to the file to predict as well."""
+"""The options that are passed to `io.read`, for both the training file and the file to predict."""
 FOR_FITTING = "label", "labels_from", "groups", "max_features", "balanced"
+"""The options that apply only when a model is fitted, and are refused with a saved model."""
 
 
 class _Parser(argparse.ArgumentParser):
+    """An argument parser that reports an error in one line, without the usage text."""
+
     def error(self, message: str) -> Any:
         self.exit(2, f"error: {message}; see --help\n")
 
@@ -40,51 +43,169 @@ class _Parser(argparse.ArgumentParser):
 def parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="fknn",
-        description="Fit and validate a model on a file of curves. Without one, run a simulation.",
+        description="Learn to classify curves, such as spectra or sensor recordings, from a file "
+        "of curves whose classes are known. The command prints what it read, which features of "
+        "the curves separate the classes, and the cross-validated accuracy. Without a file, it "
+        "runs a demonstration on simulated data.",
+        epilog='To fit and save a model, run "fknn spectra.csv --report --save spectra.fknn". To '
+        'classify new curves with it, run "fknn spectra.fknn --predict new.csv".',
     )
-    add = parser.add_argument
-    add("file", nargs="?", help="curves with labels (a file, folder or pattern), or a saved model")
-    add("--label", type=_value, metavar="COLUMN", help="the column of labels")
-    add(
-        "--labels-from",
-        type=_source,
-        metavar="SOURCE",
-        help='a table of labels, "folder", "name", or a pattern in names such as "_([a-z]+)$"',
-    )
-    add("--layout", choices=["rows", "columns", "channels"], help="if that is unclear")
-    add("--channel", type=_value, metavar="COLUMN", help="the column that names the channels")
-    add("--window", type=_value, metavar="STEPS", help='cut a log into cases; "100,50" overlaps')
-    add(
-        "--day-first",
-        type=_value,
+    parser.add_argument(
+        "file",
         nargs="?",
-        const=True,
-        choices=[True, False],
-        help="whether 01/02/2024 is in February",
+        help="the curves and their class labels (a file, a folder, or a pattern such as "
+        '"data/*.csv"), or a model that was written by --save',
     )
-    add("--grid", type=_value, metavar="SOURCE", help="a file or column with the positions")
-    add("--curve", type=_value, metavar="COLUMNS", help='such as "slice(2, 40)" or "[2, 3, 4]"')
-    add("--long", type=_value, metavar="COLUMNS", help='id, position and value, as in "(0, 1, 2)"')
-    add("--header", type=_value, choices=[True, False], help="whether the first row holds names")
-    add("--sheet", help="the sheet of a workbook")
-    add("--variable", metavar="NAME", help="the array with the curves, or an OPUS block")
-    add("--skip", type=int, metavar="LINES", help="lines to ignore at the top")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
-    add("--encoding", help="the code page of a file that is not Unicode")
-    add("--groups", metavar="COLUMN", help="the column of subjects or replicates")
-    add("--max-features", type=int, metavar="N", help="use at most this many named features")
-    add("--balanced", action="store_true", help="give all classes the same weight")
-    add("--folds", type=int, metavar="N", help="for the validation (default: up to 5)")
-    add("--permutations", type=int, default=0, metavar="N", help="shuffles for a p-value")
-    add("--report", nargs="?", const="report.html", metavar="PAGE", help="write an HTML page")
-    add("--save", metavar="MODEL", help="save the model, which contains the curves")
-    add("--predict", metavar="FILE", help="new curves to classify")
-    add("--output", metavar="CSV", help="where their predictions go (default: predictions.csv)")
+    _add_result_options(parser)
+    _add_model_options(parser)
+    _add_reading_options(parser)
     return parser
 
 
-def _value(text: str) -> Any:
-    """As it would be written in Python, so that a reader's advice can be followed. Else a name."""
+def _add_result_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("results").add_argument
+    add(
+        "--report",
+        nargs="?",
+        const="report.html",
+        metavar="PAGE",
+        help="write a report with figures, as one HTML page (default name: report.html)",
+    )
+    add(
+        "--save",
+        metavar="MODEL",
+        help="save the model to this file, which will contain the training curves",
+    )
+    add("--predict", metavar="FILE", help="classify the new curves in this file or folder")
+    add(
+        "--output",
+        metavar="CSV",
+        help="the file for the results of --predict (default: predictions.csv)",
+    )
+
+
+def _add_model_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("fitting and validation").add_argument
+    add(
+        "--groups",
+        metavar="COLUMN",
+        help="the name of the column that says which curves come from the same subject or "
+        "sample; without it, replicates make the accuracy look better than it is",
+    )
+    add(
+        "--max-features",
+        type=int,
+        metavar="N",
+        help="use at most N features of the curves, for a model that is easier to interpret",
+    )
+    add(
+        "--balanced",
+        action="store_true",
+        help="give every class the same total weight, however few curves it has",
+    )
+    add(
+        "--folds",
+        type=int,
+        metavar="N",
+        help="the number of folds in the cross-validation (default: up to 5)",
+    )
+    add(
+        "--permutations",
+        type=int,
+        default=0,
+        metavar="N",
+        help="repeat the validation N times with randomly permuted labels, to get a p-value "
+        "against chance; at least 19 are needed to reach 0.05 (default: 0)",
+    )
+
+
+def _add_reading_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "reading the files",
+        "Most files need none of these options. A column is given by its name, or by its number "
+        "counted from 0. All but --label and --labels-from also apply to the file for --predict.",
+    ).add_argument
+    add("--label", type=_python_value, metavar="COLUMN", help="the column with the class labels")
+    add(
+        "--labels-from",
+        type=_label_source,
+        metavar="SOURCE",
+        help='take the labels from elsewhere: a file with a table of labels, "folder" for the '
+        'name of each file\'s folder, "name" for the file name without its last number, or a '
+        'regular expression such as "_([a-z]+)$", whose part in parentheses picks the label out '
+        "of the file name",
+    )
+    add(
+        "--layout",
+        choices=["rows", "columns", "channels"],
+        help="whether a table has one curve per row, one curve per column, or one time step per "
+        "row with the channels of a recording",
+    )
+    add(
+        "--channel",
+        type=_python_value,
+        metavar="COLUMN",
+        help="the column that says which channel (sensor) each row belongs to",
+    )
+    add(
+        "--window",
+        type=_python_value,
+        metavar="STEPS",
+        help="cut a continuous recording into windows of this many time steps, and classify "
+        'those; "100,50" starts a window of 100 steps every 50 steps',
+    )
+    add(
+        "--day-first",
+        type=_python_value,
+        nargs="?",
+        const=True,
+        choices=[True, False],
+        help="read the date 01/02/2024 as 1 February (True, or no value) or as 2 January (False)",
+    )
+    add(
+        "--grid",
+        type=_python_value,
+        metavar="SOURCE",
+        help="the file or column with the positions of the points, such as wavelengths or times",
+    )
+    add(
+        "--curve",
+        type=_python_value,
+        metavar="COLUMNS",
+        help='the columns with the values of the curves, such as "[2, 3, 4]", or "slice(2, 40)" '
+        "for columns 2 to 39",
+    )
+    add(
+        "--long",
+        type=_python_value,
+        metavar="COLUMNS",
+        help="for a table with one measured point per row: the columns with the id of the curve, "
+        'the position and the value, such as "(0, 1, 2)"',
+    )
+    add(
+        "--header",
+        type=_python_value,
+        choices=[True, False],
+        help="whether the first row holds column names or positions, and not data",
+    )
+    add("--sheet", help="the name of the sheet to read in an Excel workbook")
+    add(
+        "--variable",
+        metavar="NAME",
+        help="the variable with the curves in a MATLAB, NumPy or R file, or the block to read in "
+        "a Bruker OPUS file",
+    )
+    add("--skip", type=int, metavar="LINES", help="the number of lines to ignore at the top")
+    add("--decimal", choices=[".", ","], metavar="MARK", help='the decimal mark, "." or ","')
+    add("--encoding", help="the text encoding of a file that is not Unicode, such as cp1252")
+
+
+def _python_value(text: str) -> Any:
+    """Parse an option's text as a Python integer, boolean, string, tuple, list or `slice(...)`.
+
+    Any other text is returned unchanged, as a name. The error messages of `io.read` suggest values
+    in Python syntax, and this lets users copy them to the command line.
+    """
     sliced = re.fullmatch(r"slice(\(.*\))", text)
     with suppress(ValueError, SyntaxError):
         value = ast.literal_eval(sliced[1] if sliced else text)
@@ -93,8 +214,11 @@ def _value(text: str) -> Any:
     return text
 
 
-def _source(text: str) -> str | re.Pattern[str]:
-    """A pattern has a group, and is no file."""
+def _label_source(text: str) -> str | re.Pattern[str]:
+    """Parse the value of `--labels-from`, which is a regular expression or else stays a string.
+
+    It counts as a regular expression if it has a capturing group and is not an existing path.
+    """
     with suppress(re.error):
         if re.compile(text).groups and not os.path.exists(text):
             return re.compile(text)
@@ -102,34 +226,49 @@ def _source(text: str) -> str | re.Pattern[str]:
 
 
 def check(options: argparse.Namespace) -> None:
-    """Before the work, so that none of it and no input is lost."""
+    """Raise a ValueError if options conflict, or an output is unwritable or would replace an input.
+
+    It runs before the fit, so that no work or data are lost. It also fills in the default of
+    `options.output`.
+    """
     if options.output and not options.predict:
         raise ValueError("--output needs --predict")
     if options.report:
         check_page(options.report)
     if options.predict and is_model(options.predict):
-        raise ValueError("--predict takes the new curves; name the model first, in their place")
+        raise ValueError(
+            "--predict takes the new curves, not a model; name the model first, as in "
+            "fknn model.fknn --predict new.csv"
+        )
     unused = [name for name in FOR_FITTING if getattr(options, name)]
     if unused and options.file and is_model(options.file):
         raise ValueError(f"--{unused[0].replace('_', '-')} does not apply to a saved model")
-    options.output = options.predict and (options.output or "predictions.csv")
+    if options.predict and not options.output:
+        options.output = "predictions.csv"
     outputs = [
         Path(name).resolve() for name in (options.report, options.save, options.output) if name
     ]
     if outputs and not options.file:
-        raise ValueError("name a file of curves first")
+        raise ValueError("name a file of curves first, as in fknn spectra.csv --report")
     for path in outputs:
         if outputs.count(path) > 1:
-            raise ValueError(f"{path.name} is named twice, and would be overwritten")
+            raise ValueError(
+                f"{path.name} is named for two outputs, and would be overwritten; give each "
+                "output a different name"
+            )
         if path.is_dir() or not os.access(path.parent, os.W_OK):
             raise ValueError(
                 f"cannot write {path}: it is a folder, or its folder is missing or read-only"
             )
-        if path.exists() and any(map(path.samefile, _inputs(options))):
-            raise ValueError(f"{path.name} is among the files to read, and would be overwritten")
+        if path.exists() and any(map(path.samefile, _input_files(options))):
+            raise ValueError(
+                f"{path.name} is among the files to read, and would be overwritten; choose "
+                "another name for the output"
+            )
 
 
-def _inputs(options: argparse.Namespace) -> Iterator[Path]:
+def _input_files(options: argparse.Namespace) -> Iterator[Path]:
+    """Yield the existing files that the command will read, with folders and patterns expanded."""
     for source in (options.file, options.predict, options.labels_from, options.grid):
         if isinstance(source, str) and source:
             with suppress(FileNotFoundError):
@@ -137,8 +276,10 @@ def _inputs(options: argparse.Namespace) -> Iterator[Path]:
 
 
 def is_model(path: str) -> bool:
+    """Return whether `path` is a saved model: a `.fknn` file, or a zip file with `model.json`."""
     if path.endswith(".fknn"):
         return True
-    with suppress(Exception), zipfile.ZipFile(path) as archive:  # The reader names any damage.
+    # A damaged archive counts as data, so that `io.read` reports what is wrong with it.
+    with suppress(Exception), zipfile.ZipFile(path) as archive:
         return "model.json" in archive.namelist()
     return False

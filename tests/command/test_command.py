@@ -1,4 +1,4 @@
-"""From a file to a page."""
+"""Tests of the `fknn` command, from reading a file to the report and the predictions."""
 
 import csv
 import hashlib
@@ -75,7 +75,7 @@ def test_curves_without_positions_must_have_the_models_length(tmp_path, capsys):
     assert f"length {T + 1}" in capsys.readouterr().err
 
 
-def test_a_readers_advice_can_be_followed(folder, tmp_path, capsys):
+def test_an_option_that_an_error_suggests_can_be_copied(folder, tmp_path, capsys):
     _, *rows = csv.reader((folder / "train.csv").read_text().splitlines())
     head = ["id", "class", *(chr(97 + j % 26) * (2 + j // 26) for j in range(T))]
     with chdir(tmp_path):
@@ -86,7 +86,7 @@ def test_a_readers_advice_can_be_followed(folder, tmp_path, capsys):
     assert f"points={T}" in capsys.readouterr().out
 
 
-def test_the_page_stands_alone_and_labels_stay_text(folder):
+def test_the_report_is_self_contained_and_escapes_labels(folder):
     page = (folder / "report.html").read_text("utf-8")
     assert "<b id" not in page
     assert "&lt;b id=x&gt;" in page
@@ -117,7 +117,10 @@ def test_an_error_is_one_line(arguments, message, folder, capsys):
 
 
 def write_trial(path, kind, steps, rng, order=(0, 1, 2, 3)):
-    """Only `ay` tells the kinds apart. The clock runs on between trials."""
+    """Write a CSV file with one trial of three channels, of which only `ay` depends on the class.
+
+    The times are Unix times, so each trial starts at a different one.
+    """
     shares = np.linspace(0, 1, steps)
     wave = np.sin(6 * shares) * (1 if kind == "push" else -1)
     columns = rng.normal(0, 0.1, (4, steps)) + np.outer([0, 0, 1, 0], wave)
@@ -158,7 +161,7 @@ def test_windows_are_grouped_by_where_they_come_from(tmp_path, capsys):
         assert "fewer than three stretches" in capsys.readouterr().err
 
 
-def test_it_is_said_when_new_curves_are_cut_off(folder, tmp_path, capsys):
+def test_a_warning_names_new_curves_that_are_cut_off(folder, tmp_path, capsys):
     with chdir(tmp_path):
         header = ",".join(map(str, 400 + 4 * np.arange(T)))
         np.savetxt("long.csv", bumps()[0][:2], delimiter=",", header=header, comments="")
@@ -178,7 +181,7 @@ def test_no_output_replaces_a_file_that_is_read(source, folder, tmp_path, capsys
 
 
 @pytest.mark.parametrize("batch", ["batch", "the month in which the delivery came to site\\lab"])
-def test_groups_and_balance_reach_the_fit_and_a_batch_is_no_label(batch, tmp_path):
+def test_groups_and_balance_reach_the_fit_and_a_batch_is_not_written_as_the_label(batch, tmp_path):
     x, y = bumps(n=60, height=4)
     table = pd.DataFrame(x.round(3), columns=400 + np.arange(T))
     table = table.assign(**{batch: np.repeat(["May", "June"], 30)})
@@ -195,7 +198,9 @@ def test_groups_and_balance_reach_the_fit_and_a_batch_is_no_label(batch, tmp_pat
     assert [*pd.read_csv(tmp_path / "predictions.csv")][:3] == ["case", batch, "predicted"]
 
 
-def test_a_narrow_console_and_a_shift_stop_nothing(tmp_path, monkeypatch, capsys):
+def test_unprintable_labels_and_a_shift_warning_do_not_stop_the_command(
+    tmp_path, monkeypatch, capsys
+):
     x, y = bumps(height=4)
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
     with chdir(tmp_path):
