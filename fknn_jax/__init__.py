@@ -1,4 +1,9 @@
-"""Classify curves with nearest-neighbour ensembles, and see which feature decided."""
+"""Classify curves with nearest-neighbour ensembles, and see which features decide the class.
+
+Each member of an ensemble is a k-nearest-neighbour vote that compares one aspect of the curves. A
+multinomial logit with nonnegative lasso weights selects and combines the votes. Start with `fit`,
+`predict` and `summary`.
+"""
 
 from fknn_jax import datasets, io, plot, presets, semimetrics, study
 from fknn_jax._ensemble.members import Ensemble, Member, ensemble

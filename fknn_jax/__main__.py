@@ -1,4 +1,4 @@
-"""`python -m fknn_jax` is the command `fknn`."""
+"""The entry point of `python -m fknn_jax`, which runs the command-line program `fknn`."""
 
 import sys
 

@@ -1,4 +1,4 @@
-"""Ready-made ensembles."""
+"""Ready-made ensembles of k-nearest-neighbour members, to pass to `fit` as `ensemble`."""
 
 from collections.abc import Sequence
 from itertools import product
@@ -18,37 +18,49 @@ __all__ = ["automatic", "cell_chip", "phoneme", "random"]
 
 
 def automatic(x: Any, y: Any, *, grid: Any = None, budget: int = BUDGET) -> Ensemble:
-    """The ensemble that `fit(x, y)` uses.
+    """Return the ensemble that `fit(x, y)` builds when it is not given one.
 
-    It depends on the sizes of the data and, where channels share a grid, on which of them differ
-    between the classes. `validate` repeats that choice only if `fit` made it.
+    The members depend on the size of the data and, if several channels share a grid, on which
+    channels differ between the classes. That choice of channels uses the labels. `validate` repeats
+    it in each fold only if `fit` built the ensemble, and not if you pass this one to `fit`.
 
-    With groups, weights or cross-validation, `fit` may use smaller k and other channels. To match
-    `penalty_weights` to the members, pass this ensemble to `fit`.
+    With groups, weights or cross-validation, `fit` may choose smaller k and other channels than
+    this function. So if you make `penalty_weights` for these members, pass this ensemble to `fit`
+    too.
 
     Args:
-        x: The covariates, as for `fit`.
-        y: The labels.
-        grid: As for `fit`.
-        budget: The most members, except that every covariate is in at least one.
+        x: The curves and other covariates, as for `fit`.
+        y: The class labels.
+        grid: The positions of the curves' points, as for `fit`.
+        budget: The largest number of members. It is exceeded only if that is needed to use every
+            covariate at least once.
     """
     return automatic_ensemble(read_cases(x, y, grid), count(budget, "budget"))
 
 
 def random(key: Any, x: Any, y: Any, *, grid: Any = None, budget: int = 1000) -> Ensemble:
-    """Semi-metrics, positions, derivatives and centring drawn at random, as the paper proposes.
+    """Return an ensemble with randomly drawn semi-metrics, positions, derivatives and centring.
 
-    The kinds are the paper's nine and `Sorted`. `key` is a JAX key or an integer, and the other
-    arguments are those of `automatic`.
+    Fuchs, Pößnecker and Tutz propose such a draw. The semi-metrics are drawn from the nine of their
+    paper and `Sorted`.
+
+    Args:
+        key: A JAX key or an integer seed.
+        x: The curves and other covariates, as for `fit`.
+        y: The class labels. The class sizes limit the number of neighbours k.
+        grid: The positions of the curves' points, as for `fit`.
+        budget: The largest number of members. It is exceeded only if that is needed to use every
+            covariate at least once.
     """
     rng = np.random.default_rng(seed_of(key))
     return random_ensemble(read_cases(x, y, grid), count(budget, "budget"), rng)
 
 
 def phoneme() -> Ensemble:
-    """The paper's 816 members for log-periodograms on the grid 1 … 256.
+    """Return the 816 members that Fuchs, Pößnecker and Tutz use for the phoneme data.
 
-    A member's index plus one is its ID in the paper.
+    The curves are log-periodograms on the grid 1, 2, …, 256. A member's index plus one is its ID in
+    the paper.
     """
     intervals = [(1, 17), (18, 36), (37, 56), (57, 76), (77, 100), (30, 65)]
     points = [1, 14.42, 27.84, 41.26, 54.68, 68.11, 81.53, 94.95, 108.37, 121.79, 135.21]
@@ -69,13 +81,14 @@ def phoneme() -> Ensemble:
 
 
 def cell_chip() -> Ensemble:
-    """The paper's 1248 members for the sensors "ISFET" and "IDES".
+    """Return the 1248 members that Fuchs, Pößnecker and Tutz use for their cell chip data.
 
-    The grid is 89 points, six minutes apart, from 3.12. Pass a dict with those two keys, or an
-    array of shape (n, 2, 89) with the sensors in that order.
+    The curves come from two sensors, "ISFET" and "IDES", on a grid of 89 points that starts at
+    minute 3.12 and has steps of six minutes. Give `fit` a dict with those two keys, or an array of
+    shape (n, 2, 89) with the sensors in that order.
     """
 
-    def t(index: float) -> float:
+    def minute(index: float) -> float:
         return 3.12 + 6 * (index - 1)
 
     intervals = [(1, 35), (36, 40), (41, 64), (65, 69), (70, 89)]
@@ -83,13 +96,16 @@ def cell_chip() -> Ensemble:
     taus += [399.14, 441.14, 483.14, 531.14]
     metrics = [
         sm.Eucl(),
-        *(sm.ShortEucl(t(a), t(b)) for a, b in intervals),
+        *(sm.ShortEucl(minute(a), minute(b)) for a, b in intervals),
         sm.Mean(),
-        *(sm.RelAreas((t(a), t(b)), (t(41), t(64))) for a, b in [(1, 35), (41, 64)]),
-        *(sm.Jump(t(a), t(b)) for a, b in [(36, 39), (65, 68)]),
+        *(
+            sm.RelAreas((minute(a), minute(b)), (minute(41), minute(64)))
+            for a, b in [(1, 35), (41, 64)]
+        ),
+        *(sm.Jump(minute(a), minute(b)) for a, b in [(36, 39), (65, 68)]),
         sm.Max(),
         sm.Min(),
-        sm.Points([t(m * 89 / 10) for m in range(1, 11)]),
+        sm.Points([minute(m * 89 / 10) for m in range(1, 11)]),
         *(sm.Scan(tau, 10) for tau in taus),
     ]
     return _in_paper_order(metrics, ["ISFET", "IDES"], 3.12 + 6 * np.arange(89))
@@ -98,10 +114,15 @@ def cell_chip() -> Ensemble:
 def _in_paper_order(
     metrics: Sequence[sm.SemiMetric], covariates: Sequence[Name], grid: np.ndarray
 ) -> Ensemble:
+    """Return an ensemble with each covariate, derivative, k, centring and semi-metric combined.
+
+    The members are ordered by those five, as in the paper that the presets reproduce. A centred
+    `Jump` is left out, because centring does not change it.
+    """
     combinations = product(covariates, (0, 1, 2), (1, 5, 11, 21), (False, True), metrics)
     members = [
-        Member(metric, k, a, centred, name)
-        for name, a, k, centred, metric in combinations
+        Member(metric, k, derivative, centred, name)
+        for name, derivative, k, centred, metric in combinations
         if not (centred and isinstance(metric, sm.Jump))
     ]
     return Ensemble(members, dict.fromkeys(covariates, grid))

@@ -1,4 +1,4 @@
-"""scikit-learn estimators. They need the `sklearn` extra."""
+"""A classifier and a transformer with the scikit-learn interface. They need the `sklearn` extra."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -31,18 +31,25 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 
 __all__ = ["FKNNClassifier", "FKNNTransformer"]
 
-_CURVES: dict[str, Any] = {"allow_nd": True, "dtype": [np.float64, np.float32]}
+_ARRAY_OPTIONS: dict[str, Any] = {"allow_nd": True, "dtype": [np.float64, np.float32]}
+"""Options for scikit-learn's `validate_data` that allow 3-D arrays and keep float32 as it is."""
 
 
 def _training_data(estimator: Any, X: Any, y: Any) -> tuple[Any, Any]:
-    """Plain arrays get scikit-learn's checks and messages. Containers go to the library whole."""
+    """Validate training data for a scikit-learn estimator, and clear the estimator's earlier fit.
+
+    An ordinary array gets scikit-learn's checks and error messages. Data frames, dicts and curves
+    of unequal length are returned unchanged, since converting them to an array would lose
+    information.
+    """
+    # If this fit fails, the attributes of an earlier fit must not be mistaken for its result.
     for name in [name for name in vars(estimator) if name.endswith("_")]:
-        delattr(
-            estimator, name
-        )  # If this fit fails, an earlier one must not seem to be its result.
+        delattr(estimator, name)
     if not is_container(X) and not are_ragged(X):
-        checked, labels = validate_data(estimator, X, y, ensure_min_samples=2, **_CURVES)
-        X, y = checked, y if np.ma.isMaskedArray(y) or hasattr(y, "isna") else labels
+        X, labels = validate_data(estimator, X, y, ensure_min_samples=2, **_ARRAY_OPTIONS)
+        # Masked and pandas labels are kept as given: converting them loses their mask or type.
+        if not np.ma.isMaskedArray(y) and not hasattr(y, "isna"):
+            y = labels
     elif hasattr(X, "shape") and not are_ragged(X):
         validate_data(estimator, X, skip_check_array=True)
     check_classification_targets(as_labels(y, "y"))
@@ -51,20 +58,24 @@ def _training_data(estimator: Any, X: Any, y: Any) -> tuple[Any, Any]:
 
 @contextmanager
 def _new_data(estimator: Any, X: Any) -> Iterator[Any]:
-    """The library decides whether columns fit. If not, scikit-learn has its say too."""
+    """Yield `X` validated for prediction, and report mismatched column names as scikit-learn does.
+
+    The code in the `with` block decides whether a data frame's columns match the training data. If
+    it raises a ValueError and scikit-learn also rejects the columns, the two messages are combined.
+    """
     check_is_fitted(estimator, "classes_")
     if not is_container(X) and hasattr(estimator, "n_features_in_"):
-        X = validate_data(estimator, X, reset=False, **_CURVES)
+        X = validate_data(estimator, X, reset=False, **_ARRAY_OPTIONS)
     try:
         yield X
-    except ValueError as ours:
+    except ValueError as library_error:
         if hasattr(X, "columns") and hasattr(estimator, "feature_names_in_"):
             try:
                 validate_data(estimator, X, reset=False, skip_check_array=True)
-            except ValueError as theirs:
-                raise ValueError(f"{ours}\n{theirs}") from None
+            except ValueError as sklearn_error:
+                raise ValueError(f"{library_error}\n{sklearn_error}") from None
         raise
-    # For plain arrays, scikit-learn has given these warnings itself.
+    # For an ordinary array, `validate_data` has already given the warning about feature names.
     name, had_names = type(estimator).__name__, hasattr(estimator, "feature_names_in_")
     if _has_feature_names(X) and not had_names:
         warn(f"X has feature names, but {name} was fitted without feature names")
@@ -73,23 +84,26 @@ def _new_data(estimator: Any, X: Any) -> Iterator[Any]:
 
 
 def _has_feature_names(X: Any) -> bool:
-    """Whether scikit-learn would take the columns of a table as the names of features."""
+    """Return whether `X` is a table with string column names, scikit-learn's feature names."""
     return hasattr(X, "columns") and all(isinstance(name, str) for name in X.columns)
 
 
 def _as_table(votes: Float[np.ndarray, "p G m"]) -> Float[np.ndarray, "m G*p"]:
+    """Reshape the votes of p members for G classes into one row per case, ordered by class."""
     return votes.T.astype(np.float64).reshape(votes.shape[2], -1)
 
 
 class FKNNClassifier(ClassifierMixin, BaseEstimator):
-    """`fknn_jax.fit` as a classifier, for any `X` that it takes.
+    """A scikit-learn classifier for curves, which wraps `fknn_jax.fit`.
 
-    The parameters mean what they do in `fknn_jax.fit`; `random_state` is its `key`.
+    `X` can be anything that `fknn_jax.fit` accepts. The parameters have the same meaning as there,
+    and `random_state` is its `key`.
 
     Attributes:
-        model_: The fitted `Model`, for `fknn_jax.summary`, `explain`, `save` and the plots.
-        classes_: The sorted labels, also if they are `ordinal`, as scikit-learn expects.
-        n_iter_: The solver's Newton steps over the whole path, counting at least one.
+        model_: The fitted `Model`, to pass to `fknn_jax.summary`, `explain`, `save` and the plots.
+        classes_: The class labels. They are sorted, as scikit-learn expects, even if `ordinal`
+            gives them another order.
+        n_iter_: The solver's total number of Newton steps over all lambdas, or 1 if it took none.
     """
 
     def __init__(
@@ -136,41 +150,59 @@ class FKNNClassifier(ClassifierMixin, BaseEstimator):
         self.prefer_local = prefer_local
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """If `deep`, also the penalty's fields, such as `penalty__ridge`."""
-        nested = fields(self.penalty) if deep and isinstance(self.penalty, fk.Penalty) else ()
-        own = {f"penalty__{field.name}": getattr(self.penalty, field.name) for field in nested}
-        return super().get_params(deep) | own
+        """Return the parameters; with `deep`, also the penalty's, such as `penalty__ridge`."""
+        params = super().get_params(deep)
+        if deep and isinstance(self.penalty, fk.Penalty):
+            for field in fields(self.penalty):
+                params[f"penalty__{field.name}"] = getattr(self.penalty, field.name)
+        return params
 
     def set_params(self, **params: Any) -> Self:
-        """Also takes the penalty's fields, such as `penalty__ridge`."""
-        nested = {key[9:]: params.pop(key) for key in list(params) if key.startswith("penalty__")}
+        """Set parameters, including the penalty's (as in `penalty__ridge`), and return `self`."""
+        penalty_fields = {}
+        for key in list(params):
+            if key.startswith("penalty__"):
+                penalty_fields[key.removeprefix("penalty__")] = params.pop(key)
         super().set_params(**params)
-        if unknown := [key for key in nested if f"penalty__{key}" not in self.get_params()]:
-            raise ValueError(
-                f"penalty={self.penalty!r} has no {unknown[0]!r}; set a penalty that has"
-            )
-        self.penalty = replace(self.penalty, **nested) if nested else self.penalty
+        for name in penalty_fields:
+            if f"penalty__{name}" not in self.get_params():
+                raise ValueError(
+                    f"penalty={self.penalty!r} has no {name!r}; set a penalty that has this field"
+                )
+        if penalty_fields:
+            self.penalty = replace(self.penalty, **penalty_fields)
         return self
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """Fit the model. `sample_weight` and `groups` are `fit`'s `weights` and `groups`."""
+        """Fit the model, and return the estimator.
+
+        Args:
+            X: The curves and other covariates, as for `fknn_jax.fit`.
+            y: The class labels.
+            sample_weight: A weight for each case, passed to `fknn_jax.fit` as `weights`.
+            groups: A group for each case, such as its subject. Cases of one group are left out
+                together, so that they do not vote on each other.
+        """
         X, labels = _training_data(self, X, y)
-        y = y if getattr(getattr(y, "dtype", None), "ordered", False) else labels
+        is_ordered_categorical = getattr(getattr(y, "dtype", None), "ordered", False)
+        if not is_ordered_categorical:
+            y = labels
         options = self.get_params(deep=False)
         key = options.pop("random_state")
-        key = key if isinstance(key, Integral) else check_random_state(key).randint(2**31 - 1)
+        if not isinstance(key, Integral):
+            key = check_random_state(key).randint(2**31 - 1)
         self.model_ = fk.fit(X, y, weights=sample_weight, groups=groups, key=key, **options)
         self.classes_, self._ranks = encode(self.model_.classes)
         self.n_iter_ = max(1, int(self.model_.path.iterations.sum()))
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """Probabilities, with columns in the order of `classes_`."""
+        """Return the class probabilities of each case in `X`, in the order of `classes_`."""
         with _new_data(self, X) as new:
             return fk.predict_proba(self.model_, new)[:, np.argsort(self._ranks)]
 
     def predict(self, X: Any) -> np.ndarray:
-        """The most probable classes."""
+        """Return the most probable class of each case in `X`."""
         best = self.predict_proba(X).argmax(axis=1)
         return self.classes_[best]
 
@@ -181,16 +213,25 @@ class FKNNClassifier(ClassifierMixin, BaseEstimator):
 
 
 class FKNNTransformer(TransformerMixin, BaseEstimator):
-    """The members' posteriors as features: G × p columns, class by class.
+    """A scikit-learn transformer that turns curves into the votes of k-nearest-neighbour members.
 
-    `fit_transform` leaves each training case out, so that the next step of a pipeline does not
-    learn from cases that voted for themselves. It therefore differs from `fit` then `transform`.
-    Members with many ties are counted out of fold there, and those for which all cases tie give the
-    class shares, since a tree could read a case's own label from their leave-one-out votes.
+    A member's vote for a class is the share of that class among a case's k nearest training cases.
+    With G classes and p members there are G × p columns: all members for the first class, then all
+    for the second, and so on.
+
+    `fit_transform` leaves each training case out of its own vote, so that the next step of a
+    pipeline does not learn from leaked labels. It therefore differs from `fit` followed by
+    `transform`. Where many distances tie, a decision tree could still recover a case's label from
+    its leave-one-out vote. So a member with many ties gets out-of-fold votes instead, and a member
+    for which all cases tie returns the class frequencies.
+
+    Args:
+        ensemble: The members. By default they are chosen from the data, as in `fknn_jax.fit`.
+        grid: The positions of the curves' points, as for `fknn_jax.fit`.
 
     Attributes:
-        ensemble_: The members, which are automatic if `ensemble` is None.
-        classes_: The sorted labels.
+        ensemble_: The members that are used.
+        classes_: The sorted class labels.
     """
 
     def __init__(self, ensemble: fk.Ensemble | None = None, *, grid: Any = None) -> None:
@@ -198,34 +239,43 @@ class FKNNTransformer(TransformerMixin, BaseEstimator):
         self.grid = grid
 
     def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
-        """Keep the training curves and their labels."""
+        """Store the training curves `X`, their labels `y` and any `groups`, and return `self`."""
         cases = read_cases(*_training_data(self, X, y), self.grid, groups)
         self._cases, self.ensemble_ = with_ensemble(cases, self.ensemble, copies=2)
         self.classes_ = cases.classes.array()
         return self
 
     def transform(self, X: Any) -> np.ndarray:
-        """The posteriors of new curves."""
+        """Return every member's vote for every class, with one row for each new case in `X`."""
         with _new_data(self, X) as checked:
             members, new = np.arange(len(self.ensemble_)), self._cases.read_new(checked)
         check_k(self.ensemble_, len(self._cases))
         return _as_table(checked_votes(self._cases, self.ensemble_, members, new))
 
     def fit_transform(self, X: Any, y: Any = None, groups: Any = None, **others: Any) -> np.ndarray:
-        """Fit, and return the posteriors of the training curves, each without its own group."""
+        """Fit, and return the members' votes on the training cases, with one row for each case.
+
+        A case's votes are computed without the case itself and, if `groups` is given, without the
+        other cases in its group. Further keyword arguments are ignored with a warning.
+        """
         if others:
             warn(f"FKNNTransformer ignores {', '.join(others)}")
         self.fit(X, y, groups)
         return _as_table(training_votes(self._cases, self.ensemble_))
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        """Names of the form "class | member", with the member's ID if another reads the same."""
+        """Return the names of the output columns, in the form "class | member".
+
+        Members that would have the same name get "#" and their position, counted from 1, appended.
+        `input_features` is only checked against the training columns.
+        """
         check_is_fitted(self, "classes_")
         if input_features is not None:
             known = getattr(self, "feature_names_in_", input_features)
             if list(input_features) != list(known):
                 raise ValueError("input_features is not equal to feature_names_in_")
-            if len(input_features) != (size := getattr(self, "n_features_in_", len(known))):
+            size = getattr(self, "n_features_in_", len(known))
+            if len(input_features) != size:
                 raise ValueError(f"input_features should have length equal to the {size} features")
         names = [str(member) for member in self.ensemble_.members]
         uses = Counter(names)

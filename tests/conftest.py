@@ -14,7 +14,7 @@ from tests.shared import shared_file
 
 @pytest.fixture(scope="session", autouse=True)
 def _share_compilations(tmp_path_factory):
-    """Compiling is most of the suite's time, so the workers and subprocesses share one cache."""
+    """Give all test workers and subprocesses one cache of compiled programs, to save time."""
     base = tmp_path_factory.getbasetemp()
     base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     os.environ.setdefault("FKNN_CACHE_DIR", str(base / "programs"))
@@ -34,6 +34,7 @@ def dtype(request):
 
 @pytest.fixture(scope="session")
 def model():
+    """Return a lasso model fitted to the `bumps` data, which the whole test session shares."""
     return fk.fit(*bumps(), ensemble=SMALL, penalty=fk.Lasso(), select="aic")
 
 

@@ -1,4 +1,4 @@
-"""Small simulated problems. Most tests share these shapes, and so share their compilations."""
+"""Small simulated data sets. Most tests use these shapes, so that they share compiled programs."""
 
 import contextlib
 
@@ -12,16 +12,18 @@ from fknn_jax._fitting.voting import VoterSet, Votes
 from fknn_jax._runtime.split import Split
 
 T = 24
+"""The number of grid points in the simulated curves."""
 SMALL = fk.ensemble(
     [sm.Eucl(), sm.ShortEucl(1, 8), sm.ShortEucl(9, 16), sm.ShortEucl(17, 24), sm.Max(), sm.Mean()],
     k=(1, 5),
     derivative=(0, 1),
     centred=(False, True),
 )
+"""A small ensemble for curves of `T` points, for tests that do not need the default members."""
 
 
 def bumps(seed=0, n=60, n_classes=3, height=1.5):
-    """Noise, plus a bump between positions 9 and 16 whose height depends on the class."""
+    """Return noise curves with a class-dependent bump between positions 9 and 16, and labels."""
     rng = np.random.default_rng(seed)
     y = np.arange(n) % n_classes
     bump = np.exp(-(((np.arange(1, T + 1) - 12.5) / 2.5) ** 2))
@@ -29,17 +31,20 @@ def bumps(seed=0, n=60, n_classes=3, height=1.5):
 
 
 def noisy_votes(seed=0, n=80, n_classes=3, p=12):
-    """Posteriors of members that range from useless to good."""
+    """Return simulated 5-neighbour votes of shape (n, n_classes, p), and the true class codes.
+
+    The first of the p members is uninformative, and each later one favours the true class more.
+    """
     rng = np.random.default_rng(seed)
     codes = rng.integers(n_classes, size=n)
-    pull = 1 + np.eye(n_classes)[codes][:, None] * np.linspace(0, 0.8, p)[None, :, None]
-    votes = rng.multinomial(5, pull / pull.sum(axis=2, keepdims=True))
+    class_weights = 1 + np.eye(n_classes)[codes][:, None] * np.linspace(0, 0.8, p)[None, :, None]
+    votes = rng.multinomial(5, class_weights / class_weights.sum(axis=2, keepdims=True))
     return votes.swapaxes(1, 2) / 5, codes
 
 
 @contextlib.contextmanager
 def compilations():
-    """Yields a list that collects one entry for each program that is compiled."""
+    """Yield a list that gets one entry for each program that JAX compiles in the `with` block."""
     seen = []
 
     def listen(event, duration, **details):
@@ -54,7 +59,10 @@ def compilations():
 
 
 def sensors(seed=0, n=60, channels=5, height=2.5):
-    """Noise in units far apart. One class has a bump in channel 1, and a later one in channel 3."""
+    """Return noise curves in several channels of very different scales, and labels 0 and 1.
+
+    Class 1 has an early bump in channel 1 and a late bump in channel 3.
+    """
     rng, y = np.random.default_rng(seed), np.arange(n) % 2
     x = rng.normal(size=(n, channels, T))
     for channel, centre in ((1, 6), (3, 18)):
@@ -63,7 +71,10 @@ def sensors(seed=0, n=60, channels=5, height=2.5):
 
 
 def coupled(seed=0, n=60, channels=5):
-    """Channels 1 and 3 move with each other in one class, and against each other in the other."""
+    """Return multichannel noise curves whose two classes differ only in a correlation, and labels.
+
+    Channels 1 and 3 are correlated positively in class 1 and negatively in class 0.
+    """
     x, y = sensors(seed, n, channels, height=0)
     x[:, 3] = (
         0.6 * x[:, 3] + np.where(y, 0.8, -0.8)[:, None] * x[:, 1] * x[:, 3].std() / x[:, 1].std()
@@ -72,6 +83,6 @@ def coupled(seed=0, n=60, channels=5):
 
 
 def scores_of(values, cases):
-    """The score tests of made-up votes of shape (members, G, n)."""
+    """Return the screening score tests for given votes of shape (members, classes, cases)."""
     votes = Votes(values, None, VoterSet.all_of(cases), Split(len(cases)))
     return score_tests(votes, cases, np.ones(len(values), bool))

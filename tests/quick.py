@@ -1,4 +1,4 @@
-"""Compiling without optimisation, for large programs that run only a few times."""
+"""Compiling without XLA's optimisation, for tests with large programs that run only a few times."""
 
 import jax
 
@@ -8,13 +8,14 @@ LEVEL = "xla_backend_optimization_level", 0
 
 
 def quickly(function):
+    """Return `jax.jit(function)` with XLA's optimisation turned off, so that it compiles faster."""
     return jax.jit(
         function, compiler_options=options_for(default_device(), NO_FUSION_EMITTERS, LEVEL)
     )
 
 
 def quick_environment():
-    """The same for a whole process."""
+    """Return the environment variables that turn XLA's optimisation off in a subprocess."""
     known = options_for(default_device(), NO_FUSION_EMITTERS, LEVEL)
     flags = [
         f"--{name}={str(value).lower()}"

@@ -1,4 +1,4 @@
-"""Data that is not part of the repository and is looked for beside the checkout."""
+"""Finding third-party test data, which is kept outside the repository in `../shared`."""
 
 from pathlib import Path
 
@@ -8,6 +8,7 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
 def shared_file(name):
+    """Return the path of a file in `../shared`, or skip the test if the file is missing."""
     path = SHARED / name
     if not path.exists():
         pytest.skip(f"needs ../shared/{name}, third-party data that is not in the repository")

@@ -1,4 +1,4 @@
-"""The scripts in examples/ run, and report what they should."""
+"""Tests that the scripts in examples/ run and print the expected results."""
 
 import re
 import types
@@ -18,7 +18,7 @@ ROOT = Path(__file__).parents[1]
 
 def test_the_sweep_example(tmp_path):
     printed = run(ROOT / "examples/sweep.py", cwd=tmp_path, **quick_environment()).stdout
-    assert "90 of 90 fits converged" in printed
+    assert "150 of 150 fits converged" in printed
 
 
 def test_the_compiled_study_of_the_phonemes(tmp_path):
@@ -45,9 +45,9 @@ def test_the_study_resumes(tmp_path, monkeypatch, capsys):
     monkeypatch.syspath_prepend(ROOT / "examples")
     from comparison import methods, run
 
-    ours = methods.ours
+    all_methods = methods.ours
     quick = ("cMLM", "cMLM (CV)", "kNN Ensemble")
-    monkeypatch.setattr(methods, "ours", lambda e: {name: ours(e)[name] for name in quick})
+    monkeypatch.setattr(methods, "ours", lambda e: {name: all_methods(e)[name] for name in quick})
     ensemble = fk.Ensemble(SMALL.members, {0: range(1, T + 1)})
 
     def study(repeats, seed=0):

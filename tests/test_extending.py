@@ -1,4 +1,4 @@
-"""Semi-metrics and penalties that are written outside the library."""
+"""Tests of semi-metrics and penalties that users define by subclassing."""
 
 import subprocess
 import sys
@@ -20,6 +20,8 @@ from tests.data import T, bumps, noisy_votes
 
 @dataclass(frozen=True)
 class Variation(sm.SemiMetric):
+    """A user-defined semi-metric that compares the total variation from position `start` on."""
+
     start: float
     kind: str = "a field may have any name"
 
@@ -40,7 +42,7 @@ class Variation(sm.SemiMetric):
 
 @dataclass(frozen=True)
 class Tilted(fk.Penalty):
-    """Each class pays `tilt` more than the one before it, and `bend` adds a square."""
+    """A custom penalty: a weight c of class g costs `(1 + tilt * g) * c + bend / 2 * c**2`."""
 
     tilt: float = 0.0
     bend: float = 0.0
@@ -48,17 +50,19 @@ class Tilted(fk.Penalty):
 
     per_class: ClassVar[bool] = True
 
-    def price(self, weights):
+    def class_factors(self, weights):
         return 1 + self.tilt * jnp.arange(len(weights))[:, None]
 
     def dual_norm(self, pull):
-        return jnp.maximum(pull, 0) / self.price(pull)
+        return jnp.maximum(pull, 0) / self.class_factors(pull)
 
     def shrink(self, weights, amount):
-        return jnp.maximum(weights - amount * self.price(weights), 0) / (1 + amount * self.bend)
+        return jnp.maximum(weights - amount * self.class_factors(weights), 0) / (
+            1 + amount * self.bend
+        )
 
     def slope(self, weights):
-        return self.price(weights) + self.bend * weights
+        return self.class_factors(weights) + self.bend * weights
 
 
 def test_a_semimetric_follows_its_formula_also_under_jit():
@@ -83,24 +87,24 @@ def test_a_penalty_agrees_with_cvxpy_and_its_fields_can_be_traced():
     assert_allclose(path.coef[0], c.value, atol=5e-3)
 
 
-def test_both_are_fitted_explained_saved_and_loaded(tmp_path):
+def test_a_user_semimetric_and_penalty_are_fitted_explained_saved_and_loaded(tmp_path):
     (x, y), new = bumps(height=4), bumps(1, height=4)[0]
     ensemble = fk.ensemble([Variation(9), Variation(20)], k=(1, 5))
     model = fk.fit(x, y, ensemble=ensemble, penalty=Tilted(tilt=0.5, note="mine"), select=0.3)
     assert model.penalty == Tilted(tilt=0.5, note="mine")
     assert "tilt=0.5" in repr(model)
     assert not fk.importance_along_grid(model)[0][:8].any()
-    why = fk.explain(model, new, 3)
-    assert_allclose(why.probabilities, fk.predict_proba(model, new)[3])
-    assert "Variation(start=9" in repr(why).splitlines()[2]
+    explanation = fk.explain(model, new, 3)
+    assert_allclose(explanation.probabilities, fk.predict_proba(model, new)[3])
+    assert "Variation(start=9" in repr(explanation).splitlines()[2]
 
     fk.save(model, tmp_path / "m")
     loaded = fk.load(tmp_path / "m")
     assert (loaded.penalty, loaded.ensemble) == (model.penalty, model.ensemble)
     assert_array_equal(fk.predict_proba(loaded, new), fk.predict_proba(model, new))
     code = "import fknn_jax as fk; fk.load('m')"
-    stranger = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True)
-    assert b"your class 'Variation', and files hold no code" in stranger.stderr
+    new_process = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True)
+    assert b"your class 'Variation', and files hold no code" in new_process.stderr
 
 
 def test_a_field_that_cannot_be_saved_is_refused_by_save(tmp_path):
@@ -158,7 +162,7 @@ def test_subclasses_on_the_private_hooks_of_the_first_release_still_work():
 
 
 @pytest.mark.parametrize("kind", ["Feature", "Custom"])
-def test_a_function_is_used_with_its_variables_as_they_are_now(kind):
+def test_a_fit_uses_the_current_values_of_a_functions_variables(kind):
     (x, y), mask = bumps(height=8), np.zeros(24, np.float32)
     functions = {
         "Feature": lambda curve, grid: curve @ mask,

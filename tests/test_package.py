@@ -1,4 +1,4 @@
-"""The package as a whole: what it needs, and the order of its imports."""
+"""Tests of the package as a whole: its optional dependencies and the order of its imports."""
 
 import ast
 import graphlib
@@ -10,7 +10,7 @@ from tests.scripts import run
 ROOT = Path(__file__).parents[1]
 
 
-def test_the_main_job_needs_no_extra_and_changes_no_setting(tmp_path):
+def test_the_demonstration_needs_no_extra_and_changes_no_jax_setting(tmp_path):
     code = """
 import runpy, sys
 sys.modules.update(dict.fromkeys(["matplotlib", "openpyxl", "pandas", "sklearn"]))
@@ -22,9 +22,9 @@ except SystemExit as stop:
     assert not stop.code
 assert jax.config.values.items() >= before.items()
 import fknn_jax as fk
-for needy in (lambda: __import__("fknn_jax.sklearn"), lambda: fk.plot.importance(None)):
+for needs_extra in (lambda: __import__("fknn_jax.sklearn"), lambda: fk.plot.importance(None)):
     try:
-        needy()
+        needs_extra()
     except ImportError as error:
         print(error)
 """
@@ -58,6 +58,7 @@ PUBLIC = [
 
 
 def nodes(kind):
+    """Yield the path of each source file, with its syntax tree's nodes of type `kind`."""
     for path in (ROOT / "fknn_jax").rglob("*.py"):
         tree = ast.parse(path.read_text("utf-8"))
         yield (
@@ -66,14 +67,14 @@ def nodes(kind):
         )
 
 
-def test_imports_run_one_way():
+def test_a_folder_imports_only_from_earlier_stages():
     order = STAGES + PUBLIC
     for path, imports in nodes(ast.ImportFrom):
-        own = order.index(Path(path.parts[0]).stem)  # Fails for a stray module in the root.
+        position = order.index(Path(path.parts[0]).stem)  # Fails for a stray module in the root.
         for node in imports:
             for name in node.names:
                 package, stage = f"{node.module}.{name.name}".split(".")[:2]
-                assert package != "fknn_jax" or order.index(stage) <= own, (path, node.module)
+                assert package != "fknn_jax" or order.index(stage) <= position, (path, node.module)
 
 
 def test_no_modules_import_each_other_in_a_circle():

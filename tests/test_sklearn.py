@@ -19,26 +19,26 @@ import fknn_jax as fk
 from fknn_jax.sklearn import FKNNClassifier, FKNNTransformer
 from tests.data import SMALL, bumps
 
-NO_FUSION_EMITTERS = fk.ensemble(fk.semimetrics.Eucl(), k=(1, 3))
+EUCL_ONLY = fk.ensemble(fk.semimetrics.Eucl(), k=(1, 3))
 
 
 def expected_failures(estimator):
     if isinstance(estimator, FKNNTransformer):
         return {}
-    reason = "a repeated case is its own neighbour, while a weighted one is not"
+    reason = "a repeated case is its classifier neighbour, while a weighted one is not"
     return {"check_sample_weight_equivalence_on_dense_data": reason}
 
 
 @pytest.mark.filterwarnings("ignore::fknn_jax.WeakSignalWarning")  # Many checks fit noise.
 @parametrize_with_checks(
-    [FKNNClassifier(NO_FUSION_EMITTERS), FKNNTransformer(NO_FUSION_EMITTERS)],
+    [FKNNClassifier(EUCL_ONLY), FKNNTransformer(EUCL_ONLY)],
     expected_failed_checks=expected_failures,
 )
 def test_estimator_checks(estimator, check):
     check(estimator)
 
 
-def test_it_is_the_same_model_and_survives_pickle(model):
+def test_the_classifier_equals_fit_and_survives_pickle(model):
     x, y = bumps()
     classifier = FKNNClassifier(SMALL, penalty=fk.Lasso(), select="aic").fit(x[:, None], y)
     restored = pickle.loads(pickle.dumps(classifier))
@@ -93,8 +93,8 @@ def test_tied_cases_do_not_reveal_their_own_label(levels):
 
 
 def test_feature_names_are_distinct_and_checked():
-    twins = fk.ensemble([fk.semimetrics.Sorted(1, 9), fk.semimetrics.Sorted(1, 9, 4)], k=1)
-    fitted = FKNNTransformer(twins).fit(*bumps())
+    same_names = fk.ensemble([fk.semimetrics.Sorted(1, 9), fk.semimetrics.Sorted(1, 9, 4)], k=1)
+    fitted = FKNNTransformer(same_names).fit(*bumps())
     assert len(set(fitted.get_feature_names_out())) == 6
     with pytest.raises(ValueError, match="input_features"):
         fitted.get_feature_names_out(["only one"])
@@ -111,28 +111,26 @@ def test_a_grid_search_can_set_the_ridge():
 @pytest.mark.filterwarnings("ignore::fknn_jax.WeakSignalWarning")
 @pytest.mark.parametrize("kind", [FKNNClassifier, FKNNTransformer])
 def test_column_names_are_checked_in_the_words_of_scikit_learn(kind):
-    check_dataframe_column_names_consistency(kind.__name__, kind(NO_FUSION_EMITTERS))
+    check_dataframe_column_names_consistency(kind.__name__, kind(EUCL_ONLY))
 
 
 @pytest.mark.parametrize("dtype", ["Int64", "boolean", "string"])
 def test_nullable_labels_keep_their_type(dtype):
     x, y = bumps(n_classes=2, height=3)
     labels = pd.Series(y).astype(dtype)
-    expected = fk.fit(x, labels, ensemble=NO_FUSION_EMITTERS).classes
-    assert_array_equal(
-        FKNNClassifier(NO_FUSION_EMITTERS).fit(x, labels).classes_, expected, strict=True
-    )
+    expected = fk.fit(x, labels, ensemble=EUCL_ONLY).classes
+    assert_array_equal(FKNNClassifier(EUCL_ONLY).fit(x, labels).classes_, expected, strict=True)
 
 
-def test_class_weights_may_name_absent_classes_and_a_refit_forgets():
+def test_class_weights_may_name_absent_classes_and_a_refit_clears_old_attributes():
     x, y = bumps(n_classes=2, height=3)
     with pytest.raises(ValueError, match="not among the classes"):
-        FKNNClassifier(NO_FUSION_EMITTERS, class_weight={0: 1, 7: 2}).fit(x, y)
+        FKNNClassifier(EUCL_ONLY, class_weight={0: 1, 7: 2}).fit(x, y)
     both = [
-        FKNNClassifier(NO_FUSION_EMITTERS, class_weight={0: 1, 1: 2} | more).fit(x, y)
+        FKNNClassifier(EUCL_ONLY, class_weight={0: 1, 1: 2} | more).fit(x, y)
         for more in ({}, {7: 5})
     ]
-    assert_array_equal(*(own.predict_proba(x) for own in both))
+    assert_array_equal(*(classifier.predict_proba(x) for classifier in both))
     assert not hasattr(both[0].fit([pd.Series(row) for row in x[:, :20]], y), "n_features_in_")
 
 

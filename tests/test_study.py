@@ -8,23 +8,21 @@ from tests.data import SMALL, bumps, compilations
 
 
 def test_scores_by_hand():
-    chances = [[0.8, 0.2], [0.4, 0.6]]
-    assert fk.brier_score(["a", "b"], chances) == pytest.approx((0.08 + 0.32) / 4)
-    assert fk.brier_score(["b", "b"], chances, ["b", "a"]) == pytest.approx((0.08 + 0.72) / 4)
+    probabilities = [[0.8, 0.2], [0.4, 0.6]]
+    assert fk.brier_score(["a", "b"], probabilities) == pytest.approx((0.08 + 0.32) / 4)
+    assert fk.brier_score(["b", "b"], probabilities, ["b", "a"]) == pytest.approx((0.08 + 0.72) / 4)
     assert fk.misclassification_rate(["a", "b", "b", "b"], ["a", "a", "b", "b"]) == 0.25
     with pytest.raises(ValueError, match=r"classes=model.classes"):
-        fk.brier_score(["b", "b"], chances)
+        fk.brier_score(["b", "b"], probabilities)
 
 
 def test_splits_are_disjoint_balanced_and_repeatable():
     y = np.array(["a"] * 30 + ["b"] * 20)
     splits = fk.study.draw_splits(jax.random.key(3), y, train={"a": 9, "b": 6}, test=5, repeats=4)
     for train, test in splits:
-        assert (len(set(train) | set(test)), sum(y[train] == "a"), sum(y[test] == "b")) == (
-            25,
-            9,
-            5,
-        )
+        assert len(set(train) | set(test)) == 25
+        assert sum(y[train] == "a") == 9
+        assert sum(y[test] == "b") == 5
     assert len({tuple(train) for train, _ in splits}) == 4
     fewer = fk.study.draw_splits(jax.random.key(3), y, train={"a": 9, "b": 6}, test=5, repeats=2)
     assert fewer[1][0].tolist() == splits[1][0].tolist()
