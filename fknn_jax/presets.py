@@ -9,15 +9,15 @@ import numpy as np
 from fknn_jax import semimetrics as sm
 from fknn_jax._ensemble.members import Ensemble, Member
 from fknn_jax._ensemble.names import Name
-from fknn_jax._fitting.proposal.automatic import BUDGET, automatic_ensemble, random_ensemble
+from fknn_jax._fitting.proposal.automatic import MEMBER_BUDGET, automatic_ensemble, random_ensemble
 from fknn_jax._inputs.cases import read_cases
-from fknn_jax._runtime.checks import count
+from fknn_jax._runtime.checks import read_count
 from fknn_jax._runtime.keys import seed_of
 
 __all__ = ["automatic", "cell_chip", "phoneme", "random"]
 
 
-def automatic(x: Any, y: Any, *, grid: Any = None, budget: int = BUDGET) -> Ensemble:
+def automatic(x: Any, y: Any, *, grid: Any = None, budget: int = MEMBER_BUDGET) -> Ensemble:
     """Return the ensemble that `fit(x, y)` builds when it is not given one.
 
     The members depend on the size of the data and, if several channels share a grid, on which
@@ -35,7 +35,7 @@ def automatic(x: Any, y: Any, *, grid: Any = None, budget: int = BUDGET) -> Ense
         budget: The largest number of members. It is exceeded only if that is needed to use every
             covariate at least once.
     """
-    return automatic_ensemble(read_cases(x, y, grid), count(budget, "budget"))
+    return automatic_ensemble(read_cases(x, y, grid), read_count(budget, "budget"))
 
 
 def random(key: Any, x: Any, y: Any, *, grid: Any = None, budget: int = 1000) -> Ensemble:
@@ -53,7 +53,7 @@ def random(key: Any, x: Any, y: Any, *, grid: Any = None, budget: int = 1000) ->
             covariate at least once.
     """
     rng = np.random.default_rng(seed_of(key))
-    return random_ensemble(read_cases(x, y, grid), count(budget, "budget"), rng)
+    return random_ensemble(read_cases(x, y, grid), read_count(budget, "budget"), rng)
 
 
 def phoneme() -> Ensemble:

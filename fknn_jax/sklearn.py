@@ -85,7 +85,9 @@ def _new_data(estimator: Any, X: Any) -> Iterator[Any]:
 
 def _has_feature_names(X: Any) -> bool:
     """Return whether `X` is a table with string column names, scikit-learn's feature names."""
-    return hasattr(X, "columns") and all(isinstance(name, str) for name in X.columns)
+    # The `columns` of a pyarrow table are its arrays, and not their names.
+    names = X.column_names if hasattr(X, "column_names") else getattr(X, "columns", None)
+    return names is not None and all(isinstance(name, str) for name in names)
 
 
 def _as_table(votes: Float[np.ndarray, "p G m"]) -> Float[np.ndarray, "m G*p"]:

@@ -12,7 +12,7 @@ from fknn_jax._inputs.labels import as_labels, encode
 from fknn_jax._inspection.scores import brier_score, misclassification_rate
 from fknn_jax._model.model import Model
 from fknn_jax._model.predict import predict_proba
-from fknn_jax._runtime.checks import count
+from fknn_jax._runtime.checks import read_count
 from fknn_jax._runtime.keys import seed_of
 from fknn_jax._runtime.progress import progress
 
@@ -69,7 +69,7 @@ def draw_splits(
             )
         plan.append((cases, n_train, n_test))
     rng, splits = np.random.default_rng(seed_of(key)), []
-    for _ in range(count(repeats, "repeats")):
+    for _ in range(read_count(repeats, "repeats")):
         drawn = [
             np.split(rng.permutation(cases)[: n_train + n_test], [n_train])
             for cases, n_train, n_test in plan
@@ -82,7 +82,7 @@ def draw_splits(
 def _size(sizes: int | Mapping[Any, int], label: Any, name: str) -> int:
     if isinstance(sizes, Mapping) and label not in sizes:
         raise ValueError(f"{name} has no number for class {label!r}")
-    return count(sizes[label] if isinstance(sizes, Mapping) else sizes, name)
+    return read_count(sizes[label] if isinstance(sizes, Mapping) else sizes, name)
 
 
 def evaluate(

@@ -39,6 +39,7 @@ def test_evaluation_matches_fitting_by_hand_and_compiles_once():
     splits = fk.study.draw_splits(0, y, train=20, test=15, repeats=4)
     train, test = splits[2]
     model = methods["ours"](x[train], y[train])
+    fk.predict_proba(model, x[test])
     with compilations() as seen:
         scores = fk.study.evaluate(methods, x, y, splits)
     assert not seen

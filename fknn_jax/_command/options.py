@@ -10,8 +10,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from fknn_jax._report.page import check_page
-from fknn_jax.io._assembly.paths import without_results
+from fknn_jax._report.page import check_report_path
+from fknn_jax.io._assembly.paths import data_files
 
 FOR_READING = (
     "layout",
@@ -234,7 +234,7 @@ def check(options: argparse.Namespace) -> None:
     if options.output and not options.predict:
         raise ValueError("--output needs --predict")
     if options.report:
-        check_page(options.report)
+        check_report_path(options.report)
     if options.predict and is_model(options.predict):
         raise ValueError(
             "--predict takes the new curves, not a model; name the model first, as in "
@@ -272,7 +272,7 @@ def _input_files(options: argparse.Namespace) -> Iterator[Path]:
     for source in (options.file, options.predict, options.labels_from, options.grid):
         if isinstance(source, str) and source:
             with suppress(FileNotFoundError):
-                yield from filter(Path.exists, without_results(source))
+                yield from filter(Path.exists, data_files(source))
 
 
 def is_model(path: str) -> bool:

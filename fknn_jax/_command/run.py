@@ -17,7 +17,7 @@ import fknn_jax as fk
 from fknn_jax._command.curves import for_fitting, for_predicting
 from fknn_jax._command.demonstration import demonstrate
 from fknn_jax._command.options import FOR_READING, check, is_model, parser
-from fknn_jax._report.page import write_page
+from fknn_jax._report.page import write_report
 from fknn_jax.io._dataset import notes_of
 from fknn_jax.io._layout.names import is_label_name
 
@@ -80,7 +80,7 @@ def _run(options: argparse.Namespace) -> None:
         print(validation)
     if options.report:
         ids = None if saved else _case_ids(data)
-        write_page(model, options.report, validation, ids, options.file, options.command_line)
+        write_report(model, options.report, validation, ids, options.file, options.command_line)
     if new:
         label_column = None if saved else notes_of(data).get("heading")
         _predict(model, new, options.output, label_column)

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, stop_gradient
 from fknn_jax._runtime.checks import unmasked
-from fknn_jax._runtime.sizes import BLOCK, LONG, loose_padded_size, round_up
+from fknn_jax._runtime.sizes import BLOCK, STANDARD_LENGTH, loose_padded_size, round_up
 
 Positions = tuple[float, ...]
 """The type of a grid in hashable form: the positions of a curve's points, as a tuple."""
@@ -53,7 +53,7 @@ def same_grid(a: Positions, b: Positions) -> bool:
     return bool(np.abs(np.subtract(a, b)).max() <= step / 100)
 
 
-def near_one(weights: Float[AnyArray, "..."]) -> Float[AnyArray, "..."]:
+def normalise_magnitude(weights: Float[AnyArray, "..."]) -> Float[AnyArray, "..."]:
     """Multiply `weights` by the power of two that brings their largest magnitude into [0.5, 1).
 
     This avoids overflow and underflow without any rounding error. It scales all distances alike, so
@@ -104,7 +104,11 @@ class Grid:
     @property
     def rows(self) -> int:
         """The number of points to which curves on this grid are padded for compiled code."""
-        return max(loose_padded_size(len(self)), LONG) if self.loose else round_up(len(self), BLOCK)
+        return (
+            max(loose_padded_size(len(self)), STANDARD_LENGTH)
+            if self.loose
+            else round_up(len(self), BLOCK)
+        )
 
     def locate(self, positions: Any) -> tuple[Int[AnyArray, " F"], Float[AnyArray, " F"]]:
         """Return the index of the grid point at or before each position, and the fraction of the

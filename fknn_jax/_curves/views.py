@@ -16,9 +16,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from fknn_jax._curves.stencils import Stencil
-from fknn_jax._runtime.arrays import AnyArray, matmul, namespace, take, zeroed
+from fknn_jax._runtime.arrays import AnyArray, matmul, namespace, take, zero_keeping_gradient
 from fknn_jax._runtime.compiling import LOW_OPTIMISATION, NO_FUSION_EMITTERS, compiled
-from fknn_jax._runtime.linear import root
+from fknn_jax._runtime.linear import safe_sqrt
 from fknn_jax._runtime.loops import repeat
 
 Scatter = Literal["snv", "msc"] | None
@@ -86,7 +86,7 @@ def resolution(dtype: np.dtype) -> float:
     return float(np.finfo(dtype).eps) * (1 if dtype == np.float32 else 16)
 
 
-def as_given(
+def initial_curves(
     values: Float[AnyArray, "T n"], offset: AnyArray, unit: AnyArray, length: int
 ) -> Curves:
     """Wrap shifted and scaled values as `Curves`, with an initial bound on their rounding error."""
@@ -107,7 +107,7 @@ def centred(curves: Curves, averaging: Float[Array, " T"]) -> Curves:
 
 
 @compiled(NO_FUSION_EMITTERS, LOW_OPTIMISATION)
-def rescaled(
+def scatter_corrected(
     curves: Curves, reference: Float[Array, " T"], averaging: Float[Array, " T"], is_msc: Array
 ) -> Curves:
     """Apply a scatter correction to curves that have already been centred.
@@ -118,7 +118,7 @@ def rescaled(
     """
     shape = reference - jnp.sum(averaging * reference)
     slope = matmul(averaging * shape, curves.values) / (jnp.sum(averaging * shape**2) + 1e-18)
-    size = jnp.where(is_msc, slope, root(matmul(averaging, curves.values**2)))
+    size = jnp.where(is_msc, slope, safe_sqrt(matmul(averaging, curves.values**2)))
     size = jnp.where(jnp.isfinite(size) & (jnp.abs(size) > 1e-12), size, 1)[None]
     values = curves.values / size
     error = curves.error / jnp.abs(size) + 2 * resolution(values.dtype) * jnp.abs(values)
@@ -156,4 +156,4 @@ def _zero_rounding_noise(curves: Curves) -> Curves:
     """Return the curves with 0 in place of every value that is within its rounding error of 0."""
     xp = namespace(curves)
     noise = (abs(curves.values) <= curves.error) & xp.isfinite(curves.values)
-    return replace(curves, values=zeroed(curves.values, noise))
+    return replace(curves, values=zero_keeping_gradient(curves.values, noise))

@@ -14,7 +14,7 @@ Span = tuple[float, float]
 """The start and the end of a window, in the units of the grid."""
 
 
-def compared(member: Member) -> sm.SemiMetric:
+def base_semimetric(member: Member) -> sm.SemiMetric:
     """Return the member's semi-metric or, for a learned one such as `Ridge`, the one it is fitted
     on.
     """
@@ -23,17 +23,17 @@ def compared(member: Member) -> sm.SemiMetric:
 
 def is_named(member: Member) -> bool:
     """Return whether the member is interpretable, which it is unless it uses random filters."""
-    return not isinstance(compared(member), sm.Filters)
+    return not isinstance(base_semimetric(member), sm.Filters)
 
 
 def compares_channels(member: Member) -> bool:
     """Return whether the member compares cases by the correlations between their channels."""
-    return isinstance(compared(member), sm.Correlation)
+    return isinstance(base_semimetric(member), sm.Correlation)
 
 
 def is_extreme(member: Member) -> bool:
     """Return whether the member compares curves by their maximum or their minimum."""
-    return isinstance(compared(member), sm.Max | sm.Min)
+    return isinstance(base_semimetric(member), sm.Max | sm.Min)
 
 
 def span_of(member: Member, grid: Positions) -> Span | None:
@@ -42,7 +42,7 @@ def span_of(member: Member, grid: Positions) -> Span | None:
     For the Gaussian window of `Scan`, this is 1.5 standard deviations on either side. It is None
     for members without a window, such as extremes, single points and spectra.
     """
-    match compared(member):
+    match base_semimetric(member):
         case sm.ShortEucl(start, stop) | sm.Sorted(start, stop):
             return start, stop
         case sm.Scan(tau, sigma):

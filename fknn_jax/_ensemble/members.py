@@ -15,7 +15,7 @@ from jaxtyping import Int
 from fknn_jax._curves.grid import as_grid
 from fknn_jax._curves.views import Scatter, View
 from fknn_jax._ensemble.names import Name, Source, as_name, as_source, covariate_label, names_in
-from fknn_jax._runtime.checks import count
+from fknn_jax._runtime.checks import read_count
 from fknn_jax.semimetrics import Custom, SemiMetric
 
 
@@ -54,12 +54,12 @@ class Member:
         if not isinstance(self.semimetric, SemiMetric):
             raise TypeError(f"expected a semi-metric such as Eucl(), not {self.semimetric!r}")
         checked = {
-            "k": count(self.k, "k"),
-            "derivative": count(self.derivative, "derivative", least=0),
+            "k": read_count(self.k, "k"),
+            "derivative": read_count(self.derivative, "derivative", least=0),
             "centred": bool(self.centred),
             "covariate": as_source(self.covariate),
             "kernel": bool(self.kernel),
-            "smoothing": count(self.smoothing, "smoothing", least=0),
+            "smoothing": read_count(self.smoothing, "smoothing", least=0),
         }
         if self.smoothing and (
             self.smoothing % 2 == 0 or self.smoothing <= max(2, self.derivative)
@@ -185,7 +185,7 @@ class Ensemble:
         return hash(self.members)
 
 
-def is_movable(ensemble: Ensemble) -> bool:
+def has_traced_parameters(ensemble: Ensemble) -> bool:
     """Return whether any semi-metric of the ensemble has a traced parameter.
 
     Tracers cannot be hashed, so this is detected by trying to hash the ensemble.
@@ -217,7 +217,7 @@ def describe_member(ensemble: Ensemble, index: int | np.integer) -> str:
 
 
 @lru_cache(maxsize=16)
-def originals(ensemble: Ensemble) -> Int[np.ndarray, " p"]:
+def first_equal_member(ensemble: Ensemble) -> Int[np.ndarray, " p"]:
     """Return, for each member, the index of the first member that is equal to it by definition."""
     first: dict[Member, int] = {}
     return np.array([first.setdefault(canonical(m), i) for i, m in enumerate(ensemble.members)])
@@ -234,7 +234,7 @@ def distance_numbers(ensemble: Ensemble) -> Int[np.ndarray, " p"]:
 
 
 @lru_cache(maxsize=16)
-def part_of(ensemble: Ensemble, members: tuple[int, ...]) -> Ensemble:
+def subensemble(ensemble: Ensemble, members: tuple[int, ...]) -> Ensemble:
     """Return an ensemble of only the members with these indices, and with the same grids."""
     return Ensemble([ensemble.members[index] for index in members], ensemble.grids)
 

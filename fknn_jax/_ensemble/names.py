@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from fknn_jax._runtime.checks import count
+from fknn_jax._runtime.checks import read_count
 
 Name = int | str
 """The name of a covariate: the index of a channel in an array, or a key of a dict."""
@@ -16,7 +16,7 @@ MOST_LISTED = 6
 
 def as_name(name: Any) -> Name:
     """Check a covariate's name, and return it as a plain string or a nonnegative integer."""
-    return str(name) if isinstance(name, str) else count(name, "covariate", least=0)
+    return str(name) if isinstance(name, str) else read_count(name, "covariate", least=0)
 
 
 def as_source(source: Any) -> Source:

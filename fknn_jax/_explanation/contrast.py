@@ -11,15 +11,15 @@ from jaxtyping import Bool, Float
 from fknn_jax import semimetrics as sm
 from fknn_jax._curves.grid import Grid
 from fknn_jax._curves.stencils import stencils_for
-from fknn_jax._ensemble.kinds import Span, compared, compares_channels, is_extreme
+from fknn_jax._ensemble.kinds import Span, base_semimetric, compares_channels, is_extreme
 from fknn_jax._ensemble.members import Ensemble, Member
 from fknn_jax._ensemble.names import Name, covariate_label
 from fknn_jax._explanation.differences import Difference, most_significant_difference
 from fknn_jax._explanation.words import format_position, quantity_name
 from fknn_jax._model.model import Model, training_of
-from fknn_jax._neighbours.examine import examine
+from fknn_jax._neighbours.member_details import member_details
 from fknn_jax._runtime.tables import rounded
-from fknn_jax.semimetrics._linear import read
+from fknn_jax.semimetrics._linear import linear_embedding
 
 LOWER_DERIVATIVE_RATIO = 0.5
 """A class difference is reported in the lowest derivative whose test statistic is at least this
@@ -96,13 +96,13 @@ def finding_of(
     `members` are the feature's members and `names` its channels, both with the most important
     first. `span` is the feature's window, if it has one.
     """
-    leader, metric = members[0], compared(members[0])
+    leader, metric = members[0], base_semimetric(members[0])
     leader_view = replace(leader, covariate=names[0], semimetric=sm.Eucl())
     if compares_channels(leader):
         return _correlation_finding(model, leader, names[:MAX_CORRELATED_CHANNELS])
     if is_extreme(leader) and not span:
         return _extreme_finding(model, leader_view, 1 if isinstance(metric, sm.Max) else -1)
-    has_positions = span or metric.embed is read or isinstance(metric, sm.Numeric)
+    has_positions = span or metric.embed is linear_embedding or isinstance(metric, sm.Numeric)
     if type(metric) in NO_DIRECTION_TEXTS or not has_positions:
         unknown = "which class is higher is not known for this kind of feature"
         return Finding(None, NO_DIRECTION_TEXTS.get(type(metric), unknown), leader_view)
@@ -255,7 +255,7 @@ def preprocessed_curves(model: Model, member: Member) -> Float[np.ndarray, "T n"
     cases, name = training_of(model).cases, member.covariates[0]
     if member.scatter or member.centred:
         alone = Ensemble([replace(member, semimetric=sm.Eucl(), k=1)], model.ensemble.grids)
-        return examine(cases, alone, np.zeros(1, int))[0].curves[0]
+        return member_details(cases, alone, np.zeros(1, int))[0].curves[0]
     grid = model.ensemble.grids[name]
     x = np.asarray(cases.x[name].values, np.float64).T[np.argsort(grid)]
     for stencil in stencils_for(Grid(np.sort(grid)), member.smoothing, member.derivative):

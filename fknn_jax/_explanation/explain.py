@@ -25,7 +25,7 @@ from fknn_jax._model.predict import (
     votes_on,
 )
 from fknn_jax._model.status import WEAK_SIGNAL
-from fknn_jax._neighbours.examine import distances_to
+from fknn_jax._neighbours.member_details import distances_to
 from fknn_jax._neighbours.votes import kernel_weights
 from fknn_jax._runtime.checks import refuse_traced
 

@@ -23,10 +23,10 @@ from fknn_jax._explanation.grouping import (
 from fknn_jax._explanation.shares import important_channels, percentages, rfi_by_channel
 from fknn_jax._explanation.words import in_words, window_in_words
 from fknn_jax._inputs.cases import Cases
-from fknn_jax._inputs.sampling import fair_order
+from fknn_jax._inputs.sampling import stratified_order
 from fknn_jax._model.model import Model, checked_model, training_of
 from fknn_jax._neighbours.posteriors import checked_votes
-from fknn_jax._neighbours.sampled import Sampled
+from fknn_jax._neighbours.sampled_search import SampledSearch
 from fknn_jax._runtime.tables import Table
 
 SEPARATION_AUC = 0.85
@@ -136,8 +136,8 @@ def _left_out_votes(
     members = np.arange(len(ensemble))
     if not cases.is_sample:
         return checked_votes(cases, ensemble, members), cases.voting_codes
-    rows = np.sort(fair_order(cases, 0)[:SEPARATION_CASES])
-    sampled = Sampled(cases, np.arange(len(cases)), ensemble, members, 0)
+    rows = np.sort(stratified_order(cases, 0)[:SEPARATION_CASES])
+    sampled = SampledSearch(cases, np.arange(len(cases)), ensemble, members, 0)
     return sampled.votes(members, rows), cases.codes[rows]
 
 

@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from fknn_jax import semimetrics as sm
 from fknn_jax._curves.grid import Positions
-from fknn_jax._ensemble.kinds import Span, compared, compares_channels, is_extreme, span_of
+from fknn_jax._ensemble.kinds import Span, base_semimetric, compares_channels, is_extreme, span_of
 from fknn_jax._ensemble.members import Member, distance_numbers
 from fknn_jax._ensemble.names import Name
 from fknn_jax._explanation.profile import profiles_of
@@ -172,7 +172,7 @@ def restrict_member(member: Member, span: Span, channels: Sequence[Name]) -> Mem
     It keeps all its channels if none is among `channels`. A member that is not based on `ShortEucl`
     or `Sorted` has no window to change, and is returned as it is.
     """
-    windowed = compared(member)
+    windowed = base_semimetric(member)
     if not isinstance(windowed, sm.ShortEucl | sm.Sorted):
         return member
     metric: sm.SemiMetric = replace(windowed, start=span[0], stop=span[1])
@@ -223,7 +223,9 @@ def _default_members_match(a: Region, b: Region) -> bool:
         narrow, wide = sorted((a.span, b.span), key=lambda span: span[1] - span[0])
         comparable = wide[1] - wide[0] <= 4 * (narrow[1] - narrow[0]) or _is_local(wide, a.grid)
         return comparable and _overlap(narrow, wide) >= 0
-    same_kind = not (a.span or b.span) and type(compared(a.member)) is type(compared(b.member))
+    same_kind = not (a.span or b.span) and type(base_semimetric(a.member)) is type(
+        base_semimetric(b.member)
+    )
     return same_kind and (a.member.derivative == b.member.derivative or not is_extreme(a.member))
 
 
@@ -239,8 +241,8 @@ def _user_members_match(a: Region, b: Region) -> bool:
         close = _overlap(a.span, b.span) >= 0.4 * narrow and wide <= 2.5 * narrow
         return close and same_derivative
     # Different functions, or different sets of points, can have the same description.
-    if isinstance(compared(a.member), UserFunction | sm.Points):
-        return compared(a.member) == compared(b.member) and same_derivative
+    if isinstance(base_semimetric(a.member), UserFunction | sm.Points):
+        return base_semimetric(a.member) == base_semimetric(b.member) and same_derivative
     return in_words(a.member, a.grid) == in_words(b.member, b.grid)
 
 

@@ -8,13 +8,13 @@ from jaxtyping import Bool, Float
 from fknn_jax import semimetrics as sm
 from fknn_jax._curves.grid import Grid
 from fknn_jax._curves.stencils import stencils_for
-from fknn_jax._ensemble.kinds import compared
+from fknn_jax._ensemble.kinds import base_semimetric
 from fknn_jax._ensemble.members import Member, distance_key
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._model.model import Model, training_of
-from fknn_jax._neighbours.examine import Examined, examine
+from fknn_jax._neighbours.member_details import MemberDetails, member_details
 from fknn_jax.semimetrics._base import Constants
-from fknn_jax.semimetrics._linear import read
+from fknn_jax.semimetrics._linear import linear_embedding
 
 WITHOUT_POSITION = sm.Filters, sm.Spectrum, sm.Dtw
 """The semi-metrics that respond to a pattern wherever it lies on the curve, so that their
@@ -35,7 +35,7 @@ def profiles_of(model: Model, members: Iterable[int]) -> dict[int, Profile]:
     cases, automatic = training.cases, training.recipe.automatic
 
     def compute(missing: list[int]) -> Iterator[Profile]:
-        all_examined = examine(cases, ensemble, np.array(missing), automatic)
+        all_examined = member_details(cases, ensemble, np.array(missing), automatic)
         for index, examined in zip(missing, all_examined, strict=True):
             member = ensemble.members[index]
             grid = Grid(np.sort(ensemble.grids[member.covariates[0]]))
@@ -48,22 +48,27 @@ def profiles_of(model: Model, members: Iterable[int]) -> dict[int, Profile]:
     keys = {
         index: ("profile", distance_key(ensemble.members[index]))
         for index in members
-        if not isinstance(compared(ensemble.members[index]), WITHOUT_POSITION)
+        if not isinstance(base_semimetric(ensemble.members[index]), WITHOUT_POSITION)
     }
     return cases.caches[ensemble].get_or_compute_each(keys, compute)
 
 
 def _channel_profile(
-    member: Member, grid: Grid, examined: Examined, channel: int, cases: Cases, drop_noise: bool
+    member: Member,
+    grid: Grid,
+    examined: MemberDetails,
+    channel: int,
+    cases: Cases,
+    drop_noise: bool,
 ) -> Float[np.ndarray, " T"]:
     """Return each grid point's share in a member's distance on one channel. The shares sum to 1.
 
     `channel` is an index into `member.covariates`. With `drop_noise`, contributions that are no
     larger than noise count as 0.
     """
-    metric = compared(member)
+    metric = base_semimetric(member)
     profile = metric.footprint_on(grid) / grid.weights
-    if examined.relevance is not None and metric.embed is read:
+    if examined.relevance is not None and metric.embed is linear_embedding:
         relevance = _positive_relevance(examined.relevance[channel], drop_noise)
         by_point = _relevance_by_point(metric.constants_on(grid), relevance, len(grid))
         if by_point.any():

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from fknn_jax._ensemble.members import distance_key
 from fknn_jax._ensemble.names import Name
 from fknn_jax._model.model import Model, checked_model, training_of
-from fknn_jax._neighbours.examine import examine
+from fknn_jax._neighbours.member_details import member_details
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace
 
 NOISE_CHANNEL_RATIO = 0.05
@@ -52,7 +52,7 @@ def channel_shares(
     joint = [index for index in members if len(ensemble.members[index].covariates) > 1]
 
     def compute(missing: list[int]) -> list[np.ndarray]:
-        all_examined = examine(cases, ensemble, np.array(missing))
+        all_examined = member_details(cases, ensemble, np.array(missing))
         return [_shares_from_relevance(examined.relevance) for examined in all_examined]
 
     keys = {index: ("shares", distance_key(ensemble.members[index])) for index in joint}

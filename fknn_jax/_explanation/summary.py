@@ -146,7 +146,7 @@ def subsampling_lines(model: Model) -> list[str]:
     distances, parts = distance_numbers(model.ensemble), []
     n_distances, n_kept = distances.max() + 1, len(set(distances[list(population.members)]))
     if n_kept < n_distances:
-        parts.append(f"{n_kept} of {n_distances} distances were shortlisted on samples")
+        parts.append(f"{n_kept} of {n_distances} distances were preselected on samples")
     if len(population.voters) < np.count_nonzero(training.all_cases.weights):
         parts.append(f"{len(population.voters)} of the cases vote")
     if not parts:

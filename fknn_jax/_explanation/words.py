@@ -4,7 +4,7 @@ import numpy as np
 
 from fknn_jax import semimetrics as sm
 from fknn_jax._curves.grid import Positions
-from fknn_jax._ensemble.kinds import Span, compared, compares_channels, is_extreme, span_of
+from fknn_jax._ensemble.kinds import Span, base_semimetric, compares_channels, is_extreme, span_of
 from fknn_jax._ensemble.members import Member
 from fknn_jax._runtime.tables import rounded
 
@@ -64,7 +64,7 @@ def in_words(member: Member, grid: Positions, channels: str = "", span: Span | N
     `channels` is the text that names the channels, if they are to be named. If `span` is given, it
     is reported in place of the member's window.
     """
-    metric, quantity = compared(member), quantity_name(member) + _of(channels)
+    metric, quantity = base_semimetric(member), quantity_name(member) + _of(channels)
     window = span or span_of(member, grid)
     match metric:
         case sm.Filters():
@@ -106,7 +106,7 @@ def _extreme_in_words(member: Member, grid: Positions, channels: str, span: Span
     highest, lowest = EXTREME_NAMES.get(
         member.derivative, (f"highest {quantity}", f"lowest {quantity}")
     )
-    text = (lowest if isinstance(compared(member), sm.Min) else highest) + _of(channels)
+    text = (lowest if isinstance(base_semimetric(member), sm.Min) else highest) + _of(channels)
     if span:
         text += f", mostly {_span_in_words(span, grid)}"
     else:

@@ -21,7 +21,7 @@ from fknn_jax._model.model import Model, Training
 from fknn_jax._model.recipe import Recipe
 from fknn_jax._model.status import error_for
 from fknn_jax._runtime.arrays import is_traced, pad
-from fknn_jax._runtime.sizes import capacity
+from fknn_jax._runtime.sizes import tight_padded_size
 
 
 def fit_simple(
@@ -95,7 +95,7 @@ def estimate_average(cases: Cases, ensemble: Ensemble, recipe: Recipe) -> Model:
     votes, usable = found.values, np.isfinite(design.penalty_factors)
     truth = np.eye(cases.n_classes)[cases.codes].T
     errors = ((votes - truth) * np.sqrt(cases.weights)).astype(votes.dtype)
-    errors = pad(errors, capacity(len(cases.codes)), 0).reshape(len(votes), -1)
+    errors = pad(errors, tight_padded_size(len(cases.codes)), 0).reshape(len(votes), -1)
     if recipe.method == "kernel":
         best = np.argmin(np.where(usable, (errors**2).sum(axis=1), np.inf))
         weights, runs = 1.0 * (np.arange(len(votes)) == best), 0

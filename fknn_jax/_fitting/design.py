@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from fknn_jax._ensemble.kinds import named_members
-from fknn_jax._ensemble.members import originals
+from fknn_jax._ensemble.members import first_equal_member
 from fknn_jax._fitting.locality import locality_factors
 from fknn_jax._fitting.screening import Scores, score_tests, screening_factors
 from fknn_jax._fitting.voting import Values, Votes, distinct_members
@@ -153,7 +153,7 @@ def _column_of_each_member(votes: Votes, cases: Cases, recipe: Recipe) -> Int[An
     Members that are equal by definition always share a column. Without a ridge penalty, so do
     members whose votes happen to be equal, since their weights would not be unique.
     """
-    column = np.unique_inverse(originals(votes.ensemble))[1]
+    column = np.unique_inverse(first_equal_member(votes.ensemble))[1]
     merged = recipe.penalty.ridge == 0 if recipe.penalty else recipe.method == "simple"
     if not may_hold(merged):
         return column

@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from fknn_jax._ensemble.members import Ensemble
 from fknn_jax._fitting.design import is_empty
-from fknn_jax._fitting.folds import assign_folds, fewest_in_folds, over_folds
+from fknn_jax._fitting.folds import assign_folds, fewest_voters_in_folds, over_folds
 from fknn_jax._fitting.voting import VoterSet, Votes
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._neighbours.posteriors import check_k, checked_votes
@@ -36,7 +36,7 @@ def training_votes(cases: Cases, ensemble: Ensemble) -> Float[np.ndarray, "p G n
     tied = has_tie.mean(axis=1) > 0.25
     tied &= ~empty & (kernel == 0)
     if cases.group_codes.max() + 1 >= FOLDS and tied.any():
-        members = np.flatnonzero(tied & (ks <= fewest_in_folds(cases, FOLDS, 0)))
+        members = np.flatnonzero(tied & (ks <= fewest_voters_in_folds(cases, FOLDS, 0)))
 
         def add_fold(part: Cases, held_out: np.ndarray, found: np.ndarray) -> np.ndarray:
             return np.where(held_out, checked_votes(part, ensemble, members), found)

@@ -10,9 +10,9 @@ import numpy as np
 from jax.sharding import Mesh
 
 from fknn_jax._ensemble.kinds import named_members
-from fknn_jax._ensemble.members import Ensemble, distance_numbers, is_movable
+from fknn_jax._ensemble.members import Ensemble, distance_numbers, has_traced_parameters
 from fknn_jax._ensemble.names import covariate_label
-from fknn_jax._fitting.folds import fewest_in_folds
+from fknn_jax._fitting.folds import fewest_voters_in_folds
 from fknn_jax._fitting.pipeline import estimate
 from fknn_jax._fitting.proposal.automatic import Candidates, automatic_ensemble, untraceable_error
 from fknn_jax._fitting.proposal.candidates import MANY_CASES
@@ -34,7 +34,7 @@ from fknn_jax._model.status import WEAK_SIGNAL, ConvergenceWarning, WeakSignalWa
 from fknn_jax._neighbours.memory_estimate import check_job_memory
 from fknn_jax._neighbours.posteriors import check_k
 from fknn_jax._runtime.arrays import is_traced
-from fknn_jax._runtime.checks import count, read_weights, refuse_traced, warn
+from fknn_jax._runtime.checks import read_count, read_weights, refuse_traced, warn
 from fknn_jax._runtime.keys import read_key
 from fknn_jax._runtime.settings import full_precision
 from fknn_jax._runtime.split import Split
@@ -209,11 +209,11 @@ def fit(
         test=_given_or(test, default),
         prefer_local=_given_or(prefer_local, default and ensemble is None),
         relax=float(relax),
-        folds=count(folds, "folds", 2),
+        folds=read_count(folds, "folds", 2),
         tol=float(tol),
         max_iter=int(max_iter),
         automatic=ensemble is None,
-        max_features=None if max_features is None else count(max_features, "max_features"),
+        max_features=None if max_features is None else read_count(max_features, "max_features"),
         max_voters=_read_max_voters(max_voters, len(cases), ensemble is None),
     )
     if is_traced(cases, recipe, penalty_weights):
@@ -259,7 +259,7 @@ def with_ensemble(
         cases = replace(bound, x=Covariates((name, bound.x[name]) for name in cases.x))
     else:
         cases, ensemble = cases.bound_to(ensemble)
-    if is_movable(ensemble):
+    if has_traced_parameters(ensemble):
         raise TypeError(
             "a model cannot hold semi-metrics with traced parameters; use fk.posteriors with a "
             "temperature, and then fk.fit_path"
@@ -275,7 +275,7 @@ def _propose(cases: Cases, given: Ensemble | None, recipe: Recipe) -> tuple[Case
     Under cross-validation, no k may exceed the number of neighbours available in any fold.
     """
     if recipe.cross_validates and not is_traced(cases, recipe.key):
-        voters = fewest_in_folds(cases, recipe.folds, recipe.seed)
+        voters = fewest_voters_in_folds(cases, recipe.folds, recipe.seed)
         cases, ensemble = with_ensemble(cases, given, None, voters)
         check_k(ensemble, voters, " in a fold")
     else:
@@ -355,7 +355,7 @@ def _read_max_voters(given: Any, n: int, automatic: bool) -> int | None:
     its members are then preselected on samples.
     """
     default = MAX_VOTERS if automatic else n
-    limit = default if given is None else count(given, "max_voters", 2)
+    limit = default if given is None else read_count(given, "max_voters", 2)
     subsamples = n > limit or (automatic and n > MANY_CASES)
     return limit if subsamples else None
 

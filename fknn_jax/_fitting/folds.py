@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from fknn_jax._inputs.cases import Cases
-from fknn_jax._inputs.sampling import dealt
+from fknn_jax._inputs.sampling import stratified_group_folds
 from fknn_jax._runtime.arrays import AnyArray, namespace
 from fknn_jax._runtime.control import for_loop, indices_from_host
 from fknn_jax._runtime.keys import Key, seed_of_words
@@ -35,7 +35,7 @@ def assign_folds(cases: Cases, n_folds: int, seed: int) -> Int[np.ndarray, " n"]
     if len(counts) < 3:
         raise ValueError(f"cross-validation needs at least 3 cases or groups, not {len(counts)}")
     if len(cases) > MAX_HASHED_CASES:
-        return dealt(cases, n_folds, seed)
+        return stratified_group_folds(cases, n_folds, seed)
 
     # Groups of equal size are ordered by a random hash of their values, not by their position, so
     # that the folds do not depend on the row order.
@@ -98,7 +98,7 @@ def over_folds(
     return for_loop(n_folds if traced else folds.max() + 1, on_fold, state, traced, "Folds")
 
 
-def fewest_in_folds(cases: Cases, n_folds: int, seed: int) -> int:
+def fewest_voters_in_folds(cases: Cases, n_folds: int, seed: int) -> int:
     """Return the smallest number of possible neighbours that any case has in any fold's fit.
 
     This is the largest k that cross-validation with these folds allows.

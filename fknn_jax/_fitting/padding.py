@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from fknn_jax._logit.blocks import MEMBERS, blocks_of, fits_in_blocks
+from fknn_jax._logit.blocks import PADDED_MEMBERS, blocks_of, fits_in_blocks
 from fknn_jax._logit.likelihood import contrasts
 from fknn_jax._logit.penalties import Penalty
 from fknn_jax._logit.records import Observations, Path
 from fknn_jax._runtime.arrays import AnyArray, pad, untouched_zeros
-from fknn_jax._runtime.sizes import TILED, capacity, padded_size
+from fknn_jax._runtime.sizes import MAX_TILED_CASES, padded_size, tight_padded_size
 from fknn_jax._runtime.split import Split, on_flat_mesh
 
 
@@ -31,7 +31,7 @@ class Padded:
 
     It is None under a trace, where nothing is dropped or padded.
     """
-    n_stages: int
+    n_log_odds: int
     """The number of log odds before padding, which is one less than the number of classes."""
 
     def restore(self, path: Path) -> Path:
@@ -40,7 +40,7 @@ class Padded:
             return path
         coef = np.zeros((*path.coef.shape[:-1], len(self.kept)), path.coef.dtype)
         coef[..., self.kept] = path.coef[..., : self.kept.sum()]
-        real = slice(self.n_stages)
+        real = slice(self.n_log_odds)
         return replace(
             path, coef=coef, intercept=path.intercept[:, real], term_coef=path.term_coef[:, real]
         )
@@ -54,23 +54,23 @@ def padded(
     The data must not be traced.
     """
     (n_columns, n_classes, n), kept = data.votes.shape, np.isfinite(factors)
-    p = min(capacity(n_columns), padded_size(int(kept.sum()), MEMBERS[0], 4))
+    p = min(tight_padded_size(n_columns), padded_size(int(kept.sum()), PADDED_MEMBERS[0], 4))
     if (
         split.mesh is None
         and not penalty.per_class
         and fits_in_blocks(kept.sum(), n_classes - 1, n)
     ):
         votes: Any = blocks_of(contrasts(data.votes[kept], data.ordinal), n_columns)
-        p, n = votes.values.shape[1], TILED
+        p, n = votes.values.shape[1], MAX_TILED_CASES
     else:
-        size = n if split.mesh else capacity(n)
+        size = n if split.mesh else tight_padded_size(n)
         votes = untouched_zeros((p, n_classes, size), data.votes.dtype)
         for place, column in enumerate(np.flatnonzero(kept)):
             votes[place, :, :n] = data.votes[column]
         n = size
     if split.mesh:
         flat = on_flat_mesh(split.placed(votes))  # None on a single device.
-        data = data.in_shares(flat) if flat is not None else replace(data, votes=votes)
+        data = data.sharded(flat) if flat is not None else replace(data, votes=votes)
     else:
         rest = data.codes, data.weights, data.terms, data.offset
         codes, weights, terms, offset = jax.tree.map(lambda a: pad(a, n, 0, axis=0), rest)

@@ -22,7 +22,7 @@ from fknn_jax._fitting.criteria import Criteria, cross_validate, information_cri
 from fknn_jax._fitting.design import Design, design_of
 from fknn_jax._fitting.max_features import limit_features
 from fknn_jax._fitting.permutation_test import is_in_doubt, shrink_to_prior, shrinkage_factor
-from fknn_jax._fitting.proposal.automatic import Candidates, proposed_again
+from fknn_jax._fitting.proposal.automatic import Candidates, reselect_channels
 from fknn_jax._fitting.single_search import vote_and_test
 from fknn_jax._fitting.solving import precompile, solve
 from fknn_jax._fitting.subsampling import pilot_sample, vote_among_sample
@@ -33,7 +33,7 @@ from fknn_jax._logit.records import Path
 from fknn_jax._model.model import Model, Population, Training, best_index
 from fknn_jax._model.recipe import Recipe
 from fknn_jax._model.status import UNINFORMATIVE, Failure, Failures
-from fknn_jax._neighbours.sweep import needs_traced_search
+from fknn_jax._neighbours.search import needs_traced_search
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, stop_gradient
 from fknn_jax._runtime.control import may_hold
 
@@ -72,7 +72,7 @@ def estimate(
     return _model(design, solved, candidates, recipe, factor)
 
 
-def with_few_features(
+def fits_by_max_features(
     cases: Cases, candidates: Candidates, recipe: Recipe, sizes: Sequence[int]
 ) -> Iterator[Model]:
     """Yield a model for each value of `max_features` in `sizes`, from one neighbour search.
@@ -103,7 +103,7 @@ def _refitted_design(
 
     Every step that depends on the labels is repeated, including the default choice of channels.
     """
-    again = proposed_again(candidates, part) if recipe.automatic else candidates
+    again = reselect_channels(candidates, part) if recipe.automatic else candidates
     return _design(part, again, recipe, mesh)
 
 

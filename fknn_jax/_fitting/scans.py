@@ -12,7 +12,7 @@ from fknn_jax._ensemble.names import Name
 from fknn_jax._inputs.cases import read_cases
 from fknn_jax._neighbours.posteriors import check_k, posteriors
 from fknn_jax._runtime.arrays import is_traced, namespace
-from fknn_jax._runtime.checks import count
+from fknn_jax._runtime.checks import read_count
 from fknn_jax.semimetrics import Scan
 
 TEMPERATURE = 0.1
@@ -109,7 +109,7 @@ def learn_scans(
             cross_entropy + weights.sum() - jnp.minimum(2 * progress, 1) * windows.log_width.sum()
         )
 
-    schedule = optax.cosine_decay_schedule(1.0, count(steps, "steps"))
+    schedule = optax.cosine_decay_schedule(1.0, read_count(steps, "steps"))
     optimiser = optax.adam(schedule, b2=0.9)
 
     def step(state: tuple[_Windows, Any], progress: Array) -> tuple[tuple[_Windows, Any], None]:
@@ -122,7 +122,7 @@ def learn_scans(
         )
         return (moved, moments), None
 
-    ones = jnp.ones(count(n_scans, "n_scans"))
+    ones = jnp.ones(read_count(n_scans, "n_scans"))
     start = _Windows((jnp.cumsum(ones) - 0.5) / n_scans, ones * np.log(0.5 / n_scans), ones)
     check_k(members(start, 0, 1), cases.fewest_voters)
     (windows, _), _ = jax.lax.scan(step, (start, optimiser.init(start)), jnp.arange(steps) / steps)

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from fknn_jax._fitting.design import Design
 from fknn_jax._fitting.padding import Padded, padded
 from fknn_jax._inputs.cases import Cases
-from fknn_jax._logit.blocks import MEMBERS, fits_in_blocks
+from fknn_jax._logit.blocks import PADDED_MEMBERS, fits_in_blocks
 from fknn_jax._logit.differentiable import differentiable_path
 from fknn_jax._logit.interface import WORKING_SET, largest_lambda, working_set_for
 from fknn_jax._logit.records import Observations, Path
@@ -173,7 +173,7 @@ def _working_set(problem: Padded, recipe: Recipe) -> int:
     """Return the number of members that one step of the solver updates. It affects only speed."""
     assert recipe.penalty is not None
     if recipe.penalty.per_class:
-        return working_set_for(problem.n_stages + 1)
+        return working_set_for(problem.n_log_odds + 1)
     if not may_hold(recipe.penalty.ridge > 0):
         return WORKING_SET
     traced = problem.kept is None
@@ -191,7 +191,7 @@ def precompile(n_columns: int, cases: Cases, recipe: Recipe) -> None:
         return
     default = recipe.automatic and recipe.penalty == DEFAULT_PENALTY and recipe.select == "share"
     if default and fits_in_blocks(n_columns, cases.n_classes - 1, len(cases)):
-        size = MEMBERS[1] if n_columns > MEMBERS[0] else MEMBERS[0]
+        size = PADDED_MEMBERS[1] if n_columns > PADDED_MEMBERS[0] else PADDED_MEMBERS[0]
         _precompile(size, np.dtype(cases.dtype), recipe.intercept, recipe.ordinal)
 
 

@@ -14,18 +14,18 @@ from jax.sharding import Mesh
 from jaxtyping import Bool, Int
 
 from fknn_jax._ensemble.kinds import named_members
-from fknn_jax._ensemble.members import Ensemble, distance_numbers, part_of
+from fknn_jax._ensemble.members import Ensemble, distance_numbers, subensemble
 from fknn_jax._fitting.design import design_of
 from fknn_jax._fitting.proposal.automatic import Candidates
 from fknn_jax._fitting.solving import ranking_weights
 from fknn_jax._fitting.voting import VoterSet, Votes, distinct_members, vote
 from fknn_jax._inputs.cases import Cases
-from fknn_jax._inputs.sampling import fair_order
+from fknn_jax._inputs.sampling import stratified_order
 from fknn_jax._model.recipe import DEFAULT_PENALTY, Recipe
 from fknn_jax._model.status import UNINFORMATIVE, error_for
-from fknn_jax._neighbours.posteriors import check_k, checked
-from fknn_jax._neighbours.sampled import Sampled
-from fknn_jax._runtime.sizes import TILED
+from fknn_jax._neighbours.posteriors import check_k, check_votes
+from fknn_jax._neighbours.sampled_search import SampledSearch
+from fknn_jax._runtime.sizes import MAX_TILED_CASES
 from fknn_jax._runtime.split import Split
 
 MAX_VOTERS = 8192
@@ -33,7 +33,7 @@ MAX_VOTERS = 8192
 
 More voters give nearer neighbours, but the time to fit and to predict grows in proportion.
 """
-RERANKING_CASES = 4 * TILED
+RERANKING_CASES = 4 * MAX_TILED_CASES
 """The number of cases on which the distances kept after the pilot sample are ranked again.
 
 More cases rank them more reliably, and take longer.
@@ -67,30 +67,32 @@ def vote_among_sample(
     With the default ensemble, only the members that pass two rounds of preselection on smaller
     samples vote. An ensemble that the user gave keeps all its members.
     """
-    ensemble, order = candidates.ensemble, fair_order(cases, recipe.seed)
+    ensemble, order = candidates.ensemble, stratified_order(cases, recipe.seed)
     members, rows = np.arange(len(ensemble)), np.sort(order[: recipe.max_voters])
     check_k(ensemble, cases.sample(rows).fewest_voters, " under max_voters")
     if recipe.automatic:
         members = _preselect_on_pilot(
             pilot_sample(cases, ensemble, recipe.seed), candidates, recipe
         )
-    sampled = Sampled(cases, rows, ensemble, members, recipe.seed)
+    sampled = SampledSearch(cases, rows, ensemble, members, recipe.seed)
     if recipe.automatic:
         members = _preselect_by_reranking(
             sampled, np.sort(order[:RERANKING_CASES]), candidates, members
         )
 
-    kept, split = part_of(ensemble, tuple(members.tolist())), Split(len(cases), mesh)
+    kept, split = subensemble(ensemble, tuple(members.tolist())), Split(len(cases), mesh)
     distinct = members[distinct_members(kept)]
-    values = checked(split.map(partial(sampled.votes, distinct)), ensemble, distinct, split)
+    values = check_votes(split.map(partial(sampled.votes, distinct)), ensemble, distinct, split)
     voters = VoterSet(sampled.for_new_cases(members), sampled.voter_index, rows)
     return Votes(values, kept, voters, split, members)
 
 
 def pilot_sample(cases: Cases, ensemble: Ensemble, seed: int) -> Cases:
     """Return a stratified sample of the cases that is small enough to search with every member."""
-    size = max(TILED, 8 * cases.n_classes, 4 * max(member.k for member in ensemble.members))
-    return _sample(cases, np.sort(fair_order(cases, seed)[:size]))
+    size = max(
+        MAX_TILED_CASES, 8 * cases.n_classes, 4 * max(member.k for member in ensemble.members)
+    )
+    return _sample(cases, np.sort(stratified_order(cases, seed)[:size]))
 
 
 def _preselect_on_pilot(pilot: Cases, candidates: Candidates, recipe: Recipe) -> Indices:
@@ -108,7 +110,7 @@ def _preselect_on_pilot(pilot: Cases, candidates: Candidates, recipe: Recipe) ->
 
 
 def _preselect_by_reranking(
-    sampled: Sampled, rows: Indices, candidates: Candidates, members: Indices
+    sampled: SampledSearch, rows: Indices, candidates: Candidates, members: Indices
 ) -> Indices:
     """Return those of `members` that pass the second preselection, which ranks on the cases `rows`.
 
@@ -116,7 +118,7 @@ def _preselect_by_reranking(
     """
 
     def votes_of(ranked: Indices, part: Ensemble) -> Votes:
-        values = checked(sampled.votes(ranked, rows), sampled.ensemble, ranked)
+        values = check_votes(sampled.votes(ranked, rows), sampled.ensemble, ranked)
         voters = VoterSet(sampled.voters, sampled.voter_index[rows])
         return Votes(values, part, voters, Split(len(rows)))
 
@@ -145,7 +147,7 @@ def _with_best_distances(
     ranked = np.sort(others[np.unique(numbers[others], return_index=True)[1]])
     wanted = max(size - len(passed), size // 2)
     if len(ranked) > wanted:
-        votes = votes_of(ranked, part_of(ensemble, tuple(ranked.tolist())))
+        votes = votes_of(ranked, subensemble(ensemble, tuple(ranked.tolist())))
         design = design_of(votes, cases, candidates.penalty_weights[ranked], RANKING_RECIPE)
         weights, failures = ranking_weights(design, RANKING_RECIPE)
         error = error_for(failures & ~UNINFORMATIVE)

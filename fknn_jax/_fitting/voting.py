@@ -8,10 +8,10 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
-from fknn_jax._ensemble.members import Ensemble, originals
+from fknn_jax._ensemble.members import Ensemble, first_equal_member
 from fknn_jax._inputs.cases import Cases
-from fknn_jax._neighbours.posteriors import check_k, checked
-from fknn_jax._neighbours.sweep import needs_traced_search, sweep, sweep_share
+from fknn_jax._neighbours.posteriors import check_k, check_votes
+from fknn_jax._neighbours.search import needs_traced_search, search_local_votes, search_votes
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace
 from fknn_jax._runtime.split import Split
 
@@ -79,7 +79,7 @@ class Votes:
 
 def distinct_members(ensemble: Ensemble) -> Int[np.ndarray, " columns"]:
     """Return the indices of the members that are not, by definition, repeats of an earlier one."""
-    return np.unique(originals(ensemble))
+    return np.unique(first_equal_member(ensemble))
 
 
 def vote(cases: Cases, ensemble: Ensemble, mesh: Mesh | None = None) -> Votes:
@@ -87,9 +87,9 @@ def vote(cases: Cases, ensemble: Ensemble, mesh: Mesh | None = None) -> Votes:
     check_k(ensemble, cases.fewest_voters)
     members, split = distinct_members(ensemble), Split(len(cases), mesh)
     if needs_traced_search(cases, ensemble, None, None):
-        values = sweep(cases, ensemble, members)
+        values = search_votes(cases, ensemble, members)
     else:
-        values = checked(
-            sweep_share(cases, ensemble, members, None, split), ensemble, members, split
+        values = check_votes(
+            search_local_votes(cases, ensemble, members, None, split), ensemble, members, split
         )
     return Votes(values, ensemble, VoterSet.all_of(cases), split)

@@ -34,7 +34,7 @@ from fknn_jax._runtime.arrays import (
 from fknn_jax._runtime.caches import Caches
 from fknn_jax._runtime.checks import read_weights, warn
 from fknn_jax._runtime.segments import segment_sum, segments_of
-from fknn_jax._runtime.sizes import RUN
+from fknn_jax._runtime.sizes import QUERIES_IN_MEMORY
 
 
 @jax.tree_util.register_dataclass
@@ -314,7 +314,7 @@ def _warn_of_huge_values(x: Covariates) -> None:
         if is_traced(covariate):
             continue
         for rows in np.array_split(
-            np.arange(len(covariate.values)), len(covariate.values) // RUN or 1
+            np.arange(len(covariate.values)), len(covariate.values) // QUERIES_IN_MEMORY or 1
         ):
             values = covariate.values[rows[0] : rows[-1] + 1]
             varying = (values != values[:1]).any(axis=0)

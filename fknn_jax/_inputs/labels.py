@@ -9,7 +9,14 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace
-from fknn_jax._runtime.checks import count, is_missing, read_codes, read_weights, unmasked, warn
+from fknn_jax._runtime.checks import (
+    is_missing,
+    read_codes,
+    read_count,
+    read_weights,
+    unmasked,
+    warn,
+)
 from fknn_jax._runtime.segments import segments_of
 
 
@@ -106,7 +113,7 @@ def read_classes(
     if n_classes is None:
         classes, codes = _classes_in(y, n)
     else:
-        classes = np.arange(count(n_classes, "n_classes", 2))
+        classes = np.arange(read_count(n_classes, "n_classes", 2))
         codes = read_codes(y if is_traced(y) else as_labels(y, "y", n), n, n_classes)
     if not isinstance(ordinal, bool | np.bool_):
         order = as_labels(ordinal, "ordinal")

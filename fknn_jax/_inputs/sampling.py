@@ -6,7 +6,7 @@ from jaxtyping import Int
 from fknn_jax._inputs.cases import Cases
 
 
-def fair_order(cases: Cases, seed: int) -> Int[np.ndarray, " present"]:
+def stratified_order(cases: Cases, seed: int) -> Int[np.ndarray, " present"]:
     """Return the rows of the cases with positive weight, in a random order in which every prefix is
     a balanced sample.
 
@@ -19,7 +19,7 @@ def fair_order(cases: Cases, seed: int) -> Int[np.ndarray, " present"]:
     return rows
 
 
-def dealt(cases: Cases, n_folds: int, seed: int) -> Int[np.ndarray, " n"]:
+def stratified_group_folds(cases: Cases, n_folds: int, seed: int) -> Int[np.ndarray, " n"]:
     """Return a fold number for each case, keeping groups whole and stratifying by class.
 
     The groups are sorted by the rarest class that they contain, then by how many cases of that

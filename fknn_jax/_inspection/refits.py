@@ -13,15 +13,15 @@ from fknn_jax._explanation.shares import percentages
 from fknn_jax._explanation.words import in_words
 from fknn_jax._fitting.baselines import estimate_average
 from fknn_jax._fitting.fit import checked_fit
-from fknn_jax._fitting.folds import assign_folds, fewest_in_folds, over_folds
-from fknn_jax._fitting.pipeline import estimate, with_few_features
-from fknn_jax._fitting.proposal.automatic import Candidates, proposed_again
+from fknn_jax._fitting.folds import assign_folds, fewest_voters_in_folds, over_folds
+from fknn_jax._fitting.pipeline import estimate, fits_by_max_features
+from fknn_jax._fitting.proposal.automatic import Candidates, reselect_channels
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import rows_of
 from fknn_jax._model.model import Model, training_of
 from fknn_jax._model.predict import precision_of, probabilities, scores_of
 from fknn_jax._model.recipe import CRITERIA, Recipe
-from fknn_jax._model.status import NothingToWeigh
+from fknn_jax._model.status import UninformativeVotes
 
 
 class Refit(NamedTuple):
@@ -60,7 +60,7 @@ def _prepare_refit(model: Model, part: Cases) -> _RefitSetup:
     subset's total weight, and the default ensemble chooses its channels again from the subset.
     """
     if np.count_nonzero(part.shares) < 2:
-        raise NothingToWeigh("a refit on part of the cases would have only one class")
+        raise UninformativeVotes("a refit on part of the cases would have only one class")
     training = training_of(model)
     recipe, voters = training.recipe, part.fewest_voters
     if training.chosen_by in CRITERIA:
@@ -69,7 +69,7 @@ def _prepare_refit(model: Model, part: Cases) -> _RefitSetup:
         share = part.weights.sum() / training.all_cases.weights.sum()
         recipe = replace(recipe, select="aic", lambdas=np.array([share * model.lambda_]))
     if recipe.cross_validates:
-        voters = fewest_in_folds(part, recipe.folds, recipe.seed)
+        voters = fewest_voters_in_folds(part, recipe.folds, recipe.seed)
     kept = np.flatnonzero([member.k <= voters for member in model.ensemble.members])
     if not len(kept):
         raise ValueError(
@@ -81,7 +81,7 @@ def _prepare_refit(model: Model, part: Cases) -> _RefitSetup:
         ensemble = Ensemble([ensemble.members[index] for index in kept], ensemble.grids)
     candidates = Candidates(ensemble, training.penalty_weights[kept])
     if recipe.automatic:
-        candidates = proposed_again(candidates, part)
+        candidates = reselect_channels(candidates, part)
     return _RefitSetup(candidates, recipe, kept)
 
 
@@ -138,7 +138,7 @@ def out_of_fold(model: Model, cases: Cases, n_folds: int, seed: int) -> OutOfFol
 
     def add_fold(part: Cases, held_out: np.ndarray, earlier: list[np.ndarray]) -> list[np.ndarray]:
         predicted[held_out], rfi = part.shares, np.zeros(len(model.ensemble))
-        with suppress(NothingToWeigh):
+        with suppress(UninformativeVotes):
             refitted, refitted_rfi = refit(model, part)
             predicted[held_out] = _predict_rows(refitted, cases, held_out)
             if refitted.weak_signal:
@@ -158,9 +158,9 @@ def accuracy_by_size(model: Model, folds: Int[np.ndarray, " n"], sizes: list[int
 
     def add_fold(part: Cases, held_out: np.ndarray, n_correct: np.ndarray) -> np.ndarray:
         predicted, held_out = [part.shares[None]], held_out & cases.present
-        with suppress(NothingToWeigh), precision_of(model):
+        with suppress(UninformativeVotes), precision_of(model):
             candidates, recipe, _ = _prepare_refit(model, part)
-            fits = with_few_features(part, candidates, recipe, sizes)
+            fits = fits_by_max_features(part, candidates, recipe, sizes)
             predicted = [_predict_rows(checked_fit(fit), cases, held_out) for fit in fits]
         return n_correct + np.sum(np.argmax(predicted, axis=2) == cases.codes[held_out], axis=1)
 

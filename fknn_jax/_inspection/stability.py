@@ -9,8 +9,8 @@ from jaxtyping import Bool, Float
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inspection.refits import refit
 from fknn_jax._model.model import Model, training_of
-from fknn_jax._model.status import NothingToWeigh
-from fknn_jax._runtime.checks import count
+from fknn_jax._model.status import UninformativeVotes
+from fknn_jax._runtime.checks import read_count
 from fknn_jax._runtime.keys import seed_of
 from fknn_jax._runtime.progress import progress
 
@@ -36,8 +36,8 @@ def selection_frequency(
         raise ValueError(f"share must lie between 0 and 1, not {share}")
     rng, cases = np.random.default_rng(seed_of(key)), training_of(model).all_cases
     selected = np.zeros(len(model.ensemble))
-    for _ in progress(range(count(repeats, "repeats")), repeats, "Refitting"):
-        with suppress(NothingToWeigh):
+    for _ in progress(range(read_count(repeats, "repeats")), repeats, "Refitting"):
+        with suppress(UninformativeVotes):
             selected += refit(model, cases.keeping(_subsample_mask(cases, share, rng))).rfi > 0
     return selected / repeats
 

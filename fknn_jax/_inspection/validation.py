@@ -15,7 +15,7 @@ from fknn_jax._fitting.permutation_test import PERMUTATIONS, permuted
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inspection.refits import OutOfFold, accuracy_by_size, out_of_fold
 from fknn_jax._model.model import Model, training_of
-from fknn_jax._runtime.checks import count, warn
+from fknn_jax._runtime.checks import read_count, warn
 from fknn_jax._runtime.keys import read_key, seed_of
 from fknn_jax._runtime.progress import progress
 from fknn_jax._runtime.tables import Document, Table, as_html, as_text
@@ -147,7 +147,7 @@ def validate(
         UserWarning: There are too few groups to estimate the accuracy.
     """
     cases, seed = training_of(model).all_cases, seed_of(key)
-    folds = _default_folds(cases) if folds is None else count(folds, "folds", 2)
+    folds = _default_folds(cases) if folds is None else read_count(folds, "folds", 2)
     held_out = cross_validated(model, folds, seed)
     enough_groups = cases.second_most_groups >= MIN_GROUPS_PER_CLASS
     if not enough_groups:
@@ -159,7 +159,7 @@ def validate(
     sizes, brier = confusion.sum(axis=1), _brier(held_out.probabilities, cases)
 
     n_as_good = 0
-    numbers = range(count(permutations, "permutations", 0))
+    numbers = range(read_count(permutations, "permutations", 0))
     for number in progress(numbers, permutations, "Permutations"):
         # The first `PERMUTATIONS` numbers belong to the permutation test inside the fit.
         null = permuted(cases, read_key(key), PERMUTATIONS + number)

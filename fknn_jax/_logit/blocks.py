@@ -17,14 +17,14 @@ from jaxtyping import Array, Float, Int
 from fknn_jax._logit.likelihood import Odds
 from fknn_jax._logit.problem import Problem, Vector
 from fknn_jax._runtime.arrays import AnyArray, matmul, pad, rows_from, static, take, untouched_zeros
-from fknn_jax._runtime.sizes import MAX_LOG_ODDS, TILED, round_up
+from fknn_jax._runtime.sizes import MAX_LOG_ODDS, MAX_TILED_CASES, round_up
 
 BLOCK_CASES = 128
 """The number of cases in one block of the design matrix.
 
 Larger blocks waste more arithmetic on padding; smaller ones need more loop iterations.
 """
-MEMBERS = (128, 2048)
+PADDED_MEMBERS = (128, 2048)
 """The two sizes to which the design matrix's number of members (predictors) is padded.
 
 Each size needs a separately compiled solver, so more sizes would mean less padding but more
@@ -49,7 +49,7 @@ class DesignBlocks:
 
 def fits_in_blocks(p: int, n_log_odds: int, n: int) -> bool:
     """Whether `p` members, `n_log_odds` log odds and `n` cases fit in the fixed-shape layout."""
-    return p <= MEMBERS[-1] and n_log_odds <= MAX_LOG_ODDS and n <= TILED
+    return p <= PADDED_MEMBERS[-1] and n_log_odds <= MAX_LOG_ODDS and n <= MAX_TILED_CASES
 
 
 def blocks_of(contrasts: Float[np.ndarray, "p H n"], n_candidates: int) -> DesignBlocks:
@@ -63,8 +63,8 @@ def blocks_of(contrasts: Float[np.ndarray, "p H n"], n_candidates: int) -> Desig
     n_case_blocks = padded.shape[2] // BLOCK_CASES
     n_blocks = n_case_blocks * n_log_odds
     blocks = padded.reshape(p, n_log_odds, n_case_blocks, BLOCK_CASES).transpose(2, 1, 0, 3)
-    padded_members = MEMBERS[0] if n_candidates <= MEMBERS[0] else MEMBERS[1]
-    shape = MAX_LOG_ODDS * TILED // BLOCK_CASES, padded_members, BLOCK_CASES
+    padded_members = PADDED_MEMBERS[0] if n_candidates <= PADDED_MEMBERS[0] else PADDED_MEMBERS[1]
+    shape = MAX_LOG_ODDS * MAX_TILED_CASES // BLOCK_CASES, padded_members, BLOCK_CASES
     values = untouched_zeros(shape, contrasts.dtype)
     values[:n_blocks, :p] = blocks.reshape(n_blocks, p, BLOCK_CASES)
     return DesignBlocks(values, np.int32(n_case_blocks), np.int32(n_log_odds))

@@ -16,7 +16,7 @@ from fknn_jax._logit.penalties import Penalty
 from fknn_jax._logit.records import Observations, Path
 from fknn_jax._logit.solver import Settings
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, to_numpy, working_dtype
-from fknn_jax._runtime.checks import count, read_codes, read_weights
+from fknn_jax._runtime.checks import read_codes, read_count, read_weights
 from fknn_jax._runtime.control import may_hold
 from fknn_jax._runtime.mesh import gathered
 from fknn_jax._runtime.split import on_flat_mesh
@@ -198,7 +198,7 @@ def read_settings(tol: float, max_iter: int, working_set: int) -> Settings:
     """Check the user's solver options, and return them as `Settings`."""
     if not is_traced(tol) and not 0 < tol < 1:
         raise ValueError(f"tol must lie between 0 and 1, not {tol}")
-    return Settings(tol, count(max_iter, "max_iter"), count(working_set, "working_set"))
+    return Settings(tol, read_count(max_iter, "max_iter"), read_count(working_set, "working_set"))
 
 
 def check_penalty(penalty: Any) -> None:
@@ -251,7 +251,7 @@ def _read_observations(
     if offset is not None:
         offset = read_offset(_finite(offset, "offset"), n, w.shape[1]).astype(dtype)
     data = Observations(w, codes, weights, terms, bool(intercept), bool(ordinal), False, offset)
-    return data if sharded is None else data.in_shares(w)
+    return data if sharded is None else data.sharded(w)
 
 
 def _devices_of(w: AnyArray) -> int:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from fknn_jax._runtime.arrays import AnyArray
-from fknn_jax._runtime.linear import root
+from fknn_jax._runtime.linear import safe_sqrt
 from fknn_jax._runtime.subclasses import alias_hooks, ensure_pytree
 
 Weights = Float[Array, "blocks p"]
@@ -168,7 +168,7 @@ class SparseCats(Cats):
         n_positive = jnp.arange(1, len(pull) + 1, dtype=pull.dtype)[:, None]
         curvature = n_positive * self.mix**2 - len(pull) * (1 - self.mix) ** 2
         discriminant = sums**2 - curvature * squares
-        t = _divide(squares, sums + root(jnp.maximum(discriminant, 0)))
+        t = _divide(squares, sums + safe_sqrt(jnp.maximum(discriminant, 0)))
         valid = (discriminant >= 0) & (pulls >= self.mix * t) | (n_positive == 1)
         return self.pool(jnp.where(valid, t, 0))
 
@@ -193,7 +193,7 @@ def is_in_range(penalty: Penalty) -> Bool[AnyArray, ""]:
 
 def _rms(weights: Weights) -> Weights:
     """The root mean square of each column of `weights`, broadcast back to their shape."""
-    return jnp.broadcast_to(root(jnp.mean(weights**2, axis=0, keepdims=True)), weights.shape)
+    return jnp.broadcast_to(safe_sqrt(jnp.mean(weights**2, axis=0, keepdims=True)), weights.shape)
 
 
 def _divide(a: Array, b: Array) -> Array:

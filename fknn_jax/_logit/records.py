@@ -81,7 +81,7 @@ class Observations:
     mesh: Mesh | None = static(default=None)
     """The one-axis device mesh over which the cases are sharded, or None if they are not."""
 
-    def in_shares(self, votes: Array) -> "Observations":
+    def sharded(self, votes: Array) -> "Observations":
         """A copy of the data that uses `votes`, an array sharded over devices along the cases.
 
         `votes` must come from `on_flat_mesh`. If it ends in padding rows, the other arrays are

@@ -16,11 +16,11 @@ from fknn_jax._logit.records import Path, fixed_odds
 from fknn_jax._model.model import Model, Training, checked_model, require_path, training_of
 from fknn_jax._model.shift import warn_of_shift
 from fknn_jax._model.status import ConvergenceWarning
-from fknn_jax._neighbours.posteriors import checked, read_temperature
-from fknn_jax._neighbours.sweep import sweep
+from fknn_jax._neighbours.posteriors import check_votes, read_temperature
+from fknn_jax._neighbours.search import search_votes
 from fknn_jax._runtime.arrays import AnyArray, einsum, is_traced, namespace, stop_gradient
 from fknn_jax._runtime.checks import warn
-from fknn_jax._runtime.sizes import RUN
+from fknn_jax._runtime.sizes import QUERIES_IN_MEMORY
 from fknn_jax._runtime.split import Split
 
 
@@ -166,7 +166,7 @@ def _scores(
 
     def in_chunks(rows: Int[np.ndarray, " share"]) -> Float[np.ndarray, "L scores share"]:
         results = []
-        for chunk in np.split(rows, range(RUN, len(rows), RUN)):
+        for chunk in np.split(rows, range(QUERIES_IN_MEMORY, len(rows), QUERIES_IN_MEMORY)):
             part = rows_of(new, slice(chunk[0], chunk[-1] + 1))
             results.append(weighted_votes(part, first=chunk[0]))
         return np.dstack(results)
@@ -231,8 +231,8 @@ def votes_on(
     if temperature is None:  # Exact votes count as constants in a gradient.
         cases = stop_gradient(cases)
     with precision_of(model):
-        votes = sweep(cases, model.ensemble, members, new, mesh, temperature)
-    return checked(votes, model.ensemble, members, first=first)
+        votes = search_votes(cases, model.ensemble, members, new, mesh, temperature)
+    return check_votes(votes, model.ensemble, members, first=first)
 
 
 def contributions(

@@ -33,7 +33,7 @@ class ConvergenceWarning(UserWarning):
     """
 
 
-class NothingToWeigh(ValueError):
+class UninformativeVotes(ValueError):
     """Raised when no ensemble member's votes differ between cases, so no weights can be fitted."""
 
 
@@ -84,11 +84,11 @@ ERRORS: dict[Failure, tuple[type[Exception], str]] = {
     Failure.TOO_FEW_VOTERS: (ValueError, "a member's k is more than the cases that can vote"),
     Failure.DISTANCES: (ValueError, "a member has a negative or non-finite distance"),
     Failure.IDENTICAL_CURVES: (
-        NothingToWeigh,
+        UninformativeVotes,
         "no member can tell two cases apart: the curves are constant or identical",
     ),
     Failure.EQUAL_VOTES: (
-        NothingToWeigh,
+        UninformativeVotes,
         "every usable member gives all cases the same votes, so there is nothing to weigh; "
         "use more cases, a smaller k or other semi-metrics",
     ),

@@ -19,8 +19,15 @@ from jaxtyping import Float, Int
 from fknn_jax._curves import stencils
 from fknn_jax._curves.grid import Grid
 from fknn_jax._curves.units import Units
-from fknn_jax._curves.views import Curves, View, as_given, centred, filtered, rescaled
-from fknn_jax._runtime.arrays import AnyArray, pad, placed, static
+from fknn_jax._curves.views import (
+    Curves,
+    View,
+    centred,
+    filtered,
+    initial_curves,
+    scatter_corrected,
+)
+from fknn_jax._runtime.arrays import AnyArray, on_device, pad, static
 from fknn_jax._runtime.compiling import LOW_OPTIMISATION, compiled, default_device
 
 
@@ -99,7 +106,7 @@ class Preprocessor:
             offset, unit = (
                 a.astype(dtype) for a in (self.units.offset / self.units.unit, self.units.unit)
             )
-        given = as_given(values, offset, unit, len(self.grid))
+        given = initial_curves(values, offset, unit, len(self.grid))
         return jax.tree.map(lambda a: pad(a, rows, 0, axis=0) if a.ndim else a, given)
 
 
@@ -111,7 +118,7 @@ def derived_views(
     `given` holds one channel or a stack of channels, and `reference` the mean training curve of
     each, for multiplicative scatter correction. Steps that several views share are computed once.
     """
-    made, dtype = {View(): placed(given)}, given.values.dtype
+    made, dtype = {View(): on_device(given)}, given.values.dtype
     averaging = pad(grid.weights / grid.weights.sum(), grid.rows, 0).astype(dtype)
 
     def run(step: Callable[..., Curves], per_channel: tuple[Any, ...], *shared: Any) -> Curves:
@@ -129,7 +136,9 @@ def derived_views(
             stencil = _stencil(grid, view.smoothing, view.derivative, dtype, default_device())
             return run(filtered, (curves,), stencil)
         if view.scatter:
-            return run(rescaled, (curves, reference), averaging, np.bool_(view.scatter == "msc"))
+            return run(
+                scatter_corrected, (curves, reference), averaging, np.bool_(view.scatter == "msc")
+            )
         return run(centred, (curves,), averaging)
 
     return [make(view) for view in wanted]
@@ -164,4 +173,4 @@ def _stencil(
 
     `device` is an argument only so that each device has a separate cache entry.
     """
-    return placed(stencils.stencils_for(grid, window, order)[-1].padded(grid.rows, dtype))
+    return on_device(stencils.stencils_for(grid, window, order)[-1].padded(grid.rows, dtype))

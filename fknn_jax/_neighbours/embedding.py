@@ -16,7 +16,7 @@ from fknn_jax._runtime.compiling import LOW_OPTIMISATION, compiled
 from fknn_jax._runtime.loops import repeat
 from fknn_jax._runtime.sizes import joint_padded_size, loose_padded_size, round_up
 from fknn_jax.semimetrics._base import Constants, Embedding, norm
-from fknn_jax.semimetrics._distances import STRIDE, Embedded
+from fknn_jax.semimetrics._distances import FEATURES_PER_STEP, Embedded
 
 
 @compiled(LOW_OPTIMISATION, n_static=2)
@@ -34,7 +34,9 @@ def embed(embedder: Embedder, members: int, constants: Constants, curves: AnyCur
     # The maximum of `used` is the number of features up to the last one that is not always zero.
     used = (values != 0).any(axis=(0, 2)) * np.arange(1, size + 1, dtype=np.int32)
     generous_size = joint_padded_size(size) if embedder.join else loose_padded_size(size)
-    values = pad(values, generous_size if embedder.loose else round_up(size, STRIDE), 0, axis=1)
+    values = pad(
+        values, generous_size if embedder.loose else round_up(size, FEATURES_PER_STEP), 0, axis=1
+    )
     return Embedded(values, noise.astype(values.dtype), jnp.full(members, used.max()))
 
 

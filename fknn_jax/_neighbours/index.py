@@ -25,15 +25,15 @@ from fknn_jax._runtime.arrays import (
     AnyArray,
     is_traced,
     namespace,
+    on_device,
     pad,
-    placed,
     static,
     stop_gradient,
     to_numpy,
     vmap_or_call,
 )
-from fknn_jax._runtime.sizes import BLOCK, TILED, capacity, padded_size
-from fknn_jax.semimetrics._distances import STRIDE, Embedded, Voters
+from fknn_jax._runtime.sizes import BLOCK, MAX_TILED_CASES, padded_size, tight_padded_size
+from fknn_jax.semimetrics._distances import FEATURES_PER_STEP, Embedded, Voters
 
 
 class Reference(NamedTuple):
@@ -99,7 +99,7 @@ class Index:
             for position, (source, wanted) in enumerate(self.plan.views.items())
             if position in self.preprocessors
         }
-        return Batch(views, placed(Queries(pad(cases, size, -1), np.int32(len(cases)))))
+        return Batch(views, on_device(Queries(pad(cases, size, -1), np.int32(len(cases)))))
 
 
 def index_of(cases: Cases, plan: Plan, sources: frozenset[int], grouped: bool) -> Index:
@@ -109,8 +109,10 @@ def index_of(cases: Cases, plan: Plan, sources: frozenset[int], grouped: bool) -
     leaving out a case leaves out its whole group; otherwise only the case itself is left out.
     """
     dtype, tiled = plan.dtype, plan.tiled
-    size = TILED if tiled else capacity(len(cases))
-    voters = _voters(cases, size, grouped, padded_size(cases.n_classes, 16 if tiled else STRIDE))
+    size = MAX_TILED_CASES if tiled else tight_padded_size(len(cases))
+    voters = _voters(
+        cases, size, grouped, padded_size(cases.n_classes, 16 if tiled else FEATURES_PER_STEP)
+    )
     x, present = to_numpy(cases.x), cases.present
 
     def preprocessor(name: Name, source: Source) -> Preprocessor:
@@ -144,7 +146,7 @@ def index_of(cases: Cases, plan: Plan, sources: frozenset[int], grouped: bool) -
     slopes = {
         i: pad(known_slopes[key], width, 0) for i, key in enumerate(keys) if key in known_slopes
     }
-    return Index(placed(voters), preprocessors, slopes, plan)
+    return Index(on_device(voters), preprocessors, slopes, plan)
 
 
 def _voters(cases: Cases, size: int, grouped: bool, class_slots: int) -> Voters:

@@ -8,9 +8,9 @@ from fknn_jax import semimetrics as sm
 from fknn_jax._ensemble.members import Ensemble, view_of
 from fknn_jax._ensemble.names import Source, names_in
 from fknn_jax._inputs.cases import Cases
-from fknn_jax._neighbours.sampled import is_expensive
+from fknn_jax._neighbours.sampled_search import is_expensive
 from fknn_jax._runtime.limits import check_memory
-from fknn_jax._runtime.sizes import BLOCK, RUN, capacity
+from fknn_jax._runtime.sizes import BLOCK, QUERIES_IN_MEMORY, tight_padded_size
 from fknn_jax._runtime.threads import n_threads
 from fknn_jax.semimetrics._base import join_of
 from fknn_jax.semimetrics._learned import Learned, features_of
@@ -25,8 +25,12 @@ def check_job_memory(
     arrays of the most demanding semi-metric in every thread. `m` is the number of new cases, if
     any, and `voters` the number of sampled neighbours, if not all training cases vote.
     """
-    n, p, members = capacity(min(len(cases), voters or len(cases))), len(ensemble), ensemble.members
-    queries_at_once = RUN if voters else min(m or 0, max(RUN, n))
+    n, p, members = (
+        tight_padded_size(min(len(cases), voters or len(cases))),
+        len(ensemble),
+        ensemble.members,
+    )
+    queries_at_once = QUERIES_IN_MEMORY if voters else min(m or 0, max(QUERIES_IN_MEMORY, n))
     views = {(member.covariate, view_of(member)) for member in members}
     shapes = {source: _shape(cases, source) for source, _ in views}
     points = sum(math.prod(shapes[source]) for source, _ in views)

@@ -21,8 +21,8 @@ from fknn_jax._ensemble.members import (
     Member,
     canonical,
     distance_key,
+    has_traced_parameters,
     identity_of,
-    is_movable,
     view_of,
 )
 from fknn_jax._ensemble.names import Source, covariate_label, names_in
@@ -39,7 +39,7 @@ from fknn_jax.semimetrics._base import (
     join_of,
 )
 from fknn_jax.semimetrics._custom import UserFunction, fingerprint_of
-from fknn_jax.semimetrics._distances import STRIDE, Distance, Manhattan, Scalar
+from fknn_jax.semimetrics._distances import FEATURES_PER_STEP, Distance, Manhattan, Scalar
 from fknn_jax.semimetrics._joining import Join
 from fknn_jax.semimetrics._learned import features_of
 
@@ -187,7 +187,7 @@ def plan_for(
     Plans are cached, unless a semi-metric has traced parameters.
     """
     fingerprints = fingerprints_of(ensemble) if fingerprints is None else fingerprints
-    build = _plan if is_movable(ensemble) else _cached_plan
+    build = _plan if has_traced_parameters(ensemble) else _cached_plan
     return build(ensemble, dtype, tiled, fingerprints)
 
 
@@ -195,7 +195,7 @@ def fingerprints_of(ensemble: Ensemble) -> tuple[bytes, ...]:
     """Return a hash of each user-defined function in the ensemble, including the current values of
     the variables that it reads.
     """
-    find = _user_functions if is_movable(ensemble) else _cached_user_functions
+    find = _user_functions if has_traced_parameters(ensemble) else _cached_user_functions
     return tuple(fingerprint_of(metric, length) for metric, length in find(ensemble))
 
 
@@ -349,7 +349,7 @@ def _family(source: int, embedder: Embedder, rule: VoteRule, rows: list[_Row]) -
     """Stack the parameters of distances of one kind, and choose how many run in one call."""
     ids, views, embeddings, constants, distances = zip(*rows, strict=True)
     dtype, any_length = rule.tolerances.dtype, embedder.length is None
-    stacked = jax.tree.map(lambda *each: _stack(each, dtype, STRIDE), *constants)
+    stacked = jax.tree.map(lambda *each: _stack(each, dtype, FEATURES_PER_STEP), *constants)
     distance = jax.tree.map(lambda *each: _stack(each, dtype, 1), *distances)
     small_constants = all(a.ndim <= 3 and a.shape[1:2] <= (BLOCK,) for a in stacked.values())
     costly = distance.costly or (embedder.join and embedder.join.costly)

@@ -15,9 +15,9 @@ from fknn_jax._inputs.containers import check_same_order
 from fknn_jax._inputs.covariates import Covariates, n_cases, read_covariates
 from fknn_jax._inputs.labels import Classes, read_groups
 from fknn_jax._neighbours.memory_estimate import check_job_memory
-from fknn_jax._neighbours.sweep import needs_traced_search, sweep, sweep_share
+from fknn_jax._neighbours.search import needs_traced_search, search_local_votes, search_votes
 from fknn_jax._runtime.arrays import AnyArray, is_traced, working_dtype
-from fknn_jax._runtime.checks import count, number, read_codes
+from fknn_jax._runtime.checks import read_codes, read_count, read_number
 from fknn_jax._runtime.split import Split
 
 
@@ -62,7 +62,7 @@ def posteriors(
     temperature = read_temperature(temperature)
     check_same_order({"x": x, "codes": codes, "groups": groups})
     ensemble, x = bind(ensemble, read_covariates(x))
-    n, classes = n_cases(x), Classes.of(np.arange(count(n_classes, "n_classes")))
+    n, classes = n_cases(x), Classes.of(np.arange(read_count(n_classes, "n_classes")))
     codes, groups = read_codes(codes, n, n_classes), read_groups(groups, n)
     dtype = working_dtype(*jax.tree.leaves(x)).name
     cases = Cases(x, codes, np.ones(n), np.ones(n, bool), groups, classes, dtype)
@@ -77,8 +77,8 @@ def posteriors(
         ensemble, cases, copies=2 if gather else 2 * split.fraction, m=n_cases(new) if new else None
     )
     if not gather:
-        votes = sweep_share(cases, ensemble, members, new, split)
-        return split.placed(checked(votes, ensemble, members, split))
+        votes = search_local_votes(cases, ensemble, members, new, split)
+        return split.placed(check_votes(votes, ensemble, members, split))
     votes = checked_votes(cases, ensemble, members, new, mesh, temperature)
     chex.assert_shape(votes, (len(ensemble), n_classes, n_cases(new or x)))
     return votes.T if is_traced(votes) else jax.device_put(votes.T)
@@ -88,7 +88,7 @@ def read_temperature(temperature: Any) -> Float[AnyArray, ""] | None:
     """Check the temperature of soft votes. None and 0 give None, which means exact votes."""
     if temperature is None or is_traced(temperature):
         return temperature
-    if not number(temperature, "temperature") >= 0:
+    if not read_number(temperature, "temperature") >= 0:
         raise ValueError(f"temperature must not be negative, but is {temperature}")
     return float(temperature) or None
 
@@ -105,10 +105,12 @@ def checked_votes(
 
     Outside a trace, a negative or non-finite distance raises a ValueError.
     """
-    return checked(sweep(cases, ensemble, members, query, mesh, temperature), ensemble, members)
+    return check_votes(
+        search_votes(cases, ensemble, members, query, mesh, temperature), ensemble, members
+    )
 
 
-def checked(
+def check_votes(
     votes: Float[AnyArray, "p G m"],
     ensemble: Ensemble,
     members: Int[np.ndarray, " p"],

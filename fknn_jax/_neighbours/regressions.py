@@ -18,7 +18,7 @@ from fknn_jax._runtime.compiling import LOW_OPTIMISATION, NO_FUSION_EMITTERS, co
 from fknn_jax._runtime.linear import PANEL, solve_positive
 from fknn_jax._runtime.sizes import round_up
 from fknn_jax._runtime.threads import on_cpu
-from fknn_jax.semimetrics._distances import STRIDE, Distance, Embedded, Euclidean
+from fknn_jax.semimetrics._distances import FEATURES_PER_STEP, Distance, Embedded, Euclidean
 
 
 @jax.tree_util.register_dataclass
@@ -53,7 +53,7 @@ def compared(distance: Distance, features: Embedded) -> tuple[Distance, Embedded
 @compiled(LOW_OPTIMISATION)
 def _scores(slopes: Float[Array, "1 G F"], features: Embedded) -> Embedded:
     """Multiply the feature vectors by the regression slopes, and pad the scores with zeros."""
-    size = round_up(slopes.shape[1], STRIDE)
+    size = round_up(slopes.shape[1], FEATURES_PER_STEP)
     values = matmul(pad(slopes[0], size, 0, axis=0), features.values[0])[None]
     return Embedded(values, features.noise, jnp.full_like(features.width, size))
 

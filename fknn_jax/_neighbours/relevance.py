@@ -22,7 +22,7 @@ More make the scores steadier, at a proportional cost in time and memory.
 """
 
 
-def parts_of_variance(
+def variance_shares(
     loadings: Float[np.ndarray, "K F"], features: Float[np.ndarray, "F n"], cases: Cases
 ) -> Float[np.ndarray, " F"]:
     """Split the variance of the projection `loadings @ features` among the features.
@@ -35,7 +35,7 @@ def parts_of_variance(
     return (loadings * (loadings @ x @ x.T)).sum(axis=0)
 
 
-def parts_of_margin(features: Float[np.ndarray, "F n"], cases: Cases) -> Float[np.ndarray, " F"]:
+def relieff_scores(features: Float[np.ndarray, "F n"], cases: Cases) -> Float[np.ndarray, " F"]:
     """Return the ReliefF score (Kononenko) of each feature, with squared differences.
 
     The score says how much more a case differs in that feature from its nearest neighbours of other

@@ -19,13 +19,13 @@ from fknn_jax._neighbours.plan import CHUNK_SIZE
 from fknn_jax._neighbours.votes import QueryBlock, VoteRule
 from fknn_jax._runtime.arrays import pad, take, with_rows
 from fknn_jax._runtime.compiling import LOW_OPTIMISATION, NO_FUSION_EMITTERS, compiled
-from fknn_jax._runtime.sizes import BLOCK, TILED, padded_size
+from fknn_jax._runtime.sizes import BLOCK, MAX_TILED_CASES, padded_size
 from fknn_jax.semimetrics._distances import Distance, Embedded, Voters
 
 Tile = Float[Array, "CHUNK_SIZE BLOCK m"]
 """The distances from 64 training cases to `m` queries, for each of a stack of semi-metrics."""
 
-MAX_TILES = TILED // BLOCK
+MAX_TILES = MAX_TILED_CASES // BLOCK
 """The largest number of 64-case tiles into which a training set is split."""
 
 

@@ -21,7 +21,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._ensemble.members import Ensemble, is_movable
+from fknn_jax._ensemble.members import Ensemble, has_traced_parameters
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariates, n_cases
 from fknn_jax._neighbours import untiled_search
@@ -38,11 +38,11 @@ from fknn_jax._runtime.compiling import compiled
 from fknn_jax._runtime.loops import differentiable
 from fknn_jax._runtime.mesh import gathered, map_on_mesh, n_devices
 from fknn_jax._runtime.settings import full_precision
-from fknn_jax._runtime.sizes import BLOCK, RUN, TILED, round_up
+from fknn_jax._runtime.sizes import BLOCK, MAX_TILED_CASES, QUERIES_IN_MEMORY, round_up
 from fknn_jax.semimetrics._distances import Embedded
 
 
-def traced_sweep(
+def traced_votes(
     cases: Cases,
     ensemble: Ensemble,
     members: Int[np.ndarray, " p"],
@@ -55,7 +55,7 @@ def traced_sweep(
     If `query` is None, these are left-out votes on the training cases. With a `temperature` the
     votes are soft, and have gradients.
     """
-    traced_parameters, on_training = is_movable(ensemble), query is None
+    traced_parameters, on_training = has_traced_parameters(ensemble), query is None
     if mesh is not None and (traced_parameters or temperature is not None):
         raise ValueError("a mesh cannot be combined with a temperature or with traced parameters")
     if cases.dtype == "float32" and not traced_parameters and needs_float64(ensemble):
@@ -182,7 +182,10 @@ class _DeviceSearch:
     ) -> list[Float[Array, "R G ks size"]]:
         """Return the exact (not soft) votes of the `wanted` distances, for every k."""
         wanted = [part._replace(chunks=_without_gradient(part.chunks)) for part in wanted]
-        if len(index.voters.codes) <= TILED and len(queries.queries.cases) <= RUN:
+        if (
+            len(index.voters.codes) <= MAX_TILED_CASES
+            and len(queries.queries.cases) <= QUERIES_IN_MEMORY
+        ):
             kinds = groupby(wanted, _kind)
             return [self._by_all_pairs(index, list(parts), train, queries) for _, parts in kinds]
         return [

@@ -1,6 +1,7 @@
 """Assembling the HTML report from its sections, and writing it to a file."""
 
 import os
+from collections.abc import Mapping
 from functools import partial
 from html import escape
 from pathlib import Path
@@ -25,7 +26,7 @@ from fknn_jax._report.training_record import training_record
 from fknn_jax._report.verdict import Verdict, verdict_on
 from fknn_jax._runtime.extras import require
 from fknn_jax._runtime.tables import Document, Table, as_html
-from fknn_jax.io._assembly.paths import PAGES
+from fknn_jax.io._assembly.paths import REPORT_SUFFIXES
 
 FULL_WIDTH = 9, 3.2
 """The width and height, in inches, of a figure that fills the width of the report."""
@@ -59,7 +60,7 @@ def report(
         source: The file or folder that the cases were read from, to record its name and checksum.
     """
     n = len(training_of(model).all_cases)
-    check_page(path)
+    check_report_path(path)
     if not Path(path).resolve().parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: its folder does not exist")
     if ids is not None:
@@ -68,20 +69,20 @@ def report(
             raise ValueError(f"ids has length {len(ids)}, but there are {n} cases")
     if validation is not None and not is_validation_of(validation, model):
         raise ValueError("the validation belongs to another model; pass validate(model)")
-    write_page(model, path, validation or validate(model), ids, source)
+    write_report(model, path, validation or validate(model), ids, source)
 
 
-def check_page(path: FilePath) -> None:
+def check_report_path(path: FilePath) -> None:
     """Raise an error if the report's name does not end in .html or .htm, or Matplotlib is missing.
 
     Call this before any slow work. The check of the name prevents overwriting a data file.
     """
-    if Path(path).suffix.lower() not in PAGES:
+    if Path(path).suffix.lower() not in REPORT_SUFFIXES:
         raise ValueError(f"the report would be written to {path}; name an .html file")
     require("matplotlib", "plot")
 
 
-def write_page(
+def write_report(
     model: Model,
     path: FilePath,
     validation: Validation,
@@ -188,7 +189,7 @@ def _cases_html(model: Model, validation: Validation, verdict: Verdict, ids: Any
     model that merely guesses say nothing about the cases.
     """
 
-    def case_table(columns: tuple[str, ...], cells_by_row: dict[int, tuple[str, ...]]) -> Document:
+    def case_table(columns: tuple[str, ...], cells_by_row: Mapping[int, tuple]) -> Document:
         """Tabulate training cases by row number, id and class, followed by the given columns."""
         if not cells_by_row:
             return []

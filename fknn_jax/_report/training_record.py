@@ -13,7 +13,7 @@ from fknn_jax._inputs.cases import Cases
 from fknn_jax._model.model import Model, training_of
 from fknn_jax._model.recipe import Recipe
 from fknn_jax._runtime.version import VERSION
-from fknn_jax.io._assembly.paths import without_results
+from fknn_jax.io._assembly.paths import data_files
 
 SPECIAL_FIELDS = "method", "penalty", "select", "share", "lambdas", "key", "automatic"
 """The fields of `Recipe` that the report describes in a special way, and so leaves out of its
@@ -76,7 +76,7 @@ def _checksum_line(source: str | os.PathLike[str]) -> str:
 
     The files of a folder are hashed one after another, leaving out reports and saved models.
     """
-    files, digest = without_results(source), hashlib.sha256()
+    files, digest = data_files(source), hashlib.sha256()
     for path in files:
         with open(path, "rb") as file:
             hashlib.file_digest(file, lambda: digest)

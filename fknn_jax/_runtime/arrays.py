@@ -50,7 +50,7 @@ def stop_gradient(tree: Any) -> Any:
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
 
 
-def zeroed(values: AnyArray, noise: AnyArray) -> AnyArray:
+def zero_keeping_gradient(values: AnyArray, noise: AnyArray) -> AnyArray:
     """Set `values` to 0 where the mask `noise` is true, without changing their gradient.
 
     The mask marks values that are only rounding error. A real change in the input would still
@@ -59,7 +59,7 @@ def zeroed(values: AnyArray, noise: AnyArray) -> AnyArray:
     return values - stop_gradient(namespace(values, noise).where(noise, values, 0))
 
 
-def placed(tree: Any) -> Any:
+def on_device(tree: Any) -> Any:
     """Copy the arrays in `tree` to the device once, so that later calls need not copy them again.
 
     The tree is returned unchanged if it is traced or if a device mesh is active.

@@ -11,7 +11,7 @@ from fknn_jax._runtime.compiling import default_device
 
 T = TypeVar("T")
 
-MOST_BYTES = 512 * 2**20
+MAX_BYTES = 512 * 2**20
 """The maximum total size of the arrays in one in-memory cache of a model.
 
 Results that do not fit are computed again for every prediction, so a smaller limit saves memory but
@@ -20,7 +20,7 @@ can slow prediction down.
 
 
 class Cache:
-    """A thread-safe cache of computed values, which stops adding entries at `MOST_BYTES` bytes.
+    """A thread-safe cache of computed values, which stops adding entries at `MAX_BYTES` bytes.
 
     If two threads miss the same key at once, both compute the value.
     """
@@ -40,7 +40,7 @@ class Cache:
         value = compute()
         size = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(value))
         with self._lock:
-            if key not in self._entries and self._bytes + size <= MOST_BYTES:
+            if key not in self._entries and self._bytes + size <= MAX_BYTES:
                 self._entries[key] = value
                 self._bytes += size
         return value

@@ -36,7 +36,7 @@ def refuse_traced(function: str, **arguments: Any) -> None:
             )
 
 
-def number(value: Any, name: str) -> float:
+def read_number(value: Any, name: str) -> float:
     """Check that `value` is finite, and return it as a float.
 
     A JAX tracer is returned unchecked, so that gradients can flow through it.
@@ -48,7 +48,7 @@ def number(value: Any, name: str) -> float:
     return float(value)
 
 
-def count(value: Any, name: str, least: int = 1) -> int:
+def read_count(value: Any, name: str, least: int = 1) -> int:
     """Check that `value` is an integer of at least `least`, and return it as an int."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
         raise TypeError(f"{name} must be an integer, not {value!r}")

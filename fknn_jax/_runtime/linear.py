@@ -23,7 +23,7 @@ more passes over the whole matrix.
 
 
 @jax.custom_jvp
-def root(x: Array) -> Array:
+def safe_sqrt(x: Array) -> Array:
     """The square root, with its derivative at 0 defined as 0.
 
     The usual infinite derivative would give NaN gradients at a distance of 0, as between duplicate
@@ -32,7 +32,7 @@ def root(x: Array) -> Array:
     return jnp.sqrt(x)
 
 
-root.defjvps(lambda change, y, x: change * jnp.where(y > 0, 0.5 / jnp.where(y > 0, y, 1), 0))
+safe_sqrt.defjvps(lambda change, y, x: change * jnp.where(y > 0, 0.5 / jnp.where(y > 0, y, 1), 0))
 
 
 @jax.custom_jvp
@@ -91,7 +91,7 @@ _inverse.defjvps(lambda change, inverse, _: -matmul(inverse, matmul(change, inve
 
 def root_of(values: AnyArray) -> AnyArray:
     """The square root: by NumPy for concrete values, and with derivative 0 at 0 for traced ones."""
-    return root(values) if is_traced(values) else np.sqrt(values)
+    return safe_sqrt(values) if is_traced(values) else np.sqrt(values)
 
 
 def inverse_root(positive: Float[Array, "n n"], used: Int[AnyArray, ""]) -> Float[Array, "n n"]:

@@ -9,18 +9,18 @@ BLOCK = 64
 
 Larger blocks waste more work on padding and need more memory; smaller ones need more calls.
 """
-FEW = 2
+MAX_SINGLE_QUERIES = 2
 """The largest number of new cases whose neighbours are searched one case at a time.
 
 More cases are padded to a block, which wastes work on the padding but needs fewer calls.
 """
-TILED = 512
+MAX_TILED_CASES = 512
 """The largest number of training cases for which the search and solver use fixed-shape programs.
 
 Data sets up to this size share those compiled programs. A larger value would spare more data sets a
 compilation, but would enlarge the padded arrays of every small fit.
 """
-LONG = 1024
+STANDARD_LENGTH = 1024
 """The standard padded length of a curve, so that curves up to this length share compiled programs.
 
 A larger value would spare longer curves a compilation, but would pad short curves more.
@@ -30,7 +30,7 @@ BATCH = 512
 
 Larger batches need more memory and padding; smaller ones need more calls.
 """
-RUN = 16 * BATCH
+QUERIES_IN_MEMORY = 16 * BATCH
 """The number of query cases whose preprocessed curves are in memory at once during a search.
 
 A larger value needs more memory; a smaller one repeats the setup of the search more often.
@@ -48,7 +48,7 @@ def round_up(size: int, step: int) -> int:
     return (size + step - 1) // step * step
 
 
-def capacity(size: int) -> int:
+def tight_padded_size(size: int) -> int:
     """Round `size` up to a nearby standard size, for work whose cost grows with the padding.
 
     The standard sizes are multiples of `BLOCK`, with at most eight of them between two powers of
@@ -60,11 +60,11 @@ def capacity(size: int) -> int:
 def loose_padded_size(size: int) -> int:
     """Round `size` up to one of very few standard sizes, for work in which padding costs little.
 
-    The sizes are `BLOCK`, `LONG`, and beyond that two for each doubling. They suit cheap steps, and
-    loops that stop before the padding.
+    The sizes are `BLOCK`, `STANDARD_LENGTH`, and beyond that two for each doubling. They suit cheap
+    steps, and loops that stop before the padding.
     """
-    if size <= LONG:
-        return BLOCK if size <= BLOCK else LONG
+    if size <= STANDARD_LENGTH:
+        return BLOCK if size <= BLOCK else STANDARD_LENGTH
     return round_up(size, 2 ** (size.bit_length() - 2))
 
 

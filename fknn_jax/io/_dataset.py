@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from fknn_jax.io._values import shown, to_floats
+from fknn_jax.io._values import quoted, to_floats
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,9 +79,9 @@ class Dataset:
         notes.pop("heading", None)
         if self.y is not None:
             classes = [f"{c} ({n})" for c, n in zip(*np.unique_counts(self.y), strict=True)]
-            notes["y"] = f"{self._notes.get('y', 'given')}: {some(classes)}"
+            notes["y"] = f"{self._notes.get('y', 'given')}: {abbreviated(classes)}"
         if self.channels:
-            notes["x"] += f"; data.by_channel names the channels {some([*self.channels])}"
+            notes["x"] += f"; data.by_channel names the channels {abbreviated([*self.channels])}"
         if isinstance(self.grid, list):
             notes["grid"] += "; it differs between curves, see fk.resample(data.x, data.grid)"
         elif len(self.grid):
@@ -107,7 +107,7 @@ def positions_are_times(data: Dataset) -> bool:
     return "time" in data._notes
 
 
-def noting(data: Dataset, **notes: str | Literal[False]) -> Dataset:
+def with_notes(data: Dataset, **notes: str | Literal[False]) -> Dataset:
     """Return the data set with added notes on where in the file its parts came from.
 
     The notes appear when the data set is printed. A note that is empty or False is skipped.
@@ -115,22 +115,22 @@ def noting(data: Dataset, **notes: str | Literal[False]) -> Dataset:
     return replace(data, _notes=data._notes | {part: note for part, note in notes.items() if note})
 
 
-def noting_label(data: Dataset, heading: str, where: str = "") -> Dataset:
+def with_label_note(data: Dataset, heading: str, where: str = "") -> Dataset:
     """Return the data set with a note that its labels came from the column named `heading`.
 
     `where` is text to print after that name, such as the file that holds the column.
     """
-    return noting(data, y=shown(heading) + where, heading=heading)
+    return with_notes(data, y=quoted(heading) + where, heading=heading)
 
 
-def some(items: list[str]) -> str:
+def abbreviated(items: list[str]) -> str:
     """Join the first six items with commas for a message, and add "…" if there are more."""
     if len(items) > 6:
         items = [*items[:6], "…"]
     return ", ".join(items)
 
 
-def left_out(lines: Iterable[int], used: Iterable[int]) -> str:
+def describe_unused_lines(lines: Iterable[int], used: Iterable[int]) -> str:
     """Describe the numbers in `lines` that are not in `used`, as in "lines 1 to 3, 7".
 
     The result is empty if every line was used.
@@ -146,10 +146,10 @@ def left_out(lines: Iterable[int], used: Iterable[int]) -> str:
             runs.append([line])
     ranges = [f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
     noun = "lines" if len(unused) > 1 else "line"
-    return f"{noun} {some(ranges)}"
+    return f"{noun} {abbreviated(ranges)}"
 
 
-def counted(length: int) -> Float[np.ndarray, " T"]:
+def default_grid(length: int) -> Float[np.ndarray, " T"]:
     """Return the grid 1, 2, …, `length`, which is used when a file gives no positions."""
     return np.arange(1.0, length + 1)
 
@@ -166,7 +166,7 @@ def parse_case(
     curve = np.full((len(cells), max(map(len, cells))), np.nan)
     for row, values in zip(curve, cells, strict=True):
         row[: len(values)] = to_floats(values, [line] * len(values), ".")
-    return curve, counted(curve.shape[1])
+    return curve, default_grid(curve.shape[1])
 
 
 def assemble(

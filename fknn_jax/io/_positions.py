@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from fknn_jax.io._options import Options
-from fknn_jax.io._values import is_missing, is_numeric, shown, to_floats
+from fknn_jax.io._values import is_missing, is_numeric, quoted, to_floats
 
 Cases = Sequence[Int[np.ndarray, " _"] | slice]
 """For each case, the indices (or a slice) of the table rows that belong to it."""
@@ -88,7 +88,7 @@ def _parse_datetime(cell: str, day_first: bool) -> datetime | None:
     return None
 
 
-def rough(cells: Sequence[str]) -> Float[np.ndarray, " cells"]:
+def approximate_numbers(cells: Sequence[str]) -> Float[np.ndarray, " cells"]:
     """Convert cells to numbers leniently, with NaN for any that is not a number, time or date.
 
     Decimal marks and the order of day and month are guessed cell by cell. So the result serves to
@@ -102,7 +102,9 @@ def rough(cells: Sequence[str]) -> Float[np.ndarray, " cells"]:
     # Halving the cells lets most of them take the fast conversion above.
     half = len(cells) // 2
     if len(cells) > 64 and is_numeric(cells[half]):
-        return np.concatenate([rough(cells[:half]), rough(cells[half:])])
+        return np.concatenate(
+            [approximate_numbers(cells[:half]), approximate_numbers(cells[half:])]
+        )
     numbers = {cell: _rough_number(cell) for cell in {*cells}}
     return np.array([numbers[cell] for cell in cells]).clip(-1e100, 1e100)
 
@@ -131,27 +133,27 @@ def to_positions(
     cells: Sequence[str],
     lines: Sequence[int],
     options: Options,
-    doubt_points: bool = False,
+    ambiguous_points: bool = False,
     cases: Cases = (slice(None),),
 ) -> Float[np.ndarray, " cells"]:
     """Convert cells to positions on a grid, and raise an error for any that cannot be read.
 
     Numbers keep their value, and may all have the same unit. Clock times such as 1:30:00 become
     minutes, and dates become seconds since the earliest date of the same case. `lines` holds each
-    cell's line number, and `cases` the indices of each case's cells. `doubt_points` says that the
-    point in 1.234 might separate thousands.
+    cell's line number, and `cases` the indices of each case's cells. `ambiguous_points` says that
+    the point in 1.234 might separate thousands.
     """
     for cell, line in zip(cells, lines, strict=True):
         if is_missing(cell):
             raise ValueError(f"line {line}: a point has no position. Add it or delete the point.")
     if not cells or is_numeric(cells[0]):
-        return to_floats(cells, lines, options.decimal, doubt_points=doubt_points)
+        return to_floats(cells, lines, options.decimal, ambiguous_points=ambiguous_points)
     if all(map(is_clock, cells)) and not cells[0].startswith("1900-"):
         return _clock_minutes(cells, cases)
     if all(map(_WITH_UNIT.fullmatch, cells)):
         numbers, units = zip(*(_WITH_UNIT.split(cell)[1:3] for cell in cells), strict=True)
         if len({*units}) == 1:
-            return to_floats(numbers, lines, options.decimal, doubt_points=doubt_points)
+            return to_floats(numbers, lines, options.decimal, ambiguous_points=ambiguous_points)
     return _elapsed_seconds(cells, lines, options.day_first, cases)
 
 
@@ -192,8 +194,9 @@ def _elapsed_seconds(
             since[rows] -= since[rows].min()
         readings.append(np.array([elapsed.total_seconds() for elapsed in since]))
     if not readings:
+        last = max(failures)
         raise ValueError(
-            f"line {lines[max(failures)]}: cannot read the position {shown(cells[max(failures)])}. "
+            f"line {lines[last]}: cannot read the position {quoted(cells[last])}. "
             "Write all as numbers, or all as dates like 2024-01-31 12:00:00 (each with a time "
             "zone, or none)."
         )
@@ -201,7 +204,7 @@ def _elapsed_seconds(
     if len(differing):
         i = differing[0]
         raise ValueError(
-            f"line {lines[i]}: {shown(cells[i])} may start with the day or with the month. Pass "
+            f"line {lines[i]}: {quoted(cells[i])} may start with the day or with the month. Pass "
             "day_first=True or day_first=False."
         )
     return readings[0]

@@ -10,7 +10,7 @@ Series = Float[np.ndarray, " T"]
 """A one-dimensional array of numbers, such as one row or column of a table."""
 
 
-def order(values: Series) -> float:
+def monotonicity(values: Series) -> float:
     """Return how monotonic the values are, from 0 to 1.
 
     This is the fraction of successive differences that are positive, or the fraction that are
@@ -20,9 +20,9 @@ def order(values: Series) -> float:
     return float(max(np.mean(steps > 0), np.mean(steps < 0))) if len(steps) else 0.0
 
 
-def is_steady(values: Series) -> bool:
+def is_monotonic(values: Series) -> bool:
     """Return whether the values are strictly increasing or strictly decreasing."""
-    return order(values) == 1
+    return monotonicity(values) == 1
 
 
 def first_turn(values: Series) -> int | None:
@@ -36,7 +36,7 @@ def first_turn(values: Series) -> int | None:
     return int(wrong[0]) + 1 if len(wrong) else None
 
 
-def bridged(values: Series) -> Series:
+def fill_single_gaps(values: Series) -> Series:
     """Return a copy of the values in which isolated NaNs are filled by linear interpolation.
 
     A NaN is filled only if the values around it are then regularly spaced, as on a grid.
@@ -53,7 +53,7 @@ def bridged(values: Series) -> Series:
     return values
 
 
-def is_even(values: Series) -> bool:
+def is_evenly_spaced(values: Series) -> bool:
     """Return whether there are at least three values and they are evenly spaced.
 
     Each step may differ from the first by 2%, to allow for rounding in the file.
@@ -72,7 +72,7 @@ def is_regular(values: Series) -> bool:
     about 2 of each other. Fewer steps could pass that by chance, so there all must be within 5%.
     """
     steps = np.abs(np.diff(values))
-    if len(steps) < 2 or order(values) < 0.9:
+    if len(steps) < 2 or monotonicity(values) < 0.9:
         return False
     ratios = np.minimum(steps[1:], steps[:-1]) / np.maximum(steps[1:], steps[:-1]).clip(1e-300)
     if len(steps) > 8:
@@ -80,7 +80,7 @@ def is_regular(values: Series) -> bool:
     return bool(ratios.min() > 0.95)
 
 
-def starts_with_filler(values: Series) -> bool:
+def starts_with_placeholder(values: Series) -> bool:
     """Return whether the first value is a placeholder 0 before the real positions: 0, 400, 402.
 
     Some programs write such a 0 in the corner of a table. It is recognised by a first step that is
@@ -109,10 +109,12 @@ def is_numbering(values: Series) -> bool:
 
     They must be strictly monotonic whole numbers whose median step is 1.
     """
-    return is_steady(values) and is_whole(values) and bool(np.median(np.abs(np.diff(values))) == 1)
+    return (
+        is_monotonic(values) and is_whole(values) and bool(np.median(np.abs(np.diff(values))) == 1)
+    )
 
 
-def is_tally(values: Series) -> bool:
+def is_multiples(values: Series) -> bool:
     """Return whether the values are a, 2a, 3a, … for an integer a, as ids and doses may be."""
     return bool(values[0] % 1 == 0 and (values == values[0] * np.arange(1, len(values) + 1)).all())
 

@@ -11,11 +11,11 @@ from jaxtyping import Float
 
 from fknn_jax.io._dataset import Dataset
 from fknn_jax.io._options import Column
-from fknn_jax.io._positions import rough
-from fknn_jax.io._values import is_missing, is_numeric, shown, to_floats
+from fknn_jax.io._positions import approximate_numbers
+from fknn_jax.io._values import is_missing, is_numeric, quoted, to_floats
 
 
-def filled(row: list[str]) -> int:
+def count_filled(row: list[str]) -> int:
     """Return the number of cells in a row that are not empty."""
     return len(row) - row.count("")
 
@@ -32,7 +32,7 @@ class Table:
     """The column names, or None if no header has been identified."""
     header_line: int = 0
     """The line number of the column names, or 0 if there are none."""
-    doubt_points: bool = False
+    ambiguous_points: bool = False
     """Whether the point in a number such as 1.234 might separate thousands.
 
     This holds for files separated by semicolons, which come from countries with a decimal comma.
@@ -103,7 +103,7 @@ class Table:
         The result is cached. It serves to detect the table's layout, and not as data.
         """
         if j not in self._numbers_cache:
-            self._numbers_cache[j] = rough(self.column(j))
+            self._numbers_cache[j] = approximate_numbers(self.column(j))
         return self._numbers_cache[j]
 
     def distinct(self, *columns: int) -> int:
@@ -131,7 +131,7 @@ class Table:
         """
         cells = [row[j] for row in self.cut(0, self.width).rows for j in columns]
         lines = [line for line in self.lines for _ in columns]
-        values = to_floats(cells, lines, decimal, doubt_points=self.doubt_points)
+        values = to_floats(cells, lines, decimal, ambiguous_points=self.ambiguous_points)
         return values.reshape(len(self.rows), len(columns))
 
     def locate(self, column: Column, option: str) -> int:
@@ -175,15 +175,15 @@ class Table:
 
     def listing(self, columns: Collection[int]) -> str:
         """Return the quoted names of the columns for a message, shortened if there are over 8."""
-        names = [shown(self.name(j)) for j in columns]
+        names = [quoted(self.name(j)) for j in columns]
         return ", ".join(names if len(names) <= 8 else [*names[:4], "…", *names[-4:]])
 
     def span(self, columns: Sequence[int]) -> str:
         """Return the quoted names of the first and last of the columns, as in `'400' … '700'`."""
-        return " … ".join(shown(self.name(j)) for j in dict.fromkeys([columns[0], columns[-1]]))
+        return " … ".join(quoted(self.name(j)) for j in dict.fromkeys([columns[0], columns[-1]]))
 
 
-class Declared(NamedTuple):
+class ArffContent(NamedTuple):
     """The content of an ARFF file: a table whose header declares the type of each column."""
 
     table: Table
@@ -199,7 +199,7 @@ class Declared(NamedTuple):
 Arrays = dict[str, np.ndarray]
 """The arrays in a MATLAB, NumPy or R file, by variable name."""
 
-Content = Table | Declared | Arrays | Dataset
+Content = Table | ArffContent | Arrays | Dataset
 """Anything that parsing a file can return.
 
 It is a finished `Dataset` if the format itself says what the curves are, as JCAMP-DX does. In the

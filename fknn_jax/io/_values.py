@@ -41,7 +41,7 @@ def is_numeric(cell: str) -> bool:
     return _NUMERIC.fullmatch(cell.lower()) is not None
 
 
-def shown(cell: str) -> str:
+def quoted(cell: str) -> str:
     """Return the cell in quotes for a message, shortened to 40 characters."""
     return repr(cell if len(cell) <= 40 else cell[:40] + "…")
 
@@ -57,18 +57,22 @@ def as_cell(value: object, decimal: str | None = None) -> str:
 
 
 def to_floats(
-    cells: Sequence[str], lines: Sequence[int], decimal: str | None, *, doubt_points: bool = False
+    cells: Sequence[str],
+    lines: Sequence[int],
+    decimal: str | None,
+    *,
+    ambiguous_points: bool = False,
 ) -> Float[np.ndarray, " cells"]:
     """Convert text cells that share one decimal mark to floats, with NaN for missing values.
 
     `lines` holds each cell's line number, for error messages. If `decimal` is None, the mark is
-    inferred, and it is an error if it is ambiguous. `doubt_points` says that the point in 1.234
+    inferred, and it is an error if it is ambiguous. `ambiguous_points` says that the point in 1.234
     might separate thousands.
     """
     joined = "".join(cells)
     inferred_mark = "," if "," in joined else "."
     mark = decimal or inferred_mark
-    if decimal is None and (mark == "," or doubt_points):
+    if decimal is None and (mark == "," or ambiguous_points):
         _check_mark(cells, lines, mark)
     if "_" not in joined and (mark == "." or "." not in joined):  # float() would accept 1_0
         with contextlib.suppress(ValueError):
@@ -91,14 +95,14 @@ def _check_mark(cells: Sequence[str], lines: Sequence[int], mark: str) -> None:
     other = "." if mark == "," else ","
     if marked and all(_GROUPED[other].fullmatch(cells[i]) for i in marked):
         raise ValueError(
-            f"line {lines[marked[0]]}: the {mark!r} in {shown(cells[marked[0]])} may mark "
+            f"line {lines[marked[0]]}: the {mark!r} in {quoted(cells[marked[0]])} may mark "
             'decimals or thousands. Name the decimal mark: decimal="," or decimal=".".'
         )
     with_other = next((i for i, cell in enumerate(cells) if other in cell), None)
     if marked and with_other is not None and is_numeric(cells[marked[0]]):
         raise ValueError(
-            f"numbers have both commas (line {lines[marked[0]]}: {shown(cells[marked[0]])}) and "
-            f"points (line {lines[with_other]}: {shown(cells[with_other])}). Name the decimal "
+            f"numbers have both commas (line {lines[marked[0]]}: {quoted(cells[marked[0]])}) and "
+            f"points (line {lines[with_other]}: {quoted(cells[with_other])}). Name the decimal "
             'mark: decimal="," or decimal=".".'
         )
     if marked and not is_numeric(cells[marked[0]]):
@@ -125,7 +129,7 @@ def _to_float(cell: str, line: int, mark: str, decimal: str | None) -> float:
                 return value
     detail = f" with the decimal mark {mark!r}" if other in text and is_numeric(text) else ""
     raise ValueError(
-        f"line {line}: {shown(cell)} is not a finite number{detail}. Correct it, write NaN for "
+        f"line {line}: {quoted(cell)} is not a finite number{detail}. Correct it, write NaN for "
         "a missing point, or delete the line if it is not data."
     )
 
@@ -164,7 +168,7 @@ def to_labels(
             )
         if declared and cell.casefold() not in known and whole[cell] not in known:
             raise ValueError(
-                f"line {line}: the label {shown(cell)} is not among the classes that the file "
+                f"line {line}: the label {quoted(cell)} is not among the classes that the file "
                 "declares. The line may be cut off."
             )
     return np.array([whole[cell] for cell in cells], np.int64) if numbered else np.array(cells)

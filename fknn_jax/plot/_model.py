@@ -13,7 +13,7 @@ from fknn_jax._explanation.importance import importance as member_importance
 from fknn_jax._explanation.importance import importance_along_grid
 from fknn_jax._explanation.summary import lists_features
 from fknn_jax._model.model import Model, training_of
-from fknn_jax._runtime.checks import count
+from fknn_jax._runtime.checks import read_count
 from fknn_jax.plot._canvas import (
     axes_or_new,
     axis_label,
@@ -95,7 +95,7 @@ def channels(model: Model, top: int = 24, *, ax: "Axes | None" = None) -> "Axes"
     covariate_to_plot(model, None)  # Raises an error if the model has no curves.
     ax, grids, profiles = axes_or_new(ax), model.ensemble.grids, importance_along_grid(model)
     rfi = {name: profile.sum() for name, profile in profiles.items() if len(profile) > 1}
-    names = sorted(rfi, key=lambda name: -rfi[name])[: count(top, "top")]
+    names = sorted(rfi, key=lambda name: -rfi[name])[: read_count(top, "top")]
     same_range = len({(min(grids[name]), max(grids[name])) for name in names}) == 1
     largest = max(profiles[name].max() for name in names) or 1
     for row, name in enumerate(names):

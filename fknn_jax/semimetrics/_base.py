@@ -15,8 +15,8 @@ from jaxtyping import Array, Float
 from fknn_jax._curves.grid import Grid
 from fknn_jax._curves.views import Curves
 from fknn_jax._runtime.arrays import AnyArray, is_traced
-from fknn_jax._runtime.checks import number
-from fknn_jax._runtime.linear import root
+from fknn_jax._runtime.checks import read_number
+from fknn_jax._runtime.linear import safe_sqrt
 from fknn_jax._runtime.subclasses import alias_hooks
 from fknn_jax.semimetrics._distances import Distance, Euclidean
 from fknn_jax.semimetrics._joining import Join
@@ -172,13 +172,13 @@ def interval(ends: Any) -> tuple[float, float]:
         return jnp.minimum(*ends), jnp.maximum(*ends)  # type: ignore[return-value]
     if np.shape(ends) != (2,) or ends[0] == ends[1]:
         raise ValueError(f"an interval needs two different ends, not {ends!r}")
-    start, stop = sorted(number(end, "an interval's end") for end in ends)
+    start, stop = sorted(read_number(end, "an interval's end") for end in ends)
     return start, stop
 
 
 def norm(x: Float[Array, "F n"]) -> Float[Array, " n"]:
     """Return the Euclidean norm of each column."""
-    return root(jnp.sum(x * x, axis=0))
+    return safe_sqrt(jnp.sum(x * x, axis=0))
 
 
 Embed = Callable[[Constants, Curves], Embedding]

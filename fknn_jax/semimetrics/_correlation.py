@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from fknn_jax._curves.grid import Grid
 from fknn_jax._curves.views import Curves, resolution
 from fknn_jax._runtime.arrays import einsum, matmul, pad
-from fknn_jax._runtime.linear import eigh, root
+from fknn_jax._runtime.linear import eigh, safe_sqrt
 from fknn_jax.semimetrics._base import Constants, Embedding, SemiMetric, any_length, interval, norm
 from fknn_jax.semimetrics._joining import Join
 
@@ -98,7 +98,7 @@ class Correlation(SemiMetric):
         share, values = constants["share"][:, None], curves.values
         for _ in range(2):  # The second pass removes the rounding error of the first mean.
             values = values - (share * values).sum(axis=0, keepdims=True)
-        values, noise = root(share) * values, norm(root(share) * curves.error)
+        values, noise = safe_sqrt(share) * values, norm(safe_sqrt(share) * curves.error)
         # A channel that varies by no more than its rounding error counts as constant.
         return Embedding(jnp.where((norm(values) > 2 * noise)[None], values, 0), noise)
 

@@ -15,10 +15,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from fknn_jax._curves.views import resolution
 from fknn_jax._runtime.arrays import AnyArray, matmul, rows_at, static, take
-from fknn_jax._runtime.linear import root
+from fknn_jax._runtime.linear import safe_sqrt
 from fknn_jax._runtime.loops import is_differentiable, repeat
 
-STRIDE = 8
+FEATURES_PER_STEP = 8
 """The number of features that one iteration of a distance's loop adds up.
 
 Feature arrays are padded to a multiple of it. A larger value means more padding and more unrolled
@@ -232,7 +232,9 @@ def euclidean(
     The rows from `width` on must be zero, and may be skipped. No array of F × n × m differences is
     built.
     """
-    return root(sum_over_rows(lambda a, b: jnp.square(a[:, None] - b[None]), (train, query), width))
+    return safe_sqrt(
+        sum_over_rows(lambda a, b: jnp.square(a[:, None] - b[None]), (train, query), width)
+    )
 
 
 def sum_over_rows(
@@ -240,8 +242,8 @@ def sum_over_rows(
 ) -> Array:
     """Return the sum over `f` of `term(*(array[f] for array in arrays))`.
 
-    The loop takes `STRIDE` rows at a time, so the terms are never all in memory. The terms for the
-    rows from `width` on must be 0, because they may be skipped.
+    The loop takes `FEATURES_PER_STEP` rows at a time, so the terms are never all in memory. The
+    terms for the rows from `width` on must be 0, because they may be skipped.
     """
 
     def add(total: Array, rows: tuple[Array, ...]) -> Array:
@@ -249,13 +251,20 @@ def sum_over_rows(
         return total + sum(map(term, *rows))
 
     def add_stride(step: Array, total: Array) -> Array:
-        return add(total, tuple(rows_at(a, step * STRIDE, STRIDE) for a in arrays))
+        return add(
+            total, tuple(rows_at(a, step * FEATURES_PER_STEP, FEATURES_PER_STEP) for a in arrays)
+        )
 
     start = jnp.zeros_like(term(*(a[0] for a in arrays)))
     if is_differentiable():
         # Scan over the rows: the gradient of a gather would write a whole array in every step.
-        strides = tuple(a.reshape(-1, STRIDE, a.shape[1]) for a in arrays)
+        strides = tuple(a.reshape(-1, FEATURES_PER_STEP, a.shape[1]) for a in arrays)
         return lax.scan(
             lambda total, rows: (jax.checkpoint(add)(total, rows), None), start, strides
         )[0]
-    return repeat((width + STRIDE - 1) // STRIDE, len(arrays[0]) // STRIDE, add_stride, start)
+    return repeat(
+        (width + FEATURES_PER_STEP - 1) // FEATURES_PER_STEP,
+        len(arrays[0]) // FEATURES_PER_STEP,
+        add_stride,
+        start,
+    )

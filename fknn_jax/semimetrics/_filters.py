@@ -13,8 +13,8 @@ from jaxtyping import Array, Float, Int
 from fknn_jax._curves.grid import Grid
 from fknn_jax._curves.views import Curves, resolution
 from fknn_jax._runtime.arrays import stop_gradient, take
-from fknn_jax._runtime.checks import count
-from fknn_jax._runtime.linear import root
+from fknn_jax._runtime.checks import read_count
+from fknn_jax._runtime.linear import safe_sqrt
 from fknn_jax._runtime.loops import is_differentiable, repeat
 from fknn_jax.semimetrics._base import Constants, Embedding, SemiMetric, any_length, norm
 
@@ -51,11 +51,13 @@ class Filters(SemiMetric):
     seed: int = 0
 
     def __post_init__(self) -> None:
-        dilations = tuple(count(d, "a dilation") for d in np.atleast_1d(self.dilations).tolist())
+        dilations = tuple(
+            read_count(d, "a dilation") for d in np.atleast_1d(self.dilations).tolist()
+        )
         if not dilations:
             raise ValueError("Filters needs at least one dilation")
-        self._set(dilations=dilations, groups=count(self.groups, "groups"))
-        self._set(seed=count(self.seed, "seed", 0))
+        self._set(dilations=dilations, groups=read_count(self.groups, "groups"))
+        self._set(seed=read_count(self.seed, "seed", 0))
 
     def constants_on(self, grid: Grid) -> Constants:
         # NumPy keeps the stream of RandomState fixed, so a saved model keeps its filters.
@@ -77,7 +79,7 @@ class Filters(SemiMetric):
     def embed(constants: Constants, curves: Curves) -> Embedding:
         in_curve = np.arange(len(curves.values), dtype=np.int32)[:, None] < curves.length
         noise_floor = 4 * jnp.max(curves.error, axis=0, where=in_curve, initial=0)
-        features = root(_histograms(constants, curves, noise_floor))
+        features = safe_sqrt(_histograms(constants, curves, noise_floor))
         spread = jnp.ptp(jnp.where(in_curve, curves.values, curves.values[:1]), axis=0)
         relative = noise_floor / jnp.where(spread > 0, spread, jnp.inf) + resolution(features.dtype)
         return Embedding(features, relative * norm(features))

@@ -14,7 +14,7 @@ from jaxtyping import Float
 from fknn_jax._curves.grid import Grid
 from fknn_jax._curves.views import Curves
 from fknn_jax._runtime.arrays import is_traced
-from fknn_jax._runtime.checks import count, number
+from fknn_jax._runtime.checks import read_count, read_number
 from fknn_jax._runtime.sizes import BLOCK, round_up
 from fknn_jax.semimetrics._base import ANY_LENGTH, Constants, SemiMetric
 from fknn_jax.semimetrics._distances import Distance, Euclidean, Manhattan
@@ -98,7 +98,7 @@ class Pca(Learned):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set(components=count(self.components, "components"))
+        self._set(components=read_count(self.components, "components"))
 
     def _distance_across(self, grid: Grid, channels: int) -> Distance:
         return Principal(self.components, self._width_on(grid, channels))
@@ -125,7 +125,7 @@ class Pls(Learned):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set(components=count(self.components, "components"))
+        self._set(components=read_count(self.components, "components"))
 
     def _distance_across(self, grid: Grid, channels: int) -> Distance:
         width = self._width_on(grid, channels)
@@ -154,7 +154,7 @@ class Ridge(Learned):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set(shrinkage=number(self.shrinkage, "shrinkage"))
+        self._set(shrinkage=read_number(self.shrinkage, "shrinkage"))
         if not is_traced(self.shrinkage) and self.shrinkage < 1e-3:
             raise ValueError(f"shrinkage must be at least 0.001, not {self.shrinkage:g}")
 

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from fknn_jax._curves.grid import Grid, near_one, trapezoid
+from fknn_jax._curves.grid import Grid, normalise_magnitude, trapezoid
 from fknn_jax._curves.views import Curves, resolution
-from fknn_jax._runtime.arrays import matmul, namespace, pad, take, zeroed
+from fknn_jax._runtime.arrays import matmul, namespace, pad, take, zero_keeping_gradient
 from fknn_jax._runtime.loops import repeat
 from fknn_jax._runtime.sizes import loose_padded_size
 from fknn_jax.semimetrics._base import Constants, Embedding, any_length, norm
@@ -90,7 +90,7 @@ def average(constants: Constants, curves: Curves) -> Embedding:
 
 
 @any_length
-def read(constants: Constants, curves: Curves) -> Embedding:
+def linear_embedding(constants: Constants, curves: Curves) -> Embedding:
     """Compute linear features of the curves with `sample`, `average` or `project`.
 
     The keys of `constants` show which of these three functions they were prepared for.
@@ -107,7 +107,7 @@ def projection(grid: Grid, matrix: Float[np.ndarray, "F T"]) -> Constants:
 
     The matrix is rescaled by a power of two, which does not change the order of the distances.
     """
-    return {"matrix": pad(near_one(namespace(matrix).atleast_2d(matrix)), grid.rows, 0)}
+    return {"matrix": pad(normalise_magnitude(namespace(matrix).atleast_2d(matrix)), grid.rows, 0)}
 
 
 @any_length
@@ -119,7 +119,7 @@ def project(constants: Constants, curves: Curves) -> Embedding:
     matrix = constants["matrix"]
     features = matmul(matrix, curves.values)
     cancelled = jnp.abs(features) < 2 * matmul(jnp.abs(matrix), curves.error)
-    features = zeroed(features, cancelled)
+    features = zero_keeping_gradient(features, cancelled)
     gain = norm(matrix)[:, None]
     errors = gain * curves.error
     inherited = jnp.where(curves.differenced, errors.max(axis=0), norm(errors))

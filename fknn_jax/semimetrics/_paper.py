@@ -11,18 +11,18 @@ from jaxtyping import Float
 from fknn_jax._curves.grid import Grid, trapezoid
 from fknn_jax._curves.views import Curves
 from fknn_jax._runtime.arrays import is_traced, namespace
-from fknn_jax._runtime.checks import count, number
+from fknn_jax._runtime.checks import read_count, read_number
 from fknn_jax._runtime.linear import root_of
 from fknn_jax.semimetrics._base import Constants, Embedding, SemiMetric, any_length, interval
 from fknn_jax.semimetrics._distances import Distance, Manhattan, Scalar
-from fknn_jax.semimetrics._linear import binning, project, projection, read, sampling
+from fknn_jax.semimetrics._linear import binning, linear_embedding, project, projection, sampling
 
 
 @dataclass(frozen=True)
 class Eucl(SemiMetric):
     """The L2 distance between two whole curves `x` and `y`: `√(∫ (x(t) − y(t))² dt)`."""
 
-    embed = staticmethod(read)
+    embed = staticmethod(linear_embedding)
 
     def constants_on(self, grid: Grid) -> Constants:
         return sampling(grid, grid.points, np.sqrt(grid.weights))
@@ -45,11 +45,11 @@ class ShortEucl(SemiMetric):
     stop: float
     points: int | None = None
 
-    embed = staticmethod(read)
+    embed = staticmethod(linear_embedding)
 
     def __post_init__(self) -> None:
         start, stop = interval((self.start, self.stop))
-        points = None if self.points is None else count(self.points, "points")
+        points = None if self.points is None else read_count(self.points, "points")
         self._set(start=start, stop=stop, points=points)
 
     def constants_on(self, grid: Grid) -> Constants:
@@ -79,10 +79,10 @@ class Scan(SemiMetric):
     tau: float
     sigma: float
 
-    embed = staticmethod(read)
+    embed = staticmethod(linear_embedding)
 
     def __post_init__(self) -> None:
-        self._set(tau=number(self.tau, "tau"), sigma=number(self.sigma, "sigma"))
+        self._set(tau=read_number(self.tau, "tau"), sigma=read_number(self.sigma, "sigma"))
         if not is_traced(self.sigma) and self.sigma <= 0:
             raise ValueError(f"sigma must be positive, not {self.sigma:g}")
 
@@ -114,10 +114,10 @@ class Points(SemiMetric):
 
     positions: Sequence[float]
 
-    embed = staticmethod(read)
+    embed = staticmethod(linear_embedding)
 
     def __post_init__(self) -> None:
-        self._set(positions=tuple(number(t, "a position") for t in self.positions))
+        self._set(positions=tuple(read_number(t, "a position") for t in self.positions))
         if not self.positions:
             raise ValueError("Points needs at least one position")
 
@@ -153,7 +153,7 @@ class OneNumber(SemiMetric):
 class Mean(OneNumber):
     """Compares two curves `x` and `y` by their mean levels: `|∫ x(t) dt − ∫ y(t) dt|`."""
 
-    embed = staticmethod(read)
+    embed = staticmethod(linear_embedding)
 
     def constants_on(self, grid: Grid) -> Constants:
         return projection(grid, grid.weights)
@@ -174,7 +174,7 @@ class Jump(OneNumber):
     stop: float
 
     ignores_level: ClassVar[bool] = True
-    embed = staticmethod(read)
+    embed = staticmethod(linear_embedding)
 
     def __post_init__(self) -> None:
         start, stop = interval((self.start, self.stop))

@@ -10,9 +10,16 @@ from jaxtyping import Array, Bool, Float
 
 from fknn_jax._curves.views import resolution
 from fknn_jax._runtime.arrays import matmul, pad, static
-from fknn_jax._runtime.linear import eigh, root
+from fknn_jax._runtime.linear import eigh, safe_sqrt
 from fknn_jax._runtime.sizes import round_up
-from fknn_jax.semimetrics._distances import STRIDE, Distance, Embedded, Ties, Voters, euclidean
+from fknn_jax.semimetrics._distances import (
+    FEATURES_PER_STEP,
+    Distance,
+    Embedded,
+    Ties,
+    Voters,
+    euclidean,
+)
 
 
 @jax.tree_util.register_dataclass
@@ -37,7 +44,7 @@ class Principal(Distance):
         variances, axes = eigh(matmul(centred, centred.T))
         above_rounding = variances > 10 * jnp.finfo(x.dtype).eps * variances[-1]
         axes = jnp.where(above_rounding[None], axes, 0)[:, -self.components :].T
-        axes = pad(axes, round_up(len(axes), STRIDE), 0, axis=0)
+        axes = pad(axes, round_up(len(axes), FEATURES_PER_STEP), 0, axis=0)
         return mean, axes, matmul(axes, x - mean)
 
     def between(self, learned: Any, query: Embedded, cases: Array) -> Float[Array, "n m"]:
@@ -96,7 +103,7 @@ class PartialLeastSquares(Distance):
         def distances(case: Float[Array, " F"], used: Bool[Array, " n"]) -> Float[Array, " n"]:
             slopes = self._regress(train, voters.one_hot(train.dtype), used)
             differences = matmul(slopes, train) - matmul(slopes, case)[:, None]
-            return root(jnp.sum(differences**2, axis=0))
+            return safe_sqrt(jnp.sum(differences**2, axis=0))
 
         return jax.vmap(distances, 1, 1)(query.values[: self.width] - mean, ~voters.excluded(cases))
 

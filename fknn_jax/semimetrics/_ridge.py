@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from fknn_jax._runtime.arrays import AnyArray, matmul, rows_at, take
-from fknn_jax._runtime.linear import inverse_root, root
+from fknn_jax._runtime.linear import inverse_root, safe_sqrt
 from fknn_jax._runtime.loops import is_differentiable, repeat
 from fknn_jax._runtime.precision import in_float64_on_cpu
 from fknn_jax.semimetrics._distances import (
@@ -172,10 +172,10 @@ def _scale(variance: Float[Array, "F 1"], mean: Float[Array, "F 1"], eps: float)
     deviation, so that nearly constant features are not amplified. One that varies only by rounding
     error gets the factor 0. All factors are then scaled to make a case's mean squared norm 1.
     """
-    varies, spread = variance > (64 * eps * mean) ** 2, root(variance)
+    varies, spread = variance > (64 * eps * mean) ** 2, safe_sqrt(variance)
     mean_spread = jnp.sum(spread, where=varies) / jnp.maximum(varies.sum(), 1).astype(spread.dtype)
     scale = jnp.where(varies, 1 / jnp.where(varies, spread + 0.1 * mean_spread, 1), 0)
-    return scale / jnp.maximum(root(jnp.sum(variance * scale**2)), 1e-10)
+    return scale / jnp.maximum(safe_sqrt(jnp.sum(variance * scale**2)), 1e-10)
 
 
 def _left_out_residuals(
@@ -226,7 +226,7 @@ def _distances_without_case(learned: _Regression, cases: Int[Array, " m"]) -> Ar
     ) -> Float[Array, "n m"]:
         return (train_value[:, None] - query_value[None] - influence * residual[None]) ** 2
 
-    return root(
+    return safe_sqrt(
         sum_over_rows(
             squared_difference, (fitted, query_fitted, left_out), learned.voters.n_classes
         )
@@ -251,6 +251,6 @@ def _distances_without_group(learned: _Regression, cases: Int[Array, " m"]) -> A
         query_refitted = refitted[cases, np.arange(len(cases), dtype=np.int32)]
         return total + (refitted - query_refitted[None]) ** 2
 
-    return root(
+    return safe_sqrt(
         repeat(voters.n_classes, len(fitted), add_class, jnp.zeros(same_group.shape, fitted.dtype))
     )

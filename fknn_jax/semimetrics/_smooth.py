@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Float
 
 from fknn_jax._curves.grid import Grid
-from fknn_jax._runtime.checks import count
+from fknn_jax._runtime.checks import read_count
 from fknn_jax.semimetrics._base import Constants, SemiMetric
-from fknn_jax.semimetrics._linear import projection, read
+from fknn_jax.semimetrics._linear import linear_embedding, projection
 
 
 @dataclass(frozen=True)
@@ -27,10 +27,12 @@ class Spline(SemiMetric):
     knots: int
     order: int = 0
 
-    embed = staticmethod(read)
+    embed = staticmethod(linear_embedding)
 
     def __post_init__(self) -> None:
-        self._set(knots=count(self.knots, "knots", 0), order=count(self.order, "order", 0))
+        self._set(
+            knots=read_count(self.knots, "knots", 0), order=read_count(self.order, "order", 0)
+        )
 
     def constants_on(self, grid: Grid) -> Constants:
         from scipy.interpolate import BSpline  # Imported here, as it takes half a second.
@@ -60,10 +62,13 @@ class Fourier(SemiMetric):
     harmonics: int
     order: int = 0
 
-    embed = staticmethod(read)
+    embed = staticmethod(linear_embedding)
 
     def __post_init__(self) -> None:
-        self._set(harmonics=count(self.harmonics, "harmonics"), order=count(self.order, "order", 0))
+        self._set(
+            harmonics=read_count(self.harmonics, "harmonics"),
+            order=read_count(self.order, "order", 0),
+        )
 
     def constants_on(self, grid: Grid) -> Constants:
         frequency = 2j * np.pi * np.arange(self.harmonics + 1)

@@ -10,11 +10,11 @@ from jaxtyping import Array, Float, Int
 from fknn_jax._curves.grid import Grid
 from fknn_jax._curves.views import Curves
 from fknn_jax._runtime.arrays import is_traced, pad, take
-from fknn_jax._runtime.checks import count
+from fknn_jax._runtime.checks import read_count
 from fknn_jax._runtime.loops import repeat
 from fknn_jax.semimetrics._base import Constants, Embedding, SemiMetric, any_length, interval
 from fknn_jax.semimetrics._distances import Distance, Manhattan
-from fknn_jax.semimetrics._linear import binning, loosely_padded, read, sampling
+from fknn_jax.semimetrics._linear import binning, linear_embedding, loosely_padded, sampling
 
 
 @dataclass(frozen=True)
@@ -44,8 +44,8 @@ class Sorted(SemiMetric):
                 "the ends of Sorted decide how many values it has, so they cannot be traced"
             )
         start, stop = interval((self.start, self.stop))
-        quantiles = None if self.quantiles is None else count(self.quantiles, "quantiles", 2)
-        points = None if self.points is None else count(self.points, "points")
+        quantiles = None if self.quantiles is None else read_count(self.quantiles, "quantiles", 2)
+        points = None if self.points is None else read_count(self.points, "points")
         self._set(start=start, stop=stop, quantiles=quantiles, points=points)
 
     def constants_on(self, grid: Grid) -> Constants:
@@ -63,7 +63,7 @@ class Sorted(SemiMetric):
     @staticmethod
     @any_length
     def embed(constants: Constants, curves: Curves) -> Embedding:
-        values, noise = read(constants, curves)
+        values, noise = linear_embedding(constants, curves)
         inside = constants["weight"] > 0
         ordered = _sort_columns(jnp.where(inside[:, None], values, jnp.inf), inside.sum())
         return Embedding(take(ordered, constants["ranks"]) * constants["used"][:, None], noise)

@@ -11,13 +11,13 @@ from jaxtyping import Array, Float, Int
 
 from fknn_jax._curves.grid import Grid
 from fknn_jax._runtime.arrays import AnyArray, pad, static
-from fknn_jax._runtime.checks import count, number
-from fknn_jax._runtime.linear import root
+from fknn_jax._runtime.checks import read_count, read_number
+from fknn_jax._runtime.linear import safe_sqrt
 from fknn_jax._runtime.loops import repeat
 from fknn_jax._runtime.sizes import channel_slots, padded_size
 from fknn_jax.semimetrics._base import Constants, SemiMetric
 from fknn_jax.semimetrics._distances import Distance, Embedded
-from fknn_jax.semimetrics._linear import projection, read, sampling
+from fknn_jax.semimetrics._linear import linear_embedding, projection, sampling
 
 PADDED_LENGTH = 128
 """The length to which shorter curves are padded before dynamic time warping.
@@ -52,11 +52,11 @@ class Dtw(SemiMetric):
     band: float = 0.1
     points: int | None = None
 
-    embed = staticmethod(read)
+    embed = staticmethod(linear_embedding)
 
     def __post_init__(self) -> None:
-        points = None if self.points is None else count(self.points, "points", 2)
-        self._set(band=number(self.band, "band"), points=points)
+        points = None if self.points is None else read_count(self.points, "points", 2)
+        self._set(band=read_number(self.band, "band"), points=points)
         if not 0 <= self.band <= 1:
             raise ValueError(f"band must be between 0 and 1, not {self.band:g}")
 
@@ -141,7 +141,9 @@ class _WarpingDistance(Distance):
         shape = self.n_offsets, learned.values.shape[1], len(cases)
         infinite = jnp.full(shape, jnp.inf, query.values.dtype)
         start = _Antidiagonals(infinite.at[half].set(0), infinite)
-        return root(repeat(self.length, len(query.values) // self.slots, advance, start).even[half])
+        return safe_sqrt(
+            repeat(self.length, len(query.values) // self.slots, advance, start).even[half]
+        )
 
     def _add_squared_differences(
         self,

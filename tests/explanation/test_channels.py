@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
 from fknn_jax._inputs.cases import read_cases
-from fknn_jax._neighbours.relevance import parts_of_margin
+from fknn_jax._neighbours.relevance import relieff_scores
 from tests.data import T, bumps, coupled, sensors
 
 NAMES = "ISFET", "ax", "pH", "az", "O2"
@@ -61,7 +61,7 @@ def test_relieff_relevance_uses_the_five_nearest_hits_and_misses():
         order = np.argsort(squares[i].sum(axis=1))[1:]
         nearest = [squares[i, order[y[order] == g][:5]].mean(axis=0) for g in range(3)]
         expected += np.delete(nearest, y[i], axis=0).mean(axis=0) - nearest[y[i]]
-    assert_allclose(parts_of_margin(x.T, read_cases(x, y)), expected)
+    assert_allclose(relieff_scores(x.T, read_cases(x, y)), expected)
 
 
 @pytest.mark.parametrize(

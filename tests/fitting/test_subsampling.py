@@ -10,10 +10,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
 from fknn_jax._inputs.cases import read_cases
-from fknn_jax._inputs.sampling import dealt, fair_order
+from fknn_jax._inputs.sampling import stratified_group_folds, stratified_order
 from fknn_jax._model.model import training_of
-from fknn_jax._neighbours import sampled, sweep
-from fknn_jax._neighbours.sampled import Sampled
+from fknn_jax._neighbours import sampled_search, search
+from fknn_jax._neighbours.sampled_search import SampledSearch
 from tests.data import T, bumps
 
 VOTERS = 64
@@ -53,30 +53,30 @@ def test_a_sample_keeps_rare_classes_and_all_groups():
     y = np.r_[np.zeros(990, int), np.ones(10, int)]
     groups = np.r_[np.zeros(900, int), np.arange(100) % 20 + 1]
     cases = read_cases(np.arange(1000.0)[:, None], y, groups=groups)
-    rows = fair_order(cases, 0)[:40]
+    rows = stratified_order(cases, 0)[:40]
     assert np.bincount(y[rows]).tolist() == [30, 10]
     assert len({*groups[rows]}) == 21
-    assert {*fair_order(cases, 1)[:40]} != {*rows}
-    assert y[fair_order(read_cases(np.arange(1000.0)[:, None], y), 0)[:20]].sum() == 10
+    assert {*stratified_order(cases, 1)[:40]} != {*rows}
+    assert y[stratified_order(read_cases(np.arange(1000.0)[:, None], y), 0)[:20]].sum() == 10
 
 
 def test_folds_keep_groups_whole_and_spread_a_rare_class():
     groups, y = np.arange(200) // 10, np.zeros(200, int)
     y[[0, 50, 100, 150, 190]] = 1
-    folds = dealt(read_cases(np.arange(200.0)[:, None], y, groups=groups), 5, 0)
+    folds = stratified_group_folds(read_cases(np.arange(200.0)[:, None], y, groups=groups), 5, 0)
     assert sorted(folds[y == 1]) == [0, 1, 2, 3, 4]
     assert (np.ptp(folds.reshape(20, 10), axis=1) == 0).all()
 
 
 @pytest.mark.parametrize("size", [1, 3])
 def test_training_votes_exclude_the_group_of_the_case_and_the_labels_of_its_fold(size, monkeypatch):
-    monkeypatch.setattr(sampled, "RUN", 2 * sampled.BATCH)
+    monkeypatch.setattr(sampled_search, "QUERIES_IN_MEMORY", 2 * sampled_search.BATCH)
     (x, y), groups = bumps(n=300), np.arange(300) // size
     weights = np.r_[0, np.tile([0.5, 1.5], 150)[1:-1], 1.5]
     cases = read_cases(x, y, groups=groups if size > 1 else None, weights=weights)
     cases, ensemble = cases.bound_to(MEMBERS)
     rows, weights = np.arange(1, 257, 4), weights / weights[1:].mean()
-    search = Sampled(cases, rows, ensemble, np.arange(4), 0)
+    search = SampledSearch(cases, rows, ensemble, np.arange(4), 0)
     x = x * TRAPEZOID
     euclidean, _, _, regressed = search.votes(np.arange(4), np.arange(300))
     allowed = groups[:, None] != groups[rows]
@@ -93,9 +93,9 @@ def test_voters_are_filtered_once_and_vote_as_in_an_exact_search(monkeypatch):
     members = fk.ensemble([sm.Filters(), sm.Ridge(on=sm.Filters())], k=3)
     exact = fk.posteriors(members, x[rows], y[rows], 3)
     cases, ensemble = read_cases(x, y).bound_to(members)
-    search = Sampled(cases, rows, ensemble, np.arange(2), 0)
+    search = SampledSearch(cases, rows, ensemble, np.arange(2), 0)
     among_others = search.votes(np.arange(2), np.arange(1400))
-    monkeypatch.delattr(sweep, "embed")
+    monkeypatch.delattr(search, "embed")
     alone = search.votes(np.arange(2), rows)
     assert_allclose(alone, among_others[:, :, rows], atol=1e-6)
     assert_allclose(alone[0].T, exact[:, :, 0], atol=1e-6)
@@ -104,13 +104,15 @@ def test_voters_are_filtered_once_and_vote_as_in_an_exact_search(monkeypatch):
 def test_all_voters_vote_when_their_batches_do_not_fill_the_padded_size():
     (x, y), rows = bumps(n=8200), np.r_[0, 511, 512, 8191, 8192, 8199]
     cases, ensemble = read_cases(x, y).bound_to(MEMBERS)
-    [found] = Sampled(cases, np.arange(8200), ensemble, np.arange(1), 0).votes(np.arange(1), rows)
+    [found] = SampledSearch(cases, np.arange(8200), ensemble, np.arange(1), 0).votes(
+        np.arange(1), rows
+    )
     x, others = x * TRAPEZOID, rows[:, None] != np.arange(8200)
     assert_allclose(found, knn_votes(x, y, x[rows], 3, others), atol=1e-6)
 
 
 def test_predictions_use_the_voters_and_regressions_fitted_on_all_cases(model, monkeypatch):
-    monkeypatch.setattr(sweep, "RUN", 64)
+    monkeypatch.setattr(search, "QUERIES_IN_MEMORY", 64)
     (x, y), new, rows = bumps(n=300), bumps(1, n=150)[0], training_of(model).population.voters
     x, seen = x * TRAPEZOID, new * TRAPEZOID
     maps = np.eye(T), ridge_slopes(x, y, np.ones(300))
@@ -158,7 +160,7 @@ def test_cross_validation_covers_all_cases():
 
 def test_the_default_fit_preselects_its_members(default):
     new, truth = bumps(1, n=300, height=2)
-    assert "distances were shortlisted on samples; 64 of the cases vote" in str(default)
+    assert "distances were preselected on samples; 64 of the cases vote" in str(default)
     assert np.count_nonzero(default.path.coef.any(axis=0)) <= 32 * 4 < len(default.ensemble)
     assert (fk.predict(default, new) == truth).mean() > 0.9
     assert fk.importance_along_grid(default)[0].sum() == pytest.approx(100)
@@ -185,7 +187,7 @@ def test_a_mapped_file_is_not_copied(model, tmp_path):
 
 def test_an_outlier_that_is_not_a_voter_only_causes_a_warning():
     x, y = bumps(n=300, height=3)
-    x[fair_order(read_cases(x, y), 0)[-1], 2] = 1e30
+    x[stratified_order(read_cases(x, y), 0)[-1], 2] = 1e30
     with pytest.warns(UserWarning, match="far beyond"):
         model = fk.fit(x, y, ensemble=MEMBERS, max_voters=VOTERS)
     new, truth = bumps(1, n=300, height=3)

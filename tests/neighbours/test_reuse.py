@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
 from fknn_jax._model.model import training_of
-from fknn_jax._neighbours import sweep, tiled_search
+from fknn_jax._neighbours import search, tiled_search
 from fknn_jax._runtime import caches
 from tests.data import SMALL, bumps
 
@@ -46,7 +46,7 @@ def test_a_model_prepares_its_training_cases_once_and_frees_them_when_deleted(le
 
 def test_what_does_not_fit_in_memory_is_learned_again(learn_calls, monkeypatch):
     expected = fk.predict_proba(fk.fit(X, Y, ensemble=ENSEMBLE), NEW)
-    monkeypatch.setattr(caches, "MOST_BYTES", 0)
+    monkeypatch.setattr(caches, "MAX_BYTES", 0)
     model = fk.fit(X, Y, ensemble=ENSEMBLE)
     for _ in range(2):
         learn_calls.clear()
@@ -64,7 +64,7 @@ def test_threads_can_share_a_model():
 def test_off_the_cpu_all_work_is_queued_before_one_wait(monkeypatch):
     expected, events = fk.posteriors(SMALL, X, Y, 3), []
     vote, device_get = tiled_search.vote, jax.device_get
-    monkeypatch.setattr(sweep, "on_cpu", lambda: False)
+    monkeypatch.setattr(search, "on_cpu", lambda: False)
     monkeypatch.setattr(tiled_search, "vote", lambda *a: events.append("queue") or vote(*a))
     monkeypatch.setattr(jax, "device_get", lambda a: events.append("wait") or device_get(a))
     assert_array_equal(fk.posteriors(SMALL, X, Y, 3), expected)

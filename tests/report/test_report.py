@@ -34,7 +34,7 @@ def pages(tmp_path_factory):
     x, y = bumps(n=90, n_classes=15, height=4)
     models["many"] = fk.fit(x, [f"a long name, number {code}" for code in y], ensemble=WINDOWS)
     with pytest.warns(fk.WeakSignalWarning):
-        models["weak"] = fk.fit(*bumps(height=0), ensemble=WINDOWS)
+        models["weak"] = fk.fit(*bumps(1, height=0), ensemble=WINDOWS)
     for name, model in models.items():
         found = fk.validate(model, folds=3)
         ids = [f"<i>{row}" for row in range(len(found.y))]

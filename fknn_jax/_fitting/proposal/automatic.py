@@ -32,7 +32,7 @@ from fknn_jax._fitting.proposal.joint_candidates import (
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace
 
-BUDGET = 2000
+MEMBER_BUDGET = 2000
 """The default limit on the number of members in an automatically built ensemble.
 
 A larger budget adds narrower windows, and costs time and memory in proportion.
@@ -68,7 +68,9 @@ class Candidates(NamedTuple):
     penalty_weights: Float[AnyArray, " p"]
 
 
-def automatic_ensemble(cases: Cases, budget: int = BUDGET, voters: int | None = None) -> Ensemble:
+def automatic_ensemble(
+    cases: Cases, budget: int = MEMBER_BUDGET, voters: int | None = None
+) -> Ensemble:
     """Build the default ensemble for these cases, with about `budget` members at most.
 
     Each distance is used with k = 3, 5 and 11 as far as the class sizes allow, with 21 too for
@@ -85,7 +87,7 @@ def automatic_ensemble(cases: Cases, budget: int = BUDGET, voters: int | None = 
     return _automatic(layouts, grids, len(cases), tuple(ks), budget)
 
 
-def proposed_again(candidates: Candidates, part: Cases) -> Candidates:
+def reselect_channels(candidates: Candidates, part: Cases) -> Candidates:
     """Rebuild the default ensemble, with its channels selected again from the cases `part` alone.
 
     Folds and permutations need this, because the selection uses the labels. New members get a
@@ -96,7 +98,7 @@ def proposed_again(candidates: Candidates, part: Cases) -> Candidates:
         return candidates
     ks = tuple(sorted({member.k for member in ensemble.members}))
     layouts = _with_channel_choice(_by_grid(part), part)
-    again = _automatic(layouts, tuple(ensemble.grids.items()), len(part), ks, BUDGET)
+    again = _automatic(layouts, tuple(ensemble.grids.items()), len(part), ks, MEMBER_BUDGET)
     places = {member: place for place, member in enumerate(ensemble.members)}
     known = np.array([places.get(member, -1) for member in again.members])
     # A new member has the index -1, which picks the 1.0 that is appended here.

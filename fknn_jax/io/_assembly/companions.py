@@ -8,15 +8,15 @@ import numpy as np
 from jaxtyping import Float
 
 from fknn_jax._runtime.checks import warn
-from fknn_jax.io._dataset import Dataset, noting, noting_label, some
+from fknn_jax.io._dataset import Dataset, abbreviated, with_label_note, with_notes
 from fknn_jax.io._formats.parse import parse_small_table
 from fknn_jax.io._layout import names
-from fknn_jax.io._layout.label import described, find_label
+from fknn_jax.io._layout.label import find_label, with_label_and_columns
 from fknn_jax.io._options import Options
-from fknn_jax.io._positions import rough, to_positions
-from fknn_jax.io._steps import is_count, is_steady, starts_with_filler
+from fknn_jax.io._positions import approximate_numbers, to_positions
+from fknn_jax.io._steps import is_count, is_monotonic, starts_with_placeholder
 from fknn_jax.io._table import Table
-from fknn_jax.io._values import is_numeric, shown, to_labels
+from fknn_jax.io._values import is_numeric, quoted, to_labels
 
 _BEFORE_THE_NUMBER = re.compile(r"^(.*?[^\W_])(?:[\W_]*(?<!\d)\d+\W?)?$")
 """The pattern that captures a name without its final number, such as `oak` in `oak_12`."""
@@ -43,7 +43,7 @@ def with_grid(data: Dataset, file: Path, options: Options) -> Dataset:
         if len(grid) == len(data.x):
             message += ' If each column is a curve, pass layout="columns".'
         raise ValueError(message)
-    return noting(replace(data, grid=grid), grid=file.name)
+    return with_notes(replace(data, grid=grid), grid=file.name)
 
 
 def _positions(table: Table, options: Options) -> Float[np.ndarray, " T"]:
@@ -57,18 +57,24 @@ def _positions(table: Table, options: Options) -> Float[np.ndarray, " T"]:
     else:
         series = [(row, [n] * len(row)) for row, n in zip(table.rows, table.lines, strict=True)]
     # pandas writes a 0 above an unnamed column, and a blank above the row numbers beside it.
-    first_cells = rough([cells[0] for cells, _ in series])
-    if not np.isfinite(first_cells).all() or starts_with_filler(rough(series[0][0][:3])):
+    first_cells = approximate_numbers([cells[0] for cells, _ in series])
+    if not np.isfinite(first_cells).all() or starts_with_placeholder(
+        approximate_numbers(series[0][0][:3])
+    ):
         series = [(cells[1:], lines[1:]) for cells, lines in series]
-    monotonic = [(cells, lines) for cells, lines in series if is_steady(rough(cells))]
-    candidates = [(cells, lines) for cells, lines in monotonic if not is_count(rough(cells))]
+    monotonic = [
+        (cells, lines) for cells, lines in series if is_monotonic(approximate_numbers(cells))
+    ]
+    candidates = [
+        (cells, lines) for cells, lines in monotonic if not is_count(approximate_numbers(cells))
+    ]
     if not candidates:
         candidates = monotonic[:1]
     if len(candidates) != 1:
         raise ValueError(
             f"{len(candidates)} of its rows or columns rise or fall, but a grid needs exactly one."
         )
-    return to_positions(*candidates[0], options, table.doubt_points)
+    return to_positions(*candidates[0], options, table.ambiguous_points)
 
 
 def with_labels(data: Dataset, file: Path, options: Options, *, by_id: bool = False) -> Dataset:
@@ -84,7 +90,7 @@ def with_labels(data: Dataset, file: Path, options: Options, *, by_id: bool = Fa
     if found := _shared_ids(data, table):
         name, id_column, rows = found
         has_header = 0 not in rows and _is_header(table, options, id_column)
-        cases, how = table.part(rows), f"joined on {shown(name)}"
+        cases, how = table.part(rows), f"joined on {quoted(name)}"
     elif by_id:
         raise ValueError("it has none of the curves' ids.")
     else:
@@ -99,9 +105,11 @@ def with_labels(data: Dataset, file: Path, options: Options, *, by_id: bool = Fa
     if label is None and options.label is not False:
         raise ValueError("no column looks like class labels. Pick one with label=.")
     titles = [f"{n} ({file.name})" if n in data.columns else n for n in cases.names or ()]
-    data = described(data, replace(cases, names=titles or None), label, other_columns, options)
+    data = with_label_and_columns(
+        data, replace(cases, names=titles or None), label, other_columns, options
+    )
     where = f" of {file.name}, {how}"
-    return data if label is None else noting_label(data, cases.name(label), where)
+    return data if label is None else with_label_note(data, cases.name(label), where)
 
 
 def _is_header(table: Table, options: Options, id_column: int | None) -> bool:
@@ -115,7 +123,8 @@ def _is_header(table: Table, options: Options, id_column: int | None) -> bool:
     if id_column is not None:
         return not any(first[j] in table.column(j)[1:] for j in range(len(first)) if j != id_column)
     familiar = (
-        names.is_label_name(c) or names.is_bookkeeping_name(c) or c == options.label for c in first
+        names.is_label_name(c) or names.is_id_or_replicate_name(c) or c == options.label
+        for c in first
     )
     above_numbers = len(table.rows) > 1 and not any(map(is_numeric, first))
     above_numbers = above_numbers and all(map(is_numeric, table.column(table.width - 1)[1:]))
@@ -145,7 +154,7 @@ def _shared_ids(data: Dataset, table: Table) -> tuple[str, int, list[int]] | Non
             for spelling in {*_spellings(cell)}:
                 index.setdefault(spelling, []).append(i)
         for name, ids in data.columns.items():
-            if not (names.is_bookkeeping_name(name) or len(np.unique(ids)) == len(ids)):
+            if not (names.is_id_or_replicate_name(name) or len(np.unique(ids)) == len(ids)):
                 continue
             rows = [index.get(_spellings(str(value))[0], []) for value in ids]
             # An id scores 2 if it matches exactly one row, and 1 if it matches several.
@@ -155,12 +164,14 @@ def _shared_ids(data: Dataset, table: Table) -> tuple[str, int, list[int]] | Non
     score, name, j, rows = best
     if 2 * score < len(data.x):
         return None
-    quoted_ids = [shown(str(value)) for value in data.columns[name]]
+    quoted_ids = [quoted(str(value)) for value in data.columns[name]]
     absent = [id_ for id_, found in zip(quoted_ids, rows, strict=True) if not found]
     repeated = [id_ for id_, found in zip(quoted_ids, rows, strict=True) if len(found) > 1]
     for problem, bad in (("no row", absent), ("several rows", repeated)):
         if bad:
-            raise ValueError(f"it has {problem} for {some(bad)}. Each curve's id needs one row.")
+            raise ValueError(
+                f"it has {problem} for {abbreviated(bad)}. Each curve's id needs one row."
+            )
     return name, j, [found[0] for found in rows]
 
 
@@ -179,7 +190,7 @@ def _check_order(data: Dataset, table: Table, cases: Table, has_header: bool) ->
     if id_names and has_header and table.width > 1 and any(map(names.is_id_name, table.rows[0])):
         raise ValueError(
             f"its ids match none of the curves' ids, the first of which is "
-            f"{shown(str(data.columns[id_names[0]][0]))}. Spell them alike in both places."
+            f"{quoted(str(data.columns[id_names[0]][0]))}. Spell them alike in both places."
         )
     if has_header and table.rows[0] in table.rows[1:] and table.rows[0] != ["0"]:
         raise ValueError(f"it has {len(table.rows)} labels for {len(data.x)} curves.")
@@ -200,11 +211,11 @@ def labels_from_names(data: Dataset, source: str | re.Pattern[str]) -> Dataset:
         if "folder" not in data.columns:
             raise ValueError('labels_from="folder" needs files that lie in several folders.')
         labels = [str(folder).rpartition("/")[2] for folder in data.columns["folder"]]
-        return noting(
+        return with_notes(
             replace(data, y=to_labels(labels, range(len(labels)))), y="the files' folders"
         )
     pattern = _BEFORE_THE_NUMBER if isinstance(source, str) else source
-    id_names = list(filter(names.is_bookkeeping_name, data.columns))
+    id_names = list(filter(names.is_id_or_replicate_name, data.columns))
     if not id_names:
         raise ValueError("labels_from= finds no ids or file names to take the labels from.")
     id_name = "id" if "id" in id_names else id_names[0]
@@ -214,15 +225,15 @@ def labels_from_names(data: Dataset, source: str | re.Pattern[str]) -> Dataset:
         match = pattern.search(name)
         label = match[group] if match else None
         if not label:
-            raise ValueError(f"labels_from= finds no label in the name {shown(name)}.")
+            raise ValueError(f"labels_from= finds no label in the name {quoted(name)}.")
         labels.append(label)
     if source == "name" and len({*labels}) == len({*data.columns[id_name]}) > 2:
         raise ValueError(
-            f"without their last number, the names ({shown(labels[0])}, …) still all differ. Pass "
+            f"without their last number, the names ({quoted(labels[0])}, …) still all differ. Pass "
             'a pattern for the class, as in labels_from=re.compile(r"^([^_]+)_").'
         )
     y = to_labels(labels, range(1, len(labels) + 1))
-    return noting(replace(data, y=y), y=f"the names in {shown(id_name)}")
+    return with_notes(replace(data, y=y), y=f"the names in {quoted(id_name)}")
 
 
 def folders_are_classes(data: Dataset) -> bool:

@@ -11,9 +11,9 @@ from fknn_jax._runtime.checks import warn
 from fknn_jax.io._assembly.companions import with_grid, with_labels
 from fknn_jax.io._assembly.paths import short_names
 from fknn_jax.io._assembly.stack import stack
-from fknn_jax.io._dataset import Dataset, has_positions, notes_of, noting, some
+from fknn_jax.io._dataset import Dataset, abbreviated, has_positions, notes_of, with_notes
 from fknn_jax.io._formats.parse import is_binary, parse, suffix_of
-from fknn_jax.io._layout.decide import curves_in, options_for_all
+from fknn_jax.io._layout.decide import choose_common_layout, curves_in
 from fknn_jax.io._options import Options
 from fknn_jax.io._steps import is_count
 from fknn_jax.io._table import Table
@@ -93,14 +93,15 @@ def read_files(files: list[Path], options: Options, *, whole_folder: bool) -> Da
     if damaged := [name for name in errors if name not in ignorable]:
         message = errors[damaged[0]]
         if len(damaged) > 1:
-            message += f" Also unreadable: {some(damaged[1:])}."
+            message += f" Also unreadable: {abbreviated(damaged[1:])}."
         raise ValueError(message)
     if errors:
         warn(
-            f"Left out, as they do not hold curves like the other files: {some(list(errors))}. To "
-            f'read only the curves, add a pattern such as "**/*{min(suffixes)}" to the folder.'
+            "Left out, as they do not hold curves like the other files: "
+            f"{abbreviated(list(errors))}. To read only the curves, add a pattern such as "
+            f'"**/*{min(suffixes)}" to the folder.'
         )
-    return noting(data, ignored=some(list(errors)))
+    return with_notes(data, ignored=abbreviated(list(errors)))
 
 
 def _read_each(
@@ -120,7 +121,7 @@ def _read_each(
             errors[name] = str(error)
     channels = Counter(data.channels for data in parts.values())
     if any(channels):
-        expected = some([*max(filter(None, channels))])
+        expected = abbreviated([*max(filter(None, channels), key=channels.__getitem__)])
         for name in [name for name, data in parts.items() if not data.channels]:
             errors[name] = f"{name} is not a recording of {expected}."
             del parts[name]
@@ -147,7 +148,7 @@ def _with_shared_layout(files: dict[str, Path], options: Options) -> Options:
                 content = parse(files[name], options).content
                 if isinstance(content, Table):
                     tables.append(content)
-    return options_for_all(tables, options, tuple(peers))
+    return choose_common_layout(tables, options, tuple(peers))
 
 
 def _joined_by_id(data: Dataset, file: Path, options: Options) -> Dataset | None:
@@ -181,7 +182,7 @@ def _table_with_companions(
             data = table
             for step, file in zip(order, others, strict=True):
                 data = step(data, file, replace(options, label=None))
-            return noting(data, x=f"{tables[0]}, {notes_of(table)['x']}")
+            return with_notes(data, x=f"{tables[0]}, {notes_of(table)['x']}")
     other_names = [name for name in files if name != tables[0]]
     if not all(name in parts and has_positions(parts[name]) for name in other_names):
         raise ValueError(

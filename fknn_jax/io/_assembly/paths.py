@@ -9,7 +9,7 @@ from typing import Any
 
 _CLUTTER = re.compile(r"\.|~\$|__MACOSX$|thumbs\.db$|desktop\.ini$", re.IGNORECASE)
 """The pattern of file and folder names to skip: hidden, lock and operating-system files."""
-PAGES = ".html", ".htm"
+REPORT_SUFFIXES = ".html", ".htm"
 """The file suffixes that an HTML report may have."""
 
 
@@ -47,7 +47,7 @@ def find_files(source: Any) -> list[Path]:
     return files
 
 
-def without_results(source: Any) -> list[Path]:
+def data_files(source: Any) -> list[Path]:
     """Return the data files that `source` stands for, without HTML reports and saved models.
 
     An earlier run may have written those into the folder. A file that is named alone is always
@@ -56,7 +56,7 @@ def without_results(source: Any) -> list[Path]:
     files = find_files(source)
     if is_single_file(source):
         return files
-    return [file for file in files if file.suffix.lower() not in (*PAGES, ".fknn")]
+    return [file for file in files if file.suffix.lower() not in (*REPORT_SUFFIXES, ".fknn")]
 
 
 def _expand(path: Path) -> list[Path]:

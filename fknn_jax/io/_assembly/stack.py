@@ -10,12 +10,12 @@ from jaxtyping import Float, Shaped
 from fknn_jax._runtime.checks import warn
 from fknn_jax.io._dataset import (
     Dataset,
+    abbreviated,
     assemble,
     has_positions,
     notes_of,
-    noting,
     positions_are_times,
-    some,
+    with_notes,
 )
 from fknn_jax.io._formats.decode import uncompressed_name
 from fknn_jax.io._options import Options
@@ -65,7 +65,7 @@ def stack(parts: dict[str, Dataset]) -> Dataset:
     labels = [data.y for data in parts.values() if data.y is not None]
     data = assemble(curves, grids, _joined(labels) if labels else None, columns)
     notes = notes_of(first) | {"x": f"{len(parts)} files; in {name}, {notes_of(first)['x']}"}
-    return noting(replace(data, channels=first.channels), **notes)
+    return with_notes(replace(data, channels=first.channels), **notes)
 
 
 def with_elapsed_times(data: Dataset, options: Options) -> Dataset:
@@ -92,7 +92,7 @@ def with_elapsed_times(data: Dataset, options: Options) -> Dataset:
             grids = [first] * len(grids)
         shifted = assemble([np.atleast_2d(x) for x in data.x], grids, None, {})
         data = replace(data, x=shifted.x, grid=shifted.grid)
-        return noting(data, time="from the start of each case")
+        return with_notes(data, time="from the start of each case")
     if starts.max() > ends.min() and "file" in data.columns:
         files = data.columns["file"]
         warn(
@@ -149,7 +149,7 @@ def _check_alike(parts: dict[str, Dataset]) -> None:
             seen.setdefault(trait, {}).setdefault(value, name)
     for trait, values in seen.items():
         if len(values) > 1:
-            examples = some([f"{value} in {name}" for value, name in values.items()])
+            examples = abbreviated([f"{value} in {name}" for value, name in values.items()])
             message = f"The files differ in their {trait}: {examples}."
             if trait == "labels":
                 message += " Pass label=False, or name the label column with label=."

@@ -3,9 +3,9 @@
 import re
 
 from fknn_jax._runtime.checks import warn
-from fknn_jax.io._dataset import Dataset, assemble, noting, parse_case
-from fknn_jax.io._table import Declared, Table
-from fknn_jax.io._values import shown, to_floats
+from fknn_jax.io._dataset import Dataset, assemble, parse_case, with_notes
+from fknn_jax.io._table import ArffContent, Table
+from fknn_jax.io._values import quoted, to_floats
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
 _ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]++)\s*(\S.*)", re.IGNORECASE)
@@ -15,7 +15,7 @@ _WEIGHT = re.compile(r"[,\s]\s?\{\s*([-+.\deE]+)\s*\}\s*(?:%.*)?$")
 """The pattern of an instance weight, such as `{0.5}`, at the end of an ARFF data line."""
 
 
-def read_arff(text: list[str]) -> Declared:
+def read_arff(text: list[str]) -> ArffContent:
     """Parse the lines of an ARFF file into a table with one column per top-level attribute.
 
     The result also holds any instance weights, and the curves of any relational attribute, which is
@@ -46,7 +46,7 @@ def read_arff(text: list[str]) -> Declared:
             in_data, in_relation = tag == "@data", False
         else:
             raise ValueError(
-                f"line {number}: {shown(line)} is not an ARFF declaration. Start a comment with %."
+                f"line {number}: {quoted(line)} is not an ARFF declaration. Start a comment with %."
             )
     if not rows:
         raise ValueError("there are no cases after @data.")
@@ -63,7 +63,7 @@ def read_arff(text: list[str]) -> Declared:
         raise ValueError("the curve must be a single relational attribute.")
     extra = {"instance weight": to_floats([weight or "1" for weight in weights], lines, ".")}
     cases = (nested[0], _relational_curves(table, nested[0])) if nested else None
-    return Declared(table, cases, extra if any(weights) else {})
+    return ArffContent(table, cases, extra if any(weights) else {})
 
 
 def _spell_as_declared(
@@ -81,8 +81,8 @@ def _spell_as_declared(
         if misspelt:
             cell = rows[misspelt[0]][j]
             warn(
-                f"line {lines[misspelt[0]]}: the header does not declare {shown(cell)}, which was "
-                f"read as {shown(names[cell.casefold()])}."
+                f"line {lines[misspelt[0]]}: the header does not declare {quoted(cell)}, which was "
+                f"read as {quoted(names[cell.casefold()])}."
             )
         for i in misspelt:
             rows[i][j] = names[rows[i][j].casefold()]
@@ -100,7 +100,7 @@ def _relational_curves(table: Table, j: int) -> Dataset:
                 f"line {line} has {len(curve)} channels, but the first case has {len(curves[0])}."
             )
     data = assemble([*curves], [*grids], None, {})
-    return noting(data, x=f"the relational attribute {shown(table.name(j))}")
+    return with_notes(data, x=f"the relational attribute {quoted(table.name(j))}")
 
 
 def _row(line: str, number: int, width: int) -> list[str]:

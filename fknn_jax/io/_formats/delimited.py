@@ -53,7 +53,7 @@ def _split(lines: list[str], separator: str) -> Table:
     for i, row in enumerate(rows[:100]):
         if row[0].startswith("#") and len(row) > len(rows[-1]) == len(row) - row.count(""):
             rows[i] = [cell for cell in row if cell]
-    return Table(rows, numbers, doubt_points=separator == ";")
+    return Table(rows, numbers, ambiguous_points=separator == ";")
 
 
 def _parse(lines: Iterable[str], separator: str, strict: bool) -> Iterator[tuple[int, list[str]]]:

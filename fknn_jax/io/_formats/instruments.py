@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fknn_jax._runtime.extras import require
-from fknn_jax.io._dataset import Dataset, assemble, noting
+from fknn_jax.io._dataset import Dataset, assemble, with_notes
 from fknn_jax.io._options import Options, VariableNeeded
 from fknn_jax.io._steps import first_turn
 from fknn_jax.io._values import to_floats
@@ -85,7 +85,7 @@ def read_asp(lines: list[str]) -> Dataset:
             "holds a different number. It may be cut off."
         )
     grid = np.linspace(numbers[1], numbers[2], len(numbers) - 6)
-    return noting(Dataset(numbers[None, 6:], None, grid), x="Agilent", grid="lines 2 and 3")
+    return with_notes(Dataset(numbers[None, 6:], None, grid), x="Agilent", grid="lines 2 and 3")
 
 
 @contextmanager
@@ -116,7 +116,7 @@ def _spectra(source: str, x: Any, grid: Any, x_unit: Any, y_unit: Any, **columns
     columns |= {"x unit": [str(x_unit)] * len(curves), "y unit": [str(y_unit)] * len(curves)}
     columns = {name: np.asarray(values) for name, values in columns.items()}
     data = assemble([curve[None] for curve in curves], grids, None, columns)
-    return noting(data, x=f"{source}, in {y_unit}", grid=f"the file's axis, in {x_unit}")
+    return with_notes(data, x=f"{source}, in {y_unit}", grid=f"the file's axis, in {x_unit}")
 
 
 def _as_rows(rows: Sequence[Any], repeats: int) -> list[np.ndarray]:

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Float
 
 from fknn_jax._runtime.checks import warn
-from fknn_jax.io._dataset import Dataset, assemble, noting
+from fknn_jax.io._dataset import Dataset, assemble, with_notes
 from fknn_jax.io._steps import first_turn
-from fknn_jax.io._values import shown, to_floats
+from fknn_jax.io._values import quoted, to_floats
 
 MAX_POINTS = 2**24
 """The largest number of points that an evenly spaced JCAMP-DX spectrum may declare.
@@ -91,7 +91,9 @@ def read_jcamp(lines: list[str]) -> Dataset:
         "y unit": np.full(len(spectra), y_unit),
     }
     data = assemble([curve[None] for curve in curves], list(grids), None, columns)
-    return noting(data, x="one curve per JCAMP-DX block", grid=f"the blocks' X, in {shown(x_unit)}")
+    return with_notes(
+        data, x="one curve per JCAMP-DX block", grid=f"the blocks' X, in {quoted(x_unit)}"
+    )
 
 
 def _blocks(lines: list[str]) -> list[dict[str, Record]]:
@@ -156,7 +158,7 @@ def _spectrum(block: dict[str, Record]) -> Spectrum:
         elif form in ("(XY..XY)", "(XY)"):
             grid, values = _pairs(block, table)
         else:
-            raise ValueError(f"line {table.line}: JCAMP-DX of the form {shown(form)} is not read.")
+            raise ValueError(f"line {table.line}: JCAMP-DX of the form {quoted(form)} is not read.")
         values = values * _setting(block, "YFACTOR", 1)
     if not np.isfinite(grid).all() or first_turn(grid) is not None:
         raise ValueError(f"line {table.line}: the positions must rise or fall throughout.")
@@ -280,4 +282,4 @@ def _number(token: str, line: int) -> float:
     try:
         return float(token)
     except ValueError:
-        raise ValueError(f"line {line}: {shown(token)} is not a JCAMP-DX number.") from None
+        raise ValueError(f"line {line}: {quoted(token)} is not a JCAMP-DX number.") from None

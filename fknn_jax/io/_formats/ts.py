@@ -5,10 +5,10 @@ import re
 import numpy as np
 from jaxtyping import Float
 
-from fknn_jax.io._dataset import Dataset, assemble, noting, parse_case
+from fknn_jax.io._dataset import Dataset, assemble, parse_case, with_notes
 from fknn_jax.io._options import Options
 from fknn_jax.io._positions import to_positions
-from fknn_jax.io._values import shown, to_floats, to_labels
+from fknn_jax.io._values import quoted, to_floats, to_labels
 
 _POINT = re.compile(r"\(([^(),]*),([^(),]*)\)")
 _COLON_OUTSIDE_BRACKETS = re.compile(r":(?![^()]*\))")
@@ -64,7 +64,7 @@ def read_ts(text: list[str], labelled: bool) -> Dataset:
         columns["label"] = np.array(labels)
     elif has_target:
         columns["target"] = to_floats(labels, list(cases), None)
-    return noting(
+    return with_notes(
         assemble(curves, grids, y, columns),
         x="one case per line of a .ts file",
         y=y is not None and "the end of each line",
@@ -94,7 +94,7 @@ def _split(text: list[str]) -> tuple[Tags, dict[int, str]]:
             tags[tag[1:].lower()] = words
         else:
             raise ValueError(
-                f"line {number}: {shown(line)} comes before @data but is not a tag. Start a "
+                f"line {number}: {quoted(line)} comes before @data but is not a tag. Start a "
                 "comment with #."
             )
     if not cases:
@@ -106,7 +106,7 @@ def _flag(tags: Tags, tag: str) -> bool:
     """Return the value of a true-or-false tag in a `.ts` header, or False if it is absent."""
     word = "".join(tags.get(tag, ["false"])[:1]).lower()
     if word not in ("true", "false"):
-        raise ValueError(f"@{tag} must be followed by true or false, not {shown(word)}.")
+        raise ValueError(f"@{tag} must be followed by true or false, not {quoted(word)}.")
     return word == "true"
 
 
@@ -116,7 +116,7 @@ def _count(tags: Tags, tag: str) -> int | None:
         return None
     word = "".join(tags[tag][:1])
     if not re.fullmatch(r"[0-9]{1,12}", word):
-        raise ValueError(f"@{tag} must be followed by a count, not {shown(word)}.")
+        raise ValueError(f"@{tag} must be followed by a count, not {quoted(word)}.")
     return int(word)
 
 

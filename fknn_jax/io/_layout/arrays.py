@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from fknn_jax.io._dataset import Dataset, counted, notes_of, noting, some
-from fknn_jax.io._layout.label import described, find_label, forms_classes
+from fknn_jax.io._dataset import Dataset, abbreviated, default_grid, notes_of, with_notes
+from fknn_jax.io._layout.label import find_label, forms_classes, with_label_and_columns
 from fknn_jax.io._layout.names import SPLITS, is_label_name, is_position_name, key, numbers_in
 from fknn_jax.io._options import Options
-from fknn_jax.io._positions import rough
-from fknn_jax.io._steps import is_count, is_steady, smooth_axis
+from fknn_jax.io._positions import approximate_numbers
+from fknn_jax.io._steps import is_count, is_monotonic, smooth_axis
 from fknn_jax.io._table import Arrays, Table
-from fknn_jax.io._values import as_cell, shown
+from fknn_jax.io._values import as_cell, quoted
 
 _SPLIT_NAMES = SPLITS | {"fold", "split"}
 """Names of vectors that assign curves to folds or to training and test sets. Such a vector is taken
@@ -35,7 +35,7 @@ def read_arrays(
     name = _curves_name(arrays, options.variable)
     x = np.atleast_2d(arrays[name]).astype(np.float64)
     if np.isinf(x).any():
-        raise ValueError(f"{shown(name)} has an infinite value. Make it NaN if it is missing.")
+        raise ValueError(f"{quoted(name)} has an infinite value. Make it NaN if it is missing.")
     others = {  # the remaining vectors, including matrices with a single row or column
         n: a.ravel() for n, a in arrays.items() if n != name and a.size == max(a.shape or [0])
     }
@@ -47,7 +47,7 @@ def read_arrays(
         data = _on_grid(x[:, 0] if x.ndim == 3 and x.shape[1] == 1 else x, across)
     else:
         data = _read_without_grid(x, others, options, as_table)
-    data = noting(data, x=", ".join(filter(None, [shown(name), notes_of(data).get("x")])))
+    data = with_notes(data, x=", ".join(filter(None, [quoted(name), notes_of(data).get("x")])))
     per_curve = {n: a for n, a in others.items() if len(a) == len(data.x) and n not in across}
     return _with_label_and_columns(data, per_curve, options)
 
@@ -71,7 +71,9 @@ def _curves_name(arrays: Arrays, wanted: str | None) -> str:
     similar = [name for name in found if is_similar(numeric[name])]
     if wanted in numeric or (wanted is None and len(similar) == 1):
         return wanted or found[0]
-    listed = some([f"{shown(n)} {numeric[n].shape}" for n in (found if wanted else similar)])
+    listed = abbreviated(
+        [f"{quoted(n)} {numeric[n].shape}" for n in (found if wanted else similar)]
+    )
     raise ValueError(f"the curves could be any of {listed}. Pick one with variable=.")
 
 
@@ -87,8 +89,12 @@ def _grid_candidates(vectors: Arrays, size: int, options: Options) -> Grids:
     for name, vector in vectors.items():
         if len(vector) == size and (options.grid == name or not isinstance(options.grid, str)):
             text = vector.dtype.kind == "U"
-            values = rough(numbers_in(vector.tolist()) or []) if text else vector.astype(np.float64)
-            if is_steady(values) and (options.grid == name or not is_count(values)):
+            values = (
+                approximate_numbers(numbers_in(vector.tolist()) or [])
+                if text
+                else vector.astype(np.float64)
+            )
+            if is_monotonic(values) and (options.grid == name or not is_count(values)):
                 found[name] = values
     return {name: grid for name, grid in found.items() if is_position_name(name)} or found
 
@@ -108,7 +114,7 @@ def _has_curves_in_columns(
         return named_down
     if across:
         raise ValueError(
-            f"the grid could be {shown(min(across))} or {shown(min(down))}. Pass "
+            f"the grid could be {quoted(min(across))} or {quoted(min(down))}. Pass "
             'layout="rows" if each row is a curve, or layout="columns" if each column is.'
         )
     return isinstance(options.grid, str) or smooth_axis(x[:200, :200]) == 0
@@ -117,11 +123,13 @@ def _has_curves_in_columns(
 def _on_grid(x: Float[np.ndarray, "n *channels T"], grids: Grids) -> Dataset:
     """Return a `Dataset` of `x` on the only grid in `grids`, or on 1 … T if there is none."""
     if len(grids) > 1:
-        raise ValueError(f"the grid could be any of {some(list(grids))}. Pick one with grid=.")
+        raise ValueError(
+            f"the grid could be any of {abbreviated(list(grids))}. Pick one with grid=."
+        )
     if not grids:
-        return Dataset(x, None, counted(x.shape[-1]))
+        return Dataset(x, None, default_grid(x.shape[-1]))
     [(name, grid)] = grids.items()
-    return noting(Dataset(x, None, grid), grid=shown(name))
+    return with_notes(Dataset(x, None, grid), grid=quoted(name))
 
 
 def _read_without_grid(
@@ -142,7 +150,7 @@ def _read_without_grid(
         return _on_grid(x, {})
     sizes = {len(vector) for vector in others.values()}
     labels = {len(vector) for name, vector in others.items() if _is_label(name)}
-    one_per_column = x.shape[1] in labels or (x.shape[1] - 1 in sizes and is_steady(x[:, 0]))
+    one_per_column = x.shape[1] in labels or (x.shape[1] - 1 in sizes and is_monotonic(x[:, 0]))
     if options.layout is None and one_per_column and len(x) not in sizes:
         options = replace(options, layout="columns")
     if isinstance(options.label, str) or (options.label is None and others):
@@ -171,4 +179,4 @@ def _with_label_and_columns(data: Dataset, vectors: Arrays, options: Options) ->
     label = (
         named_y[0] if named_y and options.label is None else find_label(table, options, candidates)
     )
-    return described(data, table, label, [*all_columns], replace(options, decimal="."))
+    return with_label_and_columns(data, table, label, [*all_columns], replace(options, decimal="."))

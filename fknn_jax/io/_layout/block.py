@@ -13,9 +13,9 @@ from jaxtyping import Float
 from fknn_jax.io import _steps as steps
 from fknn_jax.io._layout.names import is_id_name, is_label_name
 from fknn_jax.io._options import Options
-from fknn_jax.io._positions import rough
-from fknn_jax.io._table import Table, filled
-from fknn_jax.io._values import is_missing, is_numeric, shown
+from fknn_jax.io._positions import approximate_numbers
+from fknn_jax.io._table import Table, count_filled
+from fknn_jax.io._values import is_missing, is_numeric, quoted
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,9 @@ class Block:
 
         A single unreadable cell within regularly spaced values is interpolated.
         """
-        return steps.bridged(self.file.numbers(self.margin + j)[self.rows.start : self.rows.stop])
+        return steps.fill_single_gaps(
+            self.file.numbers(self.margin + j)[self.rows.start : self.rows.stop]
+        )
 
     @cached_property
     def sample(self) -> Float[np.ndarray, "rows columns"]:
@@ -48,7 +50,9 @@ class Block:
         enough to judge the layout.
         """
         start = max(0, len(self.rows) // 2 - 100)
-        return np.array([rough(row[:200]) for row in self.body.rows[start : start + 200]])
+        return np.array(
+            [approximate_numbers(row[:200]) for row in self.body.rows[start : start + 200]]
+        )
 
 
 def find_block(file: Table, options: Options) -> Block | None:
@@ -106,7 +110,7 @@ def check_block(block: Block, options: Options) -> None:
     for i in (rows.start - 1, rows.stop):
         if 0 <= i < len(file.rows) and _has_damaged_position(file, rows, first_numeric, i):
             raise ValueError(
-                f"line {file.lines[i]} holds values, but {shown(file.rows[i][first_numeric])} is "
+                f"line {file.lines[i]} holds values, but {quoted(file.rows[i][first_numeric])} is "
                 "not a valid position. Correct it, or delete the line if it is not a point of the "
                 "curves."
             )
@@ -124,7 +128,7 @@ def _numeric_runs(file: Table, j: int) -> list[range]:
 
     A single damaged cell within regularly spaced values does not end a run.
     """
-    numeric = np.isfinite(steps.bridged(file.numbers(j)))
+    numeric = np.isfinite(steps.fill_single_gaps(file.numbers(j)))
     edges = np.flatnonzero(np.diff(numeric, prepend=False, append=False)).tolist()
     return list(map(range, edges[::2], edges[1::2]))
 
@@ -135,15 +139,15 @@ def _tables(file: Table, first_numeric: int, main: range) -> list[range]:
     Another run of rows counts as a table if its positions rise or fall throughout and it has more
     than half as many filled columns as the main table.
     """
-    size = filled(file.rows[main[len(main) // 2]])
+    size = count_filled(file.rows[main[len(main) // 2]])
     return [
         rows
         for rows in _numeric_runs(file, first_numeric)
         if main[0] in rows
         or (
             len(rows) >= min(3, len(main))
-            and 2 * filled(file.rows[rows[-1]]) > size
-            and steps.is_steady(file.numbers(first_numeric)[rows.start : rows.stop])
+            and 2 * count_filled(file.rows[rows[-1]]) > size
+            and steps.is_monotonic(file.numbers(first_numeric)[rows.start : rows.stop])
         )
     ]
 
@@ -159,30 +163,38 @@ def _without_lone_numbers(file: Table, rows: range, first_numeric: int) -> range
     Such rows are a count of the points above the data, or the unused times below a measurement that
     was stopped early. They are kept if they continue the positions, as missing points do.
     """
-    full = [i for i in rows if filled(file.rows[i]) > 1]
+    full = [i for i in rows if count_filled(file.rows[i]) > 1]
     if len(full) == len(rows) or (2 * len(full) <= len(rows) and len(full) < 3):
         return rows
     positions = file.numbers(first_numeric)
     start, stop = full[0], full[-1] + 1
-    if len(file.rows[rows[0]]) > first_numeric + 1 and steps.is_steady(
+    if len(file.rows[rows[0]]) > first_numeric + 1 and steps.is_monotonic(
         positions[rows.start : stop]
     ):
         start = rows.start
-    return range(start, rows.stop if steps.is_steady(positions[start : rows.stop]) else stop)
+    return range(start, rows.stop if steps.is_monotonic(positions[start : rows.stop]) else stop)
 
 
 def _opens_with_header(file: Table, rows: range, first_numeric: int, header: bool | None) -> bool:
     """Return whether the first of these rows of numbers is a header rather than a row of data."""
     if header is not None:
         return header and rows[0] == 0
-    first, *rest = (rough(file.rows[i][first_numeric : first_numeric + 50]) for i in rows[:12])
+    first, *rest = (
+        approximate_numbers(file.rows[i][first_numeric : first_numeric + 50]) for i in rows[:12]
+    )
     if not all(map(len, rest)):
         return False
     below = np.array([row[0] for row in rest])
-    if steps.starts_with_filler(np.r_[first[0], below]) and not (first % 1).any() and first.any():
+    if (
+        steps.starts_with_placeholder(np.r_[first[0], below])
+        and not (first % 1).any()
+        and first.any()
+    ):
         return len({*first[1:]}) > 1 and bool((rest[0][1:] % 1).any())
     if len(first) > 2 and steps.is_count(first):
-        return not all(map(steps.is_steady, rest)) or not steps.is_regular(np.r_[first[0], below])
+        return not all(map(steps.is_monotonic, rest)) or not steps.is_regular(
+            np.r_[first[0], below]
+        )
     return (
         len(first) > 3
         and steps.is_regular(first[1:])
@@ -214,10 +226,10 @@ def _header_rows(file: Table, rows: range, first_numeric: int) -> Table:
         elif headers and lines[-1] - file.lines[i] > spacing:  # above an empty line
             fits = len(row) == stop and all(cells) and not is_numeric(row[first_numeric])
         else:
-            fits = filled(cells) > 1 or (
+            fits = count_filled(cells) > 1 or (
                 not headers and _names_only_the_axis(file, i, first_numeric, stop)
             )
-        if not fits or filled(row) >= 2 * (stop - start):
+        if not fits or count_filled(row) >= 2 * (stop - start):
             break
         headers.append(row)
         lines.append(file.lines[i])
@@ -265,11 +277,14 @@ def _has_damaged_position(file: Table, rows: range, first_numeric: int, i: int) 
     cell = row[first_numeric]
     if is_numeric(cell) or is_label_name(cell):
         return False
-    values, usual = rough(row[first_numeric + 1 :]), rough(data_row[first_numeric + 1 :])
+    values, usual = (
+        approximate_numbers(row[first_numeric + 1 :]),
+        approximate_numbers(data_row[first_numeric + 1 :]),
+    )
     values = values[np.isfinite(usual)]
     if not len(values) or np.isnan(values).any():
         return False
-    if _was_a_position(cell, rough(file.part(near).column(first_numeric))):
+    if _was_a_position(cell, approximate_numbers(file.part(near).column(first_numeric))):
         return True
     if i >= rows.stop:
         adjacent = file.lines[i] == file.lines[near[0]] + 1
@@ -277,7 +292,7 @@ def _has_damaged_position(file: Table, rows: range, first_numeric: int, i: int) 
     # A row above the block may be a header of replicate numbers or doses. Unlike measurements,
     # those are whole numbers, repeat, or lie far from the values of the curves.
     measured = (values % 1).all() and len({*values}) == len(values)
-    curves = np.concatenate([rough(file.rows[k][first_numeric + 1 :]) for k in near])
+    curves = np.concatenate([approximate_numbers(file.rows[k][first_numeric + 1 :]) for k in near])
     return (is_missing(cell) or cell[0].isdigit()) and measured and not steps.is_far(values, curves)
 
 
@@ -294,4 +309,6 @@ def _was_a_position(cell: str, positions: steps.Series) -> bool:
     number = re.search(r"\b\d+([.,]\d+)?$", cell)
     if not number or len(positions) < 2:
         return False
-    return bool(np.isclose(rough([number[0]])[0], 2 * positions[0] - positions[1], rtol=1e-3))
+    return bool(
+        np.isclose(approximate_numbers([number[0]])[0], 2 * positions[0] - positions[1], rtol=1e-3)
+    )

@@ -15,7 +15,7 @@ from fknn_jax.io._layout import names
 from fknn_jax.io._layout.block import Block
 from fknn_jax.io._layout.label import forms_classes
 from fknn_jax.io._options import Options
-from fknn_jax.io._positions import rough
+from fknn_jax.io._positions import approximate_numbers
 
 
 class ColumnEvidence:
@@ -52,7 +52,7 @@ class ColumnEvidence:
         values = self.block.values(0)
         if self.width != 1:
             return False
-        if self.is_named_axis(0) or (len(values) > 3 and steps.is_even(values)):
+        if self.is_named_axis(0) or (len(values) > 3 and steps.is_evenly_spaced(values)):
             raise ValueError("the only column seems to hold positions. Pass such a file as grid=.")
         return len(values) > 2
 
@@ -91,14 +91,14 @@ class ColumnEvidence:
         if j + 2 >= self.width:
             return j
         values, following, curve = (self.block.values(j + k) for k in range(3))
-        if not steps.is_numbering(values) or not steps.is_steady(following):
+        if not steps.is_numbering(values) or not steps.is_monotonic(following):
             return j
         pixels = any(names.key(name).startswith("pixel") for name in self.block.headers.column(j))
         is_physical_axis = self.is_named_axis(j) and not pixels
         if self.is_named_axis(j + 1):
             return j + 1 if steps.is_count(values) or not is_physical_axis else j
-        like_curve = steps.is_steady(curve) and not steps.is_count(values)
-        like_curve &= not (steps.is_even(following) or steps.is_far(following, curve))
+        like_curve = steps.is_monotonic(curve) and not steps.is_count(values)
+        like_curve &= not (steps.is_evenly_spaced(following) or steps.is_far(following, curve))
         spaced = steps.is_regular(following) and self.stands_apart(j + 1)
         return j + 1 if spaced and not is_physical_axis and not like_curve else j
 
@@ -122,7 +122,11 @@ class ColumnEvidence:
         """
         min_share = 0.501 if self.has_axis_name else 0.9
         long_enough = self.has_axis_name or len(self.values) > 2 or self.options.layout == "columns"
-        return long_enough and self.axis + 1 < self.width and steps.order(self.values) >= min_share
+        return (
+            long_enough
+            and self.axis + 1 < self.width
+            and steps.monotonicity(self.values) >= min_share
+        )
 
     @cached_property
     def axes(self) -> list[int]:
@@ -137,7 +141,7 @@ class ColumnEvidence:
         def could_be_axis(j: int) -> bool:
             finite = block.values(j)[np.isfinite(block.values(j))]
             return (
-                steps.is_steady(finite)
+                steps.is_monotonic(finite)
                 and finite.min() < first.max()
                 and finite.max() > first.min()
             )
@@ -188,7 +192,7 @@ class ColumnEvidence:
         if j + 2 >= self.width:
             return True
         column, first, second = (self.block.values(j + k) for k in range(3))
-        if len(column) > 3 and steps.is_even(column) and not steps.is_even(first):
+        if len(column) > 3 and steps.is_evenly_spaced(column) and not steps.is_evenly_spaced(first):
             return True
         gaps = (np.abs(gap[np.isfinite(gap)]) for gap in (column - first, first - second))
         gap_to_next, gap_between_next_two = (gap.sum() / max(1, len(gap)) for gap in gaps)
@@ -255,7 +259,7 @@ class ColumnEvidence:
         corner = self.block.headers.column(axis)
         grid_like = self.has_regular_steps and (self.smooth_axis == 0 or len(corner) > 1)
         clearly_positions = not steps.is_whole(self.values) or grid_like or self.has_axis_name
-        return any(map(names.is_bookkeeping_name, corner)) and not clearly_positions
+        return any(map(names.is_id_or_replicate_name, corner)) and not clearly_positions
 
     @cached_property
     def header_has_positions(self) -> bool:
@@ -266,13 +270,15 @@ class ColumnEvidence:
         """
         if not self.numbered_columns:
             return False
-        numbers = rough(names.numbers_in([self.header[j] for j in self.numbered_columns]) or [])
+        numbers = approximate_numbers(
+            names.numbers_in([self.header[j] for j in self.numbered_columns]) or []
+        )
         stem = names.stem(self.header[self.numbered_columns[0]])
         other_prefix = stem not in names.POINT_STEMS
         curves_run_down = bool(stem) and self.smooth_axis == 0
         ids = (other_prefix or curves_run_down) and steps.is_consecutive(numbers)
         ids = ids or (other_prefix and curves_run_down and self.has_axis_name)
-        return not (steps.is_count(numbers) or steps.order(numbers) < 0.9 or ids)
+        return not (steps.is_count(numbers) or steps.monotonicity(numbers) < 0.9 or ids)
 
     @property
     def has_standard_axis_name(self) -> bool:
@@ -296,7 +302,7 @@ class ColumnEvidence:
                 return False
         if self.has_axis_name:
             return True
-        unordered_ids = steps.is_whole(self.values) and not steps.is_steady(self.values)
+        unordered_ids = steps.is_whole(self.values) and not steps.is_monotonic(self.values)
         if self.numbered_columns and unordered_ids:
             return False
         return self.has_regular_steps or (smooth == 0 and count > 7)
@@ -314,7 +320,7 @@ class ColumnEvidence:
         if not (self.lacks_distinct_name or points):
             return self.has_regular_steps or self.smooth_axis == 0
         spaced = count > max(3, points / 2) and not steps.is_consecutive(values)
-        spaced = spaced and self.has_regular_steps and not steps.is_tally(values)
+        spaced = spaced and self.has_regular_steps and not steps.is_multiples(values)
         if points and names.stem(self.header[self.numbered_columns[0]]) in names.POSITION_NAMES:
             return spaced and self.smooth_axis == 0
         tall = (

@@ -10,17 +10,17 @@ from jaxtyping import Float
 
 from fknn_jax._runtime.checks import warn
 from fknn_jax.io import _steps as steps
-from fknn_jax.io._dataset import Dataset, assemble, counted, left_out, noting
+from fknn_jax.io._dataset import Dataset, assemble, default_grid, describe_unused_lines, with_notes
 from fknn_jax.io._layout import names
 from fknn_jax.io._layout.block import Block, check_block
 from fknn_jax.io._layout.column_evidence import ColumnEvidence
-from fknn_jax.io._layout.label import described, find_label, forms_classes
+from fknn_jax.io._layout.label import find_label, forms_classes, with_label_and_columns
 from fknn_jax.io._layout.points import axis_note, is_timed
 from fknn_jax.io._layout.rows import curve_option
 from fknn_jax.io._options import Options
 from fknn_jax.io._positions import to_positions
 from fknn_jax.io._table import Table
-from fknn_jax.io._values import is_numeric, shown
+from fknn_jax.io._values import is_numeric, quoted
 
 _UNIT = re.compile(r"[(\[].*[)\]]|[mµun]?s|sec|min|h|nm|cm-1|1/cm|hz|ppm|units?", re.IGNORECASE)
 
@@ -55,14 +55,16 @@ def read_columns(evidence: ColumnEvidence, options: Options) -> Dataset:
     label = find_label(cases, options, candidates)
     line = 0 if label is None else block.headers.lines[label]
     unused = [j for j in sorted({*range(table.width)} - {*axes, *curves}) if any(table.column(j))]
-    return noting(
-        described(data, replace(cases, lines=[line] * len(curves)), label, filled_rows, options),
+    return with_notes(
+        with_label_and_columns(
+            data, replace(cases, lines=[line] * len(curves)), label, filled_rows, options
+        ),
         x=f"one curve per column, {table.span(curves)}, {table.place}",
         y=label is not None and f"line {line}",
         grid=bool(axes) and axis_note(table, axes),
         time=bool(axes) and is_timed(table, axes[0]) and "as in the file",
         unused=table.listing(unused),
-        skipped=left_out(block.file.lines, [*block.headers.lines, *table.lines]),
+        skipped=describe_unused_lines(block.file.lines, [*block.headers.lines, *table.lines]),
     )
 
 
@@ -111,7 +113,7 @@ def _curve_columns(evidence: ColumnEvidence, table: Table, axes: list[int]) -> l
     columns = [j for j in others if any(is_numeric(row[j]) for row in table.rows)]
     for j in [*filter(evidence.is_named_axis, columns)]:
         values = block.values(j)
-        if axes and len(columns) > 1 and steps.order(values[np.isfinite(values)]) > 0.9:
+        if axes and len(columns) > 1 and steps.monotonicity(values[np.isfinite(values)]) > 0.9:
             columns.remove(j)
             if steps.is_count(block.values(axes[0])):
                 warn(f"The grid only counts the points. Pass grid={j} to use {table.span([j])}.")
@@ -148,7 +150,7 @@ def _header_table(block: Block, axes: list[int], curves: list[int]) -> tuple[Tab
         if i and _UNIT.fullmatch(corner) and names.is_axis_name(block.headers.rows[i - 1][axes[0]]):
             unit_rows.append(i)
         # The cell above the positions names either its header row or the positions themselves.
-        names_row = names.is_label_name(corner) or names.is_bookkeeping_name(corner)
+        names_row = names.is_label_name(corner) or names.is_id_or_replicate_name(corner)
         if not names_row and (not several or names.is_position_name(corner)):
             corner = ""
         unique = len({*cells}) == len(cells) and "id" not in titles
@@ -167,7 +169,7 @@ def _curves_and_grids(
     columns = [*numeric, *curves]
     values = dict(zip(columns, table.floats(columns, options.decimal).T, strict=True))
     axis_grids = [_grid(table, j, values.get(j), options) for j in axes] or [
-        counted(len(table.rows))
+        default_grid(len(table.rows))
     ]
     x, grids = [], []
     for j in curves:
@@ -196,6 +198,6 @@ def _grid(table: Table, axis: int, numbers: steps.Series | None, options: Option
     if turn is not None:
         raise ValueError(
             f"line {table.lines[turn]}: the positions must rise or fall throughout, but "
-            f"{shown(cells[turn])} follows {shown(cells[turn - 1])}. Correct or delete the line."
+            f"{quoted(cells[turn])} follows {quoted(cells[turn - 1])}. Correct or delete the line."
         )
     return grid

@@ -5,21 +5,21 @@ or that the layout rules choose.
 from dataclasses import replace
 
 from fknn_jax._runtime.checks import warn
-from fknn_jax.io._dataset import Dataset, left_out, noting
+from fknn_jax.io._dataset import Dataset, describe_unused_lines, with_notes
 from fknn_jax.io._layout.arrays import read_arrays
 from fknn_jax.io._layout.block import find_block
 from fknn_jax.io._layout.column_evidence import ColumnEvidence
 from fknn_jax.io._layout.columns import read_columns
 from fknn_jax.io._layout.grid_rows import lift_grid_rows
 from fknn_jax.io._layout.header import find_table, strip_orange, table_of_points
-from fknn_jax.io._layout.label import described, find_label
+from fknn_jax.io._layout.label import find_label, with_label_and_columns
 from fknn_jax.io._layout.point_evidence import PointEvidence
 from fknn_jax.io._layout.points import read_points
 from fknn_jax.io._layout.roles import find_roles
 from fknn_jax.io._layout.rows import read_rows
 from fknn_jax.io._layout.rules import COLUMNS, DEFAULT_RULE, POINTS, ROWS, LayoutRule, choose_rule
 from fknn_jax.io._options import Options
-from fknn_jax.io._table import Content, Declared, Table
+from fknn_jax.io._table import ArffContent, Content, Table
 from fknn_jax.io._values import is_numeric
 
 LAYOUT_DESCRIPTIONS = {
@@ -43,7 +43,7 @@ def curves_in(content: Content, kind: str, options: Options) -> Dataset:
     if isinstance(content, dict):
         return read_arrays(content, options, _read_table)
     options.refuse_grid_column(kind)
-    if isinstance(content, Declared):
+    if isinstance(content, ArffContent):
         return _read_declared(content, options)
     options.refuse(kind, "curve", "long", "header")
     if options.label is not False:
@@ -51,7 +51,7 @@ def curves_in(content: Content, kind: str, options: Options) -> Dataset:
     return content
 
 
-def options_for_all(tables: list[Table], options: Options, peers: tuple[str, ...]) -> Options:
+def choose_common_layout(tables: list[Table], options: Options, peers: tuple[str, ...]) -> Options:
     """Choose one layout for a set of files that may each hold a multichannel recording.
 
     `tables` are parsed from a few of the files, and `peers` lists the paths of all files of that
@@ -131,7 +131,7 @@ def _read_as(
         table = table if options.grid is False else lift_grid_rows(table)
         data = read_rows(table, options)
     used = [table.header_line, table.positions_line, *table.lines]
-    return noting(data, skipped=left_out(file.lines, used))
+    return with_notes(data, skipped=describe_unused_lines(file.lines, used))
 
 
 def _advice(rule: LayoutRule, points: PointEvidence) -> str:
@@ -147,7 +147,7 @@ def _advice(rule: LayoutRule, points: PointEvidence) -> str:
     return f"Pass {', or '.join(choices)}."
 
 
-def _read_declared(content: Declared, options: Options) -> Dataset:
+def _read_declared(content: ArffContent, options: Options) -> Dataset:
     """Read the curves of a table whose file declares its column types, as an ARFF file does.
 
     By default the label is the last column if that is declared nominal, as in Weka.
@@ -161,7 +161,7 @@ def _read_declared(content: Declared, options: Options) -> Dataset:
     else:
         options.refuse("a relational attribute", "curve")
         other_columns = [j for j in range(table.width) if j != nested[0]]
-        data = described(
+        data = with_label_and_columns(
             nested[1], table, find_label(table, options, other_columns), other_columns, options
         )
     return replace(data, columns=data.columns | extra)

@@ -19,9 +19,9 @@ from fknn_jax.io._layout.names import (
     numbers_in,
 )
 from fknn_jax.io._options import Options
-from fknn_jax.io._positions import is_clock, rough, to_positions
+from fknn_jax.io._positions import approximate_numbers, is_clock, to_positions
 from fknn_jax.io._table import Table
-from fknn_jax.io._values import is_missing, shown
+from fknn_jax.io._values import is_missing, quoted
 
 
 def lift_grid_rows(table: Table) -> Table:
@@ -59,16 +59,20 @@ def _replaces_header(names: list[str], row: list[str]) -> bool:
     """
     if not _has_positions(names):
         return True
-    numbers = rough(numbers_in(names) or [])
+    numbers = approximate_numbers(numbers_in(names) or [])
     like_names = numbers.min() < 20 or names[0][:1].isalpha()
-    return like_names and steps.is_numbering(numbers) and not steps.is_count(np.sort(rough(row)))
+    return (
+        like_names
+        and steps.is_numbering(numbers)
+        and not steps.is_count(np.sort(approximate_numbers(row)))
+    )
 
 
 def _has_positions(names: list[str]) -> bool:
     """Return whether the names hold rising or falling numbers that are not just column numbers."""
-    numbers = rough(numbers_in(names) or [])
+    numbers = approximate_numbers(numbers_in(names) or [])
     counts = steps.is_count(numbers) or (steps.is_consecutive(numbers) and numbers[0] < 20)
-    return steps.is_steady(numbers) and not counts
+    return steps.is_monotonic(numbers) and not counts
 
 
 def _grid_columns(table: Table, row: list[str]) -> range | None:
@@ -79,7 +83,7 @@ def _grid_columns(table: Table, row: list[str]) -> range | None:
     range, in spacing or by lacking an id.
     """
     others = table.rows[1:51]
-    values = rough(row)
+    values = approximate_numbers(row)
     runs = numbered_runs(table.names or ())
     if runs and len(runs[0]) > 2:
         columns = range(runs[0][0], runs[0][-1] + 1)
@@ -88,13 +92,15 @@ def _grid_columns(table: Table, row: list[str]) -> range | None:
         columns = range(numeric[0], numeric[-1] + 1) if len(numeric) else range(0)
     positions = values[columns.start : columns.stop]
     positions = positions[np.isfinite(positions)]  # A missing position is reported later.
-    if len(positions) < max(3, 0.75 * len(columns)) or not steps.is_steady(positions):
+    if len(positions) < max(3, 0.75 * len(columns)) or not steps.is_monotonic(positions):
         return None
-    curves = np.array([rough(other[columns.start : columns.stop]) for other in others])
+    curves = np.array(
+        [approximate_numbers(other[columns.start : columns.stop]) for other in others]
+    )
     beside = [j for j in range(len(row)) if j not in columns]
     if any(is_position_name(row[j]) and row[j] not in table.column(j)[1:] for j in beside):
         return columns
-    curves_not_monotone = 2 * sum(map(steps.is_steady, curves)) < len(curves)
+    curves_not_monotone = 2 * sum(map(steps.is_monotonic, curves)) < len(curves)
     far = steps.is_far(positions, curves[len(curves) // 2 :])
     lacks_id = any(
         is_missing(row[j]) and not any(is_missing(other[j]) for other in others[-3:])
@@ -103,13 +109,14 @@ def _grid_columns(table: Table, row: list[str]) -> range | None:
     has_class = any(table.holds_text(j) and row[j] in table.column(j)[1:] for j in beside if row[j])
     if lacks_id:
         found = far or (
-            steps.is_regular(positions) and (curves_not_monotone or steps.is_even(positions))
+            steps.is_regular(positions)
+            and (curves_not_monotone or steps.is_evenly_spaced(positions))
         )
     else:
         even = (
-            steps.is_even(positions)
+            steps.is_evenly_spaced(positions)
             and len(positions) > 4
-            and not any(map(steps.is_even, curves[-3:]))
+            and not any(map(steps.is_evenly_spaced, curves[-3:]))
         )
         found = not has_class and (
             (far and steps.is_regular(positions) and curves_not_monotone)
@@ -138,12 +145,12 @@ def header_grid(table: Table, curve: list[int], options: Options) -> Float[np.nd
                 "counts the points. Make them alike, or pass grid=False to confirm that."
             )
         return None
-    grid = to_positions(numbers, [line] * len(curve), options, table.doubt_points)
+    grid = to_positions(numbers, [line] * len(curve), options, table.ambiguous_points)
     turn = steps.first_turn(grid)
     if turn is not None:
         raise ValueError(
-            f"line {line}: the positions must rise or fall throughout, but {shown(names[turn])} "
-            f"follows {shown(names[turn - 1])}. Correct the header, or list the columns in order "
+            f"line {line}: the positions must rise or fall throughout, but {quoted(names[turn])} "
+            f"follows {quoted(names[turn - 1])}. Correct the header, or list the columns in order "
             "with curve=."
         )
     return grid
@@ -161,7 +168,9 @@ def refuse_inner_header(table: Table, curve: list[int], x: Float[np.ndarray, "n 
     if not steady.any():
         return
     names = table.positions or table.names
-    grid = rough(numbers_in([names[j] for j in curve]) or []) if names else np.empty(0)
+    grid = (
+        approximate_numbers(numbers_in([names[j] for j in curve]) or []) if names else np.empty(0)
+    )
     rest = x[~steady][np.isfinite(x[~steady])]
     if rest.size and steady.mean() <= 0.5:
         range_of_curves = np.array([rest.min(), rest.max()])
@@ -170,7 +179,7 @@ def refuse_inner_header(table: Table, curve: list[int], x: Float[np.ndarray, "n 
     for i in np.flatnonzero(steady):
         values = x[i].clip(-1e100, 1e100)
         repeats = np.array_equal(values, grid) and not steps.is_count(grid)
-        like_header = steps.is_even(values) or (
+        like_header = steps.is_evenly_spaced(values) or (
             len(grid) > 0 and steps.is_regular(values) and not steps.is_far(values, grid)
         )
         if repeats or (like_header and steps.is_far(values, range_of_curves)):

@@ -9,10 +9,10 @@ import numpy as np
 
 from fknn_jax.io._layout.names import is_axis_name, is_id_name, is_label_name, is_summary_name
 from fknn_jax.io._options import Options
-from fknn_jax.io._positions import is_clock, is_date, rough
-from fknn_jax.io._steps import Series, is_count, order
-from fknn_jax.io._table import Table, filled
-from fknn_jax.io._values import is_missing, is_numeric, shown, whole_number
+from fknn_jax.io._positions import approximate_numbers, is_clock, is_date
+from fknn_jax.io._steps import Series, is_count, monotonicity
+from fknn_jax.io._table import Table, count_filled
+from fknn_jax.io._values import is_missing, is_numeric, quoted, whole_number
 
 _ORANGE_TYPE = re.compile(r"[cdst]|continuous|discrete|string|text|time")
 _ORANGE_ROLES = re.compile(r"((class|meta|ignore|weight|[cmiw]|\S+=\S*)( +|$))*")
@@ -23,11 +23,11 @@ def find_table(table: Table, options: Options) -> Table:
 
     Titles, lines of settings, footers and empty margins are dropped.
     """
-    sizes = sorted(filled(row) for row in table.rows[-51:])
+    sizes = sorted(count_filled(row) for row in table.rows[-51:])
     usual = sizes[len(sizes) // 2]
 
     def is_short(row: list[str]) -> bool:
-        return 2 * filled(row) <= usual
+        return 2 * count_filled(row) <= usual
 
     def is_title(row: list[str]) -> bool:
         comment = row[0].startswith("#") and len(row) != len(table.rows[-1])
@@ -63,11 +63,13 @@ def table_of_points(file: Table, options: Options) -> Table:
     header is chosen among the rows right above: preferably one that names a time or another axis,
     and then the one with the most distinct words. A footer is dropped.
     """
-    numeric_masks = sorted((np.isfinite(rough(row[:50])) for row in file.rows[-51:]), key=np.sum)
+    numeric_masks = sorted(
+        (np.isfinite(approximate_numbers(row[:50])) for row in file.rows[-51:]), key=np.sum
+    )
     usual = numeric_masks[len(numeric_masks) // 2]
 
     def is_data(row: list[str]) -> bool:
-        numeric = np.isfinite(rough(row[:50]))
+        numeric = np.isfinite(approximate_numbers(row[:50]))
         return (
             len(numeric) == len(usual)
             and numeric[usual.argmax()]
@@ -79,15 +81,21 @@ def table_of_points(file: Table, options: Options) -> Table:
         return any(map(is_axis_name, words)) and len(words) >= usual.sum(), len(words)
 
     start = next((i for i, row in enumerate(file.rows) if is_data(row)), 0)
-    min_cells = max(min(2, len(usual)), filled(file.rows[start]) * 0.6)
+    min_cells = max(min(2, len(usual)), count_filled(file.rows[start]) * 0.6)
     upwards = reversed(range(start))
-    above = sorted(takewhile(lambda i: filled(file.rows[i]) >= min_cells, upwards))
+    above = sorted(takewhile(lambda i: count_filled(file.rows[i]) >= min_cells, upwards))
     words = [
-        i for i in above if 2 * header_score(i)[1] > filled(file.rows[i]) and header_score(i)[1] > 1
+        i
+        for i in above
+        if 2 * header_score(i)[1] > count_filled(file.rows[i]) and header_score(i)[1] > 1
     ]
     damaged_data = [i for i in above if sum(map(is_numeric, file.rows[i])) > 1]
     top = max(words, key=header_score, default=min([*damaged_data, start]))
-    header = bool(words) or is_count(rough(file.rows[top])) or is_count(rough(file.rows[top][1:]))
+    header = (
+        bool(words)
+        or is_count(approximate_numbers(file.rows[top]))
+        or is_count(approximate_numbers(file.rows[top][1:]))
+    )
     stop = len(file.rows)
     while stop > start + 1 and _is_footer(file.rows[stop - 1], file.rows[start : stop - 1]):
         stop -= 1
@@ -102,9 +110,13 @@ def _is_footer(row: list[str], above: list[list[str]]) -> bool:
     A row of data that was cut off is not a footer. It is recognised by starting with a number, or
     like the last of the rows `above` it.
     """
-    continues = np.isfinite(rough(row[:1])).all() or (row[0] and above[-1][0].startswith(row[0]))
+    continues = np.isfinite(approximate_numbers(row[:1])).all() or (
+        row[0] and above[-1][0].startswith(row[0])
+    )
     return (
-        not continues and sum(map(is_numeric, row)) < 2 and filled(row) < max(3, filled(above[0]))
+        not continues
+        and sum(map(is_numeric, row)) < 2
+        and count_filled(row) < max(3, count_filled(above[0]))
     )
 
 
@@ -183,7 +195,7 @@ def _starts_with_header(table: Table, options: Options) -> bool:
 
 def _raise_ambiguous_header(table: Table) -> bool:
     raise ValueError(
-        f"line {table.lines[0]} ({', '.join(map(shown, table.rows[0][:4]))}, …) may be a header "
+        f"line {table.lines[0]} ({', '.join(map(quoted, table.rows[0][:4]))}, …) may be a header "
         "or the first curve. Pass header=True or header=False; or, if each column is a curve, "
         'layout="columns".'
     )
@@ -194,12 +206,12 @@ def _is_label_or_id_name(cell: str) -> bool:
 
 
 def _numbers(row: list[str]) -> Series:
-    return rough([cell for cell in row if is_numeric(cell)])
+    return approximate_numbers([cell for cell in row if is_numeric(cell)])
 
 
 def _order(row: list[str]) -> float:
     """Return the share of the steps between the row's numbers that go in the commoner direction."""
-    return order(_numbers(row))
+    return monotonicity(_numbers(row))
 
 
 def _split_header(table: Table) -> Table:
@@ -223,7 +235,9 @@ def _holds_units(body: Table) -> bool:
     """
     row, rest = body.rows[0], body.below(1)
     words = [j for j, cell in enumerate(row) if not is_missing(cell)]
-    if np.isfinite(rough(row)).any() or any(row[j] in rest.column(j) for j in words[:12]):
+    if np.isfinite(approximate_numbers(row)).any() or any(
+        row[j] in rest.column(j) for j in words[:12]
+    ):
         return False
     return any(row[j] == "-" or not rest.holds_text(j) for j in words)
 
@@ -258,7 +272,7 @@ def check_rows(table: Table, ragged: bool = False) -> None:
     word = table.rows[-1][0]
     if is_summary_name(word) and table.column(0).count(word) == 1:
         raise ValueError(
-            f"line {table.lines[-1]} ({shown(word)}) looks like a summary of the curves above "
+            f"line {table.lines[-1]} ({quoted(word)}) looks like a summary of the curves above "
             "it. Delete the line, or rename it if it is a curve."
         )
 

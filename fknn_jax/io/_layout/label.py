@@ -8,10 +8,10 @@ from dataclasses import replace
 from itertools import pairwise
 
 from fknn_jax._runtime.checks import warn
-from fknn_jax.io._dataset import Dataset, noting_label
+from fknn_jax.io._dataset import Dataset, with_label_note
 from fknn_jax.io._layout.names import (
     are_channels,
-    is_bookkeeping_name,
+    is_id_or_replicate_name,
     is_label_name,
     is_time_name,
     key,
@@ -19,10 +19,10 @@ from fknn_jax.io._layout.names import (
 )
 from fknn_jax.io._options import Options
 from fknn_jax.io._table import Table
-from fknn_jax.io._values import shown, to_column, to_labels, whole_number
+from fknn_jax.io._values import quoted, to_column, to_labels, whole_number
 
 
-def described(
+def with_label_and_columns(
     data: Dataset, cases: Table, label: int | None, others: list[int], options: Options
 ) -> Dataset:
     """Return `data` with its labels and extra columns filled in from the table `cases`.
@@ -40,7 +40,7 @@ def described(
     if label is None:
         return replace(data, columns=columns)
     y = to_labels(cases.column(label), cases.lines, cases.declared.get(label, ()))
-    return noting_label(replace(data, y=y, columns=columns), cases.name(label))
+    return with_label_note(replace(data, y=y, columns=columns), cases.name(label))
 
 
 def find_label(
@@ -57,7 +57,7 @@ def find_label(
     if options.label is not None:
         label = table.locate(options.label, "label")
         if label not in candidates:
-            raise ValueError(f"{shown(table.name(label))} cannot be label and part of the curve.")
+            raise ValueError(f"{quoted(table.name(label))} cannot be label and part of the curve.")
         return label
     named = [j for j in candidates if is_label_name(table.name(j))]
     named = named or [j for j in candidates if key(table.name(j)) in fallback_names]
@@ -70,7 +70,7 @@ def find_label(
     doubt = _reason_for_doubt(table, found[0], candidates) if found and not named else None
     if doubt:
         warn(
-            f"{shown(table.name(found[0]))} was taken as the label, but {doubt}. Pass "
+            f"{quoted(table.name(found[0]))} was taken as the label, but {doubt}. Pass "
             f"{_label_option(table, found[0])} to confirm it, or label=False."
         )
     return found[0] if found else None
@@ -88,7 +88,7 @@ def forms_classes(table: Table, j: int) -> bool:
     return (
         1 < len(distinct) < len(cells)
         and len(distinct) <= 0.9 * len(cells)
-        and not is_bookkeeping_name(table.name(j))
+        and not is_id_or_replicate_name(table.name(j))
         and (table.holds_text(j) or all(whole_number(cell) is not None for cell in distinct))
     )
 

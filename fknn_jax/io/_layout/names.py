@@ -73,7 +73,7 @@ def is_id_name(name: str) -> bool:
     return key(name) in ID_NAMES or re.search(r"[\W_](?i:id|no|nr)$|[a-z]I[Dd]$", name) is not None
 
 
-def is_bookkeeping_name(name: str) -> bool:
+def is_id_or_replicate_name(name: str) -> bool:
     """Return whether a column name suggests ids or replicate numbers, such as `sample` or `rep`.
 
     The part before a slash counts too, because a table's top left cell may read `Sample/nm`.
@@ -136,7 +136,7 @@ def are_cases(names: Collection[str]) -> bool:
     class labels do.
     """
     wells = [name for name in names if re.fullmatch(r"[A-P]0?[1-9]\d?", name)]
-    samples = [n for n in names if is_bookkeeping_name(stem(n)) or stem(n) in ("cell", "roi")]
+    samples = [n for n in names if is_id_or_replicate_name(stem(n)) or stem(n) in ("cell", "roi")]
     found = wells if min(wells, default="Z") < "C" and "A0" not in names else samples
     return 2 * len(found) > len(names) or 2 * len({*names}) <= len(names)
 

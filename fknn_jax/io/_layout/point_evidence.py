@@ -13,7 +13,7 @@ from fknn_jax.io._layout import names
 from fknn_jax.io._layout.header import table_of_points
 from fknn_jax.io._layout.roles import Roles, find_roles, restart_counts
 from fknn_jax.io._options import Options
-from fknn_jax.io._positions import rough
+from fknn_jax.io._positions import approximate_numbers
 from fknn_jax.io._table import Table
 
 
@@ -39,16 +39,21 @@ class PointEvidence:
             return Roles([], None, None, [])
         header = self.table.names or []
         run = [header[j] for run in names.numbered_runs(header)[:1] for j in run]
-        numbers, stem = rough(names.numbers_in(run) or []), names.stem(run[0] if run else "")
+        numbers, stem = (
+            approximate_numbers(names.numbers_in(run) or []),
+            names.stem(run[0] if run else ""),
+        )
         # Numbered names that fill half the header may be the positions of curves in rows.
         large_numbers = not names.are_channels(run) and numbers.max(initial=0) > 4 * len(run)
         like_positions = len(run) > len(self.table.rows) or stem in names.POSITION_NAMES
         like_positions = like_positions or large_numbers or not (stem or self.peers)
         header_is_grid = 2 * len(run) >= len(header) > 0 and like_positions
         has_time_or_sensors = any(map(names.is_time_name, header)) or names.are_channels(header)
-        end_rows = map(rough, self.table.part([0, -1]).rows)
+        end_rows = map(approximate_numbers, self.table.part([0, -1]).rows)
         first, last = (row[np.isfinite(row)][1:] for row in end_rows)
-        first_row_is_grid = len(first) > 3 and steps.is_regular(first) and steps.order(last) < 1
+        first_row_is_grid = (
+            len(first) > 3 and steps.is_regular(first) and steps.monotonicity(last) < 1
+        )
         plausible = not first_row_is_grid and (self.peers or self.table.width <= 12)
         if not header_is_grid and (has_time_or_sensors or plausible):
             try:
@@ -108,7 +113,7 @@ class PointEvidence:
             return self.has_time and table.distinct(*ids) > 1
         if len(values) > 1:
             named = any(
-                table.holds_text(j) or names.is_bookkeeping_name(table.name(j)) for j in ids
+                table.holds_text(j) or names.is_id_or_replicate_name(table.name(j)) for j in ids
             )
             return table.distinct(*ids) > 1 and (named or names.is_axis_name(table.name(position)))
         return table.distinct(*ids) > 1 or ids[0] < position
@@ -122,7 +127,7 @@ class PointEvidence:
         if j is None or channel is not None:
             return False
         named = names.is_axis_name(table.name(j)) or names.is_counter_name(table.name(j))
-        named = named or any(names.is_bookkeeping_name(table.name(k)) for k in ids)
+        named = named or any(names.is_id_or_replicate_name(table.name(k)) for k in ids)
         return (
             not named
             and steps.is_count(np.unique(table.numbers(j)))

@@ -10,16 +10,16 @@ from jaxtyping import Float, Int
 
 from fknn_jax._runtime.checks import warn
 from fknn_jax._runtime.limits import check_memory
-from fknn_jax.io._dataset import Dataset, assemble, noting
+from fknn_jax.io._dataset import Dataset, assemble, with_notes
 from fknn_jax.io._layout.header import check_rows
-from fknn_jax.io._layout.label import described, find_label
+from fknn_jax.io._layout.label import find_label, with_label_and_columns
 from fknn_jax.io._layout.names import STATE_NAMES, is_counter_name, is_label_name, is_time_name
 from fknn_jax.io._layout.roles import Roles
 from fknn_jax.io._options import Options
 from fknn_jax.io._positions import is_clock, to_positions
 from fknn_jax.io._steps import Series
 from fknn_jax.io._table import Table
-from fknn_jax.io._values import is_missing, shown
+from fknn_jax.io._values import is_missing, quoted
 
 Rows = Int[np.ndarray, " rows"]
 """An integer array over rows of a table, holding either row indices or a code for each row."""
@@ -58,9 +58,9 @@ def read_points(table: Table, roles: Roles, options: Options) -> Dataset:
     changes = {j: _first_change(table, cases, j) for j in others}
     row = None if label is None else changes[label]
     if label is not None and row is not None:
-        where = f"curve {shown(table.rows[row][ids[0]])}" if ids else "the recording"
+        where = f"curve {quoted(table.rows[row][ids[0]])}" if ids else "the recording"
         raise ValueError(
-            f"line {table.lines[row]}: the label {shown(table.name(label))} changes within "
+            f"line {table.lines[row]}: the label {quoted(table.name(label))} changes within "
             f"{where}. Correct it, or pick another with label=. To cut a log into cases of 100 "
             "steps, pass window=100."
         )
@@ -72,7 +72,7 @@ def read_points(table: Table, roles: Roles, options: Options) -> Dataset:
     data = assemble([x for x, _ in curves], [grid for _, grid in curves], None, window_columns)
     named = len(names) > 1 and (table.names or channel is not None)
     whose = f"for each {table.listing(ids)}" if ids else "of one recording"
-    data = noting(
+    data = with_notes(
         replace(data, channels=names if named else None),
         x=f"one point per row, {table.listing(values)} {whose}",
         grid=position is not None and axis_note(table, [position]),
@@ -80,7 +80,9 @@ def read_points(table: Table, roles: Roles, options: Options) -> Dataset:
         unused=table.listing([j for j in others if changes[j] is not None]),
     )
     constant = [j for j in others if changes[j] is None]
-    return described(data, table.part([rows[0] for rows in cases]), label, constant, options)
+    return with_label_and_columns(
+        data, table.part([rows[0] for rows in cases]), label, constant, options
+    )
 
 
 def axis_note(table: Table, axes: list[int]) -> str:
@@ -111,7 +113,7 @@ def _codes(table: Table, columns: list[int]) -> Rows:
     codes = np.array([seen.setdefault(key, len(seen)) for key in keys] or [0] * len(table.rows))
     for key, code in seen.items():
         if not any(key):
-            line, name = table.lines[np.argmax(codes == code)], shown(table.name(columns[0]))
+            line, name = table.lines[np.argmax(codes == code)], quoted(table.name(columns[0]))
             raise ValueError(f"line {line} has no id in {name}. Write it on every row.")
     return codes
 
@@ -142,7 +144,7 @@ def _warn_of_absent_channel(table: Table, cases: list[Rows], channels: Rows, j: 
     if 0 < cases_with_channel[rarest] < len(cases):
         row = np.argmax(channels == rarest)
         warn(
-            f"The channel {shown(table.rows[row][j])} of line {table.lines[row]} is in only "
+            f"The channel {quoted(table.rows[row][j])} of line {table.lines[row]} is in only "
             f"{cases_with_channel[rarest]} of the {len(cases)} cases, and NaN in the others. Check "
             "how the channels and the ids are spelt."
         )
@@ -162,7 +164,7 @@ def _times(
                 times[channel_rows] = 1 + np.arange(len(channel_rows))
         return times
     cells = table.column(roles.position)
-    times = to_positions(cells, table.lines, options, table.doubt_points, cases)
+    times = to_positions(cells, table.lines, options, table.ambiguous_points, cases)
     if roles.channel is None and (options.window or len(cases) == 1):
         for rows in cases:
             times[rows] = _spread_tied_times(times[rows])
@@ -171,8 +173,8 @@ def _times(
     if single_curve and steps.min(initial=0) < 0 < steps.max(initial=0):
         i = np.flatnonzero(steps < 0)[0] + 1
         raise ValueError(
-            f"line {table.lines[i]}: the positions go back, from {shown(cells[i - 1])} to "
-            f"{shown(cells[i])}. Correct the line; or, if another case starts there, name its "
+            f"line {table.lines[i]}: the positions go back, from {quoted(cells[i - 1])} to "
+            f"{quoted(cells[i])}. Correct the line; or, if another case starts there, name its "
             "column of ids in long=, or pass window=."
         )
     return times

@@ -93,7 +93,7 @@ def _named_ids(table: Table, candidates: list[int]) -> list[int]:
         return table.holds_text(j) or (is_whole(table.numbers(j)) and bool(in_runs or interleaved))
 
     ids: list[int] = []
-    named = [j for j in candidates if names.is_bookkeeping_name(table.name(j))]
+    named = [j for j in candidates if names.is_id_or_replicate_name(table.name(j))]
     for j in sorted(named, key=table.distinct):
         if 3 * table.distinct(*ids, j) <= 2 * rows and groups_rows(j):
             ids.append(j)
@@ -148,7 +148,7 @@ def _acts_as_axis(table: Table, j: int, is_leading: bool) -> bool:
     values, name = table.numbers(j), table.name(j)
     runs = np.split(values, np.flatnonzero(np.diff(restart_counts(values)))[:1000] + 1)
     distinct, counts = np.unique_counts(runs[0][np.isfinite(runs[0])])
-    if len(distinct) < 3 or names.is_bookkeeping_name(name) or names.is_label_name(name):
+    if len(distinct) < 3 or names.is_id_or_replicate_name(name) or names.is_label_name(name):
         return False
     if table.holds_text(j):
         return True
@@ -223,7 +223,7 @@ def _is_measured(table: Table, j: int, ids: list[int]) -> bool:
     if names.is_time_name(name) and restart_counts(values)[-1] < max(cases, len(values) / 10):
         return False
     nameless = table.names and name == f"column {j}"
-    like_counter = names.is_bookkeeping_name(name) or names.is_counter_name(name) or nameless
+    like_counter = names.is_id_or_replicate_name(name) or names.is_counter_name(name) or nameless
     if (like_counter or names.key(name) in names.STATE_NAMES) and is_whole(values):
         jumps = np.mean(np.abs(np.diff(values, prepend=0)) > 1) > 0.5
         return bool(jumps) and table.distinct(j) < len(values)

@@ -7,15 +7,15 @@ import numpy as np
 from jaxtyping import Float
 
 from fknn_jax._runtime.checks import warn
-from fknn_jax.io._dataset import Dataset, assemble, counted, noting
+from fknn_jax.io._dataset import Dataset, assemble, default_grid, with_notes
 from fknn_jax.io._layout.grid_rows import header_grid, refuse_inner_header
-from fknn_jax.io._layout.label import described, find_label
-from fknn_jax.io._layout.names import is_bookkeeping_name, is_label_name, numbered_runs
+from fknn_jax.io._layout.label import find_label, with_label_and_columns
+from fknn_jax.io._layout.names import is_id_or_replicate_name, is_label_name, numbered_runs
 from fknn_jax.io._options import Options
-from fknn_jax.io._positions import rough
-from fknn_jax.io._steps import is_consecutive, is_count, starts_with_filler
+from fknn_jax.io._positions import approximate_numbers
+from fknn_jax.io._steps import is_consecutive, is_count, starts_with_placeholder
 from fknn_jax.io._table import Table
-from fknn_jax.io._values import is_missing, shown, whole_number
+from fknn_jax.io._values import is_missing, quoted, whole_number
 
 
 def read_rows(table: Table, options: Options) -> Dataset:
@@ -48,12 +48,12 @@ def read_rows(table: Table, options: Options) -> Dataset:
     refuse_inner_header(table, curve, x)
     grid = None if options.grid is False else header_grid(table, curve, options)
     if min(map(len, table.rows)) == table.width:
-        data = Dataset(x, None, counted(len(curve)) if grid is None else grid)
+        data = Dataset(x, None, default_grid(len(curve)) if grid is None else grid)
     else:
         curves = _unequal_curves(table, curve, label, x)
-        data = assemble(curves, [counted(row.shape[1]) for row in curves], None, {})
-    return noting(
-        described(data, table, label, rest, options),
+        data = assemble(curves, [default_grid(row.shape[1]) for row in curves], None, {})
+    return with_notes(
+        with_label_and_columns(data, table, label, rest, options),
         x=f"one curve per row, {table.span(curve)}, {table.place}",
         grid=grid is not None and f"line {table.positions_line or table.header_line}",
     )
@@ -122,7 +122,7 @@ def _curve_advice(table: Table) -> str:
         j
         for j in range(table.width)
         if not (table.holds_text(j) or is_label_name(table.name(j)))
-        and not is_bookkeeping_name(table.name(j))
+        and not is_id_or_replicate_name(table.name(j))
         and (table.names and table.names[j])
     ]
     fractional = [j for j in columns if None in map(whole_number, table.column(j)[:50])]
@@ -178,10 +178,10 @@ def _check_guessed_columns(
         beside = j in (curve[0] - 1, curve[-1] + 1) and _has_damaged_name(table, j)
         if beside or (inside and not (table.names and table.holds_text(j))):
             raise ValueError(
-                f"{shown(table.name(j))} lies among the curve's columns but does not look like "
+                f"{quoted(table.name(j))} lies among the curve's columns but does not look like "
                 f"one of them. Correct that column, or pass {curve_option(curve)} to leave it out."
             )
-    filler = starts_with_filler(rough([table.name(j) for j in curve[:3]]))
+    filler = starts_with_placeholder(approximate_numbers([table.name(j) for j in curve[:3]]))
     if (table.names and not filler) or min(x.shape) < 4:
         return
     whole = x == np.round(x)

@@ -17,7 +17,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from fknn_jax._ensemble.members import Ensemble, Member, is_movable, part_of
+from fknn_jax._ensemble.members import Ensemble, Member, has_traced_parameters, subensemble
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariates, n_cases, rows_of
 from fknn_jax._neighbours import tiled_search, untiled_search
@@ -25,11 +25,19 @@ from fknn_jax._neighbours.batch import Batch
 from fknn_jax._neighbours.embedding import embed
 from fknn_jax._neighbours.index import Index, Reference, index_of
 from fknn_jax._neighbours.plan import Chunk, Family, Plan, fingerprints_of, needs_float64, plan_for
-from fknn_jax._neighbours.traced_search import traced_sweep
-from fknn_jax._runtime.arrays import AnyArray, is_traced, placed, to_numpy
+from fknn_jax._neighbours.traced_search import traced_votes
+from fknn_jax._runtime.arrays import AnyArray, is_traced, on_device, to_numpy
 from fknn_jax._runtime.checks import warn
 from fknn_jax._runtime.compiling import default_device
-from fknn_jax._runtime.sizes import BATCH, BLOCK, FEW, RUN, TILED, capacity, round_up
+from fknn_jax._runtime.sizes import (
+    BATCH,
+    BLOCK,
+    MAX_SINGLE_QUERIES,
+    MAX_TILED_CASES,
+    QUERIES_IN_MEMORY,
+    round_up,
+    tight_padded_size,
+)
 from fknn_jax._runtime.split import Split
 from fknn_jax._runtime.threads import on_cpu, once, run_all
 from fknn_jax.semimetrics._distances import Embedded
@@ -49,7 +57,7 @@ Queued = tuple[Int[np.ndarray, " few"], list[Array]]
 """The ids of a few distances, and their votes on each batch of queries, still on the device."""
 
 
-def sweep(
+def search_votes(
     cases: Cases,
     ensemble: Ensemble,
     members: Int[np.ndarray, " p"],
@@ -62,11 +70,11 @@ def sweep(
     If `query` is None, the result holds the left-out votes on the training cases.
     """
     if needs_traced_search(cases, ensemble, query, temperature):
-        return traced_sweep(
+        return traced_votes(
             cases, *_ensemble_to_plan(cases, ensemble, members), query, mesh, temperature
         )
     split = Split(n_cases(query or cases.x), mesh)
-    return split.gathered(sweep_share(cases, ensemble, members, query, split))
+    return split.gathered(search_local_votes(cases, ensemble, members, query, split))
 
 
 def needs_traced_search(
@@ -77,10 +85,10 @@ def needs_traced_search(
     This is so for soft votes, and if the data or a semi-metric's parameters are traced.
     """
     searched = cases.x, cases.codes, cases.present, cases.groups, cases.slopes
-    return temperature is not None or is_traced(searched, query) or is_movable(ensemble)
+    return temperature is not None or is_traced(searched, query) or has_traced_parameters(ensemble)
 
 
-def sweep_share(
+def search_local_votes(
     cases: Cases,
     ensemble: Ensemble,
     members: Int[np.ndarray, " p"],
@@ -109,7 +117,7 @@ def _ensemble_to_plan(
     """
     if not cases.is_sample:
         return ensemble, members
-    return part_of(ensemble, tuple(members.tolist())), np.arange(len(members))
+    return subensemble(ensemble, tuple(members.tolist())), np.arange(len(members))
 
 
 class Search:
@@ -128,14 +136,14 @@ class Search:
         on_training: bool = True,
     ) -> None:
         ensemble, members = _ensemble_to_plan(cases, ensemble, members)
-        tiled = len(cases) <= TILED and not cases.is_sample
+        tiled = len(cases) <= MAX_TILED_CASES and not cases.is_sample
         self.engine: Any = tiled_search if tiled else untiled_search
         if tiled:
             size = BLOCK
         elif cases.is_sample:
             size = BATCH
         else:
-            size = capacity(len(cases))
+            size = tight_padded_size(len(cases))
         self.size = size
         """The number of cases in a full batch."""
         self.cases, self.on_training, self.cache = cases, on_training, cases.caches[ensemble]
@@ -161,7 +169,7 @@ class Search:
 
         If `query` holds consecutive training cases, `first` is the index of the first.
         """
-        if m <= FEW:
+        if m <= MAX_SINGLE_QUERIES:
             size = 1
         elif 8 * m <= self.size:  # A full batch would be mostly padding.
             size = BLOCK
@@ -180,7 +188,9 @@ class Search:
         m, tasks, x = len(rows), self.tasks(), query or to_numpy(self.cases.x)
         result = np.empty((len(self.ids), self.cases.n_classes, m), self.cases.dtype)
         # With few queries and nothing left to learn, threads would only contend for Python's lock.
-        light = m <= FEW and all(tuple(job.ids) in self.cache for job in chain(*tasks))
+        light = m <= MAX_SINGLE_QUERIES and all(
+            tuple(job.ids) in self.cache for job in chain(*tasks)
+        )
 
         def collect(part: np.ndarray, batches: list[Batch] | None, tasks: list[Task]) -> None:
             queued = [entry for task in tasks for entry in self._queue(batches, task)]
@@ -188,7 +198,7 @@ class Search:
                 votes = np.concatenate([np.asarray(a)[: len(ids)] for a in by_batch], axis=-1)
                 self.store_votes(part, slice(None), ids, votes)
 
-        step = round_up(RUN, self.size)
+        step = round_up(QUERIES_IN_MEMORY, self.size)
         for start in range(0, m, step):
             run, part = rows[start : start + step], result[:, :, start : start + step]
             if self.on_training and m == len(self.cases):
@@ -301,7 +311,7 @@ def _tasks(plan: Plan, wanted: bytes, device: jax.Device) -> list[Task]:
     queues = [[(family, rows) for rows in family.chunks(ids)] for family in plan.families]
     for family, rows in filter(None, chain(*zip_longest(*queues))):
         chunk = family.chunk(rows)
-        chunk = placed(chunk._replace(view=None))._replace(view=chunk.view)
+        chunk = on_device(chunk._replace(view=None))._replace(view=chunk.view)
         tasks[family.chunk_size, *family.embeddings[rows]].append(
             Job(family, family.ids[rows], chunk)
         )

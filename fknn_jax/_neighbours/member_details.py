@@ -17,16 +17,16 @@ from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariates
 from fknn_jax._neighbours.batch import AnyCurves, Channels
 from fknn_jax._neighbours.index import over_members
-from fknn_jax._neighbours.relevance import parts_of_margin, parts_of_variance
-from fknn_jax._neighbours.sweep import Job, Search, embed_all, precision
+from fknn_jax._neighbours.relevance import relieff_scores, variance_shares
+from fknn_jax._neighbours.search import Job, Search, embed_all, precision
 from fknn_jax._runtime.arrays import to_numpy
 from fknn_jax._runtime.compiling import LOW_OPTIMISATION, NO_FUSION_EMITTERS, compiled
 from fknn_jax.semimetrics._distances import Distance, Ties
 from fknn_jax.semimetrics._joining import Join
-from fknn_jax.semimetrics._linear import read
+from fknn_jax.semimetrics._linear import linear_embedding
 
 
-class Examined(NamedTuple):
+class MemberDetails(NamedTuple):
     """The training curves as one member compares them, and which of their parts matter to it."""
 
     curves: Float[np.ndarray, "C T n"]
@@ -39,9 +39,9 @@ class Examined(NamedTuple):
     """
 
 
-def examine(
+def member_details(
     cases: Cases, ensemble: Ensemble, members: Int[np.ndarray, " p"], windows: bool = False
-) -> list[Examined]:
+) -> list[MemberDetails]:
     """Return the preprocessed training curves and the relevance scores of each of `members`.
 
     Relevance is computed for members that compare several channels or learn a projection. With
@@ -50,7 +50,7 @@ def examine(
     """
     if not len(members):
         return []
-    found: dict[int, Examined] = {}
+    found: dict[int, MemberDetails] = {}
     with precision(cases, ensemble) as dtype:
         search = Search(cases, ensemble, members, dtype, on_training=False)
 
@@ -63,10 +63,10 @@ def examine(
             curves = curves_in(job.family.source, job.chunk.view)
             learned_or_joint = job.chunk.distance.learns or len(curves) != 1
             relevance: list[np.ndarray | None] = [None] * len(job.ids)
-            if learned_or_joint or (windows and job.family.embedder.function is read):
+            if learned_or_joint or (windows and job.family.embedder.function is linear_embedding):
                 relevance = [*_relevance(search, job, cases, len(curves))]
             for id_, scores in zip(job.ids, relevance, strict=True):
-                found[id_] = Examined(curves, scores)
+                found[id_] = MemberDetails(curves, scores)
     return [found[id_] for id_ in search.ids]
 
 
@@ -96,9 +96,9 @@ def _relevance(search: Search, job: Job, cases: Cases, channels: int) -> list[np
     if distance.learns:
         learned = search.reference(job, train.copy).parts[0]
         loadings = np.asarray(_loadings(distance, learned), np.float64)
-        parts = [parts_of_variance(*pair, cases) for pair in zip(loadings, values, strict=False)]
+        parts = [variance_shares(*pair, cases) for pair in zip(loadings, values, strict=False)]
     else:
-        parts = [parts_of_margin(features, cases) for features in values]
+        parts = [relieff_scores(features, cases) for features in values]
     return [join.by_channel(scores, channels) for scores in parts]
 
 

@@ -17,16 +17,16 @@ from jaxtyping import Float, Int
 from fknn_jax._ensemble.members import Ensemble, Member, distance_key
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import rows_of
-from fknn_jax._inputs.sampling import dealt
+from fknn_jax._inputs.sampling import stratified_group_folds
 from fknn_jax._neighbours import untiled_search
 from fknn_jax._neighbours.batch import Batch
 from fknn_jax._neighbours.index import Reference
 from fknn_jax._neighbours.regressions import Regressed, Regression
-from fknn_jax._neighbours.sweep import Search, Task, embed_all, precision
+from fknn_jax._neighbours.search import Search, Task, embed_all, precision
 from fknn_jax._runtime.arrays import pad, to_numpy
 from fknn_jax._runtime.caches import Cache
 from fknn_jax._runtime.compiling import default_device
-from fknn_jax._runtime.sizes import BATCH, RUN
+from fknn_jax._runtime.sizes import BATCH, QUERIES_IN_MEMORY
 from fknn_jax._runtime.threads import run_all
 from fknn_jax.semimetrics import Filters, Ridge, SemiMetric
 from fknn_jax.semimetrics._distances import Distance, Embedded, Voters
@@ -55,7 +55,7 @@ class _FoldBatch(NamedTuple):
     """The cases' indices among the sampled voters, padded, or None if some are not voters."""
 
 
-class Sampled:
+class SampledSearch:
     """Computes left-out votes on the training cases, with only a sample of them as neighbours."""
 
     def __init__(
@@ -67,7 +67,7 @@ class Sampled:
         """
         self.cases, self.rows, self.ensemble = cases, rows, ensemble
         self.voters = replace(cases.sample(rows), slopes=OrderedDict())
-        self.folds = dealt(cases, FOLDS, seed)
+        self.folds = stratified_group_folds(cases, FOLDS, seed)
         self.voter_index = np.full(cases.group_codes.max() + 1, -1, np.int32)
         self.voter_index[cases.group_codes[rows]] = np.arange(len(rows))
         self.voter_index = self.voter_index[cases.group_codes]
@@ -131,7 +131,7 @@ class Sampled:
             )
             return _FoldBatch(positions, int(self.folds[chosen[0]]), batch, voters)
 
-        step = RUN // BATCH
+        step = QUERIES_IN_MEMORY // BATCH
         for start in range(0, len(parts), step):
             yield [*map(batch_at, parts[start : start + step])]
 
