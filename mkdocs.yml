@@ -5,29 +5,40 @@ theme:
   font: false
   features: [content.code.copy, navigation.sections]
 nav:
-  - index.md
-  - findings.md
-  - Using it:
+  - Getting started:
+      - index.md
       - tutorial.md
-      - guide.md
-      - sensors.md
+      - findings.md
+  - How-to guides:
       - files.md
-      - semimetrics.md
+      - fitting.md
+      - sensors.md
       - reading.md
       - trust.md
+      - predicting.md
+      - saving.md
+      - command.md
+      - semimetrics.md
       - pure.md
       - gradients.md
-      - saving.md
+      - sklearn.md
       - extending.md
       - mrsp.md
-  - Evidence:
+  - The method:
+      - method.md
+      - default.md
       - accuracy.md
       - performance.md
       - study.md
   - Reference:
-      - method.md
-      - architecture.md
+      - glossary.md
+      - limits.md
+      - inputs.md
+      - formats.md
       - api.md
+  - Development:
+      - contributing.md
+      - architecture.md
 markdown_extensions:
   - tables
   - pymdownx.superfences

@@ -2,7 +2,8 @@
 
     python examples/csv_to_figure.py [FILE] [--label COLUMN] [--out FOLDER]
 
-Without FILE it first writes a CSV of simulated sensor curves. Needs the `plot` extra.
+Without FILE it first writes a CSV of simulated sensor curves, and draws the README's picture. It
+needs the `plot` extra.
 """
 
 import argparse
@@ -31,16 +32,17 @@ args = parser.parse_args()
 args.out.mkdir(parents=True, exist_ok=True)
 
 data = fk.io.read(args.file or write_simulated(args.out / "simulated.csv"), label=args.label)
-model = fk.fit(data.x, data.y, grid=data.grid)
+model = fk.fit(data.x, data.y, grid=data.grid, max_features=3)
 print(model)
 fk.save(model, args.out / "model.fknn")
 
 figure, (left, right) = plt.subplots(
-    1, 2, figsize=(11, 3.8), width_ratios=(2.4, 1), layout="constrained"
+    1, 2, figsize=(11, 3.8), width_ratios=(1.7, 1), layout="constrained"
 )
 fk.plot.curves(model, ax=left)
-fk.plot.importance(model, top=8, ax=right)
+fk.plot.feature(model, ax=right)
 if not args.file:
     left.set(title="Simulated cell sensor: the drug arrives at about minute 220", xlabel="minutes")
+    right.set(xlabel="minutes")
 figure.savefig(args.out / "model.png", dpi=110)
 print(f"Wrote {args.out / 'model.fknn'} and {args.out / 'model.png'}")

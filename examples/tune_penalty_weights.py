@@ -30,6 +30,6 @@ for _ in range(20):
     log_weights = optax.apply_updates(log_weights, step)
 
 for name, cases, votes in [("tuning", tune, w_tune), ("test", test, w_test)]:
-    before, after = (both(own, votes, codes[cases])[0] for own in (start, log_weights))
+    before, after = (both(point, votes, codes[cases])[0] for point in (start, log_weights))
     print(f"Loss on the {name} cases: {before:.3f} before, {after:.3f} after")
 print("The lightest penalty is on", members.members[log_weights.argmin()])

@@ -1,4 +1,4 @@
-"""The README's finding: where the spectra of "aa" and "ao" differ.
+"""Find where the spectra of the vowels "aa" and "ao" differ, for speakers that are new.
 
 python examples/two_vowels.py PHONEME_FILE [PICTURE]
 """

@@ -13,26 +13,38 @@ from tests.shared import shared_file
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
-    p
-    for p in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-    if "```python" in p.read_text("utf-8")
+    page
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if "```python" in page.read_text("utf-8")
 ]
+CODE_AND_OUTPUT = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.S | re.M)
+
+
+def lines_without_numbers(text):
+    """The last digits of a result, and the widths of columns with them, depend on the machine."""
+    lines = re.sub(r"-?\d[\d.e-]*", "0", text).splitlines()
+    return [" ".join(line.split()) for line in lines if line.strip()]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_code_in_the_manual_runs(page, tmp_path, monkeypatch):
+def test_the_code_in_the_manual_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    blocks = re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+    blocks = CODE_AND_OUTPUT.findall(page.read_text("utf-8"))
     assert blocks
-    exec(compile("\n".join(blocks), str(page), "exec"), {"__name__": __name__})
+    variables = {"__name__": __name__}
+    for code, shown in blocks:
+        exec(compile(code, str(page), "exec"), variables)
+        printed, expected = map(lines_without_numbers, (capsys.readouterr().out, shown))
+        missing = [line for line in expected if line not in printed]
+        assert len(missing) <= len(expected) // 4, missing  # A minor feature may differ.
     plt.close("all")
 
 
-def test_the_readme_shows_what_its_example_prints(capsys):
-    readme = (ROOT / "README.md").read_text("utf-8")
-    code, shown = re.findall(r"^```(?:py|text)\n(.*?)^```", readme, re.DOTALL | re.MULTILINE)
-    exec(code.replace("phoneme.data", shared_file("data/phoneme.csv.gz").as_posix()), {})
-    assert shown.splitlines()[1][7:] in capsys.readouterr().out
+def test_the_default_fit_finds_where_two_real_vowels_differ(phoneme):
+    two = np.flatnonzero(np.isin(phoneme.y, ["aa", "ao"]))[:500]
+    speakers = phoneme.columns["speaker"][two]
+    model = fk.fit(phoneme.x[two], phoneme.y[two], groups=speakers, max_features=3)
+    assert re.search(r"level between 44 and 53 +aa from ao", str(model))
 
 
 def test_the_reference_lists_every_public_name():
@@ -52,7 +64,7 @@ def test_the_studies_show_what_they_print(tmp_path, monkeypatch, capsys):
             "meat.csv", index=False
         )
         cases = zip(watch["x_train"], watch["y_train"], strict=True)
-        lines = [":".join([*(",".join(map(str, own)) for own in x), y]) for x, y in cases]
+        lines = [":".join([*(",".join(map(str, channel)) for channel in x), y]) for x, y in cases]
     head = "@univariate false\n@classLabel true Standing Running Walking Badminton\n@data\n"
     Path("BasicMotions_TRAIN.ts").write_text(head + "\n".join(lines))
     page = (ROOT / "docs/findings.md").read_text("utf-8")

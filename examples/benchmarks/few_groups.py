@@ -39,12 +39,12 @@ def curves(y, groups, height, rng):
 
 
 def design(n_groups, share, whole, rng):
-    """Labels and groups. If `whole`, each group has one class."""
+    """Return labels and groups. If `whole` is true, each group holds a single class."""
     y = 1 * (np.arange(N) < share * N)
     if not whole:
         return rng.permutation(y), np.arange(N) % n_groups
-    own = max(round(share * n_groups), 2)
-    return y, np.where(y, np.arange(N) % own, own + np.arange(N) % (n_groups - own))
+    n_rare = max(round(share * n_groups), 2)
+    return y, np.where(y, np.arange(N) % n_rare, n_rare + np.arange(N) % (n_groups - n_rare))
 
 
 def study(n_groups, share, signal, seed, members):
@@ -65,13 +65,14 @@ def study(n_groups, share, signal, seed, members):
     if signal == "none":
         return found
     low, high = fk.validate(model).interval
-    plain, each = (
-        fk.predict_set(model, new, per_class=own)[np.arange(NEW), truth] for own in (False, True)
+    pooled, each = (
+        fk.predict_set(model, new, per_class=by_class)[np.arange(NEW), truth]
+        for by_class in (False, True)
     )
     return found | {
         "interval": low <= np.mean(chances.argmax(axis=1) == truth) <= high,
         "width": high - low,
-        "sets": plain.mean(),
+        "sets": pooled.mean(),
         "common class": each[truth == 0].mean(),
         "rare class": each[truth == 1].mean(),
     }

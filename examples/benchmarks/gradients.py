@@ -37,7 +37,7 @@ def backward_pass(w, codes, penalty):
 
 
 def best_three(split):
-    """Of the 560 triples of the fixed grid, the one with the best leave-one-out likelihood."""
+    """Return the three fixed windows that together have the best leave-one-out likelihood."""
     classes, codes = np.unique(split.y, return_inverse=True)
     w = fk.posteriors(FIXED, split.x, codes, len(classes))
     triples = np.array(list(combinations(range(16), 3)))
@@ -47,7 +47,7 @@ def best_three(split):
 
 
 def compare(split):
-    """The position of the weightiest learned scan, and both test Brier scores."""
+    """Return the position of the leading learned scan, and both test Brier scores."""
     models = [
         split.fit(ensemble=e, **EXPLICIT)
         for e in (fk.learn_scans(split.x, split.y), best_three(split))

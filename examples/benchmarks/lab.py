@@ -20,7 +20,7 @@ from sklearn.metrics import roc_auc_score
 import fknn_jax as fk
 
 TOO_FEW_GROUPS = "bio_mco_calcium"
-"""Left out of the mean accuracy."""
+"""The set that has too few groups to count in the mean accuracy."""
 
 
 def accuracy(split, model):
@@ -29,11 +29,14 @@ def accuracy(split, model):
     return {
         "default": np.mean(fk.predict(model, split.new) == split.truth),
         "five features": np.mean(fk.predict(few, split.new) == split.truth),
-        "filters": sum(own.rfi for own in fk.features(model) if not own.named) / 100,
+        "filters": sum(feature.rfi for feature in fk.features(model) if not feature.named) / 100,
         "Brier": fk.brier_score(split.truth, chances, model.classes),
         "Brier of shares": fk.brier_score(split.truth, shares, model.classes),
         "weak": model.weak_signal,
-        "rows for 80%": np.searchsorted(np.cumsum([own.rfi for own in fk.features(model)]), 80) + 1,
+        "rows for 80%": np.searchsorted(
+            np.cumsum([feature.rfi for feature in fk.features(model)]), 80
+        )
+        + 1,
     }
 
 

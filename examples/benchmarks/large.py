@@ -26,8 +26,10 @@ def simulated(path, n, seed):
     rng, y = np.random.default_rng(seed), np.arange(n) % 3
     bumps = np.exp(-(((np.arange(64) - np.array([[20], [28], [44]])) / 3) ** 2))
     for start in range(0, n, 10_000):
-        own = y[start : start + 10_000]
-        x[start : start + 10_000] = bumps[own] + 0.3 * rng.normal(size=(len(own), 64)).cumsum(1)
+        labels = y[start : start + 10_000]
+        x[start : start + 10_000] = bumps[labels] + 0.3 * rng.normal(size=(len(labels), 64)).cumsum(
+            1
+        )
     x.flush()
     return np.load(path, mmap_mode="r"), y
 

@@ -45,7 +45,7 @@ def importance(curves, pattern, rng):
 
 
 def contrast_found(curves, rng):
-    """Whether it lies on a peak of either sign, names the right class, and covers the truth."""
+    """Check whether the leading contrast finds a planted peak or dip, its class and its size."""
     pattern = rng.choice([-4.3, 4.3]) * peak(rng.uniform(20, 236))[0]
     found = fk.features(planted(curves, lambda m: pattern, rng).fit())[0].contrast
     if found is None:

@@ -57,7 +57,7 @@ def together(curves, channels, rng):
 
 
 def warns(curves, channels, rng):
-    """With nothing planted, in 40 cases of 64 points."""
+    """Count the weak signals when nothing is planted, in 40 cases of 64 points."""
     x = curves[rng.integers(len(curves), size=(40, channels)), :64]
     with warnings.catch_warnings(action="ignore", category=fk.WeakSignalWarning):
         return fk.fit(x, np.arange(40) % 2).weak_signal

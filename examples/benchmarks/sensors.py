@@ -27,7 +27,7 @@ def uea(path):
     with np.load(path) as data:
         x, y, new, truth = (data[key] for key in ("x_train", "y_train", "x_test", "y_test"))
     if np.isnan(x).any():
-        x, new = ([own[:, ~np.isnan(own[0])] for own in part] for part in (x, new))
+        x, new = ([case[:, ~np.isnan(case[0])] for case in part] for part in (x, new))
     return Split(x, y, new, truth)
 
 

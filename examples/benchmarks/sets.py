@@ -23,9 +23,9 @@ def lab(path):
     """The three splits of a file with x, y, grid, fold and perhaps groups."""
     with np.load(path) as data:
         x, y, grid, fold, groups = (data.get(key) for key in ("x", "y", "grid", "fold", "groups"))
-    for held in (fold == number for number in range(3)):
+    for test in (fold == number for number in range(3)):
         yield Split(
-            x[~held], y[~held], x[held], y[held], grid, None if groups is None else groups[~held]
+            x[~test], y[~test], x[test], y[test], grid, None if groups is None else groups[~test]
         )
 
 

@@ -2,7 +2,7 @@
 
     python examples/benchmarks/shift.py LAB_FOLDER UCR_FOLDER TABLETS_FILE
 
-The warning does not depend on the members, so the sets get one plain member. With
+The warning does not depend on the members, so the sets get one simple member. With
 `pip install chemotools`, its piecewise direct standardisation is tried as a cure too.
 """
 
@@ -34,7 +34,9 @@ CAUSES = {
 def said(model, x):
     with warnings.catch_warnings(record=True, action="always") as caught:
         fk.predict(model, x)
-    return " ".join(str(own.message) for own in caught if own.category is fk.ShiftWarning)
+    return " ".join(
+        str(warning.message) for warning in caught if warning.category is fk.ShiftWarning
+    )
 
 
 def splits(lab_folder, ucr_folder):

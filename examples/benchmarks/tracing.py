@@ -30,7 +30,7 @@ print(time.perf_counter() - start)
 
 
 def compare(title, function, values, rounds):
-    """`function` gives coefficients for one value. It runs in one `vmap`, and in a Python loop."""
+    """Time `function` over the values, in one `vmap` and in a Python loop."""
     mapped = jax.jit(jax.vmap(function))
     found = alternate(
         {
@@ -74,7 +74,7 @@ def ridges(x, codes):
 
 
 def first_fit(x, codes, n_classes):
-    """In fresh processes, with no program on disk."""
+    """Time the first default fit, eager and under `jit`, in fresh processes with no cache."""
     with tempfile.TemporaryDirectory() as folder:
         np.save(f"{folder}/x.npy", x)
         np.save(f"{folder}/codes.npy", codes)
