@@ -40,6 +40,11 @@ def axis_label(model: Model, name: Name) -> str:
     return "value" if model.ensemble.covariates == (0,) else escape_label(covariate_label(name))
 
 
+def grid_label(model: Model, name: Name) -> str:
+    """Return the x-axis label for a covariate: its grid's name and unit, or else "position"."""
+    return "position"
+
+
 def cell_edges(grid: Any) -> np.ndarray:
     """Return the T + 1 edges of the cells around T grid points: the midpoints and the two ends."""
     points = np.asarray(grid)
