@@ -39,10 +39,11 @@ def automatic(x: Any, y: Any, *, grid: Any = None, budget: int = MEMBER_BUDGET) 
 
 
 def random(key: Any, x: Any, y: Any, *, grid: Any = None, budget: int = 1000) -> Ensemble:
-    """Return an ensemble with randomly drawn semi-metrics, positions, derivatives and centring.
+    """Return an ensemble of nearest-neighbour members whose distances are drawn at random.
 
-    Fuchs, Pößnecker and Tutz propose such a draw. The semi-metrics are drawn from the nine of their
-    paper and `Sorted`.
+    Each draw picks a type of distance (semi-metric), its place along the curve, a derivative and a
+    centring, as Fuchs, Pößnecker and Tutz propose. The types are the nine of their paper and
+    `Sorted`, which compares sorted values.
 
     Args:
         key: A JAX key or an integer seed.
@@ -57,7 +58,7 @@ def random(key: Any, x: Any, y: Any, *, grid: Any = None, budget: int = 1000) ->
 
 
 def phoneme() -> Ensemble:
-    """Return the 816 members that Fuchs, Pößnecker and Tutz use for the phoneme data.
+    """Return the 816 nearest-neighbour members of Fuchs, Pößnecker and Tutz's phoneme ensemble.
 
     The curves are log-periodograms on the grid 1, 2, …, 256. A member's index plus one is its ID in
     the paper.
@@ -81,7 +82,7 @@ def phoneme() -> Ensemble:
 
 
 def cell_chip() -> Ensemble:
-    """Return the 1248 members that Fuchs, Pößnecker and Tutz use for their cell chip data.
+    """Return the 1248 nearest-neighbour members of Fuchs, Pößnecker and Tutz's cell chip ensemble.
 
     The curves come from two sensors, "ISFET" and "IDES", on a grid of 89 points that starts at
     minute 3.12 and has steps of six minutes. Give `fit` a dict with those two keys, or an array of
@@ -114,10 +115,11 @@ def cell_chip() -> Ensemble:
 def _in_paper_order(
     metrics: Sequence[sm.SemiMetric], covariates: Sequence[Name], grid: np.ndarray
 ) -> Ensemble:
-    """Return an ensemble with each covariate, derivative, k, centring and semi-metric combined.
+    """Return an ensemble of all combinations of covariate, derivative, k, centring and distance.
 
-    The members are ordered by those five, as in the paper that the presets reproduce. A centred
-    `Jump` is left out, because centring does not change it.
+    The members are ordered by those five, as in Fuchs, Pößnecker and Tutz. The distance `Jump`,
+    which compares the difference between two points, is never centred, since that would not change
+    it.
     """
     combinations = product(covariates, (0, 1, 2), (1, 5, 11, 21), (False, True), metrics)
     members = [

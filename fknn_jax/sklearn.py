@@ -241,14 +241,21 @@ class FKNNTransformer(TransformerMixin, BaseEstimator):
         self.grid = grid
 
     def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
-        """Store the training curves `X`, their labels `y` and any `groups`, and return `self`."""
+        """Store the training data, choose the ensemble if none was given, and return `self`.
+
+        `X` holds the curves and `y` their labels. Cases that share a value in `groups` do not vote
+        on each other in `fit_transform`.
+        """
         cases = read_cases(*_training_data(self, X, y), self.grid, groups)
         self._cases, self.ensemble_ = with_ensemble(cases, self.ensemble, copies=2)
         self.classes_ = cases.classes.array()
         return self
 
     def transform(self, X: Any) -> np.ndarray:
-        """Return every member's vote for every class, with one row for each new case in `X`."""
+        """Return each class's share among each new case's nearest neighbours, for every member.
+
+        There is a row for each case in `X`, and a column for each class and ensemble member.
+        """
         with _new_data(self, X) as checked:
             members, new = np.arange(len(self.ensemble_)), self._cases.read_new(checked)
         check_k(self.ensemble_, len(self._cases))

@@ -11,18 +11,23 @@ from fknn_jax._ensemble.members import Ensemble, Member
 from fknn_jax.semimetrics._learned import features_of
 
 Span = tuple[float, float]
-"""The start and the end of a window, in the units of the grid."""
+"""The start and the end of an interval along a curve, in the units of the curve's grid."""
 
 
 def base_semimetric(member: Member) -> sm.SemiMetric:
-    """Return the member's semi-metric or, for a learned one such as `Ridge`, the one it is fitted
-    on.
+    """Return the ensemble member's distance measure (semi-metric), without any learned wrapper.
+
+    A wrapper such as `Ridge` regresses the labels on the values that another semi-metric compares,
+    such as the points in a window. That inner semi-metric is then returned.
     """
     return features_of(member.semimetric)
 
 
 def is_named(member: Member) -> bool:
-    """Return whether the member is interpretable, which it is unless it uses random filters."""
+    """Return whether the ensemble member compares a part or property of the curve that has a name.
+
+    All members do, except those that compare the outputs of random convolution filters.
+    """
     return not isinstance(base_semimetric(member), sm.Filters)
 
 
@@ -37,10 +42,10 @@ def is_extreme(member: Member) -> bool:
 
 
 def span_of(member: Member, grid: Positions) -> Span | None:
-    """Return the start and end of the window that the member compares, in the units of the grid.
+    """Return the interval of the curve on which an ensemble member compares cases, in grid units.
 
-    For the Gaussian window of `Scan`, this is 1.5 standard deviations on either side. It is None
-    for members without a window, such as extremes, single points and spectra.
+    For a Gaussian window (`Scan`), this is 1.5 standard deviations on either side of its centre. It
+    is None for members without an interval, such as those on extremes, single points or spectra.
     """
     match base_semimetric(member):
         case sm.ShortEucl(start, stop) | sm.Sorted(start, stop):
@@ -56,5 +61,5 @@ def span_of(member: Member, grid: Positions) -> Span | None:
 
 @lru_cache(maxsize=16)
 def named_members(ensemble: Ensemble) -> Bool[np.ndarray, " p"]:
-    """Return a mask of the interpretable members, which are all except those on random filters."""
+    """Return a mask of the interpretable members: all but those on random convolution filters."""
     return np.array([is_named(member) for member in ensemble.members])

@@ -21,7 +21,7 @@ from fknn_jax.semimetrics import Custom, SemiMetric
 
 @dataclass(frozen=True)
 class Member:
-    """One member of an ensemble: a k-nearest-neighbour vote with its semi-metric and preprocessing.
+    """One member of an ensemble: a k-nearest-neighbour classifier with its own distance on curves.
 
     Its vote on a case is the frequency of each class among the k nearest training cases.
 
@@ -106,7 +106,10 @@ def canonical(member: Member) -> Member:
 
 
 def distance_key(member: Member) -> Member:
-    """Return a key that identifies the member's distance, and is equal for all values of k."""
+    """Return a key that is equal for ensemble members that differ only in their neighbour count k.
+
+    Such members measure the same distances between curves.
+    """
     key = copy(canonical(member))
     key.__dict__["k"] = 1  # Much faster than `replace`, which would check all fields again.
     return key
@@ -186,7 +189,7 @@ class Ensemble:
 
 
 def has_traced_parameters(ensemble: Ensemble) -> bool:
-    """Return whether any semi-metric of the ensemble has a traced parameter.
+    """Return whether any member's distance measure has a parameter that is a JAX tracer.
 
     Tracers cannot be hashed, so this is detected by trying to hash the ensemble.
     """
@@ -198,7 +201,7 @@ def has_traced_parameters(ensemble: Ensemble) -> bool:
 
 
 def identity_of(metric: SemiMetric) -> Hashable:
-    """Return a dict key for a semi-metric: itself, or its `id` if it cannot be hashed."""
+    """Return a dict key for a distance measure: itself, or its `id` if it cannot be hashed."""
     try:
         hash(metric)
     except TypeError:
@@ -218,7 +221,11 @@ def describe_member(ensemble: Ensemble, index: int | np.integer) -> str:
 
 @lru_cache(maxsize=16)
 def first_equal_member(ensemble: Ensemble) -> Int[np.ndarray, " p"]:
-    """Return, for each member, the index of the first member that is equal to it by definition."""
+    """Return, for each ensemble member, the index of the first member that duplicates it.
+
+    Members are duplicates if their settings are equal, apart from a centring that has no effect. A
+    member with no earlier duplicate gets its own index.
+    """
     first: dict[Member, int] = {}
     return np.array([first.setdefault(canonical(m), i) for i, m in enumerate(ensemble.members)])
 

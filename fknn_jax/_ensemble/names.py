@@ -11,7 +11,10 @@ Source = Name | tuple[Name, ...]
 """The input of an ensemble member: the name of one covariate, or a tuple of names used jointly."""
 
 MOST_LISTED = 6
-"""The largest number of covariate names that a label lists in full before it ends in "n more"."""
+"""The largest number of covariate names that a printed list shows in full.
+
+A longer list is cut short, as in "a, b, c, d, e and 7 more".
+"""
 
 
 def as_name(name: Any) -> Name:
@@ -20,9 +23,9 @@ def as_name(name: Any) -> Name:
 
 
 def as_source(source: Any) -> Source:
-    """Check a member's `covariate` argument, and return one name or a tuple of several.
+    """Check which covariates an ensemble member is to compare; return one name or a tuple of them.
 
-    A sequence with a single name becomes that name.
+    A name is a channel index or a dict key. A sequence with a single name becomes that name.
     """
     if (
         isinstance(source, str)

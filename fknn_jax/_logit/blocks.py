@@ -25,7 +25,7 @@ BLOCK_CASES = 128
 Larger blocks waste more arithmetic on padding; smaller ones need more loop iterations.
 """
 PADDED_MEMBERS = (128, 2048)
-"""The two sizes to which the design matrix's number of members (predictors) is padded.
+"""The two sizes to which the logit's predictors, one per ensemble member, are padded in number.
 
 Each size needs a separately compiled solver, so more sizes would mean less padding but more
 compilation. Problems with more members than the last size do not use the block layout.
@@ -48,13 +48,17 @@ class DesignBlocks:
 
 
 def fits_in_blocks(p: int, n_log_odds: int, n: int) -> bool:
-    """Whether `p` members, `n_log_odds` log odds and `n` cases fit in the fixed-shape layout."""
+    """Whether a logit is small enough for the padded design matrix that small fits share.
+
+    It has `p` ensemble members as predictors, `n_log_odds` + 1 classes and `n` cases.
+    """
     return p <= PADDED_MEMBERS[-1] and n_log_odds <= MAX_LOG_ODDS and n <= MAX_TILED_CASES
 
 
 def blocks_of(contrasts: Float[np.ndarray, "p H n"], n_candidates: int) -> DesignBlocks:
-    """Cut the logit's design matrix (`contrasts`) into zero-padded blocks of a fixed shape.
+    """Cut the logit's design matrix into zero-padded blocks of a fixed shape.
 
+    `contrasts` is that matrix, with axes for the ensemble members, the log odds and the cases.
     `n_candidates` is the number of members before any were excluded. It decides the padded number
     of members, so that the shape does not depend on how many were excluded.
     """
@@ -80,7 +84,7 @@ class BlockProblem(Problem):
 
     design: DesignBlocks  # type: ignore[assignment]
     members: Int[Array, " S"] | None = None
-    """The indices of the members to which the problem is restricted, or None for all members."""
+    """The indices of the ensemble members that the logit uses as predictors, or None for all."""
     entrywise: Callable[[Array], Array] | None = static(default=None)
     """A function to apply to each entry of the design matrix as it is read, or None."""
 
@@ -136,7 +140,7 @@ class BlockProblem(Problem):
 
     @property
     def _size(self) -> int:
-        """The length of the coefficient vector, including padding."""
+        """The number of the logit's coefficients, penalised or not, including padding."""
         return self.shape[1] + MAX_LOG_ODDS * len(self.terms)
 
     def _rows(self, case_block: Array, h: Array) -> Float[Array, "D BLOCK_CASES"]:
@@ -153,7 +157,10 @@ class BlockProblem(Problem):
         return self.entrywise(rows) if self.entrywise else rows
 
     def _over_blocks(self, add: Callable[[Array, Array, Array], Array], start: Array) -> Array:
-        """Accumulate `total = add(case_block, h, total)` over the blocks that hold data."""
+        """Accumulate `total = add(case_block, h, total)` over the blocks of the design matrix.
+
+        A block holds log odds `h` for one run of consecutive cases. Padding blocks are skipped.
+        """
         n_log_odds = self.design.n_log_odds
         return _loop(
             self.design.n_case_blocks * n_log_odds,
@@ -163,7 +170,7 @@ class BlockProblem(Problem):
 
 
 def _block_of(values: Odds, case_block: Array, h: Array) -> Float[Array, " BLOCK_CASES"]:
-    """The entries of row `h` of `values` for the cases in one block."""
+    """Row `h` of `values`, cut to the `case_block`-th run of `BLOCK_CASES` consecutive cases."""
     return lax.dynamic_slice(
         values, (h, case_block * BLOCK_CASES), (1, BLOCK_CASES), allow_negative_indices=False
     )[0]

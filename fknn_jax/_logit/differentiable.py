@@ -53,7 +53,11 @@ def differentiable_path(
 def _with_derivatives(
     path: Path, data: Observations, lambdas: Array, penalty: Penalty, factors: Array
 ) -> Path:
-    """Return the solved `path` with the same values, but differentiable in the other arguments."""
+    """Attach implicit derivatives to `path`, the logit's fitted coefficients at each lambda.
+
+    The values stay the same, but become differentiable in the other arguments. `factors` multiplies
+    each ensemble member's penalty.
+    """
     problem = build_problem(data, penalty)[0]
     strengths = lambdas[:, None, None] * jnp.where(jnp.isinf(factors), 0, factors)
     vectors = at_optimum(
@@ -85,10 +89,11 @@ def compute_lambda_max(
     factors: Float[Array, " p"],
     settings: Settings,
 ) -> Float[Array, ""]:
-    """The smallest lambda at which every penalised weight is zero, or NaN on failure.
+    """The smallest lambda at which the logit's penalised weights are all zero, or NaN on failure.
 
-    `has_null_fit` says whether the model without penalised weights needs the iterative solver. If
-    it is false, that model has at most intercepts, which have a closed form.
+    `factors` multiplies the penalty on each weight. `has_null_fit` says whether the model without
+    penalised weights needs the iterative solver. If it is false, that model has at most intercepts,
+    which have a closed form.
     """
     return per_shard(partial(_lambda_max, has_null_fit))(data, penalty, factors, settings)
 

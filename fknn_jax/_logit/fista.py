@@ -33,7 +33,7 @@ class _Scalars(NamedTuple):
     momentum: AnyArray
     lipschitz: AnyArray
     n_violations: AnyArray
-    """The number of coordinates in which the subgradient still exceeds the tolerance."""
+    """The number of coordinates in which the objective's subgradient exceeds FISTA's tolerance."""
     steps_left: AnyArray
 
 

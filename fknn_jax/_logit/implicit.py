@@ -23,10 +23,12 @@ from fknn_jax._runtime.linear import inverse_cholesky
 from fknn_jax._runtime.sizes import round_up
 
 FACTORISED = 96
-"""The number of members (per class, if weights are per class) in the Cholesky preconditioner.
+"""The number of ensemble members whose weights get a Cholesky preconditioner in derivatives.
 
-The members with the largest weights are used. A larger value makes the factorisation slower; with a
-smaller one, conjugate gradients more often have to iterate on all members. It affects only speed.
+Differentiating the fitted logit solves a system in its Hessian by conjugate gradients. The members
+with the largest weights are preconditioned (this many per class, if weights are per class). A
+larger value makes the factorisation slower; with a smaller one, the iterations more often need all
+members. It affects only speed.
 """
 
 
@@ -35,17 +37,17 @@ class SolverInputs(NamedTuple):
 
     problem: Problem
     strengths: Float[Array, "L #blocks p"]
-    """Lambda times each member's penalty factor, or 0 if the member is excluded."""
+    """Lambda times each ensemble member's penalty factor, or 0 if the member is excluded."""
 
 
 @jax.custom_jvp
 def at_optimum(
     vectors: Float[Array, "L D"], converged: Bool[Array, " L"], inputs: SolverInputs
 ) -> Float[Array, "L D"]:
-    """Return the fitted coefficients `vectors` unchanged, but differentiable in `inputs`.
+    """Return the logit's fitted coefficients unchanged, but differentiable in the fit's `inputs`.
 
-    The derivatives come from the optimality conditions. They are zero for any lambda whose fit has
-    not converged.
+    `vectors` has one row of coefficients per lambda. The derivatives come from the optimality
+    conditions. They are zero for any lambda whose fit has not converged.
     """
     return vectors
 
@@ -63,7 +65,7 @@ class _Optimum(NamedTuple):
     probabilities: Odds
 
     def at(self, positions: Int[Array, " S"]) -> "_Optimum":
-        """The same solution, restricted to the coefficients at `positions`."""
+        """A copy of the fitted logit that keeps only the coefficients at `positions`."""
         vector, strength, active = (a[..., positions] for a in self[:3])
         return _Optimum(vector, strength, active, self.probabilities)
 
@@ -72,7 +74,11 @@ class _Optimum(NamedTuple):
 def _tangents(
     primals: tuple[Array, Array, SolverInputs], tangents: tuple[Array, Array, SolverInputs]
 ) -> tuple[Array, Array]:
-    """The JVP rule of `at_optimum`: solve `H · tangent = −(change in the gradient)` per lambda."""
+    """Differentiate the logit's fitted coefficients by the implicit function theorem (a JVP rule).
+
+    For each lambda it solves `H · tangent = −(change in the gradient)`, where the Hessian `H` and
+    the gradient are those of the penalised objective.
+    """
     (_, converged, (problem, strengths)), change = primals, tangents[2]
     vectors = at_optimum(*primals)  # So that this rule has derivatives too.
 
@@ -108,14 +114,21 @@ def _tangents(
 
 
 def _stationarity(vector: Vector, problem: Problem, strength: Vector) -> tuple[Vector, Odds]:
-    """The gradient of the penalised objective at `vector`, and the fitted class probabilities."""
+    """The penalised logit objective's gradient at the coefficients `vector`, and the probabilities.
+
+    `strength` is lambda times each coefficient's penalty factor.
+    """
     probabilities = problem.likelihood.probabilities(problem.odds(vector))
     gradient = problem.pull_back(problem.likelihood.residuals(probabilities))
     return gradient + _penalty_gradient(vector, problem, strength), probabilities
 
 
 def _penalty_gradient(vector: Vector, problem: Problem, strength: Vector) -> Vector:
-    """The gradient of the penalty, including its ridge part. It is valid for positive weights."""
+    """The gradient of the logit's penalty, including its ridge part, at the coefficients `vector`.
+
+    `strength` is lambda times each coefficient's penalty factor. The result is valid only for
+    positive weights.
+    """
     penalty = problem.penalty
 
     def slope(weights: Array) -> Array:
@@ -127,7 +140,7 @@ def _penalty_gradient(vector: Vector, problem: Problem, strength: Vector) -> Vec
 
 
 def _hessian(problem: Problem, optimum: _Optimum) -> tuple[Callable[[Vector], Vector], Vector]:
-    """Return the objective's Hessian-vector product at `optimum`, and an approximate diagonal.
+    """Return the penalised logit's Hessian-vector product at `optimum`, and a rough diagonal.
 
     For coefficients that are not active, such as weights at zero, the Hessian acts as the identity.
     """
@@ -150,13 +163,14 @@ def _hessian(problem: Problem, optimum: _Optimum) -> tuple[Callable[[Vector], Ve
 def _damping(diagonal: Vector) -> Vector:
     """A tiny amount to add to the Hessian's diagonal, in proportion to that diagonal.
 
-    It keeps the Hessian invertible when members are duplicates, and gives those equal derivatives.
+    It keeps the logit's Hessian invertible when two predictors are duplicates, and gives their
+    weights equal derivatives.
     """
     return max(32 * float(jnp.finfo(diagonal.dtype).eps), 1e-11) * diagonal + 1e-20
 
 
 def _solve(problem: Problem, optima: _Optimum, right: Float[Array, "L D"]) -> Float[Array, "L D"]:
-    """Solve `H x = right` for each lambda's Hessian `H`, one batch of lambdas at a time."""
+    """Solve `H x = right` for the penalised logit's Hessian `H` at each lambda, batch by batch."""
     size = min(LAMBDA_BATCH_SIZE, len(right))
     batches = jax.tree.map(
         lambda a: pad(a, round_up(len(a), size), axis=0).reshape(-1, size, *a.shape[1:]),
@@ -167,11 +181,11 @@ def _solve(problem: Problem, optima: _Optimum, right: Float[Array, "L D"]) -> Fl
 
 
 def _solve_batch(problem: Problem, batch: _Optimum, right: Float[Array, "W D"]) -> Array:
-    """Solve `H x = right` for each lambda's Hessian `H` in a batch, by conjugate gradients.
+    """Solve `H x = right` for the penalised logit's Hessian `H` at each lambda of a batch.
 
-    All preconditioners come from one likelihood Hessian, restricted to the members with the largest
-    weights. If those include every active member, as is usual, the iterations use only those
-    members.
+    It uses conjugate gradients. All preconditioners come from one likelihood Hessian, restricted to
+    the ensemble members with the largest weights. If those include every member with a positive
+    weight, as is usual, the iterations use only those members.
     """
     weights = jax.vmap(problem.split)(batch.vector)[0].max(axis=0)
     size = min(FACTORISED, problem.shape[1])

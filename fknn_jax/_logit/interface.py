@@ -1,6 +1,7 @@
 """The public functions `fit_path` and `lambda_max`, and the checks of their arguments.
 
-They fit the penalised logit to the members' votes (posteriors), and work under JAX transformations.
+They fit a penalised logit whose predictors are the class votes of nearest-neighbour classifiers,
+and work under JAX transformations.
 """
 
 from contextlib import AbstractContextManager, nullcontext
@@ -32,7 +33,7 @@ MAX_ITER = 200
 A smaller limit marks more hard fits as not converged; a larger one spends longer on hopeless fits.
 """
 WORKING_SET = 96
-"""The default number of members whose weights one Newton step updates.
+"""The default number of ensemble members whose logit weights one Newton step updates.
 
 The cost of a step grows with the square of this number. If it is below the number of nonzero
 weights, the solver needs many more steps. It affects only speed.
@@ -58,7 +59,8 @@ def fit_path(
 ) -> Path:
     """Fit the penalised logit with nonnegative weights at each of the given lambdas.
 
-    The weights `c ≥ 0` minimise `−loglik + λ·(J(c) + ridge/2·‖c‖²)`, where `penalty` defines `J`
+    The predictors are the class votes of an ensemble's members (nearest-neighbour classifiers).
+    Their weights `c ≥ 0` minimise `−loglik + λ·(J(c) + ridge/2·‖c‖²)`, where `penalty` defines `J`
     and `ridge`. The function works under `jit`, `vmap`, `grad` and `jvp`, and new lambda values
     cause no new compilation.
 
@@ -161,9 +163,10 @@ def largest_lambda(
     factors: Float[AnyArray, " p"],
     has_unpenalised_members: bool,
 ) -> Array:
-    """The smallest lambda at which every penalised weight is zero, for already checked data.
+    """The smallest lambda at which the logit's penalised weights are all zero, for checked data.
 
-    `has_unpenalised_members` says whether any of the penalty `factors` may be 0.
+    `factors` multiplies each ensemble member's penalty, and `has_unpenalised_members` says whether
+    any factor may be 0.
     """
     has_null_fit = bool(data.terms.shape[1] or has_unpenalised_members)
     has_null_fit |= data.intercept and data.offset is not None
@@ -173,7 +176,7 @@ def largest_lambda(
 
 
 def working_set_for(n_classes: int) -> int:
-    """The default number of members that one Newton step updates.
+    """The default number of ensemble members whose logit weights one Newton step updates.
 
     It should cover the nonzero weights of a sparse fit, and a fit with two classes has fewer of
     them.
@@ -221,8 +224,9 @@ def _read_observations(
 ) -> Observations:
     """Check the data arguments of `fit_path` or `lambda_max`, and return them in one record.
 
-    If `w` is sharded along the cases it stays sharded, unless any argument is traced. The caller's
-    remaining arguments are passed as `other_arguments` only for that check.
+    `w` holds the ensemble members' votes, `codes` the classes, and `terms` the unpenalised
+    covariates. If `w` is sharded along the cases it stays sharded, unless any argument is traced.
+    The caller's remaining arguments are passed as `other_arguments` only for that check.
     """
     check_penalty(penalty)
     traced = is_traced(codes, penalty, weights, terms, offset, other_arguments)

@@ -18,7 +18,7 @@ from fknn_jax._runtime.sizes import MAX_LOG_ODDS
 from fknn_jax._runtime.split import AXIS
 
 Odds = Float[Array, "H n"]
-"""An array with one value for each of the H = G − 1 log odds and each of the n cases."""
+"""An array with a value for each of the n cases and H log odds (one per class but the last)."""
 
 
 def contrasts(votes: Float[AnyArray, "p G n"], ordinal: bool) -> Float[AnyArray, "p H n"]:
@@ -35,8 +35,8 @@ def contrasts(votes: Float[AnyArray, "p G n"], ordinal: bool) -> Float[AnyArray,
 def log_probabilities(odds: Float[AnyArray, "H n"], ordinal: bool) -> Float[AnyArray, "G n"]:
     """The log probabilities of all G classes, from the G − 1 log odds of each case.
 
-    The model is the multinomial logit with the last class as reference, or the sequential logit if
-    `ordinal`.
+    The model is the multinomial logit with the last class as reference or, if `ordinal`, the
+    sequential (continuation-ratio) logit.
     """
     xp = namespace(odds)
     zero = xp.zeros_like(odds[:1])
@@ -59,7 +59,10 @@ class Likelihood:
     chosen: Odds
     """The one-hot labels without the last class: 1 where case `i` is in class `h`, else 0."""
     weights: Odds
-    """The case weight for each log odds and case, or 0 where that log odds does not apply."""
+    """Each case's weight in the likelihood, repeated for each log odds.
+
+    It is 0 in padding rows and, for ordered classes, in the log odds beyond the case's class.
+    """
     offset: Float[Array, "H #n"]
     """Known values added to the log odds. Padding rows get −1e30, and so probability 0."""
     ordinal: bool = static()
@@ -102,14 +105,16 @@ class Likelihood:
     def probabilities(self, odds: Odds) -> Odds:
         """The probability of each class but the last, given the log odds.
 
-        In the sequential logit, it is conditional on the case being in that class or a higher one.
+        For ordered classes (the sequential logit), it is conditional on the case being in that
+        class or a higher one.
         """
         return self._with_reference(odds)[0]
 
     def _with_reference(self, odds: Odds) -> tuple[Odds, Array]:
-        """Return the probabilities of the non-reference options, and that of the reference.
+        """Return the probability of each class but the last, and that of the logit's reference.
 
-        The reference's probability is computed directly, since `1 - sum` loses it when it is tiny.
+        The reference is the last class or, for ordered classes, "any higher class". Its probability
+        is computed directly, since `1 - sum` loses it when it is tiny.
         """
         odds = odds + self.offset
         largest = jnp.maximum(self._within_choice(odds, jnp.maximum), 0)
@@ -154,11 +159,10 @@ class Likelihood:
         return self._over_choices(jnp.log1p(spread))
 
     def _within_choice(self, values: Odds, combine: Any = jnp.add) -> Array:
-        """Reduce `values` with `combine` over the non-reference options of each choice.
+        """Reduce `values` with `combine` over the log odds that share one softmax denominator.
 
-        The multinomial logit is one choice per case, so the class axis is reduced to length 1. In
-        the sequential logit each row is a separate binary choice, so `values` is returned
-        unchanged.
+        In the multinomial logit all rows share it, so the class axis is reduced to length 1. In the
+        sequential logit each row is a separate binary choice, so `values` is returned unchanged.
         """
         if self.ordinal:
             return values
@@ -172,6 +176,9 @@ class Likelihood:
         return total
 
     def _over_choices(self, values: Array) -> Float[Array, ""]:
-        """The case-weighted sum of `values`, which has one entry per choice and case."""
+        """Sum `values`, which has a column per case, with the likelihood's case weights.
+
+        It has one row for the multinomial logit, and one per log odds for the sequential logit.
+        """
         weights = self.weights[: len(values)]
         return self.total(jnp.sum(jnp.where(weights > 0, weights * values, 0)))

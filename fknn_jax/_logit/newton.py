@@ -25,10 +25,10 @@ With fewer, the steps are rougher and more are needed; with more, time goes into
 model that is only approximate.
 """
 REDUCTION = 0.01
-"""FISTA stops once it has cut the largest violation of the optimality conditions by this factor.
+"""The factor by which FISTA must cut the violation of optimality within one Newton step.
 
-A smaller value costs more FISTA iterations in each Newton step; a larger one needs more Newton
-steps.
+The violation is the largest residual of the KKT conditions. A smaller value costs more FISTA
+iterations in each Newton step; a larger one needs more Newton steps.
 """
 DENSE_LIMIT = 1200
 """The largest number of coefficients for which a Newton step forms the Hessian as a matrix.
@@ -41,7 +41,7 @@ cheap, but its memory and the time to build it grow with the square of its size.
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class LambdaBatch:
-    """The solver's state for each of the W lambdas that take a Newton step together.
+    """The logit solver's state for each of the W penalty strengths that take a step together.
 
     Inside `vmap`, the same class holds a single lambda, without the leading axis.
     """
@@ -65,10 +65,10 @@ class LambdaBatch:
 def newton_step(
     problem: Problem, batch: LambdaBatch, size: int
 ) -> tuple[Float[Array, "W D"], Float[Array, "W H n"]]:
-    """Take one proximal Newton step for each lambda, changing at most `size` members' weights.
+    """Take one proximal Newton step of the penalised logit for each lambda in `batch`.
 
-    With weights per class, `size` applies to each class. Returns the new coefficient vectors and
-    the resulting change in the log odds.
+    The step changes the weights of at most `size` ensemble members (per class, if weights are per
+    class). Returns the new coefficient vectors and the resulting change in the log odds.
     """
     restricted, positions = problem, jnp.arange(batch.vector.shape[1])
     if size < problem.shape[1]:
@@ -118,7 +118,7 @@ The Hessian is that of the negative log-likelihood, and may be approximate.
 
 
 def _shared_model(problem: Problem, batch: LambdaBatch) -> Curvature:
-    """Approximate the Hessians of all lambdas in the batch by multiples of one matrix.
+    """Approximate the logit's Hessian at every lambda in the batch by a multiple of one matrix.
 
     The matrix is the Hessian at the batch's mean fitted probabilities. For each lambda it is
     rescaled by the ratio of the summed variances `p(1 − p)`.
@@ -140,7 +140,10 @@ def _shared_model(problem: Problem, batch: LambdaBatch) -> Curvature:
 
 
 def _matrix_free_model(problem: Problem) -> Curvature:
-    """Give each lambda its exact Hessian-vector product, without forming the Hessian matrix."""
+    """Return a function from fitted probabilities to the logit's exact Hessian-vector product.
+
+    That function also returns the Hessian's approximate diagonal. The matrix is never formed.
+    """
 
     def model(probabilities: Odds) -> tuple[Callable[[Vector], Vector], Vector]:
         def product(move: Vector) -> Vector:
@@ -154,7 +157,7 @@ def _matrix_free_model(problem: Problem) -> Curvature:
 
 
 def _working_set(problem: Problem, batch: LambdaBatch, size: int) -> Int[Array, "blocks size"]:
-    """Choose the `size` members whose weights the next Newton step may change.
+    """Choose the `size` ensemble members whose logit weights the next Newton step may change.
 
     Members are ranked by their violation of the optimality conditions, with a bonus for a nonzero
     weight, and then by how close they are to entering the model. If the members with nonzero weight

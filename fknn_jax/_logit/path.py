@@ -30,10 +30,11 @@ from fknn_jax._runtime.sizes import round_up
 from fknn_jax._runtime.threads import on_cpu
 
 FIRST_ATTEMPT_STEPS = 40
-"""The number of Newton steps a lambda gets on a small working set before all members are used.
+"""The number of Newton steps on a subset of the logit's weights before a fit updates them all.
 
-A smaller value switches sooner to the costlier steps on all members, which also need another
-compilation. A larger one wastes more steps when the working set is too small.
+It applies to each lambda. A smaller value switches sooner to the costlier steps on all weights,
+which also need another compilation. A larger one wastes more steps when the subset (the working
+set) is too small.
 """
 
 
@@ -47,8 +48,8 @@ def solve_path(
 ) -> Path:
     """Fit the penalised logit at each lambda, without attaching derivatives.
 
-    With a `mesh`, the lambdas are dealt out to its devices in turn, unless `data` is already
-    sharded along the cases.
+    `factors` multiplies each ensemble member's penalty. With a `mesh`, the lambdas are dealt out to
+    its devices in turn, unless `data` is already sharded along the cases.
     """
     if (
         mesh is None
@@ -93,10 +94,11 @@ def _in_two_attempts(
     factors: AnyArray,
     settings: Settings,
 ) -> Path:
-    """Solve the path on a small working set, then finish unconverged lambdas on all members.
+    """Fit the logit at each lambda, first with cheap Newton steps and then, if needed, full ones.
 
-    `attempt` runs the solver once. Outside a trace, the second attempt is compiled only if it is
-    needed.
+    `attempt` runs the solver once. The first run updates only a few weights per step (a working
+    set), and the second finishes unconverged lambdas by updating all weights. Outside a trace, the
+    second is compiled only if it is needed.
     """
     p = factors.shape[-1]
     if settings.working_set >= p:
@@ -112,7 +114,7 @@ def _in_two_attempts(
 
 
 def _attempt(data: Observations, lambdas: AnyArray, penalty: Penalty, *rest: Any) -> Path:
-    """Run the compiled path solver once, with the XLA options that suit the problem.
+    """Run the compiled logit solver once over all `lambdas`, with XLA options to suit the problem.
 
     XLA's fusion emitters are turned off for small problems, which then compile sooner, and for
     weights per class, which then run faster.
@@ -132,9 +134,10 @@ def _solve_in_order(
     settings: Settings,
     earlier: Path | None,
 ) -> Path:
-    """Solve from the largest lambda to the smallest, and return the fits in the given order.
+    """Fit the logit from the largest lambda to the smallest, and return fits in the given order.
 
-    If `earlier` is given, each lambda resumes from its coefficients in that unfinished path.
+    `factors` multiplies each ensemble member's penalty. If `earlier`, the result of an unfinished
+    run, is given, each lambda resumes from its coefficients there.
     """
     problem, start = build_problem(data, penalty)
     lambdas, factors = lambdas.astype(start.dtype), factors.astype(start.dtype)

@@ -13,12 +13,15 @@ from fknn_jax._runtime.linear import safe_sqrt
 from fknn_jax._runtime.subclasses import alias_hooks, ensure_pytree
 
 Weights = Float[Array, "blocks p"]
-"""An array with one column per member, and either one row or one row per class but the last."""
+"""An array shaped like the logit's penalised weights, with one column per ensemble member.
+
+It has one row if all classes share the weights, and otherwise one per class but the last.
+"""
 
 
 @dataclass(frozen=True)
 class Penalty:
-    """The base class of penalties on the members' nonnegative weights `c`.
+    """The base class of penalties on the nonnegative weights `c` of ensemble members in the logit.
 
     Its methods describe a convex penalty function `J(c)`, and by default they describe the lasso.
     To define another penalty, write a frozen dataclass that overrides them in JAX.
@@ -49,10 +52,10 @@ class Penalty:
             raise ValueError(f"ridge must be finite and not negative, not {self.ridge}")
 
     def pool(self, values: Weights) -> Weights:
-        """Replace each value by the maximum over the weights that are selected together with it.
+        """Replace each weight's entry in `values` by the maximum over its group in the penalty.
 
-        The lasso selects each weight separately, so it returns `values` unchanged. A group lasso
-        returns the maximum of each group.
+        A group is a set of weights that enter or leave the model together. The lasso has groups of
+        one, so it returns `values` unchanged.
         """
         return values
 
@@ -74,7 +77,7 @@ class Penalty:
     def slope(self, weights: Weights) -> Weights:
         """The right-hand derivative of the penalty `J` with respect to each weight.
 
-        It need only be valid for weights that are selected: nonzero, or in a group that is nonzero.
+        It need only be valid for weights that are nonzero or, in a group lasso, in a nonzero group.
         """
         return jnp.ones_like(weights)
 
@@ -89,7 +92,7 @@ class Penalty:
 
 
 _FORMER_NAMES = {name: f"_{name}" for name in ("pool", "dual_norm", "shrink", "slope", "growth")}
-"""The private name that each overridable method had in release 0.1, which still works."""
+"""The private name that each overridable `Penalty` method had in release 0.1, which still works."""
 alias_hooks(Penalty, _FORMER_NAMES)
 
 

@@ -20,7 +20,7 @@ from fknn_jax._logit.penalties import Penalty, Weights
 from fknn_jax._runtime.arrays import einsum, matmul, take
 
 Vector = Float[Array, " D"]
-"""All coefficients of the logit: the members' weights, then the unpenalised coefficients."""
+"""All coefficients of the logit: the ensemble members' weights, then the unpenalised ones."""
 
 
 @jax.tree_util.register_dataclass
@@ -32,7 +32,7 @@ class Problem:
     """
 
     design: Float[Array, "blocks p rows"]
-    """The design matrix of the penalised weights, made of differences between class votes.
+    """The logit's design matrix: each ensemble member's vote for a class minus the reference's.
 
     If all classes share the weights, there is one block, whose last axis runs over log odds and
     cases. Otherwise there is one block per log odds, whose last axis runs over the cases.
@@ -57,7 +57,7 @@ class Problem:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The shape of the penalised weights: (1 or G − 1, the number of members)."""
+        """The shape of the penalised weights: (1 or classes − 1, number of ensemble members)."""
         return self.design.shape[0], self.design.shape[1]
 
     def with_entries(self, function: Callable[[Array], Array]) -> "Problem":
@@ -65,13 +65,16 @@ class Problem:
         return replace(self, design=function(self.design), terms=function(self.terms))
 
     def on_members(self, members: Int[Array, "blocks S"]) -> "Problem":
-        """A copy of the problem restricted to the given members in each block of weights."""
+        """A copy of the logit problem that keeps only the given ensemble members as predictors.
+
+        `members` has one row of indices per class but the last, or one row if they share weights.
+        """
         return replace(
             self, design=take(self.design.reshape(-1, self.design.shape[2]), self._flat(members))
         )
 
     def _flat(self, members: Int[Array, "blocks S"]) -> Int[Array, "blocks S"]:
-        """Convert member indices within each block to indices into the flattened weights."""
+        """Convert column indices for each row of the weight matrix to flat indices into it."""
         blocks, p = self.shape
         return members + p * jnp.arange(blocks, dtype=members.dtype)[:, None]
 
@@ -85,7 +88,10 @@ class Problem:
         return jnp.concatenate([weights.ravel(), unpenalised.ravel()])
 
     def per_coefficient(self, values: Float[Array, "#blocks p"]) -> Vector:
-        """A coefficient vector with `values` for the weights and 0 for the unpenalised part."""
+        """Spread one value per ensemble member over a flat vector of the logit's coefficients.
+
+        Each penalised weight gets its member's value, and the unpenalised coefficients get 0.
+        """
         unpenalised = jnp.zeros((len(self.likelihood.chosen), len(self.terms)), values.dtype)
         return self.join(jnp.broadcast_to(values, self.shape), unpenalised)
 
@@ -103,7 +109,7 @@ class Problem:
         )
 
     def odds(self, vector: Vector) -> Odds:
-        """The linear predictor: the log odds of every case under `vector`, without the offset."""
+        """Every case's log odds under the logit's coefficients `vector`, without the offset."""
         weights, unpenalised = self.split(vector)
         odds = einsum("bp,bpr->br", weights, self.design).reshape(self.likelihood.chosen.shape)
         return odds + matmul(unpenalised, self.terms)
@@ -124,7 +130,7 @@ class Problem:
     def hessian(self, probabilities: Odds) -> Float[Array, "D D"]:
         """The negative log-likelihood's Hessian in the coefficients, at the given probabilities.
 
-        The matrix is dense, so the problem should first be restricted to a few members.
+        The matrix is dense, so the problem should first be restricted to a few predictors.
         """
 
         def basis_odds(design: Float[Array, "blocks p rows"]) -> Float[Array, "D H n"]:
@@ -150,10 +156,10 @@ class Problem:
         return self.with_entries(jnp.square).pull_back(self.likelihood.variances(probabilities))
 
     def positions(self, members: Int[Array, "blocks S"]) -> Int[Array, " D"]:
-        """The indices in the coefficient vector of `members`, then of all unpenalised terms.
+        """Locate the given ensemble members' weights in the logit's flat coefficient vector.
 
-        Indexing with them gives the coefficient vector of the restricted problem
-        `on_members(members)`.
+        The indices of all unpenalised coefficients are appended. Indexing with the result gives the
+        coefficient vector of the restricted problem `on_members(members)`.
         """
         n_unpenalised = len(self.likelihood.chosen) * len(self.terms)
         unpenalised = math.prod(self.shape) + jnp.arange(n_unpenalised, dtype=members.dtype)

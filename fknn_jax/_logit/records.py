@@ -55,7 +55,11 @@ class Path:
 def fixed_odds(
     path: Path, terms: Float[AnyArray, "n q"], offsets: Float[AnyArray, "n H"] | None
 ) -> Float[AnyArray, "L H n"]:
-    """The part of the log odds from the intercepts, unpenalised covariates and offsets."""
+    """The part of the log odds that does not come from the ensemble's votes, for each lambda.
+
+    It is the sum of the intercepts, the effects of the unpenalised covariates `terms`, and the
+    `offsets`.
+    """
     odds = path.intercept[:, :, None] + (path.term_coef[:, :, None] * terms[None, None]).sum(axis=3)
     return odds if offsets is None else odds + offsets.T[None]
 
@@ -84,8 +88,8 @@ class Observations:
     def sharded(self, votes: Array) -> "Observations":
         """A copy of the data that uses `votes`, an array sharded over devices along the cases.
 
-        `votes` must come from `on_flat_mesh`. If it ends in padding rows, the other arrays are
-        padded to match, with case weights of 0.
+        `votes` must be on a mesh with one axis, as `on_flat_mesh` returns it. If it ends in padding
+        rows, the other arrays are padded to match, with case weights of 0.
         """
         rest = self.codes, self.weights, self.terms, self.offset
         codes, weights, terms, offset = jax.tree.map(
@@ -117,7 +121,7 @@ def per_shard(function: Callable[..., R]) -> Callable[..., R]:
 
 
 def build_problem(data: Observations, penalty: Penalty) -> tuple[Problem, Vector]:
-    """Build the solver's `Problem` from the data, and return it with starting coefficients.
+    """Build the logit's design matrix and likelihood as a `Problem`, with starting coefficients.
 
     The starting coefficients are zero, except for intercepts that match the class frequencies.
     """
@@ -149,7 +153,7 @@ def build_problem(data: Observations, penalty: Penalty) -> tuple[Problem, Vector
 
 
 def vectors_of(path: Path, problem: Problem, data: Observations) -> Float[Array, "L D"]:
-    """Flatten the coefficients in `path` into one solver vector for each lambda."""
+    """Join the fitted weights, intercepts and other coefficients into one vector per lambda."""
     intercept = path.intercept[:, :, None][:, :, : int(data.intercept)]
     return jax.vmap(problem.join)(path.coef, jnp.concatenate([intercept, path.term_coef], axis=2))
 
@@ -157,9 +161,9 @@ def vectors_of(path: Path, problem: Problem, data: Observations) -> Float[Array,
 def path_of(
     problem: Problem, data: Observations, lambdas: Array, vectors: Array, *rest: Array
 ) -> Path:
-    """Unpack the solver's flat coefficient vectors into a `Path`.
+    """Split each lambda's flat coefficient vector into weights, intercepts and the rest.
 
-    `rest` holds the remaining fields: `loglik`, `converged` and `iterations`.
+    The result is a `Path`, and `rest` holds its fields `loglik`, `converged` and `iterations`.
     """
     weights, unpenalised = jax.vmap(problem.split)(vectors)
     intercept, terms = jnp.split(unpenalised, [int(data.intercept)], axis=2)

@@ -15,7 +15,10 @@ from fknn_jax._runtime.compiling import compiled
 
 
 class _State(NamedTuple):
-    """The current weights, the gradient of half the squared error, and the FISTA runs so far."""
+    """The state of the search for ensemble weights that minimise the squared prediction error.
+
+    It holds the weights, the gradient of half that error, and the number of FISTA runs so far.
+    """
 
     weights: Float[Array, " p"]
     gradient: Float[Array, " p"]

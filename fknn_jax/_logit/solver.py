@@ -27,10 +27,11 @@ from fknn_jax._logit.problem import Problem, Vector
 from fknn_jax._runtime.arrays import AnyArray, static
 
 LAMBDA_BATCH_SIZE = 8
-"""The number of lambdas that are solved together under `vmap`.
+"""The number of penalty strengths (lambdas) at which the logit is fitted at once under `vmap`.
 
-A larger batch spreads the cost of one Hessian over more lambdas, but that Hessian and the shared
-working set then suit each lambda less well, and warm starts come from further away.
+A larger batch spreads the cost of one Hessian over more lambdas. But that Hessian, and the shared
+choice of weights to update, then suit each lambda less well, and warm starts come from further
+away.
 """
 EXCLUDED = 1e18
 """The penalty strength that replaces infinity for an excluded member, to keep its weight at 0.
@@ -42,7 +43,10 @@ It must exceed any gradient, yet be small enough that products with it stay fini
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Settings:
-    """The solver's tolerance, its limit on Newton steps, and the members updated per step."""
+    """The logit solver's tolerance, its limit on Newton steps, and the size of its working set.
+
+    The working set is the ensemble members whose weights one step updates.
+    """
 
     tol: Float[AnyArray, ""]
     max_iter: Int[AnyArray, ""]
@@ -52,7 +56,7 @@ class Settings:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class LambdaStates:
-    """The solver's progress at every lambda of the path, with one row per lambda."""
+    """The logit solver's current coefficients and status, with one row per penalty strength."""
 
     vector: Float[Array, "L D"]
     odds: Float[Array, "L H n"]
@@ -66,7 +70,7 @@ class LambdaStates:
 class _LoopState(NamedTuple):
     states: LambdaStates
     last_started: Int[Array, ""]
-    """The index of the smallest lambda that has been started, which provides the warm start."""
+    """The index of the smallest lambda begun so far, whose coefficients warm-start the next."""
 
 
 def solve(
@@ -136,7 +140,7 @@ def solve(
 
 
 def _gradient_scales(problem: Problem, odds: Odds) -> tuple[Vector, Vector]:
-    """Return the natural scale of each entry of the gradient, and its likely rounding error.
+    """Return the scale of each entry of the log-likelihood's gradient, and its rounding error.
 
     The scale is the sum of the absolute values of the terms in that entry. A residual is a
     probability minus 0 or 1, so even a tiny residual has the rounding error of that probability.

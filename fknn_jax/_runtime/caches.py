@@ -62,9 +62,9 @@ class Cache:
 
 
 class Caches:
-    """A collection that creates a separate `Cache` for each name and default JAX device.
+    """A lookup from a name to an in-memory cache of results, which is created on first use.
 
-    A pickled or copied collection is empty.
+    Each default JAX device gets separate caches. Pickling or copying drops all of them.
     """
 
     def __init__(self) -> None:

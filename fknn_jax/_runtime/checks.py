@@ -117,8 +117,8 @@ def read_weights(
 ) -> Float[AnyArray, " size"]:
     """Check a user's `size` nonnegative weights and return them as an array, or ones for None.
 
-    If `infinite`, the weights may be infinite or all zero. Of traced weights only the shape is
-    checked.
+    `name` is the argument's name in error messages. If `infinite`, the weights may be infinite or
+    all zero. Of traced weights only the shape is checked.
     """
     if weights is None:
         return np.ones(size)

@@ -115,9 +115,10 @@ class _Signature(NamedTuple):
 
 
 class _Program:
-    """A function specialised to one signature and device, and loaded or compiled on first use.
+    """A JAX function specialised to one set of argument types, shapes and settings on one device.
 
-    It is called with the flattened leaves of the function's non-static arguments.
+    Its executable is loaded from disk or compiled on first use. It is called with the flattened
+    leaves of the function's non-static arguments.
     """
 
     def __init__(self, signature: _Signature, device: jax.Device) -> None:

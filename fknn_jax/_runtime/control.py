@@ -1,7 +1,7 @@
 """Control flow that runs as ordinary Python on concrete arrays, and through `jax.lax` when traced.
 
-With these helpers and `arrays.namespace`, a statistical step is written once for both uses. Outside
-a trace it runs in NumPy, which compiles nothing and can skip unnecessary work.
+With these helpers, a statistical computation is written once for both uses. Outside a trace it runs
+in NumPy, which compiles nothing and can skip unnecessary work.
 """
 
 from collections.abc import Callable

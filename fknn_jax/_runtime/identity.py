@@ -28,7 +28,8 @@ class _UserDefined(Exception):
 def program_key(signature: tuple[Any, ...], device: jax.Device) -> str | None:
     """The key under which the program compiled for `signature` and `device` is cached on disk.
 
-    It is a hash that also covers the library's source, the software versions, the compiler's
+    `signature` holds the function, its static arguments, and the shapes and types of the others.
+    The key is a hash that also covers the library's source, the software versions, the compiler's
     settings and the hardware. It is None, meaning that the program must not be stored, if the
     signature contains a user's code or the library's source files cannot be found.
     """
@@ -67,7 +68,7 @@ def _describe(value: Any) -> str:
 
 @cache
 def _environment(device: jax.Device) -> str:
-    """A description of the library's source, the software versions and the hardware."""
+    """A hash of the library's source, the software versions and the hardware, for a cache key."""
     versions = _SOURCE_DIGEST, sys.version, np.__version__, jax.__version__, jaxlib.__version__
     hardware = device.platform, device.device_kind, device.id, device.client.platform_version
     return repr((versions, hardware, platform.machine(), _processor()))

@@ -17,8 +17,8 @@ from fknn_jax._runtime.loops import repeat
 PANEL = 64
 """The number of rows that the blocked Cholesky factorisation eliminates in one step.
 
-Larger panels leave more work to the slow row-by-row elimination within a panel; smaller ones need
-more passes over the whole matrix.
+Such a block of rows is a panel. Larger panels leave more work to the slow row-by-row elimination
+within a panel; smaller ones need more passes over the whole matrix.
 """
 
 

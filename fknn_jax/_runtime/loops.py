@@ -18,7 +18,7 @@ _differentiable = ContextVar("differentiable", default=False)
 
 
 def is_differentiable() -> bool:
-    """Whether the caller is inside a `differentiable()` context, and must support `jax.grad`."""
+    """Whether loops must now be traced so as to support `jax.grad`, as `differentiable()` asks."""
     return _differentiable.get()
 
 
@@ -26,8 +26,8 @@ def is_differentiable() -> bool:
 def differentiable() -> Iterator[None]:
     """A context in which the library traces code in a form that supports reverse-mode gradients.
 
-    JAX cannot reverse a loop of unknown length, so in this context `repeat` uses a fixed-length
-    scan.
+    JAX cannot reverse a loop of unknown length, so in this context such loops (see `repeat`) run as
+    scans of a fixed length.
     """
     token = _differentiable.set(True)
     try:

@@ -5,20 +5,22 @@ and memory.
 """
 
 BLOCK = 64
-"""The number of cases in one block of the neighbour search, and the basic unit of padding.
+"""The number of cases that the neighbour search handles together, and the unit of padding.
 
-Larger blocks waste more work on padding and need more memory; smaller ones need more calls.
+A larger value wastes more work on padding and needs more memory; a smaller one needs more calls.
 """
 MAX_SINGLE_QUERIES = 2
 """The largest number of new cases whose neighbours are searched one case at a time.
 
-More cases are padded to a block, which wastes work on the padding but needs fewer calls.
+More cases are padded to a batch of `BLOCK` cases, which wastes work on the padding but needs fewer
+calls.
 """
 MAX_TILED_CASES = 512
-"""The largest number of training cases for which the search and solver use fixed-shape programs.
+"""The largest number of training cases for which arrays are padded to fixed shapes.
 
-Data sets up to this size share those compiled programs. A larger value would spare more data sets a
-compilation, but would enlarge the padded arrays of every small fit.
+Data sets up to this size share the compiled programs of the neighbour search and the logit solver.
+A larger value would spare more data sets a compilation, but would enlarge the padded arrays of
+every small fit.
 """
 STANDARD_LENGTH = 1024
 """The standard padded length of a curve, so that curves up to this length share compiled programs.
@@ -26,20 +28,21 @@ STANDARD_LENGTH = 1024
 A larger value would spare longer curves a compilation, but would pad short curves more.
 """
 BATCH = 512
-"""The number of cases processed per call when only a sample of the training cases can vote.
+"""The number of cases whose nearest neighbours are found per compiled call, in large data sets.
 
-Larger batches need more memory and padding; smaller ones need more calls.
+It applies when neighbours are sought only in a subsample of the training cases. Larger batches need
+more memory and padding; smaller ones need more calls.
 """
 QUERIES_IN_MEMORY = 16 * BATCH
-"""The number of query cases whose preprocessed curves are in memory at once during a search.
+"""The number of cases that are preprocessed and held in memory at once to find their neighbours.
 
 A larger value needs more memory; a smaller one repeats the setup of the search more often.
 """
 MAX_LOG_ODDS = 16
-"""The number of log odds (classes minus one) to which the fixed-shape logit solver pads.
+"""The number of log odds (classes minus one) to which small logit problems are padded.
 
-Problems with more classes need a separately compiled solver. A larger value would add padded
-coefficients to every small fit.
+The padding lets them share one compiled solver, and problems with more classes need their own. A
+larger value would add padded coefficients to every small fit.
 """
 
 
@@ -69,15 +72,19 @@ def loose_padded_size(size: int) -> int:
 
 
 def joint_padded_size(size: int) -> int:
-    """Round `size` up to a standard size, for a distance that combines several channels.
+    """Round an array length up to a standard size, for a distance that combines several channels.
 
-    Every channel is padded, so there are more sizes to choose from than in `loose_padded_size`.
+    The sizes are 64, 256, 1024 and then two per doubling. They are closer together than
+    for a single curve, because the cost of padding is paid for every channel.
     """
     return min(loose_padded_size(size), padded_size(size, BLOCK, 4))
 
 
 def channel_slots(count: int) -> int:
-    """The padded number of channels, for a distance that combines `count` channels."""
+    """Round a number of channels up to 4, 8, 16, 32 or a multiple of 64.
+
+    Distances on similar numbers of channels then share one compiled program.
+    """
     return padded_size(count, 4) if count <= BLOCK else round_up(count, BLOCK)
 
 

@@ -66,10 +66,10 @@ class Split:
         return slice(None) if self.is_whole else np.concatenate([*self.shards.values()])
 
     def map(self, function: Callable[[Rows], np.ndarray]) -> np.ndarray:
-        """Call `function` with each local shard's case indices, and join the results.
+        """Call `function` with the indices of the cases on each local device, and join the results.
 
-        Each call runs in a separate thread, with the shard's device as JAX's default. The results
-        are concatenated along the last axis.
+        Each call runs in a separate thread, with its device as JAX's default. The results are
+        concatenated along the last axis.
         """
         if self.mesh is None:
             return function(np.arange(self.n))

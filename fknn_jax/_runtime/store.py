@@ -42,7 +42,10 @@ def folder() -> Path | None:
 
 
 def load(key: str) -> bytes | None:
-    """The compiled program stored under `key`, or None if it is missing, damaged or not private."""
+    """The compiled program stored on disk under `key`, or None if it is missing or damaged.
+
+    It is also None if another user could have written the file, since loading it runs its code.
+    """
     directory = folder()
     if directory is None:
         return None

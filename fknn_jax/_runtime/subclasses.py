@@ -1,4 +1,7 @@
-"""Support for users' subclasses of the base classes `SemiMetric` and `Penalty`."""
+"""Pytree registration and former method names for users' own distances and penalties.
+
+These are subclasses of `SemiMetric` and `Penalty`.
+"""
 
 from contextlib import suppress
 from dataclasses import fields

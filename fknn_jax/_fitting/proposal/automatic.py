@@ -1,7 +1,8 @@
 """Assembling the default ensemble, and random ensembles, for a data set.
 
-The semi-metrics and windows of the default follow from the shape of the data. The values of the
-curves and the labels matter only where several channels share a grid, to select the channels.
+The default ensemble's distance measures, and the intervals of the curve that they compare, follow
+from the shape of the data. The values of the curves and the labels matter only where several
+channels share a grid, to select the channels.
 """
 
 from collections.abc import Iterable, Iterator
@@ -38,15 +39,19 @@ MEMBER_BUDGET = 2000
 A larger budget adds narrower windows, and costs time and memory in proportion.
 """
 SINGLE_CHANNEL_DISTANCES = 64, 32
-"""The numbers of single-channel distances for the best and the second-best of several channels.
+"""How many distances the default ensemble gets on each of the two most informative channels.
 
-They come on top of the distances that use channels jointly. Larger numbers add narrower windows on
-these two channels, and take longer to search.
+The first number is for the channel in which the classes differ most significantly. These distances
+come on top of those that use several channels at once. Larger numbers add narrower windows on the
+two channels, and take longer to search.
 """
 
 
 class _Layout(NamedTuple):
-    """One covariate, or all channels that share a grid, with any selection among those channels."""
+    """A description of one input variable, or of all channels on one grid, to build members for.
+
+    For several channels, `choice` records in which of them the classes differ.
+    """
 
     names: tuple[Name, ...]
     grid: Positions
@@ -55,14 +60,14 @@ class _Layout(NamedTuple):
 
 
 class _Queue(NamedTuple):
-    """The candidate distances for one covariate or set of channels, in order of priority."""
+    """The distances that an ensemble may use on the inputs `names`, in order of priority."""
 
     names: tuple[Name, ...]
     candidates: Iterable[Candidate]
 
 
 class Candidates(NamedTuple):
-    """The members that a fit may use, and the user's factor on the penalty of each."""
+    """The ensemble members that a fit chooses from, and the user's factor on each one's penalty."""
 
     ensemble: Ensemble
     penalty_weights: Float[AnyArray, " p"]
@@ -73,8 +78,9 @@ def automatic_ensemble(
 ) -> Ensemble:
     """Build the default ensemble for these cases, with about `budget` members at most.
 
-    Each distance is used with k = 3, 5 and 11 as far as the class sizes allow, with 21 too for
-    large classes, and with 1 for small ones. No k exceeds `voters`, if that is given.
+    Each distance between curves is used with k = 3, 5 and 11 neighbours as far as the class sizes
+    allow, with 21 too for large classes, and with 1 for small ones. `voters`, if given, is the
+    fewest possible neighbours that a case has in any cross-validation fold, and no k exceeds it.
     """
     max_k, layouts = _max_k(cases, voters), _with_channel_choice(_by_grid(cases), cases)
     # The vote of a single neighbour is noisy, and a large k is local only in large classes.
@@ -90,7 +96,8 @@ def automatic_ensemble(
 def reselect_channels(candidates: Candidates, part: Cases) -> Candidates:
     """Rebuild the default ensemble, with its channels selected again from the cases `part` alone.
 
-    Folds and permutations need this, because the selection uses the labels. New members get a
+    The default ensemble uses the channels in which the classes differ. That selection depends on
+    the labels, so cross-validation folds and label permutations must repeat it. New members get a
     penalty weight of 1. An ensemble with no multichannel members is returned unchanged.
     """
     ensemble, penalty_weights = candidates
@@ -106,7 +113,10 @@ def reselect_channels(candidates: Candidates, part: Cases) -> Candidates:
 
 
 def untraceable_error(choice: str) -> TypeError:
-    """Return the error for an untraceable step of the default fit, which `choice` describes."""
+    """Return the error for a data-dependent choice that `fit` cannot make under a JAX trace.
+
+    `choice` describes it, as in "chooses k by the groups and weights".
+    """
     return TypeError(
         f"the default fit {choice}, which cannot be done under a trace; pass ensemble=, for "
         "example fk.presets.automatic(x, y) computed outside the trace"
@@ -121,15 +131,20 @@ def _automatic(
     ks: tuple[int, ...],
     budget: int,
 ) -> Ensemble:
-    """Build the default ensemble from hashable arguments, so that the result can be cached."""
+    """Build the default ensemble from hashable arguments, so that the result can be cached.
+
+    `layouts` describes the inputs, and `n` is the number of cases. Each distance is paired with
+    every number of neighbours in `ks`, up to about `budget` members.
+    """
     total = n * sum(len(grid) for _, grid in grids)
     queues = [queue for layout in layouts for queue in _queues(layout, n, total)]
     return Ensemble(_members(queues, ks, budget), dict(grids))
 
 
 def _queues(layout: _Layout, n: int, total: int) -> list[_Queue]:
-    """Return the lists of candidate distances for one covariate, or for the channels on one grid.
+    """List the default ensemble's candidate distances for one input, or the channels of a grid.
 
+    There is a list for each set of channels that is compared, with the preferred distances first.
     `n` is the number of cases, and `total` the number of values in all their curves.
     """
     grid, choice = np.sort(layout.grid), layout.choice
@@ -157,7 +172,7 @@ def _queues(layout: _Layout, n: int, total: int) -> list[_Queue]:
 
 
 def random_ensemble(cases: Cases, budget: int, rng: np.random.Generator) -> Ensemble:
-    """Build an ensemble of about `budget` members at most, with random semi-metrics and windows."""
+    """Build an ensemble of up to about `budget` members, with random distances between curves."""
 
     def drawn(layout: _Layout) -> Iterator[Candidate]:
         return (_draw(np.sort(layout.grid), rng) for _ in range(budget))
@@ -173,10 +188,11 @@ def random_ensemble(cases: Cases, budget: int, rng: np.random.Generator) -> Ense
 
 
 def _max_k(cases: Cases, voters: int | None) -> float:
-    """Return the upper limit on k for an automatically built ensemble.
+    """Return the largest number of neighbours k for an automatically built ensemble.
 
-    It is the smallest of the mean class size, `voters`, and 60% of the neighbours that every case
-    has available, so that k still suits a refit on a subsample.
+    It is at most the mean class size, and `voters`, the fewest possible neighbours in any
+    cross-validation fold. It is also at most 60% of the neighbours that every case has available,
+    so that k still suits a refit on part of the data.
     """
     if is_traced(cases.present, cases.groups):
         raise untraceable_error("chooses k by the groups and weights")
@@ -185,7 +201,10 @@ def _max_k(cases: Cases, voters: int | None) -> float:
 
 
 def _layouts(cases: Cases) -> list[_Layout]:
-    """Return a layout for each covariate except the unpenalised ones and the offset."""
+    """Describe each input variable that ensemble members may use: its name, grid and type.
+
+    Variables that enter the logit directly, unpenalised or as an offset, are left out.
+    """
     used = {
         name: covariate
         for name, covariate in cases.x.items()
@@ -200,7 +219,7 @@ def _layouts(cases: Cases) -> list[_Layout]:
 
 
 def _by_grid(cases: Cases) -> list[_Layout]:
-    """Return the covariates' layouts, with the curves that share a grid merged into one layout."""
+    """Describe the input variables that members may use, with one entry for curves on one grid."""
     found: list[_Layout] = []
     for layout in _layouts(cases):
         for index, other in enumerate(found):
@@ -213,7 +232,10 @@ def _by_grid(cases: Cases) -> list[_Layout]:
 
 
 def _with_channel_choice(layouts: list[_Layout], cases: Cases) -> tuple[_Layout, ...]:
-    """Return the layouts, with a selection of channels added to each that has several."""
+    """Test in which channels the classes differ, and record that in each multichannel layout.
+
+    A layout describes one input variable, or all channels that share a grid.
+    """
     inputs = cases.x, cases.codes, cases.present
     if is_traced(inputs) and any(len(layout.names) > 1 for layout in layouts):
         raise untraceable_error("chooses among channels on one grid by their values and labels")
@@ -226,13 +248,14 @@ def _with_channel_choice(layouts: list[_Layout], cases: Cases) -> tuple[_Layout,
 
 
 def _scalar_candidates(layout: _Layout) -> list[Candidate]:
-    """Return the single candidate distance for a covariate that is a number or a category."""
+    """Return a list of the one distance to use for an input that is a number or a category."""
     return [(sm.Categorical() if layout.is_categorical else sm.Numeric(), View())]
 
 
 def _members(queues: list[_Queue], ks: tuple[int, ...], budget: int) -> list[Member]:
-    """Take distances from the queues in turn until the budget is spent, and pair each with every k.
+    """Build up to `budget` ensemble members, pairing distances with each neighbour count in `ks`.
 
+    Each queue lists the distances for one input by priority, and the queues take turns to give one.
     Duplicates are skipped. A very small budget is raised to allow one distance for each queue.
     """
     chosen: dict[tuple[Name, ...], dict[Candidate, None]] = {queue.names: {} for queue in queues}
@@ -251,7 +274,7 @@ def _members(queues: list[_Queue], ks: tuple[int, ...], budget: int) -> list[Mem
 
 
 def _draw(grid: Float[np.ndarray, " T"], rng: np.random.Generator) -> Candidate:
-    """Draw a random semi-metric with a random window, order of derivative and centring."""
+    """Draw a random distance between curves: its type, window, order of derivative and centring."""
 
     def random_window() -> tuple[float, float]:
         steps = int(np.exp(rng.uniform(0, np.log(len(grid)))))  # Every scale is equally likely.

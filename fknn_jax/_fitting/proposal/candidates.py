@@ -11,15 +11,15 @@ from fknn_jax import semimetrics as sm
 from fknn_jax._curves.views import View
 
 Candidate = tuple[sm.SemiMetric, View]
-"""A candidate distance: a semi-metric and the preprocessing of the curves that it compares.
+"""A distance that an ensemble may use: a measure (semi-metric) and a preprocessing of the curves.
 
-It becomes one member of the ensemble for each k.
+It becomes one member of the ensemble for each number of neighbours k.
 """
 WindowMetric = Callable[[float, float], sm.SemiMetric]
-"""A function that takes the start and end of a window, and returns a semi-metric on that window."""
+"""A function from the start and end of an interval to a distance between curves on it."""
 
 MAX_WINDOW_POINTS = 64
-"""The largest number of points that a default member compares in one window.
+"""The largest number of points in a window of the curve that the default ensemble compares.
 
 Wider windows are averaged down to this many. More points take longer and add little, because
 narrower windows already cover the detail. Fewer would blur the wide windows.
@@ -31,18 +31,19 @@ Beyond it, the default ensemble also has only distances that are cheap for each 
 higher limit keeps the exact search for larger data, at a cost that is quadratic in the cases.
 """
 MIN_CURVE_POINTS = 8
-"""The number of points that a curve needs for smoothing, spectra, time warping and filters.
+"""The fewest points that a curve needs for the default ensemble to use all kinds of distance.
 
-For shorter curves, the default ensemble has only distances on unsmoothed windows.
+Shorter curves are compared only on unsmoothed windows, without spectra, dynamic time warping or
+convolution filters.
 """
 
 
 def curve_candidates(grid: Float[np.ndarray, " T"], n: int, total: int) -> Iterator[Candidate]:
-    """Return the default candidate distances for one curve, in order of priority.
+    """Return the distances that the default ensemble may use on one curve, in order of priority.
 
-    The kinds of distance alternate, each starting with its widest window, so that any initial part
-    of the sequence is varied. `n` is the number of cases, and `total` the number of values in all
-    their curves. Both limit the expensive distances.
+    The kinds of distance (Euclidean, spectral and so on) alternate, each starting with its widest
+    window of the curve, so that any initial part of the sequence is varied. `n` is the number of
+    cases, and `total` the number of values in all their curves. Both limit the expensive distances.
     """
     kinds = _windows(grid, n)
     if len(grid) >= MIN_CURVE_POINTS:
@@ -56,9 +57,10 @@ def curve_candidates(grid: Float[np.ndarray, " T"], n: int, total: int) -> Itera
 
 
 def windows_and_extremes(grid: Float[np.ndarray, " T"], n: int) -> list[list[Candidate]]:
-    """Return the candidate distances on windows and extremes of one channel, as a list per kind.
+    """Return distances that compare one channel on intervals, or by its maxima and minima.
 
-    Spectra, time warping and filters are left to the members that use several channels jointly.
+    There is one list for each kind of distance, and `n` is the number of cases. Spectra, time
+    warping and convolution filters are left to the members that use several channels at once.
     """
     return [*_windows(grid, n), _extremes(len(grid))]
 
@@ -69,9 +71,10 @@ def interleave(kinds: list[list[Candidate]]) -> Iterator[Candidate]:
 
 
 def _windows(grid: Float[np.ndarray, " T"], n: int) -> list[list[Candidate]]:
-    """Return the candidate distances on windows of a curve and its derivatives, as a list per kind.
+    """Return distances that compare curves or their derivatives on intervals, as a list per kind.
 
-    The kinds are Euclidean distances, ridge regressions and distances between sorted values.
+    The kinds are Euclidean distances between the values, between the sorted values, and between the
+    predictions of a ridge regression of the labels on the values. `n` is the number of cases.
     """
     distance = partial(sm.ShortEucl, points=MAX_WINDOW_POINTS)
     regression = with_ridge(distance, 0.03)
@@ -106,10 +109,11 @@ def dyadic_windows(
     step: int = 1,
     least: int = 4,
 ) -> list[Candidate]:
-    """Return a candidate for each window: the whole curve, its halves, its quarters and so on.
+    """Return a distance for each window: the whole curve, its halves, its quarters and so on.
 
-    The width is halved up to `times` times, as long as a window has `least` points. Windows of
-    equal width overlap by half, or lie side by side if `step` is 2.
+    `kind(start, stop)` builds the distance, which is paired with the preprocessing `view`. The
+    width is halved up to `times` times, as long as a window has `least` points. Windows of equal
+    width overlap by half, or lie side by side if `step` is 2.
     """
     found = []
     for parts in (2**level for level in range(times + 1)):
@@ -120,9 +124,10 @@ def dyadic_windows(
 
 
 def with_ridge(kind: WindowMetric, shrinkage: float) -> WindowMetric:
-    """Wrap a function that builds a semi-metric on a window, so that it builds a `Ridge` on that.
+    """Turn `kind(start, stop)`, which builds a distance on a window, into a supervised version.
 
-    `Ridge` compares curves by the predictions of a ridge regression of the class labels.
+    The new distance compares the predictions of a ridge regression, with penalty `shrinkage`, of
+    the class labels on the values that the original distance compares.
     """
     return lambda start, stop: sm.Ridge(shrinkage, on=kind(start, stop))
 
@@ -139,10 +144,10 @@ def smoothed(grid: Float[np.ndarray, " T"], order: int) -> View:
 
 
 def _extremes(length: int) -> list[Candidate]:
-    """Return candidates that compare the maxima and minima of the smoothed curve and derivatives.
+    """Return distances that compare the maxima or minima of smoothed curves of `length` points.
 
-    These measure the highest and lowest point, the steepest rise and fall, and the sharpest peak
-    and dip, with several widths of smoothing for the derivatives.
+    They measure the highest and lowest point and, from derivatives at several widths of smoothing,
+    the steepest rise and fall and the sharpest peak and dip.
     """
     shapes = [(11, 0)] + [(width, order) for width in (11, 23, 5, 47) for order in (2, 1)]
     views = [
@@ -152,19 +157,22 @@ def _extremes(length: int) -> list[Candidate]:
 
 
 def dilations_for(length: int, groups: int) -> list[int]:
-    """Return a dilation (spacing of taps) for each of `groups` groups of random filters.
+    """Return a dilation (spacing of taps) for each of `groups` sets of random convolution filters.
 
-    They rise geometrically from 1 to about the dilation at which a filter spans the whole curve.
+    They rise geometrically from 1 to about the dilation at which a filter spans a whole curve of
+    `length` points.
     """
     widest = max((length - 1) / 8, 1)
     return np.geomspace(1, widest + 1, groups, endpoint=False).astype(int).tolist()
 
 
 def _filters(length: int, n: int, total: int) -> list[list[Candidate]]:
-    """Return the candidate distances on random convolution filters, as a list per kind.
+    """Return distances that compare curves by their responses to random convolution filters.
 
-    The kinds are ridge regressions on filters of all scales, ridge regressions on each single
-    scale, and plain distances at each scale. Large data sets get only three of the first kind.
+    There are three lists. The first compares the predictions of a ridge regression of the labels on
+    filters of all scales, the second does so for each single scale, and the third compares the
+    responses directly. Large data sets get only three distances of the first kind. There are `n`
+    curves of `length` points, and `total` values in the whole data set.
     """
     if n > MANY_CASES:
         views = enumerate((View(), View(derivative=1), View()), 1001)

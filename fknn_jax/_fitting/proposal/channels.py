@@ -1,8 +1,8 @@
-"""Selecting the channels in which the classes differ, for the default ensemble's joint members.
+"""Selecting the channels in which the classes differ, for the default multichannel distances.
 
-An uninformative channel adds noise to a distance over several channels, and no weight on the member
-can remove it. So each channel is first tested, by an analysis of variance on the ranks of up to
-about 300 summary statistics and on its correlations with the other channels.
+An uninformative channel adds noise to a distance over several channels, which the later weighting
+of ensemble members cannot remove. So each channel is first tested, by an analysis of variance on
+the ranks of up to about 300 summary statistics and on its correlations with the other channels.
 """
 
 import math
@@ -20,13 +20,13 @@ FALSE_DISCOVERY_RATE = 0.1
 A higher rate admits more channels that are only noise, and a lower one misses weak channels.
 """
 MAX_CHANNELS = 32
-"""The largest number of channels that are selected for the joint members.
+"""The largest number of channels that the default ensemble selects to combine in one distance.
 
-A joint distance costs time in proportion to its channels, and one on their correlations in
+Such a distance costs time in proportion to its channels, and one on their correlations in
 proportion to the cube. A lower limit drops more informative channels.
 """
 MAX_CASES_PER_CLASS = 500
-"""The largest number of cases per class that the tests for selecting channels use.
+"""The largest number of cases per class used to test whether the classes differ in a channel.
 
 More would take longer, and would only detect differences too small to help a neighbour vote.
 """
@@ -41,19 +41,20 @@ class ChannelChoice(NamedTuple):
     """The result of testing which of the channels on one grid differ between the classes."""
 
     discriminating: tuple[Name, ...]
-    """The channels in which the classes differ significantly, up to a maximum number.
+    """The channels in which the classes differ significantly, at most `MAX_CHANNELS` of them.
 
-    If none is significant, these are all channels, or that maximum number of evenly spaced ones.
+    If none is significant, these are all channels, or `MAX_CHANNELS` evenly spaced ones.
     """
     leading: tuple[Name, ...]
     """The two channels with the smallest p-values for a class difference, the better one first."""
     pair: tuple[Name, ...]
     """The two channels whose correlation differs most between the classes.
 
-    If no correlation differs significantly, these are the two channels with the smallest p-values.
+    If no correlation differs significantly, these are the two channels in which the classes differ
+    most significantly.
     """
     n_independent: int
-    """The number of independent observations in the tests of the channels.
+    """The number of independent observations in the tests for class differences in each channel.
 
     Cases that share both group and class count as one.
     """
@@ -95,18 +96,21 @@ class _Anova(NamedTuple):
     """
 
     rows: Int[np.ndarray, " n"]
-    """The indices of the cases that the test uses, sorted by class and then by group."""
+    """The indices of the cases in the analysis of variance, sorted by class and then by group."""
     cells: Int[np.ndarray, " cells"]
-    """The position in `rows` at which each cell, the cases of one class and group, starts."""
+    """Where each cell (the cases of one class and group) starts in the sorted list of cases."""
     classes: Int[np.ndarray, " G"]
-    """The position in `cells` at which each class starts."""
+    """The index of each class's first cell, where a cell is the cases of one class and group."""
 
     def log_ps(self, values: Float[np.ndarray, "n ..."]) -> Float[np.ndarray, "..."]:
-        """Return the log p-value of the F-test for each variable; the first axis is the cases."""
+        """Return each variable's log p-value in an F-test of equal class means (axis 0: cases)."""
         return self._log_p_of(self._r_squared(values))
 
     def log_p(self, values: Float[np.ndarray, "n F"]) -> float:
-        """Return the log of the columns' smallest p-value, with a Bonferroni correction."""
+        """F-test each column for equal class means, and return the log of the smallest p-value.
+
+        The p-value is multiplied by the number of columns (Bonferroni).
+        """
         return float(self._log_p_of(self._r_squared(values).max()) + np.log(values.shape[1]))
 
     def _r_squared(self, values: np.ndarray) -> np.ndarray:
@@ -118,7 +122,7 @@ class _Anova(NamedTuple):
         return between / ((cells**2).sum(axis=0) + 1e-9)
 
     def _log_p_of(self, explained: np.ndarray) -> np.ndarray:
-        """Return the log p-value of the F-test, given the fraction of variance explained (R²)."""
+        """Return the log p-value of the F-test of equal class means, given its R² (`explained`)."""
         from scipy.special import betainc  # Slow to import.
 
         n, n_classes = len(self.cells), len(self.classes)
@@ -133,7 +137,7 @@ class _Anova(NamedTuple):
 
 
 def _anova_on(cases: Cases) -> _Anova:
-    """Set up the analysis of variance for these cases, with large classes evenly subsampled."""
+    """Set up a one-way ANOVA between the classes of `cases`, with large classes evenly thinned."""
     codes, order = cases.voting_codes, np.argsort(cases.group_codes, kind="stable")
     by_class = [order[codes[order] == code] for code in np.unique(codes[codes >= 0])]
     thinned = []
@@ -196,8 +200,9 @@ def _ranks(values: Float[np.ndarray, "n F"]) -> Float[np.ndarray, "n F"]:
 def _pair_log_p(x: list[Float[np.ndarray, "n T"]], test: _Anova) -> Float[np.ndarray, "C C"]:
     """Return, for each pair of channels, a log p-value for a class difference in their correlation.
 
-    The correlations of the curves and of their slopes are both tested, and the smaller p-value is
-    doubled (Bonferroni).
+    `x` holds the curves of each channel. The correlation along the curve is computed for each case,
+    and `test` compares its class means. That is done for the curves and for their first
+    differences, and the smaller p-value is doubled (Bonferroni).
     """
     log_p = np.zeros((len(x), len(x)))
     for order in range(min(2, x[0].shape[1] - 2)):

@@ -22,10 +22,11 @@ from fknn_jax._fitting.proposal.candidates import (
 )
 
 JOINT_RIDGE = 1.0
-"""The ridge penalty of the default `Ridge` semi-metrics on several channels.
+"""The ridge penalty in the default ensemble's regressions of the labels on several channels.
 
-It is larger than for a single curve, because a regression on many channels overfits more easily. A
-still larger one would smooth away small differences.
+Cases are compared by the predictions of these regressions. The penalty is larger than for a single
+curve, because a regression on many channels overfits more easily. A still larger one would smooth
+away small differences.
 """
 DTW_BUDGET = 2e4
 """The limit on cases × points × √channels for dynamic time warping on several channels.
@@ -34,14 +35,16 @@ The time grows with the square of this product, so curves are averaged down to m
 lower limit leaves them coarser.
 """
 FEW_CHANNELS = 4
-"""The largest number of channels for which the joint windows are halved one more time.
+"""The largest number of channels for which multichannel distances get extra, narrow windows.
 
-The narrower windows locate differences better, but take too long with many channels.
+Those windows are a sixteenth of the curve, instead of an eighth. They locate class differences
+better, but take too long with many channels.
 """
 MAX_PREDICTORS = 2048
-"""The largest number of predictors in a ridge regression on joint spectra, for large data sets.
+"""The most predictors in a ridge regression of the labels on several channels' Fourier spectra.
 
-The cost grows with the square of that number, so a wider regression is left out of the ensemble.
+The cost grows with the square of that number, so for large data sets the default ensemble leaves
+out the distance that is based on a wider regression.
 """
 MIN_CORRELATION_POINTS = 12
 """The smallest number of points in a window over which channels are correlated.
@@ -55,7 +58,7 @@ _regression = with_ridge(_coarse, JOINT_RIDGE)
 
 
 def joint_candidates(grid: Float[np.ndarray, " T"], n: int, channels: int) -> Iterator[Candidate]:
-    """Return the candidate distances that compare several channels jointly, in order of priority.
+    """Return the default ensemble's distances on several channels at once, in order of priority.
 
     They are meant for the channels in which the classes differ. `n` is the number of cases and
     `channels` the number of those channels. Both limit the expensive distances.
@@ -91,8 +94,9 @@ def joint_candidates(grid: Float[np.ndarray, " T"], n: int, channels: int) -> It
 def correlation_candidates(grid: Float[np.ndarray, " T"], channels: int) -> Iterator[Candidate]:
     """Return the candidate distances that compare cases by the correlations between channels.
 
-    With more than two channels, those on windows use a ridge regression to learn which pairs
-    matter. Very short curves get none.
+    They use the whole curve, or windows of it. With more than two `channels`, the windowed ones
+    compare the predictions of a ridge regression of the labels on the correlations, which learns
+    which pairs matter. Very short curves get none.
     """
     kind = sm.Correlation if channels == 2 else with_ridge(sm.Correlation, JOINT_RIDGE)
     kinds = [dyadic_windows(grid, 0, sm.Correlation, view) for view in (LEVEL, DERIVATIVE)]
@@ -104,8 +108,9 @@ def correlation_candidates(grid: Float[np.ndarray, " T"], channels: int) -> Iter
 
 
 def all_channel_candidates(grid: Float[np.ndarray, " T"]) -> Iterator[Candidate]:
-    """Return a few ridge regressions on wide windows, to be used on all channels together.
+    """Return a few distances that use all channels together, on the whole curve and its halves.
 
-    They catch a signal that is spread over many channels, each too weak to be selected.
+    Each compares the predictions of a ridge regression of the labels on the curves. They catch a
+    class difference that is spread over many channels, each too weak to be significant alone.
     """
     return interleave([dyadic_windows(grid, 1, _regression, LEVEL)])
