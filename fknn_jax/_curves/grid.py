@@ -129,8 +129,8 @@ class Grid:
         return left, index - left
 
     def nodes(self, start: float, stop: float) -> Float[AnyArray, " F"]:
-        """Return the nodes for integrating over an interval: its two ends, and the grid points
-        between them.
+        """Return the positions at which to evaluate a curve to integrate it over an interval: the
+        two ends, and the grid points between them.
         """
         if is_traced(start, stop):
             # To keep the shape static, outside points move to the ends, and so add no width.

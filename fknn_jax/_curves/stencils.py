@@ -22,10 +22,12 @@ class Stencil(NamedTuple):
     """For each grid point (column), the indices of the nearby points that the filter reads."""
     weights: Float[AnyArray, "taps T"]
     centre_gain: Float[AnyArray, " T"]
-    """The absolute value of the filter's net weight on `x[t]` in its result at point t."""
+    """For each grid point t, the absolute weight that the filter gives to the curve's value at t
+    itself. It is used to propagate rounding errors and importances.
+    """
     unit: Float[AnyArray, ""]
-    """The power of two by which the weighted sum is divided to give the derivative per grid
-    unit.
+    """A power of two by which the filter's output is divided to give the derivative in the grid's
+    own units. It is kept out of the weights so that they neither overflow nor underflow.
     """
     taps: Int[AnyArray, ""]
     """The number of points that the filter reads for each result, not counting padding."""
@@ -33,8 +35,8 @@ class Stencil(NamedTuple):
     """Whether the filter takes a derivative, as opposed to only smoothing."""
 
     def padded(self, length: int, dtype: np.dtype) -> "Stencil":
-        """Return the stencil in `dtype`, padded with zeros to `length` points and to a standard
-        number of taps, so that different stencils share one compiled program.
+        """Return the filter in `dtype`, padded with zeros to `length` grid points and to a standard
+        number of weights per point, so that different filters share one compiled program.
         """
         rows, weights = (
             pad(pad(a, length, 0), padded_size(len(a), 64), 0, axis=0) for a in self[:2]

@@ -26,15 +26,20 @@ class Units(NamedTuple):
     exact.
     """
     subtracted: Float[AnyArray, " T"]
-    """The value subtracted at each grid point before scaling. It equals `offset`, except where all
-    training curves have the same huge value, in which case it is that value.
+    """The value subtracted from the curves at each grid point before scaling. It is the common
+    `offset`, except where all training curves have the same huge value (such as a missing-value
+    code), in which case it is that value.
     """
     added: Float[AnyArray, " T"]
-    """The value added at each grid point after scaling. It is 0, except where all training curves
-    have the same huge value. There it is ±16, which keeps that point beyond all the others.
+    """The value added to the curves at each grid point after they are scaled to about size 1.
+
+    It is 0, except where all training curves had the same huge value, which was subtracted. There
+    it is ±16, so that the point is still the curve's maximum or minimum.
     """
     limit: Float[AnyArray, ""]
-    """The magnitude at which scaled values are clipped, or infinity if no clipping is needed."""
+    """The magnitude at which the scaled curves are clipped, so that extreme outliers cannot
+    overflow a distance. It is infinite if no clipping is needed.
+    """
 
     def apply(self, x: Float[AnyArray, "n T"], dtype: np.dtype) -> Float[AnyArray, "n T"]:
         """Return the curves shifted, scaled and clipped. They are rounded to `dtype` only

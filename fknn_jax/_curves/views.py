@@ -53,7 +53,9 @@ class Curves:
     values: Float[Array, "T n"]
     error: Float[Array, "T n"]
     offset: Float[AnyArray, ""]
-    """The constant that must be added to `values` to undo the shift of the curves."""
+    """The constant that was subtracted from all curves to preserve precision, in the scale of
+    `values`. Adding it to `values` undoes that shift.
+    """
     unit: Float[AnyArray, ""]
     """The factor that converts `values + offset` back to the user's units."""
     length: Int[AnyArray, ""]
@@ -70,8 +72,10 @@ class Curves:
 
     @property
     def levelled(self) -> "Curves":
-        """The same curves with the internal shift undone, but still scaled. This is for
-        semi-metrics whose result changes when a constant is added to all curves.
+        """The curves with their common `offset` added back, but still scaled to about size 1.
+
+        This is for semi-metrics, such as a ratio of areas, that change when a constant is added to
+        all curves.
         """
         error = self.error + resolution(self.values.dtype) * jnp.abs(self.offset)
         return replace(self, values=self.values + self.offset, error=error, offset=0 * self.offset)
@@ -89,7 +93,11 @@ def resolution(dtype: np.dtype) -> float:
 def initial_curves(
     values: Float[AnyArray, "T n"], offset: AnyArray, unit: AnyArray, length: int
 ) -> Curves:
-    """Wrap shifted and scaled values as `Curves`, with an initial bound on their rounding error."""
+    """Return `Curves` for `values`, with an initial bound on their rounding error.
+
+    The curves in the user's units are `(values + offset) * unit`. Rows from `length` on are
+    padding.
+    """
     error = resolution(values.dtype) * abs(values) + float(np.finfo(np.float64).eps) * abs(offset)
     return _zero_rounding_noise(Curves(values, error, offset, unit, np.int32(length), np.False_))
 
@@ -114,7 +122,8 @@ def scatter_corrected(
 
     Each curve is divided by its standard deviation (standard normal variate) or, if `is_msc`, by
     the slope of its regression on the `reference` curve (multiplicative scatter correction). A
-    curve whose divisor is nearly zero or not finite is left unchanged.
+    curve whose divisor is nearly zero or not finite is left unchanged. `averaging` holds the
+    weights of the grid points, which sum to 1.
     """
     shape = reference - jnp.sum(averaging * reference)
     slope = matmul(averaging * shape, curves.values) / (jnp.sum(averaging * shape**2) + 1e-18)

@@ -32,7 +32,7 @@ from fknn_jax._runtime.compiling import LOW_OPTIMISATION, compiled, default_devi
 
 
 class Queries(NamedTuple):
-    """Identifies the cases in a padded batch whose neighbours are to be found."""
+    """Identifies a padded batch of queries, which are the cases whose neighbours are sought."""
 
     cases: Int[AnyArray, " m"]
     """For each query, its index among the training cases, or -1 for a new case or padding."""
@@ -58,14 +58,16 @@ class Batch(NamedTuple):
     views: dict[int, list[AnyCurves]]
     """The preprocessed curves, as `views[source][view]`.
 
-    `source` numbers the covariates (or tuples of channels) and `view` their preprocessed versions,
-    both in the order of `Plan.views`.
+    `source` numbers the covariates (or tuples of channels), and `view` the ways in which each is
+    preprocessed, such as smoothed or differentiated. Both follow the order of `Plan.views`.
     """
     queries: Queries
 
 
 def view_at(views: list[AnyCurves], index: Int[AnyArray, ""]) -> AnyCurves:
-    """Return `views[index]`, where `index` may be a traced JAX integer."""
+    """Select one of several preprocessed versions of the same curves, by a possibly
+    traced index.
+    """
     return jax.tree.map(lambda *each: jnp.stack(each)[index], *views)
 
 
@@ -85,8 +87,8 @@ class Preprocessor:
 
     @property
     def reference(self) -> Float[AnyArray, " rows"]:
-        """The reference curve of multiplicative scatter correction, in increasing grid order and
-        padded with zeros.
+        """The mean training curve, on which multiplicative scatter correction regresses each curve.
+        It is in increasing grid order and padded with zeros.
         """
         return pad(self.mean[:: self.direction], self.grid.rows, 0)
 
@@ -115,8 +117,9 @@ def derived_views(
 ) -> list[Curves]:
     """Apply each `wanted` preprocessing (centring, scatter correction, derivatives) to `given`.
 
-    `given` holds one channel or a stack of channels, and `reference` the mean training curve of
-    each, for multiplicative scatter correction. Steps that several views share are computed once.
+    `given` holds the curves of one channel or a stack of channels, and `reference` the mean
+    training curve of each, for multiplicative scatter correction. Steps that several preprocessings
+    share are computed once.
     """
     made, dtype = {View(): on_device(given)}, given.values.dtype
     averaging = pad(grid.weights / grid.weights.sum(), grid.rows, 0).astype(dtype)
@@ -157,7 +160,10 @@ def _in_each(
 
 
 def _before_last_step(view: View) -> View:
-    """Return the preprocessing from which `view` is obtained by one more step."""
+    """Return the preprocessing `view` without its last operation, such as its last derivative.
+
+    Preprocessings that begin alike can then share their intermediate curves.
+    """
     if view.smoothing:
         return view._replace(smoothing=0, derivative=0)
     if view.derivative:

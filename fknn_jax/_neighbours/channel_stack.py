@@ -51,9 +51,10 @@ def channel_stack_of(
     size: int,
     wanted: tuple[View, ...],
 ) -> ChannelStack:
-    """Build a `ChannelStack`, estimating each channel's scale from the training curves `x`.
+    """Build the preprocessor that stacks several channels and gives them equal variance.
 
-    Only the cases marked `present` count. The curves are preprocessed in batches of `size` cases.
+    Each channel's variance under each `wanted` preprocessing is estimated from the training curves
+    `x` of the cases marked `present`. The curves are preprocessed in batches of `size` cases.
     """
     batches = [
         _unscaled(preprocessors, [channel[start : start + size] for channel in x], size, wanted)
@@ -70,7 +71,9 @@ def _gains(
 ) -> Float[AnyArray, " C"]:
     """Return each channel's 1 / (root mean square deviation of the cases from their mean curve).
 
-    The result is 0 for a channel in which the cases differ by no more than rounding error.
+    Multiplying by these factors gives all channels equal weight in a distance. Only the cases
+    marked `present` and the first `length` grid points count. The factor is 0 for a channel in
+    which the cases differ by no more than rounding error.
     """
     xp, dtype = namespace(batches, present), batches[0].values.dtype
     shares = (present / present.sum()).astype(dtype)

@@ -41,9 +41,10 @@ def embed(embedder: Embedder, members: int, constants: Constants, curves: AnyCur
 
 
 def _of_curves(embedder: Embedder, members: int, constants: Constants, curves: Curves) -> Embedding:
-    """Embed the curves of one channel under each of the stacked `constants`.
+    """Return the feature vectors of one channel's curves, for several semi-metrics of one kind.
 
-    The result also bounds each case's rounding error, by NaN if one of its features is not finite.
+    `constants` holds the parameters of `members` semi-metrics, stacked on a first axis. The result
+    also bounds each vector's rounding error, by NaN if one of its entries is not finite.
     """
     rows = slice(embedder.length)
     curves = replace(curves, values=curves.values[rows], error=curves.error[rows])
@@ -63,7 +64,10 @@ def _of_curves(embedder: Embedder, members: int, constants: Constants, curves: C
 def _of_channels(
     embedder: Embedder, members: int, constants: Constants, channels: Channels
 ) -> Embedding:
-    """Embed each channel as if it were alone, and join the results into one vector per case."""
+    """Compute a feature vector from each channel's curve, and join them into one vector per case.
+
+    `constants` holds the parameters of `members` semi-metrics, stacked on a first axis.
+    """
 
     def of_channel(index: Array) -> Embedding:
         curves = jax.tree.map(lambda a: take(a, index), channels.curves)

@@ -34,7 +34,8 @@ class DistanceBounds(NamedTuple):
 
 
 def bounds_of(train: Embedded, voters: Voters) -> DistanceBounds:
-    """Precompute the training side of the matrix product that bounds Euclidean distances.
+    """Prepare the training feature vectors so that one matrix product with the queries gives lower
+    bounds on all their squared Euclidean distances.
 
     Cases that do not vote get a huge squared norm, so that they rank last.
     """
@@ -74,7 +75,11 @@ def votes_from_bounds(prepared: DistanceBounds, query: Embedded, block: QueryBlo
 def _centred_with_squares(
     features: Float[Array, "F n"], mean: Float[Array, "F 1"]
 ) -> tuple[Float[Array, "F n"], Float[Array, "1 n"]]:
-    """Return `features - mean`, and its squared column norms less an allowance for rounding."""
+    """Return the centred feature vectors (columns), and their squared norms.
+
+    The norms are reduced by an allowance for rounding, so that the squared distances computed from
+    them are lower bounds.
+    """
     centred = features - mean
     allowance = (4 + len(features) ** 0.5) * float(jnp.finfo(features.dtype).eps)
     return centred, (1 - allowance) * jnp.sum(centred * centred, axis=0, keepdims=True)

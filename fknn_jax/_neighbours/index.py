@@ -1,4 +1,4 @@
-"""What a neighbour search needs to know of the training cases, and helpers for their embeddings.
+"""What a neighbour search keeps of the training cases, and helpers for their feature vectors.
 
 The `Index` holds the training labels and groups, and the parameters with which both training cases
 and queries are scaled, padded and preprocessed.
@@ -37,21 +37,27 @@ from fknn_jax.semimetrics._distances import FEATURES_PER_STEP, Embedded, Voters
 
 
 class Reference(NamedTuple):
-    """The training cases, prepared so that a stack of distances can be measured to any query."""
+    """The training cases' feature vectors, or a projection fitted to them, from which the distances
+    to any query case are computed. The arrays are stacked for a few semi-metrics at once.
+    """
 
     parts: list[Any]
-    """The training-side argument of `Distance.between`, with one entry for each consecutive range
-    of training cases.
+    """The training feature vectors or fitted projection that `Distance.between` compares queries
+    with. There is one entry for each consecutive block of training cases.
     """
     noise: Float[Array, " M"]
-    """For each distance in the stack, the typical rounding error of a training feature vector."""
+    """For each of M semi-metrics, the typical rounding error of a training case's feature vector.
+    It sets the tolerance within which distances count as tied.
+    """
     for_new: list[Any] | None = None
-    """A smaller replacement for `parts` that suffices for queries that are not training cases, or
-    None if there is none.
+    """The part of a fitted regression that suffices to find the neighbours of new cases, without
+    what is needed to leave training cases out. It is None if there is no such smaller form.
     """
 
     def for_new_cases(self) -> "Reference":
-        """Return a copy without the data that only left-out votes on training cases need."""
+        """Return a smaller copy that can find the neighbours of new cases, but can no longer leave
+        a training case out of a fitted regression.
+        """
         return Reference(self.for_new or self.parts, self.noise)
 
 
@@ -59,7 +65,8 @@ class Reference(NamedTuple):
 @dataclass(frozen=True)
 class Index:
     """All that a neighbour search needs of the training cases apart from their curves: labels,
-    groups, preprocessing parameters and any regression slopes that are already fitted.
+    groups, preprocessing parameters, and the coefficients of any `Ridge` semi-metric (which
+    compares cases by a regression's predictions) that is already fitted.
     """
 
     voters: Voters
@@ -68,13 +75,18 @@ class Index:
     position in `plan.views`.
     """
     slopes: dict[int, Float[AnyArray, "G F"]]
-    """Ridge regression slopes by distance id, for a search among a sample of the training cases.
-    They were fitted beforehand on all training cases.
+    """The coefficients of each `Ridge` semi-metric, which compares cases by a ridge regression's
+    predictions, keyed by its distance's id. They are given if only a sample of the training cases
+    serve as neighbours, and were fitted beforehand on all cases.
     """
     plan: Plan = static()
 
     def with_known_slopes(self, ids: Int[np.ndarray, " few"], chunk: Chunk) -> Chunk:
-        """Return `chunk` with its ridge regression replaced by the fitted slopes, if known."""
+        """Return the distance parameters `chunk`, set to use ridge coefficients fitted beforehand.
+
+        This applies if the distance `ids[0]` compares cases by the predictions of a ridge
+        regression whose coefficients are in `self.slopes`. Otherwise `chunk` is returned unchanged.
+        """
         slopes = self.slopes.get(ids[0])
         return chunk if slopes is None else chunk._replace(distance=Regressed(slopes[None]))
 
@@ -150,7 +162,10 @@ def index_of(cases: Cases, plan: Plan, sources: frozenset[int], grouped: bool) -
 
 
 def _voters(cases: Cases, size: int, grouped: bool, class_slots: int) -> Voters:
-    """Return the classes and groups of the training cases, padded to `size` cases."""
+    """Return the classes and groups of the training cases, padded to `size` cases.
+
+    Unless `grouped`, each case is a group by itself. `class_slots` is the padded number of classes.
+    """
     groups = cases.group_codes if grouped else np.arange(len(cases))
     group_index = None if is_traced(groups) else _group_index(groups)
     grouped = is_traced(groups) or group_index is not None
@@ -188,17 +203,17 @@ def _group_index(groups: Int[np.ndarray, " n"]) -> Int[np.ndarray, "groups size"
 
 
 def joined(batches: list[Embedded], size: int) -> Embedded:
-    """Concatenate batches of embedded cases, and cut or pad the result to `size` cases."""
+    """Concatenate batches of cases' feature vectors, and cut or pad the result to `size` cases."""
     values, noise, widths = zip(*batches, strict=True)
     values, noise = (pad(jnp.concatenate(parts, -1)[..., :size], size) for parts in (values, noise))
     return Embedded(values, noise, jnp.stack(widths).max(axis=0))
 
 
 def typical_noise(noise: Float[Array, " n"], voters: Voters) -> Float[Array, ""]:
-    """Return the typical rounding error of the voters' feature vectors.
+    """Return the typical rounding error of the feature vectors of the training cases that vote.
 
-    It is the geometric mean of the positive errors, which a single outlier hardly inflates. It is
-    NaN if any error is not finite.
+    It is the geometric mean of the positive per-case errors in `noise`, which a single outlier
+    hardly inflates. It is NaN if any error is not finite.
     """
     counted = voters.present & (noise > 0)
     typical = jnp.where(counted.any(), jnp.exp(jnp.mean(jnp.log(noise), where=counted)), 0)
@@ -208,8 +223,9 @@ def typical_noise(noise: Float[Array, " n"], voters: Voters) -> Float[Array, ""]
 def over_members(function: Callable[..., Any], *stacked: Any) -> Any:
     """Apply `function` under `vmap` to arguments that are stacked by ensemble member.
 
-    The `width` of an `Embedded` argument is the same for all members and is passed unbatched, so
-    that loops over the features have one trip count.
+    In arguments that hold feature vectors (`Embedded`), the unpadded length `width` is the same for
+    all members. It is passed unbatched, so that loops over the vectors' entries have one trip
+    count.
     """
 
     def is_features(node: Any) -> bool:

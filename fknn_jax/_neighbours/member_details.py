@@ -1,7 +1,7 @@
 """Intermediate results of the neighbour search, which are used to explain a model.
 
-These are a member's preprocessed curves, the relevance of each coordinate that it compares, and its
-distances from a new case.
+These are an ensemble member's preprocessed curves, a score for how much each value that it compares
+helps to separate the classes, and its distances from a new case to the training cases.
 """
 
 from collections.abc import Callable
@@ -27,26 +27,30 @@ from fknn_jax.semimetrics._linear import linear_embedding
 
 
 class MemberDetails(NamedTuple):
-    """The training curves as one member compares them, and which of their parts matter to it."""
+    """The training curves as one ensemble member compares them, with scores for which of their
+    parts help it to separate the classes.
+    """
 
     curves: Float[np.ndarray, "C T n"]
     """The training curves of each channel after the member's preprocessing, in increasing grid
     order.
     """
     relevance: Float[np.ndarray, "C F"] | None
-    """For each channel, how much each coordinate that the member compares contributes to its
-    distance. It is None if it was not computed, as for most single-channel members.
+    """For each channel and each entry of the feature vector that the ensemble member compares, a
+    score for how much that entry helps to separate the classes. It is None if it was not computed,
+    as for most single-channel members.
     """
 
 
 def member_details(
     cases: Cases, ensemble: Ensemble, members: Int[np.ndarray, " p"], windows: bool = False
 ) -> list[MemberDetails]:
-    """Return the preprocessed training curves and the relevance scores of each of `members`.
+    """For each of the ensemble's `members`, return its preprocessed training curves, and a score
+    for how much each entry of its feature vector helps to separate the classes.
 
-    Relevance is computed for members that compare several channels or learn a projection. With
-    `windows`, it is also computed for single-channel members that compare linear functions of the
-    curve, such as its values in a window.
+    The scores are computed for members that compare several channels or fit a projection (PCA, PLS
+    or ridge). With `windows`, they are also computed for single-channel members that compare linear
+    functions of the curve, such as its values on an interval.
     """
     if not len(members):
         return []
@@ -85,9 +89,10 @@ def _as_numpy(view: AnyCurves) -> Float[np.ndarray, "C T n"]:
 
 
 def _relevance(search: Search, job: Job, cases: Cases, channels: int) -> list[np.ndarray]:
-    """Return the relevance of each embedded coordinate, by channel, for each distance in `job`.
+    """Score how much each entry of the feature vector matters to each distance in `job`.
 
-    A learned projection is scored by Pratt's measure, and any other distance by ReliefF.
+    Each result has a row for each channel. If the distance fits a projection (PCA, PLS or ridge),
+    an entry's score is its share of the projection's variance. Otherwise it is the ReliefF score.
     """
     distance, join = job.chunk.distance, job.family.embedder.join or Join()
     train = embed_all(job, search.train())
@@ -104,7 +109,10 @@ def _relevance(search: Search, job: Job, cases: Cases, channels: int) -> list[np
 
 @compiled(NO_FUSION_EMITTERS, LOW_OPTIMISATION)
 def _loadings(distance: Distance, learned: Any) -> Float[Array, "M K F"]:
-    """Return the projection matrix that each of the stacked distances has learned."""
+    """Return the fitted PCA, PLS or ridge matrix of each of M stacked distances.
+
+    Each matrix maps a feature vector of length F to the K scores by which cases are compared.
+    """
     return over_members(lambda distance, learned: distance.loadings(learned), distance, learned)
 
 

@@ -23,7 +23,7 @@ def check_job_memory(
 
     The estimate adds up `copies` copies of the votes, the preprocessed curves, and the working
     arrays of the most demanding semi-metric in every thread. `m` is the number of new cases, if
-    any, and `voters` the number of sampled neighbours, if not all training cases vote.
+    any. `voters` is given if only a sample of that many training cases serve as neighbours.
     """
     n, p, members = (
         tight_padded_size(min(len(cases), voters or len(cases))),
@@ -97,7 +97,8 @@ def _values_per_channel(metric: sm.SemiMetric, n: int, channels: int, length: in
 
 
 def _n_features(metric: sm.SemiMetric, length: int) -> int:
-    """Return an upper bound on the number of features of `metric`, for curves of `length` points.
+    """Return an upper bound on the length of the feature vector that `metric` computes from a curve
+    of `length` points.
 
     For a user-defined semi-metric the result is only a guess.
     """

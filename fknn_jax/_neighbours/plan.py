@@ -50,10 +50,11 @@ A larger value needs fewer calls, but more memory, and wastes more work on paddi
 not full.
 """
 SPARE_CANDIDATES = 3
-"""The least number of candidates beyond the largest k that a shortlist of neighbours holds.
+"""How many more candidates than the largest k, at least, are kept as a query's possible nearest
+neighbours. The spare ones show whether other cases are tied with the k-th nearest.
 
-With fewer, near-ties force more queries to be compared with all cases. With more, every shortlist
-takes longer to find.
+With fewer, near-ties force more queries to be compared with all cases. With more, the candidates
+take longer to select.
 """
 
 
@@ -69,12 +70,14 @@ class Embedder(NamedTuple):
     None if the embedding function accepts padded curves.
     """
     loose: bool
-    """Whether feature vectors are padded generously, so that other data can reuse the programs."""
+    """Whether feature vectors are padded to a few coarse standard lengths, so that other data sets
+    can reuse the compiled programs.
+    """
     join: Join | None
     """How the feature vectors of several channels are combined, or None for a single channel."""
     fingerprints: tuple[bytes, ...] = ()
     """Hashes of the ensemble's user-defined functions, so that a change in one causes a new
-    compilation. It is empty if this embedding is built in.
+    compilation. It is empty if these feature vectors come from a built-in semi-metric.
     """
 
 
@@ -87,7 +90,9 @@ class Chunk(NamedTuple):
     constants: Constants
     distance: Distance
     view: Int[AnyArray, ""]
-    """The index, in the covariate's entry of `Plan.views`, of the preprocessing to be used."""
+    """Which preprocessing (such as smoothing or a derivative) these distances apply to the curves,
+    as an index into the covariate's list in `Plan.views`.
+    """
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,23 +104,25 @@ class Family:
     """
 
     source: int
-    """The position of the family's covariate (or tuple of channels) in `Plan.views`."""
+    """The covariate (or tuple of channels) that these distances compare, as a position among the
+    keys of `Plan.views`.
+    """
     embedder: Embedder
     rule: VoteRule
     chunk_size: int
-    """The number of this family's distances that are computed in one `vmap` call."""
+    """How many of these distances are computed together in one `vmap` call."""
     ids: Int[np.ndarray, " R"]
     views: Int[np.ndarray, " R"]
     embeddings: Int[np.ndarray, " R"]
-    """An id for the feature vectors that each distance compares. Distances with equal ids, even in
-    different families, can share one computation of these vectors.
+    """For each distance, an id of the feature vectors that it compares. Distances with equal ids,
+    even of different kinds, share one computation of those vectors.
     """
     constants: Constants
     distance: Distance
 
     @property
     def is_user_defined(self) -> bool:
-        """Whether the family's embedding or distance runs code that the user wrote."""
+        """Whether these distances, or the feature vectors they compare, run a user's own code."""
         return (
             program_key((self.embedder, jax.tree.structure(self.distance)), default_device())
             is None
@@ -124,8 +131,8 @@ class Family:
     def chunks(self, wanted: Int[np.ndarray, " p"]) -> list[Int[np.ndarray, " few"]]:
         """Split the distances whose ids are `wanted` into lists that can each run in one call.
 
-        Each list holds at most `chunk_size` row numbers of this family, all with the same
-        preprocessing.
+        Each list holds at most `chunk_size` positions in `self.ids`, of distances that all use the
+        same preprocessing.
         """
         rows = np.flatnonzero(np.isin(self.ids, wanted))
         by_view = [rows[self.views[rows] == view] for view in sorted(set(self.views[rows]))]
@@ -144,7 +151,8 @@ class Family:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """How an ensemble's votes are to be computed: its distinct distances, grouped into families.
+    """How an ensemble's votes are to be computed: its distinct distances, grouped so that those of
+    one kind on one covariate share a compiled program.
 
     Member `i` votes by the distance `ids[i]`, with the k at position `k_index[i]` of `VoteRule.ks`.
     """
@@ -152,17 +160,23 @@ class Plan:
     families: tuple[Family, ...]
     dtype: np.dtype
     tiled: bool
-    """Whether the plan is for the search that splits a small training set into 64-case tiles."""
+    """Whether distances are computed in blocks of 64 × 64 cases, which lets all small data sets
+    share the same compiled programs.
+    """
     grids: dict[Source, Grid]
     views: dict[Source, tuple[View, ...]]
     """For each covariate (or tuple of channels), the distinct preprocessings that members use."""
     ids: Int[np.ndarray, " p"]
     k_index: Int[np.ndarray, " p"]
     keys: tuple[Member, ...]
-    """For each distance id, a member with k = 1 that identifies the distance."""
+    """For each distinct distance, an ensemble member that uses it, with its number of neighbours k
+    set to 1. It serves as a dictionary key for that distance.
+    """
 
     def sources_of(self, members: Int[np.ndarray, " few"]) -> frozenset[int]:
-        """Return the positions in `views` of the covariates that the given members use."""
+        """Return which covariates the given ensemble members use, as positions among the keys of
+        `self.views`.
+        """
         ids = set(self.ids[members].tolist())
         return frozenset(
             family.source for family in self.families if not ids.isdisjoint(family.ids.tolist())
@@ -182,9 +196,11 @@ class _Row(NamedTuple):
 def plan_for(
     ensemble: Ensemble, dtype: np.dtype, tiled: bool, fingerprints: tuple[bytes, ...] | None = None
 ) -> Plan:
-    """Return the search plan of an ensemble, which must have a grid for each of its covariates.
+    """Return an ensemble's distinct distances, grouped so that they share compiled programs.
 
-    Plans are cached, unless a semi-metric has traced parameters.
+    The ensemble must have a grid for each of its covariates. `tiled` selects the search for small
+    training sets, and `fingerprints` are the hashes of any user-defined functions. The result is
+    cached, unless a semi-metric has traced parameters.
     """
     fingerprints = fingerprints_of(ensemble) if fingerprints is None else fingerprints
     build = _plan if has_traced_parameters(ensemble) else _cached_plan
@@ -268,7 +284,8 @@ _cached_plan = lru_cache(maxsize=16)(_plan)
 def _grid(ensemble: Ensemble, source: Source, dtype: np.dtype, tiled: bool) -> Grid:
     """Return the increasing grid of a covariate, or of a tuple of channels, which must share it.
 
-    The grid of several channels is never padded generously, because the cost of the padding would
+    If `tiled` (the search for small training sets), a single covariate's curves are padded to a
+    coarse standard length. Those of several channels are not, because the cost of the padding would
     be multiplied by the number of channels.
     """
     first, *others = names_in(source)
@@ -294,7 +311,8 @@ def needs_float64(ensemble: Ensemble) -> bool:
 
 
 def _prepare(member: Member, grid: Grid) -> tuple[Constants, Distance]:
-    """Return the constants of a member's embedding on `grid`, and the distance that it uses.
+    """Return the arrays with which an ensemble member turns curves on `grid` into feature vectors,
+    and the distance by which it compares those vectors.
 
     Raises a ValueError that names the member if it cannot be applied to these curves.
     """
@@ -321,8 +339,8 @@ def _prepare(member: Member, grid: Grid) -> tuple[Constants, Distance]:
 def _size_class(array: np.ndarray) -> tuple[int, ...]:
     """Return the shape of a vector or matrix with each length rounded up to 64, 256, 1024, …
 
-    Constants with equal rounded shapes can be stacked, which saves compilations. An array with more
-    than two axes keeps its exact shape.
+    Semi-metrics whose parameter arrays have equal rounded shapes are padded and stacked, and so
+    share a compiled program. An array with more than two axes keeps its exact shape.
     """
     if array.ndim > 2:
         return array.shape
@@ -330,10 +348,10 @@ def _size_class(array: np.ndarray) -> tuple[int, ...]:
 
 
 def _rule(ks: np.ndarray, distance: Distance, kernel: bool, dtype: np.dtype) -> VoteRule:
-    """Return the rule for counting votes with the increasing values `ks` of k.
+    """Return the settings for counting neighbours' votes, for the increasing values `ks` of k.
 
-    The number of ks and the length of the shortlist are rounded up, so that ensembles share
-    programs.
+    With `kernel`, neighbours are weighted by their distance. The number of ks and the number of
+    candidate neighbours kept per query are rounded up, so that ensembles share compiled programs.
     """
     slots, needed = padded_size(len(ks), 4), int(ks[-1]) + SPARE_CANDIDATES
     shortlist_size = 16 if needed <= 16 else padded_size(needed, 24)

@@ -85,7 +85,9 @@ def posteriors(
 
 
 def read_temperature(temperature: Any) -> Float[AnyArray, ""] | None:
-    """Check the temperature of soft votes. None and 0 give None, which means exact votes."""
+    """Validate `temperature`, which sets how smoothly a neighbour's weight fades out beyond the
+    k-th distance. None and 0 give None, which means ordinary k-nearest-neighbour votes.
+    """
     if temperature is None or is_traced(temperature):
         return temperature
     if not read_number(temperature, "temperature") >= 0:
@@ -101,9 +103,10 @@ def checked_votes(
     mesh: Mesh | None = None,
     temperature: AnyArray | None = None,
 ) -> Float[AnyArray, "p G m"]:
-    """Return the votes of `members` on `query`, or the left-out votes on the training cases.
+    """Return the votes of the ensemble's `members` on the new cases `query`.
 
-    Outside a trace, a negative or non-finite distance raises a ValueError.
+    If `query` is None, the votes are on the training cases, each with its own group left out.
+    Outside a JAX trace, a negative or non-finite distance raises a ValueError.
     """
     return check_votes(
         search_votes(cases, ensemble, members, query, mesh, temperature), ensemble, members

@@ -24,10 +24,10 @@ from fknn_jax.semimetrics._distances import FEATURES_PER_STEP, Distance, Embedde
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Regressed(Distance):
-    """Stands in for the distance of a `Ridge` semi-metric whose slopes are already fitted.
+    """The distance between two cases' predictions from a ridge regression that is already fitted.
 
-    Cases are compared by the Euclidean distance between their regression scores, one for each
-    class.
+    `slopes` maps a case's feature vector to one predicted indicator for each class, and these
+    predictions are compared by Euclidean distance.
     """
 
     slopes: Float[AnyArray, "G F"]
@@ -41,8 +41,9 @@ class Regressed(Distance):
 def compared(distance: Distance, features: Embedded) -> tuple[Distance, Embedded]:
     """Return the distance that the search should measure, and the vectors to measure it between.
 
-    A `Regressed` distance becomes the Euclidean distance between regression scores; it must be
-    stacked for a single member. Any other distance is returned unchanged with `features`.
+    A `Regressed` distance holds the coefficients of one fitted ridge regression. It becomes the
+    Euclidean distance between that regression's predictions from `features`. Any other distance is
+    returned unchanged with `features`.
     """
     if not isinstance(distance, Regressed):
         return distance, features
@@ -52,16 +53,18 @@ def compared(distance: Distance, features: Embedded) -> tuple[Distance, Embedded
 
 @compiled(LOW_OPTIMISATION)
 def _scores(slopes: Float[Array, "1 G F"], features: Embedded) -> Embedded:
-    """Multiply the feature vectors by the regression slopes, and pad the scores with zeros."""
+    """Return each case's predicted class indicators, without the intercept: the regression `slopes`
+    times its feature vector. The class axis is padded with zeros.
+    """
     size = round_up(slopes.shape[1], FEATURES_PER_STEP)
     values = matmul(pad(slopes[0], size, 0, axis=0), features.values[0])[None]
     return Embedded(values, features.noise, jnp.full_like(features.width, size))
 
 
 class Sums(NamedTuple):
-    """The sufficient statistics of a weighted regression of the class indicators on features.
+    """The sufficient statistics for a weighted regression of one-hot labels on feature vectors.
 
-    A constant vector near their mean has been subtracted from the features.
+    A constant vector near their mean has been subtracted from the feature vectors, for precision.
     """
 
     weight: Float[np.ndarray, " G"]
@@ -82,7 +85,7 @@ class Regression:
         self.sums: list[Sums | None] = [None] * folds
 
     def add(self, fold: int, features: Embedded, one_hot: Float[np.ndarray, "G m"]) -> None:
-        """Add a batch of embedded cases to the sufficient statistics of `fold`.
+        """Add a batch of cases' feature vectors to the regression's sums for the fold `fold`.
 
         `one_hot` has each case's weight in the row of its class, and 0 elsewhere.
         """
@@ -100,7 +103,8 @@ class Regression:
             total += np.asarray(part)
 
     def slopes(self, shrinkage: float, without: int) -> Float[np.ndarray, "G F"]:
-        """Return the ridge slopes fitted without the fold `without`, or on all folds if it is -1.
+        """Return the coefficients of the ridge regression with penalty `shrinkage`, fitted without
+        the cases in the fold `without`, or on all cases if that is -1.
 
         The remaining folds are summed afresh, because subtracting one from the total could cancel
         all significant digits.
@@ -117,7 +121,12 @@ class Regression:
 def _sums(
     features: Embedded, shift: Float[Array, "F 1"], one_hot: Float[Array, "G m"]
 ) -> tuple[Float[Array, "G F"], Float[Array, "F F"]]:
-    """Return the weighted class sums and cross-products of a batch's features, less `shift`."""
+    """Return a batch's contribution to a regression's sufficient statistics: the weighted sum of
+    its feature vectors in each class, and of their outer products.
+
+    `shift` is first subtracted from the vectors. `one_hot` has each case's weight in its class's
+    row.
+    """
     z = features.values[0] - shift
     weighted = z * jnp.sqrt(one_hot.sum(axis=0, keepdims=True))
     return matmul(one_hot, z.T), matmul(weighted, weighted.T)
@@ -128,8 +137,9 @@ def _slopes(
 ) -> Float[np.ndarray, "G F"]:
     """Solve the ridge regression of the class indicators from its sufficient statistics.
 
-    The features are standardised as in the `Ridge` semi-metric, and the slopes are returned for the
-    unstandardised features. The case weights must have a mean of 1.
+    `shift` is the vector that was subtracted from the predictors before they were summed, and
+    `shrinkage` is the ridge penalty. The predictors are standardised as in the `Ridge` semi-metric,
+    but the slopes are returned for the unstandardised ones. The case weights must have a mean of 1.
     """
     total, eps = max(sums.weight.sum(), 1e-30), float(np.finfo(shift.dtype).eps)
     mean = sums.features.sum(axis=0) / total
@@ -158,9 +168,11 @@ def _solve(
     cross: Float[Array, "G F"],
     damping: Float[Array, ""],
 ) -> Float[Array, "G F"]:
-    """Standardise the cross-products, add `damping` to their diagonal, and solve for the slopes.
+    """Solve the normal equations of a ridge regression with the penalty `damping`.
 
-    It avoids LAPACK, whose threads wait for each other and can take thirty times as long on a busy
+    `products` is XᵀX. It is centred by subtracting the outer product of `centre`, and each
+    predictor is multiplied by its `scale`. `cross` is YᵀX, already centred and scaled. LAPACK is
+    avoided, because its threads wait for each other and can take thirty times as long on a busy
     machine.
     """
     gram = (products - jnp.outer(centre, centre)) * jnp.outer(scale, scale)

@@ -11,12 +11,14 @@ from jaxtyping import Float
 from fknn_jax._inputs.cases import Cases
 
 NEIGHBOURS = 5
-"""The number of nearest cases of each class that ReliefF compares with a case.
+"""The number of nearest cases of each class that a case is compared with in ReliefF, the method
+that scores how well each entry of a feature vector separates the classes.
 
 More make the scores steadier, but less sensitive to local differences between the classes.
 """
 MAX_QUERIES = 256
-"""The largest number of cases whose neighbours ReliefF examines.
+"""The largest number of cases whose neighbours are examined by ReliefF, the method that scores how
+well each entry of a feature vector separates the classes.
 
 More make the scores steadier, at a proportional cost in time and memory.
 """
@@ -25,10 +27,11 @@ More make the scores steadier, at a proportional cost in time and memory.
 def variance_shares(
     loadings: Float[np.ndarray, "K F"], features: Float[np.ndarray, "F n"], cases: Cases
 ) -> Float[np.ndarray, " F"]:
-    """Split the variance of the projection `loadings @ features` among the features.
+    """Split the variance of the projection `loadings @ features` among the F input variables.
 
-    This is Pratt's measure: a feature's coefficient times its covariance with the projection, here
-    summed over the components and not divided by the number of cases.
+    `features` has a row for each variable and a column for each case. This is Pratt's measure: a
+    variable's coefficient times its covariance with the projection, here summed over the K
+    components and not divided by the number of cases.
     """
     x, loadings = features[: loadings.shape[1], cases.present], loadings[:, : len(features)]
     x = x - x.mean(axis=1, keepdims=True)
@@ -36,11 +39,11 @@ def variance_shares(
 
 
 def relieff_scores(features: Float[np.ndarray, "F n"], cases: Cases) -> Float[np.ndarray, " F"]:
-    """Return the ReliefF score (Kononenko) of each feature, with squared differences.
+    """Return the ReliefF score (Kononenko) of each variable, which is a row of `features`.
 
-    The score says how much more a case differs in that feature from its nearest neighbours of other
-    classes than from those of its class. Unlike a comparison of class means, it also detects
-    features that separate the classes only in combination.
+    The score says how much more a case differs in that variable, by squared differences, from its
+    nearest neighbours of other classes than from those of its class. Unlike a comparison of class
+    means, it also detects variables that separate the classes only in combination.
     """
     present = cases.present
     x = features[:, present].astype(np.float64)

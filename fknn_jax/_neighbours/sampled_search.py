@@ -1,8 +1,9 @@
 """A neighbour search in linear time, in which only a sample of the training cases are neighbours.
 
-Every training case gets votes, and ridge regressions are still fitted on all cases. To keep a
-case's label out of its votes, the regressions are cross-fitted: a case is compared with the sampled
-voters by the regression that was fitted without its fold.
+The sampled cases are called voters, and every training case gets votes from them. A `Ridge`
+semi-metric, which compares cases by a ridge regression's predictions, is still fitted on all cases.
+To keep a case's label out of its votes, it is compared with the voters by the regression that was
+fitted without its fold.
 """
 
 from collections import OrderedDict
@@ -33,7 +34,8 @@ from fknn_jax.semimetrics._distances import Distance, Embedded, Voters
 from fknn_jax.semimetrics._learned import features_of
 
 FOLDS = 5
-"""The number of folds over which ridge regressions are cross-fitted.
+"""The number of folds for cross-fitting the ridge regressions by whose predictions some members
+compare cases. A case's neighbours are found by the regression fitted without its fold.
 
 With more folds each regression is closer to the one on all cases, but every fold needs memory for
 its cross-products, and time for a solve.
@@ -48,22 +50,30 @@ class _FoldBatch(NamedTuple):
     """A preprocessed batch of training cases, all from one fold, whose votes are to be computed."""
 
     positions: Rows
-    """The positions of the batch's cases in the array of rows whose votes were requested."""
+    """The position of each of the batch's cases in the list of all cases whose votes were
+    requested.
+    """
     fold: int
     batch: Batch
     voters: Rows | None
-    """The cases' indices among the sampled voters, padded, or None if some are not voters."""
+    """Each case's index in the sample of training cases that serve as neighbours, padded. It is
+    None if some case of the batch is not in that sample.
+    """
 
 
 class SampledSearch:
-    """Computes left-out votes on the training cases, with only a sample of them as neighbours."""
+    """Computes votes on all training cases, with only a sample of them serving as neighbours.
+
+    Each case's own group is left out of its vote.
+    """
 
     def __init__(
         self, cases: Cases, rows: Rows, ensemble: Ensemble, members: Members, seed: int
     ) -> None:
-        """Take the cases in `rows` (increasing) as voters, and fit the regressions of `members`.
+        """Set up a search in which only the cases in `rows` (increasing) serve as neighbours.
 
-        `seed` determines the folds over which the ridge regressions are cross-fitted.
+        Any of `members` that compares cases by the predictions of a ridge regression has that
+        regression fitted here, on all cases and without each fold. `seed` determines the folds.
         """
         self.cases, self.rows, self.ensemble = cases, rows, ensemble
         self.voters = replace(cases.sample(rows), slopes=OrderedDict())
@@ -71,25 +81,34 @@ class SampledSearch:
         self.voter_index = np.full(cases.group_codes.max() + 1, -1, np.int32)
         self.voter_index[cases.group_codes[rows]] = np.arange(len(rows))
         self.voter_index = self.voter_index[cases.group_codes]
-        """For each case, the index of a sampled voter from the same group, or -1.
+        """For each case, the index of a case from its group in the sample of training cases that
+        serve as neighbours, or -1 if there is none.
 
-        The case reuses that voter's leave-out mask.
+        The search excludes that sampled case's group, so no case gets votes from its own group.
         """
         self.slopes: dict[Member, Float[np.ndarray, "folds G F"]] = {}
-        """The slopes of each ridge regression without each fold in turn, and last on all cases."""
+        """For each ensemble member that compares cases by a ridge regression's predictions, the
+        coefficients fitted without each fold in turn, and last those fitted on all cases.
+        """
         self.voter_scores = Cache()
-        """A cache of the voters' regression scores, for each regression and left-out fold."""
+        """A cache of the ridge predictions for the training cases that serve as neighbours, with an
+        entry for each regression and left-out fold.
+        """
         self.voter_features = Cache()
-        """A cache of the voters' feature vectors, where these are slow to compute."""
+        """A cache of the feature vectors of the training cases that serve as neighbours, for
+        semi-metrics whose vectors are slow to compute.
+        """
         ridges = [i for i in members if isinstance(ensemble.members[i].semimetric, Ridge)]
         if ridges:
             with precision(cases, ensemble) as dtype:
                 self._regress(Search(self.voters, ensemble, np.array(ridges), dtype))
 
     def for_new_cases(self, members: Members) -> Cases:
-        """Return the sampled voters, with the regression slopes of `members` fitted on all cases.
+        """Return the sample of training cases that serve as neighbours when new cases are
+        predicted.
 
-        The result serves as the training set when new cases are predicted.
+        Some of the ensemble's `members` may compare cases by the predictions of a ridge regression.
+        The result carries their coefficients, as fitted on all cases and not only on the sample.
         """
         keys = dict.fromkeys(distance_key(self.ensemble.members[index]) for index in members)
         slopes = OrderedDict((key, self.slopes[key][-1]) for key in keys if key in self.slopes)
@@ -111,8 +130,8 @@ class SampledSearch:
     def _runs(self, search: Search, rows: Rows) -> Iterator[list[_FoldBatch]]:
         """Yield the training cases in `rows` as preprocessed batches, a few batches at a time.
 
-        Each batch lies within one fold. In each fold the sampled voters come first, so that batches
-        that hold only voters can reuse cached feature vectors.
+        Each batch lies within one cross-validation fold. In each fold, the cases that also serve as
+        neighbours come first, so that batches of only such cases can reuse cached feature vectors.
         """
         is_voter = np.isin(rows, self.rows)
         order = np.argsort(~is_voter, kind="stable")
@@ -138,9 +157,10 @@ class SampledSearch:
     def _embedded(
         self, search: Search, task: Task
     ) -> tuple[_VoterFeatures, Callable[[_FoldBatch], Embedded]]:
-        """Return two functions that give the feature vectors which `task` compares.
+        """Return two functions that compute the feature vectors for the distances in `task`.
 
-        The first gives those of all sampled voters, and the second those of a batch of queries.
+        The first gives the vectors of the sample of training cases that serve as neighbours. The
+        second gives those of a batch of cases whose neighbours are sought.
         """
         train, key = search.embedded(task[0]), search.key_of(task[0])
         expensive = is_expensive(key.semimetric)
@@ -163,7 +183,9 @@ class SampledSearch:
         result: Float[np.ndarray, "p G rows"],
         task: Task,
     ) -> None:
-        """Write the votes of `task`'s distances on the batches in `run` into `result`."""
+        """Compute the votes of the ensemble members whose distances are in `task`, on each batch of
+        training cases in `run`, and write them into `result`.
+        """
         train, embedded = self._embedded(search, task)
         voters = search.index.voters
         for queries in run:
@@ -185,9 +207,10 @@ class SampledSearch:
                 search.store_votes(result, positions, job.ids, votes)
 
     def _regress(self, search: Search) -> None:
-        """Fit the ridge regressions in `search`, and store them in `self.slopes`.
+        """Fit the ridge regressions by whose predictions the members in `search` compare cases.
 
-        Each is fitted once without each fold, and once on all cases.
+        Each regresses the one-hot labels on feature vectors, once without each fold and once on all
+        cases. The coefficients are stored in `self.slopes`.
         """
         cases, rows = self.cases, np.flatnonzero(self.cases.present)
         codes, weights = cases.codes[rows], cases.weights[rows] / cases.weights[rows].mean()
@@ -222,7 +245,9 @@ def is_expensive(metric: SemiMetric) -> bool:
 
 
 def _learned(distance: Distance, train: _VoterFeatures, voters: Voters) -> Reference:
-    """Prepare the voters' feature vectors, which `train()` computes, for searches by `distance`."""
+    """Precompute what `distance` needs from the training cases that serve as neighbours, whose
+    feature vectors `train()` returns.
+    """
     return untiled_search.learn(distance, train(), voters)
 
 

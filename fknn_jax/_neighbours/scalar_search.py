@@ -75,7 +75,8 @@ def _radius(
     """Return each query's distance to its k-th nearest value in `ordered`, for every k.
 
     Each way of splitting the k neighbours between the left and the right of the query is tried, and
-    the smallest radius is kept.
+    the smallest radius is kept. A query marked `is_voter` is itself among the sorted values, and
+    does not count as its own neighbour.
     """
     shortlist_size = rule.shortlist_size
     padded = jnp.pad(ordered, shortlist_size, constant_values=((-np.inf, np.inf),))

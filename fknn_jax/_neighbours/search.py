@@ -1,8 +1,9 @@
 """The driver of the neighbour search, which computes the votes of an ensemble's members.
 
-Traced inputs and soft votes are passed on to `traced_search`. Otherwise the distances go through
-`vmap` a few at a time, so that memory never holds members × n × n values. On a CPU these calls run
-from several threads. On an accelerator they are all queued before any result is fetched.
+Inputs that JAX is tracing, and requests for differentiable votes, go to `traced_search`. Otherwise
+the distances go through `vmap` a few at a time, so that memory never holds members × n × n values.
+On a CPU these calls run from several threads. On an accelerator they are all queued before any
+result is fetched.
 """
 
 from collections import defaultdict
@@ -52,7 +53,9 @@ class Job(NamedTuple):
 
 
 Task = list[Job]
-"""Stacks of distances that all compare the same feature vectors, which are thus computed once."""
+"""A unit of work for one thread: distances that all compare the same feature vectors, so that those
+vectors are computed only once.
+"""
 Queued = tuple[Int[np.ndarray, " few"], list[Array]]
 """The ids of a few distances, and their votes on each batch of queries, still on the device."""
 
@@ -67,7 +70,7 @@ def search_votes(
 ) -> Float[AnyArray, "p G m"]:
     """Return the votes of `members` on the new cases `query`, as (members, classes, cases).
 
-    If `query` is None, the result holds the left-out votes on the training cases.
+    If `query` is None, the votes are on the training cases, each with its own group left out.
     """
     if needs_traced_search(cases, ensemble, query, temperature):
         return traced_votes(
@@ -82,7 +85,8 @@ def needs_traced_search(
 ) -> bool:
     """Return whether the search must run as one computation that JAX can transform.
 
-    This is so for soft votes, and if the data or a semi-metric's parameters are traced.
+    This is so if the data or a semi-metric's parameters are traced, or if a `temperature` asks for
+    smoothed, differentiable votes.
     """
     searched = cases.x, cases.codes, cases.present, cases.groups, cases.slopes
     return temperature is not None or is_traced(searched, query) or has_traced_parameters(ensemble)
@@ -97,7 +101,8 @@ def search_local_votes(
 ) -> Float[np.ndarray, "p G share"]:
     """Return the votes of `members` on the cases that `split` assigns to this process's devices.
 
-    Nothing may be traced. If `query` is None, these are left-out votes on the training cases.
+    No input may be a JAX tracer. If `query` is None, the votes are on the training cases, each with
+    its own group left out.
     """
 
     def on(rows: Int[np.ndarray, " share"]) -> Float[np.ndarray, "p G share"]:
@@ -112,8 +117,8 @@ def _ensemble_to_plan(
 ) -> tuple[Ensemble, Int[np.ndarray, " p"]]:
     """Return the ensemble to plan the search for, and the indices of `members` in it.
 
-    If the voters are a sample of a large training set, the ensemble is cut down to `members`, so
-    that no preprocessing is done for the others. Otherwise both are returned unchanged.
+    If `cases` is a sample of a large training set, the ensemble is cut down to `members`, so that
+    no preprocessing is done for the others. Otherwise both are returned unchanged.
     """
     if not cases.is_sample:
         return ensemble, members
@@ -237,15 +242,20 @@ class Search:
         return [[with_slopes(job) for job in task] for task in tasks]
 
     def key_of(self, job: Job) -> Member:
-        """Return the member, with k = 1, that identifies the first distance in `job`."""
+        """Return a dictionary key for the first distance in `job`: an ensemble member that uses
+        this distance, with its number of neighbours k set to 1.
+        """
         return self.index.plan.keys[job.ids[0]]
 
     def embedded(self, job: Job) -> Callable[[], list[Embedded]]:
-        """Return a function that gives the training feature vectors of `job`, computed once."""
+        """Return a function that gives the training cases' feature vectors for the distances in
+        `job`. It computes them on its first call only.
+        """
         return cache(lambda: embed_all(job, self.train()))
 
     def _queue(self, batches: list[Batch] | None, task: Task) -> list[Queued]:
-        """Start computing the votes of `task` on `batches`, without waiting for the device.
+        """Start computing the votes of the distances in `task` on `batches` of query cases, and
+        return the result arrays without waiting for the device.
 
         If `batches` is None, the queries are all the training cases.
         """
@@ -263,9 +273,10 @@ class Search:
         return queued
 
     def reference(self, job: Job, train: Callable[[], list[Embedded]]) -> Reference:
-        """Prepare the training cases for the distances in `job`, fitting any projection.
+        """Precompute what the distances in `job` need from the training cases, such as a PCA.
 
-        `train()` gives their feature vectors. What predictions on new cases need is cached.
+        `train()` gives the training feature vectors. The part of the result that is needed to
+        predict new cases is cached.
         """
 
         def learn() -> Reference:

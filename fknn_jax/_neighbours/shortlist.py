@@ -19,7 +19,8 @@ from jaxtyping import Array, Float, Int
 from fknn_jax._runtime.arrays import take
 
 DIRECT_SELECTION_RATIO = 12
-"""Tournament selection stops grouping once there are at most this many rows for each row wanted.
+"""The ratio of rows to wanted values at which the smallest values of a column are picked directly.
+With more rows, they are first reduced to the minima of groups of four or eight.
 
 A smaller value adds rounds that cost more than they save. A larger one leaves more rows to be
 scanned for every minimum that is extracted.
@@ -27,11 +28,15 @@ scanned for every minimum that is extracted.
 
 
 class Shortlist(NamedTuple):
-    """For each query (column), the candidate rows that have about the smallest distances."""
+    """The candidate nearest neighbours of each query (column): the indices of the training cases
+    that have about the smallest distances to it.
+    """
 
     rows: Int[Array, "size m"]
     lower_bound: Float[Array, " m"]
-    """For each query, a lower bound on the values in all rows that are not on its shortlist."""
+    """For each query, a lower bound on its distance to any case that is not among its
+    candidates.
+    """
 
 
 def shortlist(values: Float[Array, "n m"], size: int) -> Shortlist:

@@ -67,9 +67,11 @@ def _family_votes(
     voters: Voters,
     temperature: Float[Array, ""],
 ) -> Float[Array, "chunks G ks m"]:
-    """Compute the soft votes of each distance in `chunks`, one block of queries at a time.
+    """Compute differentiable nearest-neighbour votes for each of the distances stacked in `chunks`.
 
-    If `queries` is None, the training curves are the queries.
+    `train` and `queries` hold the curves under each preprocessing. If `queries` is None, the
+    training curves are the queries. `cases` holds each query's index among the training cases, or
+    -1, and `temperature` sets how smoothly a neighbour's weight fades out beyond the k-th distance.
     """
 
     def features(chunk: Chunk, views: list[AnyCurves]) -> Embedded:
@@ -108,7 +110,12 @@ _compiled_family_votes = compiled(n_static=2)(_family_votes)
 
 
 def _count(block: QueryBlock, distances: Float[Array, "n m"], temperature: Array) -> Votes:
-    """Return each class's share of the soft neighbour weights, for every k and query."""
+    """Return differentiable votes: each class's share of the neighbour weights, by k and query.
+
+    A training case's weight falls from 1 to 0 along a sigmoid near the k-th smallest distance, over
+    a width of `temperature` times that distance. If `block.rule.kernel` is set, quadratic kernel
+    weights are used instead.
+    """
     rule, excluded = block.rule, block.voters.excluded(block.cases)
     distances = jnp.where(excluded, 0, distances)
     ranked = jnp.where(excluded, jnp.inf, distances)
@@ -138,7 +145,9 @@ def _sigmoid_weights(
 ) -> Array:
     """Return neighbour weights `sigmoid(gaps + shift) / k`, with a shift that makes them sum to 1.
 
-    The shift is found by Newton's method with clipped steps. Cases that are not `allowed` get 0.
+    `gaps` says how much nearer each training case is than the k-th neighbour, in units of the
+    sigmoid's width. The shift is found by Newton's method with clipped steps. Cases that are not
+    `allowed` get 0.
     """
 
     def excess(gaps: Array, shift: Array) -> tuple[Array, Array, Array]:

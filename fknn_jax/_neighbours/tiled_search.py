@@ -26,13 +26,14 @@ Tile = Float[Array, "CHUNK_SIZE BLOCK m"]
 """The distances from 64 training cases to `m` queries, for each of a stack of semi-metrics."""
 
 MAX_TILES = MAX_TILED_CASES // BLOCK
-"""The largest number of 64-case tiles into which a training set is split."""
+"""The largest number of blocks of 64 cases (tiles) into which a small training set is split."""
 
 
 def learn(distance: Distance, tiles: list[Embedded], voters: Voters) -> Reference:
-    """Prepare the training feature vectors, given in tiles of 64 cases, for searches by `distance`.
+    """Precompute what `distance` needs from the training feature vectors to find neighbours.
 
-    If the distance learns a projection, it is fitted here.
+    `tiles` holds the vectors in blocks of 64 cases. If the distance compares cases after a PCA or a
+    regression, that is fitted here.
     """
     noise = _typical_noise(
         _padded([tile.noise for tile in tiles], MAX_TILES), _for_counting(voters)
@@ -54,7 +55,8 @@ def vote(
 ) -> Float[Array, "CHUNK_SIZE G ks m"]:
     """Return the votes on one batch of queries, for every k and each of a stack of distances.
 
-    Only the first `members` distances are counted; the remaining ones are padding.
+    `learned` holds the training cases as `learn` prepared them, and `query` the queries' feature
+    vectors. Only the first `members` distances are counted; the remaining ones are padding.
     """
     column, noise = [], None
     for part in learned.parts:
@@ -74,7 +76,7 @@ def distances(distance: Distance, learned: Reference, query: Embedded, cases: Ar
 
 
 def _padded(tiles: list[Any], size: int) -> list[Any]:
-    """Pad a list of tiles to `size` entries by repeating the last.
+    """Pad a list of blocks of 64 training cases to `size` entries, by repeating the last block.
 
     The repeats take no memory, and they fall on padded cases, which do not vote.
     """
@@ -82,19 +84,24 @@ def _padded(tiles: list[Any], size: int) -> list[Any]:
 
 
 def _padded_to_power_of_two(tiles: list[Any]) -> list[Any]:
-    """Pad a list of tiles to a length that is a power of two, so that few programs are compiled."""
+    """Pad a list of blocks of training cases to a length that is a power of two, by repeating the
+    last block, so that few programs are compiled.
+    """
     return _padded(tiles, padded_size(len(tiles), 1))
 
 
 def _voters_in(tiles: list[Any], voters: Voters) -> Voters:
-    """Cut the voters' padded arrays down to the number of cases that `tiles` hold."""
+    """Cut the padded class and group arrays of the training cases down to 64 cases for each block
+    in `tiles`.
+    """
     size = BLOCK * len(tiles)
     codes, present, groups = (a[:size] for a in (voters.codes, voters.present, voters.groups))
     return replace(voters, codes=codes, present=present, groups=groups)
 
 
 def _for_counting(voters: Voters) -> Voters:
-    """Return the voters with the same pytree structure whether or not the data have groups.
+    """Return the training cases' class and group arrays in a pytree whose structure is the same
+    whether or not the data have groups.
 
     Both kinds of data then share one compiled program for counting votes.
     """
@@ -113,9 +120,10 @@ def _typical_noise(
 
 @compiled(NO_FUSION_EMITTERS, LOW_OPTIMISATION)
 def _learn(distance: Distance, tiles: list[Embedded], voters: Voters) -> Any:
-    """Fit each stacked distance's projection on the concatenated tiles of training cases.
+    """Fit the PCA or regression of each stacked distance to the training feature vectors, which
+    `tiles` holds in blocks of 64 cases.
 
-    Returns what was learned, and a smaller form of it for new cases, if the distance has one.
+    Returns the fit, and a smaller form of it that suffices for new cases, if there is one.
     """
     train, voters = joined(tiles, BLOCK * len(tiles)), _voters_in(tiles, voters)
 
@@ -127,7 +135,11 @@ def _learn(distance: Distance, tiles: list[Embedded], voters: Voters) -> Any:
 
 
 def _measure(distance: Distance, *sides: Any) -> tuple[list[Tile], Float[Array, "CHUNK_SIZE m"]]:
-    """Call `_between`, compiled with as much optimisation as this kind of distance is worth."""
+    """Return the distances from training cases to queries, and the queries' rounding errors.
+
+    `sides` are the remaining arguments of `_between`. It is compiled with full optimisation only if
+    the distance is expensive enough to repay the longer compilation.
+    """
     if distance.costly:
         shortcuts = []
     elif distance.learns:
@@ -160,8 +172,9 @@ def _count(
     voters: Voters,
     members: Int[Array, ""],
 ) -> Float[Array, "CHUNK_SIZE G ks m"]:
-    """Count the votes of the first `members` stacked distances, from their tiles in `column`.
+    """Turn distances into nearest-neighbour votes, for the first `members` stacked semi-metrics.
 
+    `column` holds the distances to the queries, with one array for each block of 64 training cases.
     `typical` and `noise` are the rounding errors of the training cases and of the queries, which
     decide what counts as a tie.
     """

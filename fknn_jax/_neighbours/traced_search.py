@@ -52,8 +52,8 @@ def traced_votes(
 ) -> Float[AnyArray, "p G m"]:
     """Return the votes of `members` by a search that works under `jit`, `vmap` and `grad`.
 
-    If `query` is None, these are left-out votes on the training cases. With a `temperature` the
-    votes are soft, and have gradients.
+    If `query` is None, the votes are on the training cases, each with its own group left out. With
+    a `temperature`, neighbours' weights fade out smoothly, so that the votes have gradients.
     """
     traced_parameters, on_training = has_traced_parameters(ensemble), query is None
     if mesh is not None and (traced_parameters or temperature is not None):
@@ -96,15 +96,18 @@ def traced_votes(
 
 
 def _searched_without_gradient(x: Covariates, ensemble: Ensemble) -> Covariates:
-    """Stop the gradient of the covariates that members use, with a warning if it is requested.
+    """Stop the gradient of the covariates that ensemble members compare, since votes are piecewise
+    constant in them. Differentiating with respect to one gives a warning.
 
-    Unpenalised covariates and offsets do not enter the neighbour search, and keep their gradient.
+    Covariates that the neighbour search does not use keep their gradient.
     """
     return x | {name: _without_gradient(x[name]) for name in ensemble.covariates}
 
 
 def _without_gradient(tree: Any) -> Any:
-    """Stop the gradient of the traced arrays in `tree`, with a warning if it is requested."""
+    """Stop the gradient of the traced arrays in `tree`. Differentiating through one of them then
+    warns that nearest-neighbour votes have a gradient of zero.
+    """
     return jax.tree.map(lambda a: _stop_gradient_and_warn(a) if is_traced(a) else a, tree)
 
 
@@ -180,7 +183,9 @@ class _DeviceSearch:
     def _exact(
         self, index: Index, wanted: list[_Distances], train: Batch, queries: Batch
     ) -> list[Float[Array, "R G ks size"]]:
-        """Return the exact (not soft) votes of the `wanted` distances, for every k."""
+        """Return the ordinary, unsmoothed nearest-neighbour votes on `queries`, for every k and
+        each of the `wanted` distances.
+        """
         wanted = [part._replace(chunks=_without_gradient(part.chunks)) for part in wanted]
         if (
             len(index.voters.codes) <= MAX_TILED_CASES
@@ -198,7 +203,8 @@ class _DeviceSearch:
     def _by_all_pairs(
         self, index: Index, parts: list[_Distances], train: Batch, queries: Batch
     ) -> Float[Array, "R G ks size"]:
-        """Return the exact votes of the distances in `parts`, by comparing all pairs of cases.
+        """Return the nearest-neighbour votes of the distances in `parts`, by computing the distance
+        from every training case to every query.
 
         A `lax.switch` selects the kind of distance, so the code that counts votes is compiled only
         once.
@@ -230,7 +236,9 @@ class _DeviceSearch:
     def _measure(
         self, index: Index, part: _Distances, train: Batch, queries: Batch, row: Int[Array, ""]
     ) -> _Measured:
-        """Measure from all training cases to all queries by the distance in `row` of `part`."""
+        """Return the distances from all training cases to all queries, for the one semi-metric
+        whose parameters are at index `row` of the stack `part`.
+        """
         chunk = jax.tree.map(lambda a: take(jnp.asarray(a), row), part.chunks)
         sides = [
             compared(chunk.distance, features)
@@ -254,7 +262,8 @@ class _DeviceSearch:
     def _by_untiled_search(
         self, index: Index, family: Family, train: Batch, queries: Batch, chunk: Chunk
     ) -> Float[Array, "G ks size"]:
-        """Return the exact votes of one distance, where the matrix of all pairs is too large.
+        """Return one distance's nearest-neighbour votes when there are too many cases to hold the
+        distances between all pairs in memory.
 
         It uses `untiled_search`, which avoids comparing all pairs where it can.
         """
@@ -277,7 +286,9 @@ def _compiled_call(search: _DeviceSearch, *arguments: Any) -> Float[Array, "p G 
 
 
 def _wanted(index: Index, family: Family, ids: Int[np.ndarray, " p"]) -> _Distances | None:
-    """Stack the parameters of `family`'s distances among `ids`. Return None if there are none."""
+    """Stack the parameters of those distances in `family`, a set of distances of one kind, whose
+    ids are among `ids`. Return None if there are none.
+    """
     if not (rows := family.chunks(ids)):
         return None
     chunks = [index.with_known_slopes(family.ids[row], family.chunk(row)) for row in rows]

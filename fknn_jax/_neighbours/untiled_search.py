@@ -1,7 +1,8 @@
 """The neighbour search with one compiled program for all training cases and a batch of queries.
 
-It serves training sets of more than 512 cases, samples of voters, and large traced searches. Arrays
-get little padding, because at these sizes the search costs more than compiling it.
+It serves training sets of more than 512 cases, searches in which only a sample of the cases are
+neighbours, and large searches under a JAX trace. Arrays get little padding, because at these sizes
+the search costs more than compiling it.
 """
 
 from typing import Any
@@ -33,7 +34,7 @@ up the speed of the matrix product that yields the bounds.
 def learn(distance: Distance, batches: list[Embedded], voters: Voters) -> Reference:
     """Prepare the training feature vectors, given in `batches`, for searches by `distance`.
 
-    If the distance learns a projection, it is fitted here.
+    If the distance compares cases after a PCA or a regression, that is fitted here.
     """
     distances, train = zip(*(compared(distance, batch) for batch in batches), strict=True)
     return _learn(distances[0], [*train], voters)
@@ -79,8 +80,10 @@ def _vote(
     queries: Queries,
     voters: Voters,
 ) -> Float[Array, "M G ks m"]:
-    """Compute the votes of each stacked distance: by sorting if cases are single numbers and no
-    groups or kernel are involved, and otherwise one block of queries at a time.
+    """Compute the nearest-neighbour votes on a batch of queries, for each stacked distance.
+
+    If each case is a single number, and there are no groups or distance weights, neighbours are
+    found by sorting. Otherwise distances are computed for one block of queries at a time.
     """
     is_real = np.arange(len(queries.cases), dtype=np.int32) < queries.count
 
@@ -143,5 +146,7 @@ def _distances(distance: Distance, query: Embedded, learned: Reference, cases: A
 
 
 def _without_bounds(learned: Any) -> Any:
-    """Return the training data as `Distance.between` takes them, without any Euclidean bounds."""
+    """Return the training feature vectors from a `DistanceBounds`, which wraps them with arrays for
+    a faster Euclidean search. Any other `learned` is returned unchanged.
+    """
     return learned.train if isinstance(learned, DistanceBounds) else learned

@@ -20,7 +20,7 @@ from fknn_jax._runtime.arrays import AnyArray, einsum, namespace, static, take
 from fknn_jax.semimetrics._distances import Ties, Voters
 
 RECOUNTED = 2
-"""The number of queries that are recounted on all training cases in one step.
+"""How many queries at a time have their votes counted again on all training cases.
 
 A query is recounted if its shortlist of nearest candidates may have missed a neighbour. A larger
 value wastes work in the usual case that few need it. A smaller one needs more loop iterations when
@@ -43,7 +43,9 @@ class VoteRule:
 
     ks: Int[AnyArray, " ks"]
     tolerances: Float[AnyArray, " 4"]
-    """The four coefficients of `Ties`, which decide when two distances count as equal."""
+    """The coefficients of the tolerance within which two distances count as equal, in the order of
+    the fields of `Ties`.
+    """
     shortlist_size: int = static()
     """The number of nearest candidates kept for each query: the largest k and a few for ties."""
     kernel: bool = static()
@@ -59,7 +61,9 @@ class VoteRule:
 
 @dataclass(frozen=True)
 class QueryBlock:
-    """A block of queries, with all that is needed to turn their distances into votes."""
+    """A block of queries (cases whose neighbours are sought), with all that is needed to turn their
+    distances into votes.
+    """
 
     rule: VoteRule
     voters: Voters
@@ -115,7 +119,7 @@ class QueryBlock:
         return lax.while_loop(lambda state: state[0].any(), recount, first)[1]
 
     def _on_all(self, distances: Float[Array, "n m"]) -> Votes:
-        """Return the votes by ranking the distances of all training cases, without a shortlist."""
+        """Return the votes by ranking all training cases by distance, without preselecting any."""
         distances = jnp.where(self.voters.excluded(self.cases), jnp.inf, distances)
         nearest = -lax.top_k(-distances.T, min(self.rule.shortlist_size, len(distances)))[0].T
         radius = take(nearest, self.rule.ks - 1)
@@ -143,7 +147,11 @@ def _bit_masks(flags: Bool[Array, "rows shortlist m"]) -> list[Int[Array, "rows 
 
 
 def _count_in_both(of_class: list[Int[Array, "G m"]], inside: list[Int[Array, "ks m"]]) -> Counts:
-    """Count the candidates that are both in a class and within a radius, from two bit masks."""
+    """Count each query's candidate neighbours by class, within the radius for each k.
+
+    The arguments are bit masks with one bit per candidate, in lists of 32-bit words. `of_class`
+    marks the candidates of each class, and `inside` those within each radius.
+    """
     words = zip(inside, of_class, strict=True)
     found = (lax.population_count(a[None] & b[:, None]) for a, b in words)
     return reduce(jnp.add, found).astype(np.int32)

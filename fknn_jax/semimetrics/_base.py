@@ -58,9 +58,10 @@ class SemiMetric:
 
     ignores_level: ClassVar[bool] = False
     _join: ClassVar[Join] = Join()
-    """How the features of several channels are combined when a member compares them jointly.
+    """How the feature vectors of several channels are merged into one, for an ensemble member that
+    compares the channels jointly.
 
-    `embed` is applied to each channel separately, and this object merges the results.
+    `embed` computes a vector from each channel separately, and this object merges the results.
     """
 
     def __init_subclass__(cls) -> None:
@@ -106,13 +107,15 @@ class SemiMetric:
     def footprint_on(self, grid: Grid) -> Float[np.ndarray, " T"]:
         """Return a weight for each grid point that says how much this semi-metric depends on it.
 
-        `importance_along_grid` spreads a member's importance over the grid in proportion to these
-        weights. The default, `grid.weights`, spreads it evenly along the curve.
+        To show which parts of a curve a model uses, `importance_along_grid` spreads an ensemble
+        member's importance over the grid in proportion to these weights. The default,
+        `grid.weights`, spreads it evenly along the curve.
         """
         return grid.weights
 
     def heading(self) -> str:
-        """Return the name under which `importance_by` groups this semi-metric.
+        """Return the label under which `importance_by` adds up the importance of ensemble members
+        with this kind of semi-metric.
 
         By default it is the name of the class.
         """
@@ -149,7 +152,9 @@ alias_hooks(SemiMetric, _FORMER_NAMES)
 
 
 def join_of(metric: SemiMetric) -> Join:
-    """Return the object that combines the semi-metric's features from several channels."""
+    """Return the object that merges the feature vectors which `metric` computes from each of
+    several channels into one vector per case.
+    """
     return metric._join
 
 
@@ -185,11 +190,13 @@ Embed = Callable[[Constants, Curves], Embedding]
 E = TypeVar("E", bound=Embed)
 
 ANY_LENGTH: set[Embed] = set()
-"""The embedding functions that accept curves padded beyond their true length."""
+"""The `embed` functions, which map curves to feature vectors, that accept curves padded beyond
+their true length. Grids of different lengths share one compiled program for these.
+"""
 
 
 def any_length(embed: E) -> E:
-    """Register an embedding function as accepting curves that are padded beyond their true length.
+    """Mark a function from curves to feature vectors as accepting curves with padding at the end.
 
     Grids of different lengths can then share one compiled program for it. Use it as a decorator.
     """

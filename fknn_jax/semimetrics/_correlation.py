@@ -25,10 +25,10 @@ noise of nearly constant channels dominate; a larger one shrinks true correlatio
 
 @dataclass(frozen=True)
 class ChannelPairs(Join):
-    """Combines a case's channels into one feature per pair of channels, which measures correlation.
+    """Reduces a case's channels to one number for each pair of them, a measure of correlation.
 
-    The features are the entries below the diagonal of the matrix logarithm of the case's
-    regularised covariance matrix, in the order (1, 0), (2, 0), (2, 1) and so on.
+    The numbers are the entries below the diagonal of the matrix logarithm of the case's regularised
+    covariance matrix, in the order (1, 0), (2, 0), (2, 1) and so on.
     """
 
     costly: ClassVar[bool] = True

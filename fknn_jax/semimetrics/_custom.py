@@ -53,7 +53,7 @@ class UserFunction(SemiMetric):
 
 @dataclass(frozen=True)
 class Feature(UserFunction):
-    """The Euclidean distance between features that your function computes from each curve.
+    """The Euclidean distance between the numbers that your function computes from each curve.
 
     The distance between curves `x` and `y` is `‖function(x, grid) − function(y, grid)‖`.
 
@@ -132,7 +132,7 @@ def _call(function: Callable[..., Any], *arrays: Array) -> Array:
 
 @dataclass(frozen=True)
 class _FunctionEmbedding:
-    """The `embed` function of a `Feature`: it applies the user's function to each curve.
+    """A callable that turns each curve into a feature vector, by applying a user's function to it.
 
     It is a dataclass so that two instances for the same function are equal, and share a compiled
     program.

@@ -19,7 +19,7 @@ from fknn_jax._runtime.linear import safe_sqrt
 from fknn_jax._runtime.loops import is_differentiable, repeat
 
 FEATURES_PER_STEP = 8
-"""The number of features that one iteration of a distance's loop adds up.
+"""The number of feature-vector entries that one loop iteration adds to a distance.
 
 Feature arrays are padded to a multiple of it. A larger value means more padding and more unrolled
 code to compile; a smaller one means more loop overhead.
@@ -81,9 +81,9 @@ class Embedded(NamedTuple):
 
     values: Float[Array, "F n"]
     noise: Float[Array, " n"]
-    """A bound on the rounding error of each case's features, or NaN if one is not finite."""
+    """A bound on the rounding error of each case's feature vector, or NaN if it is not finite."""
     width: Int[Array, ""]
-    """The number of leading rows of the feature array that are in use. All later rows are zero."""
+    """The length of the feature vectors without their padding. All later rows of `values` are 0."""
 
 
 class Ties(NamedTuple):
@@ -96,7 +96,9 @@ class Ties(NamedTuple):
 
     noise_factor: AnyArray
     far_noise_factor: AnyArray
-    """Takes the place of `noise_factor` where the distance is more than noise."""
+    """The multiple of the feature vectors' rounding error within which distances count as tied,
+    when the k-th smallest distance is more than twice that error.
+    """
     absolute: AnyArray
     relative: AnyArray
 
@@ -132,14 +134,16 @@ class Distance:
     """
 
     def learn(self, train: Embedded, voters: Voters) -> Any:
-        """Precompute, once for all queries, what `between` needs from the training cases.
+        """Precompute what is needed from the training cases to measure distances to them, such as a
+        PCA. The result is passed to `between` for every block of queries.
 
-        By default that is the training cases' features, unchanged.
+        By default it is the training cases' feature vectors, unchanged.
         """
         return train
 
     def for_new_cases(self, learned: Any, parts: int) -> list[Any] | None:
-        """Reduce the result of `learn` to what is needed for queries that are not training cases.
+        """Shrink `learned`, the fit to the training cases, to what is needed to measure distances
+        to new cases. What serves only to leave training cases out is dropped.
 
         Returns a list with one entry for each of `parts` equal, consecutive blocks of the training
         cases, or None if this distance has no reduced form.
@@ -158,14 +162,17 @@ class Distance:
         raise NotImplementedError
 
     def loadings(self, learned: Any) -> Float[Array, "K F"]:
-        """Return the fitted matrix that maps F features to the K scores compared for new cases.
+        """Return the fitted PCA or regression matrix, which maps a feature vector of length F to
+        the K scores by which a new case is compared with the training cases.
 
         Only distances that are fitted to the training cases (`learns` is True) have one.
         """
         raise NotImplementedError
 
     def across(self, channels: int) -> "Distance":
-        """Return the distance to use when the features of `channels` channels are concatenated."""
+        """Return the distance to use on feature vectors that are joined from `channels`
+        channels.
+        """
         return self
 
     def ties(self, dtype: np.dtype) -> Ties:

@@ -100,10 +100,11 @@ class _Counts(NamedTuple):
     largest: Float[Array, "8 cycles period n"]
     smallest: Float[Array, "8 cycles period n"]
     pending: Int[Array, "points cycles period n"]
-    """For the latest grid points, bit-packed records of which filters responded most and least.
+    """For the latest grid points, the indices of the convolution filters with the largest and the
+    smallest response in each set of eight, packed into the bits of one integer.
 
-    They are added to the histograms in the next iteration. If they were added in the same one, XLA
-    would recompute them for each bin.
+    They are counted into the histograms in the next loop iteration. If they were counted in the
+    same one, XLA would recompute them for each bin.
     """
     sizes: Float[Array, "points cycles period n"] | None
     """The largest filter response at each grid point that is not yet in the histograms.
@@ -118,8 +119,9 @@ def _histograms(
 ) -> Float[Array, "F n"]:
     """Return each curve's histograms of which filter has the largest and the smallest response.
 
-    Each histogram is normalised to sum to 1, and all are concatenated. A grid point is not counted
-    where a group's responses differ by no more than `noise_floor`.
+    The curves are convolved with sets of eight random filters, and each set gives two histograms
+    over the grid points. Each is normalised to sum to 1, and all are concatenated. A grid point is
+    not counted where a set's responses differ by no more than `noise_floor`.
     """
     dtype, filters = curves.values.dtype, np.arange(8, dtype=np.int32)[:, None, None, None]
 
@@ -159,11 +161,12 @@ def _extreme_filters(
     points: Int[Array, " points"],
     noise_floor: Float[Array, " n"],
 ) -> tuple[Int[Array, "points cycles period n"], Float[Array, "points cycles period n"] | None]:
-    """Find the filters with the largest and the smallest response in each group, at `points`.
+    """Convolve the curves with sets of eight random filters at the grid `points`, and find the
+    filter with the largest and the one with the smallest response in each set.
 
-    The findings for a group and point are packed into one integer, because a fused XLA loop has
-    only one output. The integer holds the bits of the float `-abs(largest response)`, with bits 0
-    to 2 replaced by the index of that filter, and bits 3 to 5 by the index of the filter with the
+    The findings for a set and point are packed into one integer, because a fused XLA loop has only
+    one output. The integer holds the bits of the float `-abs(largest response)`, with bits 0 to 2
+    replaced by the index of that filter, and bits 3 to 5 by the index of the filter with the
     smallest response. It is 0 where the responses differ by no more than `noise_floor`.
 
     The second result holds the largest responses as floats if gradients are needed, or else is

@@ -1,4 +1,4 @@
-"""Combining the features of several channels, for a member that compares the channels jointly.
+"""Merging the feature vectors of several channels, for a member that compares them jointly.
 
 The channel axis is padded to a standard size, and only its first `count` entries are real channels.
 In the combined features the real rows come first, in an order that does not depend on the padding.
@@ -16,10 +16,10 @@ from fknn_jax._runtime.arrays import take
 
 @dataclass(frozen=True)
 class Join:
-    """Combines the features of several channels into one feature vector per case.
+    """Merges the feature vectors that were computed from each of a case's channels into one.
 
-    This default interleaves them: with `count` channels, row `f * count + c` of the result is
-    feature `f` of channel `c`.
+    This default interleaves them: with `count` channels, entry `f * count + c` of the result is
+    entry `f` of the vector of channel `c`.
     """
 
     costly: ClassVar[bool] = False
@@ -31,9 +31,10 @@ class Join:
     def __call__(
         self, features: Float[Array, "C F n"], noise: Float[Array, "C n"], count: Int[Array, ""]
     ) -> tuple[Float[Array, "joined n"], Float[Array, "C n"]]:
-        """Combine the features of the first `count` channels into one matrix, a column per case.
+        """Merge the feature vectors of the first `count` channels into one column per case.
 
-        The second result bounds the rounding error that each channel contributes to those features.
+        Any further channels are padding. `noise` bounds the rounding error of each channel's
+        vectors, and the second result bounds what each channel contributes to the merged vectors.
         """
         slots, size, n = features.shape
         feature, channel = jnp.divmod(np.arange(slots * size, dtype=np.int32), count)
@@ -41,14 +42,15 @@ class Join:
         return jnp.where((feature < size)[:, None], rows, 0), noise
 
     def size(self, features: int, channels: int) -> int:
-        """Return the length of the combined vector, given the number of features per channel."""
+        """Return the length of the vector merged from `channels` vectors of length `features`."""
         return features * channels
 
     def by_channel(
         self, parts: Float[np.ndarray, " joined"], count: int
     ) -> Float[np.ndarray, "C F"]:
-        """Map one score per combined feature back to the `count` channels that it came from.
+        """Split `parts`, which has one score for each entry of a feature vector merged from `count`
+        channels, by the channel that each entry came from.
 
-        The result has a row for each channel and a column for each of that channel's features.
+        The result has a row for each channel, and a column for each entry of that channel's vector.
         """
         return np.pad(parts, (0, -len(parts) % count)).reshape(-1, count).T

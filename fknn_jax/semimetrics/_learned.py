@@ -28,8 +28,8 @@ from fknn_jax.semimetrics._ridge import RidgeScores
 class Learned(SemiMetric):
     """The base class of semi-metrics that fit a linear projection to the training cases.
 
-    The projection is applied to the features of the semi-metric `on`, which by default are the
-    values of the whole curve.
+    The projection is applied to the feature vector that the semi-metric `on` computes from each
+    curve, which by default holds the values of the whole curve.
     """
 
     on: SemiMetric = field(default=Eucl(), kw_only=True)
@@ -65,9 +65,10 @@ class Learned(SemiMetric):
         return name if self.on == Eucl() else f"{name} on {self.on.heading()}"
 
     def _width_on(self, grid: Grid, channels: int) -> int:
-        """Return the number of input features of the projection, rounded up to a multiple of 32.
+        """Return the length of the vectors that enter the PCA or PLS, rounded up to a multiple of
+        32.
 
-        The rounding lets semi-metrics with similar numbers of features share compiled programs.
+        The rounding lets semi-metrics with vectors of similar length share compiled programs.
         """
         tight = replace(grid, loose=False)
         rows = tight.rows if self.embed in ANY_LENGTH else len(grid)
@@ -166,7 +167,7 @@ class Ridge(Learned):
 
 
 def features_of(metric: SemiMetric) -> SemiMetric:
-    """Return the semi-metric that computes the features which `metric` works on.
+    """Return the semi-metric that turns curves into the feature vectors which `metric` works on.
 
     That is `metric.on` for `Pca`, `Pls` and `Ridge`, and `metric` itself for all others.
     """

@@ -1,4 +1,4 @@
-"""Embeddings that are linear in the curve: interpolated values, bin means and matrix products.
+"""Feature vectors that are linear in the curve: interpolated values, bin means and projections.
 
 Each is a pair of functions. `sampling`, `binning` and `projection` precompute constants from the
 grid, and `sample`, `average` and `project` apply those constants to curves in JAX.
@@ -42,7 +42,10 @@ def sampling(grid: Grid, positions: Any, weights: Float[np.ndarray, " F"]) -> Co
 
 @any_length
 def sample(constants: Constants, curves: Curves) -> Embedding:
-    """Interpolate each curve linearly and weight the values, with the constants of `sampling`."""
+    """Return each curve's linearly interpolated values at fixed positions, times fixed weights.
+
+    `constants` holds the positions and the weights, as `sampling` prepared them.
+    """
 
     def at_positions(x: Float[Array, "T n"]) -> Float[Array, "F n"]:
         left, right = take(x, constants["left"]), take(x, constants["right"])
@@ -72,7 +75,10 @@ def binning(grid: Grid, start: float, stop: float, max_bins: int) -> Constants:
 
 @any_length
 def average(constants: Constants, curves: Curves) -> Embedding:
-    """Return each curve's weighted mean in each bin, using the constants from `binning`."""
+    """Return each curve's mean in each bin of consecutive grid points, times the bin's weight.
+
+    `constants` holds the bins and their weights, as `binning` prepared them.
+    """
     first, size, weight = constants["first"], constants["size"], constants["weight"][:, None]
     base = take(curves.values, first)
 
@@ -91,9 +97,9 @@ def average(constants: Constants, curves: Curves) -> Embedding:
 
 @any_length
 def linear_embedding(constants: Constants, curves: Curves) -> Embedding:
-    """Compute linear features of the curves with `sample`, `average` or `project`.
+    """Map each curve to a vector of interpolated values, bin means or products with a matrix.
 
-    The keys of `constants` show which of these three functions they were prepared for.
+    The keys of `constants` decide whether `sample`, `average` or `project` is applied.
     """
     if "matrix" in constants:
         return project(constants, curves)
@@ -112,7 +118,7 @@ def projection(grid: Grid, matrix: Float[np.ndarray, "F T"]) -> Constants:
 
 @any_length
 def project(constants: Constants, curves: Curves) -> Embedding:
-    """Multiply each curve by the matrix from `projection`, and bound the rounding error.
+    """Multiply each curve by `constants["matrix"]`, and bound the result's rounding error.
 
     A product that is smaller than its possible rounding error is set to 0.
     """

@@ -29,9 +29,9 @@ class Principal(Distance):
 
     components: int = static()
     width: int = static()
-    """The number of leading feature rows that enter the PCA.
+    """The number of leading entries of each feature vector that enter the PCA.
 
-    The remaining rows are padding, which would only make the eigendecomposition slower.
+    The remaining entries are padding, which would only make the eigendecomposition slower.
     """
 
     learns: ClassVar[bool] = True
@@ -78,8 +78,8 @@ class _NipalsState(NamedTuple):
 class PartialLeastSquares(Distance):
     """The Euclidean distance between class indicators predicted by partial least squares.
 
-    The regression is fitted separately for each query, without the training cases in the query's
-    group. Only the first `width` feature rows are used; the rest are padding.
+    The regression is fitted separately for each query case, without the training cases in its
+    group. Only the first `width` entries of each feature vector are used; the rest are padding.
     """
 
     components: int = static()

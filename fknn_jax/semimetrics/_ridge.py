@@ -1,4 +1,4 @@
-"""The distance behind `Ridge`: ridge regression of the class indicators on the features.
+"""The distance behind `Ridge`, which regresses the one-hot class labels on feature vectors.
 
 The regression is fitted once, and the fit without a case or group is derived from it exactly. Let H
 be the hat matrix, and r the residuals of a group S when S is left out (its PRESS residuals). The
@@ -57,7 +57,7 @@ class _Prediction(NamedTuple):
     mean: Float[Array, "F 1"]
     slopes: Float[Array, "G F"]
     fitted: Float[Array, "G n"]
-    """The fitted class indicators of the training cases.
+    """The ridge regression's predictions of the one-hot class labels, for the training cases.
 
     The intercept is omitted, because it cancels in every distance.
     """
@@ -70,7 +70,9 @@ class _Regression(NamedTuple):
     prediction: _Prediction
     hat: _HatMatrix
     left_out: Float[Array, "n G"]
-    """The residuals of each training case under the fit that leaves out its group."""
+    """Each training case's one-hot label minus its prediction by the ridge regression that is
+    fitted without the case's group.
+    """
     voters: Voters
 
 
@@ -166,10 +168,10 @@ def _gram(design: Float[Array, "F n"], width: Int[Array, ""]) -> Float[Array, "n
 
 
 def _scale(variance: Float[Array, "F 1"], mean: Float[Array, "F 1"], eps: float) -> Array:
-    """Return the factor by which each centred feature is multiplied to standardise it.
+    """Return the factor by which each centred predictor of the ridge regression is standardised.
 
-    A feature is divided by its standard deviation plus a tenth of the features' mean standard
-    deviation, so that nearly constant features are not amplified. One that varies only by rounding
+    A predictor is divided by its standard deviation plus a tenth of the predictors' mean standard
+    deviation, so that nearly constant ones are not amplified. One that varies only by rounding
     error gets the factor 0. All factors are then scaled to make a case's mean squared norm 1.
     """
     varies, spread = variance > (64 * eps * mean) ** 2, safe_sqrt(variance)

@@ -83,7 +83,8 @@ def _chirps(length: int, rows: int) -> Constants:
 def _magnitudes(constants: Constants, values: Float[Array, "T n"]) -> Float[Array, "T/2 n"]:
     """Return the Fourier magnitudes of each column at the frequencies 1, 2 and so on.
 
-    They are computed by Bluestein's algorithm, with the constants from `_chirps`.
+    They are computed by Bluestein's algorithm, which writes the transform as a convolution.
+    `constants` holds its precomputed factors, from `_chirps`.
     """
     before, after = (
         lax.complex(constants[key], constants[f"{key}_i"]) for key in ("before", "after")

@@ -22,8 +22,8 @@ from fknn_jax.semimetrics._linear import linear_embedding, projection, sampling
 PADDED_LENGTH = 128
 """The length to which shorter curves are padded before dynamic time warping.
 
-All curves up to this length, averaged down or not, then share one compiled program. A larger value
-wastes more work on padding; a smaller one means more compilations.
+All curves up to this length then share one compiled program. A larger value wastes more work on
+padding; a smaller one means more compilations.
 """
 CHANNELS_PER_STEP = 4
 """The number of channels whose squared differences one loop iteration of time warping adds up.
