@@ -13,7 +13,7 @@ from fknn_jax._explanation.shares import percentages
 from fknn_jax._explanation.words import in_words
 from fknn_jax._fitting.baselines import estimate_average
 from fknn_jax._fitting.fit import checked_fit
-from fknn_jax._fitting.folds import assign_folds, fewest_voters_in_folds, over_folds
+from fknn_jax._fitting.folds import fewest_voters_in_folds, over_folds
 from fknn_jax._fitting.pipeline import estimate, fits_by_max_features
 from fknn_jax._fitting.proposal.automatic import Candidates, reselect_channels
 from fknn_jax._inputs.cases import Cases
@@ -128,12 +128,11 @@ def _original_indices(ensemble: Ensemble, original: Ensemble) -> Int[np.ndarray,
     return np.array([counterpart(member) for member in ensemble.members])
 
 
-def out_of_fold(model: Model, cases: Cases, n_folds: int, seed: int) -> OutOfFold:
+def out_of_fold(model: Model, cases: Cases, folds: Int[np.ndarray, " n"]) -> OutOfFold:
     """Cross-validate a model's settings on `cases`: refit without each fold, and predict that fold.
 
     A fold whose fit has no usable member predicts the class frequencies of its training part.
     """
-    folds = assign_folds(cases, n_folds, seed)
     predicted = np.empty((len(cases), cases.n_classes))
 
     def add_fold(part: Cases, held_out: np.ndarray, earlier: list[np.ndarray]) -> list[np.ndarray]:

@@ -1,24 +1,34 @@
-"""Cross-validation of a fitted model, in which every step of the fit is repeated in each fold."""
+"""Validation of a fitted model, by repeating its whole fit in each fold or on a test set."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from fknn_jax._ensemble.kinds import named_members
 from fknn_jax._ensemble.members import distance_numbers
 from fknn_jax._explanation.features import ModelFeature, features
-from fknn_jax._explanation.grouping import matching_region, regions_of
+from fknn_jax._fitting.folds import assign_folds
 from fknn_jax._fitting.permutation_test import PERMUTATIONS, permuted
 from fknn_jax._inputs.cases import Cases
+from fknn_jax._inspection.held_out import read_folds, read_test_set
+from fknn_jax._inspection.intervals import Interval, auc_with_interval, proportion_interval
+from fknn_jax._inspection.recurrence import rfi_by_feature
 from fknn_jax._inspection.refits import OutOfFold, accuracy_by_size, out_of_fold
+from fknn_jax._inspection.validation_text import (
+    MIN_GROUPS_PER_CLASS,
+    TOO_FEW_GROUPS_MESSAGE,
+    describe_validation,
+)
 from fknn_jax._model.model import Model, training_of
+from fknn_jax._model.predict import predict_proba
 from fknn_jax._runtime.checks import read_count, warn
 from fknn_jax._runtime.keys import read_key, seed_of
 from fknn_jax._runtime.progress import progress
-from fknn_jax._runtime.tables import Document, Table, as_html, as_text
+from fknn_jax._runtime.tables import as_html, as_text
 
 DEFAULT_FOLDS = 5
 """The number of cross-validation folds that `validate` uses by default, if there are enough groups.
@@ -27,45 +37,31 @@ More folds take longer. With fewer, each fit sees less data, and the estimate is
 """
 MAX_FEATURES_TRIED = 1, 2, 3, 5, 10
 """The values of `max_features` for which a printed validation lists the out-of-fold accuracy."""
-MIN_GROUPS_PER_CLASS = 3
-"""The fewest independent groups that a class needs for its cross-validated accuracy to be reported.
-
-One group is held out, and the fit needs two more so that each has a neighbour of its own class.
-"""
-INFLATION_GROUPS = 40
-"""The variance of the cross-validated accuracy is multiplied by 1 + c / (c + number of groups),
-where c is this constant, because fits on few groups differ much from fold to fold.
-
-The value was set in simulations. A larger one widens the confidence interval for medium-sized
-studies, and with a smaller one the interval misses the true accuracy too often.
-"""
-TOO_FEW_GROUPS_MESSAGE = (
-    "the accuracy cannot be estimated: that needs two classes with at least "
-    f"{MIN_GROUPS_PER_CLASS} independent groups or cases each, so the results of the folds are not "
-    "meaningful"
-)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Validation:
-    """The results of cross-validating a model with `validate`.
+    """The results of `validate`: a model's figures in cross-validation, or on a test set.
 
     In all figures each case counts once, whatever its weight, except that cases of weight 0 are
     left out.
 
     Attributes:
-        accuracy: The fraction of out-of-fold predictions that are correct.
+        accuracy: The fraction of the held-out cases that are predicted correctly.
         interval: A 95% confidence interval for `accuracy`, which allows for the dependence of cases
             within a group. It is (0, 1) if there are too few groups.
         balanced_accuracy: The mean of the accuracies within each class.
-        brier: The Brier score of the out-of-fold probabilities.
-        brier_by_chance: The Brier score of always predicting the class frequencies.
+        brier: The Brier score of the held-out probabilities.
+        brier_by_chance: The Brier score of always predicting the class frequencies of the
+            training cases.
         confusion: Counts by true class (rows) and predicted class (columns), shape (G, G).
         classes: The label of each row and column of `confusion`.
         y: The true label of each case.
-        probabilities: The out-of-fold probabilities of each case, shape (n, G).
-        folds: The fold of each case, or -1 if its weight is 0.
-        features: The features of the validated model, or none if its signal is weak.
+        probabilities: The held-out probabilities of each case, shape (n, G).
+        folds: The fold of each case, or -1 if its weight is 0. Named folds are numbered in the
+            sorted order of their names. All cases of a test set have 0.
+        features: The features of the validated model, or none if its signal is weak. There are none
+            for a test set either, since no model is refitted.
         feature_rfi: Each feature's relative importance (RFI) in each fold's fit, in percent, shape
             (folds, features).
         recurrence: For each feature, the fraction of folds in which it has at least a third of the
@@ -75,6 +71,13 @@ class Validation:
         groups: The number of independent groups or, without groups, of cases.
         groups_by_class: The number of groups (or cases) that contain each class. The accuracy for a
             class with fewer than 3 is not meaningful.
+        auc: The area under the ROC curve of `probabilities`. With more than two classes it is the
+            mean over each class that occurs against the rest. It is NaN if only one class occurs.
+        auc_interval: A 95% confidence interval for `auc`, which counts groups as `interval` does.
+        sensitivity: For each class, the fraction of its cases that are assigned to it, or NaN if it
+            has no cases.
+        specificity: For each class, the fraction of the other cases that are not assigned to it, or
+            NaN if there are no others.
     """
 
     accuracy: float
@@ -97,13 +100,30 @@ class Validation:
     _model: Model | None = None
     _permutations: int = 0
 
+    auc: float = np.nan
+    auc_interval: Interval = (0.0, 1.0)
+    sensitivity: Float[np.ndarray, " G"] = field(default_factory=lambda: np.zeros(0))
+    specificity: Float[np.ndarray, " G"] = field(default_factory=lambda: np.zeros(0))
+
+    _class_intervals: Float[np.ndarray, "G 2 2"] = field(default_factory=lambda: np.zeros(0))
+    """The ends of the 95% intervals of each class's sensitivity and specificity."""
+    _test_set: Cases | None = None
+    """The cases that were scored, if they are a test set rather than the training cases."""
+    _named_folds: bool = False
+    _cautions: tuple[str, ...] = ()
+    """Sentences on flaws of the named folds or of the test set, which `validate` warned of."""
+
+    @property
+    def _external(self) -> bool:
+        return self._test_set is not None
+
     @cached_property
     def accuracy_by_features(self) -> dict[int, float]:
         """The cross-validated accuracy with `max_features` of 1, 2, 3, 5 and 10, in the same folds.
 
         The first access, or printing the validation, runs the folds again. Values that would not
-        restrict the model are left out. The result is empty if the signal is weak, and for the
-        models of `fit_simple` and `fit_kernel`.
+        restrict the model are left out. The result is empty if the signal is weak, for a test
+        set, and for the models of `fit_simple` and `fit_kernel`.
         """
         model = self._model
         if not model or not self.features or model.penalty is None:
@@ -123,69 +143,190 @@ class Validation:
 
 
 def validate(
-    model: Model, *, folds: int | None = None, permutations: int = 0, key: Any = 0
+    model: Model,
+    x: Any = None,
+    y: Any = None,
+    *,
+    grid: Any = None,
+    groups: Any = None,
+    folds: Any = None,
+    permutations: int = 0,
+    key: Any = 0,
 ) -> Validation:
-    """Cross-validate a model on its training cases, keeping each group of cases within one fold.
+    """Estimate how well a model predicts new cases, by cross-validation or on a test set.
 
+    `validate(model)` cross-validates on the training cases, and keeps each group within one fold.
     Each fold repeats every step that used the labels: the choice of channels, the votes, the
     screening of members, and the choice of features and of lambda. Choices that you made yourself
     after looking at the data are not repeated, and so make the estimate optimistic.
 
+    `validate(model, x, y)` scores the model as it is on an external test set.
+
     Args:
         model: A fitted or loaded model.
-        folds: The number of stratified folds. The default is 5 or, if no class has five groups, the
-            largest number of groups in a class, but at least 2.
+        x: The cases of a test set, in the same form as the training data.
+        y: The true label of each test case, which must be one of `model.classes`.
+        grid: The grid of the test curves, which is checked against the model's.
+        groups: A label for each test case that marks those that are not independent, such as
+            replicates. Cross-validation uses the groups that were given to `fit`.
+        folds: The number of stratified folds, or a label for each training case that names its
+            fold, such as its site. Named folds must keep each group whole. The default is 5 or, if
+            no class has five groups, the largest number of groups in a class, but at least 2.
         permutations: How often to repeat the whole cross-validation with permuted labels, to get a
-            p-value. At least 19 are needed to reach 0.05.
+            p-value. At least 19 are needed to reach 0.05. For a test set, its labels are permuted
+            and the predictions stay as they are.
         key: A JAX key or an integer, which determines the folds and the permutations.
 
     Returns:
-        The accuracy with its confidence interval, the Brier score, the confusion matrix, and how
-        often each feature is found again in the folds. The result prints as a short report.
+        The accuracy and the AUC with confidence intervals, each class's sensitivity and
+        specificity, the Brier score, the confusion matrix, and how often each feature is found
+        again in the folds. The result prints as a short report.
 
     Warns:
-        UserWarning: There are too few groups to estimate the accuracy.
+        UserWarning: There are too few groups to cross-validate, a class lies wholly in one named
+            fold, or the test set lacks a class or contains training cases.
     """
-    cases, seed = training_of(model).all_cases, seed_of(key)
-    folds = _default_folds(cases) if folds is None else read_count(folds, "folds", 2)
-    held_out = cross_validated(model, folds, seed)
-    enough_groups = cases.second_most_groups >= MIN_GROUPS_PER_CLASS
-    if not enough_groups:
-        warn(TOO_FEW_GROUPS_MESSAGE)
-    present = cases.present
-    codes, predicted = cases.codes[present], held_out.probabilities[present].argmax(axis=1)
-    confusion = np.zeros((cases.n_classes,) * 2, int)
-    np.add.at(confusion, (codes, predicted), 1)
-    sizes, brier = confusion.sum(axis=1), _brier(held_out.probabilities, cases)
+    permutations = read_count(permutations, "permutations", 0)
+    if (x is None) != (y is None):
+        raise TypeError("a test set needs both its cases x and their true labels y")
+    if x is None and (groups is not None or grid is not None):
+        raise TypeError(
+            "groups and grid describe a test set, and need x and y; to cross-validate by groups, "
+            "pass them to fit, or name each case's fold with folds="
+        )
+    if x is None:
+        validation = _cross_validate(model, folds, permutations, key)
+    elif folds is None:
+        validation = _score_test_set(model, x, y, grid, groups, permutations, key)
+    else:
+        raise TypeError("a test set is scored by the model as it is, so it takes no folds")
+    for caution in validation._cautions:
+        warn(caution)
+    return validation
 
-    n_as_good = 0
-    numbers = range(read_count(permutations, "permutations", 0))
-    for number in progress(numbers, permutations, "Permutations"):
-        # The first `PERMUTATIONS` numbers belong to the permutation test inside the fit.
-        null = permuted(cases, read_key(key), PERMUTATIONS + number)
-        n_as_good += _brier(out_of_fold(model, null, folds, seed).probabilities, null) <= brier
+
+def _cross_validate(model: Model, folds: Any, permutations: int, key: Any) -> Validation:
+    """Cross-validate a model on its training cases. The arguments are those of `validate`."""
+    cases, seed = training_of(model).all_cases, seed_of(key)
+    is_named, cautions = hasattr(folds, "__len__"), list[str]()
+    if is_named:
+        numbers, cautions = read_folds(folds, cases)
+        held_out = out_of_fold(model, cases, numbers)
+    else:
+        folds = _default_folds(cases) if folds is None else read_count(folds, "folds", 2)
+        held_out = cross_validated(model, folds, seed)
+
+    def predict_again(null: Cases) -> Float[np.ndarray, "n G"]:
+        null_folds = held_out.folds if is_named else assign_folds(null, folds, seed)
+        return out_of_fold(model, null, null_folds).probabilities
+
+    figures = _figures(model, cases, held_out.probabilities.copy(), refitted=True)
+    if cases.second_most_groups < MIN_GROUPS_PER_CLASS:
+        warn(TOO_FEW_GROUPS_MESSAGE)
+        figures = replace(figures, interval=(0.0, 1.0), auc_interval=(0.0, 1.0))
     ranked = () if model.weak_signal else features(model)
-    rfi = _rfi_by_feature(model, ranked, held_out.rfi)
-    return Validation(
-        accuracy=float(np.mean(codes == predicted)),
-        interval=_accuracy_interval(codes == predicted, cases) if enough_groups else (0.0, 1.0),
-        balanced_accuracy=float(np.mean(confusion.diagonal()[sizes > 0] / sizes[sizes > 0])),
-        brier=brier,
-        brier_by_chance=_brier(sizes / sizes.sum(), cases),
-        confusion=confusion,
-        classes=model.classes,
-        y=model.classes[cases.codes],
-        probabilities=held_out.probabilities.copy(),
+    rfi = rfi_by_feature(model, ranked, held_out.rfi)
+    return replace(
+        figures,
         folds=held_out.folds.copy(),
         features=ranked,
         feature_rfi=rfi,
         recurrence=(rfi >= np.array([feature.rfi for feature in ranked]) / 3).mean(axis=0),
-        p_value=(1 + n_as_good) / (1 + permutations) if permutations else None,
-        groups=len(np.unique(cases.group_codes[present])),
-        groups_by_class=cases.groups_by_class,
-        _model=model,
+        p_value=_p_value(figures.brier, cases, predict_again, permutations, key),
         _permutations=permutations,
+        _named_folds=is_named,
+        _cautions=tuple(cautions),
     )
+
+
+def _score_test_set(
+    model: Model, x: Any, y: Any, grid: Any, groups: Any, permutations: int, key: Any
+) -> Validation:
+    """Score a model as it is on labelled new cases. The arguments are those of `validate`."""
+    cases, cautions = read_test_set(training_of(model).all_cases, x, y, grid, groups)
+    probabilities = np.asarray(predict_proba(model, x, grid=grid))
+    figures = _figures(model, cases, probabilities, refitted=False)
+    if absent := model.classes[cases.class_counts == 0].tolist():
+        undefined = "the AUC and their sensitivity are"
+        if not np.isnan(figures.auc):
+            undefined = "the AUC leaves them out, and their sensitivity is"
+        warn(f"the test set has no cases of the classes {absent}, so {undefined} NaN")
+    return replace(
+        figures,
+        p_value=_p_value(figures.brier, cases, lambda _: probabilities, permutations, key),
+        _permutations=permutations,
+        _test_set=cases,
+        _cautions=tuple(cautions),
+    )
+
+
+def _figures(
+    model: Model, cases: Cases, probabilities: Float[np.ndarray, "n G"], refitted: bool
+) -> Validation:
+    """Return the figures that follow from held-out `probabilities` of `cases`, without features.
+
+    `refitted` says whether the probabilities come from the folds of a cross-validation.
+    """
+    present = cases.present
+    codes, groups = cases.codes[present], cases.group_codes[present]
+    predicted = probabilities[present].argmax(axis=1)
+    confusion = np.zeros((cases.n_classes,) * 2, int)
+    np.add.at(confusion, (codes, predicted), 1)
+
+    # Each class has a sensitivity on its cases, and a specificity on the other cases.
+    rates, intervals = np.full((cases.n_classes, 2), np.nan), np.empty((cases.n_classes, 2, 2))
+    for code in range(cases.n_classes):
+        correct = (predicted == code) == (codes == code)
+        for column, rows in enumerate([codes == code, codes != code]):
+            intervals[code, column] = proportion_interval(correct[rows], groups[rows], refitted)
+            if rows.any():
+                rates[code, column] = correct[rows].mean()
+    least_size = min(int(cases.second_most_groups) - 1, 3)
+    auc, auc_interval = auc_with_interval(probabilities[present], codes, groups, refitted)
+    return Validation(
+        accuracy=float(np.mean(codes == predicted)),
+        interval=proportion_interval(codes == predicted, groups, refitted, least_size),
+        balanced_accuracy=float(np.nanmean(rates[:, 0])),
+        brier=_brier(probabilities, cases),
+        brier_by_chance=_brier(training_of(model).all_cases.shares, cases),
+        confusion=confusion,
+        classes=model.classes,
+        y=model.classes[cases.codes],
+        probabilities=probabilities,
+        folds=np.zeros(len(cases), int),
+        features=(),
+        feature_rfi=np.zeros((0, 0)),
+        recurrence=np.zeros(0),
+        p_value=None,
+        groups=len(np.unique(groups)),
+        groups_by_class=cases.groups_by_class,
+        auc=auc,
+        auc_interval=auc_interval,
+        sensitivity=rates[:, 0],
+        specificity=rates[:, 1],
+        _class_intervals=intervals,
+        _model=model,
+    )
+
+
+def _p_value(
+    brier: float,
+    cases: Cases,
+    predict: Callable[[Cases], Float[np.ndarray, "n G"]],
+    permutations: int,
+    key: Any,
+) -> float | None:
+    """Return the share of all labellings whose Brier score is as low as the observed `brier`.
+
+    `predict` gives the held-out probabilities for `cases` with permuted labels. The result is None
+    if there are no `permutations`.
+    """
+    n_as_good = 0
+    for number in progress(range(permutations), permutations, "Permutations"):
+        # The first `PERMUTATIONS` numbers belong to the permutation test inside the fit.
+        null = permuted(cases, read_key(key), PERMUTATIONS + number)
+        n_as_good += _brier(predict(null), null) <= brier + 1e-12
+    return (1 + n_as_good) / (1 + permutations) if permutations else None
 
 
 def _default_folds(cases: Cases) -> int:
@@ -200,113 +341,19 @@ def _default_folds(cases: Cases) -> int:
 def cross_validated(model: Model, n_folds: int | None = None, seed: int = 0) -> OutOfFold:
     """Return a model's out-of-fold predictions on its training cases, cached with the model."""
     training = training_of(model)
-    n_folds = n_folds or _default_folds(training.all_cases)
+    cases = training.all_cases
+    n_folds = n_folds or _default_folds(cases)
     key = "out of fold", training.chosen_by, int(model.index), n_folds, seed
     cache = training.cases.caches[model.ensemble]
-    return cache.get_or_compute(key, lambda: out_of_fold(model, training.all_cases, n_folds, seed))
+    return cache.get_or_compute(
+        key, lambda: out_of_fold(model, cases, assign_folds(cases, n_folds, seed))
+    )
 
 
 def _brier(probabilities: np.ndarray, cases: Cases) -> float:
     return float(
         ((probabilities - np.eye(cases.n_classes)[cases.codes]) ** 2)[cases.present].mean()
     )
-
-
-def _accuracy_interval(correct: Bool[np.ndarray, " n"], cases: Cases) -> tuple[float, float]:
-    """Return a 95% Wilson interval for the accuracy, given which predictions were correct.
-
-    Cases of one group tend to be wrong together, so the number of cases is replaced by an effective
-    sample size that is estimated from the variation between groups (Korn and Graubard).
-    """
-    from scipy.special import stdtrit  # Slow to import.
-
-    accuracy, n, z, groups = correct.mean(), len(correct), 1.96, cases.group_codes[cases.present]
-    # Kish's effective number of groups, which is below their count if their sizes differ.
-    size = n_groups = n**2 / float(np.sum(np.bincount(groups) ** 2))
-    variance = np.sum(np.bincount(groups, correct - accuracy) ** 2) / n**2
-    if variance > 1e-12 and n_groups > 1.5:
-        size = min(accuracy * (1 - accuracy) / variance, n)
-        size *= (n_groups - 1) / n_groups * (z / stdtrit(n_groups - 1, 0.975)) ** 2
-        size /= 1 + INFLATION_GROUPS / (INFLATION_GROUPS + n_groups)
-        size = max(size, min(cases.second_most_groups - 1, 3))
-    radius = z * np.sqrt(accuracy * (1 - accuracy) / size + z**2 / (4 * size**2))
-    low, high = (accuracy + z**2 / (2 * size) + np.array([-radius, radius])) / (1 + z**2 / size)
-    return float(max(low, 0)), float(min(high, 1))
-
-
-def _rfi_by_feature(
-    model: Model, ranked: tuple[ModelFeature, ...], rfi: Float[np.ndarray, "folds p"]
-) -> Float[np.ndarray, "folds features"]:
-    """Sum each fold's member importances `rfi` into the features `ranked` of the full model.
-
-    A member that has weight only in a fold counts for the first feature that compares the same part
-    of the curves, and for no feature if there is none.
-    """
-    totals = np.zeros((len(rfi), len(ranked)))
-    column_of = {
-        index: column for column, feature in enumerate(ranked) for index in feature.members
-    }
-    used = np.flatnonzero(rfi.any(axis=0)).tolist() if ranked else []
-    regions = regions_of(model, [*{*used, *column_of}])
-    feature_regions = [
-        regions[feature.members[0]]._replace(span=feature.span) for feature in ranked
-    ]
-    for index in used:
-        column = column_of.get(index)
-        if column is None:
-            column = matching_region(model, regions[index], feature_regions)
-        if column is not None:
-            totals[:, column] += rfi[:, index]
-    return totals
-
-
-def describe_validation(validation: Validation, top: int = 8, confusion: bool = True) -> Document:
-    """Return the lines and tables that are shown when a validation is printed.
-
-    `top` is the number of features to list, and 0 also omits the accuracy by number of features.
-    `confusion` says whether to include the confusion matrix, which is shown for up to 16 classes.
-    """
-    labels, (low, high) = [str(label) for label in validation.classes], validation.interval
-    n = validation.confusion.sum()
-    scarce = np.flatnonzero(validation.groups_by_class < MIN_GROUPS_PER_CLASS)
-    if len(labels) - len(scarce) < 2:
-        return [f"{TOO_FEW_GROUPS_MESSAGE.capitalize()}."]
-    has_groups = 0 < validation.groups < n
-    sample = f"{n} cases from {validation.groups} groups" if has_groups else f"{n} cases"
-    lines: Document = [
-        f"Accuracy {validation.accuracy:.3f} (95% interval {low:.3f} to {high:.3f}) on {sample} in "
-        f"{len(validation.feature_rfi)} folds; "
-        f"balanced accuracy {validation.balanced_accuracy:.3f}",
-        f"Brier score {validation.brier:.4f} (lower is better); guessing from the class sizes "
-        f"gives {validation.brier_by_chance:.4f}",
-    ]
-    if len(scarce):
-        lines.append(
-            f"Not reliable for classes with fewer than {MIN_GROUPS_PER_CLASS} "
-            f"{'groups' if has_groups else 'cases'}: {', '.join(labels[code] for code in scarce)}"
-        )
-    if validation.p_value is not None:
-        line = f"Permutation test: p = {validation.p_value:.3g}"
-        if validation._permutations < PERMUTATIONS:
-            line += f"; it takes {PERMUTATIONS} permutations to reach 0.05"
-        lines.append(line)
-    if confusion and len(labels) <= 16:
-        rows = [
-            (label, *map(str, row)) for label, row in zip(labels, validation.confusion, strict=True)
-        ]
-        lines.append(Table(("true \\ predicted", *labels), rows))
-    if validation.features and top:
-        rows = []
-        for index, feature in enumerate(validation.features[:top]):
-            rfi, recurrence = validation.feature_rfi[:, index], validation.recurrence[index]
-            rfi_range = f"{rfi.min():.0f}–{rfi.max():.0f}%"
-            rows.append((f"{feature.rfi:.1f}%", rfi_range, f"{recurrence:.0%}", feature.name))
-        lines.append(Table(("RFI", "RFI in folds", "folds that find it", "feature"), rows))
-    if top and validation.accuracy_by_features:
-        by_size = validation.accuracy_by_features
-        accuracies = [f"{accuracy:.3f}" for accuracy in by_size.values()]
-        lines.append(Table(("with max_features", *map(str, by_size)), [("accuracy", *accuracies)]))
-    return lines
 
 
 def is_validation_of(validation: Validation, model: Model) -> bool:

@@ -7,7 +7,7 @@ need the `plot` extra. Matplotlib is imported on first use.
 from fknn_jax.plot._case import evidence, neighbours
 from fknn_jax.plot._feature import feature
 from fknn_jax.plot._model import channels, curves, importance, path
-from fknn_jax.plot._validation import calibration, confusion
+from fknn_jax.plot._validation import calibration, confusion, roc
 
 __all__ = [
     "calibration",
@@ -19,4 +19,5 @@ __all__ = [
     "importance",
     "neighbours",
     "path",
+    "roc",
 ]

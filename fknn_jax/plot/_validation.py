@@ -1,18 +1,21 @@
-"""Plots of cross-validation results: the confusion matrix and the calibration curve."""
+"""Plots of a validation: the confusion matrix, the ROC curves and the calibration curve."""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Bool, Float
 
+from fknn_jax._inputs.labels import codes_in
+from fknn_jax._inspection.intervals import roc_columns
 from fknn_jax._inspection.validation import Validation
-from fknn_jax.plot._canvas import axes_or_new, escape_label
+from fknn_jax.plot._canvas import LEGEND_ROWS, axes_or_new, class_colours, escape_label, legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 def confusion(validation: Validation, *, ax: "Axes | None" = None) -> "Axes":
-    """Plot the confusion matrix of the out-of-fold predictions, with true classes in rows.
+    """Plot the confusion matrix of the held-out predictions, with true classes in rows.
 
     Each cell is shaded by its share of the row. The counts are printed for up to 20 classes.
 
@@ -42,8 +45,63 @@ def confusion(validation: Validation, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
+def roc(validation: Validation, *, ax: "Axes | None" = None) -> "Axes":
+    """Plot the ROC curve of the held-out probabilities: sensitivity against 1 − specificity.
+
+    With two classes, the second is the positive one. With more, each class that occurs has a curve
+    against the rest. A dot marks the result of choosing the most probable class, as `predict` does.
+
+    Args:
+        validation: The result of `validate`.
+        ax: The axes to draw on. By default a new figure is created.
+    """
+    used = validation.folds >= 0
+    probabilities = validation.probabilities[used]
+    codes = codes_in(validation.y[used], validation.classes)
+    if not np.ptp(codes):
+        raise ValueError("a ROC curve needs cases of two classes, but the validation has only one")
+    assert validation._model is not None
+    ax, colours = axes_or_new(ax), class_colours(validation._model)
+    ax.plot([0, 1], [0, 1], color="0.7", linestyle="--", linewidth=1)
+    for code in roc_columns(len(validation.classes), codes):
+        false, true = _roc_points(probabilities[:, code], codes == code)
+        label = escape_label(str(validation.classes[code])[:24])
+        if len(validation.classes) > 2:
+            label += f" ({np.diff(false) @ (true[1:] + true[:-1]) / 2:.2f})"
+        ax.plot(false, true, color=colours[code], label=label)
+        chosen = probabilities.argmax(axis=1) == code
+        point = chosen[codes != code].mean(), chosen[codes == code].mean()
+        ax.scatter(*point, s=25, color=colours[code], zorder=3)
+    if len(validation.classes) <= LEGEND_ROWS:
+        legend(
+            ax, "class (AUC)" if len(validation.classes) > 2 else "positive class", "lower right"
+        )
+    low, high = validation.auc_interval
+    name = "Mean AUC" if len(validation.classes) > 2 else "AUC"
+    ax.set_title(
+        f"{name} {validation.auc:.3f} (95% interval {low:.3f} to {high:.3f})", size="medium"
+    )
+    ax.set(
+        xlim=(-0.02, 1.02),
+        ylim=(-0.02, 1.02),
+        aspect="equal",
+        xlabel="1 − specificity",
+        ylabel="sensitivity",
+    )
+    return ax
+
+
+def _roc_points(
+    scores: Float[np.ndarray, " n"], positive: Bool[np.ndarray, " n"]
+) -> tuple[Float[np.ndarray, " points"], Float[np.ndarray, " points"]]:
+    """Return the false and the true positive rate at each threshold on `scores`, from 0 to 1."""
+    ranks = np.unique(-scores, return_inverse=True)[1]
+    false, true = (np.r_[0, np.bincount(ranks, rows).cumsum()] for rows in (~positive, positive))
+    return false / false[-1], true / true[-1]
+
+
 def calibration(validation: Validation, *, ax: "Axes | None" = None) -> "Axes":
-    """Plot a reliability diagram: the out-of-fold accuracy against the predicted probability.
+    """Plot a reliability diagram: the held-out accuracy against the predicted probability.
 
     The cases are sorted by the probability of their predicted class, and split into up to ten bins
     of equal size. A well calibrated model lies on the diagonal. The bars are standard errors.

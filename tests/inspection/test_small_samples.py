@@ -13,7 +13,7 @@ from fknn_jax._fitting import permutation_test, pipeline
 from fknn_jax._fitting.permutation_test import is_in_doubt, permuted
 from fknn_jax._fitting.screening import Scores
 from fknn_jax._inputs.cases import read_cases
-from fknn_jax._inspection.validation import _accuracy_interval
+from fknn_jax._inspection.intervals import proportion_interval
 from fknn_jax._runtime.keys import read_key
 from tests.data import bumps, scores_of
 from tests.inspection.test_trust import WINDOWS, replicated
@@ -187,9 +187,7 @@ def test_the_accuracy_interval_matches_a_calculation_by_hand():
     right = np.arange(120) % 20 < np.array([20, 18, 17, 16, 15, 10])[groups]
     error = right.reshape(6, 20).mean(axis=1).std(ddof=1) / 6**0.5
     size = 0.8 * 0.2 / (error * t.ppf(0.975, 5) / 1.96) ** 2 / (1 + 40 / 46)
-    for end in _accuracy_interval(
-        right, read_cases(bumps(n=120)[0], np.arange(120) % 2, groups=groups)
-    ):
+    for end in proportion_interval(right, groups, refitted=True):
         assert abs(end - 0.8) == pytest.approx(1.96 * (end * (1 - end) / size) ** 0.5)
 
 
