@@ -42,13 +42,13 @@ def auc_with_interval(
     probabilities: Float[np.ndarray, "n G"],
     codes: Int[np.ndarray, " n"],
     groups: Int[np.ndarray, " n"],
-    refitted: bool,
+    folds: Int[np.ndarray, " n"] | None = None,
 ) -> tuple[float, Interval]:
     """Return the area under the ROC curve and its 95% interval. It is NaN for a single class.
 
     With more than two classes, the AUC is the mean over each class that occurs against the rest.
-    Its variance comes from DeLong's placement values, summed by group as by Obuchowski. `refitted`
-    says whether the probabilities come from the folds of a cross-validation.
+    Its variance comes from DeLong's placement values, summed by group as by Obuchowski. `folds`
+    gives each case's fold if the probabilities come from a cross-validation.
     """
     occurring = np.unique(codes)
     if len(occurring) < 2:
@@ -81,7 +81,14 @@ def auc_with_interval(
     # These are Welch's degrees of freedom, which are few if any class has few groups.
     welch = np.sum(1 / n_groups) ** 2 / np.sum(1 / (n_groups**2 * freedom))
     total = _effective_groups(groups)
-    return auc, _wilson(auc, size * _discount(min(welch, max(total - 1, 1)), total, refitted))
+    size *= _discount(min(welch, max(total - 1, 1)), total, refitted=folds is not None)
+    low, high = _wilson(auc, size)
+    if folds is not None:
+        # The fits of the folds differ in level and scale, so pooling their probabilities lowers the
+        # AUC. Pairs of cases from the same fold are free of that bias.
+        within = [_area_within_folds(probabilities[:, g], codes == g, folds) for g in columns]
+        high = max(high, _wilson(float(np.mean(within)), size)[1])
+    return auc, (low, high)
 
 
 def roc_columns(n_classes: int, codes: Int[np.ndarray, " n"]) -> Int[np.ndarray, " curves"]:
@@ -99,6 +106,18 @@ def _area_and_influence(
     influence[positive] = (of_positives - area) / len(of_positives)
     influence[~positive] = (of_negatives - area) / len(of_negatives)
     return float(area), influence
+
+
+def _area_within_folds(
+    scores: Float[np.ndarray, " n"], positive: Bool[np.ndarray, " n"], folds: Int[np.ndarray, " n"]
+) -> float:
+    """Return the AUC of `scores` over the pairs of cases that share a fold, or over all pairs if no
+    fold has both a positive and a negative case."""
+    mixed = np.intersect1d(folds[positive], folds[~positive])
+    parts = [folds == fold for fold in mixed] or [np.ones(len(folds), bool)]
+    areas = [_area_and_influence(scores[rows], positive[rows])[0] for rows in parts]
+    pairs = [positive[rows].sum() * (~positive[rows]).sum() for rows in parts]
+    return float(np.average(areas, weights=pairs))
 
 
 def _placements(

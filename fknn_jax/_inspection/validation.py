@@ -220,7 +220,7 @@ def _cross_validate(model: Model, folds: Any, permutations: int, key: Any) -> Va
         null_folds = held_out.folds if is_named else assign_folds(null, folds, seed)
         return out_of_fold(model, null, null_folds).probabilities
 
-    figures = _figures(model, cases, held_out.probabilities.copy(), refitted=True)
+    figures = _figures(model, cases, held_out.probabilities.copy(), held_out.folds.copy())
     if cases.second_most_groups < MIN_GROUPS_PER_CLASS:
         warn(TOO_FEW_GROUPS_MESSAGE)
         figures = replace(figures, interval=(0.0, 1.0), auc_interval=(0.0, 1.0))
@@ -228,7 +228,6 @@ def _cross_validate(model: Model, folds: Any, permutations: int, key: Any) -> Va
     rfi = rfi_by_feature(model, ranked, held_out.rfi)
     return replace(
         figures,
-        folds=held_out.folds.copy(),
         features=ranked,
         feature_rfi=rfi,
         recurrence=(rfi >= np.array([feature.rfi for feature in ranked]) / 3).mean(axis=0),
@@ -245,7 +244,7 @@ def _score_test_set(
     """Score a model as it is on labelled new cases. The arguments are those of `validate`."""
     cases, cautions = read_test_set(training_of(model).all_cases, x, y, grid, groups)
     probabilities = np.asarray(predict_proba(model, x, grid=grid))
-    figures = _figures(model, cases, probabilities, refitted=False)
+    figures = _figures(model, cases, probabilities, folds=None)
     if absent := model.classes[cases.class_counts == 0].tolist():
         undefined = "the AUC and their sensitivity are"
         if not np.isnan(figures.auc):
@@ -261,13 +260,16 @@ def _score_test_set(
 
 
 def _figures(
-    model: Model, cases: Cases, probabilities: Float[np.ndarray, "n G"], refitted: bool
+    model: Model,
+    cases: Cases,
+    probabilities: Float[np.ndarray, "n G"],
+    folds: Int[np.ndarray, " n"] | None,
 ) -> Validation:
     """Return the figures that follow from held-out `probabilities` of `cases`, without features.
 
-    `refitted` says whether the probabilities come from the folds of a cross-validation.
+    `folds` gives each case's fold in a cross-validation, and is None for a test set.
     """
-    present = cases.present
+    present, refitted = cases.present, folds is not None
     codes, groups = cases.codes[present], cases.group_codes[present]
     predicted = probabilities[present].argmax(axis=1)
     confusion = np.zeros((cases.n_classes,) * 2, int)
@@ -282,7 +284,9 @@ def _figures(
             if rows.any():
                 rates[code, column] = correct[rows].mean()
     least_size = min(int(cases.second_most_groups) - 1, 3)
-    auc, auc_interval = auc_with_interval(probabilities[present], codes, groups, refitted)
+    auc, auc_interval = auc_with_interval(
+        probabilities[present], codes, groups, None if folds is None else folds[present]
+    )
     return Validation(
         accuracy=float(np.mean(codes == predicted)),
         interval=proportion_interval(codes == predicted, groups, refitted, least_size),
@@ -293,7 +297,7 @@ def _figures(
         classes=model.classes,
         y=model.classes[cases.codes],
         probabilities=probabilities,
-        folds=np.zeros(len(cases), int),
+        folds=np.zeros(len(cases), int) if folds is None else folds,
         features=(),
         feature_rfi=np.zeros((0, 0)),
         recurrence=np.zeros(0),

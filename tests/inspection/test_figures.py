@@ -27,8 +27,8 @@ def trees():
     return fitted(x, NAMES[y])
 
 
-def binary_auc(scores, y, groups, refitted=False):
-    return auc_with_interval(np.c_[-scores, scores], y, groups, refitted)
+def binary_auc(scores, y, groups, folds=None):
+    return auc_with_interval(np.c_[-scores, scores], y, groups, folds)
 
 
 def test_the_figures_agree_with_scikit_learn_and_skip_cases_of_weight_zero():
@@ -50,11 +50,18 @@ def test_the_auc_interval_has_obuchowskis_variance(refitted, inflation):
     scores = (y + rng.normal(size=12)[groups] + rng.normal(size=60)).round()
     wins = (np.sign(scores[y == 1][:, None] - scores[y == 0][None]) + 1) / 2
     variance = sum(wins.mean(axis=a).reshape(6, 5).mean(axis=1).var(ddof=1) / 6 for a in (0, 1))
-    auc, interval = binary_auc(scores, y, groups, refitted)
+    auc, interval = binary_auc(scores, y, groups, groups if refitted else None)
     assert auc == pytest.approx(roc_auc_score(y, scores))
     for end in interval:
         at_end = inflation * variance * end * (1 - end) / (auc * (1 - auc))
         assert abs(end - auc) == pytest.approx(t.ppf(0.975, 10) * at_end**0.5)
+
+
+def test_the_auc_interval_allows_for_folds_with_different_levels():
+    rng, y, folds = np.random.default_rng(0), np.arange(400) % 2, np.arange(400) // 100
+    scores = 2 * y + rng.normal(size=400)
+    auc, (low, high) = binary_auc(scores + 3 * folds, y, np.arange(400), folds)
+    assert low < auc < 0.75 < 0.9 < roc_auc_score(y, scores) < high
 
 
 @pytest.mark.parametrize("shift", [1, 3, 9])
@@ -74,7 +81,7 @@ def test_the_auc_interval_covers_with_twelve_groups(n_classes, shift):
     for _ in range(300):
         noise = 0.8 * rng.normal(size=(12, n_classes))[groups]
         noise += 0.6 * rng.normal(size=(96, n_classes))
-        low, high = auc_with_interval(shift * np.eye(n_classes)[y] + noise, y, groups, False)[1]
+        low, high = auc_with_interval(shift * np.eye(n_classes)[y] + noise, y, groups)[1]
         covered.append(low <= truth <= high)
     assert np.mean(covered) >= 0.93
 
