@@ -17,13 +17,15 @@ from fknn_jax._fitting.fit import fit
 from fknn_jax._fitting.scans import learn_scans
 from fknn_jax._inputs.resample import resample
 from fknn_jax._inspection.scores import brier_score, misclassification_rate
-from fknn_jax._inspection.stability import selection_frequency
+from fknn_jax._inspection.stability import Stability, selection_frequency
+from fknn_jax._inspection.tables import table
 from fknn_jax._inspection.trust import predict_set, typicality
 from fknn_jax._inspection.validation import Validation, validate
 from fknn_jax._logit.interface import fit_path, lambda_max
 from fknn_jax._logit.penalties import Cats, ClassLasso, Lasso, Penalty, SparseCats
 from fknn_jax._logit.records import Path
 from fknn_jax._model.model import Model
+from fknn_jax._model.outliers import OutlierWarning
 from fknn_jax._model.predict import predict, predict_path, predict_proba
 from fknn_jax._model.shift import ShiftWarning
 from fknn_jax._model.status import ConvergenceWarning, WeakSignalWarning
@@ -45,10 +47,12 @@ __all__ = [
     "Member",
     "Model",
     "ModelFeature",
+    "OutlierWarning",
     "Path",
     "Penalty",
     "ShiftWarning",
     "SparseCats",
+    "Stability",
     "Validation",
     "WeakSignalWarning",
     "brier_score",
@@ -82,6 +86,7 @@ __all__ = [
     "semimetrics",
     "study",
     "summary",
+    "table",
     "typicality",
     "validate",
 ]

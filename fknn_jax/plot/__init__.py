@@ -6,7 +6,9 @@ need the `plot` extra. Matplotlib is imported on first use.
 
 from fknn_jax.plot._case import evidence, neighbours
 from fknn_jax.plot._feature import feature
-from fknn_jax.plot._model import channels, curves, importance, path
+from fknn_jax.plot._model import channels, curves, importance
+from fknn_jax.plot._path import path
+from fknn_jax.plot._stability import stability
 from fknn_jax.plot._validation import calibration, confusion, roc
 
 __all__ = [
@@ -20,4 +22,5 @@ __all__ = [
     "neighbours",
     "path",
     "roc",
+    "stability",
 ]
