@@ -14,8 +14,9 @@ from fknn_jax._curves.stencils import stencils_for
 from fknn_jax._ensemble.kinds import Span, base_semimetric, compares_channels, is_extreme
 from fknn_jax._ensemble.members import Ensemble, Member
 from fknn_jax._ensemble.names import Name, covariate_label
-from fknn_jax._explanation.differences import Difference, most_significant_difference
+from fknn_jax._explanation.differences import Difference, Pair, most_significant_difference
 from fknn_jax._explanation.words import format_position, quantity_name
+from fknn_jax._fitting.proposal.candidates import smoothed
 from fknn_jax._model.model import Model, training_of
 from fknn_jax._neighbours.member_details import member_details
 from fknn_jax._runtime.tables import rounded
@@ -39,6 +40,15 @@ differs most between classes.
 
 The work grows with the square of this number, and a smaller one can miss the best pair.
 """
+LEVEL_SMOOTHING = 11, 51
+"""The fewest and the most points over which the level is smoothed when two given classes are
+compared. Between these limits, the window is a tenth of the curve.
+
+A wider window finds fainter differences if they are broad, and blurs narrow ones.
+"""
+PAIR_TESTS_PER_POINT = 5
+"""The number of tests for each grid point that the interval for two given classes allows for: the
+four forms of the curve in `_pair_views`, and one for spreads, extremes and correlations."""
 NO_DIRECTION_TEXTS: dict[type, str] = {
     sm.Dtw: "no class is simply higher: it compares whole shapes, allowing for shifts in timing",
     sm.Spectrum: "no class is simply higher: it compares the frequencies in the curves",
@@ -55,8 +65,8 @@ class Contrast:
 
     Attributes:
         position: The grid point at which the two classes differ most significantly.
-        derivative: Whether the classes differ in level (0), slope (1) or curvature (2). Slopes and
-            curvatures are smoothed as the feature smooths them. No scatter correction is applied.
+        derivative: Whether the classes differ in level (0), slope (1) or curvature (2). No scatter
+            correction is applied.
         higher: The label of the class with the higher mean.
         lower: The label of the class with the lower mean.
         size: The difference of the two means, in the units of the data.
@@ -64,6 +74,8 @@ class Contrast:
             sample. It has a Bonferroni correction for the search over all points, derivatives,
             channels and pairs of classes.
         covariate: The channel in which the difference lies.
+        smoothing: The number of points in the Savitzky–Golay window with which the curves were
+            smoothed, or 0 if they were not.
     """
 
     position: float
@@ -73,6 +85,7 @@ class Contrast:
     size: float
     interval: tuple[float, float]
     covariate: Name = 0
+    smoothing: int = 0
 
 
 class Finding(NamedTuple):
@@ -86,22 +99,29 @@ class Finding(NamedTuple):
     view: Member
     """A member that specifies what to plot: the preprocessing (derivative, smoothing) and the
     channel, or pair of correlated channels, in which the classes differ."""
+    is_clear: bool = False
+    """Whether a difference was found whose interval excludes 0."""
 
 
 def finding_of(
-    model: Model, members: list[Member], names: list[Name], span: Span | None
+    model: Model,
+    members: list[Member],
+    names: list[Name],
+    span: Span | None,
+    pair: Pair | None = None,
 ) -> Finding:
     """Find and describe how the classes of the training curves differ in one feature.
 
     `members` are the feature's members and `names` its channels, both with the most important
-    first. `span` is the feature's window, if it has one.
+    first. `span` is the feature's window, if it has one. With `pair`, only those two classes are
+    compared.
     """
     leader, metric = members[0], base_semimetric(members[0])
     leader_view = replace(leader, covariate=names[0], semimetric=sm.Eucl())
     if compares_channels(leader):
-        return _correlation_finding(model, leader, names[:MAX_CORRELATED_CHANNELS])
+        return _correlation_finding(model, leader, names[:MAX_CORRELATED_CHANNELS], pair)
     if is_extreme(leader) and not span:
-        return _extreme_finding(model, leader_view, 1 if isinstance(metric, sm.Max) else -1)
+        return _extreme_finding(model, leader_view, 1 if isinstance(metric, sm.Max) else -1, pair)
     has_positions = span or metric.embed is linear_embedding or isinstance(metric, sm.Numeric)
     if type(metric) in NO_DIRECTION_TEXTS or not has_positions:
         unknown = "which class is higher is not known for this kind of feature"
@@ -113,7 +133,71 @@ def finding_of(
         in_span = (grid >= span[0]) & (grid <= span[1])
         if in_span.any():
             inside = in_span
-    view, difference = _choose_view(model, members, names, inside)
+    names = names[:MAX_CONTRAST_CHANNELS]
+    views = _pair_views(model, names) if pair else _member_views(model, members, names)
+    is_joint = len(leader.covariates) > 1
+    in_means = _mean_finding(model, views, inside, pair, leader.derivative > 0, is_joint)
+    if in_means.is_clear or inside.sum() <= 2:
+        return in_means
+    return _spread_finding(model, leader_view, inside, is_joint, pair) or in_means
+
+
+def whole_curve_finding(model: Model, pair: Pair) -> Finding:
+    """Find where the means of two classes differ most clearly, at any point of any channel.
+
+    The search does not depend on the model's weights, which may all serve other classes.
+    """
+    cases = training_of(model).cases
+    names = [
+        name
+        for name in model.ensemble.grids
+        if name not in cases.unpenalised_names and not cases.x[name].levels
+    ]
+    if not names:
+        return Finding(None, NO_DIRECTION_TEXTS[sm.Categorical], model.ensemble.members[0])
+
+    def search() -> Finding:
+        has_channels = len(model.ensemble.grids) > 1
+        return _mean_finding(
+            model, _pair_views(model, names), slice(None), pair, False, has_channels
+        )
+
+    return cases.caches[model.ensemble].get_or_compute(("pair", *sorted(pair)), search)
+
+
+def _mean_finding(
+    model: Model,
+    views: list[Member],
+    inside: Bool[np.ndarray, " T"] | slice,
+    pair: Pair | None,
+    name_level: bool,
+    name_channel: bool,
+) -> Finding:
+    """Describe the clearest difference of two class means, at the grid points `inside`.
+
+    `views` are the channels and derivatives to search. The lowest derivative that shows the
+    difference nearly as well as the best is taken. `name_level` and `name_channel` say whether the
+    text must name the plain level and the channel.
+    """
+    candidates = [
+        (view, _compare_classes(model, preprocessed_curves(model, view)[inside], pair))
+        for view in views
+    ]
+    if pair:
+        candidates = [each for each in candidates if each[1].is_clear] or candidates
+    threshold = LOWER_DERIVATIVE_RATIO * max(difference.statistic for _, difference in candidates)
+
+    def rank(candidate: tuple[Member, Difference]) -> tuple[bool, int, int, float]:
+        view, difference = candidate
+        return (
+            difference.statistic < threshold,
+            view.derivative,
+            view.smoothing,
+            -difference.statistic,
+        )
+
+    view, difference = min(candidates, key=rank)
+    grid = np.sort(model.ensemble.grids[view.covariates[0]])
     position, labels = float(grid[inside][difference.row]), model.classes.tolist()
     contrast = Contrast(
         position=position,
@@ -123,50 +207,54 @@ def finding_of(
         size=difference.size,
         interval=difference.interval,
         covariate=view.covariates[0],
+        smoothing=view.smoothing,
     )
 
-    is_joint = len(leader.covariates) > 1
     claim = "higher"
-    if view.derivative > 0 or leader.derivative > 0:
-        claim = f"{quantity_name(view)} {claim}"
-    if is_joint:
+    if view.derivative or view.smoothing or name_level:
+        claim = f"{view_name(view)} {claim}"
+    if name_channel:
         claim = f"{covariate_label(view.covariate)} {claim}"
     where = f" near {format_position(position, tuple(grid))}" if len(grid) > 1 else ""
     description = _describe(model, difference, claim, where)
-    if difference.interval[0] > 0:
-        return Finding(contrast, description, view)
-
-    if inside.sum() > 2:
-        in_spread = _spread_finding(model, leader_view, inside, is_joint)
-        if in_spread:
-            return in_spread
-    return Finding(contrast, f"no clear difference; perhaps {description}", view)
+    if not difference.is_clear:
+        description = f"no clear difference; perhaps {description}"
+    return Finding(contrast, description, view, difference.is_clear)
 
 
-def _correlation_finding(model: Model, leader: Member, names: list[Name]) -> Finding:
-    """Describe the pair of channels whose correlation differs most between two classes."""
-    difference = _compare_classes(model, correlations(model, leader, names))
-    pair = [*combinations(names, 2)][difference.row]
-    subject = f"correlation of {covariate_label(pair)}" if len(names) > 2 else "correlation"
+def view_name(view: Member) -> str:
+    """Name the form of the curve in which a difference lies, such as "smoothed level"."""
+    if view.smoothing and not view.derivative:
+        return f"smoothed {quantity_name(view)}"
+    return quantity_name(view)
+
+
+def _correlation_finding(
+    model: Model, leader: Member, names: list[Name], pair: Pair | None
+) -> Finding:
+    """Describe the two channels whose correlation differs most between two classes."""
+    difference = _compare_classes(model, correlations(model, leader, names), pair)
+    channels = [*combinations(names, 2)][difference.row]
+    subject = f"correlation of {covariate_label(channels)}" if len(names) > 2 else "correlation"
     description = _describe_with_doubt(model, difference, f"{subject} higher")
-    return Finding(None, description, replace(leader, covariate=pair))
+    return Finding(None, description, replace(leader, covariate=channels), difference.is_clear)
 
 
-def _extreme_finding(model: Model, view: Member, sign: int) -> Finding:
+def _extreme_finding(model: Model, view: Member, sign: int, pair: Pair | None) -> Finding:
     """Describe how the classes differ in each curve's maximum (`sign` 1) or minimum (`sign` -1),
     wherever along the curve that extreme lies."""
     extremes = (sign * preprocessed_curves(model, view)).max(axis=0)
-    difference = _compare_classes(model, extremes[None])
+    difference = _compare_classes(model, extremes[None], pair)
     if view.derivative:
         claim = f"{quantity_name(view)} more pronounced"
     else:
         claim = "higher" if sign > 0 else "lower"
     description = _describe_with_doubt(model, difference, claim)
-    return Finding(None, f"at no fixed place; {description}", view)
+    return Finding(None, f"at no fixed place; {description}", view, difference.is_clear)
 
 
 def _spread_finding(
-    model: Model, view: Member, inside: Bool[np.ndarray, " T"], is_joint: bool
+    model: Model, view: Member, inside: Bool[np.ndarray, " T"], is_joint: bool, pair: Pair | None
 ) -> Finding | None:
     """Describe which class's curves vary more over the grid points marked by `inside`.
 
@@ -179,60 +267,64 @@ def _spread_finding(
         curves = preprocessed_curves(model, candidate)[inside]
         curves = curves - np.median(curves, axis=1, keepdims=True)
         spread = np.hypot.reduce(curves - curves.mean(axis=0, keepdims=True)) / len(curves) ** 0.5
-        difference = _compare_classes(model, spread[None])
-        if difference.interval[0] > 0:
+        difference = _compare_classes(model, spread[None], pair)
+        if difference.is_clear:
             subject = quantity_name(candidate)
             if is_joint:
                 subject += f" of {covariate_label(candidate.covariate)}"
             claim = f"no clear difference in the means; the {subject} varies more"
-            return Finding(None, _describe(model, difference, claim), candidate)
+            return Finding(None, _describe(model, difference, claim), candidate, is_clear=True)
     return None
 
 
-def _choose_view(
-    model: Model, members: list[Member], names: list[Name], inside: Bool[np.ndarray, " T"]
-) -> tuple[Member, Difference]:
-    """Choose the derivative and channel in which to report a feature's class difference.
-
-    The candidates are the derivatives that `members` use and, for the default ensemble, the curve
-    itself. The lowest derivative that shows the difference nearly as well as the best is taken.
-    Returns a member with that derivative and channel, and the difference found in it.
-    """
+def _member_views(model: Model, members: list[Member], names: list[Name]) -> list[Member]:
+    """Return the forms of the named channels in which a feature's class difference is sought: the
+    derivatives that `members` use and, for the default ensemble, the curve itself."""
     smoothing_by_order = {0: 0} if training_of(model).recipe.automatic else {}
     for member in members:
         smoothing = member.smoothing if member.derivative > 0 else 0
         smoothing_by_order.setdefault(member.derivative, smoothing)
-    views = [
+    return [
         Member(sm.Eucl(), 1, order, covariate=name, smoothing=smoothing)
         for order, smoothing in smoothing_by_order.items()
-        for name in names[:MAX_CONTRAST_CHANNELS]
+        for name in names
     ]
-    candidates = [
-        (view, _compare_classes(model, preprocessed_curves(model, view)[inside])) for view in views
-    ]
-    threshold = LOWER_DERIVATIVE_RATIO * max(difference.statistic for _, difference in candidates)
-
-    def rank(candidate: tuple[Member, Difference]) -> tuple[bool, int, float]:
-        view, difference = candidate
-        return difference.statistic < threshold, view.derivative, -difference.statistic
-
-    return min(candidates, key=rank)
 
 
-def _compare_classes(model: Model, values: Float[np.ndarray, "F n"]) -> Difference:
+def _pair_views(model: Model, names: list[Name]) -> list[Member]:
+    """Return the forms of the named channels in which two given classes are compared: the level,
+    and the smoothed level, slope and curvature if the curve is long enough for their windows."""
+    views = []
+    for name in names:
+        grid = np.asarray(model.ensemble.grids[name])
+        level_width = int(np.clip(len(grid) // 20 * 2 + 1, *LEVEL_SMOOTHING))
+        forms = [(0, 0), (0, level_width), *((a, smoothed(grid, a).smoothing) for a in (1, 2))]
+        views += [
+            Member(sm.Eucl(), 1, order, covariate=name, smoothing=width)
+            for order, width in forms
+            if width <= len(grid)
+        ]
+    return views
+
+
+def _compare_classes(
+    model: Model, values: Float[np.ndarray, "F n"], pair: Pair | None
+) -> Difference:
     """Find the row of `values` (one column per training case) in which two class means differ most.
 
-    Its interval has a Bonferroni correction for everything that the fit could have picked: each
-    point of each channel, in level, slope and curvature.
+    Its interval has a Bonferroni correction for everything that could have been picked: each point
+    of each channel, in level, slope and curvature. With `pair`, only those classes are compared.
     """
-    n_comparisons = sum(len(grid) * min(3, len(grid)) for grid in model.ensemble.grids.values())
-    return most_significant_difference(values, training_of(model).cases, n_comparisons)
+    per_point = PAIR_TESTS_PER_POINT if pair else 3
+    grids = model.ensemble.grids.values()
+    n_comparisons = sum(len(grid) * min(per_point, len(grid)) for grid in grids)
+    return most_significant_difference(values, training_of(model).cases, n_comparisons, pair)
 
 
 def _describe_with_doubt(model: Model, difference: Difference, claim: str) -> str:
     """Put a class difference into words, starting with "perhaps" if its interval includes 0."""
     description = _describe(model, difference, claim)
-    return f"perhaps {description}" if difference.interval[0] <= 0 else description
+    return description if difference.is_clear else f"perhaps {description}"
 
 
 def _describe(model: Model, difference: Difference, claim: str, where: str = "") -> str:

@@ -8,6 +8,9 @@ from jaxtyping import Float
 
 from fknn_jax._inputs.cases import Cases
 
+Pair = tuple[int, int]
+"""The codes of two classes, which are their indices in `model.classes`."""
+
 
 class Difference(NamedTuple):
     """A difference between the means of two classes in one of several measured variables."""
@@ -25,18 +28,28 @@ class Difference(NamedTuple):
     interval: tuple[float, float]
     """A 95% confidence interval for the difference of the means, with a Bonferroni correction."""
 
+    @property
+    def is_clear(self) -> bool:
+        """Whether the interval excludes 0."""
+        return self.interval[0] > 0
+
 
 def most_significant_difference(
-    values: Float[np.ndarray, "F n"], cases: Cases, n_comparisons: int
+    values: Float[np.ndarray, "F n"], cases: Cases, n_comparisons: int, among: Pair | None = None
 ) -> Difference:
     """Find the row of `values` and the two classes whose means differ by the most standard errors.
 
     `n_comparisons` is the number of variables that could have been selected, here or earlier in the
     fit. The interval has a Bonferroni correction for that many variables times all class pairs.
+    With `among`, only those two classes are compared. The correction still counts all pairs,
+    because the pair may have been chosen after a look at the data.
     """
     codes, group_counts = cases.voting_codes, cases.groups_by_class
     scale = np.abs(values).max() or 1
     values, present = values.astype(np.float64) / scale, np.flatnonzero(group_counts)
+    n_pairs = len(present) * (len(present) - 1) // 2
+    if among:
+        codes, present = np.where(np.isin(codes, among), codes, -1), np.sort(among)
     means = np.stack([values[:, codes == code].mean(axis=1) for code in present])
     residuals = values[:, codes >= 0] - means[np.searchsorted(present, codes[codes >= 0])].T
     spread = residuals.std(axis=1)
@@ -53,7 +66,6 @@ def most_significant_difference(
     if lower == higher:  # All means are equal, so any other class will do.
         lower = higher - 1
     pair = int(present[higher]), int(present[lower])
-    n_pairs = len(present) * (len(present) - 1) // 2
     alpha = 0.05 / (n_comparisons * n_pairs)
     size, half_width = np.multiply(scale, _welch_interval(values[row], cases, pair, alpha)).tolist()
     interval = size - half_width, size + half_width
@@ -61,7 +73,7 @@ def most_significant_difference(
 
 
 def _welch_interval(
-    values: Float[np.ndarray, " n"], cases: Cases, pair: tuple[int, int], alpha: float
+    values: Float[np.ndarray, " n"], cases: Cases, pair: Pair, alpha: float
 ) -> tuple[float, float]:
     """Return the difference of two class means, and the half-width of its 1 − alpha Welch interval.
 

@@ -1,18 +1,26 @@
 """A fitted model's features: named groups of members that compare the same part of the curves."""
 
 from collections import Counter
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from fknn_jax._ensemble.kinds import Span, compares_channels, is_named
 from fknn_jax._ensemble.members import Ensemble
 from fknn_jax._ensemble.names import MOST_LISTED, Name, covariate_label
-from fknn_jax._explanation.contrast import Contrast, Finding, finding_of
+from fknn_jax._explanation.contrast import (
+    Contrast,
+    Finding,
+    finding_of,
+    view_name,
+    whole_curve_finding,
+)
+from fknn_jax._explanation.differences import Pair
 from fknn_jax._explanation.grouping import (
     FeatureGroup,
     feature_groups,
@@ -20,13 +28,11 @@ from fknn_jax._explanation.grouping import (
     restrict_member,
     span_of_group,
 )
+from fknn_jax._explanation.left_out import left_out_votes
+from fknn_jax._explanation.pairs import pair_percentages, read_pair, vote_auc
 from fknn_jax._explanation.shares import important_channels, percentages, rfi_by_channel
-from fknn_jax._explanation.words import in_words, window_in_words
-from fknn_jax._inputs.cases import Cases
-from fknn_jax._inputs.sampling import stratified_order
+from fknn_jax._explanation.words import format_position, in_words, window_in_words
 from fknn_jax._model.model import Model, checked_model, training_of
-from fknn_jax._neighbours.posteriors import checked_votes
-from fknn_jax._neighbours.sampled_search import SampledSearch
 from fknn_jax._runtime.tables import Table
 
 SEPARATION_AUC = 0.85
@@ -34,12 +40,6 @@ SEPARATION_AUC = 0.85
 ROC curve (AUC).
 
 A larger value omits useful features, and a smaller one lists classes that overlap widely.
-"""
-SEPARATION_CASES = 2048
-"""The largest number of training cases on which a feature's AUC between classes is computed, for a
-model that was fitted with subsampling.
-
-More cases give a more precise AUC, but make printing the model slower.
 """
 SEPARATION_MEMBERS = 12
 """The number of a feature's members, most important first, whose votes are recomputed to find which
@@ -49,16 +49,18 @@ More members represent the feature better, but make printing the model slower.
 """
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class ModelFeature:
     """A named group of a model's members that compare the same part of the curves.
 
-    `features(model)` returns one for each such group.
+    `features(model)` returns one for each such group. As a row of a data frame, a feature has the
+    columns `name`, `rfi`, `channel`, `span` and `named`.
 
     Attributes:
         name: A description in the grid's units, such as "slope between 1650 and 1700".
         rfi: The relative feature importance: the feature's share of all weights, in percent.
         covariate: The channel that the feature compares, or the most important of several.
+        channel: The printed name of `covariate`, which is always a string.
         covariates: All channels that contribute substantially to the feature.
         span: The start and end of the feature's window, or None if it has no window. With the
             default ensemble, the window is trimmed to the part that holds 80% of its importance.
@@ -68,12 +70,34 @@ class ModelFeature:
 
     name: str
     rfi: float
-    covariate: Name
+    channel: str
     span: Span | None
     named: bool
-    members: tuple[int, ...] = field(repr=False)
-    _model: Model = field(repr=False)
-    covariates: tuple[Name, ...] = ()
+
+    # pandas and polars make a column of every annotation, so these exist only for type checkers.
+    if TYPE_CHECKING:
+        covariate: Name
+        covariates: tuple[Name, ...]
+        members: tuple[int, ...]
+        _model: Model
+        _pair: Pair | None
+
+    def __init__(
+        self,
+        name: str,
+        rfi: float,
+        covariate: Name,
+        span: Span | None,
+        named: bool,
+        members: tuple[int, ...],
+        _model: Model,
+        covariates: tuple[Name, ...] = (),
+        _pair: Pair | None = None,
+    ) -> None:
+        vars(self).update(name=name, rfi=float(rfi), channel=covariate_label(covariate))
+        vars(self).update(span=span and (float(span[0]), float(span[1])), named=bool(named))
+        vars(self).update(covariate=covariate, covariates=covariates, members=members)
+        vars(self).update(_model=_model, _pair=_pair)
 
     @property
     def contrast(self) -> Contrast | None:
@@ -86,10 +110,12 @@ class ModelFeature:
 
     @cached_property
     def _finding(self) -> Finding:
+        if self._pair and not self.members:
+            return whole_curve_finding(self._model, self._pair)
         [rfi] = rfi_by_channel(self._model, [self.members])
         names = sorted(self.covariates, key=lambda name: -rfi[name])
         members = [self._model.ensemble.members[index] for index in self.members]
-        return finding_of(self._model, members, names, self.span)
+        return finding_of(self._model, members, names, self.span, self._pair)
 
     @cached_property
     def separates(self) -> tuple[tuple[Any, Any], ...]:
@@ -98,23 +124,21 @@ class ModelFeature:
         The AUC is that of the feature's leave-one-out votes on the training cases. With the default
         ensemble, the votes are recomputed from only the window and channels in the feature's name.
         """
+        if not self.members:
+            return ()
         model, leading = self._model, [*self.members[:SEPARATION_MEMBERS]]
         training, labels = training_of(model), model.classes.tolist()
         members = [model.ensemble.members[index] for index in leading]
         if training.recipe.automatic and self.span:
             members = [restrict_member(member, self.span, self.covariates) for member in members]
-        votes, codes = _left_out_votes(training.cases, Ensemble(members, model.ensemble.grids))
+        votes, codes = left_out_votes(training.cases, Ensemble(members, model.ensemble.grids))
         weights = (percentages(model).sum(axis=0) / model.scale)[leading]
         votes = np.einsum("p,pgn->gn", weights, votes)
-        pairs = []
-        for g, h in combinations(range(len(labels)), 2):
-            margins = votes[g] - votes[h]
-            in_g, in_h = margins[codes == g], np.sort(margins[codes == h])
-            # Twice the Mann-Whitney U statistic, in which a tie counts as a half.
-            twice_u = sum(np.searchsorted(in_h, in_g, side).sum() for side in ("left", "right"))
-            if twice_u >= SEPARATION_AUC * 2 * len(in_g) * len(in_h) > 0:
-                pairs.append((labels[g], labels[h]))
-        return tuple(pairs)
+        return tuple(
+            (labels[g], labels[h])
+            for g, h in combinations(range(len(labels)), 2)
+            if vote_auc(votes, codes, (g, h)) >= SEPARATION_AUC
+        )
 
     def __str__(self) -> str:
         return self.name
@@ -125,20 +149,18 @@ def finding(feature: ModelFeature) -> Finding:
     return feature._finding
 
 
-def _left_out_votes(
-    cases: Cases, ensemble: Ensemble
-) -> tuple[Float[np.ndarray, "p G n"], Int[np.ndarray, " n"]]:
-    """Return each member's left-out votes on training cases, and the class codes of those cases.
+def distinct_descriptions(shown: Sequence[ModelFeature]) -> list[str]:
+    """Return how the classes differ in each of several features that are shown together.
 
-    If `cases` is a subsample of a large training set, its stored regressions were fitted to these
-    very labels. They are then refitted in folds, and at most `SEPARATION_CASES` cases are used.
+    A sentence that has been given already is replaced by a reference to the last feature with it.
     """
-    members = np.arange(len(ensemble))
-    if not cases.is_sample:
-        return checked_votes(cases, ensemble, members), cases.voting_codes
-    rows = np.sort(stratified_order(cases, 0)[:SEPARATION_CASES])
-    sampled = SampledSearch(cases, np.arange(len(cases)), ensemble, members, 0)
-    return sampled.votes(members, rows), cases.codes[rows]
+    last_name: dict[str, str] = {}
+    sentences = []
+    for feature in shown:
+        text = finding(feature).description
+        sentences.append(f"as for “{last_name[text]}”" if text in last_name else text)
+        last_name[text] = feature.name
+    return sentences
 
 
 class Features(tuple[ModelFeature, ...]):
@@ -151,7 +173,7 @@ class Features(tuple[ModelFeature, ...]):
         return feature_table(self, 20).html()
 
 
-def features(model: Model) -> tuple[ModelFeature, ...]:
+def features(model: Model, *, pair: tuple[Any, Any] | None = None) -> tuple[ModelFeature, ...]:
     """Group the members that a model uses into named features, such as "slope between 2 and 5".
 
     Members form one feature if they differ only in k, or compare the same part of the curves. All
@@ -159,26 +181,54 @@ def features(model: Model) -> tuple[ModelFeature, ...]:
 
     Args:
         model: A fitted model.
+        pair: The labels of two classes. Each feature's `contrast` then compares only those, and its
+            `rfi` is its share of the gap between their left-out votes. Features with a clear
+            difference come first. If the pair's clearest difference lies outside all features, it
+            is listed as one more, with no members and an `rfi` of 0.
 
     Returns:
         The features, sorted by their relative feature importance (RFI), largest first. The tuple
         prints as a table.
     """
     model = checked_model(model)
+    codes = None if pair is None else read_pair(model, pair)
     groups = feature_groups(model)
     found = [
-        _make_feature(model, group, channel_rfi)
+        _make_feature(model, group, channel_rfi, codes)
         for group, channel_rfi in zip(groups, rfi_by_channel(model, groups), strict=True)
     ]
     name_counts = Counter(feature.name for feature in found)
-    for index, feature in enumerate(found):
+    for feature in found:
         if name_counts[feature.name] > 1:
-            found[index] = replace(feature, name=f"{feature.name} (ID {feature.members[0] + 1})")
-    return Features(sorted(found, key=lambda feature: -feature.rfi))
+            vars(feature)["name"] += f" (ID {feature.members[0] + 1})"
+    if not codes:
+        return Features(sorted(found, key=lambda feature: -feature.rfi))
+    found += _missed_difference(model, codes, found)
+    return Features(sorted(found, key=lambda each: (not finding(each).is_clear, -each.rfi)))
+
+
+def _missed_difference(model: Model, pair: Pair, found: list[ModelFeature]) -> list[ModelFeature]:
+    """Return a list with one feature without members for the clearest difference between two
+    classes. The list is empty if there is no clear difference, or if one of `found` covers it."""
+    contrast, _, view, is_clear = whole_curve_finding(model, pair)
+    if not (contrast and is_clear):
+        return []
+    channel, position = contrast.covariate, contrast.position
+    for feature in found:
+        start, stop = feature.span or (position, position)
+        stated = feature.contrast if finding(feature).is_clear else None
+        if stated and stated.covariate == channel and start <= position <= stop:
+            return []
+    grid = model.ensemble.grids[channel]
+    name = f"{view_name(view)} near {format_position(position, grid)}" if len(grid) > 1 else "value"
+    if model.ensemble.covariates != (0,):
+        name = f"{covariate_label(channel)}: {name}"
+    name += " (outside the model's features)"
+    return [ModelFeature(name, 0, channel, None, True, (), model, (channel,), pair)]
 
 
 def _make_feature(
-    model: Model, group: FeatureGroup, channel_rfi: dict[Name, float]
+    model: Model, group: FeatureGroup, channel_rfi: dict[Name, float], pair: Pair | None = None
 ) -> ModelFeature:
     """Build the named feature for a group of members, given the group's importance by channel."""
     leader = leading_region(group).member
@@ -195,13 +245,14 @@ def _make_feature(
         name = f"{label}: {name}"
     return ModelFeature(
         name=name,
-        rfi=sum(channel_rfi.values()),
+        rfi=pair_percentages(model, pair)[[*group]].sum() if pair else sum(channel_rfi.values()),
         covariate=ranked[0],
         span=span,
         named=is_named(leader),
         members=tuple(group),
         _model=model,
         covariates=names,
+        _pair=pair,
     )
 
 
@@ -230,17 +281,18 @@ def feature_table(ranked: tuple[ModelFeature, ...], top: int) -> Table:
     note on how they differ. A last row sums up the remaining features."""
     shown, rest = ranked[:top], ranked[top:]
     rows = [(f"{feature.rfi:.1f}%", feature.name, _separation_text(feature)) for feature in shown]
-    notes = [finding(feature).description for feature in shown]
     if rest:
         others = "1 other"
         if len(rest) > 1:
-            others = f"{len(rest)} others, none above {rest[0].rfi:.1f}%"
+            others = f"{len(rest)} others, none above {max(each.rfi for each in rest):.1f}%"
         rows.append((f"{sum(feature.rfi for feature in rest):.1f}%", others, ""))
-    return Table(("RFI", "feature", "separates"), rows, notes)
+    return Table(("RFI", "feature", "separates"), rows, distinct_descriptions(shown))
 
 
 def _separation_text(feature: ModelFeature) -> str:
     """Say which classes a feature separates, such as "a from b" or "a from all others"."""
+    if not feature.members:
+        return ""
     pairs, labels = feature.separates, feature._model.classes.tolist()
     apart = [label for label in labels if sum(label in pair for pair in pairs) == len(labels) - 1]
     if len(labels) > 2 and apart:

@@ -1,12 +1,16 @@
 """The printed form of a model: a few lines on how it was fitted, and a table of what it uses."""
 
 from dataclasses import fields
+from typing import Any
 
 import numpy as np
 
 from fknn_jax._ensemble.members import describe_member, distance_numbers
 from fknn_jax._explanation.features import ModelFeature, feature_table, features
+from fknn_jax._explanation.pair_findings import hardest_pair_sentence, pair_sentence
+from fknn_jax._explanation.pairs import read_pair
 from fknn_jax._explanation.shares import percentages
+from fknn_jax._explanation.terms import describe_terms
 from fknn_jax._model.model import Model, print_models_with, training_of
 from fknn_jax._model.status import WEAK_SIGNAL
 from fknn_jax._runtime.tables import Document, Table, as_text
@@ -21,7 +25,9 @@ A larger value adds minor features that are often noise, and a smaller one hides
 """
 
 
-def summary(model: Model, top: int = 10, *, by: str | None = None) -> str:
+def summary(
+    model: Model, top: int = 10, *, by: str | None = None, pair: tuple[Any, Any] | None = None
+) -> str:
     """Describe how a model was fitted, and tabulate its most important features or members.
 
     Args:
@@ -30,11 +36,17 @@ def summary(model: Model, top: int = 10, *, by: str | None = None) -> str:
         by: "feature" lists named groups of members. "member" lists single members as the paper
             does, each with an ID that is its index in `model.ensemble.members` plus one. By default
             features are listed if the model has the default ensemble or `max_features`.
+        pair: The labels of two classes. The text then says how those two differ, or that no
+            difference was found, and lists `features(model, pair=pair)`.
 
     Returns:
         The text to print.
     """
-    return as_text(describe(model, top, by))
+    if pair is None:
+        return as_text(describe(model, top, by))
+    if by is not None and not lists_features(model, by):
+        raise ValueError('a pair of classes is described by feature, so omit by="member"')
+    return as_text(_describe_pair(model, top, pair))
 
 
 def lists_features(model: Model, by: str | None) -> bool:
@@ -57,27 +69,21 @@ def describe(model: Model, top: int | None = None, by: str | None = None) -> Doc
     The table has `top` rows of features or members, as chosen with `by`. If `top` is None, it lists
     the features that hold most of the weight, or the five leading members.
     """
-    training, rfi = training_of(model), percentages(model).sum(axis=0)
-    labels = [str(label) for label in model.classes]
-    shown = ", ".join(labels if len(labels) <= 8 else [*labels[:7], "…"])
-    n = int(np.count_nonzero(training.all_cases.weights))
-    lines: Document = [f"{_method_name(model)} on {n} cases of {len(labels)} classes ({shown})"]
-    lines += subsampling_lines(model) + _reference_class_lines(model)
-    if model.weak_signal:
-        lines.append(f"Weak signal: {WEAK_SIGNAL}. No feature can be trusted.")
-        if by is None:
-            return lines
-    elif model.shrinkage is not None and model.shrinkage < 1:
-        lines.append(
-            "The signal is uncertain, so the probabilities are made less extreme (log odds "
-            f"multiplied by {model.shrinkage:.2f})."
-        )
-    footer: list[str] = []
+    rfi, lines = (
+        percentages(model).sum(axis=0),
+        _opening_lines(model) + _reference_class_lines(model),
+    )
+    lines += _signal_lines(model)
+    if model.weak_signal and by is None:
+        return lines + describe_terms(model)
+    footer: Document = []
+    shown: tuple[ModelFeature, ...] = ()
     if lists_features(model, by):
         ranked = features(model)
         lines.append(_feature_count_line(ranked))
         top = _default_feature_rows(ranked) if top is None else top
         table = feature_table(ranked, top) if ranked and top > 0 else None
+        shown = ranked[:top]
     else:
         lines.append(
             f"{np.count_nonzero(rfi)} of {len(rfi)} members have weight{_at_lambda(model)}"
@@ -87,6 +93,11 @@ def describe(model: Model, top: int | None = None, by: str | None = None) -> Doc
             footer.append(f"Leading features: {'; '.join(leading)}")
         top = DEFAULT_ROWS if top is None else top
         table = _member_table(model, rfi, top) if rfi.any() and top > 0 else None
+    if table and by != "member":
+        hardest = hardest_pair_sentence(model, shown)
+        footer += [hardest] if hardest else []
+    if top > 0:
+        footer += describe_terms(model)
     if model.at_grid_end:
         end = "first" if model.lambda_ == np.max(model.path.lambdas) else "last"
         lines.append(
@@ -94,10 +105,54 @@ def describe(model: Model, top: int | None = None, by: str | None = None) -> Doc
         )
     if failed := np.count_nonzero(~np.asarray(model.path.converged)):
         lines.append(f"Note: {failed} lambdas of the path did not converge.")
-    return [*lines, table, *footer] if table else lines
+    return [*lines, table, *footer] if table else lines + footer
 
 
 print_models_with(describe)
+
+
+def _describe_pair(model: Model, top: int, pair: tuple[Any, Any]) -> Document:
+    """Return the lines that say how two classes differ, with a table of `top` features for them."""
+    codes, lines = read_pair(model, pair), _opening_lines(model) + _signal_lines(model)
+    if model.weak_signal:
+        return lines
+    ranked = features(model, pair=pair)
+    first, second = model.classes[list(codes)]
+    lines.append(f"Classes {first} and {second}: {pair_sentence(model, codes)}.")
+    if ranked and top > 0:
+        lines.append(
+            "Features for this pair (RFI: share of the gap between the two classes' votes)"
+        )
+        lines.append(feature_table(ranked, top))
+    return lines
+
+
+def _opening_lines(model: Model) -> Document:
+    """Return the lines that name a model's method, cases and classes, and any subsampling."""
+    labels = [str(label) for label in model.classes]
+    shown = ", ".join(labels if len(labels) <= 8 else [*labels[:7], "…"])
+    n = int(np.count_nonzero(training_of(model).all_cases.weights))
+    first = f"{_method_name(model)} on {n} cases of {len(labels)} classes ({shown})"
+    return [first, *subsampling_lines(model)]
+
+
+def _signal_lines(model: Model) -> Document:
+    """Return a list with a line that warns of a weak or uncertain signal, or else an empty list."""
+    cases = training_of(model).cases
+    if model.weak_signal:
+        given = ["the unpenalised terms"] if cases.unpenalised else []
+        if cases.offset is not None:
+            given.append("the offset")
+        reason = (
+            f"the curves do not add anything to {' and '.join(given)}" if given else WEAK_SIGNAL
+        )
+        return [f"Weak signal: {reason}. No feature can be trusted."]
+    if model.shrinkage is not None and model.shrinkage < 1:
+        return [
+            "The signal is uncertain, so the probabilities are made less extreme (log odds "
+            f"multiplied by {model.shrinkage:.2f})."
+        ]
+    return []
 
 
 def _feature_count_line(ranked: tuple[ModelFeature, ...]) -> str:
@@ -109,7 +164,7 @@ def _feature_count_line(ranked: tuple[ModelFeature, ...]) -> str:
     return line
 
 
-def _reference_class_lines(model: Model) -> list[str]:
+def _reference_class_lines(model: Model) -> Document:
     """Return a line that names the reference class (the last class), in a list.
 
     The list is empty if neither the fit nor its coefficients depend on the choice of reference.

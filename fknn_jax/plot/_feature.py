@@ -1,6 +1,7 @@
 """The plot that shows how the classes differ in one feature of a model."""
 
 import textwrap
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,11 +10,12 @@ from jaxtyping import Float
 from fknn_jax._ensemble.kinds import compares_channels, is_extreme
 from fknn_jax._ensemble.members import Member
 from fknn_jax._ensemble.names import covariate_label
-from fknn_jax._explanation.contrast import correlations, preprocessed_curves
+from fknn_jax._explanation.contrast import correlations, preprocessed_curves, view_name
 from fknn_jax._explanation.features import ModelFeature, features, finding
+from fknn_jax._explanation.pairs import read_pair
 from fknn_jax._explanation.words import quantity_name
 from fknn_jax._model.model import Model, training_of
-from fknn_jax.plot._canvas import axes_or_new, class_colours, escape_label, legend
+from fknn_jax.plot._canvas import axes_or_new, class_colours, escape_label, grid_label, legend
 from fknn_jax.semimetrics import Max
 
 if TYPE_CHECKING:
@@ -24,7 +26,9 @@ MAX_COLOURED_CLASSES = 6
 and draws the others in grey, since more overlapping bands could not be told apart."""
 
 
-def feature(model: Model, index: int = 0, *, ax: "Axes | None" = None) -> "Axes":
+def feature(
+    model: Model, index: int = 0, *, pair: tuple[Any, Any] | None = None, ax: "Axes | None" = None
+) -> "Axes":
     """Plot each class's median curve and interquartile band around the window of one feature.
 
     The plot shows the derivative and channel in which the classes differ, with a dotted line where
@@ -33,33 +37,46 @@ def feature(model: Model, index: int = 0, *, ax: "Axes | None" = None) -> "Axes"
 
     Args:
         model: A fitted model.
-        index: The feature's position in `features(model)`.
+        index: The feature's position in `features(model, pair=pair)`.
+        pair: The labels of two classes. Only those are drawn, where they differ most.
         ax: The axes to draw on. By default a new figure is created.
     """
-    ranked = features(model)
+    ranked = features(model, pair=pair)
     if not -len(ranked) <= index < len(ranked):
         raise ValueError(f"feature {index} does not exist: the model has {len(ranked)}")
     chosen, ax = ranked[index], axes_or_new(ax)
-    member = model.ensemble.members[chosen.members[0]]
+    codes = range(len(model.classes)) if pair is None else sorted(read_pair(model, pair))
+    member = model.ensemble.members[chosen.members[0]] if chosen.members else finding(chosen).view
     if compares_channels(member):
-        _draw_correlations(model, chosen, ax)
+        _draw_correlations(model, chosen, codes, ax)
     else:
-        _draw_curves(model, chosen, member, ax)
+        _draw_curves(model, chosen, member, codes, ax)
         legend(ax)
-    title = textwrap.fill(f"{chosen.name} ({chosen.rfi:.0f}%)", 50)
-    ax.set_title(escape_label(title), fontsize="medium")
+    title = f"{chosen.name} ({chosen.rfi:.0f}%)" if chosen.members else chosen.name
+    if pair is not None and chosen.contrast and not finding(chosen).is_clear:
+        title += ": no clear difference"
+    ax.set_title(escape_label(textwrap.fill(title, 50)), fontsize="medium")
     return ax
 
 
-def _draw_curves(model: Model, chosen: ModelFeature, member: Member, ax: "Axes") -> None:
+def _draw_curves(
+    model: Model, chosen: ModelFeature, member: Member, codes: Sequence[int], ax: "Axes"
+) -> None:
     """Draw the preprocessed training curves by class, around the window of the feature `chosen`.
 
     `member` is the feature's leading member. If that is a maximum or minimum without a fixed
-    position, each curve is first shifted so that its extreme lies at 0.
+    position, each curve is first shifted so that its extreme lies at 0. `codes` are the classes
+    to draw.
     """
-    grid, xlabel = np.sort(model.ensemble.grids[chosen.covariate]), "position"
-    contrast, _, view = finding(chosen)
-    values, ylabel = preprocessed_curves(model, view), quantity_name(view)
+    contrast, _, view, _ = finding(chosen)
+    grid, xlabel = (
+        np.sort(model.ensemble.grids[chosen.covariate]),
+        grid_label(model, chosen.covariate),
+    )
+    values, ylabel = (
+        preprocessed_curves(model, view),
+        view_name(view) if contrast else quantity_name(view),
+    )
     if len(member.covariates) > 1:
         ylabel = f"{ylabel} of {escape_label(covariate_label(view.covariate))}"
     if len(grid) > 1 and is_extreme(member) and not chosen.span:
@@ -68,7 +85,7 @@ def _draw_curves(model: Model, chosen: ModelFeature, member: Member, ax: "Axes")
         steps = np.arange(-half_width, half_width + 1)
         rows = np.clip(locate(values, axis=0) + steps[:, None], 0, len(grid) - 1)
         values = np.take_along_axis(values, rows, axis=0)
-        grid, xlabel = steps * np.diff(grid).mean(), "position relative to each curve's extreme"
+        grid, xlabel = steps * np.diff(grid).mean(), f"{xlabel} relative to each curve's extreme"
     elif chosen.span:
         start, stop = chosen.span
         shown = np.abs(grid - (start + stop) / 2) <= stop - start + 3 * np.diff(grid).max()
@@ -81,16 +98,18 @@ def _draw_curves(model: Model, chosen: ModelFeature, member: Member, ax: "Axes")
     if contrast and len(grid) > 1:
         ax.axvline(contrast.position, color="0.3", linestyle=":", linewidth=1)
     highlighted: tuple[Any, ...] = ()
-    if contrast and len(model.classes) > MAX_COLOURED_CLASSES:
+    if contrast and len(codes) > MAX_COLOURED_CLASSES:
         highlighted = contrast.higher, contrast.lower
-    _draw_by_class(model, grid, values, ax, highlighted)
+    _draw_by_class(model, grid, values, codes, ax, highlighted)
     ax.set(xlabel=xlabel if len(grid) > 1 else "class", ylabel=ylabel)
 
 
-def _draw_correlations(model: Model, chosen: ModelFeature, ax: "Axes") -> None:
+def _draw_correlations(
+    model: Model, chosen: ModelFeature, codes: Sequence[int], ax: "Axes"
+) -> None:
     """Mark, by class, each training case's correlation between the two channels of a feature."""
     view = finding(chosen).view
-    _draw_by_class(model, np.zeros(1), correlations(model, view, view.covariates), ax)
+    _draw_by_class(model, np.zeros(1), correlations(model, view, view.covariates), codes, ax)
     ax.set(xlabel="class", ylabel=f"correlation of {escape_label(covariate_label(view.covariate))}")
 
 
@@ -98,17 +117,19 @@ def _draw_by_class(
     model: Model,
     grid: Float[np.ndarray, " T"],
     values: Float[np.ndarray, "T n"],
+    codes: Sequence[int],
     ax: "Axes",
     highlighted: tuple[Any, ...] = (),
 ) -> None:
     """Draw each class's median and interquartile band of `values` (one column per training case).
 
-    If `grid` has one point, each case gets a mark in its class's column instead. If `highlighted`
-    lists class labels, all other classes get only a grey median line.
+    Only the classes `codes` are drawn. If `grid` has one point, each case gets a mark in its
+    class's column instead. If `highlighted` lists class labels, all other classes get only a grey
+    median line.
     """
-    codes = training_of(model).cases.voting_codes
-    for code, (label, colour) in enumerate(zip(model.classes, class_colours(model), strict=True)):
-        in_class = values[:, codes == code]
+    case_codes, colours = training_of(model).cases.voting_codes, class_colours(model)
+    for column, code in enumerate(codes):
+        in_class, label, colour = values[:, case_codes == code], model.classes[code], colours[code]
         if not in_class.size:
             continue
         if len(grid) > 1 and highlighted and label not in highlighted:
@@ -120,11 +141,11 @@ def _draw_by_class(
             ax.plot(grid, median, color=colour, label=escape_label(label))
         else:
             ax.plot(
-                np.full(in_class.size, code),
+                np.full(in_class.size, column),
                 in_class[0],
                 "_",
                 color=colour,
                 label=escape_label(label),
             )
     if len(grid) == 1:
-        ax.set_xticks(range(len(model.classes)), [escape_label(label) for label in model.classes])
+        ax.set_xticks(range(len(codes)), [escape_label(model.classes[code]) for code in codes])
