@@ -1,11 +1,13 @@
 """Whether warnings, intervals, sets and probabilities hold with few groups and a rare class.
 
     python examples/benchmarks/few_groups.py [--studies N] [--default]
+        [--signals weak clear] [--groups 12 40] [--shares 0.5]
 
 A study has 120 simulated curves in 6, 12 or 40 groups, and its truth is 3,000 curves from new
 groups. In every other study the class belongs to the group, as a diagnosis does; in the rest it
 varies within groups. The signal is absent, weak or clear. For speed the members are 15 windows with
-three k each; `--default` takes the default's.
+three k each; `--default` takes the default's. `--signals`, `--groups` and `--shares` select the
+cells to run. An interval's figure is the share of studies in which it covers the truth.
 """
 
 import argparse
@@ -15,6 +17,7 @@ from itertools import product
 from multiprocessing import get_context
 
 import numpy as np
+from sklearn.metrics import roc_auc_score
 
 import fknn_jax as fk
 
@@ -64,7 +67,8 @@ def study(n_groups, share, signal, seed, members):
     }
     if signal == "none":
         return found
-    low, high = fk.validate(model).interval
+    validation = fk.validate(model)
+    (low, high), (auc_low, auc_high) = validation.interval, validation.auc_interval
     pooled, each = (
         fk.predict_set(model, new, per_class=by_class)[np.arange(NEW), truth]
         for by_class in (False, True)
@@ -72,6 +76,8 @@ def study(n_groups, share, signal, seed, members):
     return found | {
         "interval": low <= np.mean(chances.argmax(axis=1) == truth) <= high,
         "width": high - low,
+        "AUC interval": auc_low <= roc_auc_score(truth, chances[:, 1]) <= auc_high,
+        "AUC width": auc_high - auc_low,
         "sets": pooled.mean(),
         "common class": each[truth == 0].mean(),
         "rare class": each[truth == 1].mean(),
@@ -83,10 +89,12 @@ def main():
     parser.add_argument("--studies", type=int, default=100)
     parser.add_argument("--default", action="store_true")
     parser.add_argument("--signals", nargs="+", default=[*HEIGHTS], choices=HEIGHTS)
+    parser.add_argument("--groups", nargs="+", type=int, default=[6, 12, 40])
+    parser.add_argument("--shares", nargs="+", type=float, default=[0.5, 0.05])
     options = parser.parse_args()
     members = None if options.default else WINDOWS
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
-        for signal, n_groups, share in product(options.signals, (6, 12, 40), (0.5, 0.05)):
+        for signal, n_groups, share in product(options.signals, options.groups, options.shares):
             jobs = [
                 pool.submit(study, n_groups, share, signal, seed, members)
                 for seed in range(options.studies)

@@ -19,6 +19,7 @@ h3 { margin: 1.2rem 0 .2rem; font-size: 1.05rem }
 p { margin: .4rem 0 }
 #verdict { border-left: .3rem solid #357; padding-left: 1rem }
 #verdict h2 { margin-top: 1rem; font-size: 1.6rem }
+.caution { background: #fff3d6; border: 1px solid #d9a520; padding: .4rem .7rem }
 table { border-collapse: collapse; margin: 1rem 0; display: block; overflow-x: auto;
         overflow-wrap: normal }
 th, td { padding: .15rem .6rem; border-top: 1px solid #ddd; vertical-align: top }
@@ -32,7 +33,7 @@ img.wide { width: 100% }
   table { display: table; overflow-wrap: anywhere }
   img { width: 49% }
   h2, h3, p:has(+ table) { break-after: avoid }
-  article, table, img, #training-record { break-inside: avoid }
+  article, table, img, #training-record, #methods { break-inside: avoid }
 }
 """
 

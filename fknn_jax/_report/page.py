@@ -12,16 +12,13 @@ import numpy as np
 from fknn_jax import plot
 from fknn_jax._explanation.features import finding
 from fknn_jax._explanation.importance import importance_by
+from fknn_jax._explanation.terms import describe_terms
 from fknn_jax._inspection.trust import outliers
-from fknn_jax._inspection.validation import (
-    MIN_GROUPS_PER_CLASS,
-    Validation,
-    describe_validation,
-    is_validation_of,
-    validate,
-)
+from fknn_jax._inspection.validation import Validation, is_validation_of, validate
+from fknn_jax._inspection.validation_text import MIN_GROUPS_PER_CLASS, describe_validation
 from fknn_jax._model.model import Model, training_of
 from fknn_jax._report.markup import document, picture, section
+from fknn_jax._report.methods import REFERENCE, methods_paragraph
 from fknn_jax._report.training_record import training_record
 from fknn_jax._report.verdict import Verdict, verdict_on
 from fknn_jax._runtime.extras import require
@@ -46,7 +43,7 @@ def report(
     ids: Any = None,
     source: FilePath | None = None,
 ) -> None:
-    """Write an HTML report with a verdict, the stable features, and the misclassified cases.
+    """Write an HTML report with a verdict, the stable features, the validation and the methods.
 
     The report is one self-contained file. Its plots show the training curves, and need the `plot`
     extra (Matplotlib).
@@ -54,7 +51,8 @@ def report(
     Args:
         model: A fitted or loaded model.
         path: The file to write, whose name must end in `.html`. An existing file is replaced.
-        validation: The result of `validate` for this model. By default it is computed here.
+        validation: The result of `validate` for this model. By default it is computed here. If it
+            is that of a test set, the report shows it beside a default cross-validation.
         ids: A name for each training case. Without names, cases are given only by their row number,
             counted from 1.
         source: The file or folder that the cases were read from, to record its name and checksum.
@@ -95,15 +93,23 @@ def write_report(
     `ids` names the training cases, `source` is the data file or folder, and `command` is the
     command line to record in the report.
     """
-    verdict = verdict_on(model, validation)
+    test = None
+    if validation._external:  # Only folds can show which features are stable.
+        test, validation = validation, validate(model)
+    verdict = verdict_on(model, validation, test)
+    cautions = "".join(f'<p class="caution">{escape(text)}</p>' for text in verdict.cautions)
+    methods = methods_paragraph(model, validation, test)
     record = training_record(model, source, command)
     sections = [
-        section("verdict", verdict.headline, as_html([*verdict.sentences])),
+        section("verdict", verdict.headline, cautions + as_html([*verdict.sentences])),
         section("findings", "What differs", _findings_html(model, validation, verdict)),
+        section("terms", "Odds ratios", as_html(describe_terms(model))),
         section("curves", "The curves", _curves_html(model, verdict)),
+        section("test-set", "The test set", _test_set_html(test)),
         section("validation", "Validation", _validation_html(model, validation, verdict)),
         section("cases", "Cases to look at", _cases_html(model, validation, verdict, ids)),
         section("training-record", "How this was made", as_html([*record])),
+        section("methods", "Methods", as_html([methods, REFERENCE])),
     ]
     title = "Classifying curves" if source is None else Path(source).resolve().name
     Path(path).write_text(document(title, sections), "utf-8", "backslashreplace")
@@ -161,7 +167,7 @@ def _curves_html(model: Model, verdict: Verdict) -> str:
 
 
 def _validation_html(model: Model, validation: Validation, verdict: Verdict) -> str:
-    """Return HTML with the cross-validation results, the confusion matrix and a calibration plot.
+    """Return HTML with the cross-validation results and their plots.
 
     It is "" if there are too few groups to estimate the accuracy.
     """
@@ -174,12 +180,25 @@ def _validation_html(model: Model, validation: Validation, verdict: Verdict) -> 
     if verdict.has_finding:
         method += " RFI is a feature's share of the model's weight."
     lines = describe_validation(validation, top=8 if verdict.has_finding else 0, confusion=False)
+    return as_html([method, *lines]) + _plots_html(validation)
+
+
+def _test_set_html(test: Validation | None) -> str:
+    """Return HTML with the results on an external test set and their plots, or "" without one."""
+    if test is None:
+        return ""
+    method = "The model was applied, as it is, to labelled cases that were given as a test set."
+    return as_html([method, *describe_validation(test, confusion=False)]) + _plots_html(test)
+
+
+def _plots_html(validation: Validation) -> str:
+    """Return HTML with a validation's confusion matrix, ROC curves and calibration plot."""
     side = 4.8 if len(validation.classes) <= 8 else 6
-    return (
-        as_html([method, *lines])
-        + picture(partial(plot.confusion, validation), "The confusion matrix", (side, side - 1))
-        + picture(partial(plot.calibration, validation), "Accuracy against confidence", HALF_WIDTH)
-    )
+    plots = picture(partial(plot.confusion, validation), "The confusion matrix", (side, side - 1))
+    if not np.isnan(validation.auc):
+        plots += picture(partial(plot.roc, validation), "The ROC curves", HALF_WIDTH)
+    draw = partial(plot.calibration, validation)
+    return plots + picture(draw, "Accuracy against confidence", HALF_WIDTH)
 
 
 def _cases_html(model: Model, validation: Validation, verdict: Verdict, ids: Any) -> str:

@@ -5,9 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fknn_jax._explanation.features import finding
+from fknn_jax._fitting.cautions import PAIRING_ADVICE, cautions, is_paired
 from fknn_jax._inputs.cases import Cases
-from fknn_jax._inspection.validation import MIN_GROUPS_PER_CLASS, Validation
+from fknn_jax._inspection.validation import Validation
+from fknn_jax._inspection.validation_text import MIN_GROUPS_PER_CLASS
 from fknn_jax._model.model import Model, training_of
+from fknn_jax._report.methods import listed
 
 STABLE_RECURRENCE = 0.6
 """The report presents a feature as stable only if it is found again in at least this fraction of
@@ -36,16 +39,54 @@ class Verdict(NamedTuple):
     stable: list[int]
     """The indices into `Validation.features` of the features that are important enough, and are
     found again in enough folds, to be presented in the report."""
+    cautions: tuple[str, ...] = ()
+    """Paragraphs on flaws of the data that could make a finding false."""
 
 
-def verdict_on(model: Model, validation: Validation) -> Verdict:
-    """Decide from a model's cross-validation whether the report may claim a finding, and word it.
+def verdict_on(model: Model, validation: Validation, test: Validation | None = None) -> Verdict:
+    """Decide from a model's cross-`validation` whether the report may claim a finding, and word it.
+
+    An external `test` of enough cases confirms a finding if the interval of its AUC lies above 0.5,
+    since the AUC does not depend on the set's class frequencies. A caution about the data turns any
+    claim into a doubt.
+    """
+    cases = training_of(model).all_cases
+    verdict, doubts = _cross_validated(model, validation), cautions(cases)
+    doubts += validation._cautions
+    claims = verdict.has_finding
+    if test is not None and test._test_set is not None:
+        doubts += test._cautions
+        evidence = _test_set_text(test)
+        if test._test_set.second_most_groups < MIN_GROUPS_PER_CLASS:
+            evidence += (
+                " That set has too few samples of two classes to confirm or refute a finding."
+            )
+        elif test.auc_interval[0] <= 0.5:
+            evidence += " That AUC is not clearly better than guessing."
+            if claims:
+                claims = False
+                verdict = verdict._replace(headline="The test set does not confirm the finding.")
+        elif claims:
+            verdict = verdict._replace(headline=_headline(test))
+        elif not cases.unpenalised_names and not test._cautions:
+            claims = True
+            verdict = verdict._replace(headline="Only the test set shows a difference.")
+        verdict = verdict._replace(sentences=[evidence, *verdict.sentences])
+    if claims and doubts:
+        verdict = verdict._replace(headline="In doubt: the result may be an artefact of the data.")
+    return verdict._replace(cautions=tuple(doubts))
+
+
+def _cross_validated(model: Model, validation: Validation) -> Verdict:
+    """Return the verdict that follows from a model's cross-validation alone.
 
     There is no finding if there are too few groups, if the fit's permutation test found a weak
     signal, or if the cross-validated Brier score is not significantly better than guessing.
     """
-    cases = training_of(model).all_cases
+    training = training_of(model)
+    cases = training.all_cases
     sample_size = _sample_size_text(cases, validation)
+    terms = listed(cases.unpenalised_names) if cases.unpenalised_names else ""
     if cases.second_most_groups < MIN_GROUPS_PER_CLASS:
         reason = (
             f"A model can be tested only if two classes have at least {MIN_GROUPS_PER_CLASS} "
@@ -53,16 +94,27 @@ def verdict_on(model: Model, validation: Validation) -> Verdict:
         )
         headline = "No finding: there are too few samples to tell."
         return Verdict(headline, [sample_size, reason], has_finding=False, stable=[])
+    advice = [f"{PAIRING_ADVICE}."] if is_paired(cases) else []
+    if model.weak_signal and terms:
+        reason = (
+            f"Given {terms}, the curves predict the labels no better than chance. The model's "
+            "accuracy below is therefore no evidence about the curves."
+        )
+        caveat = "More samples may still show that the curves add something."
+        headline = f"No finding: the curves add nothing to {terms}."
+        sentences = [reason, sample_size, caveat, *advice]
+        return Verdict(headline, sentences, has_finding=False, stable=[])
     if model.weak_signal or not _beats_guessing(cases, validation):
         if model.weak_signal:
             reason = "The curves predict the true labels no better than randomly reassigned labels."
         else:
-            reason = "On samples that it had not seen, the model did not clearly beat guessing."
+            reason = "In cross-validation, the model did not clearly beat guessing."
         caveat = (
             "That does not prove that the classes are the same: more samples may separate them."
         )
         headline = "No finding: these data do not tell the classes apart."
-        return Verdict(headline, [reason, sample_size, caveat], has_finding=False, stable=[])
+        sentences = [reason, sample_size, caveat, *advice]
+        return Verdict(headline, sentences, has_finding=False, stable=[])
 
     stable = [
         index
@@ -81,24 +133,49 @@ def verdict_on(model: Model, validation: Validation) -> Verdict:
         leading = (
             "No single feature is stable: the model relies on different ones as the data vary."
         )
-    if min(validation.accuracy, validation.balanced_accuracy) >= 0.9:
-        headline = "The classes can be told apart."
-    else:
-        headline = "The classes can be told apart in part."
     sentences = [_accuracy_text(validation), sample_size, leading]
-    return Verdict(headline, sentences, has_finding=True, stable=stable[:MAX_STABLE_FEATURES])
+    if terms:
+        addition = "Whether the curves add anything was not tested."
+        if training.recipe.test:
+            addition = "The fit's test against chance found that the curves add something."
+        sentences.insert(1, f"These figures include what {terms} can tell. {addition}")
+    stable = stable[:MAX_STABLE_FEATURES]
+    return Verdict(_headline(validation), sentences, has_finding=True, stable=stable)
+
+
+def _headline(validation: Validation) -> str:
+    """Return the headline for a model that beats guessing, which depends on its accuracy."""
+    if min(validation.accuracy, validation.balanced_accuracy) >= 0.9:
+        return "The classes can be told apart."
+    return "The classes can be told apart in part."
+
+
+def _auc_text(validation: Validation) -> str:
+    low, high = validation.auc_interval
+    name = "mean AUC" if len(validation.classes) > 2 else "AUC"
+    return f"The {name} was {validation.auc:.2f} (95% interval {low:.2f} to {high:.2f})."
+
+
+def _test_set_text(test: Validation) -> str:
+    """State the accuracy and the AUC on an external test set."""
+    low, high = test.interval
+    text = (
+        f"On a test set of {len(test.y)} cases, the model classified {test.accuracy:.1%} correctly "
+        f"(95% interval {low:.0%} to {high:.0%})."
+    )
+    return text if np.isnan(test.auc) else f"{text} {_auc_text(test)}"
 
 
 def _accuracy_text(validation: Validation) -> str:
-    """State the cross-validated accuracy, and that of always predicting the largest class.
+    """State the cross-validated accuracy and AUC, and the accuracy of choosing the largest class.
 
     The worst class is named too, if its accuracy is more than 10 points below the overall one.
     """
     sizes, (low, high) = validation.confusion.sum(axis=1), validation.interval
     text = (
-        f"The model classified {validation.accuracy:.1%} of the cases correctly when it had not "
-        f"seen them (95% interval {low:.0%} to {high:.0%}). Always choosing the largest class "
-        f"would give {sizes.max() / sizes.sum():.0%}."
+        f"In cross-validation, the model classified {validation.accuracy:.1%} of the cases "
+        f"correctly (95% interval {low:.0%} to {high:.0%}). Always choosing the largest class "
+        f"would give {sizes.max() / sizes.sum():.0%}. {_auc_text(validation)}"
     )
     recalls = np.where(sizes, validation.confusion.diagonal() / np.maximum(sizes, 1), 1)
     if recalls.min() < validation.accuracy - 0.1:
@@ -121,8 +198,8 @@ def _sample_size_text(cases: Cases, validation: Validation) -> str:
 
 
 def _beats_guessing(cases: Cases, validation: Validation) -> bool:
-    """Return whether the out-of-fold Brier score is significantly lower than that of predicting the
-    class frequencies, by a one-sided t-test at 2.5% in which each group of cases counts once."""
+    """Return whether the Brier score on the held-out `cases` is significantly lower than that of
+    predicting their class frequencies, by a one-sided t-test at 2.5% that counts groups."""
     from scipy.special import stdtrit  # Slow to import.
 
     weights, truth = cases.weights / cases.weights.sum(), np.eye(cases.n_classes)[cases.codes]

@@ -54,10 +54,31 @@ def test_the_verdict_comes_first_and_misclassified_cases_and_outliers_are_named(
     assert fk.__version__ in text_of(page, "training-record")
 
 
+def test_the_page_has_the_figures_of_a_paper_and_ends_with_the_methods(pages):
+    page = pages / "two.html"
+    for words in ("AUC", "sensitivity", "specificity"):
+        assert words in text_of(page, "validation")
+    assert re.findall('<section id="(.*?)"', page.read_text("utf-8"))[-1] == "methods"
+    for words in (
+        "60 cases, which were treated as independent",
+        "the software's defaults",
+        "ridge parameter 10",
+        "screened",
+        "fixed at 0.03 times",
+        "The curves passed",
+        "stratified 3-fold",
+        fk.__version__,
+        "arXiv:1612.04710",
+    ):
+        assert words in text_of(page, "methods")
+    assert "The curves failed" in text_of(pages / "weak.html", "methods")
+
+
 def test_the_page_says_that_a_fit_has_subsampled(tmp_path):
     model = fk.fit(*bumps(n=90), ensemble=WINDOWS, penalty=fk.Lasso(), max_voters=48)
     fk.report(model, page := tmp_path / "page.html", validation=fk.validate(model, folds=2))
     assert "Subsampled with key 0: 48 of the cases vote" in text_of(page, "training-record")
+    assert "sample of 48 cases" in text_of(page, "methods")
 
 
 def test_channels_are_named(pages):

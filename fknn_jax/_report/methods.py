@@ -1,0 +1,290 @@
+"""The report's methods paragraph, which describes a model's fit and validation for a paper."""
+
+from collections.abc import Iterable
+from dataclasses import fields
+
+import jax
+import numpy as np
+
+from fknn_jax import semimetrics as sm
+from fknn_jax._ensemble.members import Member, distance_numbers
+from fknn_jax._inputs.cases import Cases
+from fknn_jax._inspection.validation import Validation
+from fknn_jax._inspection.validation_text import MIN_GROUPS_PER_CLASS
+from fknn_jax._logit.penalties import Cats, ClassLasso, Lasso, Penalty, SparseCats
+from fknn_jax._model.model import Model, training_of
+from fknn_jax._runtime.version import VERSION
+
+CITATION = "Fuchs, Pößnecker and Tutz (2016)"
+REFERENCE = (
+    "Karen Fuchs, Wolfgang Pößnecker and Gerhard Tutz (2016). Classification of Functional Data "
+    "with k-Nearest-Neighbor Ensembles by Fitting Constrained Multinomial Logit Models. "
+    "arXiv:1612.04710."
+)
+COMPARED_BY: dict[type, str] = {
+    sm.Eucl: "Euclidean distances between whole curves",
+    sm.ShortEucl: "Euclidean distances on windows",
+    sm.Scan: "Euclidean distances under Gaussian windows",
+    sm.Points: "values at single points",
+    sm.Mean: "means",
+    sm.Jump: "jumps",
+    sm.RelAreas: "relative areas",
+    sm.Max: "maxima",
+    sm.Min: "minima",
+    sm.Sorted: "sorted values",
+    sm.Spectrum: "Fourier magnitudes",
+    sm.Spline: "fitted splines",
+    sm.Fourier: "fitted Fourier series",
+    sm.Dtw: "dynamic time warping",
+    sm.Filters: "random convolution filters",
+    sm.Correlation: "correlations between channels",
+    sm.Pca: "principal component scores",
+    sm.Pls: "partial least squares predictions",
+    sm.Ridge: "ridge regression predictions",
+    sm.Numeric: "numeric covariates",
+    sm.Categorical: "categorical covariates",
+}
+"""What each of the library's semi-metrics compares cases by, in the words of a paper."""
+PENALTY_NAMES: dict[type, str] = {
+    Lasso: "a lasso penalty",
+    ClassLasso: "a class-specific lasso penalty",
+    Cats: "a categorically structured (CATS) group lasso penalty",
+    SparseCats: "a sparse CATS group lasso penalty",
+}
+
+
+def methods_paragraph(model: Model, validation: Validation, test: Validation | None) -> str:
+    """Describe the data, the fit, its cross-`validation`, any external `test` and the software."""
+    cases = training_of(model).all_cases
+    sentences = [*_data(cases), *_members(model), *_subsampling(model)]
+    if model.penalty is None:
+        sentences.append(_average(model))
+    else:
+        sentences += [*_logit(model, model.penalty), *_selection(model), *_test(model)]
+    sentences += _validation(cases, validation, test)
+    sentences.append(f"The analysis used fknn_jax {VERSION} with JAX {jax.__version__}.")
+    return " ".join(sentences)
+
+
+def listed(items: Iterable[object]) -> str:
+    """Join `items` as in a sentence, such as "age, sex and batch"."""
+    *first, last = map(str, items)
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def _sample(cases: Cases) -> str:
+    """Count the cases and their groups, such as "60 cases from 20 independent groups"."""
+    n = cases.present.sum()
+    if cases.groups is None:
+        return f"{n} cases, which were treated as independent"
+    return f"{n} cases from {len(np.unique(cases.groups[cases.present]))} independent groups"
+
+
+def _data(cases: Cases) -> list[str]:
+    """Describe the training cases and their weights."""
+    sentences = [f"A classifier for {cases.n_classes} classes was trained on {_sample(cases)}."]
+    if n_excluded := np.count_nonzero(~cases.present):
+        sentences.append(f"Cases of weight 0 (n = {n_excluded}) were left out.")
+    if cases.balanced:
+        sentences.append("The cases were weighted to give each class the same total weight.")
+    elif np.ptp(cases.weights[cases.present]):
+        sentences.append("The cases had unequal weights in the likelihood.")
+    return sentences
+
+
+def _members(model: Model) -> list[str]:
+    """Describe the members of the ensemble, and how they voted on the training cases."""
+    training, members = training_of(model), model.ensemble.members
+    kinds = dict.fromkeys(type(member.semimetric) for member in members)
+    compared = listed(
+        COMPARED_BY.get(kind, f"the user-defined semi-metric {kind.__name__}") for kind in kinds
+    )
+    counted = f"{len(members)} k-nearest-neighbour classifier{'s' if len(members) > 1 else ''}"
+    ks = ", ".join(map(str, sorted({member.k for member in members})))
+    origin = "the software's defaults" if training.recipe.automatic else "the analyst"
+    sentences = [
+        f"Its candidate members, chosen by {origin}, were {counted} (k = {ks}) that compared "
+        f"cases by {compared}."
+    ]
+    if steps := sorted({step for member in members for step in _preprocessing(member)}):
+        sentences.append(f"Depending on the member, the preprocessing included {listed(steps)}.")
+    if training.recipe.automatic and any(len(member.covariates) > 1 for member in members):
+        sentences.append("Channels were preselected by rank tests of their relation to the class.")
+    left_out = "that case" if training.all_cases.groups is None else "that case's whole group"
+    sentences.append(f"The members' votes on each training case were computed without {left_out}.")
+    return sentences
+
+
+def _preprocessing(member: Member) -> list[str]:
+    """Name the steps that a member applies to the curves before it compares them."""
+    order = {1: "first", 2: "second"}.get(member.derivative, "higher")
+    steps = {
+        "centring": member.centred,
+        f"{order} derivatives": member.derivative > 0,
+        "Savitzky–Golay smoothing": member.smoothing > 0,
+        "standard normal variate scaling": member.scatter == "snv",
+        "multiplicative scatter correction": member.scatter == "msc",
+    }
+    return [name for name, is_used in steps.items() if is_used]
+
+
+def _subsampling(model: Model) -> list[str]:
+    """Describe how a fit on many cases preselected its distances and sampled its neighbours."""
+    population, sentences = training_of(model).population, []
+    if population is None:
+        return []
+    distances = distance_numbers(model.ensemble)
+    n_kept = len(set(distances[list(population.members)]))
+    if n_kept <= distances.max():
+        sentences.append(
+            f"Of the {distances.max() + 1} distances, {n_kept} were preselected on subsamples."
+        )
+    if len(population.voters) < population.cases.present.sum():
+        sentences.append(
+            f"Neighbours were searched among a stratified sample of {len(population.voters)} cases."
+        )
+    return sentences
+
+
+def _average(model: Model) -> str:
+    """Describe how a model of `fit_simple` or `fit_kernel` turns the votes into probabilities."""
+    if training_of(model).recipe.method == "simple":
+        return (
+            "The class probabilities were a mean of the votes, with nonnegative weights that "
+            f"minimised the Brier score of these votes, as in the simple ensemble of {CITATION}."
+        )
+    return (
+        "Neighbours were weighted by a quadratic kernel, and the one member whose votes had the "
+        f"lowest Brier score was used, as in the kernel classifier that {CITATION} compare with."
+    )
+
+
+def _logit(model: Model, penalty: Penalty) -> list[str]:
+    """Describe the logit, its penalty and its unpenalised terms."""
+    training = training_of(model)
+    recipe, cases = training.recipe, training.all_cases
+    name = PENALTY_NAMES.get(type(penalty), f"the user-defined penalty {type(penalty).__name__}")
+    parameters = [
+        f"{field.name} parameter {getattr(penalty, field.name)}"
+        for field in fields(penalty)
+        if field.name != "ridge" or penalty.ridge
+    ]
+    if parameters:
+        name += f" ({', '.join(parameters)})"
+    kind = "sequential (continuation-ratio)" if recipe.ordinal else "multinomial"
+    sentences = [
+        f"Following {CITATION}, the votes were combined in a {kind} logit model "
+        f"{'with' if recipe.intercept else 'without'} intercepts, whose weights were nonnegative "
+        f"and had {name}."
+    ]
+    if cases.unpenalised:
+        sentences.append(f"The model was adjusted for {listed(cases.unpenalised)}, unpenalised.")
+    if cases.offset is not None:
+        sentences.append(f"The covariate {cases.offset} was a fixed offset to the log odds.")
+    return sentences
+
+
+def _selection(model: Model) -> list[str]:
+    """Describe the steps that decide which members get weight, including the choice of lambda."""
+    training, sentences = training_of(model), []
+    recipe = training.recipe
+    if recipe.screen:
+        sentences.append(
+            "Members were screened by a score test of each, which excluded weak ones and raised "
+            "the penalty of borderline ones."
+        )
+    if recipe.prefer_local:
+        sentences.append("Members with wide windows were penalised more than narrow ones.")
+    if (training.penalty_weights != 1).any():
+        sentences.append("The analyst gave the members individual penalty factors.")
+    if recipe.max_features:
+        sentences.append(f"The number of features was limited to {recipe.max_features}.")
+    by_folds = f"the Brier score in {recipe.folds}-fold cross-validation"
+    rules = {
+        "share": f"fixed at {recipe.share:g} times the smallest value that excludes all members",
+        "aic": "chosen by Akaike's information criterion",
+        "bic": "chosen by the Bayesian information criterion",
+        "cv": f"chosen by {by_folds}",
+        "cv_1se": f"chosen by {by_folds}, with the one-standard-error rule",
+    }
+    rule = rules.get(training.chosen_by, "set by the analyst")
+    sentences.append(f"The strength of the penalty was {rule} (λ = {model.lambda_:.3g}).")
+    if recipe.relax < 1:
+        sentences.append(
+            f"The selected members were refitted with {recipe.relax:g} times that penalty."
+        )
+    sentences.append(
+        f"The final model gave weight to {np.atleast_2d(model.coef).any(axis=0).sum()} of the "
+        "members."
+    )
+    return sentences
+
+
+def _test(model: Model) -> list[str]:
+    """Describe the fit's test against chance, its outcome, and the shrinkage that followed."""
+    training, sentences = training_of(model), []
+    if training.recipe.test:
+        question = "were related to the classes"
+        if names := training.cases.unpenalised_names:
+            question = f"added anything to {listed(names)}"
+        sentences.append(
+            f"Whether the curves {question} was judged by a sequential permutation test of the "
+            "members' score statistics at the 5% level, which is skipped if a statistic lies far "
+            f"beyond chance. The curves {'failed' if model.weak_signal else 'passed'} this check."
+        )
+    if model.shrinkage is not None and model.shrinkage < 1:
+        sentences.append(
+            "Because the signal was not clear, the members' part of the log odds was multiplied "
+            f"by {model.shrinkage:.2g}."
+        )
+    return sentences
+
+
+def _validation(cases: Cases, validation: Validation, test: Validation | None) -> list[str]:
+    """Describe the cross-validation on the training `cases`, any external test, and the figures."""
+    n_folds = len(validation.feature_rfi)
+    is_validated = cases.second_most_groups >= MIN_GROUPS_PER_CLASS
+    scheme = f"stratified {n_folds}-fold cross-validation"
+    if validation._named_folds:
+        scheme = f"cross-validation over {n_folds} folds that the analyst defined"
+    if cases.groups is not None:
+        scheme += " with each group kept in one fold"
+    sentences = ["There were too few independent samples for cross-validation."]
+    if is_validated:
+        sentences = [
+            f"Performance was estimated by {scheme}. Each fold repeated every automatic step that "
+            "used the labels, and the held-out predictions were pooled.",
+            *_p_value(validation, "each with a new cross-validation"),
+        ]
+    if test is not None and test._test_set is not None:
+        sentences += [
+            f"The final model was applied unchanged to a test set of {_sample(test._test_set)}.",
+            *test._cautions,
+            *_p_value(test, "with the predictions held fixed"),
+        ]
+    elif not is_validated:
+        return sentences
+    sentences.append("Sensitivity and specificity refer to choosing the most probable class.")
+    if cases.n_classes > 2:
+        sentences.append("The AUC is the mean over each class against the rest.")
+    sentences.append(
+        "The 95% confidence intervals are Wilson intervals with an effective sample size and "
+        "Student's t. That size was estimated from the variation between independent samples, for "
+        "the AUC from DeLong's placement values."
+    )
+    if is_validated:
+        sentences.append(
+            "Cross-validated intervals were widened to allow for the differences between the "
+            "folds' fits."
+        )
+    return sentences
+
+
+def _p_value(validation: Validation, how: str) -> list[str]:
+    """Return a list with a sentence on the validation's p-value, or an empty list without one."""
+    if validation.p_value is None:
+        return []
+    return [
+        f"The Brier score was compared with those of {validation._permutations} permutations of "
+        f"the labels, {how}."
+    ]
