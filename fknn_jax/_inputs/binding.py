@@ -110,7 +110,10 @@ def _bound(covariate: Covariate, grid: Positions | None) -> Covariate:
     header = as_positions(covariate.columns)
     repeats = grid and header and same_grid(tuple(header), grid)
     columns = None if repeats else covariate.columns
-    return replace(covariate, grid=grid, columns=columns, is_channel=False, strict_grid=True)
+    label = covariate.label_for(grid)
+    return replace(
+        covariate, grid=grid, columns=columns, is_channel=False, strict_grid=True, label=label
+    )
 
 
 def _grid_from_data(ensemble: Ensemble, name: Name, covariate: Covariate) -> Positions:
@@ -121,7 +124,7 @@ def _grid_from_data(ensemble: Ensemble, name: Name, covariate: Covariate) -> Pos
     numbers, and the grid 1 … T is returned.
     """
     if covariate.strict_grid or covariate.grid is None:
-        return covariate.positions
+        return covariate.grid or default_grid(covariate.length)
     try:
         metrics = {id(m.semimetric): m.semimetric for m in ensemble.members if name in m.covariates}
         for metric in metrics.values():

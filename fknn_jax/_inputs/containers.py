@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fknn_jax._curves.grid import Positions, same_grid
+from fknn_jax._inputs.axis import axis_label, common_label, label_of, unit_in
 from fknn_jax._runtime.checks import warn
 
 ROW_NUMBERS = re.compile(r"|unnamed: \d+|index|level_0|__index_level_0__|row[._ ]?(names?|nr)?")
@@ -31,6 +32,8 @@ class Unwrapped(NamedTuple):
     It is False for positions that release 0.1 ignored, such as xarray coordinates. If the model's
     grid is just 1 … T, these cause only a warning, so that older programs keep running.
     """
+    label: str | None = None
+    """The name and unit of the positions that came with the curves, if they are known."""
 
 
 def is_container(x: Any) -> bool:
@@ -54,15 +57,18 @@ def unwrap(x: Any, what: str = "x", length: int | None = None, quiet: bool = Fal
         if len(x.grid_points) != 1:
             raise ValueError(f"{what} has a domain of {len(x.grid_points)} dimensions, not curves")
         curves = np.swapaxes(x.data_matrix, 1, 2)
-        return Unwrapped(curves[:, 0] if curves.shape[1] == 1 else curves, x.grid_points[0])
+        curves = curves[:, 0] if curves.shape[1] == 1 else curves
+        name = (getattr(x, "argument_names", None) or [None])[0]
+        return Unwrapped(curves, x.grid_points[0], label=axis_label(name))
     if hasattr(x, "dims") and hasattr(x, "indexes") and np.ndim(x) > 1:  # xarray
         points, channels = (_names(x.indexes.get(x.dims[axis])) for axis in (-1, 1))
         grid = _coordinate(x)
         channels = channels if x.ndim == 3 else None
-        return Unwrapped(x.values, grid, None if grid else points, channels, strict_grid=False)
+        columns = None if grid else points
+        return Unwrapped(x.values, grid, columns, channels, False, _coordinate_label(x))
     if hasattr(x, "columns"):
         return _unwrap_table(x, what, length, quiet)
-    return Unwrapped(x, _grids_of_series(x), strict_grid=False)
+    return _unwrap_series(x)
 
 
 def facing(grid: Positions, data_grid: Any) -> Positions:
@@ -113,9 +119,7 @@ def _unwrap_table(table: Any, what: str, length: int | None, quiet: bool) -> Unw
     if values.dtype == object and values.size and np.ndim(values.flat[0]):  # A curve in each cell.
         cells = values[:, 0].tolist() if len(header) == 1 else values.tolist()
         channels = _names(header) if len(header) > 1 else None
-        return Unwrapped(
-            cells, _grids_of_series(values[:, 0]), channels=channels, strict_grid=False
-        )
+        return _unwrap_series(values[:, 0])._replace(values=cells, channels=channels)
 
     row_number_columns = [
         i for i, name in enumerate(header) if ROW_NUMBERS.fullmatch(str(name).lower())
@@ -136,9 +140,17 @@ def _unwrap_table(table: Any, what: str, length: int | None, quiet: bool) -> Unw
             f"the column {text_names[0]!r} of {what} is taken as a point of the curves, so the "
             "other names are not taken as their grid; drop it if it is not part of the curves"
         )
-    return Unwrapped(
-        values, grid, _names(header), strict_grid=not is_arrow and not row_number_columns
-    )
+    unit = None if grid else unit_in([str(name) for name in header])
+    label = axis_label(getattr(table.columns, "name", None), unit)
+    is_strict = not is_arrow and not row_number_columns
+    return Unwrapped(values, grid, _names(header), strict_grid=is_strict, label=label)
+
+
+def _unwrap_series(curves: Any) -> Unwrapped:
+    """Return a sequence of curves, with the grid and label of their indexes if they have any."""
+    grid = _grids_of_series(curves)
+    label = None if grid is None else common_label(map(_coordinate_label, curves))
+    return Unwrapped(curves, grid, strict_grid=False, label=label)
 
 
 def _names(header: Any) -> tuple[str, ...] | None:
@@ -172,6 +184,25 @@ def positions_in(names: tuple[str, ...]) -> Positions | None:
     return tuple(float(f"{match[2]}.{match[3] or 0}") for match in matches)
 
 
+def positions_with_unit(names: tuple[str, ...] | None) -> Positions | None:
+    """Return the numbers in column names that have a unit, such as "400 nm", "402 nm".
+
+    It returns None for other names, and unless the numbers rise or fall throughout.
+    """
+    points = positions_in(names) if names and unit_in(names) else None
+    return points if _is_monotonic(points) else None
+
+
+def _is_monotonic(points: Any) -> bool:
+    steps = np.diff(points or [0, 0])
+    return bool((steps > 0).all() or (steps < 0).all())
+
+
+def _coordinate_label(x: Any) -> str | None:
+    """Return the name and unit of the last axis of a pandas Series or xarray DataArray."""
+    return label_of(x[x.dims[-1]] if hasattr(x, "dims") else x.index)
+
+
 def _coordinate(x: Any) -> list[float] | None:
     """Return the labels along the last axis of a pandas Series or xarray DataArray as grid
     positions, or None unless they are strictly increasing or decreasing numbers other than 0, 1, 2,
@@ -181,8 +212,7 @@ def _coordinate(x: Any) -> list[float] | None:
         points = as_positions(x.indexes.get(x.dims[-1]) if x.dims else None)
     else:
         points = as_positions(x.index) if hasattr(x, "iloc") and x.ndim == 1 else None
-    steps = np.diff(points or [0, 0])
-    return points if (steps > 0).all() or (steps < 0).all() else None
+    return points if _is_monotonic(points) else None
 
 
 def _grids_of_series(curves: Any) -> Any:

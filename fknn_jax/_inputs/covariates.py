@@ -10,9 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from fknn_jax._curves.grid import Positions, as_grid, default_grid
+from fknn_jax._curves.grid import Positions, as_grid, default_grid, same_grid
 from fknn_jax._ensemble.names import Name, covariate_label
-from fknn_jax._inputs.containers import Unwrapped, check_layout, check_same_order, facing, unwrap
+from fknn_jax._inputs.axis import label_of
+from fknn_jax._inputs.containers import (
+    Unwrapped,
+    check_layout,
+    check_same_order,
+    facing,
+    positions_with_unit,
+    unwrap,
+)
 from fknn_jax._inputs.labels import check_spelling
 from fknn_jax._inputs.recordings import DURATION, are_ragged, channels_in, stretched
 from fknn_jax._inputs.resample import is_per_curve
@@ -56,6 +64,8 @@ class Covariate:
     """Whether this covariate holds the original lengths of recordings that were stretched to a
     common length.
     """
+    label: str | None = static(default=None)
+    """The name and unit of `positions`, such as "wavelength (nm)", or None if they are unknown."""
 
     @property
     def length(self) -> int:
@@ -63,8 +73,19 @@ class Covariate:
 
     @property
     def positions(self) -> Positions:
-        """The positions of the curves' points: `grid` if it is known, and otherwise 1 … T."""
-        return self.grid or default_grid(self.length)
+        """The positions of the curves' points: `grid` if it is known, or else the numbers in column
+        names such as "400 nm", or else 1 … T.
+        """
+        return self.grid or positions_with_unit(self.columns) or default_grid(self.length)
+
+    def label_for(self, grid: Positions | None) -> str | None:
+        """Return `label` if `grid` has the positions that it describes, and otherwise None."""
+        if not grid or not self.label:
+            return None
+        described = positions_with_unit(self.columns) if self.grid is None else self.grid
+        if described is None:
+            return None
+        return self.label if same_grid(tuple(sorted(grid)), tuple(sorted(described))) else None
 
 
 Covariates = OrderedDict[Name, Covariate]
@@ -184,8 +205,15 @@ def _read_array(x: Any, grid: Any, like: Covariates | None) -> Covariates:
         hint = "; for a single curve pass x[None]" if array.ndim == 1 else ""
         raise ValueError(f"x must have shape (n, T) or (n, channels, T), not {array.shape}{hint}")
     return Covariates(
-        (c, Covariate(values, found.grid, None, _header(found, c), True, found.strict_grid))
+        (c, replace(_covariate(values, found), columns=_header(found, c), is_channel=True))
         for c, values in enumerate([array] if array.ndim == 2 else array.swapaxes(0, 1))
+    )
+
+
+def _covariate(values: Float[AnyArray, "n T"], found: Unwrapped) -> Covariate:
+    """Return `values` as a covariate, with the grid and the names that were `found` with them."""
+    return Covariate(
+        values, found.grid, columns=found.columns, strict_grid=found.strict_grid, label=found.label
     )
 
 
@@ -210,10 +238,7 @@ def _read_dict(x: Mapping[Name, Any], grid: Any, like: Covariates | None) -> Cov
         array = found.values
         if array.ndim not in (1, 2) and (array.ndim != 3 or array.shape[1] != 1):
             raise ValueError(f"{what} must have shape (n, T) or (n,), not {array.shape}")
-        values = array.reshape(len(array), -1)
-        covariates[name] = Covariate(
-            values, found.grid, None, found.columns, False, found.strict_grid
-        )
+        covariates[name] = _covariate(array.reshape(len(array), -1), found)
     return covariates
 
 
@@ -230,7 +255,8 @@ def _with_grid(covariate: Covariate, name: Name, given: Any) -> Covariate:
             f"grid has {len(grid)} points, but {covariate_label(name)} of x has "
             f"{covariate.length}; covariates of different lengths need a dict of grids"
         )
-    return replace(covariate, grid=facing(grid, covariate.grid), strict_grid=True)
+    label = label_of(given) or covariate.label_for(grid)
+    return replace(covariate, grid=facing(grid, covariate.grid), strict_grid=True, label=label)
 
 
 def _read_numbers(x: Any, what: str, known: Covariate | None, grid: Any) -> Unwrapped:

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from fknn_jax._curves.grid import as_grid
+from fknn_jax._inputs.axis import label_of, with_label
 from fknn_jax._inputs.containers import check_layout, facing, unwrap
 from fknn_jax._runtime.checks import as_floats, warn
 from fknn_jax._runtime.limits import check_memory
@@ -41,7 +42,8 @@ def resample(
             over the range of all curves, with as many points as the longest curve.
 
     Returns:
-        The curves in float64, `(n, points)` or `(n, channels, points)`, and their grid.
+        The curves in float64, `(n, points)` or `(n, channels, points)`, and their grid. The grid
+        keeps the name and unit that `to` or `grid` came with, for the axes of plots.
 
     Raises:
         ValueError: A curve has no observed point or does not match its grid, or the target lies
@@ -50,14 +52,18 @@ def resample(
     """
     found = unwrap(x, length=None if grid is None or is_per_curve(grid) else len(as_grid(grid)))
     curves = _as_curves(found.values)
+    label = label_of(grid)
     if grid is None:
-        grid = _dates(found.values) or found.grid
+        dates = _dates(found.values)
+        grid, label = (dates, "time (s)") if dates else (found.grid, found.label)
     elif found.grid is not None and not is_per_curve(grid) and not is_per_curve(found.grid):
         grid = facing(as_grid(grid), found.grid)
     if grid is None:
         longest = max(curve.shape[-1] for curve in curves)
         target = _target(to, [np.arange(1.0, longest + 1)], curves)
         grids = _stretched_grids(curves, target)
+        are_unequal = any(curve.shape[-1] < longest for curve in curves)
+        label = "position in the stretched curve" if are_unequal else None
     else:
         grids = _as_grids(grid, curves)
         target = _target(to, grids, curves)
@@ -81,7 +87,7 @@ def resample(
                 raise ValueError(f"{which} has no observed point. Leave that curve out.")
             out[:] = np.interp(target, positions[observed], values[observed])
     _check_overlap(grids)
-    return result, target
+    return result, with_label(target, label_of(to) or label)
 
 
 def _as_curves(x: Any) -> list[Curve]:

@@ -39,6 +39,8 @@ MEMBER_FIELDS = "k", "derivative", "centred", "covariate", "kernel", "smoothing"
 """The `Member` fields that are saved for each member, in order. In the header's "members" table
 they follow the index of the member's semi-metric.
 """
+COVARIATE_FIELDS = "grid", "levels", "columns", "label"
+"""The `Covariate` fields that are saved under their names. A missing key is read as None."""
 PATH_FIELDS = _same_names("lambdas coef intercept term_coef loglik converged iterations")
 RECIPE_FIELDS = _same_names(
     "method penalty select share intercept ordinal screen test prefer_local relax folds tol "
@@ -64,7 +66,7 @@ def encode(model: Model) -> tuple[Header, Arrays]:
             for member in members
         ],
         "covariates": [
-            {"name": name, "grid": entry.grid, "levels": entry.levels, "columns": entry.columns}
+            {"name": name} | {key: getattr(entry, key) for key in COVARIATE_FIELDS}
             for name, entry in cases.x.items()
         ],
         "stretched": are_stretched(cases.x),
@@ -142,7 +144,7 @@ def _decode_cases(header: Header, arrays: Arrays, functions: Functions) -> Cases
     for i, entry in enumerate(header["covariates"]):
         x[entry["name"]] = Covariate(
             arrays[f"x/{i}"],
-            **{key: rebuild(entry.get(key), {}) for key in ("grid", "levels", "columns")},
+            **{key: rebuild(entry.get(key), {}) for key in COVARIATE_FIELDS},
             is_duration=header["stretched"] and entry["name"] == DURATION,
         )
     if "classes" in arrays:

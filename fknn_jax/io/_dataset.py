@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from jaxtyping import Float, Shaped
 
+from fknn_jax._inputs.axis import common_label, with_label
 from fknn_jax.io._values import quoted, to_floats
 
 
@@ -23,7 +24,8 @@ class Dataset:
         y: The labels, `(n,)`: integers if all are whole numbers, otherwise strings as spelled
             in the file. None if the file has no labels.
         grid: The positions of the points, `(T,)`, or 1 … T if the file gives none.
-            If `x` is a list, this is a list too, with one array for each curve.
+            If `x` is a list, this is a list too, with one array for each curve. If the file
+            names the axis or its unit, the array carries that to `fit`, for the axes of plots.
         columns: The other columns by name, such as ids and remarks, each `(n,)`.
         channels: The names of the channels, if there are several and the file names them.
     """
@@ -37,9 +39,12 @@ class Dataset:
     """The text that printing shows about where in the file each part of the data came from.
 
     The keys include "x", "y", "grid" and "time". "grid" is present only if the file gives
-    positions, and "time" only if those are times. "heading" holds the name of the label column, and
-    is not printed.
+    positions, and "time" only if those are times.
     """
+    _label_column: str | None = field(default=None, kw_only=True)
+    """The name of the column that `y` was read from, or None if it came from no column."""
+    _grid_label: str | None = field(default=None, kw_only=True)
+    """The name and unit of the positions, which `read` attaches to `grid` as its last step."""
 
     @property
     def by_channel(self) -> Any:
@@ -76,7 +81,6 @@ class Dataset:
             "y": "none",
             "grid": "none given, so the points are numbered",
         } | self._notes
-        notes.pop("heading", None)
         if self.y is not None:
             classes = [f"{c} ({n})" for c, n in zip(*np.unique_counts(self.y), strict=True)]
             notes["y"] = f"{self._notes.get('y', 'given')}: {abbreviated(classes)}"
@@ -95,6 +99,11 @@ class Dataset:
 def notes_of(data: Dataset) -> dict[str, str]:
     """Return the notes that say where in the file each part of a data set came from."""
     return data._notes
+
+
+def label_column_of(data: Dataset) -> str | None:
+    """Return the name of the column that the labels came from, or None if there was none."""
+    return data._label_column
 
 
 def has_positions(data: Dataset) -> bool:
@@ -120,7 +129,28 @@ def with_label_note(data: Dataset, heading: str, where: str = "") -> Dataset:
 
     `where` is text to print after that name, such as the file that holds the column.
     """
-    return with_notes(data, y=quoted(heading) + where, heading=heading)
+    return with_notes(replace(data, _label_column=heading), y=quoted(heading) + where)
+
+
+def with_grid_label(data: Dataset, label: str | None) -> Dataset:
+    """Return the data set with a record of its grid's name and unit, such as "time (s)"."""
+    return replace(data, _grid_label=label)
+
+
+def with_names_of(data: Dataset, parts: list[Dataset]) -> Dataset:
+    """Return `data`, which joins several `parts`, with the names of their label column and axis.
+
+    The axis gets no name if the parts disagree about it.
+    """
+    grid_label = common_label(part._grid_label for part in parts)
+    return replace(data, _label_column=parts[0]._label_column, _grid_label=grid_label)
+
+
+def with_labelled_grid(data: Dataset) -> Dataset:
+    """Return the data set with a `grid` that carries the recorded name and unit of the axis."""
+    if isinstance(data.grid, list):
+        return replace(data, grid=[with_label(grid, data._grid_label) for grid in data.grid])
+    return replace(data, grid=with_label(data.grid, data._grid_label))
 
 
 def abbreviated(items: list[str]) -> str:

@@ -16,7 +16,7 @@ from fknn_jax.io._assembly.companions import (
 from fknn_jax.io._assembly.folder import prefix_errors, read_file, read_files
 from fknn_jax.io._assembly.paths import find_files, is_single_file
 from fknn_jax.io._assembly.stack import with_elapsed_times
-from fknn_jax.io._dataset import Dataset
+from fknn_jax.io._dataset import Dataset, with_labelled_grid
 from fknn_jax.io._formats.arrays import read_frame
 from fknn_jax.io._layout.decide import curves_in
 from fknn_jax.io._options import Options, check_options
@@ -96,6 +96,7 @@ def read(
     if isinstance(options.grid, Path):
         with prefix_errors(options.grid.name):
             data = with_grid(data, options.grid, options)
+    data = with_labelled_grid(data)
     if isinstance(options.labels_from, Path):
         with prefix_errors(options.labels_from.name):
             return with_labels(data, options.labels_from, options)

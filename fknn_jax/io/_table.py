@@ -41,6 +41,10 @@ class Table:
     """The cells of a second header row that holds the grid, or None if there is no such row."""
     positions_line: int = 0
     """The line number of a second header row that holds the grid, or 0 if there is none."""
+    positions_title: str = ""
+    """The cell that names the second header row, such as "Wavelength (nm)", or "" if none does."""
+    units: list[str] | None = None
+    """The cells of a row of units below the column names, or None if there is no such row."""
     declared: dict[int, list[str]] = field(default_factory=dict)
     """The columns that an ARFF header declares as not numeric, each with its permitted values.
 

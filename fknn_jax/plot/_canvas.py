@@ -7,7 +7,8 @@ import numpy as np
 
 from fknn_jax._ensemble.names import Name, covariate_label
 from fknn_jax._explanation.importance import importance_by
-from fknn_jax._model.model import Model
+from fknn_jax._inputs.covariates import are_stretched
+from fknn_jax._model.model import Model, training_of
 from fknn_jax._runtime.extras import require
 
 if TYPE_CHECKING:
@@ -42,7 +43,9 @@ def axis_label(model: Model, name: Name) -> str:
 
 def grid_label(model: Model, name: Name) -> str:
     """Return the x-axis label for a covariate: its grid's name and unit, or else "position"."""
-    return "position"
+    x = training_of(model).cases.x
+    label = escape_label(x[name].label or "position")
+    return f"{label} in the stretched recording" if are_stretched(x) else label
 
 
 def cell_edges(grid: Any) -> np.ndarray:

@@ -14,6 +14,7 @@ from fknn_jax.plot._canvas import (
     class_colours,
     covariate_to_plot,
     escape_label,
+    grid_label,
     legend,
 )
 
@@ -48,7 +49,8 @@ def neighbours(
     ax.plot(grid, explanation.x[name], color="black", linewidth=2, label="this case")
     probability = explanation.probabilities.max()
     title = f"Predicted {escape_label(explanation.label)} with probability {probability:.2f}"
-    ax.set(xlim=(grid[0], grid[-1]), xlabel="position", ylabel=axis_label(model, name), title=title)
+    ax.set(xlim=(grid[0], grid[-1]), title=title)
+    ax.set(xlabel=grid_label(model, name), ylabel=axis_label(model, name))
     legend(ax, title="share of the votes")
     return ax
 
@@ -75,5 +77,6 @@ def evidence(
     shade = ax.pcolormesh(edges, limits, weight[None], cmap="RdBu_r", vmin=-top, vmax=top, zorder=0)
     ax.figure.colorbar(shade, ax=ax, label="log odds per point")
     title = f"Evidence for {escape_label(explanation.label)}"
-    ax.set(xlim=(grid[0], grid[-1]), xlabel="position", ylabel=axis_label(model, name), title=title)
+    ax.set(xlim=(grid[0], grid[-1]), title=title)
+    ax.set(xlabel=grid_label(model, name), ylabel=axis_label(model, name))
     return ax

@@ -1,4 +1,4 @@
-"""Plots of a whole model: its training curves, its importances and its lambda path."""
+"""Plots of a whole model: its training curves and its importances."""
 
 import math
 import textwrap
@@ -21,6 +21,7 @@ from fknn_jax.plot._canvas import (
     class_colours,
     covariate_to_plot,
     escape_label,
+    grid_label,
     legend,
 )
 
@@ -63,7 +64,7 @@ def curves(
         )
     if importance and not model.weak_signal:
         _draw_importance_band(grid, importance_along_grid(model)[name], ax)
-    ax.set(xlim=(grid[0], grid[-1]), xlabel="position", ylabel=axis_label(model, name))
+    ax.set(xlim=(grid[0], grid[-1]), xlabel=grid_label(model, name), ylabel=axis_label(model, name))
     legend(ax, place="upper right")  # "best" would often put the legend over the band.
     return ax
 
@@ -111,7 +112,10 @@ def channels(model: Model, top: int = 24, *, ax: "Axes | None" = None) -> "Axes"
     sums = np.cumsum([rfi[name] for name in names])
     right = ax.secondary_yaxis("right", ylabel="cumulative importance")
     right.set_yticks(rows, [f"{total:.0f}%" for total in sums], fontsize=size)
-    xlabel = "position" if same_range else "position, as a fraction of each channel's range"
+    xlabels = {grid_label(model, name) for name in names}
+    xlabel = xlabels.pop() if len(xlabels) == 1 else "position"
+    if not same_range:
+        xlabel = "position, as a fraction of each channel's range"
     ax.set(xlabel=xlabel, ylim=(len(names) - 0.5, -0.5))
     ax.set_title("Weak signal: no channel can be trusted" if model.weak_signal else "")
     ax.figure.colorbar(
@@ -157,50 +161,4 @@ def importance(
     names = [ranked[i].name if ranked else describe_member(model.ensemble, i) for i in order]
     ax.set_yticks(rows, [escape_label(textwrap.fill(name, 52)) for name in names], fontsize="small")
     ax.set(xlabel="relative feature importance (%)", ylim=(len(order) - 0.4, -0.6))
-    return ax
-
-
-def path(model: Model, *, ax: "Axes | None" = None) -> "Axes":
-    """Plot each member's weight against the penalty lambda, and mark the chosen lambda.
-
-    The five most important members are coloured. The criterion that chose lambda, or else the AIC,
-    is drawn as a dashed line on a second y axis.
-
-    Args:
-        model: A model from `fit`.
-        ax: The axes to draw on. By default a new figure is created.
-    """
-    if model.penalty is None:
-        raise ValueError("this model has no lambda path; only those of fk.fit do")
-    ax, lambdas = axes_or_new(ax), np.asarray(model.path.lambdas)
-    weights = np.asarray(model.path.coef).reshape(len(lambdas), -1, len(model.ensemble)).sum(axis=1)
-    weights = np.where(np.asarray(model.path.converged)[:, None], weights, np.nan)
-    ax.plot(lambdas, weights[:, (weights > 0).any(axis=0)], color="0.8", linewidth=0.7)
-    rfi = member_importance(model)
-    distinct = np.unique(-rfi[rfi > 0], return_index=True)[1]  # Equal members share one line.
-    for index in np.flatnonzero(rfi)[distinct[:5]]:
-        ax.plot(
-            lambdas, weights[:, index], label=escape_label(describe_member(model.ensemble, index))
-        )
-    ax.axvline(model.lambda_, color="black", linewidth=1, label=f"chosen λ = {model.lambda_:.3g}")
-    if lambdas.min() > 0:
-        ax.set_xscale("log")
-    if not ax.xaxis_inverted():
-        ax.invert_xaxis()
-    ax.set(xlabel="λ", ylabel="weight")
-
-    name = training_of(model).chosen_by.removesuffix("_1se")
-    name = name if name in model.criteria else "aic"
-    title = "cross-validated Brier score" if name == "cv" else name.upper()
-    twin, curve = ax.twinx(), np.asarray(model.criteria[name])
-    twin.plot(lambdas, curve, color="black", linestyle="--", linewidth=1.2)
-    if name == "cv":
-        error = np.asarray(model.criteria["cv_se"])
-        twin.fill_between(
-            lambdas, curve - error, curve + error, color="black", alpha=0.08, linewidth=0
-        )
-    twin.set_ylabel(f"{title} (dashed)")
-    ax.legend(
-        loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=2, fontsize="x-small", frameon=False
-    )
     return ax

@@ -2,11 +2,12 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import fknn_jax as fk
-from tests.data import SMALL, bumps
+from tests.data import SMALL, T, bumps
 
 
 @pytest.fixture(autouse=True)
@@ -44,6 +45,37 @@ def test_path(model):
     ax = fk.plot.path(model)
     assert line(ax, "chosen").get_xdata()[0] == model.lambda_
     assert_allclose(ax.figure.axes[1].lines[0].get_ydata(), model.criteria["aic"])
+
+
+def test_the_path_of_a_default_model_has_features_and_no_criterion():
+    model = fk.fit(*bumps())
+    figure, axes = plt.subplots(1, 3, figsize=(13, 4))
+    ax, leading = fk.plot.path(model, ax=axes[1]), fk.features(model)[0]
+    weights = model.path.coef[:, list(leading.members)].sum(axis=1)
+    assert_allclose(line(ax, leading.name).get_ydata(), weights)
+    assert len(figure.axes) == 3
+    assert "3% of λ max" in line(ax, "chosen").get_label()
+    figure.canvas.draw()
+    box = ax.get_legend().get_window_extent()
+    assert ax.bbox.x0 < box.x0 < box.x1 < ax.bbox.x1
+    assert box.y0 > ax.transData.transform((1, weights.max()))[1]
+
+
+def test_the_path_marks_both_lambdas_of_the_one_standard_error_rule():
+    model = fk.fit(*bumps(), ensemble=SMALL, penalty=fk.Lasso(), select="cv_1se")
+    ax, score, error = fk.plot.path(model), model.criteria["cv"], model.criteria["cv_se"]
+    assert line(ax, "lowest").get_xdata()[0] == model.path.lambdas[score.argmin()] < model.lambda_
+    band = ax.figure.axes[1].collections[0].get_paths()[0].vertices[:, 1]
+    assert_allclose([band.min(), band.max()], [(score - error).min(), (score + error).max()])
+    assert len(fk.plot.path(model.at(model.lambda_)).figure.axes) == 1
+
+
+def test_x_axes_have_the_name_of_the_grid():
+    (x, y), grid = bumps(), pd.Index(np.arange(1, T + 1), name="price ($)")
+    model = fk.fit(x, y, grid=grid, ensemble=SMALL, penalty=fk.Lasso(), select="aic")
+    why = fk.explain(model, x, 2)
+    axes = fk.plot.curves(model), fk.plot.channels(model), fk.plot.neighbours(why)
+    assert {ax.get_xlabel() for ax in (*axes, fk.plot.evidence(why))} == {r"price (\$)"}
 
 
 def test_neighbours(model):

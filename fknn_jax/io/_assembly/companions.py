@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from fknn_jax._runtime.checks import warn
-from fknn_jax.io._dataset import Dataset, abbreviated, with_label_note, with_notes
+from fknn_jax.io._axis import column_label
+from fknn_jax.io._dataset import Dataset, abbreviated, with_grid_label, with_label_note, with_notes
 from fknn_jax.io._formats.parse import parse_small_table
 from fknn_jax.io._layout import names
 from fknn_jax.io._layout.label import find_label, with_label_and_columns
@@ -37,17 +38,17 @@ def with_grid(data: Dataset, file: Path, options: Options) -> Dataset:
     """
     if isinstance(data.x, list):
         raise ValueError("one grid cannot be used for curves that differ in length or positions.")
-    grid = _positions(_read_table(file, options), options)
+    grid, label = _positions(_read_table(file, options), options)
     if len(grid) != data.x.shape[-1]:
         message = f"it has {len(grid)} positions for curves of {data.x.shape[-1]} points."
         if len(grid) == len(data.x):
             message += ' If each column is a curve, pass layout="columns".'
         raise ValueError(message)
-    return with_notes(replace(data, grid=grid), grid=file.name)
+    return with_notes(with_grid_label(replace(data, grid=grid), label), grid=file.name)
 
 
-def _positions(table: Table, options: Options) -> Float[np.ndarray, " T"]:
-    """Return the positions in the table that was read from a grid file.
+def _positions(table: Table, options: Options) -> tuple[Float[np.ndarray, " T"], str | None]:
+    """Return the positions in the table that was read from a grid file, and their label.
 
     They are its only strictly monotonic column, or row if the table is wide, without any heading.
     Row numbers (1, 2, 3, …) are taken only if nothing else is monotonic.
@@ -58,23 +59,22 @@ def _positions(table: Table, options: Options) -> Float[np.ndarray, " T"]:
         series = [(row, [n] * len(row)) for row, n in zip(table.rows, table.lines, strict=True)]
     # pandas writes a 0 above an unnamed column, and a blank above the row numbers beside it.
     first_cells = approximate_numbers([cells[0] for cells, _ in series])
-    if not np.isfinite(first_cells).all() or starts_with_placeholder(
+    has_heading = not np.isfinite(first_cells).all() or starts_with_placeholder(
         approximate_numbers(series[0][0][:3])
-    ):
-        series = [(cells[1:], lines[1:]) for cells, lines in series]
-    monotonic = [
-        (cells, lines) for cells, lines in series if is_monotonic(approximate_numbers(cells))
-    ]
-    candidates = [
-        (cells, lines) for cells, lines in monotonic if not is_count(approximate_numbers(cells))
-    ]
+    )
+    start = int(has_heading)
+    numbers = [approximate_numbers(cells[start:]) for cells, _ in series]
+    monotonic = [i for i, values in enumerate(numbers) if is_monotonic(values)]
+    candidates = [i for i in monotonic if not is_count(numbers[i])]
     if not candidates:
         candidates = monotonic[:1]
     if len(candidates) != 1:
         raise ValueError(
             f"{len(candidates)} of its rows or columns rise or fall, but a grid needs exactly one."
         )
-    return to_positions(*candidates[0], options, table.ambiguous_points)
+    cells, lines = series[candidates[0]]
+    grid = to_positions(cells[start:], lines[start:], options, table.ambiguous_points)
+    return grid, column_label(cells[:start], cells[start])
 
 
 def with_labels(data: Dataset, file: Path, options: Options, *, by_id: bool = False) -> Dataset:

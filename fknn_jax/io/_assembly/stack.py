@@ -15,6 +15,7 @@ from fknn_jax.io._dataset import (
     has_positions,
     notes_of,
     positions_are_times,
+    with_names_of,
     with_notes,
 )
 from fknn_jax.io._formats.decode import uncompressed_name
@@ -64,6 +65,7 @@ def stack(parts: dict[str, Dataset]) -> Dataset:
         columns[f"{key} in file" if key in columns else key] = column
     labels = [data.y for data in parts.values() if data.y is not None]
     data = assemble(curves, grids, _joined(labels) if labels else None, columns)
+    data = with_names_of(data, list(parts.values()))
     notes = notes_of(first) | {"x": f"{len(parts)} files; in {name}, {notes_of(first)['x']}"}
     return with_notes(replace(data, channels=first.channels), **notes)
 

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from fknn_jax._runtime.extras import require
-from fknn_jax.io._dataset import Dataset, assemble, with_notes
+from fknn_jax.io._axis import instrument_label
+from fknn_jax.io._dataset import Dataset, assemble, with_grid_label, with_notes
 from fknn_jax.io._options import Options, VariableNeeded
 from fknn_jax.io._steps import first_turn
 from fknn_jax.io._values import to_floats
@@ -41,7 +42,8 @@ def read_omnic(data: bytes, suffix: str, options: Options) -> Dataset:
     require("requests", EXTRA)  # An undeclared dependency of spectrochempy_omnic.
     kind = ".spg" if suffix == ".spg" else ".spa"
     file = require("spectrochempy_omnic", EXTRA).OMNICReader(data, suffix=kind)
-    return _spectra("OMNIC", file.data, file.x, file.x_units, file.title, title=file.y_labels[1])
+    is_raman, titles = "raman" in str(file.x_title), file.y_labels[1]
+    return _spectra("OMNIC", file.data, file.x, file.x_units, file.title, is_raman, title=titles)
 
 
 def read_spc(data: bytes, suffix: str, options: Options) -> Dataset:
@@ -68,7 +70,7 @@ def read_wdf(data: bytes, suffix: str, options: Options) -> Dataset:
         curves = file.spectra.reshape(file.count, file.point_per_spectrum)
     stage = {f"stage {axis}": getattr(file, f"{axis}pos", ()) for axis in "xyz"}
     moved = {name: at for name, at in stage.items() if len(at) == len(curves) and np.ptp(at)}
-    return _spectra("WiRE", curves, file.xdata, file.xlist_unit, file.spectral_unit, **moved)
+    return _spectra("WiRE", curves, file.xdata, file.xlist_unit, file.spectral_unit, True, **moved)
 
 
 def read_asp(lines: list[str]) -> Dataset:
@@ -85,7 +87,8 @@ def read_asp(lines: list[str]) -> Dataset:
             "holds a different number. It may be cut off."
         )
     grid = np.linspace(numbers[1], numbers[2], len(numbers) - 6)
-    return with_notes(Dataset(numbers[None, 6:], None, grid), x="Agilent", grid="lines 2 and 3")
+    spectrum = with_grid_label(Dataset(numbers[None, 6:], None, grid), instrument_label("1/cm"))
+    return with_notes(spectrum, x="Agilent", grid="lines 2 and 3")
 
 
 @contextmanager
@@ -100,11 +103,21 @@ def _as_file(data: bytes) -> Iterator[str]:
         yield str(path)
 
 
-def _spectra(source: str, x: Any, grid: Any, x_unit: Any, y_unit: Any, **columns: Any) -> Dataset:
+def _spectra(
+    source: str,
+    x: Any,
+    grid: Any,
+    x_unit: Any,
+    y_unit: Any,
+    is_raman: bool = False,
+    /,
+    **columns: Any,
+) -> Dataset:
     """Check the spectra that an instrument's library returned, and build a `Dataset` of them.
 
     `x` is one curve or several, and `grid` is one grid for all or one for each. `source` names the
-    format in the printed data set. The units and `columns` become its columns.
+    format in the printed data set. The units and `columns` become its columns. `is_raman`
+    says that wavenumbers on the grid are Raman shifts.
     """
     curves = _as_rows(x, 1)
     grids = _as_rows(grid, len(curves))
@@ -116,6 +129,7 @@ def _spectra(source: str, x: Any, grid: Any, x_unit: Any, y_unit: Any, **columns
     columns |= {"x unit": [str(x_unit)] * len(curves), "y unit": [str(y_unit)] * len(curves)}
     columns = {name: np.asarray(values) for name, values in columns.items()}
     data = assemble([curve[None] for curve in curves], grids, None, columns)
+    data = with_grid_label(data, instrument_label(x_unit, is_raman))
     return with_notes(data, x=f"{source}, in {y_unit}", grid=f"the file's axis, in {x_unit}")
 
 

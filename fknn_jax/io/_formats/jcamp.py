@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from fknn_jax._runtime.checks import warn
-from fknn_jax.io._dataset import Dataset, assemble, with_notes
+from fknn_jax.io._axis import instrument_label
+from fknn_jax.io._dataset import Dataset, assemble, with_grid_label, with_notes
 from fknn_jax.io._steps import first_turn
 from fknn_jax.io._values import quoted, to_floats
 
@@ -91,6 +92,8 @@ def read_jcamp(lines: list[str]) -> Dataset:
         "y unit": np.full(len(spectra), y_unit),
     }
     data = assemble([curve[None] for curve in curves], list(grids), None, columns)
+    is_raman = "RAMAN" in _text(spectra[0], "DATATYPE").upper()
+    data = with_grid_label(data, instrument_label(x_unit, is_raman))
     return with_notes(
         data, x="one curve per JCAMP-DX block", grid=f"the blocks' X, in {quoted(x_unit)}"
     )

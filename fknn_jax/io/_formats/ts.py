@@ -5,7 +5,8 @@ import re
 import numpy as np
 from jaxtyping import Float
 
-from fknn_jax.io._dataset import Dataset, assemble, parse_case, with_notes
+from fknn_jax.io._axis import column_label
+from fknn_jax.io._dataset import Dataset, assemble, parse_case, with_grid_label, with_notes
 from fknn_jax.io._options import Options
 from fknn_jax.io._positions import to_positions
 from fknn_jax.io._values import quoted, to_floats, to_labels
@@ -64,8 +65,12 @@ def read_ts(text: list[str], labelled: bool) -> Dataset:
         columns["label"] = np.array(labels)
     elif has_target:
         columns["target"] = to_floats(labels, list(cases), None)
+    data = assemble(curves, grids, y, columns)
+    if has_times:
+        first_time = _POINT.findall(next(iter(cases.values())))[0][0]
+        data = with_grid_label(data, column_label(["time"], first_time.strip()))
     return with_notes(
-        assemble(curves, grids, y, columns),
+        data,
         x="one case per line of a .ts file",
         y=y is not None and "the end of each line",
         grid=has_times and "the timestamps",

@@ -6,9 +6,24 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from fknn_jax.io._dataset import Dataset, abbreviated, default_grid, notes_of, with_notes
+from fknn_jax.io._axis import header_label
+from fknn_jax.io._dataset import (
+    Dataset,
+    abbreviated,
+    default_grid,
+    notes_of,
+    with_grid_label,
+    with_notes,
+)
 from fknn_jax.io._layout.label import find_label, forms_classes, with_label_and_columns
-from fknn_jax.io._layout.names import SPLITS, is_label_name, is_position_name, key, numbers_in
+from fknn_jax.io._layout.names import (
+    SPLITS,
+    is_axis_name,
+    is_label_name,
+    is_position_name,
+    key,
+    numbers_in,
+)
 from fknn_jax.io._options import Options
 from fknn_jax.io._positions import approximate_numbers
 from fknn_jax.io._steps import is_count, is_monotonic, smooth_axis
@@ -44,7 +59,7 @@ def read_arrays(
         x, across = x.T, down
     if across or x.ndim == 3:
         options.refuse("arrays", "curve", "long", "header")
-        data = _on_grid(x[:, 0] if x.ndim == 3 and x.shape[1] == 1 else x, across)
+        data = _on_grid(x[:, 0] if x.ndim == 3 and x.shape[1] == 1 else x, across, others)
     else:
         data = _read_without_grid(x, others, options, as_table)
     data = with_notes(data, x=", ".join(filter(None, [quoted(name), notes_of(data).get("x")])))
@@ -120,8 +135,11 @@ def _has_curves_in_columns(
     return isinstance(options.grid, str) or smooth_axis(x[:200, :200]) == 0
 
 
-def _on_grid(x: Float[np.ndarray, "n *channels T"], grids: Grids) -> Dataset:
-    """Return a `Dataset` of `x` on the only grid in `grids`, or on 1 … T if there is none."""
+def _on_grid(x: Float[np.ndarray, "n *channels T"], grids: Grids, vectors: Arrays) -> Dataset:
+    """Return a `Dataset` of `x` on the only grid in `grids`, or on 1 … T if there is none.
+
+    `vectors` has the grids as the file holds them, which may be as text with a unit.
+    """
     if len(grids) > 1:
         raise ValueError(
             f"the grid could be any of {abbreviated(list(grids))}. Pick one with grid=."
@@ -129,7 +147,8 @@ def _on_grid(x: Float[np.ndarray, "n *channels T"], grids: Grids) -> Dataset:
     if not grids:
         return Dataset(x, None, default_grid(x.shape[-1]))
     [(name, grid)] = grids.items()
-    return with_notes(Dataset(x, None, grid), grid=quoted(name))
+    label = header_label(vectors[name].astype(str).tolist(), name if is_axis_name(name) else "")
+    return with_notes(with_grid_label(Dataset(x, None, grid), label), grid=quoted(name))
 
 
 def _read_without_grid(

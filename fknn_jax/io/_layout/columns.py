@@ -8,9 +8,18 @@ from itertools import accumulate
 import numpy as np
 from jaxtyping import Float
 
+from fknn_jax._inputs.axis import common_label
 from fknn_jax._runtime.checks import warn
 from fknn_jax.io import _steps as steps
-from fknn_jax.io._dataset import Dataset, assemble, default_grid, describe_unused_lines, with_notes
+from fknn_jax.io._axis import column_label
+from fknn_jax.io._dataset import (
+    Dataset,
+    assemble,
+    default_grid,
+    describe_unused_lines,
+    with_grid_label,
+    with_notes,
+)
 from fknn_jax.io._layout import names
 from fknn_jax.io._layout.block import Block, check_block
 from fknn_jax.io._layout.column_evidence import ColumnEvidence
@@ -44,6 +53,8 @@ def read_columns(evidence: ColumnEvidence, options: Options) -> Dataset:
                 f"curve= includes the positions, {table.listing(axes)}. Leave them out."
             )
     data = assemble(*_curves_and_grids(table, axes, curves, options), None, {})
+    grid_labels = (column_label(block.headers.column(j), table.rows[0][j]) for j in axes)
+    data = with_grid_label(data, common_label(grid_labels))
 
     cases, unit_rows = _header_table(block, axes, curves)
     filled_rows = [i for i in range(len(block.headers.rows)) if any(cases.column(i))]

@@ -12,7 +12,9 @@ from jaxtyping import Float
 
 from fknn_jax._runtime.checks import warn
 from fknn_jax.io import _steps as steps
+from fknn_jax.io._axis import corner_title, header_label
 from fknn_jax.io._layout.names import (
+    is_axis_name,
     is_position_name,
     is_temperature_name,
     numbered_runs,
@@ -38,7 +40,10 @@ def lift_grid_rows(table: Table) -> Table:
         elif columns := _grid_columns(table, row):
             if _replaces_header([header[j] for j in columns], [row[j] for j in columns]):
                 positions = [cell if j in columns else "" for j, cell in enumerate(row)]
-                rest = replace(rest, positions=positions, positions_line=table.lines[0])
+                title = next(filter(is_axis_name, row[: columns.start]), "")
+                rest = replace(
+                    rest, positions=positions, positions_line=table.lines[0], positions_title=title
+                )
             table = rest
         else:
             break
@@ -154,6 +159,14 @@ def header_grid(table: Table, curve: list[int], options: Options) -> Float[np.nd
             "with curve=."
         )
     return grid
+
+
+def header_grid_label(table: Table, curve: list[int]) -> str | None:
+    """Return the name and unit of the grid that `header_grid` found for the columns `curve`."""
+    header, title = table.positions or table.names or [], table.positions_title
+    if not table.positions and curve[0] > 0:
+        title = corner_title(header[curve[0] - 1])
+    return header_label([header[j] for j in curve], title)
 
 
 def refuse_inner_header(table: Table, curve: list[int], x: Float[np.ndarray, "n T"]) -> None:

@@ -215,16 +215,19 @@ def _order(row: list[str]) -> float:
 
 
 def _split_header(table: Table) -> Table:
-    """Turn the table's first row into its column names, and drop any rows of units below it."""
+    """Turn the table's first row into its column names, and split off any rows of units."""
     names, body = table.rows[0], table.below(1)
     if not body.rows:
         raise ValueError(f"there are no rows below the header in line {table.lines[0]}.")
+    units = None
     while len(body.rows) > 1 and _holds_units(body):
-        body = body.below(1)
+        units, body = units or body.rows[0], body.below(1)
     if all(len(row) == len(names) + 1 for row in body.rows) and _has_row_names(body):
         names = ["", *names]
     names = [names[0].removeprefix("# "), *names[1:]]  # as numpy.savetxt writes a header
-    return replace(body, names=names, header_line=table.lines[0])
+    if units and len(units) != len(names):
+        units = None
+    return replace(body, names=names, units=units, header_line=table.lines[0])
 
 
 def _holds_units(body: Table) -> bool:

@@ -10,7 +10,8 @@ from jaxtyping import Float, Int
 
 from fknn_jax._runtime.checks import warn
 from fknn_jax._runtime.limits import check_memory
-from fknn_jax.io._dataset import Dataset, assemble, with_notes
+from fknn_jax.io._axis import column_label
+from fknn_jax.io._dataset import Dataset, assemble, with_grid_label, with_notes
 from fknn_jax.io._layout.header import check_rows
 from fknn_jax.io._layout.label import find_label, with_label_and_columns
 from fknn_jax.io._layout.names import STATE_NAMES, is_counter_name, is_label_name, is_time_name
@@ -70,6 +71,9 @@ def read_points(table: Table, roles: Roles, options: Options) -> Dataset:
     numbers, names = table.floats(values, options.decimal), _channel_names(table, roles)
     curves = [_curve(table, rows, times, channels, numbers, len(names)) for rows in cases]
     data = assemble([x for x, _ in curves], [grid for _, grid in curves], None, window_columns)
+    if position is not None:
+        header = [row[position] for row in (table.names, table.units) if row]
+        data = with_grid_label(data, column_label(header, table.rows[0][position]))
     named = len(names) > 1 and (table.names or channel is not None)
     whose = f"for each {table.listing(ids)}" if ids else "of one recording"
     data = with_notes(

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from fknn_jax._runtime.checks import warn
-from fknn_jax.io._dataset import Dataset, assemble, default_grid, with_notes
-from fknn_jax.io._layout.grid_rows import header_grid, refuse_inner_header
+from fknn_jax.io._dataset import Dataset, assemble, default_grid, with_grid_label, with_notes
+from fknn_jax.io._layout.grid_rows import header_grid, header_grid_label, refuse_inner_header
 from fknn_jax.io._layout.label import find_label, with_label_and_columns
 from fknn_jax.io._layout.names import is_id_or_replicate_name, is_label_name, numbered_runs
 from fknn_jax.io._options import Options
@@ -49,6 +49,8 @@ def read_rows(table: Table, options: Options) -> Dataset:
     grid = None if options.grid is False else header_grid(table, curve, options)
     if min(map(len, table.rows)) == table.width:
         data = Dataset(x, None, default_grid(len(curve)) if grid is None else grid)
+        if grid is not None:
+            data = with_grid_label(data, header_grid_label(table, curve))
     else:
         curves = _unequal_curves(table, curve, label, x)
         data = assemble(curves, [default_grid(row.shape[1]) for row in curves], None, {})
