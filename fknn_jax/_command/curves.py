@@ -8,14 +8,17 @@ from jaxtyping import Float
 
 import fknn_jax as fk
 from fknn_jax._inputs.covariates import are_stretched
+from fknn_jax._inputs.recordings import DURATION
 from fknn_jax._model.model import training_of
 from fknn_jax._runtime.checks import warn
 
 Axis = Float[np.ndarray, " T"]
+MAX_LISTED = 10
+"""The largest number of cases that a message names. More would bury the rest of the message."""
 
 
-def for_fitting(data: fk.io.Dataset) -> tuple[Any, Any]:
-    """Return the arguments `x` and `grid` for `fit`, from the data that were read.
+def for_fitting(data: fk.io.Dataset, terms: dict[str, np.ndarray]) -> tuple[Any, Any]:
+    """Return the arguments `x` and `grid` for `fit`, from the data and any unpenalised `terms`.
 
     Multichannel recordings whose durations differ by more than 5% keep their separate grids, so
     that `fit` stretches them to a common length. All other curves are put on one grid. Gaps are
@@ -27,23 +30,50 @@ def for_fitting(data: fk.io.Dataset) -> tuple[Any, Any]:
         data = _without_gaps(data)
     else:
         data = _on_grid(data, None)
-    return data.by_channel, data.grid
+    if not terms:
+        return data.by_channel, data.grid
+    curves = _by_name(data, data.channels or _default_names(data))
+    if taken := [name for name in terms if name in (*curves, DURATION)]:
+        raise ValueError(f"the model uses the name {taken[0]!r} itself; rename that column")
+    return curves | terms, data.grid
 
 
-def for_predicting(data: fk.io.Dataset, model: fk.Model) -> tuple[Any, Any]:
+def for_predicting(
+    data: fk.io.Dataset, model: fk.Model, terms: dict[str, np.ndarray]
+) -> tuple[Any, Any]:
     """Return `x` and `grid` for `predict_proba`, prepared as the model's training data were.
 
-    The grid is None if the file gave no positions for the points.
+    `terms` are the other columns that the model needs. The grid is None if the file gave no
+    positions for the points.
     """
     covariates = training_of(model).cases.x
-    named = all(isinstance(name, str) for name, values in covariates.items() if values.length > 1)
+    names = tuple(name for name, values in covariates.items() if values.length > 1)
     if are_stretched(covariates):
         data = _without_gaps(data)
     else:
-        data = _on_grid(data, np.array(next(iter(model.ensemble.grids.values()))))
-    x = data.by_channel if named else data.x
+        data = _on_grid(data, np.array(max(model.ensemble.grids.values(), key=len)))
     grid = data.grid if _has_positions(data) else None
-    return x, grid
+    if terms:
+        by_order = not data.channels or names == _default_names(data)
+        return _by_name(data, names if by_order else data.channels or ()) | terms, grid
+    return data.by_channel if all(isinstance(name, str) for name in names) else data.x, grid
+
+
+def _default_names(data: fk.io.Dataset) -> tuple[str, ...]:
+    """Return names for curves that have none, which they need beside unpenalised terms."""
+    if data.x[0].ndim == 1:
+        return ("curve",)
+    return tuple(f"channel {channel}" for channel in range(len(data.x[0])))
+
+
+def _by_name(data: fk.io.Dataset, names: tuple[Any, ...]) -> dict[str, Any]:
+    """Return the curves as a dict, in which the channels have the given `names` in their order."""
+    channels = len(np.atleast_2d(data.x[0]))
+    if channels != len(names):
+        raise ValueError(f"the file has {channels} channel(s), but the model has {len(names)}")
+    if data.x[0].ndim == 1:
+        return {names[0]: data.x}
+    return replace(data, channels=names).by_channel
 
 
 def _grids(data: fk.io.Dataset) -> list[Axis]:
@@ -63,7 +93,7 @@ def _without_gaps(data: fk.io.Dataset) -> fk.io.Dataset:
     x, grids = list(data.x), _grids(data)
     gaps = [i for i, recording in enumerate(x) if np.isnan(recording).any()]
     if gaps:
-        warn(f"the gaps in case {_listed(gaps)} were interpolated")
+        warn(f"the gaps in case {listed(gaps)} were interpolated")
     for i in gaps:
         try:
             x[i] = fk.resample([x[i]], grids[i])[0][0]
@@ -97,21 +127,21 @@ def _on_grid(data: fk.io.Dataset, to: Axis | None) -> fk.io.Dataset:
     long = np.flatnonzero(overhang > 0.05 * np.ptp(grid))
     if len(short):
         warn(
-            f"the start or end is missing in case {_listed(short)}. It was filled with the nearest "
+            f"the start or end is missing in case {listed(short)}. It was filled with the nearest "
             "value, so do not trust a result that depends on it"
         )
     if len(long):
         warn(
-            f"case {_listed(long)} reaches beyond the model's grid, {grid.min():g} to "
+            f"case {listed(long)} reaches beyond the model's grid, {grid.min():g} to "
             f"{grid.max():g}, and the rest was cut off. Check its unit and its length",
             fk.ShiftWarning,
         )
     return replace(data, x=x, grid=grid)
 
 
-def _listed(cases: Any) -> str:
-    """Format case indices for a message: the first ten, numbered from 1 instead of 0."""
-    text = ", ".join(str(case + 1) for case in cases[:10])
-    if len(cases) > 10:
+def listed(cases: Any) -> str:
+    """Format case indices for a message: the first few, numbered from 1 instead of 0."""
+    text = ", ".join(str(case + 1) for case in cases[:MAX_LISTED])
+    if len(cases) > MAX_LISTED:
         text += " and more"
     return text

@@ -1,17 +1,14 @@
-"""The command-line options of `fknn`, and the checks on them that run before any data are read."""
+"""The command-line options of `fknn`, and how those for reading reach `io.read`."""
 
 import argparse
 import ast
 import os
 import re
-import zipfile
-from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
-from fknn_jax._report.page import check_report_path
-from fknn_jax.io._assembly.paths import data_files
+import fknn_jax as fk
+from fknn_jax._runtime.version import VERSION
 
 FOR_READING = (
     "layout",
@@ -29,8 +26,6 @@ FOR_READING = (
     "day_first",
 )
 """The options that are passed to `io.read`, for both the training file and the file to predict."""
-FOR_FITTING = "label", "labels_from", "groups", "max_features", "balanced"
-"""The options that apply only when a model is fitted, and are refused with a saved model."""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -51,11 +46,13 @@ def parser() -> argparse.ArgumentParser:
         'classify new curves with it, run "fknn spectra.fknn --predict new.csv".',
     )
     parser.add_argument(
-        "file",
-        nargs="?",
-        help="the curves and their class labels (a file, a folder, or a pattern such as "
+        "files",
+        nargs="*",
+        metavar="FILE",
+        help="the curves and their class labels (files, a folder, or a pattern such as "
         '"data/*.csv"), or a model that was written by --save',
     )
+    parser.add_argument("--version", action="version", version=f"fknn {VERSION}")
     _add_result_options(parser)
     _add_model_options(parser)
     _add_reading_options(parser)
@@ -76,7 +73,20 @@ def _add_result_options(parser: argparse.ArgumentParser) -> None:
         metavar="MODEL",
         help="save the model to this file, which will contain the training curves",
     )
-    add("--predict", metavar="FILE", help="classify the new curves in this file or folder")
+    add(
+        "--predict",
+        nargs="+",
+        metavar="FILE",
+        help="classify the new curves in these files or folders, and print the scores if they "
+        "have labels",
+    )
+    add(
+        "--sets",
+        type=float,
+        metavar="LEVEL",
+        help="give each new curve a set of classes, which holds the true class for this fraction "
+        "of curves, such as 0.9",
+    )
     add(
         "--output",
         metavar="CSV",
@@ -93,6 +103,14 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
         "sample; without it, replicates make the accuracy look better than it is",
     )
     add(
+        "--unpenalised",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="the name of a column, such as a batch or an age, that the model uses as an ordinary "
+        "term beside the curves; repeat the option for several columns",
+    )
+    add(
         "--max-features",
         type=int,
         metavar="N",
@@ -105,10 +123,12 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--folds",
-        type=int,
-        metavar="N",
-        help="the number of folds in the cross-validation (default: up to 5)",
+        type=_count_or_name,
+        metavar="N|COLUMN",
+        help="the number of folds in the cross-validation (default: up to 5), or the name of a "
+        "column, such as a site, whose values are left out one at a time",
     )
+    add("--no-validation", action="store_true", help="skip the cross-validation, to save time")
     add(
         "--permutations",
         type=int,
@@ -195,6 +215,7 @@ def _add_reading_options(parser: argparse.ArgumentParser) -> None:
         help="the variable with the curves in a MATLAB, NumPy or R file, or the block to read in "
         "a Bruker OPUS file",
     )
+    add("--v", dest="variable", help=argparse.SUPPRESS)  # It would also abbreviate --version.
     add("--skip", type=int, metavar="LINES", help="the number of lines to ignore at the top")
     add("--decimal", choices=[".", ","], metavar="MARK", help='the decimal mark, "." or ","')
     add("--encoding", help="the text encoding of a file that is not Unicode, such as cp1252")
@@ -214,6 +235,12 @@ def _python_value(text: str) -> Any:
     return text
 
 
+def _count_or_name(text: str) -> int | str:
+    with suppress(ValueError):
+        return int(text)
+    return text
+
+
 def _label_source(text: str) -> str | re.Pattern[str]:
     """Parse the value of `--labels-from`, which is a regular expression or else stays a string.
 
@@ -225,61 +252,7 @@ def _label_source(text: str) -> str | re.Pattern[str]:
     return text
 
 
-def check(options: argparse.Namespace) -> None:
-    """Raise a ValueError if options conflict, or an output is unwritable or would replace an input.
-
-    It runs before the fit, so that no work or data are lost. It also fills in the default of
-    `options.output`.
-    """
-    if options.output and not options.predict:
-        raise ValueError("--output needs --predict")
-    if options.report:
-        check_report_path(options.report)
-    if options.predict and is_model(options.predict):
-        raise ValueError(
-            "--predict takes the new curves, not a model; name the model first, as in "
-            "fknn model.fknn --predict new.csv"
-        )
-    unused = [name for name in FOR_FITTING if getattr(options, name)]
-    if unused and options.file and is_model(options.file):
-        raise ValueError(f"--{unused[0].replace('_', '-')} does not apply to a saved model")
-    if options.predict and not options.output:
-        options.output = "predictions.csv"
-    outputs = [
-        Path(name).resolve() for name in (options.report, options.save, options.output) if name
-    ]
-    if outputs and not options.file:
-        raise ValueError("name a file of curves first, as in fknn spectra.csv --report")
-    for path in outputs:
-        if outputs.count(path) > 1:
-            raise ValueError(
-                f"{path.name} is named for two outputs, and would be overwritten; give each "
-                "output a different name"
-            )
-        if path.is_dir() or not os.access(path.parent, os.W_OK):
-            raise ValueError(
-                f"cannot write {path}: it is a folder, or its folder is missing or read-only"
-            )
-        if path.exists() and any(map(path.samefile, _input_files(options))):
-            raise ValueError(
-                f"{path.name} is among the files to read, and would be overwritten; choose "
-                "another name for the output"
-            )
-
-
-def _input_files(options: argparse.Namespace) -> Iterator[Path]:
-    """Yield the existing files that the command will read, with folders and patterns expanded."""
-    for source in (options.file, options.predict, options.labels_from, options.grid):
-        if isinstance(source, str) and source:
-            with suppress(FileNotFoundError):
-                yield from filter(Path.exists, data_files(source))
-
-
-def is_model(path: str) -> bool:
-    """Return whether `path` is a saved model: a `.fknn` file, or a zip file with `model.json`."""
-    if path.endswith(".fknn"):
-        return True
-    # A damaged archive counts as data, so that `io.read` reports what is wrong with it.
-    with suppress(Exception), zipfile.ZipFile(path) as archive:
-        return "model.json" in archive.namelist()
-    return False
+def read_files(paths: list[str], options: argparse.Namespace, **more: Any) -> fk.io.Dataset:
+    """Read the curves in `paths` with the command's options for reading, and `more` of them."""
+    source = paths[0] if len(paths) == 1 else paths
+    return fk.io.read(source, **{name: getattr(options, name) for name in FOR_READING} | more)

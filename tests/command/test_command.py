@@ -106,6 +106,16 @@ def test_the_report_is_self_contained_and_escapes_labels(folder):
         (["train.csv", "--report", "new.csv"], "name an .html file"),
         (["new.csv", "--predict", "model.fknn"], "name the model first"),
         (["model.fknn", "--max-features", "2"], "--max-features does not apply"),
+        (["model.fknn", "new.csv"], "must be the only file"),
+        (["model.fknn", "--folds", "site"], "takes a number"),
+        (["train.csv", "--folds", "site"], "no column 'site' for --folds"),
+        (["train.csv", "--unpenalised", "age"], "no column 'age' for --unpenalised"),
+        (["train.csv", "--sets", "0.9"], "needs --predict"),
+        (["model.fknn", "--predict", "new.csv", "--sets", "90"], "between 0 and 1"),
+        (["train.csv", "--report", "--no-validation"], "needs the validation"),
+        (["train.csv", "new.csv", "--save", "new.csv"], "would be overwritten"),
+        (["--save", "report.html", "train.csv", "new.csv"], "is not a model"),
+        (["model.fknn", "--predict", "train.csv", "new.csv", "--output", "new.csv"], "overwritten"),
     ],
 )
 def test_an_error_is_one_line(arguments, message, folder, capsys):
