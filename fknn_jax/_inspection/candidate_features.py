@@ -25,7 +25,7 @@ from fknn_jax._ensemble.kinds import (
 from fknn_jax._ensemble.members import Ensemble, Member, distance_numbers
 from fknn_jax._ensemble.names import covariate_label
 from fknn_jax._explanation.features import ModelFeature
-from fknn_jax._explanation.grouping import LOCAL_WIDTH, Region, matching_region
+from fknn_jax._explanation.grouping import Region, matching_region
 from fknn_jax._explanation.words import format_position, in_words
 from fknn_jax._fitting.proposal.candidates import dyadic_windows
 from fknn_jax._model.model import Model, training_of
@@ -156,13 +156,19 @@ def _place_or_kind(member: Member, ensemble: Ensemble) -> str:
 
 
 def _places_within(span: Span, grid: Positions) -> list[str]:
-    """Name the segment nearest to a window and those centred in it, or `WIDE` for a long one."""
+    """Name the candidates that can stand for a feature with the window `span`.
+
+    These are the nearest segment and those centred in the window, if it is at most four segments
+    long, and `WIDE` if it is longer than two.
+    """
     segments = _segments(grid)
-    longest = max(LOCAL_WIDTH * abs(grid[-1] - grid[0]), *(b - a for a, b in segments))
-    if span[1] - span[0] > longest:
+    nearest = _nearest(segments, span)
+    length = (span[1] - span[0]) / (nearest[1] - nearest[0])
+    if length > 4:
         return [WIDE]
     inside = [segment for segment in segments if span[0] <= sum(segment) / 2 <= span[1]]
-    return [_segment_name(segment, grid) for segment in (_nearest(segments, span), *inside)]
+    names = [_segment_name(segment, grid) for segment in (nearest, *inside)]
+    return [*names, WIDE] if length > 2 else names
 
 
 @lru_cache(maxsize=16)

@@ -230,6 +230,11 @@ def _by_feature(
             "No feature is selected. The signal may be absent or weak, or spread over many "
             "features that stand in for each other."
         )
+    if selected.any() and model.weak_signal:
+        notes.append(
+            "The model failed its test against chance, so what is selected here may well be one "
+            "of the false selections that the bound allows."
+        )
     return Stability(
         names=tuple(names[row] for row in order),
         candidates=tuple(candidates[row] for row in order),

@@ -53,7 +53,9 @@ def test_the_rule_keeps_the_tolerance(tolerated):
     for p in (6, 19, 500):
         for repeats in (7, 20):
             q, threshold, bound, _ = selection_rule(p, repeats, tolerated)
-            assert 1 <= q <= p / 3 and 0.75 <= threshold <= 1 and bound <= tolerated
+            assert 1 <= q <= p / 3
+            assert 0.75 <= threshold <= 1
+            assert bound <= tolerated
 
 
 def test_halves_are_complementary_stratified_and_of_whole_groups():
@@ -78,7 +80,8 @@ def test_the_order_of_entry_is_that_of_a_fit_to_the_half():
         f"level between {2 * j + 1} and {2 * j + 2}": active[:, j].argmax()
         for j in np.flatnonzero(active.any(axis=0))
     }
-    assert entries.steps == expected and len(expected) > 2
+    assert entries.steps == expected
+    assert len(expected) > 2
     assert list(entries.steps.values()) == sorted(expected.values())
     assert entries.n_candidates == 12
 
@@ -107,7 +110,8 @@ def test_joint_candidates_do_not_depend_on_the_chosen_channels():
     ensembles = [fk.presets.automatic(np.roll(x, shift, axis=1), y) for shift in (0, 1)]
     assert ensembles[0] != ensembles[1]
     first, second = ({n for n in _default_candidates(e) if "jointly" in n} for e in ensembles)
-    assert first == second and len(first) > 7
+    assert first == second
+    assert len(first) > 7
 
 
 def test_the_planted_feature_is_selected_under_its_own_name(default_model, stability):
@@ -115,35 +119,44 @@ def test_the_planted_feature_is_selected_under_its_own_name(default_model, stabi
     assert {feature.name for feature in found} <= set(stability.names)
     assert len(set(stability.names)) == len(stability.names)
     row = stability.names.index(found[0].name)
-    assert stability.selected[row] and stability.rfi[row] == found[0].rfi
+    assert stability.selected[row]
+    assert stability.rfi[row] == found[0].rfi
     for name in np.array(stability.candidates)[stability.selected]:
         if name.startswith("segment"):
             start, stop = map(float, name.split()[2::2])
-            assert start <= 16 and stop >= 9
+            assert start <= 16
+            assert stop >= 9
     assert_array_equal(stability.selected, stability.frequency >= stability.threshold)
     assert_array_equal(stability.paths[:, -1], stability.frequency)
     assert f"at most {stability.bound:.2g}" in str(stability)
     assert found[0].name in stability._repr_html_()
     table = pd.DataFrame(stability_table(stability))
-    assert table.feature.tolist() == list(stability.names) and table.selected.dtype == bool
+    assert table.feature.tolist() == list(stability.names)
+    assert table.selected.dtype == bool
 
 
-def test_a_weak_model_on_noise_selects_nothing():
-    with pytest.warns(fk.WeakSignalWarning):
-        model = fk.fit(*bumps(n_classes=2, height=0))
-    result = by_feature(model, repeats=6)
-    assert result.frequency.any() and not result.selected.any()
-    assert "No feature is selected" in str(result)
+@pytest.mark.filterwarnings("ignore::fknn_jax.WeakSignalWarning")
+def test_weak_models_on_noise_mostly_select_nothing():
+    empty = 0
+    for seed in range(6):
+        model = fk.fit(*bumps(seed, height=0), ensemble=WINDOWS)
+        result = by_feature(model, repeats=10)
+        assert result.frequency.any()
+        assert ("No feature is selected" in str(result)) != result.selected.any()
+        assert ("against chance" in str(result)) == (model.weak_signal and result.selected.any())
+        empty += not result.selected.any()
+    assert empty >= 4
 
 
 def test_members_that_cannot_be_selected_are_no_candidates(dtype):
-    x, y = bumps(height=0.7)
+    x, y = bumps()
     x[:, :2] = 0
     penalty_weights = np.r_[1, np.inf, np.ones(4), 0, np.ones(5)]
     model = fk.fit(x.astype(dtype), y, ensemble=WINDOWS, penalty_weights=penalty_weights)
     result = by_feature(model)
     assert result.n_candidates == 9
-    assert "level between 13 and 14" not in result.names and "unpenalised" in str(result)
+    assert "level between 13 and 14" not in result.names
+    assert "unpenalised" in str(result)
 
 
 def test_a_loaded_model_gives_the_same_result(model, tmp_path):
@@ -172,8 +185,11 @@ def test_the_bump_is_found_with_other_settings(options):
 
 def test_too_few_candidates_give_no_bound():
     result = by_feature(fk.fit(*bumps(), ensemble=fk.Ensemble(WINDOWS.members[4:7])))
-    assert result.bound is None and result.threshold is None and not result.selected.any()
-    assert "needs 6 candidate features" in str(result) and "at most" not in str(result)
+    assert result.bound is None
+    assert result.threshold is None
+    assert not result.selected.any()
+    assert "needs 6 candidate features" in str(result)
+    assert "at most" not in str(result)
 
 
 def test_bad_input_is_named(model):
