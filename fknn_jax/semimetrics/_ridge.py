@@ -127,7 +127,8 @@ def _regress(train: Embedded, voters: Voters, shrinkage: Array, dtype: np.dtype)
     x, present = train.values, voters.present[None]
     mean = voters.mean(x)
     scale = _scale(voters.mean((x - mean) ** 2), mean, float(np.finfo(dtype).eps))
-    design = jnp.where(present, (x - mean) * scale, 0)
+    standardised = (x - mean) * scale
+    design = jnp.where(present, standardised, 0)
     is_class = (np.arange(voters.class_slots, dtype=np.int32) < voters.n_classes)[:, None]
     targets = jnp.where(
         is_class & present, voters.one_hot(x.dtype) - 1 / voters.n_classes.astype(x.dtype), 0
@@ -146,7 +147,7 @@ def _regress(train: Embedded, voters: Voters, shrinkage: Array, dtype: np.dtype)
 
     # The intercept is penalised like a slope. It is orthogonal to the centred features, so it adds
     # the same constant to every entry of the hat matrix.
-    fitted = matmul(coef, design)
+    fitted = matmul(coef, standardised)  # Held-out cases need their predictions too.
     intercept_leverage = 1 / (present.sum().astype(x.dtype) + shrinkage)
     residuals = targets - fitted - intercept_leverage * targets.sum(axis=1, keepdims=True)
     left_out = _left_out_residuals(hat, intercept_leverage, residuals.T, voters)

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fknn_jax as fk
+from fknn_jax import semimetrics as sm
 from fknn_jax._fitting.folds import assign_folds
 from fknn_jax._model.model import training_of
 from tests.data import SMALL, bumps
@@ -26,6 +27,27 @@ def test_out_of_fold_predictions_are_those_of_a_fit_without_the_fold(model):
     )
     expected = fk.predict_proba(refitted.at(0.8 * model.lambda_), x[held_out])
     assert_allclose(model.out_of_fold[held_out], expected, atol=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("metric", "options"),
+    [
+        (sm.Ridge(), {}),
+        (sm.Ridge(), {"groups": np.arange(60) // 3}),
+        (sm.Ridge(), {"max_voters": 59}),
+        (sm.Pls(2), {}),
+        (sm.Pca(2), {}),
+    ],
+    ids=["Ridge", "Ridge with groups", "Ridge on a sample", "Pls", "Pca"],
+)
+def test_learned_members_vote_on_a_fold_as_on_new_cases(metric, options):
+    x, y = bumps(height=3)
+    options = options | {"ensemble": fk.ensemble(metric, k=5), "penalty": fk.Lasso()}
+    model = fk.fit(x, y, **options, select="cv", lambdas=[5.0])
+    held_out = assign_folds(training_of(model).all_cases, 5, 0) == 2
+    refitted = fk.fit(x, y, **options, weights=~held_out, lambdas=[5 * np.mean(~held_out)])
+    difference = model.out_of_fold[held_out] - fk.predict_proba(refitted, x[held_out])
+    assert np.abs(difference).mean() < (0.1 if "max_voters" in options else 2e-3)
 
 
 def test_the_minimum_and_one_standard_error_rules(model):
