@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from fknn_jax._ensemble.kinds import named_members
 from fknn_jax._ensemble.members import Ensemble, distance_numbers, has_traced_parameters
 from fknn_jax._ensemble.names import covariate_label
+from fknn_jax._fitting.cautions import cautions, weak_signal_message
 from fknn_jax._fitting.folds import fewest_voters_in_folds
 from fknn_jax._fitting.pipeline import estimate
 from fknn_jax._fitting.proposal.automatic import Candidates, automatic_ensemble, untraceable_error
@@ -30,7 +31,7 @@ from fknn_jax._logit.interface import (
 from fknn_jax._logit.penalties import Penalty
 from fknn_jax._model.model import Model, checked_model
 from fknn_jax._model.recipe import CRITERIA, DEFAULT_PENALTY, Recipe
-from fknn_jax._model.status import WEAK_SIGNAL, ConvergenceWarning, WeakSignalWarning
+from fknn_jax._model.status import ConvergenceWarning, WeakSignalWarning
 from fknn_jax._neighbours.memory_estimate import check_job_memory
 from fknn_jax._neighbours.posteriors import check_k
 from fknn_jax._runtime.arrays import is_traced
@@ -165,7 +166,8 @@ def fit(
             the labels. If it is not rejected at 5%, `model.weak_signal` is true and `fit` warns. If
             it is not rejected, or only narrowly, and `select` is a number, the predicted
             probabilities are also shrunk towards the class frequencies. On by default unless you
-            pass a `penalty`. It is skipped with `unpenalised` or `offset`.
+            pass a `penalty`. With `unpenalised` or `offset`, it tests whether the curves add
+            anything to those, and shrinks towards the fit with them alone.
         prefer_local: Whether to penalise wide windows and random filters more than narrow windows,
             so that the model shows where on the curve the classes differ. On by default unless you
             pass a `penalty` or an `ensemble`.
@@ -177,6 +179,8 @@ def fit(
         WeakSignalWarning: The permutation test found no evidence that the curves are related to the
             labels.
         ConvergenceWarning: The solver did not converge at some lambdas, which were not chosen.
+        UserWarning: The cases seem to include replicates although there are no `groups`, or a
+            channel is stuck or saturated in some classes.
 
     Raises:
         ValueError: The input cannot be used; the message says why.
@@ -223,8 +227,13 @@ def fit(
     factors = read_weights(penalty_weights, len(ensemble), "penalty_weights", infinite=True)
     with full_precision():
         model = estimate(cases, Candidates(ensemble, factors), recipe, mesh)
-    if not is_traced(model) and checked_fit(model).weak_signal:
-        warn(f"{WEAK_SIGNAL}; do not interpret this model's features", WeakSignalWarning)
+    if is_traced(model):
+        return model
+    is_weak = checked_fit(model).weak_signal
+    for caution in cautions(cases):
+        warn(caution)
+    if is_weak:
+        warn(weak_signal_message(cases), WeakSignalWarning)
     return model
 
 

@@ -1,8 +1,9 @@
 """A permutation test of whether any member is related to the labels, and the resulting shrinkage.
 
 The test statistic is a soft maximum of the members' score statistics. Each permutation of the
-labels repeats the whole computation of the votes. The test is sequential, after Besag and Clifford:
-it stops as soon as one permutation does as well as the true labels.
+labels repeats the whole computation of the votes. With unpenalised covariates, it tests whether the
+members add anything to them. The test is sequential: it stops as soon as the number of permutations
+that do as well as the true labels is clearly above or below 5%, so only close cases draw many.
 
 The outcome is a factor on the model's log odds. It is 1 for a clear signal, 0 for a weak one (not
 significant at 5%), and in between for a signal that is only just significant.
@@ -11,27 +12,45 @@ significant at 5%), and in between for a signal that is only just significant.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int, UInt32
+from jaxtyping import Bool, Float, Int
 
 from fknn_jax._fitting.design import Design
+from fknn_jax._fitting.permutations import permuted
 from fknn_jax._fitting.screening import Scores, score_tests
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._logit.records import Path
 from fknn_jax._model.recipe import Recipe
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, stop_gradient
 from fknn_jax._runtime.control import may_hold, while_loop
-from fknn_jax._runtime.keys import Key, random_words
 from fknn_jax._runtime.segments import segments_of
 
 PERMUTATIONS = 19
-"""The largest number of permutations of the labels that the permutation test draws.
+"""The number of permutations in the shortest test at the 5% level, which is the one used in folds.
 
-The signal is significant if none does as well as the true labels, so 19 gives a test at the 5%
-level. More would make the test stricter, and each costs another computation of the votes.
+The signal is significant if none of them does as well as the true labels.
 """
+MAX_PERMUTATIONS = 999
+"""The largest number of permutations that a close test draws.
+
+The p-value is then known to about ±0.007. More would leave even fewer verdicts to the key, but each
+costs another computation of the votes.
+"""
+MAX_PERMUTED_CASES = 40_000
+"""The limit on the permutations of a close test multiplied by the number of cases.
+
+It keeps the longest test to about a minute on small data, at the price of fewer permutations for
+larger studies.
+"""
+STOPPING_ERRORS = 2.5
+"""By how many standard errors the running p-value must differ from 5% for the test to stop.
+
+A larger number draws more permutations, and a smaller one lets the key decide more verdicts.
+"""
+LEVEL = 1 / (PERMUTATIONS + 1)
+"""The significance level of the permutation test, 5%."""
 OBVIOUS_MARGIN = 1.6
 """The permutation test is skipped if a member's score statistic exceeds √(2 log p) by this factor.
 
@@ -88,6 +107,8 @@ class PermutationState(NamedTuple):
     """The largest score statistic of any member for the true labels."""
     drawn: Int[AnyArray, ""]
     """The number of permutations drawn so far."""
+    as_good: Int[AnyArray, ""]
+    """The number of permutations so far with a statistic as large as that of the true labels."""
     lowest_permuted: Float[AnyArray, ""]
     highest_permuted: Float[AnyArray, ""]
     sum_of_permuted_best_z: Float[AnyArray, ""]
@@ -108,8 +129,19 @@ def is_in_doubt(scores: Scores | None, cases: Cases) -> Bool[AnyArray, ""]:
     return scores.tested.any() & (z.max() <= OBVIOUS_MARGIN * largest_null)
 
 
+def permutation_limit(cases: Cases, recipe: Recipe) -> int:
+    """Return the largest number of permutations that the test may draw, such as 19, 199 or 999."""
+    if recipe.short_test:
+        return PERMUTATIONS
+    rounds = max(MAX_PERMUTED_CASES // len(cases) // (PERMUTATIONS + 1), 1)
+    return min(rounds * (PERMUTATIONS + 1) - 1, MAX_PERMUTATIONS)
+
+
 def shrinkage_factor(
-    design: Design, design_on: Callable[[Cases], Design], key: Key, in_doubt: Bool[AnyArray, ""]
+    design: Design,
+    design_on: Callable[[Cases], Design],
+    recipe: Recipe,
+    in_doubt: Bool[AnyArray, ""],
 ) -> Float[AnyArray, ""]:
     """Run the permutation test, and return the factor by which to multiply the model's log odds.
 
@@ -118,43 +150,53 @@ def shrinkage_factor(
     `in_doubt` is true, no permutation is drawn and the factor is 1.
     """
     cases = stop_gradient(design.cases)
+    limit = permutation_limit(cases, recipe)
+    known: dict[bytes, Scores] = {}  # A few groups have few labellings, which then recur.
 
     def step(test: PermutationState) -> PermutationState:
-        return after_permutation(test, design_on(permuted(cases, key, test.drawn)))
+        other = permuted(cases, recipe.key, test.drawn, given_terms=True)
+        if is_traced(other):
+            return after_permutation(test, permutation_scores(design_on(other)))
+        labelling = other.codes.tobytes()
+        if labelling not in known:
+            known[labelling] = permutation_scores(design_on(other))
+        return after_permutation(test, known[labelling])
 
-    test = initial_state(design, in_doubt)
-    test = while_loop(partial(is_undecided, cases), step, test, is_traced(test, key))
-    return factor_from_test(test, cases)
+    test = initial_state(permutation_scores(design), in_doubt)
+    traced, undecided = is_traced(test, recipe.key), partial(is_undecided, cases, limit)
+    test = while_loop(undecided, step, test, traced, "Testing against chance", limit)
+    return factor_from_test(test, cases, limit)
 
 
-def initial_state(design: Design, in_doubt: Bool[AnyArray, ""]) -> PermutationState:
-    """Return the test's state before any permutation, given the design for the true labels."""
-    scores = stop_gradient(_scores(design))
+def initial_state(scores: Scores, in_doubt: Bool[AnyArray, ""]) -> PermutationState:
+    """Return the test's state before any permutation, given the score tests for the true labels."""
     lowest, highest, zero = np.array([np.inf, -np.inf, 0], scores.z.dtype)
+    none = np.int32(0)
     return PermutationState(
-        in_doubt, _statistic(scores), scores.z.max(), np.int32(0), lowest, highest, zero
+        in_doubt, _statistic(scores), scores.z.max(), none, none, lowest, highest, zero
     )
 
 
-def after_permutation(test: PermutationState, design: Design) -> PermutationState:
-    """Return the test's state after one more permutation, given the design for its labels."""
-    scores = stop_gradient(_scores(design))
+def after_permutation(test: PermutationState, scores: Scores) -> PermutationState:
+    """Return the test's state after one more permutation, given the score tests for its labels."""
     xp, statistic = namespace(test, scores), _statistic(scores)
     return test._replace(
         drawn=test.drawn + 1,
+        as_good=test.as_good + (statistic >= test.observed - 1e-4),
         lowest_permuted=xp.minimum(test.lowest_permuted, statistic),
         highest_permuted=xp.maximum(test.highest_permuted, statistic),
         sum_of_permuted_best_z=test.sum_of_permuted_best_z + xp.maximum(scores.z.max(), 0),
     )
 
 
-def is_undecided(cases: Cases, test: PermutationState) -> Bool[AnyArray, ""]:
-    """Return whether the sequential test is still undecided, and so needs another permutation."""
-    return test.in_doubt & (test.drawn < PERMUTATIONS) & ~_is_weak(test) & ~_is_clear(test, cases)
+def is_undecided(cases: Cases, limit: int, test: PermutationState) -> Bool[AnyArray, ""]:
+    """Return whether the test needs another permutation, if it may draw `limit` of them in all."""
+    decided = _is_weak(test, limit) | _is_significant(test, limit) | _is_clear(test, cases)
+    return test.in_doubt & ~decided
 
 
-def factor_from_test(test: PermutationState, cases: Cases) -> Float[AnyArray, ""]:
-    """Return the factor on the log odds that follows from a finished permutation test.
+def factor_from_test(test: PermutationState, cases: Cases, limit: int) -> Float[AnyArray, ""]:
+    """Return the factor on the log odds after a test that could draw up to `limit` permutations.
 
     It is 0 if the signal is not significant, 1 if the test was skipped or the signal is clear, and
     otherwise a James–Stein shrinkage factor.
@@ -163,13 +205,34 @@ def factor_from_test(test: PermutationState, cases: Cases) -> Float[AnyArray, ""
     null_z = test.sum_of_permuted_best_z / xp.maximum(test.drawn, 1)
     borderline = _james_stein(test.best_z, null_z, _split_mixed_groups(cases))
     if_significant = xp.where(_is_clear(test, cases), 1, borderline)
-    if_tested = xp.where(_is_weak(test), 0, if_significant)
+    if_tested = xp.where(_is_weak(test, limit), 0, if_significant)
     return xp.where(test.in_doubt, if_tested, 1)
 
 
-def _is_weak(test: PermutationState) -> Bool[AnyArray, ""]:
-    """Return whether a permutation did as well as the true labels, or no score is positive."""
-    return (test.best_z <= 0) | (test.highest_permuted >= test.observed - 1e-4)
+def _stopping_margin(test: PermutationState) -> Float[AnyArray, ""]:
+    """Return by how much the count of permutations that match the true labels' statistic must
+    differ from 5% of all those drawn, for the test to stop."""
+    return STOPPING_ERRORS * (LEVEL * (1 - LEVEL) * test.drawn) ** 0.5
+
+
+def _is_weak(test: PermutationState, limit: int) -> Bool[AnyArray, ""]:
+    """Return whether the signal is not significant: no member has a positive score, the p-value is
+    clearly above 5%, or it would be above 5% even if all `limit` permutations were drawn."""
+    clearly = test.as_good >= LEVEL * test.drawn + _stopping_margin(test) + 1
+    certainly = test.as_good >= (limit + 1) // (PERMUTATIONS + 1)
+    return (test.best_z <= 0) | clearly | certainly
+
+
+def _is_significant(test: PermutationState, limit: int) -> Bool[AnyArray, ""]:
+    """Return whether a test that has not found the signal weak can end with a significant result.
+
+    It can after `limit` permutations, or once the p-value is clearly below 5%. From the 19th on, it
+    also can if the true labels lead all permutations by a quarter of their range.
+    """
+    clearly = test.as_good < LEVEL * test.drawn - _stopping_margin(test)
+    lead = test.observed - test.highest_permuted
+    leads = (test.drawn >= PERMUTATIONS) & (4 * lead > test.highest_permuted - test.lowest_permuted)
+    return (test.drawn >= limit) | clearly | (leads & (test.as_good == 0))
 
 
 def _is_clear(test: PermutationState, cases: Cases) -> Bool[AnyArray, ""]:
@@ -190,13 +253,14 @@ def _is_clear(test: PermutationState, cases: Cases) -> Bool[AnyArray, ""]:
     )
 
 
-def _scores(design: Design) -> Scores:
-    """Return the members' score tests, with groups of mixed classes counted as separate cases."""
+def permutation_scores(design: Design) -> Scores:
+    """Return the members' score tests as the permutation test uses them: as constants in any
+    gradient, and with the cases of a group that holds several classes counted separately."""
     assert design.scores is not None
-    if design.cases.groups is None:
-        return design.scores
-    independent = _split_mixed_groups(design.cases)
-    return score_tests(design.votes, independent, design.scores.tested)
+    scores = design.scores
+    if design.cases.groups is not None:
+        scores = score_tests(design.votes, _split_mixed_groups(design.cases), scores.tested)
+    return stop_gradient(scores)
 
 
 def _statistic(scores: Scores) -> Float[AnyArray, ""]:
@@ -242,39 +306,6 @@ def _split_mixed_groups(cases: Cases) -> Cases:
     return replace(cases, groups=segments_of(groups)[0])
 
 
-def permuted(cases: Cases, key: Key, number: Any) -> Cases:
-    """Return the cases with their labels randomly permuted, as determined by `key` and `number`.
-
-    Groups that contain a single class exchange labels with each other as whole groups. In a group
-    with several classes, the labels are permuted among its cases. Cases of weight 0 keep their
-    labels.
-    """
-    xp = namespace(cases.codes, cases.present, cases.groups, key, number)
-    strata = xp.where(cases.present, 0 if cases.groups is None else cases.groups, -1)
-    codes = _permute_within(strata, cases.codes, random_words(key, 2 * number, len(cases)))
-    if cases.groups is not None:
-        counts = cases.counts_by_group
-        has_one_class = (counts > 0).sum(axis=0) == 1
-        draws = random_words(key, 2 * number + 1, len(counts.T))
-        swapped = _permute_within(has_one_class, counts.argmax(axis=0), draws)[cases.groups]
-        codes = xp.where(has_one_class[cases.groups], swapped, codes)
-    codes = xp.where(cases.present, codes, cases.codes).astype(np.int32)
-
-    # A case's weight keeps its ratio to the mean of its class, so class weights follow the labels.
-    means = xp.asarray(cases.class_weights / xp.maximum(cases.class_counts, 1))
-    weights = cases.weights * means[codes] / xp.where(cases.present, means[cases.codes], 1)
-    return replace(cases, codes=codes, weights=weights).keeping(True)
-
-
-def _permute_within(
-    strata: Int[AnyArray, " n"], values: Int[AnyArray, " n"], draws: UInt32[AnyArray, " n"]
-) -> Int[AnyArray, " n"]:
-    """Permute `values` within each stratum, into the order of the random numbers `draws`."""
-    xp = namespace(strata, values, draws)
-    places = xp.argsort(xp.argsort(strata, stable=True))
-    return xp.asarray(values)[xp.lexsort((draws, strata))[places]]
-
-
 def shrink_to_prior(
     path: Path, factor: Float[AnyArray, ""], cases: Cases, recipe: Recipe
 ) -> tuple[Path, Float[AnyArray, ""]]:
@@ -283,13 +314,20 @@ def shrink_to_prior(
     The intercepts of the path are moved here, and the caller multiplies the members' part of the
     log odds by the returned factor. A `factor` of 0 is replaced by a small one, based on the
     weights at the last lambda, so that the members still break ties between equally frequent
-    classes.
+    classes. With unpenalised covariates or an offset, the fit is shrunk towards the first of the
+    path instead, which is at lambda max and so uses those covariates alone.
     """
     if not may_hold(factor < 1):
         return path, factor
     xp, totals = namespace(path, factor), cases.class_weights + 1e-12
     largest = path.coef[-1].reshape(-1, path.coef.shape[-1]).sum(axis=1).max()
     factor = xp.where(factor > 0, factor, WEAK_LOG_ODDS / xp.maximum(largest, WEAK_LOG_ODDS))
+    if cases.unpenalised_names:
+        intercept, term_coef = (
+            (factor * a + (1 - factor) * a[:1]).astype(a.dtype)
+            for a in (path.intercept, path.term_coef)
+        )
+        return replace(path, intercept=intercept, term_coef=term_coef), factor
     if not recipe.intercept:
         return path, factor
     # Each class is compared with all higher classes if they are ordered, or else with the last.

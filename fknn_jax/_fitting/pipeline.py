@@ -112,23 +112,20 @@ def _design_and_shrinkage(
 ) -> tuple[Design, Float[AnyArray, ""]]:
     """Return the design, and the factor by which the permutation test shrinks the log odds.
 
-    The factor is 1 if there is no test. The test is skipped with unpenalised covariates or an
-    offset, because permuting would break their relation to the labels. A subsampled fit takes the
-    score tests on all cases, but permutes only its pilot sample, so a faint signal that is lost in
-    that sample counts as weak.
+    The factor is 1 if there is no test. A subsampled fit takes the score tests on all cases, but
+    permutes only its pilot sample, so a faint signal that is lost in that sample counts as weak.
     """
-    tested = recipe.test and not cases.unpenalised_names
-    if tested and needs_traced_search(cases, candidates.ensemble, None, None):
+    if recipe.test and needs_traced_search(cases, candidates.ensemble, None, None):
         votes, factor = vote_and_test(cases, candidates, recipe)
         return design_of(votes, cases, candidates.penalty_weights, recipe), factor
     design = design_to_test = _design(cases, candidates, recipe, mesh)
-    in_doubt = tested and is_in_doubt(design.scores, cases)
+    in_doubt = recipe.test and is_in_doubt(design.scores, cases)
     if not may_hold(in_doubt):
         return design, 1.0
     design_on = partial(_refitted_design, candidates, replace(recipe, max_voters=None), mesh)
     if recipe.max_voters:
         design_to_test = design_on(pilot_sample(cases, candidates.ensemble, recipe.seed))
-    return design, shrinkage_factor(design_to_test, design_on, recipe.key, in_doubt)
+    return design, shrinkage_factor(design_to_test, design_on, recipe, in_doubt)
 
 
 def _invalid_input(cases: Cases, candidates: Candidates, recipe: Recipe) -> Failures:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from fknn_jax._fitting.null_model import null_model
 from fknn_jax._fitting.voting import Values, Votes
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._runtime.arrays import AnyArray, namespace
@@ -43,31 +44,34 @@ class Scores(NamedTuple):
 
 
 def score_tests(votes: Votes, cases: Cases, tested: Bool[AnyArray, " columns"]) -> Scores:
-    """Compute Rao's score test for each member's votes alone, against the intercept-only logit.
+    """Compute Rao's score test for each member's votes alone, against the logit without votes.
 
-    The variance and skewness are those under random labels. Cases that share both group and class
-    count as one observation. Members that are not `tested` get a statistic of 0.
+    That logit has the intercepts and any unpenalised covariates, which are also regressed out of
+    the votes. The variance and skewness are those under labels drawn from it. Cases that share both
+    group and class count as one observation. Members that are not `tested` get a statistic of 0.
     """
     split, dtype = votes.split, votes.values.dtype
-    xp = namespace(votes.values, cases.weights, cases.codes, cases.groups, tested)
-    shares = (cases.class_weights / cases.weights.sum()).astype(dtype)
+    null = null_model(cases)
+    xp = namespace(votes.values, cases.weights, cases.codes, cases.groups, tested, null)
+    expected, regressors, projector = (a[:, split.rows].astype(dtype) for a in null)
     weights = (cases.weights / cases.weights.sum())[split.rows].astype(dtype)
-    residuals = (cases.one_hot - shares[:, None])[:, split.rows].astype(dtype)
+    residuals = cases.one_hot[:, split.rows] - expected
     if cases.groups is not None:
         cells, n_cells = segments_of(cases.groups * cases.n_classes + cases.codes)
+        totals = segment_sum(null.probabilities, cells, n_cells)
+        expected = (totals / xp.maximum(totals.sum(axis=0, keepdims=True), 1e-30)).astype(dtype)
 
     def statistics(values: Values) -> Float[AnyArray, "columns 2"]:
         # Sums are written with `einsum`, since NumPy's BLAS would leave its threads spinning.
-        means = split.total(xp.einsum("pgn,n->pg", values, weights))
-        terms = (values - means[:, :, None]) * weights[None, None]
+        coef = split.total(xp.einsum("pgn,qn->pgq", values, projector))
+        terms = (values - xp.einsum("pgq,qn->pgn", coef, regressors)) * weights[None, None]
         score = split.total(xp.einsum("pgn,gn->p", terms, residuals))
         if cases.groups is not None:
             terms = split.total(segment_sum(terms, cells[split.rows], n_cells))
         # After this, entry [p, g, i] is what observation i adds to the score if its label is g.
-        terms -= xp.einsum("pgn,g->pn", terms, shares)[:, None]
-        squares = terms * terms
-        sums = xp.stack([squares.sum(axis=2), xp.einsum("pgn,pgn->pg", squares, terms)])
-        moments = xp.einsum("kpg,g->kp", sums, shares)
+        terms -= xp.einsum("pgn,gn->pn", terms, expected)[:, None]
+        squares = terms * terms * expected[None]
+        moments = xp.stack([squares.sum(axis=(1, 2)), xp.einsum("pgn,pgn->p", squares, terms)])
         variance, third_moment = split.total(moments) if cases.groups is None else moments
         deviation = xp.sqrt(xp.maximum(variance, 1e-20))
         return xp.stack([score / deviation, third_moment / deviation / deviation**2], axis=1)

@@ -62,7 +62,7 @@ def _prepare_refit(model: Model, part: Cases) -> _RefitSetup:
     if np.count_nonzero(part.shares) < 2:
         raise UninformativeVotes("a refit on part of the cases would have only one class")
     training = training_of(model)
-    recipe, voters = training.recipe, part.fewest_voters
+    recipe, voters = replace(training.recipe, short_test=True), part.fewest_voters
     if training.chosen_by in CRITERIA:
         recipe = replace(recipe, select=training.chosen_by)
     elif training.chosen_by == "value":

@@ -1,18 +1,16 @@
 """Conformal tools for single predictions: prediction sets, and p-values that flag outliers."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from fknn_jax._curves import stencils
-from fknn_jax._curves.grid import Grid
 from fknn_jax._inputs.cases import Cases
-from fknn_jax._inputs.covariates import Covariate, Covariates
+from fknn_jax._inputs.covariates import Covariates
 from fknn_jax._inspection.validation import cross_validated
 from fknn_jax._model.model import Model, training_of
+from fknn_jax._model.outliers import Reference, relative_distances, views_of
 from fknn_jax._model.predict import predict_proba
 from fknn_jax._runtime.checks import refuse_traced, warn
 
@@ -80,23 +78,33 @@ def _warn_if_too_few_groups(cases: Cases, level: float, per_class: bool) -> None
         )
 
 
-def typicality(model: Model, x: Any, *, grid: Any = None) -> Float[np.ndarray, " m"]:
-    """Return a conformal p-value for each new case, which is small if the case is an outlier.
+def typicality(
+    model: Model, x: Any, *, grid: Any = None, measure: str = "p-value"
+) -> Float[np.ndarray, " m"]:
+    """Measure how much each new case is like the training cases, to find outliers.
 
-    A case's distance to its nearest training case is ranked among the distances from each training
-    case to its nearest neighbour in another group. The labels are not used.
+    Both measures start from a case's distance to its nearest training case. Neither uses labels.
 
     Args:
         model: A fitted or loaded model.
         x: New cases, in any form that `predict` accepts.
         grid: The positions of the points of `x`, as for `predict`.
+        measure: "p-value" ranks that distance among the distances from each training case to its
+            nearest neighbour in another group. This conformal p-value is small for an outlier, but
+            cannot be below 1 / (number of training groups + 1). "distance" divides it by the
+            distance at which the remotest 5% of the training cases lie from their neighbours. An
+            ordinary case then gets less than 1, and `predict` warns about cases above 3.
 
     Returns:
-        One p-value for each case. It cannot be below 1 / (number of training groups + 1).
+        One number for each case.
     """
     refuse_traced("typicality", x=x)
+    if measure not in ("p-value", "distance"):
+        raise ValueError(f'measure must be "p-value" or "distance", not {measure!r}')
     cases = training_of(model).cases
     new = cases.read_new(x, grid)
+    if measure == "distance":
+        return relative_distances(model, new)
     known = _training_log_distances(model)
     centre, spread = np.median(known, axis=1)[:, None], known.std(axis=1)[:, None] + 1e-6
 
@@ -116,7 +124,7 @@ def outliers(model: Model) -> dict[int, float]:
     distance divided by the median distance, largest first.
     """
     training = training_of(model)
-    is_curve = [x.length > 1 for x in training.cases.x.values() for _ in _views(x)]
+    is_curve = [x.length > 1 for x in training.cases.x.values() for _ in views_of(x)]
     log_distances = _training_log_distances(model)[is_curve]
     low, median, high = np.quantile(log_distances, [0.25, 0.5, 0.75], axis=1, keepdims=True)
     fence = high + np.maximum(3 * (high - low), np.log(2))
@@ -153,46 +161,17 @@ def _conformal_p_values(
 
 
 def _log_nearest_distances(cases: Cases, new: Covariates | None) -> Float[np.ndarray, "views m"]:
-    """Return the log of the Euclidean distance from each new case to its nearest training case.
+    """Return the log of the distance from each new case to its nearest training case.
 
-    There is one row for each view (transformation) of each covariate, standardised point by point.
-    If `new` is None, the training cases are the queries, and each skips its own group.
+    There is one row for each of the `views_of` each covariate. If `new` is None, the training cases
+    are the queries, and each skips its own group.
     """
-    present, rows = cases.present, []
+    rows = []
     for name, covariate in cases.x.items():
-        for view in _views(covariate):
-            train = view(np.asarray(covariate.values, np.float64))
-            queries = train if new is None else view(np.asarray(new[name].values, np.float64))
-            mean, spread = train[present].mean(axis=0), train[present].std(axis=0)
-            spread = spread + (0.1 * spread.mean() or 1)  # The floor damps nearly constant points.
-            train, queries = (train[present] - mean) / spread, (queries - mean) / spread
-            nearest = np.empty(len(queries))  # The mean squared difference to the nearest case.
-            for start in range(0, len(queries), 512):
-                block = slice(start, start + 512)
-                squares = (train**2).sum(axis=1) - 2 * queries[block] @ train.T
-                if new is None:
-                    squares[cases.group_codes[block, None] == cases.group_codes[present]] = np.inf
-                neighbours = train[squares.argmin(axis=1)]
-                nearest[block] = ((queries[block] - neighbours) ** 2).mean(axis=1)
-            floor = 1e-6 if covariate.length > 1 else 0.05  # Single values often tie exactly.
-            rows.append(np.log(nearest + floor) / 2)
-    return np.array(rows)
-
-
-def _views(covariate: Covariate) -> list[Callable[[np.ndarray], np.ndarray]]:
-    """Return the transformations of a covariate in which distances are measured to find outliers.
-
-    A category is one-hot encoded, and numbers and short curves are used as they are. A curve of at
-    least 8 points is used both as it is and as its smoothed slope after SNV scaling.
-    """
-    if covariate.levels:
-        return [lambda x: 1.0 * (x == np.arange(-1, len(covariate.levels or ())))]
-    if covariate.length < 8:
-        return [np.asarray]
-    order, grid = np.argsort(covariate.positions), Grid(np.sort(covariate.positions))
-    stencil = stencils.savitzky_golay(grid, 5, 1)
-
-    def snv_slope(x: Float[np.ndarray, "n T"]) -> Float[np.ndarray, "n T"]:
-        return stencil.apply((x[:, order] / (x.std(axis=1, keepdims=True) + 1e-300)).T).T
-
-    return [snv_slope, np.asarray]
+        for view in views_of(covariate):
+            reference = Reference.of(cases, name, view, np.flatnonzero(cases.present))
+            if new is None:
+                rows.append(reference.distances(covariate.values, cases.group_codes))
+            else:
+                rows.append(reference.distances(new[name].values))
+    return np.log(rows)

@@ -14,6 +14,7 @@ from fknn_jax._inputs.covariates import Covariates, n_cases, rows_of
 from fknn_jax._logit.likelihood import contrasts, log_probabilities
 from fknn_jax._logit.records import Path, fixed_odds
 from fknn_jax._model.model import Model, Training, checked_model, require_path, training_of
+from fknn_jax._model.outliers import warn_of_outliers
 from fknn_jax._model.shift import warn_of_shift
 from fknn_jax._model.status import ConvergenceWarning
 from fknn_jax._neighbours.posteriors import check_votes, read_temperature
@@ -54,6 +55,8 @@ def predict_proba(
     Warns:
         ShiftWarning: The new cases as a whole differ from the training cases. This is not checked
             under a trace.
+        OutlierWarning: Single new cases lie far outside the training data. This is not checked
+            under a trace either.
     """
     model = checked_model(model, allow_traced=True)
     return _predict(model, chosen_fit(model), x, grid, mesh, temperature)[0]
@@ -129,7 +132,9 @@ def _predict(
         if is_traced(found):
             return found.astype(default_dtype)
     members = [model.ensemble.members[index] for index in active_members(model, path)]
-    warn_of_shift(model, {name for member in members for name in member.covariates}, new)
+    used = {name for member in members for name in member.covariates}
+    if not warn_of_shift(model, used, new):
+        warn_of_outliers(model, used, new)
     return found
 
 

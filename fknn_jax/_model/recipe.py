@@ -49,6 +49,11 @@ class Recipe:
     ordinal: bool = static(default=False)
     screen: bool = static(default=False)
     test: bool = static(default=False)
+    short_test: bool = static(default=False)
+    """Whether the permutation test draws at most 19 permutations, even in a close case.
+
+    Refits on folds and subsamples set it, since their verdicts are averaged and not reported.
+    """
     prefer_local: bool = static(default=False)
     relax: float = static(default=1.0)
     folds: int = static(default=5)

@@ -79,11 +79,11 @@ class _TrainingSummary(NamedTuple):
     """
 
 
-def warn_of_shift(model: Model, names: set[Name], new: Covariates) -> None:
+def warn_of_shift(model: Model, names: set[Name], new: Covariates) -> bool:
     """Give a `ShiftWarning` if the cases `new` as a whole differ from the model's training cases.
 
     Only the numeric covariates in `names`, and the lengths of recordings, are checked. The warning
-    describes the first one that differs.
+    describes the first one that differs. The result says whether there was a warning.
     """
     cases = training_of(model).cases
     for name, covariate in cases.x.items():
@@ -104,7 +104,8 @@ def warn_of_shift(model: Model, names: set[Name], new: Covariates) -> None:
                 "Their predictions may be wrong, however sure they look",
                 ShiftWarning,
             )
-            return
+            return True
+    return False
 
 
 def _describe_shift(summary: _TrainingSummary, training: Covariate, curves: Curves) -> str | None:

@@ -14,7 +14,7 @@ from fknn_jax._runtime.arrays import AnyArray, is_mapped, is_traced, namespace
 from fknn_jax._runtime.limits import check_memory
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
+def warn(message: str | Warning, category: type[Warning] = UserWarning) -> None:
     """Issue a warning that points to the first calling line outside this library."""
     frame: FrameType | None = sys._getframe()
     level = 1

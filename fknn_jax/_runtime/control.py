@@ -31,15 +31,23 @@ def may_hold(condition: Bool[AnyArray, ""]) -> bool:
 
 
 def while_loop(
-    condition: Callable[[S], Bool[AnyArray, ""]], step: Callable[[S], S], state: S, traced: bool
+    condition: Callable[[S], Bool[AnyArray, ""]],
+    step: Callable[[S], S],
+    state: S,
+    traced: bool,
+    label: str,
+    limit: int,
 ) -> S:
     """Repeat `state = step(state)` while `condition(state)` holds, and return the final state.
 
-    It uses `lax.while_loop` if `traced`, which must be true if the loop reads any traced value.
+    It uses `lax.while_loop` if `traced`, which must be true if the loop reads any traced value. The
+    condition must fail within `limit` steps. A slow eager loop shows a progress bar with `label`.
     """
     if traced:
         return lax.while_loop(condition, step, state)
-    while condition(state):
+    for _ in progress(range(limit), limit, label):
+        if not condition(state):
+            break
         state = step(state)
     return state
 

@@ -10,10 +10,12 @@ from scipy.stats import skew, t
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
 from fknn_jax._fitting import permutation_test, pipeline
-from fknn_jax._fitting.permutation_test import is_in_doubt, permuted
+from fknn_jax._fitting.permutation_test import is_in_doubt
+from fknn_jax._fitting.permutations import permuted
 from fknn_jax._fitting.screening import Scores
 from fknn_jax._inputs.cases import read_cases
 from fknn_jax._inspection.intervals import proportion_interval
+from fknn_jax._model.recipe import Recipe
 from fknn_jax._runtime.keys import read_key
 from tests.data import bumps, scores_of
 from tests.inspection.test_trust import WINDOWS, replicated
@@ -136,14 +138,14 @@ def test_replicates_do_not_narrow_the_interval():
     assert high - low > 0.4
 
 
-def permutations_until_verdict(z, by_chance, monkeypatch, groups=None):
+def permutations_until_verdict(z, by_chance, monkeypatch, groups=None, short=True):
     """Run the permutation test on made-up scores: `z` for the true labels, and `by_chance` for the
     permutations. Return the shrinkage factor, and the number of permutations that were drawn."""
     scores = iter([z, *by_chance])
-    monkeypatch.setattr(permutation_test, "_scores", lambda _: one_score(next(scores)))
+    monkeypatch.setattr(permutation_test, "permutation_scores", lambda _: one_score(next(scores)))
     cases = read_cases(bumps(n=100)[0], np.arange(100) // 50, groups=groups)
-    design = SimpleNamespace(cases=cases)
-    factor = permutation_test.shrinkage_factor(design, lambda _: None, read_key(0), np.True_)
+    design, recipe = SimpleNamespace(cases=cases), Recipe("logit", short_test=short)
+    factor = permutation_test.shrinkage_factor(design, lambda _: None, recipe, np.True_)
     return factor, len(by_chance) - len([*scores])
 
 
@@ -153,13 +155,29 @@ def test_a_narrow_lead_must_last_for_nineteen_permutations(monkeypatch):
     assert permutations_until_verdict(4.0, [0.5, 2.5, 2.5, 4.1], monkeypatch) == (0, 4)
 
 
+def test_only_a_close_test_draws_many_permutations(monkeypatch):
+    def verdict(one_in):
+        by_chance = np.where(np.arange(999) % one_in == 0, 3.1, 2.5)
+        factor, n_drawn = permutations_until_verdict(3.0, by_chance, monkeypatch, short=False)
+        return factor > 0, n_drawn
+
+    # With k of m as good, it stops if k ≥ m/20 + e + 1 or k < m/20 − e, for e = 2.5 √(0.0475 m).
+    assert verdict(one_in=1) == (False, 2)
+    assert verdict(one_in=999) == (True, 157)
+    # With 100 cases the limit is 399, of which 20 make the p-value exceed 5%.
+    assert verdict(one_in=22) == (True, 399)
+    assert verdict(one_in=18) == (False, 19 * 18 + 1)
+    assert permutations_until_verdict(3.0, [1.5, 2.5] * 99, monkeypatch, short=False)[1] == 19
+
+
 def test_a_signal_in_doubt_is_shrunk_by_its_lead_and_its_groups(monkeypatch):
     kept = 1 - (np.arctanh(0.99 * 2.5 / 10) / np.arctanh(0.99 * 3.3 / 10)) ** 2
     assert permutations_until_verdict(3.3, [2.5] * 19, monkeypatch)[0] == pytest.approx(
         kept * (1 - 2 / 50**2)
     )
     share, n_drawn = permutations_until_verdict(2.0, [0.1] * 19, monkeypatch, np.arange(100) // 25)
-    assert (share, n_drawn) == (pytest.approx(0.5, abs=0.01), 19)
+    assert share == pytest.approx(0.5, abs=0.01)
+    assert n_drawn == 6  # Four groups have only so many labellings, and each is searched once.
     assert permutations_until_verdict(1.0, [0.2] * 19, monkeypatch) == (1, 19)
 
 

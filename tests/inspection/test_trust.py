@@ -10,7 +10,7 @@ from scipy.stats import binomtest
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
 from fknn_jax._fitting.design import corrected_for_groups
-from fknn_jax._fitting.permutation_test import permuted
+from fknn_jax._fitting.permutations import permuted
 from fknn_jax._fitting.voting import VoterSet, Votes
 from fknn_jax._inputs.cases import read_cases
 from fknn_jax._runtime.keys import read_key

@@ -1,0 +1,65 @@
+"""Warnings about the design of a study, which `fit` gives and the HTML report repeats."""
+
+from fknn_jax._fitting.replicates import sign_of_replicates
+from fknn_jax._fitting.stuck_channels import stuck_channels
+from fknn_jax._inputs.cases import Cases
+from fknn_jax._model.status import WEAK_SIGNAL
+
+MAX_NAMED_CHANNELS = 5
+"""The largest number of stuck channels that one warning names, which keeps it readable."""
+
+
+def cautions(cases: Cases) -> list[str]:
+    """Describe what in the training data could make a finding false, with what to do about it.
+
+    There is one entry for suspected replicates without groups, and one for stuck channels.
+    """
+    found = []
+    sign = sign_of_replicates(cases)
+    if sign:
+        found.append(
+            f"The cases may not be independent: {sign}. Replicates vote for each other, which "
+            "can make even random labels look predictable. Pass groups= with the sample, subject "
+            "or recording of each case. If they are independent, give each a group of its own."
+        )
+    stuck = list(stuck_channels(cases))
+    if stuck:
+        named = "; ".join(stuck[:MAX_NAMED_CHANNELS])
+        if len(stuck) > MAX_NAMED_CHANNELS:
+            named += f"; and so are {len(stuck) - MAX_NAMED_CHANNELS} more channels"
+        found.append(
+            f"A sensor may be faulty: {named}. The model can tell the classes apart by that "
+            "alone. Unless it is the effect that you are studying, leave the channel out."
+        )
+    return found
+
+
+def weak_signal_message(cases: Cases) -> str:
+    """Return the text of the `WeakSignalWarning` for a fit to these cases."""
+    finding = WEAK_SIGNAL
+    if cases.unpenalised_names:
+        names = ", ".join(map(repr, cases.unpenalised_names))
+        finding = f"given {names}, {finding}"
+    message = f"{finding}; do not interpret this model's features"
+    if is_paired(cases):
+        message += f". {PAIRING_ADVICE}"
+    return message
+
+
+PAIRING_ADVICE = (
+    "Most groups hold several classes, as in a paired design, and the differences between groups "
+    "may hide a change within them. To use the pairing, subtract each group's mean curve from its "
+    "curves, and fit again with the same groups"
+)
+
+
+def is_paired(cases: Cases) -> bool:
+    """Return whether most groups hold several classes, and their curves are not centred yet."""
+    if cases.groups is None:
+        return False
+    classes_in_group = (cases.counts_by_group > 0).sum(axis=0)
+    if 2 * (classes_in_group > 1).sum() <= (classes_in_group > 0).sum():
+        return False
+    rows = cases.present & (cases.groups == classes_in_group.argmax())
+    curves = [covariate.values[rows] for covariate in cases.x.values() if covariate.length > 1]
+    return any(abs(x.mean(axis=0)).max() > 1e-4 * abs(x).max() for x in curves)

@@ -1,0 +1,82 @@
+"""The null model of the score tests: the logit with intercepts and unpenalised terms, but no votes.
+
+An offset counts here as one more term, and ordered classes as unordered ones. So a member is
+credited only for what no linear function of those covariates can tell about the classes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from fknn_jax._inputs.cases import Cases
+from fknn_jax._logit.likelihood import log_probabilities
+from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace
+from fknn_jax._runtime.control import for_loop
+
+NEWTON_STEPS = 12
+"""The number of Newton steps for the logit without votes. From zero, about six reach the optimum;
+the rest bring the probabilities near 0 and 1 where a term separates the classes."""
+RIDGE = 1e-4
+"""The ridge on the standardised terms, which keeps collinear or separating ones solvable in
+float32. A larger ridge would leave part of a strong term's effect to be credited to the curves."""
+
+
+class NullModel(NamedTuple):
+    """The fit of the classes on the intercept and the unpenalised covariates alone."""
+
+    probabilities: Float[AnyArray, "G n"]
+    regressors: Float[AnyArray, "q n"]
+    """The constant 1, followed by the standardised unpenalised terms and offsets."""
+    projector: Float[AnyArray, "q n"]
+    """The matrix that maps n values to their weighted least-squares coefficients on the regressors.
+    """
+
+
+def null_model(cases: Cases) -> NullModel:
+    """Fit the classes on the unpenalised covariates. Without any, use the class frequencies."""
+    weights = cases.weights / cases.weights.sum()
+    ones = np.ones((1, len(cases)))
+    if not cases.unpenalised_names:
+        frequencies = cases.class_weights / cases.weights.sum()
+        return NullModel(frequencies[:, None] * ones, ones, weights[None])
+
+    terms, offsets = cases.terms(cases.x), cases.offsets(cases.x)
+    xp = namespace(terms, offsets, weights, cases.codes)
+    terms = (terms if offsets is None else xp.concatenate([terms, offsets], axis=1)).T
+    terms = terms - terms[:, cases.present.argmax(), None]  # A constant term becomes exactly 0.
+    terms = terms - (terms * weights[None]).sum(axis=1, keepdims=True)
+    variance = (terms**2 * weights[None]).sum(axis=1, keepdims=True)
+    regressors = xp.concatenate([ones, terms / xp.sqrt(xp.where(variance > 0, variance, 1))])
+    weighted = regressors * weights[None]
+    gram = xp.einsum("qn,rn->qr", weighted, regressors) + RIDGE * np.eye(len(regressors))
+    probabilities = _multinomial_logit(cases, regressors, weighted)
+    return NullModel(probabilities, regressors, xp.linalg.solve(gram, weighted))
+
+
+def _multinomial_logit(
+    cases: Cases, regressors: Float[AnyArray, "q n"], weighted: Float[AnyArray, "q n"]
+) -> Float[AnyArray, "G n"]:
+    """Return the fitted probabilities of a multinomial logit, found by Newton's method.
+
+    `weighted` is the regressors multiplied by the case weights, which sum to 1.
+    """
+    xp, shape = namespace(weighted, cases.codes), (cases.n_classes - 1, len(regressors))
+    size = shape[0] * shape[1]
+
+    def probabilities(coef: Float[AnyArray, "H q"]) -> Float[AnyArray, "G n"]:
+        return xp.exp(log_probabilities(xp.einsum("hq,qn->hn", coef, regressors), False))
+
+    def newton_step(_: int, coef: Float[AnyArray, "H q"]) -> Float[AnyArray, "H q"]:
+        p = probabilities(coef)[:-1]
+        gradient = xp.einsum("hn,qn->hq", cases.one_hot[:-1] - p, weighted) - RIDGE * coef
+        covariance = p[:, None] * (np.eye(shape[0])[:, :, None] - p[None])
+        hessian = xp.einsum("hkn,qrn->hqkr", covariance, weighted[:, None] * regressors[None])
+        step = xp.linalg.solve(hessian.reshape(size, size) + RIDGE * np.eye(size), gradient.ravel())
+        # A full step can overshoot where probabilities are near 0 or 1, so its length is limited.
+        return coef + step.reshape(shape) / xp.maximum(abs(step).max() / 2, 1)
+
+    start = xp.zeros(shape, weighted.dtype)
+    return probabilities(
+        for_loop(NEWTON_STEPS, newton_step, start, is_traced(weighted, cases.codes))
+    )

@@ -1,0 +1,268 @@
+"""Noticing training cases that are not independent, although the user has named no groups.
+
+A replicate is its twin's nearest neighbour and has the same label, so even random labels then look
+predictable. Each function here looks for one sign of that, and describes it in a clause.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from fknn_jax._inputs.cases import Cases
+
+MIN_POINTS = 8
+"""The shortest curve that is searched for replicates. Shorter ones are often alike by chance."""
+MAX_CASES = 4096
+"""The largest number of cases among which replicates are sought. More would slow a large fit."""
+MAX_QUERIES = 256
+"""The largest number of cases whose nearest neighbours are examined for signs of replicates.
+
+It is enough to estimate a share to a few percent, and more would only cost time.
+"""
+SUMMARY_POINTS = 128
+"""The number of points to which a case's curves are averaged before cases are compared.
+
+More points cost time and add measurement noise. Fewer would hide what replicates have in common.
+"""
+NEIGHBOURS = 12
+"""The number of nearest cases that are examined. It limits the sets of replicates that are seen
+to about 8 cases, and a larger number would need larger classes."""
+MIN_COPIED = 0.1
+"""The share of cases with an exact copy from which a fit warns. Fewer hardly bias an accuracy."""
+MIN_SHARE = 0.25
+"""The share of cases, beyond chance, that must show a sign of being replicates for a fit to warn.
+
+A lower share warns about independent cases that happen to cluster, and a higher one misses real
+replicates, which are often only a little closer to each other than to other samples.
+"""
+MIN_Z = 4.5
+"""The number of binomial standard errors by which a sign of replicates must exceed chance.
+
+Two cases are often each other's nearest, so this corresponds to only about 3 true standard errors.
+"""
+GAP_FACTOR = 8
+"""How many times wider than usual a gap between successive neighbours must be to mark replicates.
+
+Among independent cases, a gap exceeds this multiple of the median with a probability of 2⁻⁸.
+"""
+
+
+class _Distances(NamedTuple):
+    """The squared distances from some of the training cases, the queries, to the others."""
+
+    squared: Float[np.ndarray, "queries n"]
+    """The squared distance from each query to each case, and infinity to itself."""
+    same_class: Bool[np.ndarray, "queries n"]
+    """Whether each case has the class of each query. It is false for the query itself."""
+    adjacent: Bool[np.ndarray, "queries n"]
+    """Whether each case is within two rows of each query in the user's data."""
+
+
+def sign_of_replicates(cases: Cases) -> str | None:
+    """Describe the clearest sign that the cases include copies, replicates or overlapping windows.
+
+    The result is None if there is no such sign, or if the cases have groups.
+    """
+    if cases.groups is not None:
+        return None
+    rows = _blocks_of(np.flatnonzero(cases.present))
+    curves = [
+        np.asarray(covariate.values[rows], np.float64)
+        for name, covariate in cases.x.items()
+        if covariate.length >= MIN_POINTS and name != cases.offset
+    ]
+    curves = [x / np.abs(x).max() for x in curves if (x != x[:1]).any() and _is_varied(x[:64])]
+    if not curves:
+        return None
+    codes = cases.codes[rows]
+    queries = np.unique(np.linspace(0, len(rows) - 1, MAX_QUERIES).astype(int))
+    sign = _copies(curves, codes) or _overlaps(curves[0], queries[:: len(queries) // 32 or 1])
+    if sign:
+        return sign
+    same_class = codes[queries, None] == codes[None]
+    same_class[np.arange(len(queries)), queries] = False
+    adjacent = np.abs(rows[queries, None] - rows[None]) <= 2
+    views = [
+        _Distances(_squared_distances(summary, queries), same_class, adjacent)
+        for summary in _summaries(curves)
+    ]
+    for look_for in (_tight_sets, _alike_in_order):
+        for distances in views:
+            sign = look_for(distances)
+            if sign:
+                return sign
+    return _only_nearest_agree(views)
+
+
+def _blocks_of(rows: Int[np.ndarray, " n"]) -> Int[np.ndarray, " few"]:
+    """Return at most `MAX_CASES` of the rows, in eight runs of adjacent rows."""
+    if len(rows) <= MAX_CASES:
+        return rows
+    return np.concatenate([part[: MAX_CASES // 8] for part in np.array_split(rows, 8)])
+
+
+def _copies(curves: list[Float[np.ndarray, "n _"]], codes: Int[np.ndarray, " n"]) -> str | None:
+    """Look for cases that have the same class and exactly the same curves as another case.
+
+    Curves with only a few distinct values, such as flat or binary ones, can be equal by chance and
+    do not count.
+    """
+    fingerprints = sum((x * np.sin(np.arange(x.shape[1]) + 1.0)[None]).sum(axis=1) for x in curves)
+    _, inverse, counts = np.unique(
+        np.stack([fingerprints, codes], axis=1), axis=0, return_inverse=True, return_counts=True
+    )
+    repeated = np.flatnonzero(counts[inverse.ravel()] > 1)
+    if len(repeated) < MIN_COPIED * len(codes):
+        return None
+    n_copied = sum(any(_is_varied(x[row]) for x in curves) for row in repeated)
+    if n_copied < MIN_COPIED * len(codes):
+        return None
+    return f"{n_copied / len(codes):.0%} of the cases have an exact copy among the others"
+
+
+def _is_varied(values: Float[np.ndarray, "..."]) -> bool:
+    """Return whether an array has so many distinct values that it would not recur by chance."""
+    return len(np.unique(values)) >= 6
+
+
+def _overlaps(x: Float[np.ndarray, "n T"], queries: Int[np.ndarray, " few"]) -> str | None:
+    """Look for curves that end with exactly the values with which another curve begins.
+
+    Candidates are found by a hash of four successive values, and are then compared in full.
+    """
+
+    def hashes(curves: Float[np.ndarray, "m T"]) -> Float[np.ndarray, "m T-3"]:
+        length = curves.shape[1] - 3
+        return sum(np.sin(k + 1.0) * curves[:, k : k + length] for k in range(4))
+
+    beginnings = hashes(x[:, :4])[:, 0]
+    order = np.argsort(beginnings)
+
+    def overlaps_another(row: int) -> bool:
+        inside = hashes(x[row, None])[0]
+        others = order[np.searchsorted(beginnings[order], inside).clip(max=len(x) - 1)]
+        for start in np.flatnonzero(beginnings[others] == inside)[:8]:
+            tail, other = x[row, start:], others[start]
+            if (
+                start
+                and other != row
+                and (tail == x[other, : len(tail)]).all()
+                and _is_varied(tail)
+            ):
+                return True
+        return False
+
+    if np.mean([overlaps_another(row) for row in queries]) < MIN_SHARE:
+        return None
+    return "many curves end as another one begins, like overlapping windows of one recording"
+
+
+def _summaries(curves: list[Float[np.ndarray, "n _"]]) -> list[Float[np.ndarray, "n F"]]:
+    """Return two short, standardised descriptions of each case: its levels and its SNV slopes.
+
+    The slopes ignore a curve's offset and gain, in which real replicates often differ.
+    """
+    curves = curves[: SUMMARY_POINTS // 4]
+    levels, slopes = [], []
+    for x in curves:
+        n_bins = min(x.shape[1], max(SUMMARY_POINTS // len(curves), MIN_POINTS))
+        edges = np.linspace(0, x.shape[1], n_bins + 1).astype(int)
+        means = np.add.reduceat(x, edges[:-1], axis=1) / np.diff(edges)[None]
+        levels.append(_standardised(means))
+        gain = means.std(axis=1, keepdims=True) + 1e-300
+        slopes.append(_standardised((means[:, 2:] - means[:, :-2]) / gain))
+    return [np.hstack(levels), np.hstack(slopes)]
+
+
+def _standardised(x: Float[np.ndarray, "n F"]) -> Float[np.ndarray, "n F"]:
+    """Centre and scale each column. Nearly constant columns are scaled up by less than others."""
+    spread = x.std(axis=0, keepdims=True)
+    return (x - x.mean(axis=0, keepdims=True)) / (spread + 0.1 * spread.mean() + 1e-9)
+
+
+def _squared_distances(
+    x: Float[np.ndarray, "n F"], queries: Int[np.ndarray, " queries"]
+) -> Float[np.ndarray, "queries n"]:
+    """Return the mean squared difference of each query row from each row; infinity for itself."""
+    norms = (x * x).sum(axis=1)
+    products = np.einsum("qf,nf->qn", x[queries], x)  # BLAS would leave its threads spinning.
+    squared = np.maximum(norms[queries, None] + norms[None] - 2 * products, 0) / x.shape[1]
+    squared[np.arange(len(queries)), queries] = np.inf
+    return squared
+
+
+def _tight_sets(distances: _Distances) -> str | None:
+    """Look for cases with a few close companions in their class, beyond which there is a wide gap.
+
+    If d₁ ≤ d₂ ≤ … are a case's distances to the others of its class, the gaps j · log(dⱼ₊₁ / dⱼ)
+    have the same exponential distribution for independent cases (Levina and Bickel). Only the
+    nearer two thirds of a class are used, since the gaps grow towards its edge. A set that holds
+    more than a third of its class is taken for a subtype, and not for replicates.
+    """
+    in_class = np.sort(np.where(distances.same_class, distances.squared, np.inf), axis=1)
+    nearest = in_class[:, :NEIGHBOURS]
+    ranks = np.arange(1, nearest.shape[1])[None]
+    class_sizes = distances.same_class.sum(axis=1, keepdims=True) + 1
+    usable = ranks <= 2 / 3 * (class_sizes - 2)
+    if not (usable.sum(axis=1) >= 5).any():
+        return None
+    logs = np.log(np.where(nearest < np.inf, nearest, 1) + 1e-10)
+    gaps = np.where(usable, ranks * np.diff(logs, axis=1), 0)
+    usual = max(float(np.median(gaps[usable])), 0.01)  # Ties can make the median 0.
+    gaps = np.where(3 * (ranks + 1) <= class_sizes, gaps, 0)[:, :8] / usual
+    # Sets of one size have their gap at one rank, where a narrower gap is already unusual.
+    at_one_rank = (gaps > GAP_FACTOR / 2).mean(axis=0).max()
+    share = max(at_one_rank, np.mean(gaps.max(axis=1) > GAP_FACTOR))
+    if share < 2 * MIN_SHARE:
+        return None
+    return f"{share:.0%} of the cases lie in small sets that are much more alike than the rest"
+
+
+def _alike_in_order(distances: _Distances) -> str | None:
+    """Look for cases whose nearest neighbour within their class is in an adjacent row.
+
+    Replicates are usually listed one after another. So are measurements that drift over time.
+    """
+    nearest = np.where(distances.same_class, distances.squared, np.inf).argmin(axis=1)
+    candidates = distances.adjacent & distances.same_class
+    share = candidates[np.arange(len(nearest)), nearest].mean()
+    by_chance = np.mean(candidates.sum(axis=1) / np.maximum(distances.same_class.sum(axis=1), 1))
+    if not _exceeds_chance(share, by_chance, len(nearest)):
+        return None
+    return (
+        f"{share:.0%} of the cases are most like one in a neighbouring row, where chance would "
+        f"give {by_chance:.0%}"
+    )
+
+
+def _only_nearest_agree(views: list[_Distances]) -> str | None:
+    """Look for labels that agree with the nearest case, but hardly with the fifth to twelfth.
+
+    A real difference between large classes shows in the wider neighbourhood too, in at least one of
+    the `views`, which are different ways to measure the distances.
+    """
+    same_class = views[0].same_class
+    class_sizes = same_class.sum(axis=1) + 1
+    if np.median(class_sizes) < 30:  # In a smaller class, twelve neighbours reach into the others.
+        return None
+    agreement = []
+    for distances in views:
+        order = np.argsort(distances.squared, axis=1)[:, :NEIGHBOURS]
+        agreement.append(np.take_along_axis(same_class, order, axis=1).mean(axis=0))
+    by_chance = (class_sizes.mean() - 1) / (same_class.shape[1] - 1)
+    nearest = max(by_rank[0] for by_rank in agreement)
+    further = max(by_rank[4:].mean() for by_rank in agreement)
+    fades = further - by_chance < (nearest - by_chance) / 3
+    if not (fades and _exceeds_chance(nearest, by_chance, len(same_class))):
+        return None
+    return (
+        f"{nearest:.0%} of the cases have the class of their nearest neighbour, but their further "
+        "neighbours agree with them hardly more than by chance"
+    )
+
+
+def _exceeds_chance(share: float, by_chance: float, n: int) -> bool:
+    """Return whether a share of `n` cases is above chance both materially and significantly."""
+    error = np.sqrt(max(by_chance * (1 - by_chance), 1 / n) / n)
+    return bool(share - by_chance > max(MIN_SHARE * (1 - by_chance), MIN_Z * error))

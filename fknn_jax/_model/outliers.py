@@ -1,0 +1,200 @@
+"""Distances from new cases to the nearest training case, and a warning for those that lie far."""
+
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from fknn_jax._curves import stencils
+from fknn_jax._curves.grid import Grid
+from fknn_jax._ensemble.names import Name
+from fknn_jax._inputs.cases import Cases
+from fknn_jax._inputs.covariates import Covariate, Covariates, n_cases
+from fknn_jax._model.model import Model, training_of
+from fknn_jax._runtime.checks import warn
+
+OUTLIER_DISTANCE = 3
+"""A new case is an outlier if it is this many times as far from the training cases as the remotest
+5% of them are from their neighbours.
+
+A smaller factor names ordinary cases of heavy-tailed data, and a larger one misses bad curves.
+"""
+NEIGHBOUR_RANK = 5
+"""Which neighbour of a training case shows how far apart training cases usually lie.
+
+With the nearest one, undeclared replicates would make every new case look remote. A further one
+would hide outliers.
+"""
+MIN_GROUPS = 8
+"""The number of independent training cases or groups below which no outlier is warned of, because
+they say too little about the usual distances."""
+SAMPLE_SIZE = 128
+"""The number of training cases from which the usual distance between neighbours is estimated.
+
+New cases are also compared with these first. More would slow every prediction, and with fewer, more
+ordinary cases would have to be compared with all training cases.
+"""
+MAX_NAMED = 10
+"""The largest number of outliers that the text of a warning lists, which keeps it readable."""
+
+View = Callable[[np.ndarray], np.ndarray]
+"""A transformation of a covariate's values, one row for each case, before cases are compared."""
+
+
+class OutlierWarning(UserWarning):
+    """Warns that single new cases lie far outside the training data, so that their predicted
+    classes mean little. `typicality(model, x, measure="distance")` says how far.
+
+    Attributes:
+        rows: The positions of those cases among the new ones, counted from 0.
+    """
+
+    def __init__(self, message: str, rows: Sequence[int] = ()) -> None:
+        super().__init__(message)
+        self.rows = tuple(rows)
+
+
+class Reference(NamedTuple):
+    """One covariate of some training cases, transformed and standardised point by point, so that
+    distances to those cases can be measured."""
+
+    view: View
+    mean: Float[np.ndarray, "1 F"]
+    spread: Float[np.ndarray, "1 F"]
+    values: Float[np.ndarray, "n F"]
+    groups: Int[np.ndarray, " n"]
+    floor: float
+    """A small number that is added to every squared distance, so that none is 0."""
+
+    @classmethod
+    def of(cls, cases: Cases, name: Name, view: View, rows: Int[np.ndarray, " n"]) -> "Reference":
+        """Standardise the covariate `name` of the given rows of the cases, as `view` shows it."""
+        values = view(np.asarray(cases.x[name].values[rows], np.float64))
+        mean, spread = values.mean(axis=0, keepdims=True), values.std(axis=0, keepdims=True)
+        spread = spread + (0.1 * spread.mean() or 1)  # This damps nearly constant points.
+        floor = 1e-6 if cases.x[name].length > 1 else 0.05  # Single values often tie exactly.
+        return cls(view, mean, spread, (values - mean) / spread, cases.group_codes[rows], floor)
+
+    def standardised(self, x: Float[np.ndarray, "m T"]) -> Float[np.ndarray, "m F"]:
+        return (self.view(np.asarray(x, np.float64)) - self.mean) / self.spread
+
+    def distances(
+        self,
+        x: Float[np.ndarray, "m T"],
+        groups: Int[np.ndarray, " m"] | None = None,
+        rank: int = 1,
+    ) -> Float[np.ndarray, " m"]:
+        """Return the root mean square difference from each row of `x` to its nearest training case.
+
+        With `rank` it is to the one at that place in the order of distance. If the rows have
+        `groups`, the training cases of a row's group are passed over.
+        """
+        norms, found = (self.values**2).sum(axis=1)[None], np.empty(len(x))
+        for start in range(0, len(x), 512):
+            block = slice(start, start + 512)
+            queries = self.standardised(x[block])
+            squares = norms - 2 * queries @ self.values.T
+            if groups is not None:
+                squares[groups[block, None] == self.groups[None]] = np.inf
+            if rank == 1:
+                nearest = squares.argmin(axis=1)
+            else:
+                nearest = np.argpartition(squares, rank - 1, axis=1)[:, rank - 1]
+            found[block] = ((queries - self.values[nearest]) ** 2).mean(axis=1)
+        return np.sqrt(found + self.floor)
+
+
+class _Yardstick(NamedTuple):
+    """What is needed to say how remote a new case is, in one transformation of one covariate."""
+
+    sample: Reference
+    """At most `SAMPLE_SIZE` evenly spaced training cases."""
+    remote: float
+    """The distance from their neighbours that only 5% of the training cases in the sample exceed.
+    """
+
+
+def relative_distances(
+    model: Model, new: Covariates, names: Collection[Name] | None = None, exact_above: float = 0
+) -> Float[np.ndarray, " m"]:
+    """Return each new case's distance from the training cases, relative to a remote training case.
+
+    It is the largest such ratio over the curves in `names`, by default all of them, or over all
+    covariates if none is a curve. To save time, a ratio below `exact_above` may be overestimated.
+    """
+    cases = training_of(model).cases
+    if names is None:
+        names = [name for name in cases.x if cases.x[name].length > 1] or list(cases.x)
+    cache, rows = cases.caches[model.ensemble], np.flatnonzero(cases.present)
+    ratios = np.zeros(n_cases(new))
+    for name in names:
+        x = new[name].values
+        for sample, remote in cache.get_or_compute(
+            ("remote", name), partial(_yardsticks, cases, name)
+        ):
+            found = sample.distances(x) / remote
+            again = np.flatnonzero(found > exact_above)
+            if len(again) and len(rows) > len(sample.values):
+                everyone = sample._replace(values=sample.standardised(cases.x[name].values[rows]))
+                found[again] = everyone.distances(x[again]) / remote
+            ratios = np.maximum(ratios, np.nan_to_num(found, nan=np.inf, posinf=np.inf))
+    return ratios
+
+
+def _yardsticks(cases: Cases, name: Name) -> list[_Yardstick]:
+    """Measure how far apart the training cases lie, in each transformation of one covariate."""
+    rows = np.flatnonzero(cases.present)
+    rows = rows[np.unique(np.linspace(0, len(rows) - 1, SAMPLE_SIZE).round().astype(int))]
+    groups = cases.group_codes[rows]
+    outside_group = len(rows) - np.unique_counts(groups).counts.max()
+    rank = int(np.clip(outside_group // 4, 1, NEIGHBOUR_RANK))
+    yardsticks = []
+    for view in views_of(cases.x[name]):
+        sample = Reference.of(cases, name, view, rows)
+        usual = sample.distances(cases.x[name].values[rows], groups, rank)
+        yardsticks.append(_Yardstick(sample, float(np.quantile(usual, 0.95, method="lower"))))
+    return yardsticks
+
+
+def warn_of_outliers(model: Model, names: set[Name], new: Covariates) -> None:
+    """Give an `OutlierWarning` if some cases of `new` lie far from the training cases, in one of
+    the curves in `names`."""
+    cases = training_of(model).cases
+    curves = [name for name in cases.x if name in names and cases.x[name].length > 1]
+    if not curves or len(np.unique(cases.group_codes[cases.present])) < MIN_GROUPS:
+        return
+    with np.errstate(all="ignore"):
+        ratios = relative_distances(model, new, curves, OUTLIER_DISTANCE)
+    rows = np.flatnonzero(ratios > OUTLIER_DISTANCE).tolist()
+    if not rows:
+        return
+    listed = ", ".join(map(str, rows[:MAX_NAMED]))
+    if len(rows) > MAX_NAMED:
+        listed += f" and {len(rows) - MAX_NAMED} more"
+    subject = f"cases {listed} lie" if len(rows) > 1 else f"case {listed} lies"
+    message = (
+        f"the new {subject} far outside the training data (counting from 0). A predicted class "
+        'means little there; fk.typicality(model, x, measure="distance") says how far'
+    )
+    warn(OutlierWarning(message, rows))
+
+
+def views_of(covariate: Covariate) -> list[View]:
+    """Return the transformations of a covariate in which distances are measured to find outliers.
+
+    A category is one-hot encoded, and numbers and short curves are used as they are. A curve of at
+    least 8 points is used both as it is and as its smoothed slope after SNV scaling.
+    """
+    if covariate.levels:
+        return [lambda x: 1.0 * (x == np.arange(-1, len(covariate.levels or ())))]
+    if covariate.length < 8:
+        return [np.asarray]
+    order, grid = np.argsort(covariate.positions), Grid(np.sort(covariate.positions))
+    stencil = stencils.savitzky_golay(grid, 5, 1)
+
+    def snv_slope(x: Float[np.ndarray, "n T"]) -> Float[np.ndarray, "n T"]:
+        return stencil.apply((x[:, order] / (x.std(axis=1, keepdims=True) + 1e-300)).T).T
+
+    return [snv_slope, np.asarray]
