@@ -101,9 +101,9 @@ def _members(model: Model) -> list[str]:
     )
     counted = f"{len(members)} k-nearest-neighbour classifier{'s' if len(members) > 1 else ''}"
     ks = ", ".join(map(str, sorted({member.k for member in members})))
-    origin = "the software's defaults" if training.recipe.automatic else "the analyst"
+    origin = ", the software's defaults," if training.recipe.automatic else ""
     sentences = [
-        f"Its candidate members, chosen by {origin}, were {counted} (k = {ks}) that compared "
+        f"Its candidate members{origin} were {counted} (k = {ks}) that compared "
         f"cases by {compared}."
     ]
     if steps := sorted({step for member in members for step in _preprocessing(member)}):
@@ -165,7 +165,7 @@ def _logit(model: Model, penalty: Penalty) -> list[str]:
     recipe, cases = training.recipe, training.all_cases
     name = PENALTY_NAMES.get(type(penalty), f"the user-defined penalty {type(penalty).__name__}")
     parameters = [
-        f"{field.name} parameter {getattr(penalty, field.name)}"
+        f"{field.name} parameter {getattr(penalty, field.name)}".removesuffix(".0")
         for field in fields(penalty)
         if field.name != "ridge" or penalty.ridge
     ]
@@ -252,8 +252,8 @@ def _validation(cases: Cases, validation: Validation, test: Validation | None) -
     sentences = ["There were too few independent samples for cross-validation."]
     if is_validated:
         sentences = [
-            f"Performance was estimated by {scheme}. Each fold repeated every automatic step that "
-            "used the labels, and the held-out predictions were pooled.",
+            f"Performance was estimated by {scheme}. The whole fit was repeated without each fold, "
+            "and the held-out predictions were pooled.",
             *_p_value(validation, "each with a new cross-validation"),
         ]
     if test is not None and test._test_set is not None:
