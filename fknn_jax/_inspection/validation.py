@@ -12,7 +12,8 @@ from fknn_jax._ensemble.kinds import named_members
 from fknn_jax._ensemble.members import distance_numbers
 from fknn_jax._explanation.features import ModelFeature, features
 from fknn_jax._fitting.folds import assign_folds
-from fknn_jax._fitting.permutation_test import PERMUTATIONS, permuted
+from fknn_jax._fitting.permutation_test import PERMUTATIONS
+from fknn_jax._fitting.permutations import permuted
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inspection.held_out import read_folds, read_test_set
 from fknn_jax._inspection.intervals import Interval, auc_with_interval, proportion_interval
@@ -327,7 +328,7 @@ def _p_value(
     """
     n_as_good = 0
     for number in progress(range(permutations), permutations, "Permutations"):
-        # The first `PERMUTATIONS` numbers belong to the permutation test inside the fit.
+        # The first `PERMUTATIONS` numbers belong to the permutation test inside each fold's fit.
         null = permuted(cases, read_key(key), PERMUTATIONS + number)
         n_as_good += _brier(predict(null), null) <= brier + 1e-12
     return (1 + n_as_good) / (1 + permutations) if permutations else None
