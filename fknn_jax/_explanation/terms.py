@@ -97,7 +97,7 @@ def describe_terms(model: Model) -> Document:
     if model.weak_signal or not model.coef.any():
         heading = "Odds ratios of the unpenalised terms, without the curves:"
     else:
-        heading = "Odds ratios of the unpenalised terms, given the members and weights as fitted:"
+        heading = "Odds ratios of the unpenalised terms, given the curves' votes and their weights:"
     header = "term", "change", "odds of", "odds ratio", "95% interval"
     lines: Document = [heading, Table(header, rows)]
     if any(effect.log_ratio is None for effect in effects):
