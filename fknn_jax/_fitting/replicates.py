@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from fknn_jax._inputs.cases import Cases
+from fknn_jax._runtime.segments import segment_sum
 
 MIN_POINTS = 8
 """The shortest curve that is searched for replicates. Shorter ones are often alike by chance."""
@@ -40,6 +41,12 @@ MIN_Z = 4.5
 """The number of binomial standard errors by which a sign of replicates must exceed chance.
 
 Two cases are often each other's nearest, so this corresponds to only about 3 true standard errors.
+"""
+PLAIN_Z = 5.5
+"""The z statistic from which a difference between class means is taken to be real.
+
+Triplicates with random labels rarely reach it. A lower value would miss replicates, and a higher
+one would suspect them wherever a real difference is too local to show among whole curves.
 """
 GAP_FACTOR = 8
 """How many times wider than usual a gap between successive neighbours must be to mark replicates.
@@ -83,16 +90,17 @@ def sign_of_replicates(cases: Cases) -> str | None:
     same_class = codes[queries, None] == codes[None]
     same_class[np.arange(len(queries)), queries] = False
     adjacent = np.abs(rows[queries, None] - rows[None]) <= 2
+    summaries = _summaries(curves)
     views = [
         _Distances(_squared_distances(summary, queries), same_class, adjacent)
-        for summary in _summaries(curves)
+        for summary in summaries
     ]
     for look_for in (_tight_sets, _alike_in_order):
         for distances in views:
             sign = look_for(distances)
             if sign:
                 return sign
-    return _only_nearest_agree(views)
+    return None if _means_differ(np.hstack(summaries), codes) else _only_nearest_agree(views)
 
 
 def _blocks_of(rows: Int[np.ndarray, " n"]) -> Int[np.ndarray, " few"]:
@@ -234,6 +242,14 @@ def _alike_in_order(distances: _Distances) -> str | None:
         f"{share:.0%} of the cases are most like one in a neighbouring row, where chance would "
         f"give {by_chance:.0%}"
     )
+
+
+def _means_differ(x: Float[np.ndarray, "n F"], codes: Int[np.ndarray, " n"]) -> bool:
+    """Return whether a class stands out plainly from the others in one of the centred columns."""
+    counts = np.bincount(codes)[None]
+    variances = (x**2).mean(axis=0)[:, None] * counts * (1 - counts / len(codes))
+    z = segment_sum(x.T, codes, counts.size) / np.sqrt(variances + 1e-12)
+    return bool(np.abs(z).max() > PLAIN_Z)
 
 
 def _only_nearest_agree(views: list[_Distances]) -> str | None:

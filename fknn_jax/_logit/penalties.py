@@ -98,7 +98,10 @@ alias_hooks(Penalty, _FORMER_NAMES)
 
 @dataclass(frozen=True)
 class Lasso(Penalty):
-    """The lasso penalty, with one weight per member that all classes share: `J = Σ c[l]`."""
+    """The lasso penalty, with one weight per member that all classes share: `J = Σ c[l]`.
+
+    `Lasso(ridge=r)` adds `r/2 · ‖c‖²` to it, which spreads the weight over similar members.
+    """
 
 
 @dataclass(frozen=True)

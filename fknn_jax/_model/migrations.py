@@ -56,7 +56,8 @@ def _to_version_5(header: Header, arrays: Arrays) -> None:
     header |= optional | header
     recipe = header["recipe"]
     guarded, automatic = recipe.pop("guarded", False), recipe.setdefault("automatic", False)
-    recipe |= {"test": guarded, "prefer_local": guarded and automatic}
+    has_terms = bool(header["unpenalised"]) or header["offset"] is not None  # They had no test.
+    recipe |= {"test": guarded and not has_terms, "prefer_local": guarded and automatic}
     recipe.setdefault("max_features", None)
     recipe.setdefault("max_voters", None)
     if isinstance(select := recipe["select"], str):

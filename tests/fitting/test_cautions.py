@@ -66,6 +66,12 @@ def test_independent_cases_raise_no_alarm(n):
             assert "independent" not in said(curves, y) + said(curves[by_class], y[by_class])
 
 
+def test_a_real_but_local_difference_is_not_taken_for_replicates():
+    x, y, _ = fk.datasets.simulate_cell_chip()
+    kept = np.arange(120) % 3 != 2
+    assert not said(x[kept, 0], y[kept])
+
+
 def test_fit_warns_of_replicates():
     x, y, _ = replicates(0.2)
     with pytest.warns(UserWarning, match="may not be independent.* groups="):
