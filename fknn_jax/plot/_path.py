@@ -54,7 +54,10 @@ def path(model: Model, *, ax: "Axes | None" = None) -> "Axes":
     ax.axvline(model.lambda_, color="black", linewidth=1, label=_choice_label(model))
     if lambdas.min() > 0:
         ax.set_xscale("log")
-        ax.tick_params(axis="x", which="minor", labelbottom=lambdas.max() < 10 * lambdas.min())
+        if 10 <= lambdas.max() / lambdas.min() < 200:  # Powers of 10 would be too few.
+            ax.xaxis.get_major_locator().set_params(subs=(1, 3))  # type: ignore[call-arg]
+            ax.xaxis.set_major_formatter("{x:g}")
+            ax.tick_params(axis="x", which="minor", labelbottom=False)
     if not ax.xaxis_inverted():
         ax.invert_xaxis()
     ax.set(xlabel="λ", ylabel="weight")
@@ -85,7 +88,7 @@ def _lines(
         leading = np.flatnonzero(rfi)[distinct[:MAX_NAMED]]
         groups = [(describe_member(model.ensemble, index), [index]) for index in leading]
     sums = [(name, weights[:, members].sum(axis=1)) for name, members in groups]
-    is_single = (weights > 0).any(axis=0)
+    is_single = np.count_nonzero(weights > 0, axis=0) > 0
     is_single[[index for _, members in groups for index in members]] = False
     others = np.column_stack([weights[:, is_single], *(line for _, line in sums[MAX_NAMED:])])
     return sums[:MAX_NAMED], others
@@ -108,6 +111,11 @@ def _draw_criterion(model: Model, ax: "Axes") -> "Axes":
     """Draw the criterion that chose lambda on a second y axis, and return that axis."""
     rule, lambdas = training_of(model).chosen_by, np.asarray(model.path.lambdas)
     name, twin = rule.removesuffix("_1se"), ax.twinx()
+    if ax.figure.figure.get_layout_engine() is None and len(ax.figure.axes) > 2:
+        # No layout makes room for the second axis, which would run into the next panel.
+        left, bottom, width, height = ax.get_position().bounds
+        ax.set_position((left, bottom, 0.79 * width, height))
+        ax.set_in_layout(True)  # A later call of `tight_layout` may still place the axes.
     curve = np.asarray(model.criteria[name])
     curve = np.where(model.path.converged & np.isfinite(curve), curve, np.nan)
     twin.plot(lambdas, curve, color="black", linestyle="--", linewidth=1.2)
@@ -130,7 +138,7 @@ def _add_legend_above(axes: list["Axes"]) -> None:
     The legend stays inside the frame, so that it cannot run into other panels of the figure.
     """
     ax = axes[0]
-    width, height = ax.bbox.size * 72 / ax.figure.dpi
+    width, height = np.array(ax.bbox.size) * 72 / ax.figure.dpi
     characters = width / (0.55 * LEGEND_POINTS)
     handle = 8  # The width of an entry's line and margins, in characters.
     columns = 2 if characters / 2 - handle >= MIN_COLUMN_CHARACTERS else 1
@@ -153,7 +161,7 @@ def _add_legend_above(axes: list["Axes"]) -> None:
     free = max(1 - LEGEND_POINTS * (1.4 * rows + 1.5) / height, 0.4)
     for each in axes:
         low, high = each.get_ylim()
-        each.locator_params(axis="y", nbins=5)
+        each.locator_params(axis="y", nbins=6)
         each.set_yticks([tick for tick in each.get_yticks() if low <= tick <= high])
         each.set_ylim(low, low + (high - low) / free)
     for line in ax.lines:

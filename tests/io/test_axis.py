@@ -69,6 +69,8 @@ def test_several_files_keep_a_label_only_if_they_agree(tmp_path):
 def test_arrays_and_tagged_formats(load, tmp_path):
     np.savez(tmp_path / "a.npz", x=np.eye(3, 4), wavelength=[400, 402, 404, 406])
     assert label_of(read(tmp_path / "a.npz").grid) == "wavelength"
+    np.save(tmp_path / "one.npy", [0.5, 0.7, 0.2, 0.6])
+    assert label_of(read(tmp_path / "one.npy").grid) is None
     jcamp = "##TITLE=a\n##DATA TYPE={}\n##XUNITS={}\n##XYPOINTS=(XY..XY)\n1,2 3,4\n##END=\n"
     for kind, unit, expected in [
         ("INFRARED SPECTRUM", "1/CM", "wavenumber (cm⁻¹)"),

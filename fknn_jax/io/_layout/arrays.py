@@ -166,7 +166,7 @@ def _read_without_grid(
             f"grid={options.grid!r} names no vector that rises or falls along the curves."
         )
     if len(x) == 1:
-        return _on_grid(x, {})
+        return _on_grid(x, {}, others)
     sizes = {len(vector) for vector in others.values()}
     labels = {len(vector) for name, vector in others.items() if _is_label(name)}
     one_per_column = x.shape[1] in labels or (x.shape[1] - 1 in sizes and is_monotonic(x[:, 0]))
