@@ -1,6 +1,6 @@
 """The public function `table`, which lays out results as the columns of a tidy table."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,7 +33,7 @@ def table(result: Any, by: str | None = None) -> dict[str, list[Any]]:
         A dict of equally long lists, one for each column. Each cell is a number, a string or a
         boolean, or None where there is no value. Class labels of any other type become strings.
     """
-    builders: dict[str, Callable[[Any], Columns]]
+    builders: Mapping[str, Callable[[Any], Columns]]
     if isinstance(result, Model):
         result, builders = checked_model(result), MODEL_TABLES
     elif isinstance(result, Validation):
