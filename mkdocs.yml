@@ -15,6 +15,7 @@ nav:
       - sensors.md
       - reading.md
       - trust.md
+      - stability.md
       - predicting.md
       - saving.md
       - command.md

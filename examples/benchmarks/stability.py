@@ -1,6 +1,6 @@
 """Whether stability selection keeps its bound, and finds differences planted in real curves.
 
-    python examples/benchmarks/stability.py PHONEME_FILE [STUDIES]
+    python examples/benchmarks/stability.py PHONEME_FILE [STUDIES [DESIGN ...]]
 
 Each study has 60 curves of 64 points, the default fit and the default stability selection. With
 groups, each of 30 samples is measured twice. A peak is planted where it reaches a tenth of its
@@ -60,9 +60,11 @@ def touches(span, centre, reach):
 
 
 if __name__ == "__main__":
-    curves, studies = background(sys.argv[1]), int(sys.argv[2]) if sys.argv[2:] else 11
+    curves, studies = background(sys.argv[1]), int(sys.argv[2]) if sys.argv[2:] else 10
     print("| Planted | Studies | Found | With a false selection | Mean false selections | Bound |")
     for number, (name, (n_peaks, replicates)) in enumerate(DESIGNS.items()):
+        if sys.argv[3:] and name not in sys.argv[3:]:
+            continue
         rngs = (np.random.default_rng([number, draw]) for draw in range(studies))
         found, false, bound = np.array([study(curves, n_peaks, replicates, rng) for rng in rngs]).T
         print(
