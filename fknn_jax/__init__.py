@@ -20,7 +20,8 @@ from fknn_jax._inspection.scores import brier_score, misclassification_rate
 from fknn_jax._inspection.stability import Stability, selection_frequency
 from fknn_jax._inspection.tables import table
 from fknn_jax._inspection.trust import predict_set, typicality
-from fknn_jax._inspection.validation import Validation, validate
+from fknn_jax._inspection.validation import validate
+from fknn_jax._inspection.validation_result import Validation
 from fknn_jax._logit.interface import fit_path, lambda_max
 from fknn_jax._logit.penalties import Cats, ClassLasso, Lasso, Penalty, SparseCats
 from fknn_jax._logit.records import Path

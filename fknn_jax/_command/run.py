@@ -96,8 +96,7 @@ def _run(options: argparse.Namespace) -> None:
             raise ValueError(f"the model could not be validated: {error}") from None
         print(validation, end="\n\n" if new else "\n")
     if options.report:
-        source = options.files[0] if len(options.files) == 1 else None
-        write_report(model, options.report, validation, ids, source, options.command_line)
+        write_report(model, options.report, validation, ids, options.files, options.command_line)
     if new:
         predict(model, new, options, label_column)
     for name in filter(None, (options.save, options.report, options.output)):

@@ -64,6 +64,8 @@ class _Distances(NamedTuple):
     """Whether each case has the class of each query. It is false for the query itself."""
     adjacent: Bool[np.ndarray, "queries n"]
     """Whether each case is within two rows of each query in the user's data."""
+    codes: Int[np.ndarray, " queries"]
+    """The class of each query."""
 
 
 def sign_of_replicates(cases: Cases) -> str | None:
@@ -92,7 +94,7 @@ def sign_of_replicates(cases: Cases) -> str | None:
     adjacent = np.abs(rows[queries, None] - rows[None]) <= 2
     summaries = _summaries(curves)
     views = [
-        _Distances(_squared_distances(summary, queries), same_class, adjacent)
+        _Distances(_squared_distances(summary, queries), same_class, adjacent, codes[queries])
         for summary in summaries
     ]
     for look_for in (_tight_sets, _alike_in_order):
@@ -100,7 +102,10 @@ def sign_of_replicates(cases: Cases) -> str | None:
             sign = look_for(distances)
             if sign:
                 return sign
-    return None if _means_differ(np.hstack(summaries), codes) else _only_nearest_agree(views)
+    # A real difference in the means, or in how channels move together, can fade just as quickly.
+    if len(curves) > 1 or _means_differ(np.hstack(summaries), codes):
+        return None
+    return _only_nearest_agree(views)
 
 
 def _blocks_of(rows: Int[np.ndarray, " n"]) -> Int[np.ndarray, " few"]:
@@ -116,7 +121,8 @@ def _copies(curves: list[Float[np.ndarray, "n _"]], codes: Int[np.ndarray, " n"]
     Curves with only a few distinct values, such as flat or binary ones, can be equal by chance and
     do not count.
     """
-    fingerprints = sum((x * np.sin(np.arange(x.shape[1]) + 1.0)[None]).sum(axis=1) for x in curves)
+    joined = np.hstack(curves)
+    fingerprints = (joined * np.sin(np.arange(joined.shape[1]) + 1.0)[None]).sum(axis=1)
     _, inverse, counts = np.unique(
         np.stack([fingerprints, codes], axis=1), axis=0, return_inverse=True, return_counts=True
     )
@@ -142,7 +148,7 @@ def _overlaps(x: Float[np.ndarray, "n T"], queries: Int[np.ndarray, " few"]) -> 
 
     def hashes(curves: Float[np.ndarray, "m T"]) -> Float[np.ndarray, "m T-3"]:
         length = curves.shape[1] - 3
-        return sum(np.sin(k + 1.0) * curves[:, k : k + length] for k in range(4))
+        return np.sum([np.sin(k + 1.0) * curves[:, k : k + length] for k in range(4)], axis=0)
 
     beginnings = hashes(x[:, :4])[:, 0]
     order = np.argsort(beginnings)
@@ -217,7 +223,10 @@ def _tight_sets(distances: _Distances) -> str | None:
         return None
     logs = np.log(np.where(nearest < np.inf, nearest, 1) + 1e-10)
     gaps = np.where(usable, ranks * np.diff(logs, axis=1), 0)
-    usual = max(float(np.median(gaps[usable])), 0.01)  # Ties can make the median 0.
+    usual = np.full((len(gaps), 1), max(np.median(gaps[usable]), 0.01))  # Ties can make it 0.
+    for code in np.unique(distances.codes[usable.sum(axis=1) >= 5]):
+        rows = distances.codes == code  # A class that varies in few ways has wider gaps.
+        usual[rows] = np.maximum(usual[rows], np.median(gaps[rows][usable[rows]]))
     gaps = np.where(3 * (ranks + 1) <= class_sizes, gaps, 0)[:, :8] / usual
     # Sets of one size have their gap at one rank, where a narrower gap is already unusual.
     at_one_rank = (gaps > GAP_FACTOR / 2).mean(axis=0).max()
@@ -260,17 +269,19 @@ def _only_nearest_agree(views: list[_Distances]) -> str | None:
     """
     same_class = views[0].same_class
     class_sizes = same_class.sum(axis=1) + 1
-    if np.median(class_sizes) < 30:  # In a smaller class, twelve neighbours reach into the others.
+    if np.median(class_sizes) < 4 * NEIGHBOURS:  # Otherwise the neighbours span much of a class.
         return None
-    agreement = []
+    by_chance = (class_sizes - 1) / (same_class.shape[1] - 1)
+    nearest = further = 0.0
     for distances in views:
         order = np.argsort(distances.squared, axis=1)[:, :NEIGHBOURS]
-        agreement.append(np.take_along_axis(same_class, order, axis=1).mean(axis=0))
-    by_chance = (class_sizes.mean() - 1) / (same_class.shape[1] - 1)
-    nearest = max(by_rank[0] for by_rank in agreement)
-    further = max(by_rank[4:].mean() for by_rank in agreement)
-    fades = further - by_chance < (nearest - by_chance) / 3
-    if not (fades and _exceeds_chance(nearest, by_chance, len(same_class))):
+        agrees = np.take_along_axis(same_class, order, axis=1)
+        # One class may draw the further neighbours of all, so excesses of either sign count.
+        excesses = np.bincount(distances.codes, agrees[:, 4:].mean(axis=1) - by_chance)
+        nearest = max(nearest, agrees[:, 0].mean())
+        further = max(further, np.abs(excesses).sum() / len(agrees))
+    fades = further < (nearest - by_chance.mean()) / 3
+    if not (fades and _exceeds_chance(nearest, by_chance.mean(), len(same_class))):
         return None
     return (
         f"{nearest:.0%} of the cases have the class of their nearest neighbour, but their further "

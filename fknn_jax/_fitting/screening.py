@@ -52,7 +52,7 @@ def score_tests(votes: Votes, cases: Cases, tested: Bool[AnyArray, " columns"]) 
     """
     split, dtype = votes.split, votes.values.dtype
     null = null_model(cases)
-    xp = namespace(votes.values, cases.weights, cases.codes, cases.groups, tested, null)
+    xp = namespace(votes.values, cases.weights, cases.codes, cases.groups, null)
     expected, regressors, projector = (a[:, split.rows].astype(dtype) for a in null)
     weights = (cases.weights / cases.weights.sum())[split.rows].astype(dtype)
     residuals = cases.one_hot[:, split.rows] - expected
@@ -76,7 +76,10 @@ def score_tests(votes: Votes, cases: Cases, tested: Bool[AnyArray, " columns"]) 
         deviation = xp.sqrt(xp.maximum(variance, 1e-20))
         return xp.stack([score / deviation, third_moment / deviation / deviation**2], axis=1)
 
-    z, skewness = xp.where(tested[:, None], votes.by_column(statistics), 0).T
+    # A traced penalty makes only `tested` traced. The statistics then stay in NumPy, as XLA would
+    # take many seconds to evaluate them as constants.
+    found = votes.by_column(statistics)
+    z, skewness = namespace(found, tested).where(tested[:, None], found, 0).T
     return Scores(z, skewness, tested)
 
 

@@ -11,7 +11,7 @@ from fknn_jax._explanation.features import ModelFeature, features, finding
 from fknn_jax._explanation.importance import importance
 from fknn_jax._explanation.terms import compared_with, term_effects
 from fknn_jax._inspection.stability import Stability, stability_table
-from fknn_jax._inspection.validation import Validation
+from fknn_jax._inspection.validation_result import Validation
 from fknn_jax._model.model import Model, checked_model, require_path
 
 Columns = dict[str, list[Any]]
@@ -195,7 +195,11 @@ def _validation_by_class(validation: Validation) -> Columns:
         "predicted": [*validation.confusion.sum(axis=0)],
         "correct": [*validation.confusion.diagonal()],
         "sensitivity": [*validation.sensitivity],
+        "sensitivity_low": [*validation.sensitivity_interval[:, 0]],
+        "sensitivity_high": [*validation.sensitivity_interval[:, 1]],
         "specificity": [*validation.specificity],
+        "specificity_low": [*validation.specificity_interval[:, 0]],
+        "specificity_high": [*validation.specificity_interval[:, 1]],
     }
 
 

@@ -1,146 +1,39 @@
 """Validation of a fitted model, by repeating its whole fit in each fold or on a test set."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from fknn_jax._ensemble.kinds import named_members
-from fknn_jax._ensemble.members import distance_numbers
-from fknn_jax._explanation.features import ModelFeature, features
+from fknn_jax._explanation.features import features
 from fknn_jax._fitting.folds import assign_folds
 from fknn_jax._fitting.permutation_test import PERMUTATIONS
 from fknn_jax._fitting.permutations import permuted
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inspection.held_out import read_folds, read_test_set
-from fknn_jax._inspection.intervals import Interval, auc_with_interval, proportion_interval
+from fknn_jax._inspection.intervals import auc_with_interval, proportion_interval
 from fknn_jax._inspection.recurrence import rfi_by_feature
-from fknn_jax._inspection.refits import OutOfFold, accuracy_by_size, out_of_fold
-from fknn_jax._inspection.validation_text import (
+from fknn_jax._inspection.refits import OutOfFold, out_of_fold
+from fknn_jax._inspection.validation_result import (
     MIN_GROUPS_PER_CLASS,
     TOO_FEW_GROUPS_MESSAGE,
-    describe_validation,
+    Setup,
+    Validation,
+    setup_of,
 )
 from fknn_jax._model.model import Model, training_of
 from fknn_jax._model.predict import predict_proba
 from fknn_jax._runtime.checks import read_count, warn
 from fknn_jax._runtime.keys import read_key, seed_of
 from fknn_jax._runtime.progress import progress
-from fknn_jax._runtime.tables import as_html, as_text
 
 DEFAULT_FOLDS = 5
 """The number of cross-validation folds that `validate` uses by default, if there are enough groups.
 
 More folds take longer. With fewer, each fit sees less data, and the estimate is more pessimistic.
 """
-MAX_FEATURES_TRIED = 1, 2, 3, 5, 10
-"""The values of `max_features` for which a printed validation lists the out-of-fold accuracy."""
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Validation:
-    """The results of `validate`: a model's figures in cross-validation, or on a test set.
-
-    In all figures each case counts once, whatever its weight, except that cases of weight 0 are
-    left out.
-
-    Attributes:
-        accuracy: The fraction of the held-out cases that are predicted correctly.
-        interval: A 95% confidence interval for `accuracy`, which allows for the dependence of cases
-            within a group. It is (0, 1) if there are too few groups.
-        balanced_accuracy: The mean of the accuracies within each class.
-        brier: The Brier score of the held-out probabilities.
-        brier_by_chance: The Brier score of always predicting the class frequencies of the
-            training cases.
-        confusion: Counts by true class (rows) and predicted class (columns), shape (G, G).
-        classes: The label of each row and column of `confusion`.
-        y: The true label of each case.
-        probabilities: The held-out probabilities of each case, shape (n, G).
-        folds: The fold of each case, or -1 if its weight is 0. Named folds are numbered in the
-            sorted order of their names. All cases of a test set have 0.
-        features: The features of the validated model, or none if its signal is weak. There are none
-            for a test set either, since no model is refitted.
-        feature_rfi: Each feature's relative importance (RFI) in each fold's fit, in percent, shape
-            (folds, features).
-        recurrence: For each feature, the fraction of folds in which it has at least a third of the
-            RFI that it has in the validated model.
-        p_value: The p-value of a permutation test of the Brier score, or None if no `permutations`
-            were requested.
-        groups: The number of independent groups or, without groups, of cases.
-        groups_by_class: The number of groups (or cases) that contain each class. The accuracy for a
-            class with fewer than 3 is not meaningful.
-        auc: The area under the ROC curve of `probabilities`. With more than two classes it is the
-            mean over each class that occurs against the rest. It is NaN if only one class occurs.
-        auc_interval: A 95% confidence interval for `auc`, which counts groups as `interval` does.
-        sensitivity: For each class, the fraction of its cases that are assigned to it, or NaN if it
-            has no cases.
-        specificity: For each class, the fraction of the other cases that are not assigned to it, or
-            NaN if there are no others.
-    """
-
-    accuracy: float
-    interval: tuple[float, float]
-    balanced_accuracy: float
-    brier: float
-    brier_by_chance: float
-    confusion: Int[np.ndarray, "G G"]
-    classes: np.ndarray
-    y: np.ndarray
-    probabilities: Float[np.ndarray, "n G"]
-    folds: Int[np.ndarray, " n"]
-    features: tuple[ModelFeature, ...]
-    feature_rfi: Float[np.ndarray, "folds features"]
-    recurrence: Float[np.ndarray, " features"]
-    p_value: float | None
-    groups: int = 0
-    groups_by_class: Int[np.ndarray, " G"] = field(default_factory=lambda: np.zeros(0, int))
-
-    _model: Model | None = None
-    _permutations: int = 0
-
-    auc: float = np.nan
-    auc_interval: Interval = (0.0, 1.0)
-    sensitivity: Float[np.ndarray, " G"] = field(default_factory=lambda: np.zeros(0))
-    specificity: Float[np.ndarray, " G"] = field(default_factory=lambda: np.zeros(0))
-
-    _class_intervals: Float[np.ndarray, "G 2 2"] = field(default_factory=lambda: np.zeros(0))
-    """The ends of the 95% intervals of each class's sensitivity and specificity."""
-    _test_set: Cases | None = None
-    """The cases that were scored, if they are a test set rather than the training cases."""
-    _named_folds: bool = False
-    _cautions: tuple[str, ...] = ()
-    """Sentences on flaws of the named folds or of the test set, which `validate` warned of."""
-
-    @property
-    def _external(self) -> bool:
-        return self._test_set is not None
-
-    @cached_property
-    def accuracy_by_features(self) -> dict[int, float]:
-        """The cross-validated accuracy with `max_features` of 1, 2, 3, 5 and 10, in the same folds.
-
-        The first access, or printing the validation, runs the folds again. Values that would not
-        restrict the model are left out. The result is empty if the signal is weak, for a test
-        set, and for the models of `fit_simple` and `fit_kernel`.
-        """
-        model = self._model
-        if not model or not self.features or model.penalty is None:
-            return {}
-        usable = named_members(model.ensemble) & np.isfinite(training_of(model).penalty_weights)
-        n_distances = len(set(distance_numbers(model.ensemble)[usable]))
-        sizes = [size for size in MAX_FEATURES_TRIED if size < n_distances]
-        if not sizes:
-            return {}
-        return dict(zip(sizes, accuracy_by_size(model, self.folds, sizes), strict=True))
-
-    def __repr__(self) -> str:
-        return as_text(describe_validation(self))
-
-    def _repr_html_(self) -> str:
-        return as_html(describe_validation(self))
 
 
 def validate(
@@ -201,7 +94,7 @@ def validate(
         validation = _score_test_set(model, x, y, grid, groups, permutations, key)
     else:
         raise TypeError("a test set is scored by the model as it is, so it takes no folds")
-    for caution in validation._cautions:
+    for caution in setup_of(validation).cautions:
         warn(caution)
     return validation
 
@@ -233,9 +126,7 @@ def _cross_validate(model: Model, folds: Any, permutations: int, key: Any) -> Va
         feature_rfi=rfi,
         recurrence=(rfi >= np.array([feature.rfi for feature in ranked]) / 3).mean(axis=0),
         p_value=_p_value(figures.brier, cases, predict_again, permutations, key),
-        _permutations=permutations,
-        _named_folds=is_named,
-        _cautions=tuple(cautions),
+        _setup=Setup(model, permutations, named_folds=is_named, cautions=tuple(cautions)),
     )
 
 
@@ -254,9 +145,7 @@ def _score_test_set(
     return replace(
         figures,
         p_value=_p_value(figures.brier, cases, lambda _: probabilities, permutations, key),
-        _permutations=permutations,
-        _test_set=cases,
-        _cautions=tuple(cautions),
+        _setup=Setup(model, permutations, test_set=cases, cautions=tuple(cautions)),
     )
 
 
@@ -309,8 +198,8 @@ def _figures(
         auc_interval=auc_interval,
         sensitivity=rates[:, 0],
         specificity=rates[:, 1],
-        _class_intervals=intervals,
-        _model=model,
+        sensitivity_interval=intervals[:, 0],
+        specificity_interval=intervals[:, 1],
     )
 
 
@@ -359,8 +248,3 @@ def _brier(probabilities: np.ndarray, cases: Cases) -> float:
     return float(
         ((probabilities - np.eye(cases.n_classes)[cases.codes]) ** 2)[cases.present].mean()
     )
-
-
-def is_validation_of(validation: Validation, model: Model) -> bool:
-    """Return whether `validation` was computed for `model`, or for a copy with the same weights."""
-    return validation._model is not None and np.array_equal(validation._model.coef, model.coef)

@@ -9,8 +9,7 @@ import numpy as np
 from fknn_jax import semimetrics as sm
 from fknn_jax._ensemble.members import Member, distance_numbers
 from fknn_jax._inputs.cases import Cases
-from fknn_jax._inspection.validation import Validation
-from fknn_jax._inspection.validation_text import MIN_GROUPS_PER_CLASS
+from fknn_jax._inspection.validation_result import MIN_GROUPS_PER_CLASS, Validation, setup_of
 from fknn_jax._logit.penalties import Cats, ClassLasso, Lasso, Penalty, SparseCats
 from fknn_jax._model.model import Model, training_of
 from fknn_jax._runtime.version import VERSION
@@ -245,7 +244,7 @@ def _validation(cases: Cases, validation: Validation, test: Validation | None) -
     n_folds = len(validation.feature_rfi)
     is_validated = cases.second_most_groups >= MIN_GROUPS_PER_CLASS
     scheme = f"stratified {n_folds}-fold cross-validation"
-    if validation._named_folds:
+    if setup_of(validation).named_folds:
         scheme = f"cross-validation over {n_folds} folds that the analyst defined"
     if cases.groups is not None:
         scheme += " with each group kept in one fold"
@@ -256,10 +255,11 @@ def _validation(cases: Cases, validation: Validation, test: Validation | None) -
             "and the held-out predictions were pooled.",
             *_p_value(validation, "each with a new cross-validation"),
         ]
-    if test is not None and test._test_set is not None:
+    test_set = None if test is None else setup_of(test).test_set
+    if test is not None and test_set is not None:
         sentences += [
-            f"The final model was applied unchanged to a test set of {_sample(test._test_set)}.",
-            *test._cautions,
+            f"The final model was applied unchanged to a test set of {_sample(test_set)}.",
+            *setup_of(test).cautions,
             *_p_value(test, "with the predictions held fixed"),
         ]
     elif not is_validated:
@@ -285,6 +285,6 @@ def _p_value(validation: Validation, how: str) -> list[str]:
     if validation.p_value is None:
         return []
     return [
-        f"The Brier score was compared with those of {validation._permutations} permutations of "
-        f"the labels, {how}."
+        f"The Brier score was compared with those of {setup_of(validation).permutations} "
+        f"permutations of the labels, {how}."
     ]

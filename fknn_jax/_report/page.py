@@ -1,7 +1,7 @@
 """Assembling the HTML report from its sections, and writing it to a file."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from html import escape
 from pathlib import Path
@@ -10,12 +10,19 @@ from typing import Any
 import numpy as np
 
 from fknn_jax import plot
-from fknn_jax._explanation.features import finding
+from fknn_jax._explanation.features import distinct_descriptions
 from fknn_jax._explanation.importance import importance_by
+from fknn_jax._explanation.pair_findings import hardest_pair_sentence
 from fknn_jax._explanation.terms import describe_terms
 from fknn_jax._inspection.trust import outliers
-from fknn_jax._inspection.validation import Validation, is_validation_of, validate
-from fknn_jax._inspection.validation_text import MIN_GROUPS_PER_CLASS, describe_validation
+from fknn_jax._inspection.validation import validate
+from fknn_jax._inspection.validation_result import (
+    MIN_GROUPS_PER_CLASS,
+    Validation,
+    describe_validation,
+    is_validation_of,
+    setup_of,
+)
 from fknn_jax._model.model import Model, training_of
 from fknn_jax._report.markup import document, picture, section
 from fknn_jax._report.methods import REFERENCE, methods_paragraph
@@ -67,7 +74,9 @@ def report(
             raise ValueError(f"ids has length {len(ids)}, but there are {n} cases")
     if validation is not None and not is_validation_of(validation, model):
         raise ValueError("the validation belongs to another model; pass validate(model)")
-    write_report(model, path, validation or validate(model), ids, source)
+    write_report(
+        model, path, validation or validate(model), ids, [] if source is None else [source]
+    )
 
 
 def check_report_path(path: FilePath) -> None:
@@ -85,21 +94,21 @@ def write_report(
     path: FilePath,
     validation: Validation,
     ids: Any,
-    source: FilePath | None,
+    sources: Sequence[FilePath],
     command: str = "",
 ) -> None:
     """Write the HTML report on a validated model to `path`, without checking the arguments.
 
-    `ids` names the training cases, `source` is the data file or folder, and `command` is the
-    command line to record in the report.
+    `ids` names the training cases, `sources` are the data files or folders, and `command` is
+    the command line to record in the report.
     """
     test = None
-    if validation._external:  # Only folds can show which features are stable.
+    if setup_of(validation).test_set is not None:  # Only folds can show which features are stable.
         test, validation = validation, validate(model)
     verdict = verdict_on(model, validation, test)
     cautions = "".join(f'<p class="caution">{escape(text)}</p>' for text in verdict.cautions)
     methods = methods_paragraph(model, validation, test)
-    record = training_record(model, source, command)
+    record = training_record(model, sources, command)
     sections = [
         section("verdict", verdict.headline, cautions + as_html([*verdict.sentences])),
         section("findings", "What differs", _findings_html(model, validation, verdict)),
@@ -111,18 +120,20 @@ def write_report(
         section("training-record", "How this was made", as_html([*record])),
         section("methods", "Methods", as_html([methods, REFERENCE])),
     ]
-    title = "Classifying curves" if source is None else Path(source).resolve().name
+    title = Path(sources[0]).resolve().name if len(sources) == 1 else "Classifying curves"
     Path(path).write_text(document(title, sections), "utf-8", "backslashreplace")
 
 
 def _findings_html(model: Model, validation: Validation, verdict: Verdict) -> str:
     """Return HTML that describes and plots each stable feature, or "" if there is none."""
     articles, n_folds = list[str](), len(validation.feature_rfi)
+    stable = [validation.features[index] for index in verdict.stable]
+    descriptions = distinct_descriptions(stable)
     for number, index in enumerate(verdict.stable, 1):
         feature = validation.features[index]
         n_recurring = round(validation.recurrence[index] * n_folds)
         text = (
-            f"What differs: {finding(feature).description}. This feature has {feature.rfi:.0f}% of "
+            f"What differs: {descriptions[number - 1]}. This feature has {feature.rfi:.0f}% of "
             f"the model's weight, and is found again in {n_recurring} of {n_folds} "
             "cross-validation folds."
         )
@@ -130,6 +141,9 @@ def _findings_html(model: Model, validation: Validation, verdict: Verdict) -> st
         if len(model.ensemble.grids[feature.covariate]) > 1 or feature.contrast:
             content += picture(partial(plot.feature, model, index), feature.name, FULL_WIDTH)
         articles.append(f"<article><h3>{number}. {escape(feature.name)}</h3>{content}</article>")
+    hardest = hardest_pair_sentence(model, stable) if verdict.has_finding else None
+    if hardest:
+        articles.append(as_html([hardest]))
     if not articles:
         return ""
     rest = 100 - sum(validation.features[index].rfi for index in verdict.stable)

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -20,20 +21,22 @@ SPECIAL_FIELDS = "method", "penalty", "select", "share", "lambdas", "key", "auto
 general `name=value` list of the options that differ from their defaults."""
 
 
-def training_record(model: Model, source: str | os.PathLike[str] | None, command: str) -> list[str]:
+def training_record(
+    model: Model, sources: Sequence[str | os.PathLike[str]], command: str
+) -> list[str]:
     """Return lines that record how a model was made: data checksum, options, seed and version.
 
-    `source` is the file or folder that the data were read from. If it is None, the checksum is that
+    `sources` are the files or folders that the data were read from. Without any, the checksum is
     of the training arrays. `command` is the command line that fitted the model, or "".
     """
     recipe, cases = training_of(model).recipe, training_of(model).all_cases
-    if source is None:
+    if not sources:
         digest = hashlib.sha256()
         for values in (*(covariate.values for covariate in cases.x.values()), cases.codes):
             digest.update(np.ascontiguousarray(values).data)
         lines = [f"No file was named. SHA-256 of the curves and class codes: {digest.hexdigest()}"]
     else:
-        lines = [_checksum_line(source)]
+        lines = [_checksum_line(sources)]
     if command:
         lines.append(f"Command: {command}")
     members = f"{len(model.ensemble)} {'default' if recipe.automatic else 'given'} members"
@@ -71,16 +74,16 @@ def _settings(recipe: Recipe, cases: Cases) -> list[str]:
     return settings
 
 
-def _checksum_line(source: str | os.PathLike[str]) -> str:
-    """Return a line that names a data file or folder, with the SHA-256 of its contents.
+def _checksum_line(sources: Sequence[str | os.PathLike[str]]) -> str:
+    """Return a line that names the data files or folders, with the SHA-256 of their contents.
 
     The files of a folder are hashed one after another, leaving out reports and saved models.
     """
-    files, digest = data_files(source), hashlib.sha256()
+    files, digest = [path for source in sources for path in data_files(source)], hashlib.sha256()
     for path in files:
         with open(path, "rb") as file:
             hashlib.file_digest(file, lambda: digest)
     if len(files) == 1:
         return f"File: {files[0].name}, with SHA-256 {digest.hexdigest()}"
-    name = Path(source).resolve().name
+    name = Path(os.path.commonpath([Path(source).resolve() for source in sources])).name
     return f"Files: {len(files)} in {name}, with SHA-256 {digest.hexdigest()} of their joined bytes"

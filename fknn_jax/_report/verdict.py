@@ -7,8 +7,7 @@ import numpy as np
 from fknn_jax._explanation.features import finding
 from fknn_jax._fitting.cautions import PAIRING_ADVICE, cautions, is_paired
 from fknn_jax._inputs.cases import Cases
-from fknn_jax._inspection.validation import Validation
-from fknn_jax._inspection.validation_text import MIN_GROUPS_PER_CLASS
+from fknn_jax._inspection.validation_result import MIN_GROUPS_PER_CLASS, Validation, setup_of
 from fknn_jax._model.model import Model, training_of
 from fknn_jax._report.methods import listed
 
@@ -52,12 +51,13 @@ def verdict_on(model: Model, validation: Validation, test: Validation | None = N
     """
     cases = training_of(model).all_cases
     verdict, doubts = _cross_validated(model, validation), cautions(cases)
-    doubts += validation._cautions
+    doubts += setup_of(validation).cautions
     claims = verdict.has_finding
-    if test is not None and test._test_set is not None:
-        doubts += test._cautions
+    test_set = None if test is None else setup_of(test).test_set
+    if test is not None and test_set is not None:
+        doubts += setup_of(test).cautions
         evidence = _test_set_text(test)
-        if test._test_set.second_most_groups < MIN_GROUPS_PER_CLASS:
+        if test_set.second_most_groups < MIN_GROUPS_PER_CLASS:
             evidence += (
                 " That set has too few samples of two classes to confirm or refute a finding."
             )
@@ -68,7 +68,7 @@ def verdict_on(model: Model, validation: Validation, test: Validation | None = N
                 verdict = verdict._replace(headline="The test set does not confirm the finding.")
         elif claims:
             verdict = verdict._replace(headline=_headline(test))
-        elif not cases.unpenalised_names and not test._cautions:
+        elif not cases.unpenalised_names and not setup_of(test).cautions:
             claims = True
             verdict = verdict._replace(headline="Only the test set shows a difference.")
         verdict = verdict._replace(sentences=[evidence, *verdict.sentences])

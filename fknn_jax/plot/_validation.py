@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from fknn_jax._inputs.labels import codes_in
 from fknn_jax._inspection.intervals import roc_columns
-from fknn_jax._inspection.validation import Validation
+from fknn_jax._inspection.validation_result import Validation, setup_of
 from fknn_jax.plot._canvas import LEGEND_ROWS, axes_or_new, class_colours, escape_label, legend
 
 if TYPE_CHECKING:
@@ -60,8 +60,9 @@ def roc(validation: Validation, *, ax: "Axes | None" = None) -> "Axes":
     codes = codes_in(validation.y[used], validation.classes)
     if not np.ptp(codes):
         raise ValueError("a ROC curve needs cases of two classes, but the validation has only one")
-    assert validation._model is not None
-    ax, colours = axes_or_new(ax), class_colours(validation._model)
+    model = setup_of(validation).model
+    assert model is not None
+    ax, colours = axes_or_new(ax), class_colours(model)
     ax.plot([0, 1], [0, 1], color="0.7", linestyle="--", linewidth=1)
     for code in roc_columns(len(validation.classes), codes):
         false, true = _roc_points(probabilities[:, code], codes == code)

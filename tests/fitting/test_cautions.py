@@ -72,6 +72,14 @@ def test_a_real_but_local_difference_is_not_taken_for_replicates():
     assert not said(x[kept, 0], y[kept])
 
 
+@pytest.mark.parametrize("noise", [0.1, 1])
+def test_a_dip_that_moves_is_not_taken_for_replicates(noise):
+    rng, y = np.random.default_rng(0), np.arange(200) % 2
+    dips = np.exp(-(((np.arange(64)[None] - rng.uniform(8, 56, (200, 1))) / 1.5) ** 2))
+    assert not said(noise * rng.normal(size=dips.shape) - 8 * y[:, None] * dips, y)
+    assert not said(np.stack([dips, -dips], axis=1)[:60], y[:60])  # These channels sum to 0.
+
+
 def test_fit_warns_of_replicates():
     x, y, _ = replicates(0.2)
     with pytest.warns(UserWarning, match="may not be independent.* groups="):

@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
+from fknn_jax._model.migrations import upgrade
 from fknn_jax._model.model import training_of
 from tests.data import SMALL, bumps
 
@@ -116,6 +117,12 @@ def test_the_guarded_flag_of_version_4_turns_on_the_permutation_test(saved):
     header["recipe"] |= {"guarded": True, "select": 0.2}
     recipe = training_of(fk.load(rewritten(saved, "model.json", json.dumps(header)))).recipe
     assert (recipe.test, recipe.prefer_local, recipe.share) == (True, False, 0.2)
+
+
+def test_an_old_model_with_terms_does_not_claim_to_have_been_tested():
+    header = {"version": 4, "unpenalised": ["age"], "recipe": {"guarded": True, "select": 0.2}}
+    upgrade(header, {})
+    assert not header["recipe"]["test"]
 
 
 @pytest.mark.parametrize("labels", [["é", 2, 3.5], [(1, "a"), b"\xff", datetime.date(2020, 1, 2)]])

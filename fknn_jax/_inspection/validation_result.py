@@ -1,0 +1,257 @@
+"""The record that `validate` returns, and its printed form."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from fknn_jax._ensemble.kinds import named_members
+from fknn_jax._ensemble.members import distance_numbers
+from fknn_jax._explanation.features import ModelFeature
+from fknn_jax._inputs.cases import Cases
+from fknn_jax._inspection.intervals import Interval
+from fknn_jax._inspection.refits import accuracy_by_size
+from fknn_jax._model.model import Model, training_of
+from fknn_jax._runtime.tables import Document, Table, as_html, as_text
+
+LEAST_PERMUTATIONS = 19
+"""The fewest permutations with which a p-value can be as low as 0.05."""
+MIN_GROUPS_PER_CLASS = 3
+"""The fewest independent groups that a class needs for its cross-validated accuracy to be reported.
+
+One group is held out, and the fit needs two more so that each has a neighbour of its own class.
+"""
+TOO_FEW_GROUPS_MESSAGE = (
+    "the accuracy cannot be estimated: that needs two classes with at least "
+    f"{MIN_GROUPS_PER_CLASS} independent groups or cases each, so the results of the folds are not "
+    "meaningful"
+)
+MAX_FEATURES_TRIED = 1, 2, 3, 5, 10
+"""The values of `max_features` for which a printed validation lists the out-of-fold accuracy."""
+
+
+class Setup(NamedTuple):
+    """What was validated and how, which the printed validation and the HTML report describe."""
+
+    model: Model | None = None
+    permutations: int = 0
+    test_set: Cases | None = None
+    """The cases that were scored, if they are a test set rather than the training cases."""
+    named_folds: bool = False
+    """Whether the user named each case's fold."""
+    cautions: tuple[str, ...] = ()
+    """Sentences on flaws of the named folds or of the test set, which `validate` warned of."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Validation:
+    """The results of `validate`: a model's figures in cross-validation, or on a test set.
+
+    In all figures each case counts once, whatever its weight, except that cases of weight 0 are
+    left out.
+
+    Attributes:
+        accuracy: The fraction of the held-out cases that are predicted correctly.
+        interval: A 95% confidence interval for `accuracy`, which allows for the dependence of cases
+            within a group. It is (0, 1) if there are too few groups.
+        balanced_accuracy: The mean of the accuracies within each class.
+        brier: The Brier score of the held-out probabilities.
+        brier_by_chance: The Brier score of always predicting the class frequencies of the
+            training cases.
+        confusion: Counts by true class (rows) and predicted class (columns), shape (G, G).
+        classes: The label of each row and column of `confusion`.
+        y: The true label of each case.
+        probabilities: The held-out probabilities of each case, shape (n, G).
+        folds: The fold of each case, or -1 if its weight is 0. Named folds are numbered in the
+            sorted order of their names. All cases of a test set have 0.
+        features: The features of the validated model, or none if its signal is weak. There are none
+            for a test set either, since no model is refitted.
+        feature_rfi: Each feature's relative importance (RFI) in each fold's fit, in percent, shape
+            (folds, features).
+        recurrence: For each feature, the fraction of folds in which it has at least a third of the
+            RFI that it has in the validated model.
+        p_value: The p-value of a permutation test of the Brier score, or None if no `permutations`
+            were requested.
+        groups: The number of independent groups or, without groups, of cases.
+        groups_by_class: The number of groups (or cases) that contain each class. The accuracy for a
+            class with fewer than 3 is not meaningful.
+        auc: The area under the ROC curve of `probabilities`. With more than two classes it is the
+            mean over each class that occurs against the rest. It is NaN if only one class occurs.
+        auc_interval: A 95% confidence interval for `auc`, which counts groups as `interval` does.
+        sensitivity: For each class, the fraction of its cases that are assigned to it, or NaN if it
+            has no cases.
+        specificity: For each class, the fraction of the other cases that are not assigned to it, or
+            NaN if there are no others.
+        sensitivity_interval: A 95% confidence interval for each class's sensitivity, shape (G, 2).
+        specificity_interval: A 95% confidence interval for each class's specificity, shape (G, 2).
+    """
+
+    accuracy: float
+    interval: tuple[float, float]
+    balanced_accuracy: float
+    brier: float
+    brier_by_chance: float
+    confusion: Int[np.ndarray, "G G"]
+    classes: np.ndarray
+    y: np.ndarray
+    probabilities: Float[np.ndarray, "n G"]
+    folds: Int[np.ndarray, " n"]
+    features: tuple[ModelFeature, ...]
+    feature_rfi: Float[np.ndarray, "folds features"]
+    recurrence: Float[np.ndarray, " features"]
+    p_value: float | None
+    groups: int = 0
+    groups_by_class: Int[np.ndarray, " G"] = field(default_factory=lambda: np.zeros(0, int))
+    auc: float = np.nan
+    auc_interval: Interval = (0.0, 1.0)
+    sensitivity: Float[np.ndarray, " G"] = field(default_factory=lambda: np.zeros(0))
+    specificity: Float[np.ndarray, " G"] = field(default_factory=lambda: np.zeros(0))
+    sensitivity_interval: Float[np.ndarray, "G 2"] = field(default_factory=lambda: np.zeros((0, 2)))
+    specificity_interval: Float[np.ndarray, "G 2"] = field(default_factory=lambda: np.zeros((0, 2)))
+    _setup: Setup = field(default_factory=Setup)
+
+    @cached_property
+    def accuracy_by_features(self) -> dict[int, float]:
+        """The cross-validated accuracy with `max_features` of 1, 2, 3, 5 and 10, in the same folds.
+
+        The first access, or printing the validation, runs the folds again. Values that would not
+        restrict the model are left out. The result is empty if the signal is weak, for a test
+        set, and for the models of `fit_simple` and `fit_kernel`.
+        """
+        model = self._setup.model
+        if not model or not self.features or model.penalty is None:
+            return {}
+        usable = named_members(model.ensemble) & np.isfinite(training_of(model).penalty_weights)
+        n_distances = len(set(distance_numbers(model.ensemble)[usable]))
+        sizes = [size for size in MAX_FEATURES_TRIED if size < n_distances]
+        if not sizes:
+            return {}
+        return dict(zip(sizes, accuracy_by_size(model, self.folds, sizes), strict=True))
+
+    def __repr__(self) -> str:
+        return as_text(describe_validation(self))
+
+    def _repr_html_(self) -> str:
+        return as_html(describe_validation(self))
+
+
+def setup_of(validation: Validation) -> Setup:
+    """Return the private record of what a validation was computed from."""
+    return validation._setup
+
+
+def is_validation_of(validation: Validation, model: Model) -> bool:
+    """Return whether `validation` was computed for `model`, or for a copy with the same weights."""
+    validated = setup_of(validation).model
+    return validated is not None and np.array_equal(validated.coef, model.coef)
+
+
+def describe_validation(validation: Validation, top: int = 8, confusion: bool = True) -> Document:
+    """Return the lines and tables that are shown when a validation is printed.
+
+    `top` is the number of features to list, and 0 also omits the accuracy by number of features.
+    `confusion` says whether to include the confusion matrix, which is shown for up to 16 classes.
+    """
+    labels, external = (
+        [str(label) for label in validation.classes],
+        (setup_of(validation).test_set is not None),
+    )
+    is_scarce = validation.groups_by_class < MIN_GROUPS_PER_CLASS
+    if external:
+        is_scarce &= validation.groups_by_class > 0
+    elif len(labels) - is_scarce.sum() < 2:
+        return [f"{TOO_FEW_GROUPS_MESSAGE.capitalize()}."]
+    lines: Document = [*_overall_lines(validation), *setup_of(validation).cautions]
+    if _lacks_groups(validation):
+        lines.append(
+            "The model was fitted with groups, but each test case counts as independent. If they "
+            "are not, the intervals are too narrow; pass groups."
+        )
+    if is_scarce.any():
+        scarce = ", ".join(labels[code] for code in np.flatnonzero(is_scarce))
+        lines.append(
+            f"Not reliable for classes with fewer than {MIN_GROUPS_PER_CLASS} "
+            f"{'groups' if _has_groups(validation) else 'cases'}: {scarce}"
+        )
+    if validation.p_value is not None:
+        line = f"Permutation test: p = {validation.p_value:.3g}"
+        if setup_of(validation).permutations < LEAST_PERMUTATIONS:
+            line += f"; it takes {LEAST_PERMUTATIONS} permutations to reach 0.05"
+        lines.append(line)
+    if len(validation.sensitivity):
+        lines.append(_class_table(validation))
+    if confusion and len(labels) <= 16:
+        rows = [
+            (label, *map(str, row)) for label, row in zip(labels, validation.confusion, strict=True)
+        ]
+        lines.append(Table(("true \\ predicted", *labels), rows))
+    if validation.features and top:
+        rows = []
+        for index, feature in enumerate(validation.features[:top]):
+            rfi, recurrence = validation.feature_rfi[:, index], validation.recurrence[index]
+            rfi_range = f"{rfi.min():.0f}–{rfi.max():.0f}%"
+            rows.append((f"{feature.rfi:.1f}%", rfi_range, f"{recurrence:.0%}", feature.name))
+        lines.append(Table(("RFI", "RFI in folds", "folds that find it", "feature"), rows))
+    if top and validation.accuracy_by_features:
+        by_size = validation.accuracy_by_features
+        accuracies = [f"{accuracy:.3f}" for accuracy in by_size.values()]
+        lines.append(Table(("with max_features", *map(str, by_size)), [("accuracy", *accuracies)]))
+    return lines
+
+
+def _has_groups(validation: Validation) -> bool:
+    return 0 < validation.groups < validation.confusion.sum()
+
+
+def _lacks_groups(validation: Validation) -> bool:
+    """Return whether a test set came without groups, although the training cases have them."""
+    model, test_set = setup_of(validation).model, setup_of(validation).test_set
+    if model is None or test_set is None:
+        return False
+    return test_set.groups is None and training_of(model).all_cases.groups is not None
+
+
+def _overall_lines(validation: Validation) -> list[str]:
+    """Return a line each on the accuracy, the AUC and the Brier score."""
+    sample = f"{validation.confusion.sum()} cases"
+    if _has_groups(validation):
+        sample += f" from {validation.groups} groups"
+    if setup_of(validation).test_set is not None:
+        scheme, sizes = "a test set", "the class sizes in training"
+    else:
+        scheme, sizes = f"{len(validation.feature_rfi)} folds", "the class sizes"
+    low, high = validation.interval
+    lines = [
+        f"Accuracy {validation.accuracy:.3f} (95% interval {low:.3f} to {high:.3f}) on {sample} in "
+        f"{scheme}; balanced accuracy {validation.balanced_accuracy:.3f}"
+    ]
+    if not np.isnan(validation.auc):
+        low, high = validation.auc_interval
+        line = f"AUC {validation.auc:.3f} (95% interval {low:.3f} to {high:.3f})"
+        if len(validation.classes) > 2:
+            line += ", the mean over each class against the rest"
+        lines.append(line)
+    lines.append(
+        f"Brier score {validation.brier:.4f} (lower is better); guessing from {sizes} gives "
+        f"{validation.brier_by_chance:.4f}"
+    )
+    return lines
+
+
+def _class_table(validation: Validation) -> Table:
+    """Tabulate each class's sensitivity and specificity, with their intervals."""
+
+    def cell(value: float, interval: np.ndarray) -> str:
+        if np.isnan(value):
+            return "no cases"
+        return f"{value:.3f} ({interval[0]:.3f} to {interval[1]:.3f})"
+
+    rows = zip(
+        map(str, validation.classes),
+        map(cell, validation.sensitivity, validation.sensitivity_interval),
+        map(cell, validation.specificity, validation.specificity_interval),
+        strict=True,
+    )
+    return Table(("class", "sensitivity (95% interval)", "specificity (95% interval)"), [*rows])
