@@ -13,14 +13,16 @@ from fknn_jax.io._assembly.paths import data_files
 FOR_FITTING = "labels_from", "unpenalised", "max_features", "balanced"
 """The options that apply only when a model is fitted, and are refused with a saved model."""
 FOR_SCORING = "label", "groups"
-"""The options that apply to a saved model only if it predicts a file, whose cases they describe."""
+"""The options that name the label and group columns of a data file. With a saved model they are
+refused unless `--predict` supplies such a file.
+"""
 
 
 def check(options: argparse.Namespace) -> None:
     """Raise a ValueError if options conflict, or an output is unwritable or would replace an input.
 
     It runs before the fit, so that no work or data are lost. It also fills in the default of
-    `options.output`, and sets `options.saved` to whether the file is a saved model.
+    `options.output`, and sets `options.saved` to whether the input file is a saved model.
     """
     new = options.predict or []
     if not options.files and len(new) > 1 and (len(new) == 2 or is_model(new[-1])):
@@ -62,7 +64,9 @@ def _check_combinations(options: argparse.Namespace) -> None:
 
 
 def _check_outputs(options: argparse.Namespace) -> None:
-    """Raise a ValueError if an output cannot be written, or would replace data."""
+    """Raise a ValueError if the report, model or predictions file cannot be written, or would
+    overwrite an input file or another output.
+    """
     if options.report:
         check_report_path(options.report)
     names = [name for name in (options.report, options.save, options.output) if name]

@@ -1,4 +1,6 @@
-"""Using the other columns of a file as groups, folds, ids and unpenalised terms."""
+"""Using a data file's columns other than curves and class labels: as groups, cross-validation
+folds, case ids, or unpenalised covariates such as age.
+"""
 
 import re
 from collections.abc import Collection
@@ -20,11 +22,14 @@ _CATEGORY_NAME = re.compile(
     r"(batch|lot|plate|site|cent(er|re)|hospital|lab|laboratory|operator|instrument|device|cohort)"
     r"(id|no|nr|num|number|code)?"
 )
-"""The pattern of column names under which whole numbers are codes rather than quantities."""
+"""The pattern of column names, such as "batch", whose integers are categories, not quantities."""
 
 
 def column_for(option: str, name: str, data: fk.io.Dataset) -> Column:
-    """Return the column `name` that `option` asks for, or raise an error that lists the others."""
+    """Return the column `name` of `data`, or raise an error that lists the available columns.
+
+    `option` is the command-line option that named the column, for the message.
+    """
     if name not in data.columns:
         raise ValueError(
             f"there is no column {name!r} for {option}; apart from the curves and the label, the "
@@ -34,7 +39,10 @@ def column_for(option: str, name: str, data: fk.io.Dataset) -> Column:
 
 
 def complete_column_for(option: str, name: str, data: fk.io.Dataset) -> Column:
-    """Return the column `name` that `option` asks for, after checking that it has no empty cell."""
+    """Return the column `name` of `data`, and raise an error if it is absent or has an empty cell.
+
+    `option` is the command-line option that named the column, for the message.
+    """
     values = column_for(option, name, data)
     empty = np.flatnonzero([as_text(value) == "" for value in values.tolist()])
     if len(empty):
@@ -50,7 +58,8 @@ def as_text(value: Any) -> str:
 
 
 def training_terms(data: fk.io.Dataset, names: list[str]) -> dict[str, Column]:
-    """Return the columns for `--unpenalised`, and print whether each is a category or a number.
+    """Return the columns `names` of `data` for use as unpenalised covariates beside the curves, and
+    print whether each is treated as a category or a number.
 
     Text is a category. So are whole numbers under a name such as "batch" or "run", because a
     straight line through their codes would not remove the differences between them.
@@ -68,7 +77,9 @@ def training_terms(data: fk.io.Dataset, names: list[str]) -> dict[str, Column]:
 
 
 def term_names(model: fk.Model) -> list[str]:
-    """Return the names of the model's numbers and categories, which new files need as columns."""
+    """Return the names of the model's covariates that are single numbers or categories, such as age
+    or batch. A file of new cases needs a column for each.
+    """
     x = training_of(model).cases.x
     names = [name for name, covariate in x.items() if covariate.length == 1]
     if are_stretched(x):
@@ -77,7 +88,9 @@ def term_names(model: fk.Model) -> list[str]:
 
 
 def new_terms(data: fk.io.Dataset, model: fk.Model) -> dict[str, Column]:
-    """Return the columns of new cases that the model needs besides their curves."""
+    """Return the columns of the new cases `data` that the model uses as covariates beside the
+    curves, such as age. It is an error if an unpenalised category has an unknown level.
+    """
     cases = training_of(model).cases
     terms = {
         name: complete_column_for("the model's terms", name, data) for name in term_names(model)
@@ -110,11 +123,13 @@ def id_column(data: fk.io.Dataset, without: Collection[str] = ()) -> str | None:
 
 
 def window_groups(data: fk.io.Dataset, y: Column) -> str | None:
-    """Return the name of the column by which to group the windows that `--window` cut.
+    """Return the name of the column that gives the cross-validation groups, when the cases are
+    windows that `--window` cut from long time series.
 
-    Windows of one recording resemble each other, so they must be left out together. The groups are
-    the recordings if every class in `y` occurs in at least three. Otherwise they are the stretches
-    (uninterrupted periods with one label). The result is None if a class has fewer than three.
+    Windows of one series resemble each other, so they must be left out together. The column is
+    "recording" (the series) if every class in `y` occurs in at least three series. Otherwise it is
+    "stretch" (an uninterrupted period with one label), or None if a class has fewer than three such
+    periods.
     """
     for name in ("recording", "stretch"):
         if min(len(set(data.columns[name][y == label])) for label in set(y)) >= 3:

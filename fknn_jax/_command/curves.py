@@ -1,4 +1,4 @@
-"""Preparing curves that were read from files for a model, by filling gaps and matching grids."""
+"""Preparing curves from files for a model, by interpolating NaNs and resampling to one grid."""
 
 from dataclasses import replace
 from typing import Any
@@ -18,11 +18,12 @@ MAX_LISTED = 10
 
 
 def for_fitting(data: fk.io.Dataset, terms: dict[str, np.ndarray]) -> tuple[Any, Any]:
-    """Return the arguments `x` and `grid` for `fit`, from the data and any unpenalised `terms`.
+    """Return the arguments `x` and `grid` for `fit`, from the curves in `data` and the columns
+    `terms`, such as age, that enter the model as unpenalised covariates.
 
-    Multichannel recordings whose durations differ by more than 5% keep their separate grids, so
-    that `fit` stretches them to a common length. All other curves are put on one grid. Gaps are
-    interpolated in either case.
+    Multichannel cases whose grids differ in range by more than 5% keep their separate grids, so
+    that `fit` stretches them to a common length. All other curves are put on one grid. NaNs are
+    linearly interpolated in either case.
     """
     spans = [np.ptp(grid) for grid in _grids(data)]
     has_channels = data.x[0].ndim == 2
@@ -43,8 +44,8 @@ def for_predicting(
 ) -> tuple[Any, Any]:
     """Return `x` and `grid` for `predict_proba`, prepared as the model's training data were.
 
-    `terms` are the other columns that the model needs. The grid is None if the file gave no
-    positions for the points.
+    `terms` are the covariates other than curves, such as age, that the model needs. The grid is
+    None if the file gave no positions for the points.
     """
     covariates = training_of(model).cases.x
     names = tuple(name for name, values in covariates.items() if values.length > 1)
@@ -60,7 +61,10 @@ def for_predicting(
 
 
 def _default_names(data: fk.io.Dataset) -> tuple[str, ...]:
-    """Return names for curves that have none, which they need beside unpenalised terms."""
+    """Return the name "curve", or "channel 0", "channel 1", … for multichannel data.
+
+    Unnamed curves need these as keys when they share a dict with covariates such as age.
+    """
     if data.x[0].ndim == 1:
         return ("curve",)
     return tuple(f"channel {channel}" for channel in range(len(data.x[0])))
@@ -89,7 +93,10 @@ def _has_positions(data: fk.io.Dataset) -> bool:
 
 
 def _without_gaps(data: fk.io.Dataset) -> fk.io.Dataset:
-    """Return the data as a list of recordings, each on its original grid, with gaps filled in."""
+    """Replace the NaNs in each case's curves by linear interpolation, and warn if there are any.
+
+    No case is moved to another grid. The result's `x` and `grid` are lists with an entry per case.
+    """
     x, grids = list(data.x), _grids(data)
     gaps = [i for i, recording in enumerate(x) if np.isnan(recording).any()]
     if gaps:
@@ -105,9 +112,9 @@ def _without_gaps(data: fk.io.Dataset) -> fk.io.Dataset:
 def _on_grid(data: fk.io.Dataset, to: Axis | None) -> fk.io.Dataset:
     """Return the data interpolated onto the grid `to`, or onto a common grid if `to` is None.
 
-    Complete curves that need no new grid are returned unchanged. Otherwise there is a warning, and
-    further ones name the cases that fall short of the grid by more than about half a step or that
-    overshoot it by more than 5% of its range.
+    Curves that have no NaNs and need no new grid are returned unchanged. Otherwise there is a
+    warning, and further ones name the cases that fall short of the grid by more than about half its
+    spacing, or that overshoot it by more than 5% of its range.
     """
     complete = not isinstance(data.x, list) and np.isfinite(data.x).all()
     if complete and (

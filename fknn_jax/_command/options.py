@@ -1,4 +1,4 @@
-"""The command-line options of `fknn`, and how those for reading reach `io.read`."""
+"""The command-line options of `fknn`, and a function that reads data files as they specify."""
 
 import argparse
 import ast
@@ -242,9 +242,11 @@ def _count_or_name(text: str) -> int | str:
 
 
 def _label_source(text: str) -> str | re.Pattern[str]:
-    """Parse the value of `--labels-from`, which is a regular expression or else stays a string.
+    """Parse `--labels-from`, which says where the class labels are: in a file, in the names of
+    folders or files, or in the part of a file name that a regular expression captures.
 
-    It counts as a regular expression if it has a capturing group and is not an existing path.
+    The text is compiled if it has a capturing group and is not an existing path. Otherwise it is
+    returned unchanged.
     """
     with suppress(re.error):
         if re.compile(text).groups and not os.path.exists(text):
@@ -253,6 +255,8 @@ def _label_source(text: str) -> str | re.Pattern[str]:
 
 
 def read_files(paths: list[str], options: argparse.Namespace, **more: Any) -> fk.io.Dataset:
-    """Read the curves in `paths` with the command's options for reading, and `more` of them."""
+    """Read the files `paths` with `io.read`, and pass it the file-format options from the command
+    line, such as `--layout`. `more` adds or overrides keyword arguments of `io.read`.
+    """
     source = paths[0] if len(paths) == 1 else paths
     return fk.io.read(source, **{name: getattr(options, name) for name in FOR_READING} | more)

@@ -29,10 +29,10 @@ from fknn_jax.io._layout.names import is_label_name
 def read_new(options: argparse.Namespace, channels: int, terms: list[str]) -> fk.io.Dataset:
     """Read the curves for `--predict`, trying several sets of reading options until one works.
 
-    The file may have no labels, so reading it without labels is tried as well, and is needed if one
-    of the model's `terms` would be taken for the label. For a model with several channels the
-    layout "channels" is tried first, because a file with a single recording does not show whether
-    its columns are channels or separate curves.
+    The file may have no labels, so reading it without labels is tried as well. That is also needed
+    if a column in `terms`, the model's covariates other than curves, would be taken for the labels.
+    If the model has several `channels`, reading each column as a channel is tried first, because a
+    file with a single case does not show whether its columns are channels or separate curves.
     """
     attempts: list[dict[str, Any]] = [{}, {"label": False}]
     if isinstance(options.label, str) and not options.labels_from:
@@ -91,7 +91,11 @@ def predict(
 def _outlier_message(
     new: fk.io.Dataset, model: fk.Model, rows: Any, distances: Float[np.ndarray, " m"]
 ) -> str:
-    """Return a warning that names the outliers in `rows` by their numbers from 1 and their ids."""
+    """Return the text of a warning that the new cases at the indices `rows` are outliers.
+
+    It gives each one's number from 1, its id, and its entry in `distances`, which says how many
+    times farther than usual it lies from the training cases.
+    """
     ids = id_column(new, term_names(model))
     names = [name for name in dict.fromkeys([ids, "file"]) if name and name in new.columns]
     cases = []
@@ -144,7 +148,11 @@ def _print_scores(
     options: argparse.Namespace,
     label_column: str | None,
 ) -> None:
-    """Print the validation on those new cases whose label is a class of the model, if any."""
+    """Print how well the model classifies those new cases whose true label is one of its classes.
+
+    `x` and `grid` are the cases `new` as prepared for the model. `label_column` is the name of the
+    training file's label column, if it is known.
+    """
     name, labels = _true_labels(new, model, label_column)
     if labels is None:
         return
@@ -175,10 +183,11 @@ def _true_labels(
 ) -> tuple[str | None, Column | None]:
     """Return the name and the values of the column that holds the new cases' true classes.
 
-    It is the column named `label_column` or like "class", or labels without a column name. Failing
-    that, and only if `label_column` is unknown, it is the only column whose text is mostly the
-    model's classes. Numbers alone are no evidence, since a batch may be numbered like the classes.
-    The values are None if there is no such column.
+    It is the column named `label_column` (as in the training file), one with a name such as
+    "class", or an unnamed column that was read as labels. Failing that, and only if `label_column`
+    is None, it is the only column whose text is mostly the model's classes. Numbers alone are no
+    evidence, since a batch may be numbered like the classes. The values are None if there is no
+    such column.
     """
     columns: dict[str | None, Column] = {} if new.y is None else {label_column_of(new): new.y}
     columns |= {n: values for n, values in new.columns.items() if n not in term_names(model)}

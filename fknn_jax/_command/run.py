@@ -104,7 +104,9 @@ def _run(options: argparse.Namespace) -> None:
 
 
 def _new_label_column(new: fk.io.Dataset, label: str | int) -> str | None:
-    """Return the name of the column that `--label` picks among the new cases of a saved model."""
+    """Return the name of the column of `new` that holds the true classes, which the user gave to
+    `--label` by name or position when predicting with a saved model.
+    """
     found = label_column_of(new)
     if not isinstance(label, str) or (found and found.casefold() == label.casefold()):
         return found
@@ -131,7 +133,11 @@ def _fit(data: fk.io.Dataset, options: argparse.Namespace) -> fk.Model:
 
 
 def _groups(data: fk.io.Dataset, y: Column, options: argparse.Namespace) -> Column | None:
-    """Return the group of each training case, from `--groups` or `--window`, or None."""
+    """Return the group of each training case for cross-validation, or None if there are no groups.
+
+    The groups are the column that `--groups` names. Failing that, cases that `--window` cut from
+    long time series are grouped by the series or period that they came from.
+    """
     if options.groups:
         return column_for("--groups", options.groups, data)
     if not options.window:

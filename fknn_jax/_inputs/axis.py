@@ -35,7 +35,7 @@ _NO_NAME = re.compile(r"|x|grid|index|position|(column|unnamed:|dim|level)[ _]\d
 
 
 class LabelledGrid(np.ndarray):
-    """A NumPy array of grid positions that also knows their label.
+    """A NumPy array of grid positions that carries an axis label for plots, such as "time (s)".
 
     Slices and copies keep the label. Changed values lose it, since `seconds / 60` is no longer in
     seconds.
@@ -43,7 +43,7 @@ class LabelledGrid(np.ndarray):
 
     _label: str | None
     _positions: Float[np.ndarray, " T"]
-    """A copy of the positions that the label was given to."""
+    """A copy of the grid as it was when it got its axis label, to detect later changes of value."""
 
     def __array_finalize__(self, source: Any) -> None:
         self._label = getattr(source, "_label", None)
@@ -61,12 +61,14 @@ class LabelledGrid(np.ndarray):
 
     @property
     def label(self) -> str | None:
-        """The label, or None if the array no longer holds the positions that it describes."""
+        """The axis label, such as "time (s)", or None if the values have changed since it was
+        set.
+        """
         return self._label if np.isin(np.asarray(self), self._positions).all() else None
 
 
 def with_label(grid: Float[np.ndarray, " T"], label: str | None) -> Float[np.ndarray, " T"]:
-    """Return a view of `grid` that carries `label`, or a plain array if the label is None."""
+    """Return `grid` with the axis `label` attached for plots, or as a plain array if it is None."""
     if label is None:
         return np.asarray(grid)
     view = grid.view(LabelledGrid)
@@ -75,7 +77,7 @@ def with_label(grid: Float[np.ndarray, " T"], label: str | None) -> Float[np.nda
 
 
 def label_of(grid: Any) -> str | None:
-    """Return the label that comes with a grid, or None if it has none.
+    """Return the axis label that a grid carries, such as "time (s)", or None if it has none.
 
     The grid may be from `io.read` or `resample`, a named Index or Series, an xarray coordinate, or
     a list of such grids with one for each curve.
@@ -90,7 +92,7 @@ def label_of(grid: Any) -> str | None:
 
 
 def common_label(labels: Iterable[str | None]) -> str | None:
-    """Return the label that several grids share, apart from case, or None if they differ."""
+    """Return the axis label that all grids share, ignoring letter case, or None if they differ."""
     spellings = {label and label.casefold(): label for label in labels}
     return spellings.popitem()[1] if len(spellings) == 1 else None
 

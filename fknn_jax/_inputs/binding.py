@@ -102,7 +102,9 @@ def _check_columns(given: tuple[str, ...] | None, known: tuple[str, ...] | None)
 
 
 def _bound(covariate: Covariate, grid: Positions | None) -> Covariate:
-    """Return the covariate with its final `grid`, after it has been matched to an ensemble.
+    """Return the covariate with `grid`, the grid on which the ensemble uses it, as its own.
+
+    From then on it is identified by its name, and a mismatch with that grid is always an error.
 
     Column names that only repeat the grid are dropped, since new data may format the same numbers
     differently.
@@ -119,8 +121,8 @@ def _bound(covariate: Covariate, grid: Positions | None) -> Covariate:
 def _grid_from_data(ensemble: Ensemble, name: Name, covariate: Covariate) -> Positions:
     """Return the grid to use for a covariate for which the ensemble specifies none.
 
-    Normally that is the covariate's grid. But if that grid is not strict (as with xarray
-    coordinates) and some member's positions do not fit on it, those positions are taken to be point
+    Normally that is the covariate's grid. But if that grid was only inferred (as from xarray
+    coordinates) and a member refers to positions that do not fit on it, those are taken to be point
     numbers, and the grid 1 … T is returned.
     """
     if covariate.strict_grid or covariate.grid is None:
@@ -138,7 +140,7 @@ def _direction(x: Covariates, name: Name, expected: Positions) -> int:
     """Return 1 if the covariate `x[name]` is on the `expected` grid, and -1 if on its reverse.
 
     A covariate without a grid only needs the right length. Any other grid is an error, or only a
-    warning if that grid is not strict and 1 … T was expected.
+    warning if 1 … T was expected and the grid was merely inferred, as from xarray coordinates.
     """
     given, where = x[name].grid, f"{covariate_label(name)} of x" if len(x) > 1 else "x"
     if x[name].length != len(expected):

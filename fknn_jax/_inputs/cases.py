@@ -72,9 +72,11 @@ class Cases:
     one.
     """
     slopes: OrderedDict[Member, Float[AnyArray, "G F"]] | None = None
-    """The coefficients of the members that compare curves through a regression, keyed by
-    `distance_key`. They are stored only if these cases are a subsample, because they were fitted on
-    the full training set. Otherwise the field is None.
+    """Some members measure the distance between curves by what a linear regression predicts from
+    them. This holds those regressions' coefficients, keyed by the member without its k.
+
+    They are stored only if these cases are a subsample, because they were fitted on the full
+    training set. Otherwise the field is None.
     """
     balanced: bool = static(default=False)
     """Whether `class_weight="balanced"` was given. The classes are then reweighted to equal total
@@ -220,7 +222,9 @@ class Cases:
         return new
 
     def offsets(self, x: Covariates) -> Float[AnyArray, "n H"] | None:
-        """Return the offsets to the log odds for the cases `x`, or None if there is no offset."""
+        """Return the fixed offsets that the user supplied for the log odds of the cases `x`, with a
+        column for each class but one, or None if the model has no offset.
+        """
         if self.offset is None:
             return None
         return namespace(x).broadcast_to(x[self.offset].values, (n_cases(x), self.n_classes - 1))

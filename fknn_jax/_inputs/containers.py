@@ -29,8 +29,8 @@ class Unwrapped(NamedTuple):
     strict_grid: bool = True
     """Whether it is an error if `grid` differs from the model's grid.
 
-    It is False for positions that release 0.1 ignored, such as xarray coordinates. If the model's
-    grid is just 1 … T, these cause only a warning, so that older programs keep running.
+    It is False for positions that were only inferred, such as xarray coordinates. If the model's
+    grid is just 1 … T, these cause only a warning, so that programs for release 0.1 keep running.
     """
     label: str | None = None
     """The name and unit of the positions that came with the curves, if they are known."""
@@ -72,10 +72,9 @@ def unwrap(x: Any, what: str = "x", length: int | None = None, quiet: bool = Fal
 
 
 def facing(grid: Positions, data_grid: Any) -> Positions:
-    """Return the `grid` that the user passed, in the direction of the data.
+    """Return the user's `grid`, reversed with a warning if it is the reverse of `data_grid`.
 
-    If `data_grid`, the positions that came with the curves, is `grid` in reverse, it warns and
-    returns the reversed grid.
+    `data_grid` holds the positions that came with the curves, such as a table's header, or is None.
     """
     if len(grid) > 1 and data_grid is not None and same_grid(grid[::-1], tuple(data_grid)):
         warn("the positions that came with x are those of grid in reverse; the order of x is used")
@@ -147,7 +146,9 @@ def _unwrap_table(table: Any, what: str, length: int | None, quiet: bool) -> Unw
 
 
 def _unwrap_series(curves: Any) -> Unwrapped:
-    """Return a sequence of curves, with the grid and label of their indexes if they have any."""
+    """Return a sequence of curves as `Unwrapped`. If they are pandas Series or xarray DataArrays,
+    their indexes supply the grid and its axis label.
+    """
     grid = _grids_of_series(curves)
     label = None if grid is None else common_label(map(_coordinate_label, curves))
     return Unwrapped(curves, grid, strict_grid=False, label=label)

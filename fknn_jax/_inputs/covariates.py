@@ -61,8 +61,8 @@ class Covariate:
     ensemble whose grid is just 1 … T is accepted with a warning.
     """
     is_duration: bool = static(default=False)
-    """Whether this covariate holds the original lengths of recordings that were stretched to a
-    common length.
+    """Whether this covariate holds each case's original number of points. It is added when cases of
+    unequal length are interpolated to a common length.
     """
     label: str | None = static(default=None)
     """The name and unit of `positions`, such as "wavelength (nm)", or None if they are unknown."""
@@ -79,7 +79,9 @@ class Covariate:
         return self.grid or positions_with_unit(self.columns) or default_grid(self.length)
 
     def label_for(self, grid: Positions | None) -> str | None:
-        """Return `label` if `grid` has the positions that it describes, and otherwise None."""
+        """Return this covariate's axis label, such as "time (s)", if `grid` has the same positions
+        as the covariate in any order, and otherwise None.
+        """
         if not grid or not self.label:
             return None
         described = positions_with_unit(self.columns) if self.grid is None else self.grid
@@ -108,7 +110,7 @@ def rows_of(x: Covariates, cases: Any) -> Covariates:
 
 
 def are_stretched(x: Covariates) -> bool:
-    """Return whether `x` came from recordings of unequal length, stretched to a common length."""
+    """Return whether the cases of `x` were interpolated from their own lengths to a common one."""
     return DURATION in x and x[DURATION].is_duration
 
 
@@ -152,11 +154,12 @@ def read_covariates(
 def _read_recordings(
     x: Any, grid: Any, per_curve_grids: bool, like: Covariates | None
 ) -> Covariates | None:
-    """Stretch recordings of unequal length to a common length, and return them as covariates.
+    """If `x` holds multichannel cases of unequal length, interpolate them to a common length and
+    return a covariate for each channel. Otherwise return None.
 
-    Their original lengths become an extra covariate, and the default grid runs from 0 to 1. It
-    returns None if `x` is not such input. New cases are stretched only if the training covariates,
-    `like`, were.
+    The original lengths become an extra covariate, and the default grid runs from 0 to 1.
+    `per_curve_grids` says that `grid` has one grid for each case. New cases are interpolated
+    exactly if the training covariates, `like`, were.
     """
     names: list[Name] = []
     others = {}
@@ -211,7 +214,9 @@ def _read_array(x: Any, grid: Any, like: Covariates | None) -> Covariates:
 
 
 def _covariate(values: Float[AnyArray, "n T"], found: Unwrapped) -> Covariate:
-    """Return `values` as a covariate, with the grid and the names that were `found` with them."""
+    """Return `values` as a covariate, with the grid, column names and axis label in `found`, which
+    describes the table or array that they were taken from.
+    """
     return Covariate(
         values, found.grid, columns=found.columns, strict_grid=found.strict_grid, label=found.label
     )

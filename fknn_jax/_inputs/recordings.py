@@ -1,4 +1,4 @@
-"""Stretching multichannel recordings of unequal length to a common number of points."""
+"""Interpolating multichannel time series ("recordings") of unequal length to a common length."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -14,11 +14,13 @@ from fknn_jax._runtime.checks import as_floats, warn
 from fknn_jax._runtime.limits import check_memory
 
 DURATION = "duration"
-"""The name of the covariate that holds each recording's number of points before stretching."""
+"""The name of the covariate that holds each case's original number of points, when cases of unequal
+length are interpolated to a common length.
+"""
 
 
 class Stretched(NamedTuple):
-    """Recordings interpolated to a common length, with the original number of points of each."""
+    """Multichannel time series interpolated to a common length, and each one's original length."""
 
     curves: Float[AnyArray, "n channels T"]
     durations: Float[np.ndarray, " n"]
@@ -26,7 +28,7 @@ class Stretched(NamedTuple):
 
 def are_ragged(x: Any) -> bool:
     """Return whether `x` is a sequence of two-dimensional arrays whose shapes are not all equal, as
-    with recordings `(channels, T)` of unequal length.
+    with multichannel time series `(channels, T)` of unequal length.
     """
     if not isinstance(x, list | tuple) and getattr(x, "dtype", None) != np.dtype(object):
         return False
@@ -35,10 +37,11 @@ def are_ragged(x: Any) -> bool:
 
 
 def channels_in(x: Mapping[Any, Any]) -> list[Any]:
-    """Return the keys of the dict `x` whose entries are channels of the same recordings.
+    """Return the keys of the dict `x` whose entries are channels of one multichannel time series
+    per case.
 
-    Such entries are lists of one-dimensional arrays. The result is empty unless there are at least
-    two of them, and all have the same length for each recording.
+    Such entries are lists with a one-dimensional array for each case. The result is empty unless
+    there are at least two of them, and they agree on the length of each case.
     """
     shapes = {
         name: [getattr(curve, "shape", ()) for curve in entry]
@@ -49,10 +52,11 @@ def channels_in(x: Mapping[Any, Any]) -> list[Any]:
 
 
 def stretched(x: Any, grids: Any, length: int | None) -> Stretched:
-    """Interpolate each recording linearly to `length` evenly spaced points between its two ends.
+    """Interpolate each `(channels, T_i)` time series in `x` linearly to `length` evenly spaced
+    points between its first and last point.
 
-    By default `length` is that of the longest recording. `grids` gives the positions of each
-    recording's points; if it is None, they are taken to be evenly spaced.
+    If `length` is None, that of the longest series is used. `grids` gives the positions of each
+    series' points; if it is None, they are taken to be evenly spaced.
     """
     recordings = [
         _checked_recording(recording, index, np.shape(x[0])) for index, recording in enumerate(x)
@@ -71,8 +75,8 @@ def stretched(x: Any, grids: Any, length: int | None) -> Stretched:
 
 
 def _times(grids: Any, durations: Float[np.ndarray, " n"]) -> list[Float[np.ndarray, " _"]]:
-    """Check the grid of each recording, and return its positions as distances from its first point.
-    Warn if the recordings' mean sampling intervals differ by more than 10%.
+    """Return each time series' grid as distances from its first point, after checking that it has
+    as many points as `durations` says. Warn if the mean sampling intervals differ by over 10%.
     """
     if [len(grid) for grid in grids] != durations.tolist():
         raise ValueError("grid must be one sequence, or have the positions of each recording")
@@ -91,8 +95,9 @@ def _times(grids: Any, durations: Float[np.ndarray, " n"]) -> list[Float[np.ndar
 def _checked_recording(
     recording: Any, index: int, first_shape: tuple[int, ...]
 ) -> Float[AnyArray, "channels T"]:
-    """Return one recording as a float array, after checking that it is finite and has as many
-    channels as the first recording. `index` identifies it in error messages.
+    """Return one case's multichannel time series as a float array, after checking that it is finite
+    and has as many channels as the first case, whose shape is `first_shape`. `index` is the case's
+    number, for error messages.
     """
     what = f"recording {index} of x"
     if is_traced(recording):

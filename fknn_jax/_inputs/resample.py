@@ -195,8 +195,8 @@ def _stretched_grids(curves: list[Curve], target: Axis) -> list[Axis]:
 
 
 def _check_coverage(grid: Axis, target: Axis) -> None:
-    """Raise an error if `target` extends more than one step beyond the curves' common `grid`, since
-    no curve was measured there.
+    """Raise an error if the grid `target` extends beyond the curves' common `grid` by more than one
+    grid spacing, since no curve was measured there.
     """
     if target.min() == 1 and np.array_equal(grid, np.arange(1, len(grid) + 1)):
         return  # The grid only numbers the points, so these series simply end early.

@@ -49,8 +49,9 @@ def _only_added_keys(header: Header, arrays: Arrays) -> None:
 def _to_version_5(header: Header, arrays: Arrays) -> None:
     """Convert the content of a model file from format version 4 to version 5, in place.
 
-    Optional keys get their defaults. The flag "guarded" is split into "test" (the permutation test)
-    and "prefer_local", and a numeric "select" moves to "share".
+    Optional keys get their defaults. The flag "guarded" is split into "test" (run a permutation
+    test) and "prefer_local" (favour members that use a small part of the curve). A number in
+    "select", which is lambda as a fraction of its maximum, moves to "share".
     """
     optional = {"offset": None, "weak_signal": False, "stretched": False, "balanced": False}
     header |= optional | header

@@ -29,8 +29,8 @@ class Population:
     voters: Int[AnyArray, " voters"]
     """The row indices, in the full training set, of the cases that serve as neighbours."""
     members: tuple[int, ...] = static()
-    """The indices of the ensemble members that were preselected on a subsample of the cases. All
-    other members have weight 0 at every lambda.
+    """The indices of the ensemble members that were kept after a trial on a subsample of the cases,
+    which saves time on large data. All other members have weight 0 at every penalty strength.
     """
 
 
@@ -42,11 +42,13 @@ class Training:
     cases: Cases
     """The training cases among which neighbours are searched: all of them, or a sample."""
     penalty_weights: Float[AnyArray, " p"]
-    """The factor on each ensemble member's penalty, before any screening."""
+    """For each ensemble member, the factor that multiplies the lasso penalty on its weight, before
+    the fit adjusts it to screen out uninformative members.
+    """
     recipe: Recipe
     chosen_by: str = static(default="")
-    """How lambda was chosen: the name of a criterion such as "aic", "share" for a fixed fraction of
-    lambda max, or "value" if a lambda was passed to `Model.at`.
+    """How the penalty strength lambda was chosen: a criterion such as "aic", "share" for a fixed
+    fraction of the smallest lambda that makes all weights 0, or "value" if given to `Model.at`.
     """
     out_of_fold: Float[AnyArray, "L n G"] | None = None
     """The cross-validated class probabilities of each training case at each lambda, or None if the
@@ -103,7 +105,9 @@ class Model:
 
     @property
     def penalty(self) -> Penalty | None:
-        """The penalty that the model was fitted with, or None for `fit_simple` and `fit_kernel`."""
+        """The penalty on the members' weights, such as a `Lasso`. It is None for models from
+        `fit_simple` and `fit_kernel`, which average votes without a penalised regression.
+        """
         return jax.tree.map(_python_scalar, self._training.recipe.penalty)
 
     @property
@@ -117,8 +121,9 @@ class Model:
     def coef(self) -> Float[AnyArray, "... p"]:
         """The nonnegative weights of the members at the chosen lambda.
 
-        They apply to the votes after division by `scale`. The shape is (p,), or (G−1, p) if the
-        penalty gives each class separate weights.
+        They are the logistic regression's coefficients on the members' votes divided by `scale`.
+        The shape is (p,) for p members, or (G−1, p) if the penalty gives the G classes separate
+        weights.
         """
         return self._at_index(self.path.coef)
 
@@ -143,8 +148,8 @@ class Model:
 
     @property
     def weak_signal(self) -> bool:
-        """Whether the permutation test found that the curves predict the labels no better than
-        chance. See `WeakSignalWarning`.
+        """Whether a test against randomly permuted labels found that the curves predict the labels
+        no better than chance. See `WeakSignalWarning`.
         """
         return _python_scalar(self._training.weak_signal)
 
@@ -152,9 +157,9 @@ class Model:
     def shrinkage(self) -> float | None:
         """The factor by which the log odds were shrunk towards the class frequencies.
 
-        It is below 1 if the permutation test found a weak or borderline signal, and otherwise 1.
-        `scale` and the intercepts already include it. It is None for a model loaded from a file
-        older than format version 5.
+        It is below 1 if the curves predicted the labels hardly better than they predict randomly
+        permuted labels, and otherwise 1. `scale` and the intercepts already include it. It is None
+        for a model loaded from a file older than format version 5.
         """
         return jax.tree.map(_python_scalar, self._training.shrinkage)
 
@@ -168,7 +173,9 @@ class Model:
         return jax.tree.map(self._at_index, self._training.out_of_fold)
 
     def at(self, choice: float | str) -> "Model":
-        """Return the model at another lambda of its path, without refitting. It can be traced.
+        """Return the model at another of its fitted penalty strengths (lambdas), without refitting.
+
+        It can be traced.
 
         Args:
             choice: A lambda, for which the nearest one on the path is taken, or the criterion to
@@ -343,6 +350,9 @@ def training_of(model: Model, allow_traced: bool = False) -> Training:
 
 
 def require_path(model: Model) -> None:
-    """Raise an error if the model has no lambda path, as with `fit_simple` and `fit_kernel`."""
+    """Raise an error unless the model was fitted along a path of penalty strengths (lambdas).
+
+    Models from `fit_simple` and `fit_kernel` are not.
+    """
     if model._training.recipe.method != "logit":
         raise ValueError("this model has no lambda path; only models from fk.fit have one")

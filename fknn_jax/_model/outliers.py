@@ -22,7 +22,8 @@ OUTLIER_DISTANCE = 3
 A smaller factor names ordinary cases of heavy-tailed data, and a larger one misses bad curves.
 """
 NEIGHBOUR_RANK = 5
-"""Which neighbour of a training case shows how far apart training cases usually lie.
+"""The usual spacing of training cases, against which outliers are judged, is measured by the
+distance from each to its k-th nearest neighbour. This is that k.
 
 With the nearest one, undeclared replicates would make every new case look remote. A further one
 would hide outliers.
@@ -33,14 +34,16 @@ they say too little about the usual distances."""
 SAMPLE_SIZE = 128
 """The number of training cases from which the usual distance between neighbours is estimated.
 
-New cases are also compared with these first. More would slow every prediction, and with fewer, more
-ordinary cases would have to be compared with all training cases.
+The outlier check also compares new cases with these first. More would slow every prediction, and
+with fewer, more ordinary cases would have to be compared with all training cases.
 """
 MAX_NAMED = 10
 """The largest number of outliers that the text of a warning lists, which keeps it readable."""
 
 View = Callable[[np.ndarray], np.ndarray]
-"""A transformation of a covariate's values, one row for each case, before cases are compared."""
+"""A function that transforms a covariate's values (one row per case), such as curves to their
+slopes, before distances are measured to find outliers.
+"""
 
 
 class OutlierWarning(UserWarning):
@@ -70,7 +73,9 @@ class Reference(NamedTuple):
 
     @classmethod
     def of(cls, cases: Cases, name: Name, view: View, rows: Int[np.ndarray, " n"]) -> "Reference":
-        """Standardise the covariate `name` of the given rows of the cases, as `view` shows it."""
+        """Take the covariate `name` of the given `rows` of the cases, transform it with the
+        function `view`, and standardise each column, ready for measuring distances to those cases.
+        """
         values = view(np.asarray(cases.x[name].values[rows], np.float64))
         mean, spread = values.mean(axis=0, keepdims=True), values.std(axis=0, keepdims=True)
         spread = spread + (0.1 * spread.mean() or 1)  # This damps nearly constant points.
@@ -88,8 +93,8 @@ class Reference(NamedTuple):
     ) -> Float[np.ndarray, " m"]:
         """Return the root mean square difference from each row of `x` to its nearest training case.
 
-        With `rank` it is to the one at that place in the order of distance. If the rows have
-        `groups`, the training cases of a row's group are passed over.
+        With `rank` = k it is to the k-th nearest. If `groups` gives the group of each row, the
+        training cases of the same group are passed over.
         """
         norms, found = (self.values**2).sum(axis=1)[None], np.empty(len(x))
         for start in range(0, len(x), 512):
@@ -107,19 +112,21 @@ class Reference(NamedTuple):
 
 
 class _Yardstick(NamedTuple):
-    """What is needed to say how remote a new case is, in one transformation of one covariate."""
+    """A sample of training cases and their usual distance from each other, against which a new
+    case's distance is judged to find outliers. It covers one transformation of one covariate.
+    """
 
     sample: Reference
-    """At most `SAMPLE_SIZE` evenly spaced training cases."""
+    """At most `SAMPLE_SIZE` training cases, from evenly spaced rows, to measure distances to."""
     remote: float
-    """The distance from their neighbours that only 5% of the training cases in the sample exceed.
-    """
+    """The 95% quantile of the distance from a sampled training case to its near neighbours."""
 
 
 def relative_distances(
     model: Model, new: Covariates, names: Collection[Name] | None = None, exact_above: float = 0
 ) -> Float[np.ndarray, " m"]:
-    """Return each new case's distance from the training cases, relative to a remote training case.
+    """Return an outlier score for each new case: its distance to the nearest training case, divided
+    by the 95% quantile of the distances between neighbouring training cases.
 
     It is the largest such ratio over the curves in `names`, by default all of them, or over all
     covariates if none is a curve. To save time, a ratio below `exact_above` may be overestimated.
@@ -144,7 +151,9 @@ def relative_distances(
 
 
 def _yardsticks(cases: Cases, name: Name) -> list[_Yardstick]:
-    """Measure how far apart the training cases lie, in each transformation of one covariate."""
+    """Return a sample of the training cases and the 95% quantile of their distances to near
+    neighbours, for each transformation of the covariate `name` that is checked for outliers.
+    """
     rows = np.flatnonzero(cases.present)
     rows = rows[np.unique(np.linspace(0, len(rows) - 1, SAMPLE_SIZE).round().astype(int))]
     groups = cases.group_codes[rows]
@@ -185,7 +194,8 @@ def views_of(covariate: Covariate) -> list[View]:
     """Return the transformations of a covariate in which distances are measured to find outliers.
 
     A category is one-hot encoded, and numbers and short curves are used as they are. A curve of at
-    least 8 points is used both as it is and as its smoothed slope after SNV scaling.
+    least 8 points is used both as it is and as its smoothed slope divided by its standard
+    deviation.
     """
     if covariate.levels:
         return [lambda x: 1.0 * (x == np.arange(-1, len(covariate.levels or ())))]

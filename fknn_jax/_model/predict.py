@@ -96,7 +96,7 @@ def predict_path(
     mesh: Mesh | None = None,
     temperature: float | None = None,
 ) -> Float[AnyArray, "L m G"]:
-    """Predict the class probabilities of new cases at every lambda of `model.path`.
+    """Predict the class probabilities of new cases at every penalty strength in `model.path`.
 
     The neighbours are searched only once. The function takes the same arguments as `predict_proba`,
     and can also be traced.
@@ -254,7 +254,9 @@ def contributions(
 def _weights(
     model: Model, path: Path, members: Int[np.ndarray, " active"]
 ) -> Float[AnyArray, "L #scores active"]:
-    """Return the members' coefficients divided by their scales, so that they apply to raw votes."""
+    """Return the coefficients of `members` at each lambda of `path`, divided by the scales by which
+    the fit standardised their votes, so that they apply to unscaled votes.
+    """
     xp = namespace(path.coef, model.scale)
     coef = xp.asarray(path.coef).reshape(len(path.coef), -1, len(model.ensemble))
     weights = (coef / xp.asarray(model.scale)[None, None])[:, :, members]
@@ -282,7 +284,10 @@ def baseline(model: Model, path: Path, new: Covariates) -> Float[AnyArray, "L sc
 
 
 def probabilities(model: Model, scores: Float[AnyArray, "scores ..."]) -> Float[AnyArray, "G ..."]:
-    """Convert log odds to class probabilities. Averaged votes are only normalised to sum to 1."""
+    """Convert `scores`, which are log odds, to class probabilities along the first axis.
+
+    For a model without a logit they are averaged votes, and are only normalised to sum to 1.
+    """
     recipe = _training(model).recipe
     if recipe.method != "logit":
         return scores / scores.sum(axis=0, keepdims=True)

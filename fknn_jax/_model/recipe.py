@@ -20,7 +20,7 @@ The ridge spreads weight over members that predict equally well. A smaller one g
 less stable models, and a larger one keeps more members and shrinks their weights more.
 """
 DEFAULT_SHARE = 0.03
-"""The default lambda, as a fraction of lambda max (the smallest lambda with all weights 0).
+"""The default lasso strength lambda, as a fraction of the smallest one that makes all weights 0.
 
 It is fixed because a few dozen cases are too few to choose lambda reliably. A larger fraction keeps
 fewer members and may underfit, and a smaller one may overfit.
@@ -37,12 +37,18 @@ class Recipe:
     """
 
     method: Literal["logit", "simple", "kernel"] = static()
-    """Which function made the model: `fit` ("logit"), `fit_simple` or `fit_kernel`."""
+    """How the members' votes are combined: "logit" for the penalised logistic regression of `fit`,
+    and "simple" or "kernel" for the averages of `fit_simple` and `fit_kernel`.
+    """
     penalty: Penalty | None = None
     select: str = static(default="share")
-    """How lambda is chosen: one of `CRITERIA`, or "share" for a fixed fraction of lambda max."""
+    """How the penalty strength lambda is chosen: by "aic", "bic", "cv" or "cv_1se", or by "share"
+    as a fixed fraction of the smallest lambda that makes all weights 0.
+    """
     share: Float[AnyArray, ""] = DEFAULT_SHARE
-    """Lambda as a fraction of lambda max, which is used when `select` is "share"."""
+    """The penalty strength lambda as a fraction of the smallest one that makes all weights 0. It is
+    used when `select` is "share".
+    """
     lambdas: Float[AnyArray, " L"] | None = None
     key: Key = field(default_factory=lambda: read_key(0))
     intercept: bool = static(default=False)
@@ -50,9 +56,10 @@ class Recipe:
     screen: bool = static(default=False)
     test: bool = static(default=False)
     short_test: bool = static(default=False)
-    """Whether the permutation test draws at most 19 permutations, even in a close case.
+    """Whether the test of whether the curves predict the labels better than chance draws at most 19
+    permutations of the labels, even if its result is borderline.
 
-    Refits on folds and subsamples set it, since their verdicts are averaged and not reported.
+    Refits on folds and subsamples set it, since their test results are not reported singly.
     """
     prefer_local: bool = static(default=False)
     relax: float = static(default=1.0)

@@ -23,8 +23,8 @@ from fknn_jax._model.shift_causes import CauseKind, ClassMeans, describe_factor,
 from fknn_jax._runtime.checks import warn
 
 MAX_CURVES = 64
-"""The largest number of curves that the shift check examines, from the new batch and from each
-training class. More would slow down every prediction, and fewer would give noisier means.
+"""The largest number of curves, from the new batch and from each training class, used to check
+whether the two differ. More would slow down every prediction, and fewer would give noisier means.
 """
 GAP_THRESHOLD = 1.5
 """The distance between new and training curves above which a `ShiftWarning` is given.
@@ -39,8 +39,8 @@ already reported, provided that a simple cause such as an offset explains most o
 A lower value reports harmless drift, and a higher one misses small offsets and shifts of the axis.
 """
 LENGTH_TOLERANCE = 1.2
-"""The factor by which the median length of new recordings may exceed the longest training
-recording, or fall short of the shortest, before a `ShiftWarning` is given.
+"""The factor by which the median number of points of new time series may exceed that of the longest
+training series, or fall short of the shortest, before a `ShiftWarning` is given.
 
 A smaller factor warns about normal variation, and a larger one misses a changed sampling rate.
 """
@@ -66,8 +66,8 @@ class _TrainingSummary(NamedTuple):
     before they are compared, so that their squares cannot overflow.
     """
     class_means: list[ClassMeans]
-    """The class means of the training curves and, unless the curves are very short, also the class
-    means of their standardised slopes.
+    """The mean training curve of each class and, for curves of at least 8 points, the class means
+    of the curves' first differences divided by each curve's standard deviation.
     """
     std_quantiles: Float[np.ndarray, " 3"]
     """The minimum, median and maximum, over the training curves, of the standard deviation of the
@@ -82,8 +82,8 @@ class _TrainingSummary(NamedTuple):
 def warn_of_shift(model: Model, names: set[Name], new: Covariates) -> bool:
     """Give a `ShiftWarning` if the cases `new` as a whole differ from the model's training cases.
 
-    Only the numeric covariates in `names`, and the lengths of recordings, are checked. The warning
-    describes the first one that differs. The result says whether there was a warning.
+    Only the numeric covariates in `names` are checked, and the cases' original lengths if those
+    vary. The warning describes the first one that differs. The result says whether there was one.
     """
     cases = training_of(model).cases
     for name, covariate in cases.x.items():
@@ -190,7 +190,8 @@ def _summarise(cases: Cases, covariate: Covariate) -> _TrainingSummary:
 
 
 def _values_and_shapes(x: Curves) -> list[Curves]:
-    """Return a list of the curves and, if they have at least 8 points, their standardised slopes.
+    """Return a list with the curves and, if they have at least 8 points, their slopes: central
+    differences divided by each curve's standard deviation.
 
     The slopes do not depend on a curve's offset or scale. They show a change of shape that would
     otherwise be hidden by large variation in offset and scale, as with light scatter in spectra.

@@ -16,14 +16,14 @@ from fknn_jax._curves.grid import Positions
 from fknn_jax._runtime.tables import rounded
 
 MAX_RESIDUAL = 0.4
-"""The largest fraction of the gap between new and training curves that may remain after a cause
-(such as an offset) is undone, for that cause to be reported.
+"""The largest fraction of the distance between new and training curves that may remain after a
+suspected cause (such as an offset) is undone, for a warning to name that cause.
 
 A larger value names wrong causes more often, and a smaller one more often names no cause.
 """
 MAX_REFERENCE_CLASSES = 16
-"""The largest number of class means against which an offset and a factor of new curves are
-estimated. More classes take longer, and fewer may miss the class that the new curves belong to.
+"""The largest number of training class means that new curves are compared with, to estimate by what
+offset or factor they differ. More take longer, and fewer may miss the new curves' class.
 """
 
 Curve = Float[np.ndarray, " T"]
@@ -96,10 +96,11 @@ class ClassMeans(NamedTuple):
 
 
 def likely_cause(training: ClassMeans, mean: Curve, grid: Positions, unit: float) -> Cause | None:
-    """Return the simple change that best explains why `mean`, the mean of the new curves, differs
-    from the training class means. Return None if undoing it leaves too much of the difference.
+    """Return the offset, factor or change of axis that best explains why `mean`, the mean of the
+    new curves, differs from the training class means, or None if none explains most of it.
 
-    `mean` and the class means have been divided by `unit`, which restores the user's units.
+    `mean` and the class means have been divided by `unit`, so multiplying by it restores the user's
+    units.
     """
 
     def gap(curve: Curve) -> float:
@@ -114,9 +115,11 @@ def likely_cause(training: ClassMeans, mean: Curve, grid: Positions, unit: float
 def _corrections(
     training: ClassMeans, mean: Curve, grid: Positions, unit: float
 ) -> Iterator[tuple[Cause, Curve]]:
-    """Yield each candidate cause of a shift, with the new curves' `mean` corrected for that cause.
+    """Yield each change (an offset, a factor, or a reversed, shifted or stretched axis) that might
+    make new curves differ from the training curves, and their `mean` with that change undone.
 
-    A corrected curve is NaN at points that would come from outside the measured range.
+    That curve is NaN at points that would come from outside the measured range. Multiplying by
+    `unit` restores the user's units.
     """
     points, step = np.arange(len(grid)), (grid[-1] - grid[0]) / (len(grid) - 1)
 

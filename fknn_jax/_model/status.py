@@ -18,15 +18,16 @@ WEAK_SIGNAL = "the curves agree with the labels no better than chance would amon
 
 
 class WeakSignalWarning(UserWarning):
-    """Warns that the permutation test found no more signal in the curves than chance would give.
+    """Warns that the curves predict the labels no better than they predict permuted labels.
 
-    With the default choice of lambda, the model then predicts roughly the class frequencies for
-    every case. Its features should not be interpreted.
+    With the default penalty strength, the model then predicts roughly the class frequencies for
+    every case. The parts of the curves that it uses should not be interpreted.
     """
 
 
 class ConvergenceWarning(UserWarning):
-    """Warns that the solver did not converge at some lambdas, so that these could not be chosen.
+    """Warns that the solver did not converge at some penalty strengths (lambdas), so that these
+    could not be chosen.
 
     Such lambdas are False in `model.path.converged` or, if only a cross-validation fold failed,
     have an infinite `criteria["cv"]`.

@@ -25,11 +25,12 @@ _INSTRUMENT_AXES = {
     "m/z": "XMUNITS M/Z",
     "energy (eV)": "XEV",
 }
-"""For each label, the codes with which OPUS, SPC, OMNIC and JCAMP-DX files declare that axis."""
+"""For each axis title, the unit codes that stand for it in OPUS, SPC, OMNIC and JCAMP-DX files."""
 
 
 def instrument_label(code: object, is_raman: bool = False) -> str | None:
-    """Return the label for the unit `code` in an instrument's file, or None for an unknown code.
+    """Return the axis title, such as "time (s)", for the unit `code` in an instrument's file, or
+    None for an unknown code.
 
     In a spectrum that `is_raman`, wavenumbers are shifts from the laser's line.
     """
@@ -42,10 +43,11 @@ def instrument_label(code: object, is_raman: bool = False) -> str | None:
 
 
 def column_label(header: Sequence[str], first_cell: str) -> str | None:
-    """Return the label for a column of positions, given its header cells from top to bottom.
+    """Return the axis title, such as "time (s)", for a table column that holds the grid.
 
-    `first_cell` is the first position as the file spells it. Clock times and dates get the unit to
-    which `to_positions` converts them, whatever the header says.
+    `header` lists that column's header cells from top to bottom. `first_cell` is the first position
+    as the file spells it. Clock times are titled in minutes and dates in seconds, to which they are
+    converted, whatever the header says.
     """
     if converted := _converted_times(first_cell):
         return converted
@@ -60,9 +62,10 @@ def column_label(header: Sequence[str], first_cell: str) -> str | None:
 
 
 def header_label(positions: Sequence[str], title: str = "") -> str | None:
-    """Return the label for a row of `positions` such as "400 nm", "time_30" or "0:30:00".
+    """Return the axis title, such as "wavelength (nm)", for a header row that holds the grid.
 
-    `title` is the cell that names the row, if there is one.
+    `positions` are its cells, such as "400 nm", "time_30" or "0:30:00". `title` is the cell that
+    names the row, if there is one.
     """
     if converted := _converted_times(positions[0]):
         return converted
@@ -76,10 +79,11 @@ def header_label(positions: Sequence[str], title: str = "") -> str | None:
 
 
 def corner_title(cell: str) -> str:
-    """Return the name of the axis in the corner cell above a column of ids, or else "".
+    """Return the name of the grid's axis if a table's top left `cell` gives it, or else "".
 
-    The cell may name both, as in "Sample/Wavelength (nm)". A name such as "time" or "position" does
-    not count, because it may as well describe the column below it.
+    That cell stands above the case ids and beside the grid, and may name both, as in
+    "Sample/Wavelength (nm)". "Time" or "position" alone does not count, because it may as well
+    describe the column below it.
     """
     first, *rest = re.split(r"\s*[/\\]\s*", cell, maxsplit=1)
     if rest and _names_the_cases(first):
@@ -88,7 +92,9 @@ def corner_title(cell: str) -> str:
 
 
 def _converted_times(cell: str) -> str | None:
-    """Return the label of the positions that a clock time or date becomes, or else None."""
+    """Return the axis title "time (min)" if the cell is a clock time, "time (s)" if it is a date,
+    and otherwise None. Those are the units to which such cells are converted.
+    """
     if is_numeric(cell):
         return None
     if is_clock(cell) and not cell.startswith("1900-"):

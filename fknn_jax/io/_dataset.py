@@ -44,7 +44,7 @@ class Dataset:
     _label_column: str | None = field(default=None, kw_only=True)
     """The name of the column that `y` was read from, or None if it came from no column."""
     _grid_label: str | None = field(default=None, kw_only=True)
-    """The name and unit of the positions, which `read` attaches to `grid` as its last step."""
+    """The name and unit of the grid, such as "time (s)", which `io.read` attaches to `grid`."""
 
     @property
     def by_channel(self) -> Any:
@@ -138,7 +138,8 @@ def with_grid_label(data: Dataset, label: str | None) -> Dataset:
 
 
 def with_names_of(data: Dataset, parts: list[Dataset]) -> Dataset:
-    """Return `data`, which joins several `parts`, with the names of their label column and axis.
+    """Return `data`, which was joined from the data sets `parts`, with their names for the class
+    label column and for the grid's axis.
 
     The axis gets no name if the parts disagree about it.
     """
@@ -147,7 +148,9 @@ def with_names_of(data: Dataset, parts: list[Dataset]) -> Dataset:
 
 
 def with_labelled_grid(data: Dataset) -> Dataset:
-    """Return the data set with a `grid` that carries the recorded name and unit of the axis."""
+    """Return the data set with its axis title, such as "time (s)", attached to the `grid` array, so
+    that the title reaches a fitted model's plots.
+    """
     if isinstance(data.grid, list):
         return replace(data, grid=[with_label(grid, data._grid_label) for grid in data.grid])
     return replace(data, grid=with_label(data.grid, data._grid_label))

@@ -21,7 +21,9 @@ class Options:
     grid: Column | Path | Literal[False] | None = None
     curve: list[Column] | slice | None = None
     long: list[list[Column]] | None = None
-    """The columns given in `long=`, as three lists: the ids, the position and the values."""
+    """For a table with one measured point per row, three lists of columns: those that identify the
+    case, the one with the grid position (if any), and those with the measured values.
+    """
     header: bool | None = None
     skip: int | None = None
     sheet: Column | None = None
@@ -30,7 +32,9 @@ class Options:
     encoding: str | None = None
     channel: Column | None = None
     window: tuple[int, int] | None = None
-    """The number of steps in each window, and the number between the starts of two windows."""
+    """How to cut a long time series into shorter pieces, each of which becomes a case: the number
+    of time points in a piece, and the number from the start of one piece to the next.
+    """
     day_first: bool | None = None
     label_first: bool = False
     """Whether a table without a header is expected to have its labels in the first column.
@@ -42,7 +46,8 @@ class Options:
     def chosen_layout(self) -> str | None:
         """The table layout that the options ask for, or None if it has to be detected.
 
-        `long=`, `window=` and `channel=` each imply "channels", in which each row is one point.
+        It is "rows" or "columns" if each row or column is a curve, and "channels" if each row is
+        one time point. The options `long=`, `window=` and `channel=` each imply "channels".
         """
         if self.long or self.window or self.channel is not None:
             return "channels"
@@ -50,12 +55,14 @@ class Options:
 
     @property
     def label_column(self) -> Column | None:
-        """The column that `label=` names, or None if that option is omitted or False."""
+        """The table column with the class labels, or None if `label=` is omitted or False."""
         return None if self.label is False else self.label
 
     @property
     def grid_column(self) -> Column | None:
-        """The column that `grid=` names, or None if that option is omitted, False or a file."""
+        """The table column with the grid positions, or None if `grid=` is omitted, False or a
+        file.
+        """
         return None if self.grid is False or isinstance(self.grid, Path) else self.grid
 
     def refuse_grid_column(self, kind: str) -> None:
@@ -131,7 +138,10 @@ def _curve(value: Any) -> list[Column] | slice:
 
 
 def _long(value: Any) -> list[list[Column]]:
-    """Check `long=`, and split it into lists of the id, position and value columns."""
+    """Check `long=`, which names the columns of a table with one measured point per row.
+
+    Return three lists of columns: for the case's id, the grid position and the measured values.
+    """
     roles = _listed(value, "long")
     if len(roles) < 3:
         raise ValueError(f"long= needs the columns (id, position, value), not {roles!r}.")
@@ -141,7 +151,11 @@ def _long(value: Any) -> list[list[Column]]:
 
 
 def _window(value: Any) -> tuple[int, int]:
-    """Check `window=`, and return `(steps, hop)`. A single number gives adjoining windows."""
+    """Check `window=`, the option that cuts a long time series into shorter cases.
+
+    Return the number of time points in a case, and the number from the start of one case to the
+    next. A single number is used for both, so that the cases do not overlap.
+    """
     pair = tuple(value) if isinstance(value, list | tuple) else (value, value)
     two_integers = len(pair) == 2 and all(isinstance(n, Integral) for n in pair)
     if not two_integers or pair[0] < 2 or pair[1] < 1:
@@ -152,7 +166,10 @@ def _window(value: Any) -> tuple[int, int]:
 
 
 def _grid(value: Any) -> Column | Path | Literal[False]:
-    """Check `grid=`. A string becomes a path if that file exists, and else names a column."""
+    """Check the option `grid=` of `io.read`, which says where to find the points' positions.
+
+    A string becomes a path if that file exists, and otherwise names a table column.
+    """
     if isinstance(value, str | os.PathLike):
         path = Path(value).expanduser()
         return value if isinstance(value, str) and not os.path.isfile(path) else path
@@ -164,7 +181,11 @@ def _grid(value: Any) -> Column | Path | Literal[False]:
 
 
 def _labels_from(value: Any) -> str | re.Pattern[str] | Path:
-    """Check `labels_from=`: "folder", "name", a compiled pattern or an existing file."""
+    """Check the option `labels_from=` of `io.read`, which says where to find the class labels.
+
+    It must be "folder" (the folder names), "name" (the ids or file names), a compiled pattern to
+    search those names with, or an existing file.
+    """
     if isinstance(value, re.Pattern) or (isinstance(value, str) and value in ("folder", "name")):
         return value
     wanted = f'labels_from= is a file, "folder", "name" or re.compile(…), not {value!r}.'

@@ -56,7 +56,7 @@ def read(
         path: A file, a folder, a pattern such as `"spectra/*.txt"`, or a list of them; or a
             table of pandas, polars or pyarrow.
         layout: `"rows"` if each row of the table is a curve, `"columns"` if each column is a curve,
-            or `"channels"` if each row is one step of a recording and each column a channel.
+            or `"channels"` if each row is one time point and each column a channel.
         label: The column of class labels, or False if there is none. In a table with one curve
             per column it names a header row. If `labels_from` is a file, it names a column there.
         labels_from: Where else to find the labels: a file of labels; `"folder"` for the name of
@@ -66,8 +66,8 @@ def read(
             per column; or False if the table has none.
         curve: The columns that hold the values of the curves: a list, or a slice of positions.
         long: The columns `(id, position, value)` of a table with one point per row. Each
-            further value column is another channel. The id may be a list of columns, and the
-            position may be None.
+            further column of measured values is another channel. The id may be a list of columns,
+            and the position may be None.
         header: Whether the table's first row holds column names or positions.
         skip: The number of lines to ignore at the top of a table.
         sheet: The name or position of the Excel sheet.
@@ -76,8 +76,8 @@ def read(
         variable: The array or data frame that holds the curves, or the block of an OPUS file.
             `label` and `grid` may then name other arrays.
         channel: The column that names each row's channel, in a table with one point per row.
-        window: Cut each recording into windows of this many steps, and make each window a case.
-            With `(steps, hop)`, a window starts every `hop` steps, so that windows can overlap.
+        window: Cut each time series into windows of this many points, and make each window a case.
+            With `(steps, hop)`, a window of `steps` points starts every `hop` points.
         day_first: Whether `01/02/2024` is in February. Needed only if the dates do not show it.
 
     Returns:

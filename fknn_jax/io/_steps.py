@@ -1,6 +1,5 @@
-"""Heuristics that tell a grid, row numbers and measurements apart in a table of numbers.
-
-Most of them look at the steps, which are the differences between successive values.
+"""Heuristics that decide whether a row or column of a table holds grid positions, row numbers or
+measurements. Most of them look at the differences between successive values.
 """
 
 import numpy as np
@@ -28,7 +27,7 @@ def is_monotonic(values: Series) -> bool:
 def first_turn(values: Series) -> int | None:
     """Return the index of the first value that breaks a strictly monotonic order, or None.
 
-    Such a value equals the one before it, or moves against the direction of most steps.
+    Such a value equals the one before it, or falls where most values rise, or the reverse.
     """
     signs = (values[1:] > values[:-1]).astype(int) - (values[1:] < values[:-1])
     trend = np.sign(signs.sum()) or signs[:1]  # The first step breaks a tie.
@@ -56,7 +55,7 @@ def fill_single_gaps(values: Series) -> Series:
 def is_evenly_spaced(values: Series) -> bool:
     """Return whether there are at least three values and they are evenly spaced.
 
-    Each step may differ from the first by 2%, to allow for rounding in the file.
+    Each successive difference may deviate from the first by 2%, to allow for rounding in the file.
     """
     steps = np.diff(values)
     return (
@@ -67,9 +66,9 @@ def is_evenly_spaced(values: Series) -> bool:
 def is_regular(values: Series) -> bool:
     """Return whether the values look like an instrument's axis, whose spacing changes slowly.
 
-    Sorted measurements, in contrast, have erratic spacing. At least 90% of the steps must go in one
-    direction. With more than eight steps, 85% of neighbouring steps must be within a factor of
-    about 2 of each other. Fewer steps could pass that by chance, so there all must be within 5%.
+    Sorted measurements, in contrast, have erratic spacing. At least 90% of the successive
+    differences must have one sign. With more than eight differences, 85% of adjacent ones must be
+    within a factor of about 2. Fewer could pass that by chance, so then all must be within 5%.
     """
     steps = np.abs(np.diff(values))
     if len(steps) < 2 or monotonicity(values) < 0.9:
@@ -83,8 +82,8 @@ def is_regular(values: Series) -> bool:
 def starts_with_placeholder(values: Series) -> bool:
     """Return whether the first value is a placeholder 0 before the real positions: 0, 400, 402.
 
-    Some programs write such a 0 in the corner of a table. It is recognised by a first step that is
-    more than ten times the second.
+    Some programs write such a 0 in the corner of a table. It is recognised by a jump to the second
+    value that is more than ten times the jump from the second to the third.
     """
     return len(values) > 2 and values[0] == 0 and abs(values[1]) > 10 * abs(values[2] - values[1])
 
@@ -107,7 +106,7 @@ def is_count(values: Series) -> bool:
 def is_numbering(values: Series) -> bool:
     """Return whether the values look like row numbers, perhaps reversed or with some missing.
 
-    They must be strictly monotonic whole numbers whose median step is 1.
+    They must be strictly monotonic whole numbers whose median spacing is 1.
     """
     return (
         is_monotonic(values) and is_whole(values) and bool(np.median(np.abs(np.diff(values))) == 1)

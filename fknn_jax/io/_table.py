@@ -168,7 +168,9 @@ class Table:
         return found[0]
 
     def select(self, curve: list[Column] | slice) -> list[int]:
-        """Return the indices of the columns that the `curve=` option of `read` selects."""
+        """Return the indices of the columns that hold the curves' values, which the user gave in
+        `curve` as a list of names or positions, or as a slice.
+        """
         chosen: Iterable[Column] = range(self.width)[curve] if isinstance(curve, slice) else curve
         columns = [self.locate(column, "curve") for column in chosen]
         if not columns or len({*columns}) < len(columns):
@@ -192,12 +194,13 @@ class ArffContent(NamedTuple):
 
     table: Table
     nested: tuple[int, Dataset] | None
-    """The index of the relational attribute and the curves read from it, or None if there is none.
-
-    A relational attribute is an ARFF column that holds all channels of a case in one cell.
+    """The index of the column that holds all channels of a case in one cell (a "relational
+    attribute" in ARFF), and the curves read from it. None if there is no such column.
     """
     extra: dict[str, np.ndarray]
-    """Further columns for the data set that are not in the table: ARFF's instance weights."""
+    """Values for each case that are not in the table, by name: the weights that ARFF rows may
+    have.
+    """
 
 
 Arrays = dict[str, np.ndarray]
