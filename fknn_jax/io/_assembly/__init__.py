@@ -1,1 +1,1 @@
-"""Combine the curves of one or more files, and labels and grids from others, into a `Dataset`."""
+"""Combine files of curves, and any separate files of class labels or grids, into a `Dataset`."""

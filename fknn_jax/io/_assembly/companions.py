@@ -48,10 +48,10 @@ def with_grid(data: Dataset, file: Path, options: Options) -> Dataset:
 
 
 def _positions(table: Table, options: Options) -> tuple[Float[np.ndarray, " T"], str | None]:
-    """Return the positions in the table that was read from a grid file, and their label.
+    """Return the grid and its axis title, from the table of a file that lists grid positions.
 
-    They are its only strictly monotonic column, or row if the table is wide, without any heading.
-    Row numbers (1, 2, 3, …) are taken only if nothing else is monotonic.
+    The grid is the table's only strictly monotonic column, or row if the table is wide, without any
+    heading. Row numbers (1, 2, 3, …) are taken only if nothing else is monotonic.
     """
     if len(table.rows) > table.width:
         series = [(table.column(j), table.lines) for j in range(table.width)]

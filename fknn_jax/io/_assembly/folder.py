@@ -1,4 +1,6 @@
-"""Read the curves of one file, or of many files among which may be labels, a grid or clutter."""
+"""Read the curves of one file, or of many files, of which some may instead hold class labels, a
+grid or nothing of use.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -109,7 +111,7 @@ def _read_each(
 ) -> tuple[dict[str, Dataset], dict[str, str]]:
     """Read each file, and return the data sets and the error messages, both by file name.
 
-    If some files have named channels, a file without them counts as an error.
+    If the curves in some files have named channels, a file without them counts as an error.
     """
     options = _with_shared_layout(files, options)
     parts, errors = {}, {}
@@ -129,10 +131,11 @@ def _read_each(
 
 
 def _with_shared_layout(files: dict[str, Path], options: Options) -> Options:
-    """Return the options with one layout fixed for all files, if they may be recordings.
+    """Return the options with `layout` fixed for all files, if each may be a table with a row per
+    time point and a column per channel.
 
-    A recording has a row for each step and a column for each channel. The layout is decided on up
-    to four of the files with the commonest suffix, unless the user chose one.
+    `layout` says what the rows and columns of a table are. Unless the user set it, it is guessed
+    from up to four of the files with the commonest suffix.
     """
     counts = Counter(map(_suffix_pattern, files.values()))
     largest = max(counts.values(), default=0)
@@ -161,11 +164,12 @@ def _joined_by_id(data: Dataset, file: Path, options: Options) -> Dataset | None
 def _table_with_companions(
     files: dict[str, Path], parts: dict[str, Dataset], options: Options
 ) -> Dataset | None:
-    """Combine one table of curves with the other files, taken as its grid and its labels.
+    """Combine one file that holds many curves with the other files, read as its grid and its
+    labels.
 
-    `parts` holds the data sets of those `files` that could be read as curves. Returns None unless
-    exactly one of them has several curves, or if the other files are curves with grids too. Other
-    files that fit in no way are an error.
+    `parts` holds the data sets of those `files` that could be read as curves. The result is None if
+    not exactly one of them has several curves, or if the other files hold curves with grids too. It
+    is an error if another file is neither curves, labels nor a grid.
     """
     tables = [name for name, data in parts.items() if len(data.x) > 1 and data.x[0].size > 1]
     if len(tables) != 1 or len(files) == 1:

@@ -10,7 +10,7 @@ from typing import Any
 _CLUTTER = re.compile(r"\.|~\$|__MACOSX$|thumbs\.db$|desktop\.ini$", re.IGNORECASE)
 """The pattern of file and folder names to skip: hidden, lock and operating-system files."""
 REPORT_SUFFIXES = ".html", ".htm"
-"""The file suffixes that an HTML report may have."""
+"""The file suffixes of the HTML reports that this package writes, which are not read as data."""
 
 
 def is_single_file(source: Any) -> bool:

@@ -33,8 +33,8 @@ def stack(parts: dict[str, Dataset]) -> Dataset:
     """Concatenate the data sets of several files, given by file name, into one `Dataset`.
 
     Channels are matched by name, and a curve whose grid runs opposite to the first curve's is
-    reversed. Nothing is interpolated. The column "file" is added, with "folder" if there are
-    several folders, and "id" if each file holds one case or was cut into windows.
+    reversed. Nothing is interpolated. Each case gets the metadata "file", "folder" if there are
+    several, and "id" (the file's stem) if each file is one case or a time series cut into cases.
     """
     _check_alike(parts)
     name, first = next(iter(parts.items()))
@@ -71,12 +71,13 @@ def stack(parts: dict[str, Dataset]) -> Dataset:
 
 
 def with_elapsed_times(data: Dataset, options: Options) -> Dataset:
-    """Shift each case's times to start at 0, if they are clock readings or cases are windows.
+    """Shift each case's grid to start at 0, if it holds absolute times or if the cases were cut
+    from a longer time series (`options.window`).
 
-    Times count as clock readings if the cases' starts differ by more than the longest case lasts,
-    or if all cases start late: after 1e8 seconds, like Unix times, or, in recordings of several
-    channels, after more than the longest duration. If nothing is shifted, there is a warning when
-    the grids of two files do not overlap.
+    Times count as absolute if the cases' starts differ by more than the longest case lasts, or if
+    all cases start late: after 1e8 seconds, like Unix times, or, with several channels, after more
+    than the longest duration. If nothing is shifted, there is a warning when the grids of two files
+    do not overlap.
     """
     grids = _grids(data)
     starts, ends = np.array([(grid.min(), grid.max()) for grid in grids]).T

@@ -69,7 +69,8 @@ def read_arff(text: list[str]) -> ArffContent:
 def _spell_as_declared(
     rows: list[list[str]], lines: list[int], declared: dict[int, list[str]]
 ) -> None:
-    """Correct, in place, nominal values that differ from a declared one only in letter case.
+    """Correct, in place, the cells of an ARFF file that differ only in letter case from a category
+    that its header lists. `declared` has those categories by column index.
 
     This gives a warning, because ARFF is case-sensitive and Weka would refuse the file.
     """

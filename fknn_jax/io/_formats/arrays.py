@@ -60,7 +60,8 @@ def read_r(data: bytes, suffix: str, options: Options) -> Content:
 
 
 def _flattened(variables: dict[str, Any]) -> Iterator[tuple[str, np.ndarray]]:
-    """Yield the name and value of each array among the variables, looking inside structures.
+    """Yield the name and value of each array among the variables of a MATLAB or R file, including
+    those nested in structures (dicts).
 
     A field of a structure is named `structure.field` if there are several structures or a variable
     has its name, and otherwise just `field`. The column names of an R matrix are yielded as an

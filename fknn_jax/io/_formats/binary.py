@@ -12,7 +12,7 @@ from fknn_jax.io._table import Content
 _EXPORT_ADVICE = "Export the curves from the instrument's software as CSV, text or JCAMP-DX"
 _SAVE_ADVICE = "Load it with its own library and pass the arrays on, or save them as CSV"
 _OLE = b"\xd0\xcf\x11\xe0"
-"""The first bytes of an OLE container, as used by old Office files and by some instruments."""
+"""The first bytes of Microsoft's OLE file format, used by old Office files and some instruments."""
 
 
 class Format(NamedTuple):
@@ -33,7 +33,11 @@ class Format(NamedTuple):
     """Whether the file's suffix must match too, as its first bytes do not identify the format."""
 
     def refusal(self, verb: str = "is") -> ValueError:
-        """Return the error that says that this format is not supported, and what to do instead."""
+        """Return the error that says that this file format is not supported, and what to do
+        instead.
+
+        `verb` follows "this" in the message, and is "seems to be" if the format is only a guess.
+        """
         return ValueError(
             f"this {verb} {self.name}, a binary format that cannot be read. {self.advice}."
         )
@@ -73,9 +77,9 @@ FORMATS = [
     Format("an Origin project", rb"CPYU?A ", "opju?", "Export the worksheet as CSV"),
     Format("an .xls or encrypted workbook", None, "xls", "Save it as plain .xlsx or CSV"),
 ]
-"""The known binary formats. A file has the first one whose signature matches.
+"""The known binary file formats. A file is taken to have the first that matches its first bytes.
 
-The last entry also serves for any OLE container whose suffix is not listed.
+The last entry also serves for any file in Microsoft's OLE format whose suffix is not listed.
 """
 
 

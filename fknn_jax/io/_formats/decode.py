@@ -109,7 +109,8 @@ class Text(NamedTuple):
 
     @contextmanager
     def blaming_encoding(self) -> Iterator[None]:
-        """Replace a ValueError in the block by one that asks for `encoding=`, if text is garbled.
+        """Replace a ValueError in the `with` block by one that asks for `encoding=`, if the file's
+        encoding was guessed and gave garbled text.
 
         A wrong encoding is then the more likely cause of the failure.
         """
@@ -120,10 +121,10 @@ class Text(NamedTuple):
             raise
 
     def check_guess(self, words: Iterable[str]) -> None:
-        """Warn if the encoding was guessed and any of `words` is not ASCII, so depends on it.
+        """Warn if a file's encoding was guessed and any of `words` is not ASCII, so may be misread.
 
-        `words` are the labels and names that were kept. If the text looks garbled, this is an error
-        instead.
+        `words` are the class labels and names that were taken from the file. If its text looks
+        garbled, this is an error instead.
         """
         if self.guessed_at and not all(word.isascii() for word in words):
             self.refuse_garbled()

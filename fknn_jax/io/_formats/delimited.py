@@ -14,7 +14,8 @@ _SPACED_COMMAS = re.compile(r" *-?\d+(,\d+)?( +-?\d+,\d+([eE][-+]?\d+)?)+ *")
 def split_rows(lines: list[str], skip: int) -> Table:
     """Split the lines of a table of numbers into cells, ignoring the first `skip` lines.
 
-    The separator is detected, unless a first line such as `sep=;` names it. Empty rows are dropped.
+    The separator is the one that gives the most numeric cells, unless a first line such as `sep=;`
+    names it. Empty rows are dropped.
     """
     lines = [""] * min(skip, len(lines)) + lines[skip:]
     lines = ["" if line.startswith("```") else line for line in lines]  # Markdown code fences
@@ -57,7 +58,10 @@ def _split(lines: list[str], separator: str) -> Table:
 
 
 def _parse(lines: Iterable[str], separator: str, strict: bool) -> Iterator[tuple[int, list[str]]]:
-    """Parse lines as CSV, and yield each row's first line number with its stripped cells."""
+    """Parse lines as CSV, and yield each row's first line number with its stripped cells.
+
+    With `strict`, a misplaced quotation mark is an error.
+    """
     if separator == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     ended = (line.rstrip(" ") + "\n" for line in lines)

@@ -17,7 +17,7 @@ from fknn_jax.io._steps import first_turn
 from fknn_jax.io._values import to_floats
 
 EXTRA = "instruments"
-"""The name of the optional extra that installs the libraries for instruments' files."""
+"""The name of the pip extra that installs the libraries for reading spectrometers' own files."""
 OPUS_RESULTS = "a", "t", "r", "km", "atr", "logr", "ra", "pas", "e", "pw", "sm"
 """The data blocks of a Bruker OPUS file that may serve as its curve, in order of preference.
 
@@ -47,7 +47,7 @@ def read_omnic(data: bytes, suffix: str, options: Options) -> Dataset:
 
 
 def read_spc(data: bytes, suffix: str, options: Options) -> Dataset:
-    """Read a Galactic SPC file, with one curve for each of its subfiles."""
+    """Read the spectra of a file in the Galactic SPC format, with one curve for each."""
     # The library fails on some logs, so the header's pointer to the log is cleared.
     without_log = data[:248] + bytes(4) + data[252:]
     file = require("spc_io", EXTRA).SPC.from_bytes_io(io.BytesIO(without_log))
@@ -56,7 +56,9 @@ def read_spc(data: bytes, suffix: str, options: Options) -> Dataset:
 
 
 def read_wdf(data: bytes, suffix: str, options: Options) -> Dataset:
-    """Read the spectra of a Renishaw WiRE file, with any stage coordinates that vary."""
+    """Read the Raman spectra of a Renishaw WiRE file, with the microscope stage's x, y and z
+    coordinates if they vary between spectra.
+    """
     reader = require("renishawWiRE", EXTRA).WDFReader
     start = 0
     while start + 16 <= len(data):  # On a block of size 0, the library would never return.
@@ -116,8 +118,8 @@ def _spectra(
     """Check the spectra that an instrument's library returned, and build a `Dataset` of them.
 
     `x` is one curve or several, and `grid` is one grid for all or one for each. `source` names the
-    format in the printed data set. The units and `columns` become its columns. `is_raman`
-    says that wavenumbers on the grid are Raman shifts.
+    format in the printed data set. The units of the grid (`x_unit`) and values (`y_unit`) are kept
+    with `columns` as metadata of each curve. `is_raman` says that wavenumbers are Raman shifts.
     """
     curves = _as_rows(x, 1)
     grids = _as_rows(grid, len(curves))

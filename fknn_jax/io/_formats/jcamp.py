@@ -20,7 +20,7 @@ Repeat counts let a few bytes expand to that many values. A higher limit lets a 
 more memory, and a lower one would refuse long spectra.
 """
 _TABLES = ("XYDATA", "XYPOINTS", "PEAKTABLE")
-"""The labels of the JCAMP-DX records that hold a table of data."""
+"""The `##` keywords that start a table of data in a JCAMP-DX spectrum file."""
 
 # JCAMP-DX compresses a table by writing a letter for the sign and first digit of each number.
 # The letter also says whether the number is a value (SQZ form), a difference from the previous
@@ -59,7 +59,9 @@ class Record:
 
 
 def is_jcamp(lines: list[str]) -> bool:
-    """Return whether the lines begin like a JCAMP-DX file and have one of its typical labels."""
+    """Return whether the lines are a JCAMP-DX spectrum file: they begin with `##` or `$$`, and have
+    a typical keyword such as `##XYDATA=`.
+    """
     opens = next((line for line in lines if line.strip()), "").lstrip().startswith(("##", "$$"))
     table = re.compile(r"\s*##\s*(xy.?data|xy.?points|peak.?table|ntuples|jcamp.?dx)\s*=", re.I)
     return opens and any(map(table.match, lines))
@@ -135,12 +137,12 @@ def _blocks(lines: list[str]) -> list[dict[str, Record]]:
 
 
 def _text(block: dict[str, Record], name: str) -> str:
-    """Return the text after the label `name` in a JCAMP-DX block, or "" if it has no such label."""
+    """Return the text after `##name=` in one section of a JCAMP-DX file, or "" if absent."""
     return block[name].value if name in block else ""
 
 
 def _setting(block: dict[str, Record], name: str, default: float | None = None) -> float:
-    """Return the number after the label `name` in a JCAMP-DX block.
+    """Return the number after `##name=` in one section of a JCAMP-DX file.
 
     If it is absent, the result is `default`, or an error if there is no default.
     """
@@ -152,7 +154,11 @@ def _setting(block: dict[str, Record], name: str, default: float | None = None) 
 
 
 def _spectrum(block: dict[str, Record]) -> Spectrum:
-    """Return the grid and the values of a JCAMP-DX block, scaled by its factors and checked."""
+    """Return the grid and values of one spectrum of a JCAMP-DX file, with its scale factors
+    applied.
+
+    It is an error if the grid is not monotone, or if the values are infinite or all missing.
+    """
     table = next(block[name] for name in _TABLES if name in block)
     form = table.value.replace(" ", "").upper()
     with np.errstate(all="ignore"):
@@ -171,10 +177,10 @@ def _spectrum(block: dict[str, Record]) -> Spectrum:
 
 
 def _evenly_spaced(block: dict[str, Record], table: Record) -> Spectrum:
-    """Return the grid and the unscaled values of a JCAMP-DX table in the form `(X++(Y..Y))`.
+    """Return the grid and the unscaled values of a JCAMP-DX table in the form `(X++(Y..Y))`, in
+    which each line has one grid position X and then consecutive values Y.
 
-    The grid runs evenly from `##FIRSTX` to `##LASTX`. The X that starts each line is checked
-    against it.
+    The grid runs evenly from `##FIRSTX` to `##LASTX`, and each line's X is checked against it.
     """
     count = _setting(block, "NPOINTS")
     if not 1 <= count <= MAX_POINTS:
@@ -214,10 +220,11 @@ def _check_count(table: Record, found: float, declared: float) -> None:
 
 
 def _ordinates(lines: Lines, count: int) -> tuple[list[float], list[tuple[int, int, float]]]:
-    """Decode the Y values of a JCAMP-DX table in the form `(X++(Y..Y))` with `count` points.
+    """Decode the `count` values of a JCAMP-DX spectrum whose lines each have one grid position and
+    then consecutive values, possibly compressed.
 
-    Returns the values and, for each line, its line number, the index of its first point and the X
-    that it starts with.
+    Returns the values and, for each line, its line number, the index of its first point and the
+    position that it starts with.
     """
     pattern = _COMPRESSED if _is_compressed(lines) else _UNCOMPRESSED
     values: list[float] = []

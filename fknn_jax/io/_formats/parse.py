@@ -27,9 +27,9 @@ class Parsed(NamedTuple):
     kind: str
     """The name of the file's format for use in messages, such as "an Excel workbook"."""
     text: Text = Text([])
-    """The record of whether a text file's encoding was guessed, without the lines themselves.
+    """Whether a text file's encoding was guessed, as a `Text` whose lines have been dropped.
 
-    The caller checks the guess once it knows which labels and names are kept.
+    The caller warns of a guess later, if it affects a class label or name that was read.
     """
 
 
@@ -51,7 +51,9 @@ def parse(file: Path, options: Options) -> Parsed:
 
 
 def parse_small_table(file: Path, options: Options) -> Table:
-    """Parse a text file or workbook of labels or positions, which need not hold any numbers."""
+    """Split a text file or workbook that lists class labels or grid positions into a table of
+    cells. Unlike a file of curves, it need not hold any numbers.
+    """
     data, suffix = load_bytes(file), suffix_of(file)
     if kind := binary_format(data, suffix):
         raise ValueError(f"this is {kind.name}. Save labels and grids as text or as .xlsx.")

@@ -78,9 +78,9 @@ def read_ts(text: list[str], labelled: bool) -> Dataset:
 
 
 def _spaceless(labels: list[str]) -> bool:
-    """Return whether no label contains a space.
+    """Return whether none of the class labels in a `.ts` time-series file contains a space.
 
-    The tag `@classLabel` separates the class names by spaces, so only then can it list them.
+    The header tag `@classLabel` separates the class names by spaces, so only then can it list them.
     """
     return not any(" " in label for label in labels)
 

@@ -31,8 +31,8 @@ from fknn_jax.io._table import Arrays, Table
 from fknn_jax.io._values import as_cell, quoted
 
 _SPLIT_NAMES = SPLITS | {"fold", "split"}
-"""Names of vectors that assign curves to folds or to training and test sets. Such a vector is taken
-as the label only if the user asks for it.
+"""Names of vectors in a data file that assign curves to folds or to training and test sets. Such a
+vector is taken as the class labels only if the user asks for it.
 """
 
 Grids = dict[str, Float[np.ndarray, " T"]]
@@ -136,9 +136,10 @@ def _has_curves_in_columns(
 
 
 def _on_grid(x: Float[np.ndarray, "n *channels T"], grids: Grids, vectors: Arrays) -> Dataset:
-    """Return a `Dataset` of `x` on the only grid in `grids`, or on 1 … T if there is none.
+    """Return a `Dataset` of the curves `x` on the only grid in `grids`, or on 1 … T if there is
+    none. Several candidate grids are an error.
 
-    `vectors` has the grids as the file holds them, which may be as text with a unit.
+    `vectors` has the same grids as the file stores them, which may be as text that shows the unit.
     """
     if len(grids) > 1:
         raise ValueError(
@@ -157,9 +158,11 @@ def _read_without_grid(
     options: Options,
     as_table: Callable[[Table, Options], Dataset],
 ) -> Dataset:
-    """Read a matrix for which the file has no grid vector, by treating it as a table of cells.
+    """Read the curves in a matrix for which the file has no grid vector, by converting it to a
+    table of text and passing that to the reader `as_table`.
 
-    The lengths of the file's other vectors, `others`, may show that each column is a curve.
+    Each column is taken as a curve if the file's other vectors, `others`, seem to hold one label
+    per column and none has one value per row.
     """
     if isinstance(options.grid, str):
         raise ValueError(
@@ -184,7 +187,9 @@ def _is_label(name: str) -> bool:
 
 
 def _with_label_and_columns(data: Dataset, vectors: Arrays, options: Options) -> Dataset:
-    """Add the `vectors`, each with one value per curve, to `data` as its label and its columns."""
+    """Add a file's `vectors`, each with one value per curve, to `data`. The one that looks like
+    class labels becomes `y`, and the rest become the metadata in `Dataset.columns`.
+    """
     if data.y is not None or not (vectors or isinstance(options.label, str)):
         return data
     cells = [list(map(as_cell, vector.tolist())) for vector in vectors.values()]

@@ -36,9 +36,11 @@ class Block:
     """The number of empty columns of the file that lie to the left of the block."""
 
     def values(self, j: int) -> steps.Series:
-        """Return the approximate numbers in column `j` of the block, with NaN for other cells.
+        """Return column `j` of a file's rectangle of numbers as floats, with NaN for unreadable
+        cells.
 
-        A single unreadable cell within regularly spaced values is interpolated.
+        A single unreadable cell within regularly spaced values is interpolated. The floats are only
+        good enough to guess how the table is laid out.
         """
         return steps.fill_single_gaps(
             self.file.numbers(self.margin + j)[self.rows.start : self.rows.stop]
@@ -47,7 +49,7 @@ class Block:
     @cached_property
     def sample(self) -> Float[np.ndarray, "rows columns"]:
         """The numbers in up to 200 middle rows and the first 200 columns of the block, which are
-        enough to judge the layout.
+        enough to judge whether curves run along the rows or down the columns.
         """
         start = max(0, len(self.rows) // 2 - 100)
         return np.array(
@@ -58,8 +60,8 @@ class Block:
 def find_block(file: Table, options: Options) -> Block | None:
     """Find the main block of numbers in a file, or return None if there is none.
 
-    The block is a long run of consecutive rows that have a number or a time in the same leading
-    column. If the file has several tables, `options.skip` picks one.
+    The block is a long run of consecutive rows that have a number or a time in the same column, the
+    leftmost such. If the file has several tables, the one below `options.skip` lines is taken.
     """
     if not file.rows:
         return None
@@ -94,10 +96,10 @@ def find_block(file: Table, options: Options) -> Block | None:
 
 
 def check_block(block: Block, options: Options) -> None:
-    """Raise a `ValueError` if reading only this block of numbers would silently lose data.
+    """Raise a `ValueError` if reading only this block of numbers from a file would lose data.
 
-    That is so if one of its rows is cut off, if a neighbouring row has values but a damaged
-    position, or if the file has several tables and `skip=` does not pick one.
+    That is so if one of its rows is cut off, if the row above or below it has values but an
+    unreadable grid position, or if the file has several tables and `skip=` does not pick one.
     """
     file, rows, first_numeric = block.file, block.rows, block.first_numeric
     stop = block.margin + block.body.width
@@ -136,8 +138,8 @@ def _numeric_runs(file: Table, j: int) -> list[range]:
 def _tables(file: Table, first_numeric: int, main: range) -> list[range]:
     """Return the row ranges of all tables of numbers in the file, including the `main` one.
 
-    Another run of rows counts as a table if its positions rise or fall throughout and it has more
-    than half as many filled columns as the main table.
+    Another run of rows counts as a table if its numbers in column `first_numeric` rise or fall
+    throughout, and it has more than half as many filled columns as the main table.
     """
     size = count_filled(file.rows[main[len(main) // 2]])
     return [
@@ -153,7 +155,9 @@ def _tables(file: Table, first_numeric: int, main: range) -> list[range]:
 
 
 def _lines_above(file: Table, rows: range, first_numeric: int) -> int:
-    """Return the number of lines above the table in `rows` and its header, as `skip=` needs it."""
+    """Return how many lines of the file precede the table in `rows` and its header. The user passes
+    this number as `skip=` to choose that table.
+    """
     return min([*_header_rows(file, rows, first_numeric).lines, file.lines[rows[0]]]) - 1
 
 
@@ -161,7 +165,8 @@ def _without_lone_numbers(file: Table, rows: range, first_numeric: int) -> range
     """Trim rows that hold only a single number from both ends of the range `rows`.
 
     Such rows are a count of the points above the data, or the unused times below a measurement that
-    was stopped early. They are kept if they continue the positions, as missing points do.
+    was stopped early. They are kept, as points with missing values, if their numbers continue the
+    rising or falling grid in column `first_numeric`.
     """
     full = [i for i in rows if count_filled(file.rows[i]) > 1]
     if len(full) == len(rows) or (2 * len(full) <= len(rows) and len(full) < 3):
@@ -176,7 +181,11 @@ def _without_lone_numbers(file: Table, rows: range, first_numeric: int) -> range
 
 
 def _opens_with_header(file: Table, rows: range, first_numeric: int, header: bool | None) -> bool:
-    """Return whether the first of these rows of numbers is a header rather than a row of data."""
+    """Return whether the first of these rows of numbers is a header rather than a row of data.
+
+    Unless the user's `header` decides, the sign is that its numbers count up, are regularly spaced
+    or are whole, unlike those below. Columns left of `first_numeric` are ignored.
+    """
     if header is not None:
         return header and rows[0] == 0
     first, *rest = (
@@ -205,8 +214,9 @@ def _opens_with_header(file: Table, rows: range, first_numeric: int, header: boo
 def _header_rows(file: Table, rows: range, first_numeric: int) -> Table:
     """Return the header rows of the block of numbers in `rows`, cut to the block's columns.
 
-    The search goes upwards from the block and stops at the first line that looks like a title or a
-    setting. A row of class labels right below the block is included as well.
+    The search goes upwards from the block and stops at the first line that looks like a title or an
+    instrument setting. A row of class labels right below the block is included as well.
+    `first_numeric` is the block's first column of numbers.
     """
     start, stop = file.part(rows).extent
     spacing = (file.lines[rows[-1]] - file.lines[rows[0]]) // max(1, len(rows) - 1)
@@ -255,8 +265,8 @@ def _aligned_header(row: list[str], width: int) -> list[str]:
 
 
 def _names_only_the_axis(file: Table, i: int, first_numeric: int, stop: int) -> bool:
-    """Return whether row `i` stands below two full header rows, and so may belong to the header
-    although it is nearly empty.
+    """Return whether row `i` stands below two rows that are filled between the columns
+    `first_numeric` and `stop`, and so may belong to the header although it is nearly empty.
 
     When a data frame has several header rows, pandas writes the name of its index in such a row.
     """
@@ -267,8 +277,8 @@ def _names_only_the_axis(file: Table, i: int, first_numeric: int, stop: int) -> 
 
 
 def _has_damaged_position(file: Table, rows: range, first_numeric: int, i: int) -> bool:
-    """Return whether row `i`, just above or below the block in `rows`, seems to be a row of data
-    whose position is missing or unreadable.
+    """Return whether row `i`, just above or below the block of numbers in `rows`, seems to be a row
+    of data whose grid position, in column `first_numeric`, is missing or unreadable.
     """
     near = rows[:50] if i < rows.start else rows[::-1][:50]
     row, data_row = file.rows[i], file.rows[near[0]]
@@ -300,7 +310,8 @@ def _was_a_position(cell: str, positions: steps.Series) -> bool:
     """Return whether a cell that is not a number looks like a damaged grid position.
 
     It does if it is a spreadsheet error such as `#REF!` or an infinity, if at least half of its
-    characters are digits, or if it ends in the number that would continue the `positions`.
+    characters are digits, or if it ends in the number that linearly extrapolates `positions`, the
+    grid in the neighbouring rows (nearest first).
     """
     if re.fullmatch(r"#[A-Z/0]+[!?]|[-+]?(?i:inf(inity)?)", cell):
         return True

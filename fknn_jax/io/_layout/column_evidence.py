@@ -1,8 +1,8 @@
 """The evidence on whether a table holds one curve per column, for use by the layout rules.
 
-In that layout the leading column holds the grid. But a leading column that rises or falls may also
-hold ids, doses, or the first points of curves that lie in rows. Its steps, the header, and the
-direction in which the values are smooth distinguish these possibilities.
+In that layout the first column of numbers, called the leading column, holds the grid. But a column
+that rises or falls may also hold ids, doses, or the first points of curves that lie in rows. Its
+spacing, the header, and the direction in which the values are smooth tell these apart.
 """
 
 from dataclasses import replace
@@ -21,8 +21,9 @@ from fknn_jax.io._positions import approximate_numbers
 class ColumnEvidence:
     """Heuristic tests of whether a table's block of numbers holds one curve per column.
 
-    Most tests concern the leading column, at index `axis`, which holds the grid if the columns are
-    curves. `header` is the header row with the most distinct names, and is empty if there is none.
+    Most tests concern the column at index `axis`, usually the first with numbers, which holds the
+    grid if the other columns are curves. `header` is the header row with the most distinct names,
+    and is empty if there is none.
     """
 
     def __init__(self, block: Block, options: Options) -> None:
@@ -35,7 +36,8 @@ class ColumnEvidence:
 
     @property
     def label_is_column(self) -> bool:
-        """Whether the user's `label=` refers to a column, which implies one curve per row.
+        """Whether the user's `label=` locates the class labels in a column, which implies that the
+        table has one curve per row.
 
         It refers to a header row instead if there are several and it matches the first cell of one.
         """
@@ -58,8 +60,8 @@ class ColumnEvidence:
 
     @property
     def last_is_axis(self) -> bool:
-        """Whether the last column has regular steps and is named like an axis, while the first
-        column is not so named.
+        """Whether the table's last column may hold the grid: its numbers are regularly spaced, and
+        it has a name like `wavelength` while the first column does not.
         """
         named = self.width > 1 and self.is_named_axis(self.width - 1) and not self.is_named_axis(0)
         return named and steps.is_regular(self.block.values(self.width - 1))
@@ -82,7 +84,7 @@ class ColumnEvidence:
 
     @cached_property
     def axis(self) -> int:
-        """The index of the leading column, which holds the grid if each column is a curve.
+        """The index of the column that holds the grid, if the table's other columns are curves.
 
         This is the first column of numbers, or the next one if the first only holds row or pixel
         numbers and the next looks like the true positions.
@@ -104,21 +106,22 @@ class ColumnEvidence:
 
     @cached_property
     def values(self) -> steps.Series:
-        """The numbers in the leading column, which is the candidate for the grid."""
+        """The numbers in the table's column that may be the grid, which is usually its first."""
         return self.block.values(self.axis)
 
     @cached_property
     def has_axis_name(self) -> bool:
-        """Whether the leading column, the candidate for the grid, has a name like `wavelength`."""
+        """Whether the column that is the candidate for the grid has a name like `wavelength`."""
         return self.is_named_axis(self.axis)
 
     @cached_property
     def is_monotone(self) -> bool:
-        """Whether the leading column mostly rises or mostly falls, and is not the last column.
+        """Whether the candidate grid column mostly rises or mostly falls, and is not the table's
+        last.
 
-        At least 90% of its steps must go in one direction, or just over half if the column is named
-        like an axis. The tolerance lets a grid with a typing error be recognised, so that the error
-        can be reported with its line.
+        At least 90% of its successive differences must have one sign, or just over half if it has a
+        name like `wavelength`. The tolerance lets a grid with a typing error be recognised, so that
+        the error can be reported with its line.
         """
         min_share = 0.501 if self.has_axis_name else 0.9
         long_enough = self.has_axis_name or len(self.values) > 2 or self.options.layout == "columns"
@@ -130,7 +133,8 @@ class ColumnEvidence:
 
     @cached_property
     def axes(self) -> list[int]:
-        """The indices of all columns of positions, starting with the leading column.
+        """The indices of all columns that hold grid positions, in a table with one curve per
+        column.
 
         There are several if the file gives each curve, or each group of curves, a separate column
         of positions.
@@ -162,10 +166,10 @@ class ColumnEvidence:
 
     @property
     def has_clear_marker(self) -> bool:
-        """Whether the table has a feature that occurs only with one curve per column.
+        """Whether the table shows a sure sign of holding one curve per column.
 
-        Beside a leading column that rises or falls, this is either a header row below the first
-        that is named like `class`, or further columns of positions.
+        The candidate grid column must mostly rise or fall. The sign is then either a header row
+        below the first that is named like `class`, or further columns of grid positions.
         """
         if not self.is_monotone or self.label_is_column:
             return False
@@ -174,7 +178,7 @@ class ColumnEvidence:
 
     @cached_property
     def lacks_distinct_name(self) -> bool:
-        """Whether the header gives no hint that the leading column differs from the others.
+        """Whether the header gives no hint that the candidate grid column differs from the others.
 
         That is so if there is no header, or if the column's name is part of a numbered series, as
         `V1` is of `V1`, `V2`, `V3`.
@@ -217,7 +221,8 @@ class ColumnEvidence:
 
     @cached_property
     def smooth_axis(self) -> int | None:
-        """The direction in which the values right of the leading column are smooth.
+        """The direction in which the table's values, right of the candidate grid column, vary
+        smoothly, and so in which the curves probably run.
 
         It is 0 for down the columns, 1 for along the rows, and None if neither is clearly smoother.
         """
@@ -225,12 +230,13 @@ class ColumnEvidence:
 
     @property
     def has_regular_steps(self) -> bool:
-        """Whether the leading column has the regular steps of a grid, and is not a mere count."""
+        """Whether the candidate grid column is regularly spaced, and is not just row numbers."""
         return steps.is_regular(self.values) and not steps.is_count(self.values)
 
     @property
     def describes_rows(self) -> bool:
-        """Whether the leading column seems to belong to curves in rows, rather than to be a grid.
+        """Whether the table's first numeric column seems to belong to curves that lie in rows,
+        rather than to be the grid of curves in columns.
 
         The signs are that it stands beside a column of text or classes, that it is named like ids,
         or that it resembles the next columns as the first point of each curve would.
@@ -282,17 +288,17 @@ class ColumnEvidence:
 
     @property
     def has_standard_axis_name(self) -> bool:
-        """Whether the leading column is the first and has exactly one of the usual names of an
-        axis, such as `time` or `nm`.
+        """Whether the candidate grid column is the table's first, and has exactly one of the usual
+        names of an axis, such as `time` or `nm`.
         """
         return self.axis == 0 and names.key(self.block.headers.column(0)[0]) in names.POSITION_NAMES
 
     @property
     def could_be_grid(self) -> bool:
-        """Whether the leading column is plausible as the grid of curves that lie in columns.
+        """Whether the table's first numeric column is plausible as the grid of curves in columns.
 
-        It must be named like an axis, have regular steps, or stand beside at least eight rows of
-        values that are smooth down the columns. This is a weaker test than `is_grid`.
+        It must have a name like `wavelength`, be regularly spaced, or stand beside at least eight
+        rows of values that are smooth down the columns. This is a weaker test than `is_grid`.
         """
         count, smooth = len(self.values), self.smooth_axis
         if self.header_has_positions and not self.has_axis_name:
@@ -309,10 +315,12 @@ class ColumnEvidence:
 
     @property
     def is_grid(self) -> bool:
-        """Whether the leading column is so clearly a grid that it is used without a warning.
+        """Whether the table's first numeric column is so clearly the grid of curves in the other
+        columns that it is used without a warning.
 
-        The column's name, the regularity of its steps, and the direction in which the other values
-        are smooth all count. More is required if the header is missing or has numbered names.
+        The signs are a name like `wavelength`, regular spacing, and other columns that vary
+        smoothly downwards. More of them are needed if the header is missing or has names like `V1`,
+        `V2`.
         """
         values, count, points = self.values, len(self.values), len(self.numbered_columns)
         if self.has_axis_name or self.width == 2:

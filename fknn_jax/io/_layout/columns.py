@@ -35,10 +35,10 @@ _UNIT = re.compile(r"[(\[].*[)\]]|[mµun]?s|sec|min|h|nm|cm-1|1/cm|hz|ppm|units?
 
 
 def read_columns(evidence: ColumnEvidence, options: Options) -> Dataset:
-    """Read a table with one curve per column into a `Dataset`.
+    """Read a table with one curve per column, as located by `evidence`, into a `Dataset`.
 
     Each curve's grid is the nearest column of positions to its left, or the first such column if
-    none lies to its left. The header rows supply the labels and `Dataset.columns`.
+    none lies to its left. The header rows supply the class labels and other metadata of the curves.
     """
     block = evidence.block
     check_block(block, options)
@@ -146,7 +146,8 @@ def _curve_columns(evidence: ColumnEvidence, table: Table, axes: list[int]) -> l
 def _header_table(block: Block, axes: list[int], curves: list[int]) -> tuple[Table, list[int]]:
     """Transpose the header rows into a table with one row per curve and one column per header row.
 
-    Also return the indices of the header rows that only hold units of measurement.
+    `axes` and `curves` index the columns that hold grid positions and curves. Also return the
+    indices of the header rows that only hold units of measurement.
     """
     titles, columns, unit_rows = [], [], []
     several = len(block.headers.rows) > 1
@@ -174,7 +175,11 @@ def _header_table(block: Block, axes: list[int], curves: list[int]) -> tuple[Tab
 def _curves_and_grids(
     table: Table, axes: list[int], curves: list[int], options: Options
 ) -> tuple[list[Float[np.ndarray, "1 _"]], list[Float[np.ndarray, " _"]]]:
-    """Convert the columns `curves` to numbers, and return the curves and the grid of each."""
+    """Convert the columns `curves` to numbers, and return the curves and the grid of each.
+
+    A curve's grid is the nearest of the columns `axes` to its left (else the first), or 1 … T if
+    `axes` is empty.
+    """
     # Positions and values are converted together, because either may reveal the decimal mark.
     numeric = [j for j in axes if is_numeric(table.rows[0][j])]
     columns = [*numeric, *curves]

@@ -1,5 +1,5 @@
-"""Turning the parsed content of a file into a `Dataset`, in the layout that the user's options name
-or that the layout rules choose.
+"""Turning the parsed content of a file into a `Dataset`. A table is read as a curve per row, a
+curve per column or a point per row, as the user's options say or else as `rules.py` decides.
 """
 
 from dataclasses import replace
@@ -27,7 +27,7 @@ LAYOUT_DESCRIPTIONS = {
     COLUMNS: "each column is a curve",
     ROWS: "each row is a curve",
 }
-"""What each value of `layout=` means, in the words that errors and warnings use."""
+"""For each way to read a table (the values of `layout=`), its description in messages."""
 
 
 def curves_in(content: Content, kind: str, options: Options) -> Dataset:
@@ -52,12 +52,13 @@ def curves_in(content: Content, kind: str, options: Options) -> Dataset:
 
 
 def choose_common_layout(tables: list[Table], options: Options, peers: tuple[str, ...]) -> Options:
-    """Choose one layout for a set of files that may each hold a multichannel recording.
+    """Decide jointly whether several files each hold one multichannel time series, with a row per
+    time point and a column per channel.
 
     `tables` are parsed from a few of the files, and `peers` lists the paths of all files of that
-    type. If two tables have the same columns, and the rules choose one point per row or find it
-    plausible, the options are returned with `layout` set to the rules' choice. Otherwise, or if the
-    choice is ambiguous, they are returned unchanged, and each file's layout is decided separately.
+    type. If two tables have the same columns and that reading is plausible, the options are
+    returned with `layout` set to the likeliest reading. Otherwise, or if two readings tie, they are
+    returned unchanged, and each file is judged separately.
     """
     seen = set()
     for file in (table for table in tables if len(table.rows) > 1):
@@ -81,9 +82,10 @@ def choose_common_layout(tables: list[Table], options: Options, peers: tuple[str
 
 
 def _read_table(file: Table, options: Options) -> Dataset:
-    """Choose the layout of a table, unless an option names it, and read the table's curves.
+    """Read a table's curves, after guessing whether it has a curve per row, a curve per column or a
+    point per row, unless an option says which.
 
-    If a second layout is plausible, a warning or an error names the options that decide.
+    If a second reading is plausible, a warning or an error names the options that decide.
     """
     if not any(is_numeric(cell) for row in file.rows for cell in row):
         raise ValueError("there are no numbers in the file, so it holds no curves.")
@@ -113,10 +115,11 @@ def _read_table(file: Table, options: Options) -> Dataset:
 def _read_as(
     layout: str, file: Table, rows: Table, columns: ColumnEvidence | None, options: Options
 ) -> Dataset:
-    """Read a table in the given layout.
+    """Read a table's curves, taking each row or each column as a curve, or each row as one point,
+    as `layout` says.
 
-    `file` has all rows of the file, and `rows` has them without the rows of types and roles that
-    the program Orange writes.
+    `file` has all rows of the file, and `rows` lacks the extra header rows that the data mining
+    program Orange writes. `columns` locates the numbers if each column is a curve.
     """
     if layout == COLUMNS:
         if columns is None:
@@ -135,7 +138,9 @@ def _read_as(
 
 
 def _advice(rule: LayoutRule, points: PointEvidence) -> str:
-    """Return a sentence that tells the user which option selects each of the rule's two layouts."""
+    """Return a sentence that tells the user which option selects each of the two ways in which
+    `rule` says that the table could be read, such as a curve per row or a curve per column.
+    """
     ids, position, _, values = points.roles
     option_for = {layout: f'layout="{layout}"' for layout in LAYOUT_DESCRIPTIONS}
     if rule.ambiguous and ids:

@@ -27,7 +27,8 @@ from fknn_jax.io._values import is_missing, quoted
 
 
 def lift_grid_rows(table: Table) -> Table:
-    """Remove the rows of positions or temperatures that stand between the header and the curves.
+    """In a table with one curve per row, remove the rows between the header and the curves that
+    hold grid positions or the temperatures logged by a plate reader.
 
     Unless the column names hold positions already, the first removed row that does is kept as
     `table.positions`, and later becomes the grid.
@@ -58,9 +59,10 @@ def _with_minutes(row: list[str]) -> list[str]:
 
 
 def _replaces_header(names: list[str], row: list[str]) -> bool:
-    """Return whether the grid should come from `row` rather than from the column `names` above it.
+    """Return whether a table's grid should come from `row`, a second header row, rather than from
+    the column `names` above it.
 
-    That is so if the names hold no positions, or only serial numbers like `V101`, `V102`.
+    That is so if the names hold no grid positions, or only serial numbers like `V101`, `V102`.
     """
     if not _has_positions(names):
         return True
@@ -131,7 +133,9 @@ def _grid_columns(table: Table, row: list[str]) -> range | None:
 
 
 def header_grid(table: Table, curve: list[int], options: Options) -> Float[np.ndarray, " T"] | None:
-    """Return the grid that the header gives for the columns `curve`, or None if it gives none."""
+    """Return the grid written in the header of the columns `curve`, such as 400, 402 for the names
+    `X400`, `X402`. It is None if there is no header, or the names differ in more than a number.
+    """
     header = table.positions or table.names
     if not header:
         return None
@@ -162,7 +166,9 @@ def header_grid(table: Table, curve: list[int], options: Options) -> Float[np.nd
 
 
 def header_grid_label(table: Table, curve: list[int]) -> str | None:
-    """Return the name and unit of the grid that `header_grid` found for the columns `curve`."""
+    """Return the axis title of the grid, such as its name and unit, from the header cells above and
+    just left of the columns `curve` that hold the curves' points.
+    """
     header, title = table.positions or table.names or [], table.positions_title
     if not table.positions and curve[0] > 0:
         title = corner_title(header[curve[0] - 1])
@@ -172,7 +178,8 @@ def header_grid_label(table: Table, curve: list[int]) -> str | None:
 def refuse_inner_header(table: Table, curve: list[int], x: Float[np.ndarray, "n T"]) -> None:
     """Raise a `ValueError` if a row of the curves `x` looks like a header row of grid positions.
 
-    This happens when two tables were pasted one below the other in a file.
+    This happens when two tables were pasted one below the other in a file. `curve` lists the
+    columns of `table` from which `x` was read.
     """
     if x.shape[1] < 4:
         return

@@ -57,7 +57,8 @@ def find_table(table: Table, options: Options) -> Table:
 
 
 def table_of_points(file: Table, options: Options) -> Table:
-    """Return the table of a file with one point per row, with any header split off as its names.
+    """Return the table of a file in which each row is one point of a curve, such as one time of a
+    sensor log, with any header split off as its column names.
 
     The data start at the first row that has numbers in the same columns as a typical row. The
     header is chosen among the rows right above: preferably one that names a time or another axis,
@@ -151,7 +152,8 @@ def _trim(table: Table) -> Table:
 def _starts_with_header(table: Table, options: Options) -> bool:
     """Return whether the table's first row is a header rather than the first curve.
 
-    Raises a `ValueError` that asks for `header=` if the evidence is not clear.
+    The signs of a header are names like `class` or `id`, text above columns of numbers, and numbers
+    that rise or fall like a grid. If they are not clear, a `ValueError` asks for `header=`.
     """
     first, body = table.rows[0], table.below(1)
     words = {j: cell for j, cell in enumerate(first) if cell and not is_numeric(cell)}
@@ -210,7 +212,9 @@ def _numbers(row: list[str]) -> Series:
 
 
 def _order(row: list[str]) -> float:
-    """Return the share of the steps between the row's numbers that go in the commoner direction."""
+    """Return how monotone the row's numbers are: the share of their successive differences that
+    have the commoner sign.
+    """
     return monotonicity(_numbers(row))
 
 

@@ -25,7 +25,7 @@ from fknn_jax.io._values import quoted, to_column, to_labels, whole_number
 def with_label_and_columns(
     data: Dataset, cases: Table, label: int | None, others: list[int], options: Options
 ) -> Dataset:
-    """Return `data` with its labels and extra columns filled in from the table `cases`.
+    """Return `data` with the class labels and other metadata of its curves, from the table `cases`.
 
     `cases` has one row per curve. Its column `label`, if given, becomes `y`. The columns listed in
     `others` go to `Dataset.columns`, unless they have neither a name nor any content.

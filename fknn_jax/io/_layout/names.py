@@ -13,7 +13,7 @@ STATE_NAMES = frozenset(
     {"action", "activity", "activityid", "category", "classid", "condition", "exercise", "fault"}
     | {"gesture", "labelid", "mode", "movement", "stage", "state", "stimulus"}
 )
-"""Column names that mark the label in a sensor log with one point per row.
+"""Column names that mark the class label in a sensor log, which has one row per time point.
 
 In other tables a column with such a name may be a measurement, so it gets no special treatment.
 """
@@ -97,7 +97,7 @@ def is_time_name(name: str) -> bool:
 
 
 def is_counter_name(name: str) -> bool:
-    """Return whether a column name denotes a running count of steps, such as `frame` or `tick`."""
+    """Return whether a column name denotes a running number of time points, such as `frame`."""
     return _COUNTER.fullmatch(key(name)) is not None
 
 
@@ -117,7 +117,7 @@ def is_temperature_name(name: str) -> bool:
 
 
 def are_channels(names: Collection[str]) -> bool:
-    """Return whether these column names look like the channels of a recording.
+    """Return whether these column names look like the channels of a multichannel measurement.
 
     They do if most are sensor names such as `ch1` or `gyro`, or if two of them differ only in an x
     and a y, as `ax` and `ay` do.

@@ -1,6 +1,5 @@
-"""The evidence on whether a table holds one point per row, as a long table or a sensor log does.
-
-The layout rules in `rules.py` use this evidence.
+"""The evidence on whether each row of a table is one point of a curve, as in long-format data or a
+sensor log. The rules in `rules.py` use it to choose how the table is read.
 """
 
 from dataclasses import replace
@@ -18,11 +17,12 @@ from fknn_jax.io._table import Table
 
 
 class PointEvidence:
-    """Heuristic tests of whether each row of a table is one time step or point of a curve.
+    """Heuristic tests of whether each row of a table is one point of a curve, as in a sensor log.
 
-    `roles` says which columns would then hold the ids, the positions and the values, and `channels`
-    has the names of the value columns. When several files are read together, `peers` lists the
-    paths of all files of this type. It is empty for a file that is judged alone.
+    `roles` says which columns would then hold the case ids, the grid positions and the
+    measurements, and `channels` has the names of the columns of measurements. When several files
+    are read together, `peers` lists the paths of all files of this type. It is empty for a lone
+    file.
     """
 
     def __init__(self, file: Table, options: Options, peers: tuple[str, ...] = ()) -> None:
@@ -31,9 +31,10 @@ class PointEvidence:
         self.channels = [self.table.name(j) for j in self.roles.values]
 
     def _roles(self) -> Roles:
-        """Return the roles that the columns would have if each row were one point.
+        """Return which columns would hold the case ids, grid positions, channel names and
+        measurements if each row of the table were one point of a curve.
 
-        No column gets a role if the table evidently has curves in its rows, or is a single curve.
+        No column is listed if the table evidently has curves in its rows, or is a single curve.
         """
         if self.table.width < 3 and not self.peers:
             return Roles([], None, None, [])
@@ -64,12 +65,15 @@ class PointEvidence:
 
     @cached_property
     def sample(self) -> np.ndarray:
-        """The first 200 rows and columns of the values, from which their smoothness is judged."""
+        """The table's first 200 rows in its first 200 columns of measurements, which are used to
+        judge whether the numbers vary smoothly along the rows or down the columns.
+        """
         return np.array([self.table.numbers(j)[:200] for j in self.roles.values[:200]]).T
 
     @cached_property
     def values_are_numbered(self) -> bool:
-        """Whether over three quarters of the value columns are unnamed or numbered like `V1`, `V2`.
+        """Whether over three quarters of the table's columns of measurements are unnamed or
+        numbered like `V1`, `V2`.
 
         Such columns may be the points of a curve just as well as channels. Numbered sensor names,
         such as `ch1`, `ch2`, do not count.
@@ -79,10 +83,11 @@ class PointEvidence:
 
     @cached_property
     def rows_look_like_curves(self) -> bool:
-        """Whether the value columns are more likely the points of one curve per row than channels.
+        """Whether each row of the table is more likely a whole curve than one point of many
+        channels.
 
-        That is so if most of them have a numbered series of names, and either each case would have
-        too few rows to be a curve or the values are smooth along the rows.
+        That is so if most columns of measurements have names like `V1`, `V2`, and either each case
+        would have too few rows to form a curve or the numbers are smooth along the rows.
         """
         if 2 * max(map(len, names.numbered_runs(self.channels)), default=0) <= len(self.channels):
             return False
@@ -120,8 +125,8 @@ class PointEvidence:
 
     @property
     def has_ambiguous_count(self) -> bool:
-        """Whether the supposed positions are a repeating count 1, 2, 3, … that could number curves
-        as well as points, because no column name shows which is meant.
+        """Whether the column taken for the grid is a repeating count 1, 2, 3, … that could number
+        curves as well as the points of a curve, because no column name shows which is meant.
         """
         table, (ids, j, channel, _) = self.table, self.roles
         if j is None or channel is not None:
@@ -136,11 +141,11 @@ class PointEvidence:
 
     @cached_property
     def has_time(self) -> bool:
-        """Whether the table has a column of positions that holds times.
+        """Whether the table has a column of grid positions, and those are times.
 
-        The column counts as time if it is named like a time or a step counter. Unless it is named
-        like another axis, it also counts if it holds dates or clock times, starts near zero, or
-        starts above 1e9 as Unix times do.
+        The column counts as time if it has a name like `time` or `frame`. Unless it has a name like
+        `wavelength`, it also counts if it holds dates or clock times, starts near zero, or starts
+        above 1e9 as Unix times do.
         """
         if (j := self.roles.position) is None:
             return False
@@ -153,8 +158,8 @@ class PointEvidence:
 
     @property
     def has_label(self) -> bool:
-        """Whether a column other than the values is named like a label (such as `class` or
-        `activity`) or is the one that `label=` names.
+        """Whether the table has a column of class labels: one that does not hold measurements, and
+        is named like `class` or `activity` or by the user's `label=`.
         """
         others = {*range(self.table.width)} - {*self.roles.values}
         keys = {names.key(self.table.name(j)) for j in others}
@@ -163,7 +168,8 @@ class PointEvidence:
 
     @property
     def has_sensor_names(self) -> bool:
-        """Whether the value columns are named like sensors, in a table that can be a recording.
+        """Whether the table seems to be a sensor log, since its columns have names like `ch1`,
+        `gyro`.
 
         Without a time column the names alone are not always enough, because `ch1`, `ch2` may be the
         pixels of a detector, and `x`, `y` may be the two columns of a spectrum.
@@ -180,9 +186,11 @@ class PointEvidence:
 
     @property
     def may_be_trial(self) -> bool:
-        """Whether the file may be one recording in a set of similar files.
+        """Whether the file may hold a single case, with a column per channel, in a set of like
+        files.
 
-        It must have several value columns, and these must not be named like samples or wells.
+        It must have several columns of measurements, and these must not be named like separate
+        samples (`sample1`) or wells of a plate (`A1`).
         """
         return bool(self.peers) and len(self.channels) > 1 and not names.are_cases(self.channels)
 
@@ -196,11 +204,11 @@ class PointEvidence:
 
     @cached_property
     def is_tall(self) -> bool:
-        """Whether the table has the shape of a recording: many rows, few columns, and no smooth
-        rows.
+        """Whether the table is shaped like a multichannel time series: many rows, few columns, and
+        numbers that do not vary smoothly along a row.
 
-        It needs at least two value columns, at least eight rows, and twice as many rows as value
-        columns. Unless it has a time column, no column may look like labels, ids or a grid.
+        It needs at least two columns of measurements, at least eight rows, and twice as many rows
+        as such columns. Unless it has a time column, no column may look like labels, ids or a grid.
         """
         table, values = self.table, self.roles.values
         if len(values) < 2 or len(table.rows) < max(8, 2 * len(values)):
@@ -213,7 +221,7 @@ class PointEvidence:
 
     @property
     def columns_look_like_channels(self) -> bool:
-        """Whether the value columns look like the channels of a recording.
+        """Whether the table's columns of measurements look like the channels of one time series.
 
         That is so if there are at most eight, if their names are not just numbered, or if most of
         them change little from one row to the next.

@@ -1,5 +1,5 @@
-"""Reading a table with one point per row: a long table of many cases, a single recording, or a
-continuous log that is cut into windows.
+"""Reading a table in which each row is one point of a curve: long-format data with many cases, a
+single time series, or a long sensor log that is cut into cases of equal length.
 """
 
 from collections.abc import Iterator
@@ -27,10 +27,12 @@ Rows = Int[np.ndarray, " rows"]
 
 
 def read_points(table: Table, roles: Roles, options: Options) -> Dataset:
-    """Read a table with one point per row into a `Dataset`, using the columns that `roles` names.
+    """Read a table in which each row is one point of a curve (long format) into a `Dataset`.
 
-    The cases come in order of first appearance, and the points of each are sorted by position. With
-    `options.window`, each recording is cut into windows, and each window is a case.
+    `roles` says which columns hold the case ids, grid positions, channel names and measurements.
+    Cases come in order of first appearance, with their points sorted by position. If
+    `options.window` is set, each time series is cut into pieces of that many points, and each piece
+    is a case.
     """
     check_rows(table)
     ids, position, channel, values = roles
@@ -90,16 +92,19 @@ def read_points(table: Table, roles: Roles, options: Options) -> Dataset:
 
 
 def axis_note(table: Table, axes: list[int]) -> str:
-    """Return the text with which a printed `Dataset` names the columns that its grid came from."""
+    """Return the text with which a printed `Dataset` names the table's columns `axes` as the source
+    of its grid.
+    """
     if is_clock(table.rows[0][axes[0]]):
         return f"{table.listing(axes)}, in minutes"
     return table.listing(axes)
 
 
 def is_timed(table: Table, j: int, channels: int = 1) -> bool:
-    """Return whether the positions in column `j` are times, judging by its name and first cell.
+    """Return whether the grid positions in column `j` are times, judging by its name and first
+    cell.
 
-    If there are several channels, a step counter or an unnamed column also counts as time.
+    If the curves have several `channels`, an unnamed column or a counter like `frame` also counts.
     """
     name = table.name(j)
     stepped = channels > 1 and (is_counter_name(name) or name == f"column {j}")
@@ -123,9 +128,11 @@ def _codes(table: Table, columns: list[int]) -> Rows:
 
 
 def _channel_names(table: Table, roles: Roles) -> tuple[str, ...]:
-    """Return the names of the channels, from the value columns and any column of channel names.
+    """Return the channel names of a table in which each row is one point of a curve.
 
-    If two value columns have the same name, each gets its column index appended.
+    Each column of measurements is a channel, named by its header (plus its index, if headers
+    repeat). If another column says which sensor each row came from, there is a channel for each
+    sensor and column, such as `wrist x`; or, with one column of measurements, just `wrist`.
     """
     names = [table.name(j) for j in roles.values]
     names = [
@@ -138,10 +145,11 @@ def _channel_names(table: Table, roles: Roles) -> tuple[str, ...]:
 
 
 def _warn_of_absent_channel(table: Table, cases: list[Rows], channels: Rows, j: int) -> None:
-    """Warn if a channel occurs in only some of the cases.
+    """Warn if a channel occurs in only some of the cases of a long-format table.
 
-    The usual cause is a misspelt channel name or id, which would otherwise silently become an extra
-    channel or case.
+    `cases` holds each case's row indices, `channels` each row's channel number, and column `j` the
+    channel names. The usual cause is a misspelt channel name or id, which would otherwise silently
+    become an extra channel or case.
     """
     cases_with_channel = np.bincount(np.concatenate([np.unique(channels[rows]) for rows in cases]))
     rarest = np.where(cases_with_channel, cases_with_channel, len(cases)).argmin()
@@ -157,9 +165,10 @@ def _warn_of_absent_channel(table: Table, cases: list[Rows], channels: Rows, j: 
 def _times(
     table: Table, roles: Roles, cases: list[Rows], channels: Rows, options: Options
 ) -> Series:
-    """Return the grid position, usually a time, of each row of the table.
+    """Return the grid position, usually a time, of each row of a long-format table.
 
-    If no column holds positions, the rows of each channel of each case are numbered from 1.
+    `cases` holds each case's row indices, and `channels` each row's channel number. If no column
+    holds positions, the rows of each channel of each case are numbered from 1.
     """
     if roles.position is None:
         times = np.zeros(len(table.rows))
@@ -185,10 +194,10 @@ def _times(
 
 
 def _spread_tied_times(times: Series) -> Series:
-    """Spread consecutive rows that have the same time evenly up to the next time, with a warning.
+    """Space out each run of equal timestamps evenly up to the next timestamp, with a warning.
 
-    Such ties arise when a logger writes rows faster than its clock ticks. At the end of the
-    recording and before a gap, the median tick is used instead.
+    Such ties arise when a logger writes rows faster than its clock ticks. The last run, and one
+    before a gap in time, is spread over the median interval between distinct timestamps.
     """
     ticks = np.flatnonzero(np.diff(times, prepend=np.nan) != 0)
     if len(ticks) in (1, len(times)):
@@ -211,11 +220,12 @@ def _windows(
     label: int | None,
     window: tuple[int, int],
 ) -> tuple[list[Rows], dict[str, np.ndarray]]:
-    """Cut each recording into windows, where `window` gives their length and hop in time steps.
+    """Cut long time series into sliding windows, each of which becomes one case to classify.
 
-    No window spans a change of label or a pause, and rows with a missing label are skipped. Returns
-    the row indices of each window, and two columns that name the recording and the uninterrupted
-    stretch that each window came from.
+    `cases` holds the table rows of each series, and `times` each row's time. `window` is the number
+    of time points in a window, and between the starts of two. No window spans a gap in time or a
+    change of class in column `label`, and rows without a class are skipped. Returns the rows of
+    each window, and two arrays that name its series and the unbroken part that it came from.
     """
     size, hop = window
     windows, sources = [], []
@@ -244,10 +254,10 @@ def _windows(
 
 
 def _stretches(rows: Rows, times: Series, labels: np.ndarray) -> Iterator[Rows]:
-    """Split the rows of a recording into uninterrupted stretches, and yield the rows of each.
+    """Split the table `rows` of one time series into unbroken parts, and yield the rows of each.
 
-    A stretch ends where the label changes, the time goes back, or the time jumps by more than ten
-    times the median step.
+    A part ends where the class label changes, the time goes back, or the time jumps by more than
+    ten times the median sampling interval.
     """
     steps = np.diff(times[rows])
     pause = 10 * np.median(steps[steps > 0]) if (steps > 0).any() else np.inf
@@ -256,9 +266,10 @@ def _stretches(rows: Rows, times: Series, labels: np.ndarray) -> Iterator[Rows]:
 
 
 def _first_change(table: Table, cases: list[Rows], j: int) -> int | None:
-    """Return the index of a row in which column `j` first changes within a case.
+    """Return the index of a table row in which column `j` first changes within a case.
 
-    The result is None if the column is constant within every case.
+    `cases` holds each case's row indices. The result is None if the column is constant in each
+    case.
     """
     cells = np.array(table.column(j), object)
     return next((i for rows in cases for i in rows[cells[rows] != cells[rows[0]]]), None)
@@ -272,11 +283,11 @@ def _curve(
     numbers: Float[np.ndarray, "rows values"],
     n_channels: int,
 ) -> tuple[Float[np.ndarray, "channels T"], Series]:
-    """Assemble the `rows` of one case into an array of shape (channels, T), and return its grid
-    too.
+    """Return one case's curve and grid, from its `rows` in a long-format table.
 
-    The grid is the sorted union of the positions of all channels. A channel is NaN at the positions
-    where it has no value.
+    For each table row, `times` has the grid position, `channels` the index of the sensor, and
+    `numbers` the measurements. Each pair of a sensor and a column of `numbers` is one channel. The
+    grid is the sorted union of the case's positions, and a channel is NaN where it has no value.
     """
     grid, slots = np.unique(times[rows], return_inverse=True)
     places = channels[rows] * len(grid) + slots

@@ -1,5 +1,5 @@
-"""Finding which columns hold the case ids, the positions, the channel names and the values, in a
-table with one point per row.
+"""Finding which columns hold the case ids, the grid positions, the channel names and the
+measurements, in a table in which each row is one point of a curve (long format).
 """
 
 import re
@@ -27,20 +27,23 @@ _POSSIBLE_CHANNEL_NAMES = {
 
 
 class Roles(NamedTuple):
-    """The indices of the columns that hold each part of a table with one point per row."""
+    """The column indices of the case ids, grid positions, channel names and measurements, in a
+    table in which each row is one point of a curve (long format).
+    """
 
     ids: list[int]
-    """The columns that together identify a row's case. Empty if the table is one recording."""
+    """The columns that together identify a row's case. Empty if all rows form one time series."""
     position: int | None
     """The column of grid positions, such as times, or None if the table has none."""
     channel: int | None
     """The column that names each row's channel, or None if the table has none."""
     values: list[int]
-    """The columns of measured values."""
+    """The indices of the table's columns that hold the measured values of the curves."""
 
 
 def find_roles(table: Table, options: Options) -> Roles:
-    """Return which columns hold the ids, the positions, the channel names and the values.
+    """Return which columns hold the case ids, grid positions, channel names and measurements, in a
+    table in which each row is one point of a curve (long format).
 
     The user's options decide where they are given. The rest is inferred from the column names and
     from the order of the rows.
@@ -69,9 +72,10 @@ def find_roles(table: Table, options: Options) -> Roles:
 
 
 def restart_counts(positions: Series) -> Int[np.ndarray, " rows"]:
-    """Return, for each row, how many times the positions have started over up to that row.
+    """Return, for each row of a table, how many times its column of grid `positions` has started
+    over up to that row, as it does when a new curve begins.
 
-    A restart is a step against the direction in which most steps go.
+    A restart is a fall in positions that mostly rise, or a rise in positions that mostly fall.
     """
     steps = np.sign(np.diff(positions))
     return np.r_[0, np.cumsum(steps == (1 if np.nansum(steps) < 0 else -1))]
@@ -101,11 +105,12 @@ def _named_ids(table: Table, candidates: list[int]) -> list[int]:
 
 
 def _position(table: Table, candidates: list[int], ids: list[int], options: Options) -> int | None:
-    """Return the index of the column that holds the grid positions, or None if there is none.
+    """Return the column of a long-format table that holds the grid positions, or None if none does.
 
-    The user's `grid=` decides if it is given. Otherwise the first choice is an ordered column that
-    is named like an axis, then an ordered counter or `x`, then a column whose values behave like an
-    axis, and last an unordered column that is named like one.
+    The user's `grid=` decides if it is given. Otherwise the first choice among `candidates` is an
+    ordered column with a name like `time`, then an ordered one named like `frame` or `x`, then one
+    whose values behave like a grid, and last an unordered one named like `time`. `ids` are the
+    columns that identify a case.
     """
     if options.grid is False or options.grid_column is not None:
         return None if options.grid_column is None else table.locate(options.grid_column, "grid")
@@ -142,8 +147,8 @@ def _acts_as_axis(table: Table, j: int, is_leading: bool) -> bool:
     """Return whether the values in column `j` behave like grid positions.
 
     They do if they are dates or clock times, if they repeatedly restart from the same value, or if
-    they are sorted with each value repeated equally often. In the leading column, a single run of
-    regular steps is enough.
+    they are sorted with each value repeated equally often. If the column is the leftmost candidate
+    (`is_leading`), a single regularly spaced run is enough.
     """
     values, name = table.numbers(j), table.name(j)
     runs = np.split(values, np.flatnonzero(np.diff(restart_counts(values)))[:1000] + 1)
@@ -159,10 +164,10 @@ def _acts_as_axis(table: Table, j: int, is_leading: bool) -> bool:
 
 
 def _holds_channels(table: Table, j: int, ids: list[int]) -> bool:
-    """Return whether column `j` names the channel that each row belongs to.
+    """Return whether column `j` of a long-format table names the channel of each row.
 
     The column must be named like `channel` or hold sensor names, and take several values within a
-    case.
+    case. `ids` are the columns that identify a case.
     """
     name = names.key(table.name(j))
     named = _CHANNELS.fullmatch(name) or (
@@ -177,10 +182,11 @@ def _holds_channels(table: Table, j: int, ids: list[int]) -> bool:
 
 
 def _further_ids(table: Table, candidates: list[int], known: list[int], position: int) -> list[int]:
-    """Return the columns that are needed, beside the `known` ones, to tell the cases apart.
+    """Return the columns among `candidates` that are needed, beside the `known` id columns, to tell
+    apart the cases of a long-format table.
 
-    More ids are needed where positions repeat or restart within what the known columns take for one
-    case. A single column is returned if it suffices, and none if positions would still repeat.
+    More are needed if the grid in column `position` repeats or restarts among rows with the same
+    known ids. A single column is returned if it suffices, and none if positions would still repeat.
     """
     rows, continues = len(table.rows), np.diff(restart_counts(table.numbers(position))) == 0
     repeats = table.distinct(*known, position) < 0.9 * rows
@@ -214,10 +220,10 @@ def _is_numeric(table: Table, j: int) -> bool:
 
 
 def _is_measured(table: Table, j: int, ids: list[int]) -> bool:
-    """Return whether the numeric column `j` holds measurements, and so is a channel of the curves.
+    """Return whether the numeric column `j` of a long-format table is a channel of the curves.
 
-    It does not if it is a second time column, a counter, a code for a state, or (with several
-    cases) a covariate that is constant within each case.
+    It is not if it holds a second time, a counter, an integer code such as `activity`, or (with
+    several cases) a number that is constant within each case. The columns `ids` identify a case.
     """
     name, values, cases = table.name(j), table.numbers(j), table.distinct(*ids)
     if names.is_time_name(name) and restart_counts(values)[-1] < max(cases, len(values) / 10):

@@ -21,9 +21,9 @@ from fknn_jax.io._values import is_missing, quoted, whole_number
 def read_rows(table: Table, options: Options) -> Dataset:
     """Read a table with one curve per row into a `Dataset`.
 
-    Unless `curve=` names them, the curve's columns are those with a numbered series of names, or
-    the columns of numbers if there is no header. The remaining columns supply the label and
-    `Dataset.columns`.
+    Unless `curve=` lists them, the curves' points are in the columns with numbered names like
+    `X400`, `X402`, or in the columns of numbers if there is no header. The remaining columns supply
+    the class labels and other metadata.
     """
     columns = range(table.width)
     if options.curve is not None:
@@ -62,7 +62,9 @@ def read_rows(table: Table, options: Options) -> Dataset:
 
 
 def curve_option(columns: Sequence[int]) -> str:
-    """Return the text `curve=...` that selects these columns, for use in a message."""
+    """Return the argument, such as `curve=slice(1, 9)`, that a message suggests to the user for
+    reading these columns of a table as the curves.
+    """
     stop = columns[-1] + 1
     step = columns[1] - columns[0] if len(columns) > 1 else 1
     if list(columns) != list(range(columns[0], stop, step)):
@@ -75,7 +77,11 @@ def curve_option(columns: Sequence[int]) -> str:
 def _unequal_curves(
     table: Table, curve: list[int], label: int | None, x: Float[np.ndarray, "n T"]
 ) -> list[Float[np.ndarray, "1 _"]]:
-    """Cut each row of the NaN-padded matrix `x` to the length that the row has in the file."""
+    """Cut each row of the NaN-padded matrix `x` to the length that the row has in the file.
+
+    `x` was read from the columns `curve` of `table`. It is an error if a row has no points, or if
+    the column of classes, `label`, comes after the first of those columns.
+    """
     lengths = [sum(j < len(row) for j in curve) for row in table.rows]
     if 0 in lengths or (label is not None and label > min(curve)):
         shortest = min(range(len(lengths)), key=lambda i: len(table.rows[i]))
@@ -91,9 +97,10 @@ def _chosen_label(table: Table, options: Options) -> int | None:
 
 
 def _named_curve(table: Table, options: Options) -> list[int]:
-    """Return the columns of the curve: the largest group whose names differ only in a number.
+    """Return the columns that hold the points, in a table with one curve per row: the largest set
+    whose names differ only in a number, like `X400`, `X402`.
 
-    An error asks for `curve=` if there is no such group, or if a second group is plausible too.
+    An error asks for `curve=` if there is no such set, or if a second set is plausible too.
     """
     header = enumerate(table.positions or table.names or ())
     names = ["" if j in table.declared else name for j, name in header]
@@ -135,10 +142,11 @@ def _curve_advice(table: Table) -> str:
 
 
 def _unnamed_label(table: Table, options: Options, numeric: list[int]) -> int | None:
-    """Return the index of the label column in a table without a header, or None if there is none.
+    """Return the index of the class label column in a table without a header, or None.
 
-    Unless `label=` names it, the label is a column of repeating text, or else a first column of
-    whole numbers. An error asks for `label=` if the first column could also be ids or a point.
+    Unless `label=` names it, it is a column of repeating text, or else a first column of whole
+    numbers. An error asks for `label=` if the first column could also hold ids or the curves' first
+    points. `numeric` lists the columns of numbers.
     """
     if options.label is not None:
         return _chosen_label(table, options)
@@ -170,10 +178,12 @@ def _unnamed_label(table: Table, options: Options, numeric: list[int]) -> int | 
 def _check_guessed_columns(
     table: Table, curve: list[int], rest: list[int], x: Float[np.ndarray, "n T"]
 ) -> None:
-    """Raise a `ValueError` if the columns that were guessed to be the curve may be the wrong ones.
+    """Raise a `ValueError` if the columns `curve`, guessed to hold the points of the curves `x`
+    (one per row), may be the wrong ones.
 
-    One sign is an excluded column that lies among them, or beside them with a damaged name. The
-    other is a first or last column of whole numbers, which may hold ids or labels.
+    One sign is that one of the other columns, `rest`, lies among them, or beside them with a
+    damaged name. The other is a first or last column of whole numbers, which may hold ids or
+    labels.
     """
     for j in rest:
         inside = curve[0] < j < curve[-1] and any(table.column(j))

@@ -13,22 +13,24 @@ ROWS, COLUMNS, POINTS = "rows", "columns", "channels"
 
 
 class LayoutRule(NamedTuple):
-    """A condition on a table, and the layout in which the table is read if the condition holds."""
+    """A condition on a table, and the layout (a curve per row, a curve per column, or a point per
+    row) in which the table is read if the condition holds.
+    """
 
     description: str
     """The rule's condition in words, exactly as the table of rules in `docs/formats.md` has it."""
     applies: Callable[[PointEvidence, ColumnEvidence], object]
     layout: str
     alternative: str | None = None
-    """A second layout that is also plausible, if any. The user is warned about it."""
+    """A second plausible way to read the table, if any, about which the user is warned."""
     ambiguous: bool = False
-    """Whether neither `layout` nor `alternative` can be preferred, so that reading the table raises
-    an error that asks the user to choose.
+    """Whether the rule's two ways to read a table (`layout` and `alternative`) are equally
+    plausible, so that an error asks the user to choose.
     """
 
 
 DEFAULT_RULE = LayoutRule("None of these", lambda p, c: True, ROWS)
-"""The last rule, which always applies and reads the table as one curve per row."""
+"""The fallback if no other rule recognises a table's layout: each row is read as a curve."""
 
 # In each rule, `p` is the table's `PointEvidence` and `c` is its `ColumnEvidence`.
 # fmt: off
@@ -100,10 +102,11 @@ RULES = [
 
 
 def choose_rule(points: PointEvidence, columns: ColumnEvidence) -> LayoutRule:
-    """Return the first rule in `RULES` that applies to the table, and with it the layout.
+    """Decide whether a table has a curve per row, a curve per column or a point per row, by
+    returning the first of `RULES` that applies to the evidence in `points` and `columns`.
 
-    If the user passed `curve=` without naming a column in `grid=`, the layout is changed to one
-    curve per row. The rule's layout then becomes the alternative to warn about, unless the table
+    If the user listed the curve's columns (`curve=`) but no column of positions (`grid=`), the
+    result is one curve per row. The overruled layout is then kept for a warning, unless the table
     has repeated ids or channel names.
     """
     rule = next(rule for rule in RULES if rule.applies(points, columns))
