@@ -1,1 +1,1 @@
-"""Explaining a fitted model: its features, their importance, and single predictions."""
+"""Explaining a fitted model: which parts of the curves it uses, and why it predicts as it does."""

@@ -1,4 +1,5 @@
-"""Describing how the classes differ in a feature: where, which class is higher, and by how much."""
+"""Describing how the classes differ in a region of the curves that a model uses (a "feature"):
+where, which class is higher, and by how much."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -23,7 +24,7 @@ from fknn_jax._runtime.tables import rounded
 from fknn_jax.semimetrics._linear import linear_embedding
 
 LOWER_DERIVATIVE_RATIO = 0.5
-"""A class difference is reported in the lowest derivative whose test statistic is at least this
+"""A class difference is reported in the lowest derivative whose t statistic is at least this
 fraction of the largest statistic over all derivatives.
 
 A larger value reports more slopes and curvatures, which are harder to interpret than the curve
@@ -41,27 +42,29 @@ differs most between classes.
 The work grows with the square of this number, and a smaller one can miss the best pair.
 """
 LEVEL_SMOOTHING = 11, 51
-"""The fewest and the most points over which the level is smoothed when two given classes are
-compared. Between these limits, the window is a tenth of the curve.
+"""The fewest and the most grid points in the window that smooths the curves (not their derivatives)
+when two given classes are compared. Between these limits, it is a tenth of the curve.
 
 A wider window finds fainter differences if they are broad, and blurs narrow ones.
 """
 PAIR_TESTS_PER_POINT = 5
-"""The number of tests for each grid point that the interval for two given classes allows for: the
-four forms of the curve in `_pair_views`, and one for spreads, extremes and correlations."""
+"""The number of tests per grid point that the Bonferroni correction counts when two given classes
+are compared: the raw curve, the smoothed curve, its slope and its curvature, and one more for
+spreads, extremes and correlations."""
 NO_DIRECTION_TEXTS: dict[type, str] = {
     sm.Dtw: "no class is simply higher: it compares whole shapes, allowing for shifts in timing",
     sm.Spectrum: "no class is simply higher: it compares the frequencies in the curves",
     sm.Filters: "no class is simply higher: it counts small patterns anywhere in the curves",
     sm.Categorical: "no class is simply higher: it compares categories",
 }
-"""The text printed under a feature whose semi-metric does not compare values at fixed positions,
-so that no class can be called higher or lower than another."""
+"""The text that is printed in place of "higher in class a than in b", for each type of distance
+between curves that does not compare values at fixed positions."""
 
 
 @dataclass(frozen=True)
 class Contrast:
-    """The most significant difference between two class means within a feature's window.
+    """The most significant difference of two class means in a region of the curve that a model
+    uses.
 
     Attributes:
         position: The grid point at which the two classes differ most significantly.
@@ -89,18 +92,19 @@ class Contrast:
 
 
 class Finding(NamedTuple):
-    """How the classes differ in one feature of a model, as numbers, as text and for plotting."""
+    """How the classes differ in one region of the curves that a model uses: as numbers, as text,
+    and as what to plot."""
 
     contrast: Contrast | None
-    """The difference of two class means at one grid point, or None if the feature is described
-    in another way, such as by a spread or a correlation."""
+    """The difference of two class means at one grid point, or None if the classes are compared in
+    another way, such as by a spread or a correlation."""
     description: str
     """The class difference as printed, such as "higher in a than in b near 12, by 3 (...)"."""
     view: Member
-    """A member that specifies what to plot: the preprocessing (derivative, smoothing) and the
-    channel, or pair of correlated channels, in which the classes differ."""
+    """An ensemble member that serves only to specify what to plot: the preprocessing (derivative,
+    smoothing) and the channel, or pair of correlated channels, in which the classes differ."""
     is_clear: bool = False
-    """Whether a difference was found whose interval excludes 0."""
+    """Whether a difference between classes was found whose 95% confidence interval excludes 0."""
 
 
 def finding_of(
@@ -110,11 +114,11 @@ def finding_of(
     span: Span | None,
     pair: Pair | None = None,
 ) -> Finding:
-    """Find and describe how the classes of the training curves differ in one feature.
+    """Find and describe how the classes differ in one region of the curves that a model uses.
 
-    `members` are the feature's members and `names` its channels, both with the most important
-    first. `span` is the feature's window, if it has one. With `pair`, only those two classes are
-    compared.
+    `members` are the ensemble members that compare the region and `names` its channels, both with
+    the most important first. `span` is its start and end on the grid, if it has them. With `pair`,
+    only those two classes are compared.
     """
     leader, metric = members[0], base_semimetric(members[0])
     leader_view = replace(leader, covariate=names[0], semimetric=sm.Eucl())
@@ -175,9 +179,9 @@ def _mean_finding(
 ) -> Finding:
     """Describe the clearest difference of two class means, at the grid points `inside`.
 
-    `views` are the channels and derivatives to search. The lowest derivative that shows the
-    difference nearly as well as the best is taken. `name_level` and `name_channel` say whether the
-    text must name the plain level and the channel.
+    Each of `views` specifies a channel, a derivative and a smoothing to search. The lowest
+    derivative that shows the difference nearly as well as the best is taken. With `name_level`, the
+    text says "level" for an undifferentiated curve, and with `name_channel` it names the channel.
     """
     candidates = [
         (view, _compare_classes(model, preprocessed_curves(model, view)[inside], pair))
@@ -223,7 +227,8 @@ def _mean_finding(
 
 
 def view_name(view: Member) -> str:
-    """Name the form of the curve in which a difference lies, such as "smoothed level"."""
+    """Name the preprocessing that the ensemble member `view` applies to a curve, such as "slope",
+    or "smoothed level" for a curve that is smoothed but not differentiated."""
     if view.smoothing and not view.derivative:
         return f"smoothed {quantity_name(view)}"
     return quantity_name(view)
@@ -242,7 +247,7 @@ def _correlation_finding(
 
 def _extreme_finding(model: Model, view: Member, sign: int, pair: Pair | None) -> Finding:
     """Describe how the classes differ in each curve's maximum (`sign` 1) or minimum (`sign` -1),
-    wherever along the curve that extreme lies."""
+    wherever along the curve it lies. `view` specifies the channel and the preprocessing."""
     extremes = (sign * preprocessed_curves(model, view)).max(axis=0)
     difference = _compare_classes(model, extremes[None], pair)
     if view.derivative:
@@ -259,7 +264,8 @@ def _spread_finding(
     """Describe which class's curves vary more over the grid points marked by `inside`.
 
     The spread of a curve is its standard deviation over those points, after subtracting the median
-    curve. The result is None if no two classes differ significantly in their mean spread.
+    curve. `view` specifies the channel and the preprocessing, and with `is_joint` the text names
+    the channel. The result is None if no two classes differ significantly in their mean spread.
     """
     level = Member(sm.Eucl(), 1, covariate=view.covariate)
     candidates = [level, view] if training_of(model).recipe.automatic else [view]
@@ -278,8 +284,11 @@ def _spread_finding(
 
 
 def _member_views(model: Model, members: list[Member], names: list[Name]) -> list[Member]:
-    """Return the forms of the named channels in which a feature's class difference is sought: the
-    derivatives that `members` use and, for the default ensemble, the curve itself."""
+    """List the preprocessed curves to search for a class difference, each specified as a `Member`.
+
+    For each channel in `names`, these are the derivatives that the ensemble `members` use and, if
+    the model has the default ensemble, the raw curve.
+    """
     smoothing_by_order = {0: 0} if training_of(model).recipe.automatic else {}
     for member in members:
         smoothing = member.smoothing if member.derivative > 0 else 0
@@ -292,8 +301,11 @@ def _member_views(model: Model, members: list[Member], names: list[Name]) -> lis
 
 
 def _pair_views(model: Model, names: list[Name]) -> list[Member]:
-    """Return the forms of the named channels in which two given classes are compared: the level,
-    and the smoothed level, slope and curvature if the curve is long enough for their windows."""
+    """List the preprocessed curves in which to compare two classes, each specified as a `Member`.
+
+    For each channel in `names`, these are the raw curve, and the smoothed curve, slope and
+    curvature if the curve is long enough for their smoothing windows.
+    """
     views = []
     for name in names:
         grid = np.asarray(model.ensemble.grids[name])
@@ -322,7 +334,8 @@ def _compare_classes(
 
 
 def _describe_with_doubt(model: Model, difference: Difference, claim: str) -> str:
-    """Put a class difference into words, starting with "perhaps" if its interval includes 0."""
+    """Describe a class difference as "<claim> in a than in b, by <size> (<interval>)", starting
+    with "perhaps" if its confidence interval includes 0."""
     description = _describe(model, difference, claim)
     return description if difference.is_clear else f"perhaps {description}"
 
@@ -360,8 +373,8 @@ def correlations(
 ) -> Float[np.ndarray, "pairs n"]:
     """Return Pearson's correlation between each pair of the named channels, for each training case.
 
-    It is taken over the member's window, after the member's preprocessing. The pairs are in the
-    order of `itertools.combinations(names, 2)`.
+    It is taken over the grid points that the ensemble `member` compares, after its preprocessing.
+    The pairs are in the order of `itertools.combinations(names, 2)`.
     """
     inside = member.semimetric.footprint_on(Grid(np.sort(model.ensemble.grids[names[0]]))) > 0
     x = np.stack(

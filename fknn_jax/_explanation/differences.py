@@ -18,9 +18,9 @@ class Difference(NamedTuple):
     row: int
     """The index of the variable (the row of the input matrix) in which the classes differ."""
     higher: int
-    """The code of the class with the higher mean."""
+    """The index in `model.classes` of the class with the higher mean."""
     lower: int
-    """The code of the class with the lower mean."""
+    """The index in `model.classes` of the class with the lower mean."""
     statistic: float
     """The difference of the means divided by its approximate standard error, like a t statistic."""
     size: float
@@ -30,7 +30,7 @@ class Difference(NamedTuple):
 
     @property
     def is_clear(self) -> bool:
-        """Whether the interval excludes 0."""
+        """Whether the confidence interval for the difference of the two class means excludes 0."""
         return self.interval[0] > 0
 
 
@@ -39,10 +39,11 @@ def most_significant_difference(
 ) -> Difference:
     """Find the row of `values` and the two classes whose means differ by the most standard errors.
 
-    `n_comparisons` is the number of variables that could have been selected, here or earlier in the
-    fit. The interval has a Bonferroni correction for that many variables times all class pairs.
-    With `among`, only those two classes are compared. The correction still counts all pairs,
-    because the pair may have been chosen after a look at the data.
+    `values` has a row for each variable and a column for each case. `n_comparisons` is the number
+    of variables that could have been selected, here or earlier in the fit. The interval has a
+    Bonferroni correction for that many variables times all class pairs. With `among`, only those
+    two classes are compared. The correction still counts all pairs, because the pair may have been
+    chosen after a look at the data.
     """
     codes, group_counts = cases.voting_codes, cases.groups_by_class
     scale = np.abs(values).max() or 1
@@ -56,7 +57,8 @@ def most_significant_difference(
     means /= spread + 0.01 * spread.mean() + 1e-12  # The floor damps nearly constant rows.
 
     def statistics_for(index: int) -> Float[np.ndarray, "G F"]:
-        """Return the t statistics of class `present[index]` against each class, in each row."""
+        """Return the t statistics for the mean of class `present[index]` minus that of each class
+        (rows), in each measured variable (columns)."""
         error = np.sqrt(1 / group_counts[present[index]] + 1 / group_counts[present, None])
         return (means[index] - means) / error
 

@@ -22,8 +22,9 @@ that replace a window of the explained curve.
 With fewer, the replacement is noisier. With more, it is less like the curve being explained.
 """
 OCCLUDED_CASES = 8
-"""The number of training cases over which the occlusion analysis is averaged, to find where on the
-grid a member without a fixed window finds its evidence.
+"""The number of training cases used to find which grid points matter to an ensemble member that
+detects patterns anywhere on the curve. Windows of each case's curve are replaced in turn, and the
+drops in the log odds are averaged over the cases.
 
 More cases give a less noisy average, but each costs a prediction for every window.
 """
@@ -64,10 +65,11 @@ def evidence_along_grid(
 def typical_evidence(
     model: Model, members: list[int], names: tuple[Name, ...]
 ) -> Float[np.ndarray, "C T"]:
-    """Return where on the grid the given members find evidence for the true class, on average.
+    """Return how much each grid point helps the given ensemble `members` to predict the true class.
 
-    All other members get weight 0, and an occlusion analysis of the channels in `names` is averaged
-    over a few training cases that are spread across the classes. Negative averages become 0.
+    All other members get weight 0. Windows of the channels in `names` are replaced in turn, and the
+    drop in the log odds is averaged over a few training cases that are spread across the classes.
+    The result has a row for each channel, and negative averages become 0.
     """
     model = checked_model(model)
     cases, kept = training_of(model).cases, np.isin(np.arange(len(model.ensemble)), members)

@@ -1,4 +1,4 @@
-"""Splitting one prediction into the contributions of the members and of the training cases."""
+"""Splitting one prediction into the contributions of ensemble members and of training cases."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -32,7 +32,7 @@ from fknn_jax._runtime.checks import refuse_traced
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Explanation:
-    """One prediction, split exactly into contributions by member and by training case.
+    """One prediction, split exactly into contributions by ensemble member and by training case.
 
     `scores` equals both `baseline + by_member.sum(0)` and `baseline + by_neighbour.sum(0)`.
 
@@ -121,7 +121,7 @@ def _five_largest(values: np.ndarray) -> Int[np.ndarray, " few"]:
 
 
 def explain(model: Model, x: Any, case: int = 0, *, grid: Any = None) -> Explanation:
-    """Explain the prediction for one case by the members and training neighbours that produced it.
+    """Explain one case's prediction by the ensemble members and training neighbours behind it.
 
     Args:
         model: A fitted model.

@@ -1,4 +1,5 @@
-"""A fitted model's features: named groups of members that compare the same part of the curves."""
+"""The regions of the curves that a fitted model uses, called its features. Each is a group of
+ensemble members that compare the same region, under a name such as "slope between 2 and 5"."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -36,24 +37,24 @@ from fknn_jax._model.model import Model, checked_model, training_of
 from fknn_jax._runtime.tables import Table
 
 SEPARATION_AUC = 0.85
-"""A feature is reported to separate two classes if its left-out votes reach this area under the
-ROC curve (AUC).
+"""A region of the curves is reported to separate two classes if the leave-one-out votes of the
+ensemble members that compare it reach this area under the ROC curve (AUC).
 
-A larger value omits useful features, and a smaller one lists classes that overlap widely.
+A larger value omits useful regions, and a smaller one lists classes that overlap widely.
 """
 SEPARATION_MEMBERS = 12
-"""The number of a feature's members, most important first, whose votes are recomputed to find which
-classes the feature separates.
+"""To find which classes a region of the curves separates, the votes of at most this many of the
+ensemble members that compare it are recomputed, most important first.
 
-More members represent the feature better, but make printing the model slower.
+More members represent the region better, but make printing the model slower.
 """
 
 
 @dataclass(frozen=True, eq=False, init=False)
 class ModelFeature:
-    """A named group of a model's members that compare the same part of the curves.
+    """A named region of the curves that a model uses, with the ensemble members that compare it.
 
-    `features(model)` returns one for each such group. As a row of a data frame, a feature has the
+    `features(model)` returns one for each such region. As a row of a data frame, a feature has the
     columns `name`, `rfi`, `channel`, `span` and `named`.
 
     Attributes:
@@ -101,10 +102,10 @@ class ModelFeature:
 
     @property
     def contrast(self) -> Contrast | None:
-        """Where in this feature's window two class means differ most, and by how much.
+        """Where in this region of the curve two class means differ most, and by how much.
 
-        It is None if the feature is not a difference in mean at a fixed position, as for a
-        correlation, a spread, or a peak that can lie anywhere.
+        It is None if the classes differ in something other than a mean at a fixed position, such as
+        a correlation, a spread, or a peak that can lie anywhere.
         """
         return self._finding.contrast
 
@@ -119,10 +120,11 @@ class ModelFeature:
 
     @cached_property
     def separates(self) -> tuple[tuple[Any, Any], ...]:
-        """The pairs of classes that this feature alone separates, with an AUC of at least 0.85.
+        """The pairs of classes that this region of the curves separates alone, with AUC ≥ 0.85.
 
-        The AUC is that of the feature's leave-one-out votes on the training cases. With the default
-        ensemble, the votes are recomputed from only the window and channels in the feature's name.
+        The AUC is that of the leave-one-out votes, on the training cases, of the ensemble members
+        that compare the region. With the default ensemble, the votes are recomputed from only the
+        window and channels in the region's name.
         """
         if not self.members:
             return ()
@@ -145,14 +147,15 @@ class ModelFeature:
 
 
 def finding(feature: ModelFeature) -> Finding:
-    """Return how the classes differ in a feature. The result is computed once per feature."""
+    """Return how the classes differ in `feature`, a region of the curves that a model uses. The
+    result is cached."""
     return feature._finding
 
 
 def distinct_descriptions(shown: Sequence[ModelFeature]) -> list[str]:
-    """Return how the classes differ in each of several features that are shown together.
+    """Return a sentence on how the classes differ for each of the regions of the curves `shown`.
 
-    A sentence that has been given already is replaced by a reference to the last feature with it.
+    A sentence that would be repeated is replaced by "as for <name of the last region with it>".
     """
     last_name: dict[str, str] = {}
     sentences = []
@@ -164,7 +167,8 @@ def distinct_descriptions(shown: Sequence[ModelFeature]) -> list[str]:
 
 
 class Features(tuple[ModelFeature, ...]):
-    """A tuple of a model's features that prints as a table, in a terminal or a notebook."""
+    """A tuple of the named regions of the curves that a model uses, which prints as a table in a
+    terminal or a notebook."""
 
     def __repr__(self) -> str:
         return feature_table(self, 20).text()
@@ -174,10 +178,11 @@ class Features(tuple[ModelFeature, ...]):
 
 
 def features(model: Model, *, pair: tuple[Any, Any] | None = None) -> tuple[ModelFeature, ...]:
-    """Group the members that a model uses into named features, such as "slope between 2 and 5".
+    """List the regions of the curves that a model uses, such as "slope between 2 and 5".
 
-    Members form one feature if they differ only in k, or compare the same part of the curves. All
-    random filters on the same channels form one feature.
+    Each region is called a feature, and stands for the ensemble members that differ only in their
+    number of neighbours k, or compare the same part of the curves. All members that apply random
+    convolution filters to the same channels form one feature.
 
     Args:
         model: A fitted model.
@@ -208,8 +213,11 @@ def features(model: Model, *, pair: tuple[Any, Any] | None = None) -> tuple[Mode
 
 
 def _missed_difference(model: Model, pair: Pair, found: list[ModelFeature]) -> list[ModelFeature]:
-    """Return a list with one feature without members for the clearest difference between two
-    classes. The list is empty if there is no clear difference, or if one of `found` covers it."""
+    """Return the place where two classes differ most clearly, if the model does not use it.
+
+    The result is a list of one `ModelFeature` without ensemble members. It is empty if there is no
+    clear difference, or if one of the model's regions of the curves, `found`, covers the place.
+    """
     contrast, _, view, is_clear = whole_curve_finding(model, pair)
     if not (contrast and is_clear):
         return []
@@ -230,7 +238,11 @@ def _missed_difference(model: Model, pair: Pair, found: list[ModelFeature]) -> l
 def _make_feature(
     model: Model, group: FeatureGroup, channel_rfi: dict[Name, float], pair: Pair | None = None
 ) -> ModelFeature:
-    """Build the named feature for a group of members, given the group's importance by channel."""
+    """Name and describe the region of the curves that a `group` of ensemble members compares.
+
+    `channel_rfi` is the group's percentage of the model's weight, by channel. With `pair`, the
+    region's importance is its share in separating those two classes.
+    """
     leader = leading_region(group).member
     min_channels = 2 if compares_channels(leader) else 1
     n_channels = max(len(important_channels(channel_rfi)), min_channels)
@@ -259,11 +271,12 @@ def _make_feature(
 def _feature_name(
     group: FeatureGroup, rfi: Float[np.ndarray, " p"], span: Span | None, channels: str
 ) -> str:
-    """Return the printed name of a group of members.
+    """Name the region of the curves that a `group` of ensemble members compares.
 
-    It is the description of the first member if all descriptions agree, or if there is no window.
-    Otherwise it names the window and the first member's derivative, or says "shape" if that
-    derivative has less than half of the group's weight.
+    It is the description of the first member if all descriptions agree, or if there is no window
+    `span`. Otherwise it names the window and the first member's derivative, or says "shape" if that
+    derivative has less than half of the group's weight. `rfi` has each member's weight, and
+    `channels` is the text that names the channels.
     """
     leader, grid, *_ = leading_region(group)
     names = [in_words(region.member, grid, channels, span) for region in group.values()]
@@ -277,8 +290,8 @@ def _feature_name(
 
 
 def feature_table(ranked: tuple[ModelFeature, ...], top: int) -> Table:
-    """Tabulate the first `top` features, each with its importance, the classes it separates and a
-    note on how they differ. A last row sums up the remaining features."""
+    """Tabulate the first `top` regions of the curves that a model uses, each with its importance,
+    the classes it separates and a note on how they differ. A last row sums up the other regions."""
     shown, rest = ranked[:top], ranked[top:]
     rows = [(f"{feature.rfi:.1f}%", feature.name, _separation_text(feature)) for feature in shown]
     if rest:
@@ -290,7 +303,7 @@ def feature_table(ranked: tuple[ModelFeature, ...], top: int) -> Table:
 
 
 def _separation_text(feature: ModelFeature) -> str:
-    """Say which classes a feature separates, such as "a from b" or "a from all others"."""
+    """Say which classes a region of the curves separates, such as "a from all others"."""
     if not feature.members:
         return ""
     pairs, labels = feature.separates, feature._model.classes.tolist()

@@ -1,4 +1,5 @@
-"""Grouping a model's members into features, by the channels and the part of the curve they compare.
+"""Grouping a model's ensemble members by the channels and the part of the curve that they compare.
+Each group is reported under one name, as a "feature" of the model.
 
 The windows of a user's ensemble are reported as they were given. Those of the default ensemble
 come from a fixed tiling of the curve, so their ends mean little. Each is therefore trimmed to the
@@ -26,7 +27,8 @@ from fknn_jax.semimetrics._custom import UserFunction
 from fknn_jax.semimetrics._learned import Learned
 
 TRIMMED_SHARE = 0.8
-"""A reported window is trimmed to the shortest interval that holds this share of its importance.
+"""When the part of the curve that a model uses is reported, it is narrowed to the shortest interval
+that holds this share of the importance of its grid points.
 
 A larger value gives wide windows that include noise. A smaller one cuts off part of the real
 difference between the classes.
@@ -34,38 +36,41 @@ difference between the classes.
 LOCAL_WIDTH = 0.25
 """A window counts as one location on the curve if it covers at most this fraction of the grid.
 
-Such a window is merged with any narrower one that it overlaps. A larger value merges distinct
-locations into one feature, and a smaller one splits one location into several features.
+When the windows that a model uses are reported, such a window is merged with any narrower one that
+it overlaps. A larger value merges distinct locations, and a smaller one splits one into several.
 """
 
 
 class Region(NamedTuple):
-    """The part of the curves that one member compares: its window and its channels."""
+    """The part of the curves that one ensemble member compares: its window and its channels."""
 
     member: Member
     grid: Positions
     span: Span | None
-    """The start and end of the member's window, possibly trimmed, or None if it has no window."""
+    """The start and end of the interval of the grid that an ensemble member compares, possibly
+    narrowed to its most important part, or None if the member is tied to no interval."""
     profile: Float[np.ndarray, " T"] | None = None
-    """The member's importance at each grid point, in ascending grid order. It is None unless it was
-    used to trim the member's window."""
+    """An ensemble member's importance at each grid point, in ascending grid order. It is None
+    unless it was used to narrow the interval that is reported for the member."""
     channels: frozenset[Name] = frozenset()
-    """The channels that contribute substantially to the member. The set is filled in only for those
-    members of the default ensemble whose windows can be trimmed."""
+    """The channels with at least a quarter of the importance of an ensemble member's strongest
+    channel. The set is empty for a user's own ensemble, and for a member that compares correlations
+    or a single number."""
 
 
 FeatureGroup = dict[int, Region]
-"""The members that form one feature, as a map from each member's index in the ensemble to the
-region that it compares. The member whose distance has the most weight comes first."""
+"""The ensemble members that compare about the same part of the curves, as a map from each member's
+index to its window and channels. The first is the one with the most weight, summed over members
+that differ only in their number of neighbours."""
 
 
 def leading_region(group: FeatureGroup) -> Region:
-    """Return the region of a group's first member, whose distance has the most weight."""
+    """Return the window and channels of the first, most important, ensemble member in `group`."""
     return next(iter(group.values()))
 
 
 def regions_of(model: Model, members: Sequence[int]) -> dict[int, Region]:
-    """Return the window and channels that each of the given members compares, by member index.
+    """Return the window and channels that each given ensemble member compares, by member index.
 
     For the default ensemble, windows are trimmed to the part that holds most of their importance.
     """
@@ -91,18 +96,17 @@ def regions_of(model: Model, members: Sequence[int]) -> dict[int, Region]:
 
 
 def _can_be_trimmed(model: Model, index: int) -> bool:
-    """Return whether member `index` is eligible for having its reported window narrowed.
-
-    A member that compares correlations between channels, or a single number, is not.
-    """
+    """Return whether the window that is reported for ensemble member `index` may be narrowed to its
+    most important part. It may not if the member compares correlations or a single number."""
     member = model.ensemble.members[index]
     return not compares_channels(member) and len(model.ensemble.grids[member.covariates[0]]) > 1
 
 
 def feature_groups(model: Model) -> list[FeatureGroup]:
-    """Group the members that have nonzero weight by the part of the curves that they compare.
+    """Group the ensemble members of nonzero weight by the part of the curves that they compare.
 
-    Within each group, the members of the distance with the most weight (summed over k) come first.
+    Each group is sorted by decreasing weight, summed over members that differ only in their number
+    of neighbours.
     """
     rfi, distances = percentages(model).sum(axis=0), distance_numbers(model.ensemble)
     order = np.lexsort((-rfi, -np.bincount(distances, rfi)[distances]))
@@ -117,9 +121,11 @@ def feature_groups(model: Model) -> list[FeatureGroup]:
 def _merge_groups(
     model: Model, groups: list[FeatureGroup], rfi: Float[np.ndarray, " p"], only_local: bool = False
 ) -> list[FeatureGroup]:
-    """Merge each group of members into the first earlier one that compares the same region.
+    """Merge each group of ensemble members into the first earlier one that compares about the same
+    window and channels.
 
-    With `only_local`, only groups with a short window take part; the rest are appended unchanged.
+    `rfi` has each member's weight. With `only_local`, only groups with a short window take part,
+    and the rest are appended unchanged.
     """
     merged: list[FeatureGroup] = []
     merged_regions: list[Region] = []
@@ -140,7 +146,8 @@ def _merge_groups(
 
 def matching_region(model: Model, region: Region, candidates: Sequence[Region]) -> int | None:
     """Return the index of the first candidate that has the same channels and about the same window
-    as `region`, so that both belong to one feature. Return None if there is no such candidate."""
+    as `region`, so that both are reported under one name. Return None if there is no such
+    candidate."""
     automatic = training_of(model).recipe.automatic
     windows_match = _default_members_match if automatic else _user_members_match
     for index, candidate in enumerate(candidates):
@@ -150,10 +157,11 @@ def matching_region(model: Model, region: Region, candidates: Sequence[Region]) 
 
 
 def span_of_group(group: FeatureGroup, rfi: Float[np.ndarray, " p"]) -> Span | None:
-    """Return the window to report for a group of members, or None if no member has one.
+    """Return the interval of the grid to report for a group of ensemble members, or None if no
+    member has a window.
 
-    If members have importance profiles, it is the shortest interval that holds most of their sum,
-    weighted by `rfi`. Otherwise it is the smallest interval that covers all the members' windows.
+    If members have importances by grid point, it is the shortest interval that holds most of their
+    sum, weighted by the members' weights `rfi`. Otherwise it just covers all the members' windows.
     """
     profiles = [
         rfi[index] * region.profile for index, region in group.items() if region.profile is not None
@@ -169,8 +177,8 @@ def span_of_group(group: FeatureGroup, rfi: Float[np.ndarray, " p"]) -> Span | N
 def restrict_member(member: Member, span: Span, channels: Sequence[Name]) -> Member:
     """Return a copy of `member` that compares only the window `span` and only the given channels.
 
-    It keeps all its channels if none is among `channels`. A member that is not based on `ShortEucl`
-    or `Sorted` has no window to change, and is returned as it is.
+    It keeps all its channels if none is among `channels`. An ensemble member whose distance is not
+    based on `ShortEucl` or `Sorted` has no window to change, and is returned as it is.
     """
     windowed = base_semimetric(member)
     if not isinstance(windowed, sm.ShortEucl | sm.Sorted):
@@ -185,7 +193,8 @@ def restrict_member(member: Member, span: Span, channels: Sequence[Name]) -> Mem
 def _trimmed_span(profile: Float[np.ndarray, " T"], grid: Positions) -> Span:
     """Return the ends of the shortest run of grid points that holds `TRIMMED_SHARE` of `profile`.
 
-    The run has at least two points. Among equally short runs, the one with the largest sum wins.
+    `profile` is the importance of each point, in ascending grid order. The run has at least two
+    points. Among equally short runs, the one with the largest sum wins.
     """
     sums, starts = np.r_[0, profile.cumsum()] / profile.sum(), np.arange(len(grid) - 1)
     stops = np.maximum(np.searchsorted(sums, sums[starts] + TRIMMED_SHARE - 1e-9), starts + 2)
@@ -199,11 +208,11 @@ def _is_local(span: Span, grid: Positions) -> bool:
 
 
 def _channels_match(a: Region, b: Region) -> bool:
-    """Return whether two members use similar enough channels to belong to one feature.
+    """Return whether two ensemble members use similar enough channels to be reported together.
 
     They do if their important channels are the same. They also do if their channels are equal, or
-    both have several and one set includes the other, provided that both or neither is a
-    correlation.
+    both have several and one set includes the other, provided that both or neither compares
+    correlations between channels.
     """
     if a.channels and a.channels == b.channels:
         return True
@@ -217,7 +226,7 @@ def _default_members_match(a: Region, b: Region) -> bool:
 
     Members with windows match if these overlap, in any derivative, unless one window is long and
     more than four times as wide as the other. Members without windows match if they have the same
-    kind of semi-metric and, for a maximum or minimum, the same derivative.
+    type of distance and, for a maximum or minimum, the same derivative.
     """
     if a.span and b.span:
         narrow, wide = sorted((a.span, b.span), key=lambda span: span[1] - span[0])
@@ -230,7 +239,7 @@ def _default_members_match(a: Region, b: Region) -> bool:
 
 
 def _user_members_match(a: Region, b: Region) -> bool:
-    """Return whether two members of a user's ensemble are alike enough to form one feature.
+    """Return whether two members of a user's ensemble are alike enough to be reported as one.
 
     Members with windows need the same derivative, an overlap of 40% of the narrower window, and
     widths within a factor of 2.5. Other members need the same description.

@@ -1,4 +1,4 @@
-"""Measuring how much a model relies on each member, each channel and each point of the grid."""
+"""Measuring how much a model relies on each ensemble member, channel and grid point."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -16,22 +16,22 @@ from fknn_jax._model.model import Model, checked_model
 from fknn_jax._runtime.arrays import AnyArray
 
 PointShares = Float[np.ndarray, "C T"]
-"""How one member's importance is distributed over the grid points, with one row per channel. Each
-row sums to 1, and is in the order in which that channel's grid was given."""
+"""How one ensemble member's importance is distributed over the grid points, with one row per
+channel. Each row sums to 1, and is in the order in which that channel's grid was given."""
 
 ASPECTS: dict[str, Callable[[Member], Any]] = {
     "semimetric": lambda member: member.semimetric.heading(),
     "derivative": lambda member: member.derivative,
     "k": lambda member: member.k,
 }
-"""The properties of a member by which `importance_by` can sum the importance, each with the
-function that reads it from a member. The aspect "covariate" is handled separately."""
+"""The properties of an ensemble member by which `importance_by` can sum the importance, each with
+the function that reads it from a member. The aspect "covariate" is handled separately."""
 
 
 def importance(model: Model, *, per_class: bool = False) -> Float[AnyArray, "... p"]:
-    """Return the relative feature importance (RFI): each member's share of all weights, in percent.
+    """Return each ensemble member's share of the model's total weight, in percent.
 
-    This function can be traced by JAX.
+    This is called the relative feature importance (RFI). The function can be traced by JAX.
 
     Args:
         model: A fitted model.
@@ -47,7 +47,7 @@ def importance(model: Model, *, per_class: bool = False) -> Float[AnyArray, "...
 
 
 def importance_by(model: Model, aspect: str) -> dict[Any, float]:
-    """Sum the members' relative feature importance (RFI) by one of their properties.
+    """Sum the ensemble members' percentages of the model's weight (RFI) by one of their properties.
 
     Args:
         model: A fitted model.
@@ -71,7 +71,7 @@ def importance_by(model: Model, aspect: str) -> dict[Any, float]:
 
 
 def importance_along_grid(model: Model) -> dict[Name, Float[np.ndarray, " T"]]:
-    """Distribute each member's relative feature importance (RFI) over the grid points that it uses.
+    """Spread each ensemble member's percentage of the model's weight over the grid points it uses.
 
     A member that uses several channels is first split among them, as in `importance_by`. Then:
 
@@ -109,8 +109,8 @@ def importance_along_grid(model: Model) -> dict[Name, Float[np.ndarray, " T"]]:
 
 
 def _occlusion_shares(model: Model, members: list[int]) -> dict[int, PointShares]:
-    """Distribute the importance of members without a fixed window over the grid, by replacing parts
-    of training curves and measuring the drop in the log odds (occlusion analysis).
+    """Distribute over the grid the importance of ensemble members that detect patterns anywhere, by
+    replacing parts of training curves and measuring the drop in the log odds (occlusion analysis).
 
     Members that use the same channels are analysed together, and so get the same result.
     """

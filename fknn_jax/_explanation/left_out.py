@@ -1,4 +1,5 @@
-"""The members' votes on a model's training cases, with each case's group left out."""
+"""The ensemble members' votes on a model's training cases, in which no case has itself or a case of
+its own group as a neighbour."""
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -15,8 +16,8 @@ from fknn_jax._neighbours.sampled_search import SampledSearch
 from fknn_jax._runtime.split import Split
 
 SEPARATION_CASES = 2048
-"""The largest number of training cases on which the separation of two classes is measured, for a
-model that was fitted with subsampling.
+"""The largest number of training cases used to measure how well a model's votes separate two
+classes, if the training set is so large that neighbours are searched in only a subsample of it.
 
 More cases give a more precise measure, but make printing the model slower.
 """
@@ -25,10 +26,12 @@ More cases give a more precise measure, but make printing the model slower.
 def left_out_votes(
     cases: Cases, ensemble: Ensemble
 ) -> tuple[Float[np.ndarray, "p G n"], Int[np.ndarray, " n"]]:
-    """Return each member's left-out votes on training cases, and the class codes of those cases.
+    """Return each ensemble member's votes on training cases, and the class indices of those cases.
 
-    If `cases` is a subsample of a large training set, its stored regressions were fitted to these
-    very labels. They are then refitted in folds, and at most `SEPARATION_CASES` cases are used.
+    No case has itself or a case of its own group as a neighbour. Some members compare curves by a
+    regression's predictions of the class. If `cases` is a subsample of a large training set, those
+    regressions have seen these very labels, so they are refitted in folds, and at most
+    `SEPARATION_CASES` cases are used.
     """
     members = np.arange(len(ensemble))
     if not cases.is_sample:
@@ -39,8 +42,11 @@ def left_out_votes(
 
 
 def left_out_log_odds(model: Model) -> Float[np.ndarray, "H n"]:
-    """Return the part of all training cases' log odds that comes from the members, as the fit saw
-    it: from left-out votes, and without intercepts, unpenalised terms and offsets."""
+    """Return the part of each training case's log odds that comes from the ensemble's votes.
+
+    As in the fit, each case's own group is left out of its neighbours. Intercepts, unpenalised
+    covariates and offsets are not included. There is a row for each class but the last.
+    """
     training, members = training_of(model), active_members(model, chosen_fit(model))
     cases = training.all_cases
     if not len(members):

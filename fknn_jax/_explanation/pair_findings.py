@@ -1,4 +1,5 @@
-"""One sentence on how two classes differ, for the hardest pair or for any that the user names."""
+"""Saying in one sentence how two classes differ: the two that a model finds hardest to tell apart,
+or two that the user names."""
 
 from collections.abc import Sequence
 
@@ -9,15 +10,17 @@ from fknn_jax._explanation.pairs import hardest_pair
 from fknn_jax._model.model import Model, checked_model, training_of
 
 MAX_FEATURES_TRIED = 3
-"""The number of a pair's leading features whose votes are recomputed to see if one separates two
-classes that show no clear difference. More take longer, and seldom change the answer."""
+"""If two classes show no clear difference, this many of the regions of the curves that the model
+uses, most important first, are checked for whether their votes separate the two all the same. More
+take longer, and seldom change the answer."""
 
 
 def hardest_pair_sentence(model: Model, shown: Sequence[ModelFeature] = ()) -> str | None:
     """Name the two classes that a model finds hardest to tell apart, and say how they differ.
 
-    The result is None for a model with two classes, a weak signal or no weights. If one of the
-    features `shown` with the sentence already states the difference, the sentence refers to it.
+    The result is None if the model has two classes, is no better than chance or has no nonzero
+    weight. `shown` are the regions of the curves that are printed with the sentence. If one of them
+    already states the difference, the sentence refers to it.
     """
     model = checked_model(model)
     pair = None if model.weak_signal else hardest_pair(model)
@@ -30,9 +33,9 @@ def hardest_pair_sentence(model: Model, shown: Sequence[ModelFeature] = ()) -> s
 def pair_sentence(model: Model, pair: Pair, shown: Sequence[ModelFeature] = ()) -> str:
     """Say how two classes differ, or that no clear difference was found, without a full stop.
 
-    A difference in the means is sought along all curves first. Then the model's features are tried
-    for one in spread, correlation or a moving peak. `shown` are the features that are printed with
-    the sentence, whose findings it does not repeat.
+    A difference in the means is sought along all curves first. Then the regions of the curves that
+    the model uses are tried for one in spread, correlation or a moving peak. `shown` are the
+    regions that are printed with the sentence, whose descriptions it does not repeat.
     """
     model = checked_model(model)
     found, place = whole_curve_finding(model, pair), ""
@@ -54,14 +57,15 @@ def pair_sentence(model: Model, pair: Pair, shown: Sequence[ModelFeature] = ()) 
 
 
 def _agree(a: Contrast | None, b: Contrast | None) -> bool:
-    """Return whether two contrasts compare the same classes at the same point, in the same form."""
+    """Return whether two differences of class means have the same higher class, lower class,
+    channel, position and derivative. The result is False if either is None."""
     fields = "higher", "lower", "covariate", "position", "derivative"
     return bool(a and b) and all(getattr(a, name) == getattr(b, name) for name in fields)
 
 
 def _without_difference(model: Model, pair: Pair, ranked: Sequence[ModelFeature]) -> str:
-    """Say that two classes show no clear difference, and name a feature that separates them all the
-    same, if there is one among the first of `ranked`."""
+    """Say that two classes show no clear difference, and name a region of the curves whose votes
+    separate them all the same, if there is one among the first few of `ranked`."""
     labels = tuple(model.classes[sorted(pair)].tolist())
     for feature in ranked[:MAX_FEATURES_TRIED]:
         if labels in feature.separates:

@@ -15,7 +15,7 @@ from fknn_jax._model.model import Model, training_of
 
 def read_pair(model: Model, pair: Any) -> Pair:
     """Check that `pair` holds the labels of two classes with training cases, and return their
-    codes."""
+    indices in `model.classes`."""
     if isinstance(pair, str | bytes) or not hasattr(pair, "__len__") or len(pair) != 2:
         raise ValueError(f"pair must hold the labels of two classes, not {pair!r}")
     counts, labels, codes = training_of(model).cases.class_counts, model.classes.tolist(), []
@@ -45,11 +45,11 @@ def vote_auc(votes: Float[np.ndarray, "G n"], codes: Int[np.ndarray, " n"], pair
 
 
 def hardest_pair(model: Model) -> Pair | None:
-    """Return the two classes that the model's left-out votes separate with the lowest AUC.
+    """Return the two classes that the model's leave-one-out votes separate with the lowest AUC.
 
     Among pairs of equal AUC, the one with the smallest gap between its mean votes is taken. A class
-    with a single group has no left-out neighbours, and is passed over. The result is None if the
-    model has only two classes, or no weights.
+    with a single group is passed over, since cases of one group never vote for each other. The
+    result is None if the model has only two classes, or no weights.
     """
     counts = training_of(model).cases.groups_by_class
     pairs = list(combinations(np.flatnonzero(counts > 1).tolist(), 2))
@@ -61,9 +61,11 @@ def hardest_pair(model: Model) -> Pair | None:
 
 
 def pair_percentages(model: Model, pair: Pair) -> Float[np.ndarray, " p"]:
-    """Return each member's share, in percent, of the gap between two classes' weighted votes.
+    """Return each ensemble member's share, in percent, in separating the two classes of `pair`.
 
-    A member that narrows the gap gets 0. The shares sum to 100, unless no member widens it.
+    A member's contribution is its weighted vote for the first class minus that for the second,
+    averaged over the first class's cases, less the same average over the second's. Negative
+    contributions count as 0. The shares sum to 100, unless all are 0.
     """
     shares = np.zeros(len(model.ensemble))
     shares[_weighted_members(model)] = np.maximum(_gap(*_weighted_votes(model), pair), 0)
@@ -73,8 +75,9 @@ def pair_percentages(model: Model, pair: Pair) -> Float[np.ndarray, " p"]:
 def _gap(
     votes: Float[np.ndarray, "*p G n"], codes: Int[np.ndarray, " n"], pair: Pair
 ) -> Float[np.ndarray, "*p"]:
-    """Return by how much the first class's lead over the second is larger, on average, in the votes
-    on cases of the first class than on cases of the second."""
+    """Measure how far `votes` separate the two classes of `pair`: the vote for the first minus that
+    for the second, averaged over the first class's cases, less the same average over the
+    second's."""
     margins = votes[..., pair[0], :] - votes[..., pair[1], :]
     first, second = ((codes == code) / max(np.count_nonzero(codes == code), 1) for code in pair)
     return margins @ (first - second)
@@ -85,8 +88,8 @@ def _weighted_members(model: Model) -> Int[np.ndarray, " active"]:
 
 
 def _weighted_votes(model: Model) -> tuple[Float[np.ndarray, "active G n"], Int[np.ndarray, " n"]]:
-    """Return the left-out votes of each member with weight, multiplied by that weight, and the
-    class codes of the cases. The votes are cached with the model."""
+    """Return the leave-one-out votes of each ensemble member of nonzero weight, multiplied by that
+    weight, and the class indices of the training cases. The votes are cached with the model."""
     cases, active = training_of(model).cases, _weighted_members(model)
 
     def search() -> tuple[np.ndarray, np.ndarray]:

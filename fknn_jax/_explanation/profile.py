@@ -1,4 +1,4 @@
-"""Importance profiles: how much each grid point contributes to one member's distance."""
+"""How much each grid point contributes to an ensemble member's distance between curves."""
 
 from collections.abc import Iterable, Iterator
 
@@ -17,16 +17,17 @@ from fknn_jax.semimetrics._base import Constants
 from fknn_jax.semimetrics._linear import linear_embedding
 
 WITHOUT_POSITION = sm.Filters, sm.Spectrum, sm.Dtw
-"""The semi-metrics that respond to a pattern wherever it lies on the curve, so that their
-importance cannot be assigned to grid points directly."""
+"""The distances between curves that respond to a pattern wherever it lies on the curve, so that
+their importance cannot be assigned to grid points directly."""
 
 Profile = Float[np.ndarray, "C T"]
-"""The share of each grid point in one member's distance, with one row per channel. Each row sums to
-1, and its points are in ascending grid order."""
+"""The share of each grid point in one ensemble member's distance between curves, with one row per
+channel. Each row sums to 1, and its points are in ascending grid order."""
 
 
 def profiles_of(model: Model, members: Iterable[int]) -> dict[int, Profile]:
-    """Return how much each grid point contributes to each of the given members, by member index.
+    """Return each grid point's share in the distance of each given ensemble member, by member
+    index.
 
     Members based on `Filters`, `Spectrum` or `Dtw` have no fixed position and are left out. In the
     default ensemble, points that contribute no more than noise get 0. Results are cached.
@@ -61,10 +62,11 @@ def _channel_profile(
     cases: Cases,
     drop_noise: bool,
 ) -> Float[np.ndarray, " T"]:
-    """Return each grid point's share in a member's distance on one channel. The shares sum to 1.
+    """Return each grid point's share in an ensemble member's distance on one channel.
 
-    `channel` is an index into `member.covariates`. With `drop_noise`, contributions that are no
-    larger than noise count as 0.
+    The shares sum to 1. `examined` has the member's preprocessed curves, and scores for how well
+    their parts separate the classes. `channel` is an index into `member.covariates`. With
+    `drop_noise`, scores that are no larger than noise count as 0.
     """
     metric = base_semimetric(member)
     profile = metric.footprint_on(grid) / grid.weights
@@ -87,8 +89,9 @@ def _positive_relevance(
 ) -> Float[np.ndarray, " F"]:
     """Set negative relevance scores to 0, and with `drop_noise` also those within the noise level.
 
-    Uninformative variables get scores of either sign, so the size of the most negative score
-    estimates the noise level. That threshold is capped at half of the largest score.
+    Each score says how much one variable helps to separate the classes. Uninformative variables get
+    scores of either sign, so the size of the most negative score estimates the noise level. That
+    threshold is capped at half of the largest score.
     """
     threshold = 0.0
     if drop_noise:
@@ -100,7 +103,7 @@ def _positive_relevance(
 def _relevance_by_point(
     constants: Constants, relevance: Float[np.ndarray, " F"], length: int
 ) -> Float[np.ndarray, " T"]:
-    """Distribute the relevance of F linear summaries of a curve over the grid points they use.
+    """Distribute the importance scores of F linear summaries of a curve over the points they use.
 
     `constants` defines the summaries: the rows of a projection matrix, the means of runs of
     neighbouring points, or values interpolated between two points.
@@ -124,7 +127,8 @@ def _order_statistic_profile(
     curves: Float[np.ndarray, "T n"],
     cases: Cases,
 ) -> Float[np.ndarray, " T"]:
-    """Return an unnormalised importance for each grid point of a `Max`, `Min` or `Sorted` member.
+    """Return an unnormalised importance for each grid point, for an ensemble member that compares
+    the maximum, the minimum or the sorted values of the curves within `window`.
 
     Each order statistic that the member uses is weighted by the variance of its class means. That
     weight goes to the points at which the training curves attain the order statistic. A curve

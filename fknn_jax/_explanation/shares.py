@@ -1,4 +1,5 @@
-"""Each member's share of a model's weight, and each channel's share in a multichannel member."""
+"""Each ensemble member's share of a model's weight, and how it splits among the member's
+channels."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
@@ -13,21 +14,21 @@ from fknn_jax._neighbours.member_details import member_details
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace
 
 NOISE_CHANNEL_RATIO = 0.05
-"""In a member with several channels, a channel gets no importance if it contributes less than this
-fraction of what the strongest channel contributes.
+"""In an ensemble member with several channels, a channel gets no importance if it contributes less
+than this fraction of what the strongest channel contributes.
 
 A larger value hides weak but real channels. A smaller one gives importance to pure noise.
 """
 IMPORTANT_CHANNEL_RATIO = 0.25
-"""A channel appears in a feature's name if it has at least this fraction of the importance of the
-feature's strongest channel.
+"""The name of a region of the curves that a model uses, such as "slope of ax and ay", lists a
+channel if it has at least this fraction of the importance of the region's strongest channel.
 
 A larger value omits channels that contribute. A smaller one clutters names with minor channels.
 """
 
 
 def percentages(model: Model) -> Float[AnyArray, "H p"]:
-    """Return each weight as a percentage of the sum of all weights, by class and member.
+    """Return a model's weights as percentages of their sum, by class and ensemble member.
 
     There is a row for each class except the reference class, and a weight that the classes share is
     split equally among the rows. The result is NaN for a traced model that did not converge.
@@ -42,7 +43,8 @@ def percentages(model: Model) -> Float[AnyArray, "H p"]:
 def channel_shares(
     model: Model, members: list[int] | None = None
 ) -> dict[int, Float[np.ndarray, " C"]]:
-    """Return, by member index, the share that each of the member's channels contributes to it.
+    """Return, by ensemble member index, each channel's share in how well the member separates the
+    classes.
 
     The shares of one member sum to 1. By default all members with nonzero weight are included.
     """
@@ -61,9 +63,11 @@ def channel_shares(
 
 
 def _shares_from_relevance(relevance: Float[np.ndarray, "C F"] | None) -> Float[np.ndarray, " C"]:
-    """Sum the relevance scores of each channel (row), and normalise the sums to add up to 1.
+    """Return each channel's share in how well an ensemble member separates the classes.
 
-    Channels far below the strongest get 0. If no sum is positive, all channels get equal shares.
+    `relevance` has a row for each channel, with a score for each value that the member compares.
+    The shares are the row sums, scaled to add up to 1. Channels far below the strongest get 0, and
+    if no sum is positive, all get equal shares.
     """
     assert relevance is not None
     totals = relevance.sum(axis=1)
@@ -81,7 +85,8 @@ def important_channels(importances: Mapping[Name, float]) -> frozenset[Name]:
 
 
 def rfi_by_channel(model: Model, groups: Iterable[Iterable[int]]) -> list[dict[Name, float]]:
-    """For each group of member indices, sum the members' percentages of the weight by channel.
+    """For each list of ensemble member indices in `groups`, sum the members' percentages of the
+    model's weight by channel.
 
     A member with several channels is split among them. Each dictionary lists only the channels
     that its group uses, in the order of `model.ensemble.covariates`.

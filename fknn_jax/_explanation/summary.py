@@ -16,19 +16,23 @@ from fknn_jax._model.status import WEAK_SIGNAL
 from fknn_jax._runtime.tables import Document, Table, as_text
 
 DEFAULT_ROWS = 5
-"""The number of members listed when a model is printed. A table of features is shown in full up to
-this many rows, and never lists more than twice as many."""
+"""The number of ensemble members listed when a model is printed. If regions of the curves are
+listed instead, up to this many are all shown, and there are never more than twice as many."""
 PRINTED_PERCENT = 80
-"""A printed model lists its leading features until they hold this percentage of the weight.
+"""A printed model lists the regions of the curves that it uses, most important first, until they
+hold this percentage of its weight.
 
-A larger value adds minor features that are often noise, and a smaller one hides real findings.
+A larger value adds minor regions that are often noise, and a smaller one hides real findings.
 """
 
 
 def summary(
     model: Model, top: int = 10, *, by: str | None = None, pair: tuple[Any, Any] | None = None
 ) -> str:
-    """Describe how a model was fitted, and tabulate its most important features or members.
+    """Describe how a model was fitted, and tabulate what it relies on most.
+
+    The table lists either single ensemble members or features, which are the named regions of the
+    curves that the model uses, such as "slope between 2 and 5".
 
     Args:
         model: A fitted model.
@@ -50,7 +54,8 @@ def summary(
 
 
 def lists_features(model: Model, by: str | None) -> bool:
-    """Return whether a table or plot should list the model's features rather than single members.
+    """Return whether a table or plot of a model should list the named regions of the curves that it
+    uses (its "features"), rather than single ensemble members.
 
     `by` is "feature", "member" or None. None means features if the model was fitted with the
     default ensemble or with `max_features`.
@@ -66,8 +71,9 @@ def lists_features(model: Model, by: str | None) -> bool:
 def describe(model: Model, top: int | None = None, by: str | None = None) -> Document:
     """Return the lines and the table that summarise a model when it is printed.
 
-    The table has `top` rows of features or members, as chosen with `by`. If `top` is None, it lists
-    the features that hold most of the weight, or the five leading members.
+    The table has `top` rows. It lists named regions of the curves if `by` is "feature", single
+    ensemble members if it is "member", and by default what suits the model. If `top` is None, it
+    lists the regions that hold most of the weight, or the five leading members.
     """
     rfi, lines = (
         percentages(model).sum(axis=0),
@@ -112,7 +118,8 @@ print_models_with(describe)
 
 
 def _describe_pair(model: Model, top: int, pair: tuple[Any, Any]) -> Document:
-    """Return the lines that say how two classes differ, with a table of `top` features for them."""
+    """Return the lines that say how two classes differ, with a table of the `top` regions of the
+    curves that do most to separate them."""
     codes, lines = read_pair(model, pair), _opening_lines(model) + _signal_lines(model)
     if model.weak_signal:
         return lines
@@ -137,7 +144,8 @@ def _opening_lines(model: Model) -> Document:
 
 
 def _signal_lines(model: Model) -> Document:
-    """Return a list with a line that warns of a weak or uncertain signal, or else an empty list."""
+    """Return a list with a warning line if the curves predict the labels no better than chance, or
+    if doubt about that made the fit shrink its log odds. Otherwise the list is empty."""
     cases = training_of(model).cases
     if model.weak_signal:
         given = ["the unpenalised terms"] if cases.unpenalised else []
@@ -156,7 +164,8 @@ def _signal_lines(model: Model) -> Document:
 
 
 def _feature_count_line(ranked: tuple[ModelFeature, ...]) -> str:
-    """Return the line above the table of features, which counts them and explains the RFI."""
+    """Return the line above the table of the regions of the curves that a model uses. It counts
+    them, and explains that the column "RFI" is their share of the model's weight."""
     counted = "1 feature is" if len(ranked) == 1 else f"{len(ranked)} features are"
     line = f"{counted} used (RFI: share of the model's weight)"
     if unnamed := sum(feature.rfi for feature in ranked if not feature.named):
@@ -180,8 +189,8 @@ def _reference_class_lines(model: Model) -> Document:
 
 
 def _default_feature_rows(ranked: tuple[ModelFeature, ...]) -> int:
-    """Return how many features a printed model lists at most: all if there are few, and otherwise
-    enough to hold `PRINTED_PERCENT` of the weight, up to twice `DEFAULT_ROWS`."""
+    """Return how many regions of the curves a printed model lists at most: all if there are few,
+    and otherwise enough to hold `PRINTED_PERCENT` of the weight, up to twice `DEFAULT_ROWS`."""
     if len(ranked) <= DEFAULT_ROWS:
         return DEFAULT_ROWS
     cumulative = np.cumsum([feature.rfi for feature in ranked])
@@ -190,9 +199,10 @@ def _default_feature_rows(ranked: tuple[ModelFeature, ...]) -> int:
 
 
 def subsampling_lines(model: Model) -> list[str]:
-    """Return a list with one line that says how many distances and cases a subsampled fit kept.
+    """Return a list with one line on what a fit on a large training set kept to save time: how many
+    of the candidate distances between curves, and how many cases as possible neighbours.
 
-    The list is empty if the fit used all distances and all cases.
+    The list is empty if the fit kept everything.
     """
     training = training_of(model)
     population = training.population
@@ -210,7 +220,8 @@ def subsampling_lines(model: Model) -> list[str]:
 
 
 def _member_table(model: Model, rfi: np.ndarray, top: int) -> Table:
-    """Tabulate the `top` members with the most weight, and sum up the others in a last row."""
+    """Tabulate the `top` ensemble members with the largest percentages `rfi` of the model's weight,
+    and sum up the others in a last row."""
     order = np.argsort(-rfi, kind="stable")[: np.count_nonzero(rfi)]
     rows = [(str(i + 1), f"{rfi[i]:.2f}%", describe_member(model.ensemble, i)) for i in order[:top]]
     if len(order) > top:

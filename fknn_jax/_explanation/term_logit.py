@@ -1,4 +1,5 @@
-"""A small logit in NumPy, for the coefficients of unpenalised terms and their standard errors."""
+"""A small logit in NumPy, which estimates the coefficients and standard errors of a model's
+unpenalised covariates, such as age or batch."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -15,31 +16,36 @@ DAMPING = 1e-8
 It must be far below the information of one case, and far above the rounding error of the matrix.
 """
 MAX_VARIANCE = 1e4
-"""The coefficient of a standardised term counts as undetermined if its variance is larger.
+"""The logit coefficient of a standardised covariate is reported as undetermined if its variance
+exceeds this value.
 
-A smaller value hides estimates that are merely imprecise. A larger one prints arbitrary numbers
-for terms that are collinear, or that separate two classes.
+A smaller value hides estimates that are merely imprecise. A larger one prints arbitrary numbers for
+covariates that are collinear, or that separate two classes.
 """
 NEWTON_STEPS = 50
-"""The largest number of Newton steps. It must let the variance of a diverging coefficient pass
-`MAX_VARIANCE`, and more steps only cost time."""
+"""The largest number of Newton steps in fitting the logit of the unpenalised covariates. It must
+let the variance of a diverging coefficient pass `MAX_VARIANCE`, and more steps only cost time."""
 JACKKNIFE_GROUPS = 1000
-"""With up to this many groups, standard errors come from leaving out each group in turn.
+"""With up to this many groups of cases, the standard errors of the logit's coefficients come from
+leaving out each group in turn.
 
 Beyond it the plain sandwich estimate is used, which is faster but too small if groups are few.
 """
 
 
 class Coefficients(NamedTuple):
-    """The coefficients of q unpenalised terms in each of H log odds, per unit of each term."""
+    """The logit coefficients of q unpenalised covariates, such as age, per unit of each covariate.
+    There is a row for each of the H classes other than the last."""
 
     values: Float[np.ndarray, "H q"]
     errors: Float[np.ndarray, "H q"]
-    """The standard errors. One is infinite if its coefficient depends on a single group."""
+    """The coefficients' standard errors, infinite where one depends on a single group of cases."""
     df: Float[np.ndarray, "H q"]
-    """The degrees of freedom for a t interval, from the effective number of groups."""
+    """The degrees of freedom of each coefficient's t interval: the effective number of independent
+    groups of cases, less one."""
     determined: Bool[np.ndarray, "H q"]
-    """False where a term is constant, is collinear with others, or separates two classes."""
+    """Whether the data determine each coefficient. They do not if its covariate is constant, is
+    collinear with others, or separates two classes perfectly."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +64,8 @@ class _Logit:
     def derivatives(
         self, coef: Float[np.ndarray, " D"]
     ) -> tuple[Float[np.ndarray, "n D"], Float[np.ndarray, "n K D"]]:
-        """Return each case's score, and a matrix R whose product R'R is the case's information."""
+        """Return each case's gradient of the log-likelihood at `coef`, and for each case a matrix R
+        such that R'R is its Fisher information."""
         odds, rows = self.offset + self.design @ coef, self.design
         if self.ordinal:
             reached = self.cases.codes[:, None] >= np.arange(odds.shape[1])[None]
@@ -90,10 +97,11 @@ class _Logit:
 def term_coefficients(
     cases: Cases, curve_odds: Float[np.ndarray, "H n"], intercept: bool, ordinal: bool
 ) -> Coefficients:
-    """Estimate the unpenalised terms' coefficients, with the curves' log odds as an offset.
+    """Estimate the logit coefficients of the unpenalised covariates, such as age or batch.
 
-    The standard errors allow for one more parameter, a factor on `curve_odds`. A term that is
-    correlated with the curves thus gets a wider interval.
+    `curve_odds`, the part of each case's log odds that comes from its curves, is a fixed offset.
+    The standard errors allow for one more parameter, a factor on that offset, so a covariate that
+    is correlated with the curves gets a wider interval.
     """
     rows = np.flatnonzero(cases.present)
     cases, curve_odds = cases.sample(rows), curve_odds.T[rows].astype(np.float64)
@@ -144,9 +152,10 @@ def _group_variances(
 ) -> tuple[Float[np.ndarray, " D"], Float[np.ndarray, " D"]]:
     """Return each coefficient's cluster-robust variance, and its degrees of freedom.
 
-    The variance is a one-step jackknife over the groups, but at least the variance that the logit
-    itself implies. The degrees of freedom are the effective number of groups that inform the
-    coefficient, less one.
+    `scores` has each case's gradient of the log-likelihood, and `roots` a square root of its Fisher
+    information. The variance is a one-step jackknife over the groups of cases, but at least the
+    variance that the logit itself implies. The degrees of freedom are the effective number of
+    groups that inform the coefficient, less one.
     """
     groups, information = cases.group_codes, _information(roots)
     covariance = _damped_inverse(information)

@@ -1,4 +1,4 @@
-"""The odds ratios of a model's unpenalised terms, as numbers and as a printed table."""
+"""The odds ratios of a model's unpenalised covariates, such as age, as numbers and as a table."""
 
 import math
 from typing import NamedTuple
@@ -13,26 +13,29 @@ from fknn_jax._runtime.tables import Document, Table
 
 
 class TermEffect(NamedTuple):
-    """How one number, or one level of a category, changes the odds of one class."""
+    """How a numeric covariate, or one level of a categorical one, changes the odds of one class."""
 
     term: Name
     level: str | None
-    """The level of a category that is compared with `first_level`, or None for a number."""
+    """The level of a categorical covariate whose odds are compared with those of its first level,
+    or None for a numeric covariate."""
     first_level: str | None
     code: int
-    """The class whose odds change. They are taken against the last class or, in an ordinal model,
-    against all higher classes."""
+    """The index of the class whose odds change. They are taken against the last class or, in an
+    ordinal model, against all higher classes."""
     log_ratio: float | None
-    """The logarithm of the odds ratio per unit, or None if the data do not determine it."""
+    """The log odds ratio per unit of a numeric covariate, or against the first level of a
+    categorical one. It is None if the data do not determine it."""
     interval: tuple[float, float] | None
-    """A 95% interval for `log_ratio`, or None if there are too few groups for one."""
+    """A 95% confidence interval for the log odds ratio, or None if the ratio is undetermined or
+    there are too few independent groups of cases."""
 
 
 def term_effects(model: Model) -> list[TermEffect]:
-    """Return the effect of each unpenalised term on each of a model's log odds.
+    """Return the effect of each unpenalised covariate, such as age, on the log odds of each class.
 
-    The effects are adjusted for each other, for the offset and, unless the signal is weak, for the
-    curves' part of the log odds.
+    The effects are adjusted for each other, for any offset, and for the curves' part of the log
+    odds unless the curves predict no better than chance.
     """
     from scipy.special import stdtrit  # Slow to import.
 
@@ -59,7 +62,7 @@ def term_effects(model: Model) -> list[TermEffect]:
 
 
 def _coefficients(model: Model) -> Coefficients:
-    """Estimate the coefficients of a model's unpenalised terms, and cache them with the model."""
+    """Estimate the logit coefficients of a model's unpenalised covariates, and cache them."""
     training = training_of(model)
     cases, recipe = training.all_cases, training.recipe
 
@@ -82,8 +85,8 @@ def compared_with(model: Model, code: int) -> str:
 
 
 def describe_terms(model: Model) -> Document:
-    """Return a table of the odds ratios of a model's unpenalised terms, with the lines that explain
-    it. The result is empty if the model has no such terms."""
+    """Return a table of the odds ratios of a model's unpenalised covariates, such as age, with the
+    lines that explain it. The result is empty if the model has no such covariates."""
     effects = term_effects(model)
     if not effects:
         return []

@@ -1,4 +1,4 @@
-"""Describing what a member compares in everyday terms, such as "slope between 2 and 5"."""
+"""Describing in everyday words what an ensemble member compares, as in "slope between 2 and 5"."""
 
 import numpy as np
 
@@ -14,7 +14,7 @@ METHOD_NAMES: dict[type, str] = {
     sm.Pls: "PLS regression",
     sm.Pca: "principal components",
 }
-"""The printed name of each semi-metric that learns a projection from the training data."""
+"""The printed name of each distance that compares curves by a projection learned in training."""
 EXTREME_NAMES = {
     0: ("highest point", "lowest point"),
     1: ("steepest rise", "steepest fall"),
@@ -24,7 +24,8 @@ EXTREME_NAMES = {
 
 
 def quantity_name(member: Member) -> str:
-    """Name the form of the curve that a member compares, such as "level" or "SNV slope"."""
+    """Name what an ensemble member's preprocessing makes of a curve: "level" (the curve itself),
+    "slope" or "curvature", with a prefix for any scatter correction, as in "SNV slope"."""
     order = member.derivative
     name = ("level", "slope", "curvature")[order] if order < 3 else f"derivative {order}"
     if member.centred and not order:
@@ -42,7 +43,8 @@ def _span_in_words(span: Span, grid: Positions) -> str:
 def window_in_words(
     member: Member, span: Span, grid: Positions, channels: str = "", quantity: str = ""
 ) -> str:
-    """Describe what a member compares in a window, such as "slope of ax and ay between 2 and 5".
+    """Describe what an ensemble member compares in the interval `span` of the grid, such as "slope
+    of ax and ay between 2 and 5".
 
     `channels` is the text that names the channels, if they are to be named. A nonempty `quantity`
     replaces the member's usual word, such as "slope".
@@ -59,7 +61,7 @@ def _of(channels: str) -> str:
 
 
 def in_words(member: Member, grid: Positions, channels: str = "", span: Span | None = None) -> str:
-    """Describe what a member compares, such as "slope between 2 and 5, by regression".
+    """Describe what an ensemble member compares, such as "slope between 2 and 5, by regression".
 
     `channels` is the text that names the channels, if they are to be named. If `span` is given, it
     is reported in place of the member's window.
@@ -98,7 +100,8 @@ def in_words(member: Member, grid: Positions, channels: str = "", span: Span | N
 
 
 def _extreme_in_words(member: Member, grid: Positions, channels: str, span: Span | None) -> str:
-    """Describe a `Max` or `Min` member, such as "steepest rise, mostly between 2 and 5".
+    """Describe an ensemble member that compares the curves' maxima or minima, such as "steepest
+    rise, mostly between 2 and 5".
 
     `span` is the interval in which the extreme usually lies, or None if it can lie anywhere.
     """

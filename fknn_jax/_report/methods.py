@@ -43,7 +43,7 @@ COMPARED_BY: dict[type, str] = {
     sm.Numeric: "numeric covariates",
     sm.Categorical: "categorical covariates",
 }
-"""What each of the library's semi-metrics compares cases by, in the words of a paper."""
+"""What each built-in type of distance compares cases by, as worded in a paper's methods section."""
 PENALTY_NAMES: dict[type, str] = {
     Lasso: "a lasso penalty",
     ClassLasso: "a class-specific lasso penalty",
@@ -53,7 +53,8 @@ PENALTY_NAMES: dict[type, str] = {
 
 
 def methods_paragraph(model: Model, validation: Validation, test: Validation | None) -> str:
-    """Describe the data, the fit, its cross-`validation`, any external `test` and the software."""
+    """Write a methods paragraph for a paper on the data, the fit, its cross-`validation`, any
+    external `test` and the software versions."""
     cases = training_of(model).all_cases
     sentences = [*_data(cases), *_members(model), *_subsampling(model)]
     if model.penalty is None:
@@ -80,7 +81,7 @@ def _sample(cases: Cases) -> str:
 
 
 def _data(cases: Cases) -> list[str]:
-    """Describe the training cases and their weights."""
+    """Return sentences for a paper's methods on the number of training cases and their weights."""
     sentences = [f"A classifier for {cases.n_classes} classes was trained on {_sample(cases)}."]
     if n_excluded := np.count_nonzero(~cases.present):
         sentences.append(f"Cases of weight 0 (n = {n_excluded}) were left out.")
@@ -92,7 +93,8 @@ def _data(cases: Cases) -> list[str]:
 
 
 def _members(model: Model) -> list[str]:
-    """Describe the members of the ensemble, and how they voted on the training cases."""
+    """Return sentences for a paper's methods on the ensemble's nearest-neighbour classifiers: what
+    they compare, their preprocessing, and which cases were left out of their training votes."""
     training, members = training_of(model), model.ensemble.members
     kinds = dict.fromkeys(type(member.semimetric) for member in members)
     compared = listed(
@@ -115,7 +117,7 @@ def _members(model: Model) -> list[str]:
 
 
 def _preprocessing(member: Member) -> list[str]:
-    """Name the steps that a member applies to the curves before it compares them."""
+    """Name an ensemble member's preprocessing of the curves, such as "first derivatives"."""
     order = {1: "first", 2: "second"}.get(member.derivative, "higher")
     steps = {
         "centring": member.centred,
@@ -128,7 +130,8 @@ def _preprocessing(member: Member) -> list[str]:
 
 
 def _subsampling(model: Model) -> list[str]:
-    """Describe how a fit on many cases preselected its distances and sampled its neighbours."""
+    """Return sentences for a paper's methods on how a fit on many cases saved time: by keeping only
+    some of the candidate distances, and by searching for neighbours in a sample of the cases."""
     population, sentences = training_of(model).population, []
     if population is None:
         return []
@@ -146,7 +149,8 @@ def _subsampling(model: Model) -> list[str]:
 
 
 def _average(model: Model) -> str:
-    """Describe how a model of `fit_simple` or `fit_kernel` turns the votes into probabilities."""
+    """Return a sentence for a paper's methods on how a model without a logit gets its class
+    probabilities: as a weighted mean of the ensemble's votes, or from one kernel-weighted vote."""
     if training_of(model).recipe.method == "simple":
         return (
             "The class probabilities were a mean of the votes, with nonnegative weights that "
@@ -159,7 +163,8 @@ def _average(model: Model) -> str:
 
 
 def _logit(model: Model, penalty: Penalty) -> list[str]:
-    """Describe the logit, its penalty and its unpenalised terms."""
+    """Return sentences for a paper's methods on the logit that combines the ensemble's votes, its
+    penalty, and any unpenalised covariates or offset."""
     training = training_of(model)
     recipe, cases = training.recipe, training.all_cases
     name = PENALTY_NAMES.get(type(penalty), f"the user-defined penalty {type(penalty).__name__}")
@@ -184,7 +189,8 @@ def _logit(model: Model, penalty: Penalty) -> list[str]:
 
 
 def _selection(model: Model) -> list[str]:
-    """Describe the steps that decide which members get weight, including the choice of lambda."""
+    """Return sentences for a paper's methods on how the ensemble members were selected: any
+    screening, their penalty factors, and the choice of the penalty's strength lambda."""
     training, sentences = training_of(model), []
     recipe = training.recipe
     if recipe.screen:
@@ -220,7 +226,8 @@ def _selection(model: Model) -> list[str]:
 
 
 def _test(model: Model) -> list[str]:
-    """Describe the fit's test against chance, its outcome, and the shrinkage that followed."""
+    """Return sentences for a paper's methods on the permutation test of whether the curves are
+    related to the classes, its outcome, and any shrinkage of the log odds that followed."""
     training, sentences = training_of(model), []
     if training.recipe.test:
         question = "were related to the classes"
@@ -240,7 +247,8 @@ def _test(model: Model) -> list[str]:
 
 
 def _validation(cases: Cases, validation: Validation, test: Validation | None) -> list[str]:
-    """Describe the cross-validation on the training `cases`, any external test, and the figures."""
+    """Return sentences for a paper's methods on the cross-validation on the training `cases`, any
+    external `test`, and how the performance measures and their intervals were computed."""
     n_folds = len(validation.feature_rfi)
     is_validated = cases.second_most_groups >= MIN_GROUPS_PER_CLASS
     scheme = f"stratified {n_folds}-fold cross-validation"
@@ -281,7 +289,8 @@ def _validation(cases: Cases, validation: Validation, test: Validation | None) -
 
 
 def _p_value(validation: Validation, how: str) -> list[str]:
-    """Return a list with a sentence on the validation's p-value, or an empty list without one."""
+    """Return a list with a sentence on the test of the Brier score against permuted labels, or an
+    empty list if there was no such test. `how` is the sentence's last clause."""
     if validation.p_value is None:
         return []
     return [

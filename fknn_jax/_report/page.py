@@ -50,7 +50,8 @@ def report(
     ids: Any = None,
     source: FilePath | None = None,
 ) -> None:
-    """Write an HTML report with a verdict, the stable features, the validation and the methods.
+    """Write an HTML report on whether a model tells the classes apart, which regions of the curves
+    it reliably uses, how accurate it is, and how it was fitted.
 
     The report is one self-contained file. Its plots show the training curves, and need the `plot`
     extra (Matplotlib).
@@ -125,7 +126,9 @@ def write_report(
 
 
 def _findings_html(model: Model, validation: Validation, verdict: Verdict) -> str:
-    """Return HTML that describes and plots each stable feature, or "" if there is none."""
+    """Return HTML that describes and plots each important region of the curves that the model uses
+    in most cross-validation folds, and names the two classes that are hardest to tell apart. It is
+    "" if there is nothing to say."""
     articles, n_folds = list[str](), len(validation.feature_rfi)
     stable = [validation.features[index] for index in verdict.stable]
     descriptions = distinct_descriptions(stable)
@@ -164,8 +167,9 @@ def _findings_html(model: Model, validation: Validation, verdict: Verdict) -> st
 def _curves_html(model: Model, verdict: Verdict) -> str:
     """Return HTML with plots of the training curves by class, for up to three channels.
 
-    If the verdict claims a finding, these are the most important channels, and the importance along
-    the grid is drawn too. Otherwise they are the first channels, without any importance.
+    If the `verdict` is that the model beats guessing, these are the most important channels, and
+    the importance along the grid is drawn too. Otherwise they are the first channels, without any
+    importance.
     """
     grids = model.ensemble.grids
     ranked = importance_by(model, "covariate") if verdict.has_finding else grids
@@ -183,7 +187,7 @@ def _curves_html(model: Model, verdict: Verdict) -> str:
 def _validation_html(model: Model, validation: Validation, verdict: Verdict) -> str:
     """Return HTML with the cross-validation results and their plots.
 
-    It is "" if there are too few groups to estimate the accuracy.
+    It is "" if there are too few independent groups of cases to estimate the accuracy.
     """
     if training_of(model).all_cases.second_most_groups < MIN_GROUPS_PER_CLASS:
         return ""
@@ -218,8 +222,8 @@ def _plots_html(validation: Validation) -> str:
 def _cases_html(model: Model, validation: Validation, verdict: Verdict, ids: Any) -> str:
     """Return HTML that lists the cases misclassified in cross-validation, and the outliers.
 
-    Misclassified cases are listed only if the verdict claims a finding, because the errors of a
-    model that merely guesses say nothing about the cases.
+    Misclassified cases are listed only if the `verdict` is that the model beats guessing, because
+    the errors of a model that merely guesses say nothing about the cases.
     """
 
     def case_table(columns: tuple[str, ...], cells_by_row: Mapping[int, tuple]) -> Document:

@@ -17,8 +17,8 @@ from fknn_jax._runtime.version import VERSION
 from fknn_jax.io._assembly.paths import data_files
 
 SPECIAL_FIELDS = "method", "penalty", "select", "share", "lambdas", "key", "automatic"
-"""The fields of `Recipe` that the report describes in a special way, and so leaves out of its
-general `name=value` list of the options that differ from their defaults."""
+"""The fitting options (fields of `Recipe`) that the HTML report words separately, and so leaves out
+of its general `name=value` list of the options that differ from their defaults."""
 
 
 def training_record(

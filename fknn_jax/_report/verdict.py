@@ -12,19 +12,19 @@ from fknn_jax._model.model import Model, training_of
 from fknn_jax._report.methods import listed
 
 STABLE_RECURRENCE = 0.6
-"""The report presents a feature as stable only if it is found again in at least this fraction of
-the cross-validation folds.
+"""The report presents a region of the curves that the model uses only if the refits in at least
+this fraction of the cross-validation folds use it too.
 
-A larger value drops real features from small studies. A smaller one reports chance findings.
+A larger value drops real regions from small studies. A smaller one reports chance findings.
 """
 STABLE_MIN_RFI = 5
-"""The report presents a feature as stable only if it has at least this percentage of the model's
-weight.
+"""The report presents a region of the curves only if the ensemble members that compare it have at
+least this percentage of the model's weight.
 
-A larger value drops real but minor features. A smaller one reports features that hardly matter.
+A larger value drops real but minor regions. A smaller one reports regions that hardly matter.
 """
 MAX_STABLE_FEATURES = 6
-"""The largest number of features that the report describes and plots, to keep the page short."""
+"""The most regions of the curves that the report describes and plots, to keep the page short."""
 
 
 class Verdict(NamedTuple):
@@ -36,18 +36,20 @@ class Verdict(NamedTuple):
     has_finding: bool
     """Whether the sample is large enough and the model clearly beats guessing on held-out cases."""
     stable: list[int]
-    """The indices into `Validation.features` of the features that are important enough, and are
-    found again in enough folds, to be presented in the report."""
+    """The regions of the curves that the report presents, as indices into `Validation.features`.
+    They have enough of the model's weight, and are used again in enough cross-validation folds."""
     cautions: tuple[str, ...] = ()
-    """Paragraphs on flaws of the data that could make a finding false."""
+    """Warnings about flaws of the data, such as undeclared replicates, that could make the classes
+    seem easier to tell apart than they are."""
 
 
 def verdict_on(model: Model, validation: Validation, test: Validation | None = None) -> Verdict:
-    """Decide from a model's cross-`validation` whether the report may claim a finding, and word it.
+    """Decide from a model's cross-`validation` whether the report may claim that the classes can be
+    told apart, and word that conclusion.
 
-    An external `test` of enough cases confirms a finding if the interval of its AUC lies above 0.5,
-    since the AUC does not depend on the set's class frequencies. A caution about the data turns any
-    claim into a doubt.
+    An external `test` of enough cases confirms the claim if the interval of its AUC lies above 0.5,
+    since the AUC does not depend on the set's class frequencies. A suspected flaw of the data, such
+    as undeclared replicates, turns the headline of any claim into "In doubt".
     """
     cases = training_of(model).all_cases
     verdict, doubts = _cross_validated(model, validation), cautions(cases)
@@ -78,10 +80,11 @@ def verdict_on(model: Model, validation: Validation, test: Validation | None = N
 
 
 def _cross_validated(model: Model, validation: Validation) -> Verdict:
-    """Return the verdict that follows from a model's cross-validation alone.
+    """Conclude from a model's cross-validation alone whether the classes can be told apart.
 
-    There is no finding if there are too few groups, if the fit's permutation test found a weak
-    signal, or if the cross-validated Brier score is not significantly better than guessing.
+    That is not claimed if there are too few independent groups of cases, if the fit found the true
+    labels no more predictable than permuted ones, or if the cross-validated Brier score is not
+    significantly better than guessing.
     """
     training = training_of(model)
     cases = training.all_cases
@@ -144,7 +147,8 @@ def _cross_validated(model: Model, validation: Validation) -> Verdict:
 
 
 def _headline(validation: Validation) -> str:
-    """Return the headline for a model that beats guessing, which depends on its accuracy."""
+    """Return the report's headline for a model that beats guessing: the classes can be told apart,
+    or only "in part" if the accuracy or the balanced accuracy is below 90%."""
     if min(validation.accuracy, validation.balanced_accuracy) >= 0.9:
         return "The classes can be told apart."
     return "The classes can be told apart in part."
@@ -199,7 +203,8 @@ def _sample_size_text(cases: Cases, validation: Validation) -> str:
 
 def _beats_guessing(cases: Cases, validation: Validation) -> bool:
     """Return whether the Brier score on the held-out `cases` is significantly lower than that of
-    predicting their class frequencies, by a one-sided t-test at 2.5% that counts groups."""
+    predicting their class frequencies, by a one-sided t-test at 2.5% with each group of cases as
+    one sample."""
     from scipy.special import stdtrit  # Slow to import.
 
     weights, truth = cases.weights / cases.weights.sum(), np.eye(cases.n_classes)[cases.codes]

@@ -25,8 +25,8 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
 
 
 def covariate_to_plot(model: Model, name: Name | None) -> Name:
-    """Check that `name` is one of the model's curves, and return it. If it is None, return the name
-    of the most important covariate that is a curve."""
+    """Check that `name` names one of the model's inputs that is a curve, and return it. If it is
+    None, return the name of the curve input that has most of the model's weight."""
     rfi = importance_by(model, "covariate")
     totals = {key: rfi.get(key, 0) for key, grid in model.ensemble.grids.items() if len(grid) > 1}
     if not totals or (name is not None and name not in totals):

@@ -61,7 +61,8 @@ def evidence(
     """Plot an explained case's curve over a colour map of the evidence for its predicted class.
 
     The background is red where the curve supports the predicted class, and blue where it speaks
-    against it. The values are those of `explanation.along_grid`.
+    against it. The colour shows the drop in the log odds when that part of the curve is replaced by
+    curves of other classes (`explanation.along_grid`).
 
     Args:
         explanation: The result of `explain`.

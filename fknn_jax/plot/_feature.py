@@ -1,4 +1,5 @@
-"""The plot that shows how the classes differ in one feature of a model."""
+"""Plotting how the classes differ in one named region of the curves that a model uses, such as
+"slope between 2 and 5". Such a region is called a feature of the model."""
 
 import textwrap
 from collections.abc import Sequence
@@ -22,14 +23,15 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MAX_COLOURED_CLASSES = 6
-"""With more classes than this, the plot of a feature colours only the two classes that differ most,
-and draws the others in grey, since more overlapping bands could not be told apart."""
+"""With more classes than this, the plot of a region of the curves colours only the two classes that
+differ most, and draws the others in grey, since more overlapping bands could not be told apart."""
 
 
 def feature(
     model: Model, index: int = 0, *, pair: tuple[Any, Any] | None = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """Plot each class's median curve and interquartile band around the window of one feature.
+    """Plot each class's median curve and interquartile band around one region of the curves that a
+    model uses, such as "slope between 2 and 5". Such a region is called a feature.
 
     The plot shows the derivative and channel in which the classes differ, with a dotted line where
     they differ most. For a peak or dip that can lie anywhere, the curves are aligned on it. For a
@@ -62,11 +64,11 @@ def feature(
 def _draw_curves(
     model: Model, chosen: ModelFeature, member: Member, codes: Sequence[int], ax: "Axes"
 ) -> None:
-    """Draw the preprocessed training curves by class, around the window of the feature `chosen`.
+    """Draw the preprocessed training curves by class, around the region of the curves `chosen`.
 
-    `member` is the feature's leading member. If that is a maximum or minimum without a fixed
-    position, each curve is first shifted so that its extreme lies at 0. `codes` are the classes
-    to draw.
+    `member` is the most important ensemble member that compares the region. If it compares a
+    maximum or minimum without a fixed position, each curve is first shifted so that its extreme
+    lies at 0. `codes` are the indices of the classes to draw.
     """
     contrast, _, view, _ = finding(chosen)
     grid, xlabel = (
@@ -107,7 +109,9 @@ def _draw_curves(
 def _draw_correlations(
     model: Model, chosen: ModelFeature, codes: Sequence[int], ax: "Axes"
 ) -> None:
-    """Mark, by class, each training case's correlation between the two channels of a feature."""
+    """Mark, by class, each training case's correlation between two channels: the two of `chosen`
+    whose correlation differs most between classes. `codes` are the indices of the classes to
+    draw."""
     view = finding(chosen).view
     _draw_by_class(model, np.zeros(1), correlations(model, view, view.covariates), codes, ax)
     ax.set(xlabel="class", ylabel=f"correlation of {escape_label(covariate_label(view.covariate))}")

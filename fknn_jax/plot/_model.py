@@ -1,4 +1,4 @@
-"""Plots of a whole model: its training curves and its importances."""
+"""Plots of a whole model: its training curves, and which parts of them it relies on."""
 
 import math
 import textwrap
@@ -40,13 +40,15 @@ def curves(
     ax: "Axes | None" = None,
     importance: bool = True,
 ) -> "Axes":
-    """Plot the training curves and their mean by class, above a band of importance along the grid.
+    """Plot the training curves and their mean by class, above a band that shows how much the model
+    relies on each grid point.
 
     Args:
         model: A fitted model.
         covariate: The curve to plot. By default it is the most important one.
         ax: The axes to draw on. By default a new figure is created.
-        importance: Whether to draw the band. It is never drawn for a model with a weak signal.
+        importance: Whether to draw the band. It is never drawn for a model that is no better than
+            chance.
     """
     name, ax = covariate_to_plot(model, covariate), axes_or_new(ax)
     grid, cases = np.array(model.ensemble.grids[name]), training_of(model).cases
@@ -83,10 +85,11 @@ def _draw_importance_band(grid: np.ndarray, density: np.ndarray, ax: "Axes") -> 
 
 
 def channels(model: Model, top: int = 24, *, ax: "Axes | None" = None) -> "Axes":
-    """Plot a heat map of importance, with one row for each channel and position along the x axis.
+    """Plot a heat map of how much a model relies on each channel (rows) at each grid point.
 
     The most important channel comes first. Each row is labelled on the left with the channel's
-    relative feature importance (RFI), and on the right with the cumulative RFI down to that row.
+    percentage of the model's weight, and on the right with the cumulative percentage down to that
+    row.
 
     Args:
         model: A fitted model.
@@ -127,7 +130,8 @@ def channels(model: Model, top: int = 24, *, ax: "Axes | None" = None) -> "Axes"
 def importance(
     model: Model, top: int = 10, *, by: str | None = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """Plot the relative feature importance (RFI) of the leading features or members as bars.
+    """Plot a bar chart of the percentage of a model's weight that goes to each of its leading
+    ensemble members, or features (the named regions of the curves that it uses).
 
     If the model has separate weights for each class, the bars are split by class.
 

@@ -1,4 +1,5 @@
-"""The plot of a model's weights, and of the criterion that chose lambda, along the lambda path."""
+"""The plot of a model's weights against the strength lambda of its penalty, with the criterion that
+chose lambda."""
 
 import math
 import textwrap
@@ -19,9 +20,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MAX_NAMED = 5
-"""The number of lines that get a colour and a name. More would leave less room for the lines."""
+"""The number of lines in the plot of weights against lambda that get a colour and a legend entry. A
+longer legend would leave less room for the lines."""
 LEGEND_POINTS = 7.5
-"""The size of the legend's font. A larger one is easier to read, but leaves less room for lines."""
+"""The legend's font size, in points. A larger one is easier to read, but leaves less room for
+lines."""
 MIN_COLUMN_CHARACTERS = 48
 """The fewest characters that a column of the legend must hold before there is a second column.
 
@@ -29,14 +32,16 @@ With fewer, the legend has two columns in narrower plots, but more of the names 
 
 
 def path(model: Model, *, ax: "Axes | None" = None) -> "Axes":
-    """Plot the weights against the penalty lambda, and mark the chosen lambda.
+    """Plot a model's weights against the strength lambda of its penalty, and mark the chosen
+    lambda.
 
-    A model that prints features gets a line for each feature, with the sum of its members' weights.
-    Any other model gets a line for each member. The five most important lines are coloured and
-    named, unless the signal is weak.
+    With the default ensemble or `max_features`, each line is a named region of the curves, and sums
+    the weights of the ensemble members that compare it. Otherwise each line is one member. The five
+    most important lines are coloured and named, unless the model is no better than chance.
 
     If a criterion chose lambda, it is drawn as a dashed line on a second y axis. A cross-validated
-    score has a band of one standard error, and for "cv_1se" its minimum is marked as well.
+    score has a band of one standard error, and under the one-standard-error rule ("cv_1se") its
+    minimum is marked as well.
 
     Args:
         model: A model from `fit`.
@@ -71,9 +76,12 @@ def path(model: Model, *, ax: "Axes | None" = None) -> "Axes":
 def _lines(
     model: Model,
 ) -> tuple[list[tuple[str, Float[np.ndarray, " L"]]], Float[np.ndarray, "L others"]]:
-    """Return the names and weights of the leading features or members, and all other weights.
+    """Return the lines for the plot of a model's weights against its L values of the penalty
+    lambda.
 
-    The weights are summed over the classes, and are NaN where the solver did not converge.
+    The first result has the name and weights of each leading ensemble member or region of the
+    curves, and the second has a column for each other line. The weights are summed over the
+    classes, and are NaN where the solver did not converge.
     """
     coef = np.asarray(model.path.coef)
     weights = coef.reshape(len(coef), -1, len(model.ensemble)).sum(axis=1)
@@ -95,7 +103,8 @@ def _lines(
 
 
 def _choice_label(model: Model) -> str:
-    """Return the legend's entry for the chosen lambda, which says how it was chosen."""
+    """Return the legend's entry for the chosen penalty strength, such as "chosen λ = 0.5 (lowest
+    AIC)"."""
     training = training_of(model)
     rule = {
         "aic": "lowest AIC",
@@ -108,7 +117,8 @@ def _choice_label(model: Model) -> str:
 
 
 def _draw_criterion(model: Model, ax: "Axes") -> "Axes":
-    """Draw the criterion that chose lambda on a second y axis, and return that axis."""
+    """Draw the criterion that chose the penalty strength lambda (AIC, BIC or cross-validated Brier
+    score) on a second y axis, and return that axis."""
     rule, lambdas = training_of(model).chosen_by, np.asarray(model.path.lambdas)
     name, twin = rule.removesuffix("_1se"), ax.twinx()
     if ax.figure.figure.get_layout_engine() is None and len(ax.figure.axes) > 2:

@@ -1,4 +1,5 @@
-"""The plot of the stability paths."""
+"""The plot for stability selection: how often fits on random halves of the data select each region
+of the curves, as the penalty weakens."""
 
 from textwrap import fill
 from typing import TYPE_CHECKING
@@ -10,17 +11,20 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 NAMED_PATHS = 3, 8
-"""The smallest and the largest number of stability paths that get a colour and a name.
+"""The fewest and the most lines that get a colour and a legend entry in the plot of how often each
+region of the curves is selected.
 
-In between, these are the selected features. More names would make the legend cover the paths.
+Between these limits, there are as many as regions that reach the selection threshold. More entries
+would make the legend cover the lines.
 """
 
 
 def stability(stability: Stability, ax: "Axes | None" = None) -> "Axes":
-    """Plot the stability paths: how many half samples have selected each feature as lambda falls.
+    """Plot the fraction of fits on random halves of the data that have selected each region of the
+    curves ("feature"), as the penalty lambda falls.
 
-    Selected features have thick lines, and the threshold is dashed. The legend names the most
-    frequent features, and gives the bound on the expected number of false selections.
+    Regions that reach the dashed threshold count as selected, and have thick lines. The legend
+    names the most frequent regions, and gives the bound on the expected number of false selections.
 
     Args:
         stability: The result of `selection_frequency` with `by="feature"`.

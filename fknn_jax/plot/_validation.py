@@ -1,4 +1,4 @@
-"""Plots of a validation: the confusion matrix, the ROC curves and the calibration curve."""
+"""Plots of held-out predictions: the confusion matrix, the ROC curves and the calibration curve."""
 
 from typing import TYPE_CHECKING
 
