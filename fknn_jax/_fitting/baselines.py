@@ -1,4 +1,5 @@
-"""Two simpler classifiers to compare with the logit: the simple ensemble and the kernel classifier.
+"""Two baselines to compare with `fit`: a weighted mean of k-nearest-neighbour votes (the simple
+ensemble), and a single kernel-weighted vote (the kernel classifier).
 
 Both use the members' votes directly as class probabilities, instead of adding up log odds.
 """
@@ -82,7 +83,11 @@ def fit_kernel(
 
 
 def estimate_average(cases: Cases, ensemble: Ensemble, recipe: Recipe) -> Model:
-    """Fit the simple ensemble or the kernel classifier to checked cases, by `recipe.method`."""
+    """Fit a baseline whose class probabilities are a weighted mean of the members' votes.
+
+    The weights minimise the leave-one-out Brier score. If `recipe.method` is "kernel", the best
+    member gets all the weight.
+    """
     if is_traced(cases):
         raise TypeError(
             "fit_simple and fit_kernel cannot be traced; use fk.fit, or fit outside jit"

@@ -6,13 +6,16 @@ from fknn_jax._inputs.cases import Cases
 from fknn_jax._model.status import WEAK_SIGNAL
 
 MAX_NAMED_CHANNELS = 5
-"""The largest number of stuck channels that one warning names, which keeps it readable."""
+"""The largest number of channels with a stuck or saturated sensor that one warning names, which
+keeps it readable.
+"""
 
 
 def cautions(cases: Cases) -> list[str]:
-    """Describe what in the training data could make a finding false, with what to do about it.
+    """Return the texts of warnings about flaws in the training data, each with a remedy.
 
-    There is one entry for suspected replicates without groups, and one for stuck channels.
+    There is one if the cases seem to include replicate measurements but have no groups, and one if
+    a sensor is stuck or saturated in some classes.
     """
     found = []
     sign = sign_of_replicates(cases)
@@ -35,7 +38,9 @@ def cautions(cases: Cases) -> list[str]:
 
 
 def weak_signal_message(cases: Cases) -> str:
-    """Return the text of the `WeakSignalWarning` for a fit to these cases."""
+    """Return the text of the warning that the permutation test found no evidence of a relation
+    between the curves and the labels. For a paired design it adds advice.
+    """
     finding = WEAK_SIGNAL
     if cases.unpenalised_names:
         names = ", ".join(map(repr, cases.unpenalised_names))
@@ -54,7 +59,9 @@ PAIRING_ADVICE = (
 
 
 def is_paired(cases: Cases) -> bool:
-    """Return whether most groups hold several classes, and their curves are not centred yet."""
+    """Return whether the study is paired, in that most groups (such as subjects) hold several
+    classes, and each group's mean curve has not yet been subtracted from its curves.
+    """
     if cases.groups is None:
         return False
     classes_in_group = (cases.counts_by_group > 0).sum(axis=0)

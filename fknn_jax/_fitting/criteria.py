@@ -30,7 +30,8 @@ def information_criteria(design: Design, path: Path, recipe: Recipe) -> Criteria
     """Return the degrees of freedom ("df"), AIC ("aic") and BIC ("bic") at each lambda of the path.
 
     The degrees of freedom count the intercepts, the coefficients of unpenalised covariates and the
-    members' weights. The path must be by design column, so that equal members count once.
+    members' weights. The path must have one weight for each column of the design matrix, so that
+    equal members, which share a column, count once.
     """
     cases, n = design.cases, design.cases.present.sum()
     unpenalised = (cases.n_classes - 1) * (recipe.intercept + path.term_coef.shape[2])
@@ -75,14 +76,17 @@ def _degrees_of_freedom(design: Design, path: Path, recipe: Recipe) -> Float[Any
 
 
 class _Curvature(NamedTuple):
-    """The quantities, besides the votes, that determine the objective's Hessian at one lambda."""
+    """The quantities, besides the votes, that determine the Hessian of the logit's penalised
+    log-likelihood at one lambda.
+    """
 
     variances: Float[AnyArray, "choices n"]
-    """Each case's fitted class probabilities or, for the ordinal logit, p(1 − p) at each stage.
+    """Each case's fitted class probabilities or, for the ordinal logit, p(1 − p) for each binary
+    choice between a class and all higher ones.
     """
     weights: Float[AnyArray, "#choices n"]
     ridge: Float[AnyArray, " columns"]
-    """The ridge penalty's second derivative in the weight of each column."""
+    """The ridge penalty's second derivative in each weight of the logit."""
 
 
 def _effective_df(
@@ -137,9 +141,10 @@ def cross_validate(
 ) -> CrossValidation:
     """Cross-validate the path: predict each fold at every lambda from a fit on the other folds.
 
-    `design_on` computes new votes for each fold, without its cases as neighbours. Reusing the
-    leave-one-out votes would leak held-out labels into the training rows. The log-likelihood is a
-    sum over cases, so lambda is scaled by the training part's fraction of the total weight.
+    `design_on` builds a new design matrix of votes for each fold, without its cases as neighbours.
+    Reusing the leave-one-out votes would leak held-out labels into the training rows. The
+    log-likelihood is a sum over cases, so lambda is scaled by the training part's fraction of the
+    total weight.
     """
     cases, split = design.cases, design.votes.split
     folds = fold_numbers(cases, recipe.folds, recipe.key)
@@ -167,7 +172,9 @@ def cross_validate(
 
 
 def _log_odds(design: Design, path: Path, ordinal: bool) -> Float[AnyArray, "L H n"]:
-    """Return the fitted log odds at each lambda, for the cases that this process holds."""
+    """Return the fitted log odds, by lambda, by each of the G − 1 comparisons of classes, and by
+    training case. If the cases are divided among processes, it covers only this one's.
+    """
     cases, votes, coef = design.cases, design.votes.values, path.coef
     if (
         coef.ndim == 2

@@ -2,8 +2,8 @@
 column.
 
 A column is the scaled votes of one member, or of several equal ones. No shape depends on the data:
-a column that is uninformative, equal to another or screened out stays in place, and is excluded by
-an infinite penalty factor.
+a column that is uninformative, equals another or fails the score test against the labels stays in
+place, and is excluded by an infinite penalty factor.
 """
 
 from dataclasses import dataclass, replace
@@ -34,12 +34,14 @@ It must exceed float32 rounding error, and stay below the effect of one neighbou
 
 
 class ColumnMap(NamedTuple):
-    """How the ensemble's members map to the columns of the design, which equal members share."""
+    """How the ensemble's members map to the columns of the logit's design matrix. A column holds
+    one member's votes, and members with equal votes share it.
+    """
 
     column: Int[AnyArray, " p"]
-    """For each member, the index of the design column that holds its votes."""
+    """For each member, the column of the logit's design matrix that holds its votes."""
     share: Float[AnyArray, " p"]
-    """For each member, the fraction of its design column's fitted weight that is assigned to it."""
+    """Members with equal votes share one weight in the logit. This is each one's part of it."""
     scale: Float[AnyArray, " p"]
     """For each member, the number by which its votes were divided to standardise them."""
 
@@ -58,19 +60,24 @@ class Design:
 
     cases: Cases
     votes: Votes
-    """The members' left-out votes after scaling, which are the logit's penalised predictors."""
+    """The members' leave-one-out votes after scaling, which are the logit's penalised predictors.
+    """
     terms: Terms
     penalty_factors: Float[AnyArray, " columns"]
     has_free_columns: bool
-    """Whether some column may be unpenalised, because its penalty factor is 0 or is traced."""
+    """Whether some member's weight may be free of the lasso penalty, because its penalty factor is
+    0, or is traced and so unknown.
+    """
     members: ColumnMap
     scores: Scores | None
-    """The score test of each column, or None if neither screening nor the permutation test is on.
+    """The score test of association between each member's votes and the labels, or None if the
+    options `screen` and `test` are both off.
     """
     failures: Failures
 
     def expand(self, path: Path) -> Path:
-        """Convert a path fitted on the design's columns into one with a weight for every member.
+        """Convert a lasso path with a weight for each column of the design matrix into one with a
+        weight for each member. Equal members share a column, and divide its weight.
 
         The intercepts and the coefficients of unpenalised covariates are converted back to the
         covariates' original units.
@@ -86,10 +93,12 @@ class Design:
 def design_of(
     votes: Votes, cases: Cases, penalty_weights: Float[AnyArray, " p"], recipe: Recipe
 ) -> Design:
-    """Scale the members' votes, and compute the penalty factor of each column of the design.
+    """Build the logit's design matrix, in which each column is a member's scaled votes, and compute
+    each column's lasso penalty factor.
 
-    A factor is the product of the user's penalty weight and, if the recipe asks for them, the
-    factors from screening and from the preference for narrow windows.
+    A factor is the product of the user's penalty weight and, if the settings in `recipe` ask for
+    them, factors that favour members that agree well with the labels, and members that compare a
+    narrow window of the curve.
     """
     ensemble, dtype = votes.ensemble, votes.values.dtype
     has_free_columns = may_hold((penalty_weights == 0).any())
@@ -142,13 +151,15 @@ def _multiply_factors(a: Float[AnyArray, " p"], b: Float[AnyArray, " p"]) -> Flo
 def normalised_within(
     shares: Float[AnyArray, " p"], column: Int[AnyArray, " p"]
 ) -> Float[AnyArray, " p"]:
-    """Scale the members' shares to sum to 1 within each column, unless they are all 0 there."""
+    """Scale `shares` to sum to 1 over the members that have the same `column` of the design matrix,
+    and so divide one fitted weight. Shares that are all 0 stay 0.
+    """
     totals = segment_sum(shares, column, len(shares))[column]
     return shares / namespace(totals).where(totals > 0, totals, 1)
 
 
 def _column_of_each_member(votes: Votes, cases: Cases, recipe: Recipe) -> Int[AnyArray, " p"]:
-    """Return, for each member, the index of the design column that holds its votes.
+    """Return, for each member, the column of the logit's design matrix that holds its votes.
 
     Members that are equal by definition always share a column. Without a ridge penalty, so do
     members whose votes happen to be equal, since their weights would not be unique.
@@ -162,7 +173,7 @@ def _column_of_each_member(votes: Votes, cases: Cases, recipe: Recipe) -> Int[An
 
 
 def _first_with_equal_votes(votes: Votes, cases: Cases) -> Int[AnyArray, " columns"]:
-    """Return, for each column of votes, the index of the first column that is equal to it.
+    """Return, for each member's votes (a column), the index of the first column with equal votes.
 
     Columns are matched by a random linear hash, and each match is verified entry by entry.
     """
@@ -184,7 +195,7 @@ def _first_with_equal_votes(votes: Votes, cases: Cases) -> Int[AnyArray, " colum
 
 
 def is_empty(votes: Votes, cases: Cases) -> Bool[AnyArray, " columns"]:
-    """Return whether each column of votes carries no information about the cases.
+    """Return whether each member's votes carry no information about the cases.
 
     That is so if the votes are the same for all cases, or if they are just the class frequencies of
     the other cases, which is what a member gives when all its distances tie.
@@ -204,12 +215,13 @@ def is_empty(votes: Votes, cases: Cases) -> Bool[AnyArray, " columns"]:
 
 
 def corrected_for_groups(votes: Votes) -> Votes:
-    """Correct the left-out votes for the change in class frequencies from leaving out a group.
+    """Correct the leave-one-group-out votes for the change in class frequencies that this causes.
 
-    Leaving out a case's group removes voters of its own class, which does not happen to new cases.
-    If all cases vote, the change in frequencies is subtracted, which works slightly better on small
-    data. If a sample votes, the data are large and one group can be most of a class, so the votes
-    are multiplied by the ratio of the frequencies and normalised again.
+    Leaving out a case's group removes possible neighbours of its own class, which does not happen
+    to new cases. If all cases serve as neighbours, the change in frequencies is subtracted, which
+    works slightly better on small data. If only a sample does, the data are large and one group can
+    be most of a class, so the votes are multiplied by the ratio of the frequencies and normalised
+    again.
     """
     remaining = votes.voters.shares_left()[None, :, votes.split.rows]
     overall = votes.voters.cases.shares[None, :, None].astype(remaining.dtype)
@@ -223,10 +235,11 @@ def corrected_for_groups(votes: Votes) -> Votes:
 
 
 def _scale(votes: Votes, cases: Cases) -> Float[AnyArray, " columns"]:
-    """Return the scale of each column: the root mean square difference between two classes' votes.
+    """Return the number by which each member's votes are divided to standardise them: the root mean
+    square difference between its votes for two classes.
 
     The mean is over cases and pairs of classes, so no class is singled out. The mean square equals
-    twice the variance of the votes over the classes. A column with no differences gets the scale 1.
+    twice the variance of the votes over the classes. A member with no differences gets the scale 1.
     """
     xp, dtype = namespace(votes.values, cases.weights), votes.values.dtype
     weights = (cases.weights / cases.weights.sum())[votes.split.rows].astype(dtype)
@@ -251,7 +264,9 @@ def _standardised_terms(cases: Cases, dtype: np.dtype) -> Terms:
 
 
 def _failures(votes: Votes, cases: Cases, any_usable: Bool[AnyArray, ""]) -> Failures:
-    """Return failure flags if the design has no usable column, or its traced search failed."""
+    """Return bit flags for the errors that a fit must report: that no member has usable votes or,
+    under a JAX trace, that k exceeds the number of neighbours or the votes are not finite.
+    """
     informative = any_usable | bool(cases.unpenalised)
     failures = Failure.EQUAL_VOTES.unless(informative)
     if may_hold(~informative):

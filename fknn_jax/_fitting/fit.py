@@ -99,9 +99,9 @@ def fit(
     Args:
         x: The training curves, of shape `(n, T)` or `(n, channels, T)`. It can also be a dict of
             named covariates: curves `(n, T)`, each with its own T, numbers `(n,)` and categories
-            `(n,)`. Or it can be a list of recordings `(channels, T)` of unequal length, which are
-            stretched onto one grid, by default from 0 to 1. Their lengths then become the covariate
-            "duration".
+            `(n,)`. Or it can be a list of one array `(channels, T)` per case, of unequal lengths,
+            which are stretched onto one grid, by default from 0 to 1. Their lengths then become the
+            covariate "duration".
         y: The class label of each case, of any type. If `n_classes` is given, the labels must be
             the integer codes 0 … G−1.
         ensemble: The members whose votes are combined, as built by `fk.ensemble`. By default they
@@ -150,8 +150,9 @@ def fit(
         mesh: A JAX mesh of devices among which the cases are divided. Each device holds only the
             votes on its part of the cases.
         max_features: The largest number of features that the model may use, to make it easier to
-            interpret. The features with the most weight are kept, and the model is fitted again on
-            them. Random filters, which cannot be interpreted, are excluded.
+            interpret. A feature is one aspect of the curves, such as the slope in one window. The
+            features with the most weight are kept, and the model is fitted again on them. Members
+            on random convolution filters, which cannot be interpreted, are excluded.
         class_weight: "balanced" to give every class the same total weight, or a dict from class
             labels to factors. The factors multiply `weights`.
         offset: A key of a dict `x` whose values are added, with a fixed coefficient of 1, to the
@@ -238,7 +239,7 @@ def fit(
 
 
 def checked_fit(model: Model) -> Model:
-    """Return a model that was fitted eagerly, after raising the error of any recorded failure.
+    """Raise the error for any failure that was recorded while fitting `model`, or else return it.
 
     It also warns if the solver did not converge at some lambdas, on all cases or in a fold.
     """
@@ -258,8 +259,8 @@ def with_ensemble(
 ) -> tuple[Cases, Ensemble]:
     """Return the cases and an ensemble with their covariates and grids matched to each other.
 
-    If `ensemble` is None the default members are proposed, with k at most `voters`. Unless `copies`
-    is None, this also checks that so many copies of the votes fit in memory.
+    If `ensemble` is None the default one is built, with at most `voters` neighbours in a vote.
+    Unless `copies` is None, this also checks that so many copies of the votes fit in memory.
     """
     if ensemble is None:
         bound, ensemble = cases.bound_to(automatic_ensemble(cases, voters=voters))
@@ -307,7 +308,8 @@ def _propose(cases: Cases, given: Ensemble | None, recipe: Recipe) -> tuple[Case
 
 
 def _check_traceable(cases: Cases, recipe: Recipe, mesh: Mesh | None) -> None:
-    """Raise a TypeError if the fit subsamples or uses a mesh, which cannot be done under a trace.
+    """Raise a TypeError if the fit uses a subsample of the cases as neighbours, or a device mesh.
+    Neither can be done under a JAX trace.
 
     It also warns if rounding a float64 covariate to float32 would lose the differences between
     cases.
@@ -358,10 +360,11 @@ def _read_penalty(penalty: Any) -> Penalty:
 
 
 def _read_max_voters(given: Any, n: int, automatic: bool) -> int | None:
-    """Return the largest number of cases that may vote, or None if the fit does not subsample.
+    """Return the size limit of the subsample of training cases that serve as neighbours, or None if
+    the fit does not subsample. `given` is the user's `max_voters`, and `n` the number of cases.
 
-    The default ensemble is subsampled beyond `MANY_CASES` cases even if all of them may vote, since
-    its members are then preselected on samples.
+    A fit with the default (`automatic`) ensemble subsamples beyond `MANY_CASES` cases even within
+    that limit, since it then narrows down its members on small samples first.
     """
     default = MAX_VOTERS if automatic else n
     limit = default if given is None else read_count(given, "max_voters", 2)
@@ -370,7 +373,9 @@ def _read_max_voters(given: Any, n: int, automatic: bool) -> int | None:
 
 
 def _read_select(select: Any, lambdas: Any) -> dict[str, Any]:
-    """Check `select` and `lambdas`, and return them as keyword arguments for `Recipe`."""
+    """Check the options of `fit` that say how the penalty strength lambda is chosen, and return
+    them as keyword arguments for `Recipe`, the record of a fit's settings.
+    """
     if lambdas is not None:
         lambdas = read_lambdas(lambdas) * 1.0
     if select is None:

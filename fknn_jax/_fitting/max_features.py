@@ -1,4 +1,6 @@
-"""The option `max_features`: restricting a fit to the few distances with the most weight."""
+"""The option `max_features`: restricting a fit to the few ways of comparing curves, such as by the
+slope in one window, whose ensemble members have the most weight.
+"""
 
 from dataclasses import replace
 
@@ -19,12 +21,13 @@ _State = tuple[Float[AnyArray, " columns"], Failures]
 
 
 def limit_features(design: Design, recipe: Recipe) -> Design:
-    """Return the design with all but the `max_features` most heavily weighted distances excluded.
+    """Exclude members from the logit's design matrix, by infinite penalty factors, until only the
+    `max_features` distance measures with the most weight are left.
 
-    A distance is a set of members that differ only in k. Correlated distances split their weight,
-    so a single ranking could drop them all. The elimination therefore keeps four times, twice and
-    then exactly `max_features` distances, with a new fit before each cut. Without `max_features`
-    the design is returned unchanged.
+    Members that differ only in k use the same distance, and their weights are summed. Correlated
+    distances split their weight, so a single ranking could drop them all. The elimination therefore
+    keeps four times, twice and then exactly `max_features` distances, with a new fit before each
+    cut. Without `max_features` the design is returned unchanged.
     """
     limit = recipe.max_features
     if limit is None:

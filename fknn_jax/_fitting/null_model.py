@@ -1,7 +1,8 @@
-"""The null model of the score tests: the logit with intercepts and unpenalised terms, but no votes.
+"""The null model against which the members' votes are tested: a logit without any votes.
 
-An offset counts here as one more term, and ordered classes as unordered ones. So a member is
-credited only for what no linear function of those covariates can tell about the classes.
+Its predictors are the intercepts and any unpenalised covariates, such as age. An offset counts here
+as one more covariate, and ordered classes as unordered ones. So a member is credited only for what
+no linear function of those covariates can tell about the classes.
 """
 
 from typing import NamedTuple
@@ -15,11 +16,15 @@ from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace
 from fknn_jax._runtime.control import for_loop
 
 NEWTON_STEPS = 12
-"""The number of Newton steps for the logit without votes. From zero, about six reach the optimum;
-the rest bring the probabilities near 0 and 1 where a term separates the classes."""
+"""The number of Newton steps for the logit of the classes on the unpenalised covariates alone. From
+zero, about six reach the optimum; the rest bring the probabilities near 0 and 1 where a covariate
+separates the classes.
+"""
 RIDGE = 1e-4
-"""The ridge on the standardised terms, which keeps collinear or separating ones solvable in
-float32. A larger ridge would leave part of a strong term's effect to be credited to the curves."""
+"""The ridge penalty in the regressions on the standardised unpenalised covariates, which keeps
+collinear or separating ones solvable in float32. A larger ridge would leave part of a strong
+covariate's effect to be credited to the curves.
+"""
 
 
 class NullModel(NamedTuple):
@@ -27,14 +32,20 @@ class NullModel(NamedTuple):
 
     probabilities: Float[AnyArray, "G n"]
     regressors: Float[AnyArray, "q n"]
-    """The constant 1, followed by the standardised unpenalised terms and offsets."""
+    """The predictors of the logit without votes, one in each row: the constant 1, and then the
+    standardised unpenalised covariates and offsets.
+    """
     projector: Float[AnyArray, "q n"]
-    """The matrix that maps n values to their weighted least-squares coefficients on the regressors.
+    """The matrix that maps one value per case to its weighted least-squares coefficients on
+    `regressors`. It serves to regress the unpenalised covariates out of the votes.
     """
 
 
 def null_model(cases: Cases) -> NullModel:
-    """Fit the classes on the unpenalised covariates. Without any, use the class frequencies."""
+    """Fit a multinomial logit of the classes on the unpenalised covariates, such as age, alone.
+
+    If there are none, the fitted probabilities are the weighted class frequencies.
+    """
     weights = cases.weights / cases.weights.sum()
     ones = np.ones((1, len(cases)))
     if not cases.unpenalised_names:

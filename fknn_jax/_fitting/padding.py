@@ -18,7 +18,7 @@ from fknn_jax._runtime.split import Split, on_flat_mesh
 
 @dataclass(frozen=True)
 class Padded:
-    """The solver's input, padded to a standard size.
+    """The input of the logit's solver, padded to a standard size so that compiled code is reused.
 
     The added columns have an infinite penalty factor and the added cases have weight 0, so neither
     changes the fit.
@@ -27,7 +27,8 @@ class Padded:
     data: Observations
     factors: Float[AnyArray, " padded"]
     kept: Bool[np.ndarray, " columns"] | None
-    """Whether each column of the design is passed to the solver, which excluded columns are not.
+    """Whether each column of the logit's design matrix is passed to the solver. Those with an
+    infinite penalty factor are not.
 
     It is None under a trace, where nothing is dropped or padded.
     """
@@ -49,7 +50,8 @@ class Padded:
 def padded(
     data: Observations, factors: Float[np.ndarray, " columns"], penalty: Penalty, split: Split
 ) -> Padded:
-    """Drop the columns with an infinite penalty factor, and pad the data to a standard size.
+    """Drop the logit's predictors that have an infinite penalty factor, and pad the data to a
+    standard size, so that different data sets share a compiled solver.
 
     The data must not be traced.
     """

@@ -28,26 +28,30 @@ from fknn_jax._runtime.control import may_hold, while_loop
 from fknn_jax._runtime.segments import segments_of
 
 PERMUTATIONS = 19
-"""The number of permutations in the shortest test at the 5% level, which is the one used in folds.
+"""The fewest label permutations with which a test can reach the 5% level.
 
-The signal is significant if none of them does as well as the true labels.
+The result is significant if none of them does as well as the true labels. The refits in a
+cross-validation draw no more than this.
 """
 MAX_PERMUTATIONS = 999
-"""The largest number of permutations that a close test draws.
+"""The largest number of label permutations that are drawn while the p-value is close to 5%.
 
-The p-value is then known to about ±0.007. More would leave even fewer verdicts to the key, but each
-costs another computation of the votes.
+The p-value is then known to about ±0.007. More would leave even fewer verdicts to the random seed,
+but each costs another computation of the votes.
 """
 MAX_PERMUTED_CASES = 40_000
-"""The limit on the permutations of a close test multiplied by the number of cases.
+"""The limit on the number of label permutations times the number of cases, in a permutation test
+whose p-value stays close to 5%.
 
 It keeps the longest test to about a minute on small data, at the price of fewer permutations for
 larger studies.
 """
 STOPPING_ERRORS = 2.5
-"""By how many standard errors the running p-value must differ from 5% for the test to stop.
+"""By how many standard errors the permutation test's running p-value must differ from 5% for the
+test to stop.
 
-A larger number draws more permutations, and a smaller one lets the key decide more verdicts.
+A larger number draws more permutations, and a smaller one lets the random seed decide more
+verdicts.
 """
 LEVEL = 1 / (PERMUTATIONS + 1)
 """The significance level of the permutation test, 5%."""
@@ -58,13 +62,15 @@ OBVIOUS_MARGIN = 1.6
 for clear signals, and a smaller one lets noise pass untested.
 """
 EARLY_STOP_MARGIN = 1.0
-"""The lead over all permuted statistics at which the permutation test accepts a signal early.
+"""The permutation test may stop early, with a significant result, once the statistic for the true
+labels exceeds those for all permuted labels by this much.
 
 It applies from the third permutation on. A larger margin needs more permutations, and a smaller one
 accepts more noise as signal.
 """
 ENOUGH_GROUPS = 5
-"""The number of independent groups that a class needs for the permutation test's shortcuts.
+"""The number of independent groups of cases that the classes need for the permutation test to be
+stopped after a few permutations, or skipped on uncorrected score statistics.
 
 With fewer, the test does not stop early, and the decision to skip it uses skew-corrected
 statistics, since a few permutations do not show the tail of the null distribution. A larger value
@@ -77,13 +83,15 @@ With a rare class, the decision to skip the permutation test uses skew-corrected
 larger fraction runs the test more often, and a smaller one lets more chance results skip it.
 """
 LEAST_SHRINKAGE_FACTOR = 0.2
-"""The lower limit of the James–Stein factor on the log odds of a signal that is significant.
+"""The lower limit of the James–Stein factor by which a model's log odds are multiplied when the
+permutation test is only just significant.
 
 A further reduction for few groups is applied afterwards. A lower limit could erase a real signal,
 and a higher one leaves borderline models overconfident.
 """
 NEGLIGIBLE_SHRINKAGE = 0.8
-"""A shrinkage factor on the log odds that is at least this large is rounded up to 1.
+"""After a borderline permutation test, the model's log odds are multiplied by a shrinkage factor. A
+factor that is at least this large is rounded up to 1.
 
 A higher value would alter fits with a good signal, and a lower one would leave borderline fits
 overconfident.
@@ -130,7 +138,10 @@ def is_in_doubt(scores: Scores | None, cases: Cases) -> Bool[AnyArray, ""]:
 
 
 def permutation_limit(cases: Cases, recipe: Recipe) -> int:
-    """Return the largest number of permutations that the test may draw, such as 19, 199 or 999."""
+    """Return the largest number of label permutations that the permutation test may draw.
+
+    It falls from 999 to 19 as the number of cases grows, and is always 19 with `recipe.short_test`.
+    """
     if recipe.short_test:
         return PERMUTATIONS
     rounds = max(MAX_PERMUTED_CASES // len(cases) // (PERMUTATIONS + 1), 1)
@@ -146,8 +157,8 @@ def shrinkage_factor(
     """Run the permutation test, and return the factor by which to multiply the model's log odds.
 
     The factor is 1 for a clear signal, 0 for one that is not significant, and in between for a
-    borderline one. `design_on` builds the design again for cases with permuted labels. Unless
-    `in_doubt` is true, no permutation is drawn and the factor is 1.
+    borderline one. `design_on` builds the logit's design matrix of votes again for cases with
+    permuted labels. Unless `in_doubt` is true, no permutation is drawn and the factor is 1.
     """
     cases = stop_gradient(design.cases)
     limit = permutation_limit(cases, recipe)
@@ -169,7 +180,11 @@ def shrinkage_factor(
 
 
 def initial_state(scores: Scores, in_doubt: Bool[AnyArray, ""]) -> PermutationState:
-    """Return the test's state before any permutation, given the score tests for the true labels."""
+    """Return the state of the sequential permutation test before any permutation is drawn.
+
+    `scores` has each member's score statistic for the true labels, and `in_doubt` says whether
+    permutations are needed at all.
+    """
     lowest, highest, zero = np.array([np.inf, -np.inf, 0], scores.z.dtype)
     none = np.int32(0)
     return PermutationState(
@@ -178,7 +193,10 @@ def initial_state(scores: Scores, in_doubt: Bool[AnyArray, ""]) -> PermutationSt
 
 
 def after_permutation(test: PermutationState, scores: Scores) -> PermutationState:
-    """Return the test's state after one more permutation, given the score tests for its labels."""
+    """Update the counts and extremes of the sequential permutation test with one more permutation.
+
+    `scores` has each member's score statistic for the permuted labels.
+    """
     xp, statistic = namespace(test, scores), _statistic(scores)
     return test._replace(
         drawn=test.drawn + 1,
@@ -190,13 +208,16 @@ def after_permutation(test: PermutationState, scores: Scores) -> PermutationStat
 
 
 def is_undecided(cases: Cases, limit: int, test: PermutationState) -> Bool[AnyArray, ""]:
-    """Return whether the test needs another permutation, if it may draw `limit` of them in all."""
+    """Return whether the sequential permutation test needs another permutation, because it is
+    neither skipped nor decided yet. It may draw `limit` of them in all.
+    """
     decided = _is_weak(test, limit) | _is_significant(test, limit) | _is_clear(test, cases)
     return test.in_doubt & ~decided
 
 
 def factor_from_test(test: PermutationState, cases: Cases, limit: int) -> Float[AnyArray, ""]:
-    """Return the factor on the log odds after a test that could draw up to `limit` permutations.
+    """Return the factor by which to multiply the model's log odds, given a finished permutation
+    test that could draw up to `limit` permutations.
 
     It is 0 if the signal is not significant, 1 if the test was skipped or the signal is clear, and
     otherwise a James–Stein shrinkage factor.
@@ -210,21 +231,26 @@ def factor_from_test(test: PermutationState, cases: Cases, limit: int) -> Float[
 
 
 def _stopping_margin(test: PermutationState) -> Float[AnyArray, ""]:
-    """Return by how much the count of permutations that match the true labels' statistic must
-    differ from 5% of all those drawn, for the test to stop."""
+    """Return the margin at which the sequential permutation test stops, as a count.
+
+    The number of permutations that do as well as the true labels must differ by this much, a few
+    binomial standard errors, from 5% of all those drawn.
+    """
     return STOPPING_ERRORS * (LEVEL * (1 - LEVEL) * test.drawn) ** 0.5
 
 
 def _is_weak(test: PermutationState, limit: int) -> Bool[AnyArray, ""]:
-    """Return whether the signal is not significant: no member has a positive score, the p-value is
-    clearly above 5%, or it would be above 5% even if all `limit` permutations were drawn."""
+    """Return whether the permutation test ends as not significant: no member has a positive score
+    statistic, the p-value is clearly above 5%, or it would be above 5% even if all `limit`
+    permutations were drawn.
+    """
     clearly = test.as_good >= LEVEL * test.drawn + _stopping_margin(test) + 1
     certainly = test.as_good >= (limit + 1) // (PERMUTATIONS + 1)
     return (test.best_z <= 0) | clearly | certainly
 
 
 def _is_significant(test: PermutationState, limit: int) -> Bool[AnyArray, ""]:
-    """Return whether a test that has not found the signal weak can end with a significant result.
+    """Return whether the permutation test can end as significant, if it has not already failed.
 
     It can after `limit` permutations, or once the p-value is clearly below 5%. From the 19th on, it
     also can if the true labels lead all permutations by a quarter of their range.
@@ -254,8 +280,12 @@ def _is_clear(test: PermutationState, cases: Cases) -> Bool[AnyArray, ""]:
 
 
 def permutation_scores(design: Design) -> Scores:
-    """Return the members' score tests as the permutation test uses them: as constants in any
-    gradient, and with the cases of a group that holds several classes counted separately."""
+    """Return the score test of association between each member's votes and the labels, for use in
+    the permutation test.
+
+    The cases of a group that holds several classes count as separate observations, and no gradient
+    flows through the result.
+    """
     assert design.scores is not None
     scores = design.scores
     if design.cases.groups is not None:
@@ -309,13 +339,14 @@ def _split_mixed_groups(cases: Cases) -> Cases:
 def shrink_to_prior(
     path: Path, factor: Float[AnyArray, ""], cases: Cases, recipe: Recipe
 ) -> tuple[Path, Float[AnyArray, ""]]:
-    """Shrink a fit towards the class frequencies, and return the new path and the factor to use.
+    """Shrink the fits along a lasso path towards predicting the class frequencies, by multiplying
+    their log odds by `factor`. Return the new path and the factor to use.
 
     The intercepts of the path are moved here, and the caller multiplies the members' part of the
     log odds by the returned factor. A `factor` of 0 is replaced by a small one, based on the
     weights at the last lambda, so that the members still break ties between equally frequent
-    classes. With unpenalised covariates or an offset, the fit is shrunk towards the first of the
-    path instead, which is at lambda max and so uses those covariates alone.
+    classes. With unpenalised covariates or an offset, the fit is shrunk towards the path's first
+    fit instead, whose penalty is so strong that it uses those covariates alone.
     """
     if not may_hold(factor < 1):
         return path, factor

@@ -1,4 +1,8 @@
-"""Random permutations of the labels that respect the groups and the unpenalised covariates."""
+"""Random permutations of the class labels, for permutation tests.
+
+They keep the dependence within groups of cases and, on request, the link between the labels and
+unpenalised covariates such as age.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -57,9 +61,11 @@ def _permute_within(
 ) -> Int[AnyArray, " n"]:
     """Permute the class `codes` within each stratum, using one `stream` of random numbers.
 
-    Without `probabilities`, all permutations are equally likely. With them, the classes take turns
-    to draw their cases by Rosén's Pareto sampling, which is close to drawing each case's class from
-    its probabilities, conditional on the number of each class in the stratum.
+    `strata` has the stratum of each case, and `stream` numbers one of the independent sequences
+    that `key` gives. Without class `probabilities` for each case, all permutations are equally
+    likely. With them, the classes take turns to draw their cases by Rosén's Pareto sampling, which
+    is close to drawing each case's class from its probabilities, conditional on the number of each
+    class in the stratum.
     """
     xp = namespace(strata, codes, probabilities, key, stream)
     if probabilities is None:

@@ -52,8 +52,9 @@ def estimate(
 ) -> Model:
     """Fit a model to checked cases, with the given members and settings.
 
-    The steps are the left-out votes, the design matrix, the permutation test, the limit on the
-    number of features, the lasso path, and the choice of lambda.
+    It computes the members' leave-one-out votes, builds a logit's design matrix from them, tests it
+    against permuted labels, applies the option `max_features`, fits the lasso path, and chooses
+    lambda.
     """
 
     def in_fold(part: Cases) -> Design:
@@ -75,9 +76,11 @@ def estimate(
 def fits_by_max_features(
     cases: Cases, candidates: Candidates, recipe: Recipe, sizes: Sequence[int]
 ) -> Iterator[Model]:
-    """Yield a model for each value of `max_features` in `sizes`, from one neighbour search.
+    """Yield a model for each of `sizes`, restricted to so many ways of comparing curves as by the
+    option `max_features`. All come from one neighbour search.
 
-    Lambda is a fixed fraction of lambda max, and there is no permutation test.
+    The penalty strength is a fixed fraction of the smallest that makes all weights 0, and there is
+    no permutation test.
     """
     recipe = replace(recipe, select="share", lambdas=None, max_features=max(sizes))
     design = _design(cases, candidates, recipe, None)
@@ -88,7 +91,7 @@ def fits_by_max_features(
 
 
 def _design(cases: Cases, candidates: Candidates, recipe: Recipe, mesh: Mesh | None) -> Design:
-    """Compute the members' left-out votes on the cases, and build the logit's design from them."""
+    """Compute the members' leave-one-out votes, and build the logit's design matrix from them."""
     if not recipe.max_voters:
         votes = vote(cases, candidates.ensemble, mesh)
         return design_of(votes, cases, candidates.penalty_weights, recipe)
@@ -99,7 +102,8 @@ def _design(cases: Cases, candidates: Candidates, recipe: Recipe, mesh: Mesh | N
 def _refitted_design(
     candidates: Candidates, recipe: Recipe, mesh: Mesh | None, part: Cases
 ) -> Design:
-    """Build the design for `part`, which is a fold's training cases or cases with permuted labels.
+    """Build the logit's design matrix of votes anew for `part`, which is a fold's training cases or
+    cases with permuted labels.
 
     Every step that depends on the labels is repeated, including the default choice of channels.
     """
@@ -110,10 +114,12 @@ def _refitted_design(
 def _design_and_shrinkage(
     cases: Cases, candidates: Candidates, recipe: Recipe, mesh: Mesh | None
 ) -> tuple[Design, Float[AnyArray, ""]]:
-    """Return the design, and the factor by which the permutation test shrinks the log odds.
+    """Return the logit's design matrix of votes, and the factor by which its log odds are to be
+    multiplied: below 1 if a permutation test finds little evidence that votes and labels agree.
 
-    The factor is 1 if there is no test. A subsampled fit takes the score tests on all cases, but
-    permutes only its pilot sample, so a faint signal that is lost in that sample counts as weak.
+    The factor is 1 if there is no test. On large data, all cases decide whether the test is needed,
+    but only a small sample is permuted, so a faint signal that is lost in that sample counts as not
+    significant.
     """
     if recipe.test and needs_traced_search(cases, candidates.ensemble, None, None):
         votes, factor = vote_and_test(cases, candidates, recipe)
@@ -169,10 +175,10 @@ def _model(
     recipe: Recipe,
     factor: Float[AnyArray, ""],
 ) -> Model:
-    """Choose lambda, and assemble the model from the fitted path and its training record.
+    """Choose lambda, and assemble the model from the lasso path, the training cases and settings.
 
-    The log odds are multiplied by the permutation test's shrinkage `factor` only if lambda is a
-    fixed fraction of lambda max, not if a criterion chooses it.
+    The log odds are multiplied by the permutation test's shrinkage `factor` only if lambda is fixed
+    in advance, not if AIC, BIC or cross-validation chooses it.
     """
     path, scale, voters = design.expand(solved.path), design.members.scale, design.votes.voters
     path = replace(path, converged=path.converged & (solved.failures == 0))
@@ -209,7 +215,9 @@ def _expand_to_candidates(
     candidates: Candidates,
     fill: float,
 ) -> Float[np.ndarray, "... p"]:
-    """Expand values of the preselected members to all candidates, with `fill` for the others."""
+    """Expand the last axis of `values` from the members with the indices `kept` to all members of
+    the ensemble, with `fill` for the others.
+    """
     spread = np.full((*values.shape[:-1], len(candidates.ensemble)), fill, values.dtype)
     spread[..., kept] = values
     return spread

@@ -13,7 +13,9 @@ from fknn_jax._inputs.cases import Cases
 from fknn_jax._runtime.segments import segment_sum
 
 MIN_POINTS = 8
-"""The shortest curve that is searched for replicates. Shorter ones are often alike by chance."""
+"""The number of points that curves need to be searched for replicate measurements. Shorter curves
+are often alike by chance.
+"""
 MAX_CASES = 4096
 """The largest number of cases among which replicates are sought. More would slow a large fit."""
 MAX_QUERIES = 256
@@ -22,15 +24,20 @@ MAX_QUERIES = 256
 It is enough to estimate a share to a few percent, and more would only cost time.
 """
 SUMMARY_POINTS = 128
-"""The number of points to which a case's curves are averaged before cases are compared.
+"""The number of points to which a case's curves are averaged before cases are compared in the
+search for replicate measurements.
 
 More points cost time and add measurement noise. Fewer would hide what replicates have in common.
 """
 NEIGHBOURS = 12
-"""The number of nearest cases that are examined. It limits the sets of replicates that are seen
-to about 8 cases, and a larger number would need larger classes."""
+"""The number of a case's nearest neighbours that are examined for signs of being replicate
+measurements of it. It limits the sets of replicates that are seen to about 8 cases, and a larger
+number would need larger classes.
+"""
 MIN_COPIED = 0.1
-"""The share of cases with an exact copy from which a fit warns. Fewer hardly bias an accuracy."""
+"""A fit warns if at least this share of the training cases have an exact copy among the others.
+Fewer copies hardly bias an estimate of accuracy.
+"""
 MIN_SHARE = 0.25
 """The share of cases, beyond chance, that must show a sign of being replicates for a fit to warn.
 
@@ -43,33 +50,38 @@ MIN_Z = 4.5
 Two cases are often each other's nearest, so this corresponds to only about 3 true standard errors.
 """
 PLAIN_Z = 5.5
-"""The z statistic from which a difference between class means is taken to be real.
+"""The z statistic from which a difference between the classes' mean curves is taken to be real.
+Agreement of nearest neighbours in their class is then not blamed on replicate measurements.
 
 Triplicates with random labels rarely reach it. A lower value would miss replicates, and a higher
 one would suspect them wherever a real difference is too local to show among whole curves.
 """
 GAP_FACTOR = 8
-"""How many times wider than usual a gap between successive neighbours must be to mark replicates.
+"""A case's nearest neighbours are suspected to be its replicates if the gap in log distance to the
+next neighbour, scaled by rank, is this many times the median gap.
 
 Among independent cases, a gap exceeds this multiple of the median with a probability of 2⁻⁸.
 """
 
 
 class _Distances(NamedTuple):
-    """The squared distances from some of the training cases, the queries, to the others."""
+    """The squared distances from a sample of the training cases, the queries, to the others. They
+    are examined for signs of replicate measurements.
+    """
 
     squared: Float[np.ndarray, "queries n"]
-    """The squared distance from each query to each case, and infinity to itself."""
+    """The squared distance from each sampled case (row) to each case, and infinity to itself."""
     same_class: Bool[np.ndarray, "queries n"]
-    """Whether each case has the class of each query. It is false for the query itself."""
+    """Whether each sampled case (row) has the same class as each other case (column)."""
     adjacent: Bool[np.ndarray, "queries n"]
-    """Whether each case is within two rows of each query in the user's data."""
+    """Whether each sampled case (row) is within two places of each case in the user's order."""
     codes: Int[np.ndarray, " queries"]
-    """The class of each query."""
+    """The class index of each sampled case whose distances to the others are measured."""
 
 
 def sign_of_replicates(cases: Cases) -> str | None:
-    """Describe the clearest sign that the cases include copies, replicates or overlapping windows.
+    """Describe the clearest sign that the cases include copies, replicate measurements, or
+    overlapping pieces of one longer signal.
 
     The result is None if there is no such sign, or if the cases have groups.
     """
@@ -109,14 +121,17 @@ def sign_of_replicates(cases: Cases) -> str | None:
 
 
 def _blocks_of(rows: Int[np.ndarray, " n"]) -> Int[np.ndarray, " few"]:
-    """Return at most `MAX_CASES` of the rows, in eight runs of adjacent rows."""
+    """Return at most `MAX_CASES` of the row indices, in eight evenly spaced runs of adjacent rows,
+    so that replicates that are listed together stay together.
+    """
     if len(rows) <= MAX_CASES:
         return rows
     return np.concatenate([part[: MAX_CASES // 8] for part in np.array_split(rows, 8)])
 
 
 def _copies(curves: list[Float[np.ndarray, "n _"]], codes: Int[np.ndarray, " n"]) -> str | None:
-    """Look for cases that have the same class and exactly the same curves as another case.
+    """Return a clause for a warning if many cases have the same class and exactly the same curves
+    as another case, and otherwise None.
 
     Curves with only a few distinct values, such as flat or binary ones, can be equal by chance and
     do not count.
@@ -136,12 +151,13 @@ def _copies(curves: list[Float[np.ndarray, "n _"]], codes: Int[np.ndarray, " n"]
 
 
 def _is_varied(values: Float[np.ndarray, "..."]) -> bool:
-    """Return whether an array has so many distinct values that it would not recur by chance."""
+    """Return whether an array has six or more distinct values, and so is unlikely to recur."""
     return len(np.unique(values)) >= 6
 
 
 def _overlaps(x: Float[np.ndarray, "n T"], queries: Int[np.ndarray, " few"]) -> str | None:
-    """Look for curves that end with exactly the values with which another curve begins.
+    """Return a clause for a warning if many of the curves in the rows `queries` end with exactly
+    the values with which another curve begins, and otherwise None.
 
     Candidates are found by a hash of four successive values, and are then compared in full.
     """
@@ -173,7 +189,8 @@ def _overlaps(x: Float[np.ndarray, "n T"], queries: Int[np.ndarray, " few"]) -> 
 
 
 def _summaries(curves: list[Float[np.ndarray, "n _"]]) -> list[Float[np.ndarray, "n F"]]:
-    """Return two short, standardised descriptions of each case: its levels and its SNV slopes.
+    """Return two short, standardised vectors for each case, by which to compare cases: its curves
+    averaged in bins, and the slopes of those averages divided by the curve's standard deviation.
 
     The slopes ignore a curve's offset and gain, in which real replicates often differ.
     """
@@ -198,7 +215,9 @@ def _standardised(x: Float[np.ndarray, "n F"]) -> Float[np.ndarray, "n F"]:
 def _squared_distances(
     x: Float[np.ndarray, "n F"], queries: Int[np.ndarray, " queries"]
 ) -> Float[np.ndarray, "queries n"]:
-    """Return the mean squared difference of each query row from each row; infinity for itself."""
+    """Return the mean squared difference between each row of `x[queries]` and each row of `x`, with
+    infinity between a row and itself.
+    """
     norms = (x * x).sum(axis=1)
     products = np.einsum("qf,nf->qn", x[queries], x)  # BLAS would leave its threads spinning.
     squared = np.maximum(norms[queries, None] + norms[None] - 2 * products, 0) / x.shape[1]
@@ -207,7 +226,8 @@ def _squared_distances(
 
 
 def _tight_sets(distances: _Distances) -> str | None:
-    """Look for cases with a few close companions in their class, beyond which there is a wide gap.
+    """Return a clause for a warning about replicates, or None. It is given if at least half the
+    cases have a few close neighbours in their class, and then a wide gap to the next.
 
     If d₁ ≤ d₂ ≤ … are a case's distances to the others of its class, the gaps j · log(dⱼ₊₁ / dⱼ)
     have the same exponential distribution for independent cases (Levina and Bickel). Only the
@@ -237,7 +257,8 @@ def _tight_sets(distances: _Distances) -> str | None:
 
 
 def _alike_in_order(distances: _Distances) -> str | None:
-    """Look for cases whose nearest neighbour within their class is in an adjacent row.
+    """Return a clause for a warning, or None. It is given if a case's nearest neighbour within its
+    class is within two rows of it far more often than by chance.
 
     Replicates are usually listed one after another. So are measurements that drift over time.
     """
@@ -254,7 +275,9 @@ def _alike_in_order(distances: _Distances) -> str | None:
 
 
 def _means_differ(x: Float[np.ndarray, "n F"], codes: Int[np.ndarray, " n"]) -> bool:
-    """Return whether a class stands out plainly from the others in one of the centred columns."""
+    """Return whether, in some column of the centred `x`, one class's mean differs from that of the
+    other cases by more than `PLAIN_Z` standard errors.
+    """
     counts = np.bincount(codes)[None]
     variances = (x**2).mean(axis=0)[:, None] * counts * (1 - counts / len(codes))
     z = segment_sum(x.T, codes, counts.size) / np.sqrt(variances + 1e-12)
@@ -262,7 +285,8 @@ def _means_differ(x: Float[np.ndarray, "n F"], codes: Int[np.ndarray, " n"]) -> 
 
 
 def _only_nearest_agree(views: list[_Distances]) -> str | None:
-    """Look for labels that agree with the nearest case, but hardly with the fifth to twelfth.
+    """Return a clause for a warning about replicates, or None. It is given if cases tend to have
+    the class of their nearest neighbour, but hardly that of the fifth to twelfth nearest.
 
     A real difference between large classes shows in the wider neighbourhood too, in at least one of
     the `views`, which are different ways to measure the distances.
@@ -290,6 +314,8 @@ def _only_nearest_agree(views: list[_Distances]) -> str | None:
 
 
 def _exceeds_chance(share: float, by_chance: float, n: int) -> bool:
-    """Return whether a share of `n` cases is above chance both materially and significantly."""
+    """Return whether a `share` of `n` cases exceeds the share expected `by_chance`, both by
+    `MIN_SHARE` of the way to 1 and by `MIN_Z` binomial standard errors.
+    """
     error = np.sqrt(max(by_chance * (1 - by_chance), 1 / n) / n)
     return bool(share - by_chance > max(MIN_SHARE * (1 - by_chance), MIN_Z * error))

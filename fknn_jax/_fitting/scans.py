@@ -1,4 +1,6 @@
-"""Learning the positions and widths of the Gaussian windows of `Scan` by gradient descent."""
+"""Learning, by gradient descent, the positions and widths of the Gaussian windows within which the
+semi-metric `Scan` compares curves.
+"""
 
 from typing import Any, NamedTuple
 
@@ -16,14 +18,17 @@ from fknn_jax._runtime.checks import read_count
 from fknn_jax.semimetrics import Scan
 
 TEMPERATURE = 0.1
-"""The temperature of the soft neighbour votes through which the windows get their gradients.
+"""The temperature that smooths the k-nearest-neighbour votes, so that they can be differentiated by
+the position and width of the window in which curves are compared.
 
 A higher one gives smoother gradients, and a lower one is closer to the exact votes.
 """
 
 
 class _Windows(NamedTuple):
-    """The parameters of the Gaussian windows being learned, on a grid rescaled to [0, 1]."""
+    """The learned parameters of the Gaussian windows in which curves are compared, on a grid
+    rescaled to [0, 1]. `log_weight` is the log of the weight of each window's vote in the logit.
+    """
 
     position: Float[Array, " scans"]
     log_width: Float[Array, " scans"]
@@ -43,7 +48,8 @@ def learn_scans(
     groups: Any = None,
     steps: int = 100,
 ) -> Ensemble:
-    """Learn where on the curve the classes differ, and return `Scan` members for those windows.
+    """Learn where on the curve the classes differ, and return ensemble members that compare curves
+    within Gaussian windows there (the semi-metric `Scan`).
 
     The Gaussian windows start wide and side by side. The Adam optimiser then adjusts the position,
     width and weight of each, so that their soft leave-one-out votes predict the classes. Large

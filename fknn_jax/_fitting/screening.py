@@ -1,4 +1,5 @@
-"""Screening of members: a score test of each one, and penalty factors derived from the tests.
+"""Screening the ensemble members by a score test of association between each one's votes and the
+class labels, and lasso penalty factors derived from those tests.
 
 Among thousands of members, some agree with the labels by chance. Screening excludes them before the
 logit is fitted, so that they do not clutter the model's explanation.
@@ -16,7 +17,8 @@ from fknn_jax._runtime.arrays import AnyArray, namespace
 from fknn_jax._runtime.segments import segment_sum, segments_of
 
 THRESHOLD_CAP = 0.7
-"""The cap on the screening threshold, as a fraction of the largest score statistic.
+"""A member enters the logit only if its score statistic exceeds a threshold. This is the cap on
+that threshold, as a fraction of the largest statistic of any member.
 
 It lets the best members pass even when the signal is weak. With a larger value a weak fit rests on
 very few members, and with a smaller one more noise passes.
@@ -27,11 +29,15 @@ class Scores(NamedTuple):
     """The results of the score tests of association between each member's votes and the labels."""
 
     z: Float[AnyArray, " columns"]
-    """Each member's standardised score statistic, or 0 for a member that is not tested."""
+    """The standardised score statistic for the association of each member's votes with the labels,
+    or 0 for a member that is not tested.
+    """
     skewness: Float[AnyArray, " columns"]
     """The skewness that each member's score statistic `z` would have under random labels."""
     tested: Bool[AnyArray, " columns"]
-    """Whether each member is tested. Excluded and unpenalised members are not."""
+    """Whether each member's votes are tested for association with the labels. They are not if its
+    lasso penalty factor is 0 or infinite.
+    """
 
     @property
     def skew_corrected(self) -> Float[AnyArray, " columns"]:
@@ -84,7 +90,7 @@ def score_tests(votes: Votes, cases: Cases, tested: Bool[AnyArray, " columns"]) 
 
 
 def screening_factors(scores: Scores) -> Float[AnyArray, " columns"]:
-    """Return a penalty factor for each member from its score statistic z and a threshold t.
+    """Return a lasso penalty factor for each member from its score statistic z and a threshold t.
 
     The threshold is √(2 log p), about the largest of p null statistics, but at most a fixed
     fraction of the largest z. A member with z ≤ t is excluded by an infinite factor. The others get

@@ -28,10 +28,11 @@ _State = tuple[Values, permutation_test.PermutationState]
 def vote_and_test(
     cases: Cases, candidates: Candidates, recipe: Recipe
 ) -> tuple[Votes, Float[Array, ""]]:
-    """Return the left-out votes and the permutation test's shrinkage factor, for a traced fit.
+    """Compute the members' leave-one-out votes and run the permutation test, under a JAX trace.
 
-    The results equal those of `vote` and `shrinkage_factor`, but come from a single loop, so that
-    the compiled program contains the neighbour search only once.
+    It returns the votes, and the factor by which the test shrinks the model's log odds. They equal
+    the results of `vote` and `shrinkage_factor`, but come from a single loop, so that the compiled
+    program contains the neighbour search only once.
     """
     ensemble, weights, recipe = stop_gradient((*candidates, recipe))
     # Gradients may reach the weights and unpenalised covariates, but not through this loop.

@@ -25,7 +25,8 @@ from fknn_jax._runtime.split import Split
 from fknn_jax._runtime.threads import in_background
 
 SHARE_STEPS = 8
-"""The number of lambdas on the path when the final lambda is a fixed fraction of lambda max.
+"""The number of lambdas on the lasso path when the final lambda is fixed in advance, as a fraction
+of the smallest one that makes all weights 0.
 
 Only the last is chosen. More steps give a finer path to inspect, and take longer to solve.
 """
@@ -41,7 +42,8 @@ A ridge leaves many more weights nonzero than the lasso alone. A larger set make
 and a smaller one sends more lambdas to the slower solver that works on all members.
 """
 FEW_VOTES = 2**21
-"""The largest number of entries in the votes for which a traced default fit uses no working set.
+"""The largest number of entries in the array of votes for which the lasso solver of a default fit,
+under a JAX trace, updates all members' weights in each step instead of a working set.
 
 Updating all members in every step is slower by a fraction of a second at this size. But it saves
 seconds of compiling a second solver, for the lambdas whose nonzero weights outgrow the working set.
@@ -52,15 +54,20 @@ class Solution(NamedTuple):
     """The result of fitting the logit along a grid of lambdas: the path and its failure flags."""
 
     path: Path
-    """The coefficients at each lambda, with weights by design column rather than by member."""
+    """The coefficients at each lambda. There is a weight for each column of the design matrix,
+    which equal members share.
+    """
     failures: Failures
-    """The flags for all failures in building the design and in finding lambda max, or 0."""
+    """Bit flags for the errors that arose in building the design matrix and in finding the largest
+    lambda of the path, or 0 if there were none.
+    """
 
 
 def solve(design: Design, recipe: Recipe, lambdas: Float[AnyArray, " L"] | None = None) -> Solution:
     """Fit the penalised logit to the design at each of a sequence of lambdas.
 
-    If `lambdas` is None the recipe's are used, or else a grid that descends from lambda max.
+    If `lambdas` is None, `recipe.lambdas` are used, or else a grid that descends from the smallest
+    lambda that makes all weights 0.
     """
     assert recipe.penalty is not None
     if lambdas is None and recipe.lambdas is not None:
@@ -85,10 +92,11 @@ def solve(design: Design, recipe: Recipe, lambdas: Float[AnyArray, " L"] | None 
 
 
 def ranking_weights(design: Design, recipe: Recipe) -> tuple[Float[AnyArray, " columns"], Failures]:
-    """Return weights for ranking the design's columns, and the failure flags of their fit.
+    """Fit the penalised logit, and return its weights, by which to rank the members (the columns of
+    the design matrix), with bit flags for any errors.
 
-    They are the logit's weights at the default fraction of lambda max, summed over the classes if
-    the penalty has weights per class.
+    The weights are those at the default penalty strength, summed over the classes if the penalty
+    has weights per class.
     """
     default = replace(recipe, select="share", share=DEFAULT_SHARE, lambdas=None, relax=1.0)
     path, failures = solve(design, default)
@@ -115,10 +123,11 @@ def _observations(design: Design, recipe: Recipe) -> Observations:
 def _lambda_grid(
     lambda_max: Float[AnyArray, ""], design: Design, recipe: Recipe
 ) -> Float[AnyArray, " L"]:
-    """Return the default lambdas, which descend on a log scale from `lambda_max`.
+    """Return the default lambdas, which descend on a log scale from `lambda_max`, the smallest
+    lambda that makes all weights 0.
 
-    They end at the recipe's fixed fraction of it. If a criterion chooses lambda, they end at 1/100
-    of it when there are fewer cases than members, and otherwise at 1/1000.
+    They end at the fraction `recipe.share` of it. If AIC, BIC or cross-validation chooses lambda,
+    they end at 1/100 of it when there are fewer cases than members, and otherwise at 1/1000.
     """
     # If lambda max is 0, no member improves the fit and any positive lambdas will do.
     lambda_max = namespace(lambda_max).where(lambda_max == 0, 1, lambda_max)
@@ -130,7 +139,8 @@ def _lambda_grid(
 
 
 def _check_lambda_max(lambda_max: Float[AnyArray, ""], design: Design) -> Failures:
-    """Return failure flags if lambda max is NaN, or is nearly 0 with unpenalised covariates.
+    """Return error flags if `lambda_max`, the smallest lambda that makes all penalised weights 0,
+    is NaN, or is nearly 0 in a model with unpenalised covariates.
 
     NaN means that the fit without the penalised members did not converge. Nearly 0 means that the
     unpenalised covariates alone separate the classes.
@@ -170,7 +180,9 @@ def _path(problem: Padded, lambdas: Float[AnyArray, " L"], recipe: Recipe) -> Pa
 
 
 def _working_set(problem: Padded, recipe: Recipe) -> int:
-    """Return the number of members that one step of the solver updates. It affects only speed."""
+    """Return the size of the lasso solver's working set: the number of members whose weights one
+    step updates. It affects only speed.
+    """
     assert recipe.penalty is not None
     if recipe.penalty.per_class:
         return working_set_for(problem.n_log_odds + 1)

@@ -9,34 +9,44 @@ from fknn_jax._ensemble.names import covariate_label
 from fknn_jax._inputs.cases import Cases
 
 MIN_POINTS = 8
-"""The shortest curve that is checked for being stuck. Shorter ones are often flat by chance."""
+"""The number of points that curves need to be checked for a sensor that is stuck at one value.
+Shorter curves are often flat by chance.
+"""
 MAX_CASES_PER_CLASS = 256
-"""The largest number of cases in a class that are checked. More would only cost time."""
+"""The largest number of cases per class that are checked for a stuck or saturated sensor. More
+would only cost time.
+"""
 STUCK_SHARE = 0.5
-"""A curve counts as stuck if at least this share of its steps repeat a value other than 0.
+"""A curve counts as coming from a stuck sensor if at least this share of its points are nonzero and
+equal to the point before.
 
 A lower share would include ordinary plateaus, and a higher one would miss a sensor that fails
-partway through a recording.
+partway through a curve.
 """
 SATURATED_SHARE = 0.05
-"""A curve counts as saturated if at least this share of its steps stay at the channel's highest or
-lowest value. A lower share would include rounded peaks, and a higher one would miss clipped ones.
+"""A curve counts as saturated if at least this share of its points equal both the point before and
+the channel's highest or lowest value. A lower share would include rounded peaks, and a higher one
+would miss clipped ones.
 """
 LIVE_SHARE = 0.25
-"""A working sensor repeats its value in at most this share of its steps.
+"""In a working sensor's curve, at most this share of the points equal the point before.
 
-A channel that does so more often even where it is not stuck, such as a switch or a count, is not
-reported. A higher share would report such channels, and a lower one would miss coarse sensors.
+A channel that repeats values more often even in its sound curves, such as a switch or a count, is
+not reported as stuck. A higher share would report such channels, and a lower one would miss coarse
+sensors.
 """
 MIN_DIFFERENCE = 0.25
-"""The least difference between classes, in their shares of stuck curves, that is reported.
+"""A fit warns of a faulty sensor only if the share of curves in which it is stuck or saturated
+differs between classes by at least this much.
 
-A fault that is about as common in all classes cannot become the finding.
+A fault that is about as common in all classes cannot be used to tell them apart.
 """
 
 
 def stuck_channels(cases: Cases) -> Iterator[str]:
-    """Describe each curve covariate that is stuck or saturated far more often in some classes."""
+    """Yield a clause for a warning about each channel whose sensor is stuck at one value, or
+    saturated at its limit, far more often in some classes than in others.
+    """
     by_class = [np.flatnonzero(cases.voting_codes == code) for code in range(cases.n_classes)]
     rows = np.concatenate([part[:: len(part) // MAX_CASES_PER_CLASS + 1] for part in by_class])
     codes = cases.codes[rows]
@@ -72,9 +82,10 @@ def stuck_channels(cases: Cases) -> Iterator[str]:
 def _faults(
     x: Float[np.ndarray, "n T"], repeats: Bool[np.ndarray, "n T-1"]
 ) -> tuple[Bool[np.ndarray, " n"], Bool[np.ndarray, " n"]]:
-    """Return whether each curve is stuck, and whether it is saturated.
+    """Return whether each curve is stuck (it mostly repeats its previous value), and whether it is
+    saturated (it stays for a while at the highest or lowest value of all curves).
 
-    `repeats` marks the steps in which a curve keeps its value. Many signals rest at 0, so repeated
+    `repeats` marks the points that equal the point before. Many signals rest at 0, so repeated
     zeros count only if the whole curve is flat.
     """
     repeats = repeats & (x[:, 1:] != 0)
@@ -87,7 +98,8 @@ def _faults(
 def _affected_classes(
     faulty: Bool[np.ndarray, " n"], codes: Int[np.ndarray, " n"], n_classes: int
 ) -> Bool[np.ndarray, " G"]:
-    """Return which classes have clearly more faulty curves than those with the fewest.
+    """Return which classes have a clearly larger share of `faulty` curves, from a stuck or
+    saturated sensor, than the class with the smallest share.
 
     The shares must differ by `MIN_DIFFERENCE`, and by three standard errors.
     """

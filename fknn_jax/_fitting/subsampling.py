@@ -1,8 +1,9 @@
 """The votes for large data sets, computed in time linear in the number of cases.
 
-Only a sample of the cases serve as neighbours. The default ensemble's members are also preselected
-in two rounds: all distances are ranked on a small pilot sample, and the best are ranked again on a
-larger one. The cases are streamed from the host, so this cannot be traced.
+Only a sample of the cases serve as neighbours. The default ensemble's members are also narrowed
+down in two rounds: all their distance measures are ranked on a small sample of the cases, and the
+best are ranked again on a larger one. The cases are streamed from the host, so this cannot be
+traced.
 """
 
 from collections.abc import Callable
@@ -31,30 +32,36 @@ from fknn_jax._runtime.split import Split
 MAX_VOTERS = 8192
 """The default limit on the number of training cases that serve as neighbours.
 
-More voters give nearer neighbours, but the time to fit and to predict grows in proportion.
+More of them give nearer neighbours, but the time to fit and to predict grows in proportion.
 """
 RERANKING_CASES = 4 * MAX_TILED_CASES
-"""The number of cases on which the distances kept after the pilot sample are ranked again.
+"""On large data, the ensemble's distance measures are narrowed down by two rankings on samples of
+the cases. This is the size of the second, larger sample.
 
 More cases rank them more reliably, and take longer.
 """
 KEPT_AFTER_PILOT = 64
-"""The number of distances that are kept after the first ranking, on the small pilot sample.
+"""On large data, the ensemble's distance measures are narrowed down by two rankings on samples of
+the cases. This many are kept after the first, on the smaller sample.
 
 Keeping more lowers the risk of losing a good one, but makes the second ranking slower.
 """
 KEPT_AFTER_RERANKING = 16
-"""The number of distances that are kept after the second ranking, and then vote on all cases.
+"""On large data, the ensemble's distance measures are narrowed down by two rankings on samples of
+the cases. This many are kept after the second, and are then used on all cases.
 
 Keeping more gives the logit more to choose from, but time and memory grow in proportion.
 """
 RANKED_K = 11
-"""To save time, preselection ranks each distance at one k only: the one nearest to this value.
+"""On large data, the ensemble's distance measures are ranked on a sample, to keep only the best. To
+save time, each is tried with one number of neighbours k: the one nearest to this value.
 
 A smaller k gives noisier votes, and a larger one is less local in a small sample.
 """
 RANKING_RECIPE = Recipe("logit", DEFAULT_PENALTY, intercept=True, screen=True, prefer_local=True)
-"""The settings of the fits that rank the distances during preselection."""
+"""The settings of the logit that is fitted to a sample of large data, to rank the ensemble's
+distance measures by their weight and keep only the best.
+"""
 
 Indices = Int[np.ndarray, " few"]
 
@@ -62,10 +69,10 @@ Indices = Int[np.ndarray, " few"]
 def vote_among_sample(
     cases: Cases, candidates: Candidates, recipe: Recipe, mesh: Mesh | None
 ) -> Votes:
-    """Return the left-out votes on all cases, with only a sample of them as possible neighbours.
+    """Return the leave-one-out votes on all cases, with only a sample of them as neighbours.
 
-    With the default ensemble, only the members that pass two rounds of preselection on smaller
-    samples vote. An ensemble that the user gave keeps all its members.
+    With the default ensemble, only the members that rank best in two fits on smaller samples vote.
+    An ensemble that the user gave keeps all its members.
     """
     ensemble, order = candidates.ensemble, stratified_order(cases, recipe.seed)
     members, rows = np.arange(len(ensemble)), np.sort(order[: recipe.max_voters])
@@ -88,7 +95,7 @@ def vote_among_sample(
 
 
 def pilot_sample(cases: Cases, ensemble: Ensemble, seed: int) -> Cases:
-    """Return a stratified sample of the cases that is small enough to search with every member."""
+    """Return a stratified sample of the cases, small enough for every member to vote on quickly."""
     size = max(
         MAX_TILED_CASES, 8 * cases.n_classes, 4 * max(member.k for member in ensemble.members)
     )
@@ -96,10 +103,12 @@ def pilot_sample(cases: Cases, ensemble: Ensemble, seed: int) -> Cases:
 
 
 def _preselect_on_pilot(pilot: Cases, candidates: Candidates, recipe: Recipe) -> Indices:
-    """Return the indices of the members that pass the first preselection, on the pilot sample.
+    """Return the indices of the members whose distance measures rank best in a fit to `pilot`, a
+    small sample of the cases. This is the first of two rounds that narrow down the ensemble.
 
-    Unpenalised members always pass. So do random filters, unless `max_features` excludes them,
-    because their regressions have more predictors than the pilot sample has cases.
+    Members with a penalty weight of 0 are always kept. So are those on random convolution filters,
+    unless `max_features` excludes them: they regress the classes on more filter outputs than the
+    sample has cases.
     """
     named, weights = named_members(candidates.ensemble), candidates.penalty_weights
     usable = np.isfinite(weights) & (named | (recipe.max_features is None))
@@ -112,9 +121,10 @@ def _preselect_on_pilot(pilot: Cases, candidates: Candidates, recipe: Recipe) ->
 def _preselect_by_reranking(
     sampled: SampledSearch, rows: Indices, candidates: Candidates, members: Indices
 ) -> Indices:
-    """Return those of `members` that pass the second preselection, which ranks on the cases `rows`.
+    """Return those of `members` whose distance measures rank best in a fit to the cases `rows`.
 
-    This round uses the same voters and the same `Ridge` regressions as the final fit.
+    This is the second of two rounds that narrow down the ensemble on large data. It searches with
+    `sampled`, and so among the same sample of possible neighbours as the final fit.
     """
 
     def votes_of(ranked: Indices, part: Ensemble) -> Votes:
@@ -134,11 +144,12 @@ def _with_best_distances(
     votes_of: Callable[[Indices, Ensemble], Votes],
     size: int,
 ) -> Indices:
-    """Return those of `members` that use one of the best `size` distances, with all their k.
+    """Return those of `members` that use one of the `size` best distance measures, with any k.
 
     Distances with an `exempt` member are always kept. The others are ranked by their weight in a
-    fit on `cases`, and then by their score statistic. They get the places that are left, but at
-    least half of `size`.
+    fit on `cases`, and then by their score statistic against the labels. They get the places that
+    are left, but at least half of `size`. `votes_of(indices, ensemble)` gives those members' votes
+    on `cases`.
     """
     ensemble, numbers = candidates.ensemble, distance_numbers(candidates.ensemble)
     passed = np.unique(numbers[members[exempt[members]]])

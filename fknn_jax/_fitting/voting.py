@@ -26,20 +26,23 @@ class VoterSet(NamedTuple):
 
     cases: Cases
     of_case: Int[np.ndarray, " n"]
-    """For each training case, the index of a voter from the same group, or -1 if there is none.
+    """For each training case, the index of a case from the same group among those that serve as
+    neighbours (`cases`), or -1 if there is none.
 
-    That voter's group is left out of the votes on the case.
+    It identifies the group that is left out when the case's neighbours are sought.
     """
     rows: Int[np.ndarray, " voters"] | None = None
-    """The indices of the voters among the training cases, or None if all cases vote."""
+    """The indices of the training cases that serve as neighbours, or None if all of them do."""
 
     @classmethod
     def all_of(cls, cases: Cases) -> "VoterSet":
-        """Return the voter set in which every training case is a voter."""
+        """Return the set in which every training case serves as a possible neighbour."""
         return cls(cases, np.arange(len(cases)))
 
     def shares_left(self) -> Float[AnyArray, "G n"]:
-        """Return, for each training case, the class frequencies among voters outside its group."""
+        """Return, for each training case, the class frequencies among its possible neighbours,
+        which exclude its own group.
+        """
         counts, groups = self.cases.counts_by_group, self.cases.group_codes
         left_out = counts[:, groups[self.of_case]] * (self.of_case >= 0)[None]
         left = counts.sum(axis=1, keepdims=True) - left_out
@@ -48,7 +51,7 @@ class VoterSet(NamedTuple):
 
 @dataclass(frozen=True)
 class Votes:
-    """The left-out k-nearest-neighbour votes of an ensemble's members on the training cases.
+    """The leave-one-out k-nearest-neighbour votes of an ensemble's members on the training cases.
 
     Each member is one column, that is, one predictor of the logit. Members that are equal by
     definition share a column.
@@ -60,15 +63,16 @@ class Votes:
     split: Split
     """How the cases are divided among processes. `values` has only this process's cases."""
     preselected: Int[np.ndarray, " p"] | None = None
-    """In a subsampled fit, the indices of the members of `ensemble` among all candidate members.
+    """On large data, only the members that did best on a sample of the cases are kept in
+    `ensemble`. These are their indices in the original ensemble.
 
     It is None if the fit does not subsample.
     """
 
     def by_column(self, statistic: Callable[[Values], AnyArray]) -> AnyArray:
-        """Apply `statistic`, which gives one result for each member's column, to all the votes.
+        """Apply `statistic`, which gives one result for each member's votes, to all members.
 
-        Outside a trace it is applied to a few columns at a time, to save memory.
+        Outside a trace it is applied to a few members at a time, to save memory.
         """
         if is_traced(self.values):
             return statistic(self.values)
@@ -78,12 +82,14 @@ class Votes:
 
 
 def distinct_members(ensemble: Ensemble) -> Int[np.ndarray, " columns"]:
-    """Return the indices of the members that are not, by definition, repeats of an earlier one."""
+    """Return the indices of the ensemble's members, without those whose settings make them equal to
+    an earlier one.
+    """
     return np.unique(first_equal_member(ensemble))
 
 
 def vote(cases: Cases, ensemble: Ensemble, mesh: Mesh | None = None) -> Votes:
-    """Return each member's left-out votes on the cases, with all cases as possible neighbours."""
+    """Return each member's votes on each case, with all cases outside its group as neighbours."""
     check_k(ensemble, cases.fewest_voters)
     members, split = distinct_members(ensemble), Split(len(cases), mesh)
     if needs_traced_search(cases, ensemble, None, None):

@@ -1,4 +1,6 @@
-"""Checking the two ways in which a user can hold cases out: named folds, and a test set."""
+"""Checking the two ways in which a user can choose the held-out cases of a validation: a label for
+each training case that names its fold, and a test set.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -13,9 +15,10 @@ from fknn_jax._inputs.labels import as_labels, check_spelling, codes_in, encode,
 
 
 def read_folds(names: Any, cases: Cases) -> tuple[Int[np.ndarray, " n"], list[str]]:
-    """Check the name of each training case's fold, and return fold numbers and any cautions.
+    """Check the user's label for each training case's cross-validation fold, such as its site.
 
-    The folds are numbered in the sorted order of their names. Cases of weight 0 get -1.
+    It returns each case's fold number, in the sorted order of the labels and -1 for weight 0, and
+    the text of a warning for each class that occurs in only one fold.
     """
     labels, present = as_labels(names, "folds", len(cases)), cases.present
     folds = np.full(len(cases), -1)
@@ -59,7 +62,9 @@ def read_folds(names: Any, cases: Cases) -> tuple[Int[np.ndarray, " n"], list[st
 def read_test_set(
     training: Cases, x: Any, y: Any, grid: Any, groups: Any
 ) -> tuple[Cases, list[str]]:
-    """Check labelled new cases against the `training` cases, and return them with any cautions."""
+    """Check that a test set has the covariates and classes of the `training` cases, and return it
+    with the text of a warning if some of its cases are copies of training cases.
+    """
     check_same_order({"x": x, "y": y, "groups": groups})
     new = training.read_new(x, grid)
     n = n_cases(new)
@@ -90,7 +95,8 @@ def read_test_set(
 
 
 def _count_copies(new: Covariates, training: Cases) -> int:
-    """Return how many of the `new` cases have the same curves as a training case with weight.
+    """Return how many of the `new` cases have the same curves as a training case of positive
+    weight.
 
     Values are compared in float32. Numbers and categories are ignored, since they often repeat.
     """

@@ -12,8 +12,8 @@ Interval = tuple[float, float]
 Z = 1.96
 """The normal quantile of a two-sided 95% interval."""
 INFLATION_GROUPS = 40
-"""The variance of a cross-validated figure is multiplied by 1 + c / (c + number of groups), where c
-is this constant, because fits on few groups differ much from fold to fold.
+"""The variance of a cross-validated accuracy or AUC is multiplied by 1 + c / (c + number of
+groups), where c is this constant, because fits on few groups differ much from fold to fold.
 
 The value was set in simulations. A larger one widens the confidence interval for medium-sized
 studies, and with a smaller one the interval misses the true accuracy too often.
@@ -92,7 +92,9 @@ def auc_with_interval(
 
 
 def roc_columns(n_classes: int, codes: Int[np.ndarray, " n"]) -> Int[np.ndarray, " curves"]:
-    """Return the classes that have a ROC curve: the second of two, or else all that occur."""
+    """Return the classes for which a ROC curve against the rest is computed: the second of two
+    classes, or else all that occur in `codes`.
+    """
     return np.array([1]) if n_classes == 2 else np.unique(codes)
 
 

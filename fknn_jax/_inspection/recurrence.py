@@ -1,4 +1,6 @@
-"""Finding a model's features again among the members that the fits of its folds have chosen."""
+"""Measuring how important the parts of the curves that a model relies on, such as the slope in one
+window, are in the refits of a cross-validation.
+"""
 
 import numpy as np
 from jaxtyping import Float
@@ -11,7 +13,10 @@ from fknn_jax._model.model import Model
 def rfi_by_feature(
     model: Model, ranked: tuple[ModelFeature, ...], rfi: Float[np.ndarray, "folds p"]
 ) -> Float[np.ndarray, "folds features"]:
-    """Sum each fold's member importances `rfi` into the features `ranked` of the full model.
+    """Return the percentage of the weight that each of a model's features has in each fold's fit.
+
+    A feature, as listed in `ranked`, is a set of ensemble members that compare the same part of the
+    curves. `rfi` has each member's percentage of the weight in each fold.
 
     A member that has weight only in a fold counts for the first feature that compares the same part
     of the curves, and for no feature if there is none.

@@ -25,7 +25,7 @@ from fknn_jax._model.status import UninformativeVotes
 
 
 class Refit(NamedTuple):
-    """A model refitted on part of the training cases, with the importance of its members."""
+    """A model refitted on part of the training cases, with each member's share of its weight."""
 
     model: Model
     rfi: Float[np.ndarray, " p"]
@@ -56,8 +56,9 @@ class _RefitSetup(NamedTuple):
 def _prepare_refit(model: Model, part: Cases) -> _RefitSetup:
     """Adapt a model's members and settings for a refit on `part`, a subset of its training cases.
 
-    Members whose k is too large for the subset are dropped, a fixed lambda is scaled to the
-    subset's total weight, and the default ensemble chooses its channels again from the subset.
+    Members whose k is too large for the subset are dropped, a fixed penalty strength lambda is
+    scaled to the subset's total weight, and the default ensemble chooses its channels again from
+    the subset.
     """
     if np.count_nonzero(part.shares) < 2:
         raise UninformativeVotes("a refit on part of the cases would have only one class")
@@ -86,7 +87,9 @@ def _prepare_refit(model: Model, part: Cases) -> _RefitSetup:
 
 
 def refit(model: Model, part: Cases) -> Refit:
-    """Repeat every step of a model's fit on `part`, its training cases with some given weight 0."""
+    """Repeat every step of a model's fit on `part`: its training cases, in which those that are
+    held out have weight 0.
+    """
     candidates, recipe, kept = _prepare_refit(model, part)
     with precision_of(model):
         if recipe.method == "logit":
@@ -103,8 +106,8 @@ def _original_indices(ensemble: Ensemble, original: Ensemble) -> Int[np.ndarray,
     """Return, for each member of a refit's `ensemble`, the index of its counterpart in `original`.
 
     A refit may choose other channels. A member that is not in `original` is matched to the first
-    one with the same description and k that shares at least half of their channels. Without a
-    match, it gets -1.
+    one that compares curves in the same way, has the same k, and shares at least half of the
+    channels that either of the two uses. Without a match, it gets -1.
     """
     indices = {member: index for index, member in enumerate(original.members)}
 
@@ -131,7 +134,8 @@ def _original_indices(ensemble: Ensemble, original: Ensemble) -> Int[np.ndarray,
 def out_of_fold(model: Model, cases: Cases, folds: Int[np.ndarray, " n"]) -> OutOfFold:
     """Cross-validate a model's settings on `cases`: refit without each fold, and predict that fold.
 
-    A fold whose fit has no usable member predicts the class frequencies of its training part.
+    If no member's votes are informative in a fold, it predicts the class frequencies of its
+    training part.
     """
     predicted = np.empty((len(cases), cases.n_classes))
 
@@ -152,7 +156,9 @@ def out_of_fold(model: Model, cases: Cases, folds: Int[np.ndarray, " n"]) -> Out
 
 def accuracy_by_size(model: Model, folds: Int[np.ndarray, " n"], sizes: list[int]) -> list[float]:
     """Return the cross-validated accuracy of a model refitted with each of `sizes` as its
-    `max_features`. `folds` gives the fold of each training case."""
+    `max_features`, the limit on the number of ways in which it compares curves. `folds` gives the
+    fold of each training case.
+    """
     cases = training_of(model).all_cases
 
     def add_fold(part: Cases, held_out: np.ndarray, n_correct: np.ndarray) -> np.ndarray:

@@ -13,8 +13,8 @@ from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace
 def brier_score(y: Any, probabilities: Any, classes: Any = None) -> float:
     """Return the Brier score: the mean squared error of predicted class probabilities.
 
-    As in the paper, the mean is over both cases and classes. This function can be traced by JAX. A
-    traced `y` with a label that has no column then gives NaN instead of an error.
+    The mean is over both cases and classes. This function can be traced by JAX. A traced `y` with a
+    label that has no column then gives NaN instead of an error.
 
     Args:
         y: The true labels.

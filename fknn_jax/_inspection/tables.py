@@ -26,8 +26,9 @@ def table(result: Any, by: str | None = None) -> dict[str, list[Any]]:
         result: A fitted model, a `Validation` or a `Stability`.
         by: What one row stands for. For a model it is "feature" (the default), "member", "lambda",
             "weight" (a nonzero weight at one lambda) or "term" (the odds ratio of an unpenalised
-            term). For a validation it is "case" (the default), "class", "feature" or "measure".
-            A `Stability` has a row for each "feature".
+            covariate). For a validation it is "case" (the default), "class", "feature" or
+            "measure". A `Stability` has a row for each "feature". A feature is an aspect of the
+            curves that the model uses, such as the slope in one window.
 
     Returns:
         A dict of equally long lists, one for each column. Each cell is a number, a string or a
@@ -80,7 +81,9 @@ def _label_cells(classes: np.ndarray) -> list[Any]:
 
 
 def _feature_columns(ranked: Sequence[ModelFeature]) -> Columns:
-    """Return the columns that identify each feature, and give its importance and window."""
+    """Return table columns with a row for each part of the curves that a model relies on: its name,
+    its percentage of the weight, its channel and ends on the grid, and whether it is interpretable.
+    """
     rows = [
         (each.name, each.rfi, each.channel, *(each.span or (None, None)), each.named)
         for each in ranked
@@ -228,12 +231,15 @@ MODEL_TABLES = {
     "weight": _model_by_weight,
     "term": _model_by_term,
 }
-"""The function that builds a model's table, for each value of `by`. The first is the default."""
+"""The function that lays out a fitted model as a table, for each choice of what a row stands for
+(the argument `by` of `table`). The first is the default.
+"""
 VALIDATION_TABLES = {
     "case": _validation_by_case,
     "class": _validation_by_class,
     "feature": _validation_by_feature,
     "measure": _validation_by_measure,
 }
-"""The function that builds a validation's table, for each value of `by`. The first is the
-default."""
+"""The function that lays out the results of `validate` as a table, for each choice of what a row
+stands for (the argument `by` of `table`). The first is the default.
+"""

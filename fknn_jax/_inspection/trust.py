@@ -109,7 +109,9 @@ def typicality(
     centre, spread = np.median(known, axis=1)[:, None], known.std(axis=1)[:, None] + 1e-6
 
     def score(log_distances: np.ndarray) -> np.ndarray:
-        """Return each case's largest standardised log distance over all views of its covariates."""
+        """Return each case's outlier score: the largest of its standardised log distances to the
+        nearest training case. There is a row for each transformation of each covariate.
+        """
         return ((log_distances - centre) / spread).max(axis=0)
 
     new_scores = score(_log_nearest_distances(cases, new))
@@ -137,7 +139,8 @@ def outliers(model: Model) -> dict[int, float]:
 def _training_log_distances(model: Model) -> Float[np.ndarray, "views n"]:
     """Return the log distance from each training case to its nearest neighbour in another group.
 
-    There is one row for each view (transformation) of each covariate. The result is cached.
+    There is one row for each covariate, and a second for a curve's smoothed slope. The result is
+    cached.
     """
     cases = training_of(model).cases
     cache = cases.caches[model.ensemble]
@@ -163,8 +166,8 @@ def _conformal_p_values(
 def _log_nearest_distances(cases: Cases, new: Covariates | None) -> Float[np.ndarray, "views m"]:
     """Return the log of the distance from each new case to its nearest training case.
 
-    There is one row for each of the `views_of` each covariate. If `new` is None, the training cases
-    are the queries, and each skips its own group.
+    There is one row for each covariate, and a second for a curve's smoothed slope. If `new` is
+    None, the distance is from each training case to the nearest one outside its group.
     """
     rows = []
     for name, covariate in cases.x.items():

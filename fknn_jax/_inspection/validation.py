@@ -51,8 +51,9 @@ def validate(
 
     `validate(model)` cross-validates on the training cases, and keeps each group within one fold.
     Each fold repeats every step that used the labels: the choice of channels, the votes, the
-    screening of members, and the choice of features and of lambda. Choices that you made yourself
-    after looking at the data are not repeated, and so make the estimate optimistic.
+    screening of members, and the choice of their weights and of the penalty strength lambda.
+    Choices that you made yourself after looking at the data are not repeated, and so make the
+    estimate optimistic.
 
     `validate(model, x, y)` scores the model as it is on an external test set.
 
@@ -73,8 +74,8 @@ def validate(
 
     Returns:
         The accuracy and the AUC with confidence intervals, each class's sensitivity and
-        specificity, the Brier score, the confusion matrix, and how often each feature is found
-        again in the folds. The result prints as a short report.
+        specificity, the Brier score, the confusion matrix, and how often the folds' fits find again
+        each part of the curves that the model relies on. The result prints as a short report.
 
     Warns:
         UserWarning: There are too few groups to cross-validate, a class lies wholly in one named
@@ -155,7 +156,8 @@ def _figures(
     probabilities: Float[np.ndarray, "n G"],
     folds: Int[np.ndarray, " n"] | None,
 ) -> Validation:
-    """Return the figures that follow from held-out `probabilities` of `cases`, without features.
+    """Compute the accuracy, AUC, Brier score, confusion matrix, sensitivities and specificities
+    from held-out `probabilities` of `cases`. The other fields of the result are left empty.
 
     `folds` gives each case's fold in a cross-validation, and is None for a test set.
     """
@@ -210,7 +212,8 @@ def _p_value(
     permutations: int,
     key: Any,
 ) -> float | None:
-    """Return the share of all labellings whose Brier score is as low as the observed `brier`.
+    """Return a permutation p-value: the share of the permuted and true labellings whose held-out
+    Brier score is as low as the observed `brier`.
 
     `predict` gives the held-out probabilities for `cases` with permuted labels. The result is None
     if there are no `permutations`.
@@ -224,7 +227,8 @@ def _p_value(
 
 
 def _default_folds(cases: Cases) -> int:
-    """Return `DEFAULT_FOLDS`, lowered to the most groups that any class has, but at least 2.
+    """Return the default number of cross-validation folds: `DEFAULT_FOLDS`, lowered to the largest
+    number of groups in any class, but at least 2.
 
     With more folds than that, each fold would hold out only some of the classes, and its fit would
     be biased against them.

@@ -29,7 +29,9 @@ TOO_FEW_GROUPS_MESSAGE = (
     "meaningful"
 )
 MAX_FEATURES_TRIED = 1, 2, 3, 5, 10
-"""The values of `max_features` for which a printed validation lists the out-of-fold accuracy."""
+"""A printed validation lists the cross-validated accuracy of the model when it is limited to so
+many ways of comparing curves, as by the option `max_features`.
+"""
 
 
 class Setup(NamedTuple):
@@ -40,9 +42,11 @@ class Setup(NamedTuple):
     test_set: Cases | None = None
     """The cases that were scored, if they are a test set rather than the training cases."""
     named_folds: bool = False
-    """Whether the user named each case's fold."""
+    """Whether the user assigned each case to a fold, by a label such as its site."""
     cautions: tuple[str, ...] = ()
-    """Sentences on flaws of the named folds or of the test set, which `validate` warned of."""
+    """The texts of the warnings that `validate` gave about the user's folds or test set, such as
+    that the test set contains training cases.
+    """
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,9 +70,10 @@ class Validation:
         probabilities: The held-out probabilities of each case, shape (n, G).
         folds: The fold of each case, or -1 if its weight is 0. Named folds are numbered in the
             sorted order of their names. All cases of a test set have 0.
-        features: The features of the validated model, or none if its signal is weak. There are none
-            for a test set either, since no model is refitted.
-        feature_rfi: Each feature's relative importance (RFI) in each fold's fit, in percent, shape
+        features: The aspects of the curves that the model uses, such as the slope in one window, or
+            none if its permutation test was not significant. There are none for a test set either,
+            since no model is refitted.
+        feature_rfi: Each feature's percentage of the weight (its RFI) in each fold's fit, shape
             (folds, features).
         recurrence: For each feature, the fraction of folds in which it has at least a third of the
             RFI that it has in the validated model.
@@ -114,11 +119,12 @@ class Validation:
 
     @cached_property
     def accuracy_by_features(self) -> dict[int, float]:
-        """The cross-validated accuracy with `max_features` of 1, 2, 3, 5 and 10, in the same folds.
+        """The cross-validated accuracy, in the same folds, if the model is limited to 1, 2, 3, 5 or
+        10 ways of comparing curves, as by the option `max_features`.
 
         The first access, or printing the validation, runs the folds again. Values that would not
-        restrict the model are left out. The result is empty if the signal is weak, for a test
-        set, and for the models of `fit_simple` and `fit_kernel`.
+        restrict the model are left out. The result is empty if the model's permutation test was not
+        significant, for a test set, and for the models of `fit_simple` and `fit_kernel`.
         """
         model = self._setup.model
         if not model or not self.features or model.penalty is None:
@@ -138,7 +144,7 @@ class Validation:
 
 
 def setup_of(validation: Validation) -> Setup:
-    """Return the private record of what a validation was computed from."""
+    """Return what a validation was computed from: the model, any test set, and the options."""
     return validation._setup
 
 
@@ -151,8 +157,9 @@ def is_validation_of(validation: Validation, model: Model) -> bool:
 def describe_validation(validation: Validation, top: int = 8, confusion: bool = True) -> Document:
     """Return the lines and tables that are shown when a validation is printed.
 
-    `top` is the number of features to list, and 0 also omits the accuracy by number of features.
-    `confusion` says whether to include the confusion matrix, which is shown for up to 16 classes.
+    `top` is the number of features (the parts of the curves that the model relies on) to list, and
+    0 also omits the accuracy by number of features. `confusion` says whether to include the
+    confusion matrix, which is shown for up to 16 classes.
     """
     labels, external = (
         [str(label) for label in validation.classes],
