@@ -67,6 +67,8 @@ def is_paired(cases: Cases) -> bool:
     classes_in_group = (cases.counts_by_group > 0).sum(axis=0)
     if 2 * (classes_in_group > 1).sum() <= (classes_in_group > 0).sum():
         return False
-    rows = cases.present & (cases.groups == classes_in_group.argmax())
-    curves = [covariate.values[rows] for covariate in cases.x.values() if covariate.length > 1]
+    rows = cases.groups == classes_in_group.argmax()
+    curves = [
+        c.values[rows] for name, c in cases.x.items() if c.length > 1 and name != cases.offset
+    ]
     return any(abs(x.mean(axis=0)).max() > 1e-4 * abs(x).max() for x in curves)

@@ -18,7 +18,7 @@ from fknn_jax._model.recipe import Recipe
 from fknn_jax._model.status import UNINFORMATIVE, Failure, Failures
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace
 from fknn_jax._runtime.control import for_loop, may_hold, on_selected
-from fknn_jax._runtime.linear import inverse_diagonal, root_of
+from fknn_jax._runtime.linear import inverse_of, root_of
 from fknn_jax._runtime.segments import segment_sum
 from fknn_jax._runtime.split import Split
 
@@ -116,7 +116,7 @@ def _effective_df(
     hessian, ridge = split.total(root @ root.T), ridge[column] * real
     # Equal members make H singular, and its rounding errors must not make it indefinite.
     damping = 1000 * np.finfo(root.dtype).eps * (root**2).sum(axis=1) + 1e-20
-    inverse = inverse_diagonal(hessian + xp.diag(ridge + split.total(damping)))
+    inverse = inverse_of(hessian + xp.diag(ridge + split.total(damping))).diagonal()
     return (real - ridge * inverse).sum()
 
 

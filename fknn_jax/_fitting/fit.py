@@ -299,12 +299,18 @@ def _propose(cases: Cases, given: Ensemble | None, recipe: Recipe) -> tuple[Case
                 raise untraceable_error(
                     "limits k by the sizes of the folds when they are this large"
                 )
+    if given is None and recipe.test and is_traced(recipe.key) and _has_joint_members(ensemble):
+        raise untraceable_error("chooses among channels again for each random permutation")
     if recipe.max_features and not named_members(ensemble).any():
         raise ValueError(
             "max_features needs named features, but the ensemble has only random filters; add "
             "other semi-metrics, or leave out max_features"
         )
     return cases, ensemble
+
+
+def _has_joint_members(ensemble: Ensemble) -> bool:
+    return any(isinstance(member.covariate, tuple) for member in ensemble.members)
 
 
 def _check_traceable(cases: Cases, recipe: Recipe, mesh: Mesh | None) -> None:

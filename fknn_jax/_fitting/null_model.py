@@ -14,6 +14,7 @@ from fknn_jax._inputs.cases import Cases
 from fknn_jax._logit.likelihood import log_probabilities
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace
 from fknn_jax._runtime.control import for_loop
+from fknn_jax._runtime.linear import inverse_of
 
 NEWTON_STEPS = 12
 """The number of Newton steps for the logit of the classes on the unpenalised covariates alone. From
@@ -53,8 +54,8 @@ def null_model(cases: Cases) -> NullModel:
         return NullModel(frequencies[:, None] * ones, ones, weights[None])
 
     terms, offsets = cases.terms(cases.x), cases.offsets(cases.x)
-    xp = namespace(terms, offsets, weights, cases.codes)
-    terms = (terms if offsets is None else xp.concatenate([terms, offsets], axis=1)).T
+    xp = namespace(terms, offsets, weights, cases.codes, cases.present)
+    terms = xp.asarray(terms if offsets is None else xp.concatenate([terms, offsets], axis=1)).T
     terms = terms - terms[:, cases.present.argmax(), None]  # A constant term becomes exactly 0.
     terms = terms - (terms * weights[None]).sum(axis=1, keepdims=True)
     variance = (terms**2 * weights[None]).sum(axis=1, keepdims=True)
@@ -62,7 +63,7 @@ def null_model(cases: Cases) -> NullModel:
     weighted = regressors * weights[None]
     gram = xp.einsum("qn,rn->qr", weighted, regressors) + RIDGE * np.eye(len(regressors))
     probabilities = _multinomial_logit(cases, regressors, weighted)
-    return NullModel(probabilities, regressors, xp.linalg.solve(gram, weighted))
+    return NullModel(probabilities, regressors, xp.einsum("qr,rn->qn", inverse_of(gram), weighted))
 
 
 def _multinomial_logit(
@@ -74,20 +75,27 @@ def _multinomial_logit(
     """
     xp, shape = namespace(weighted, cases.codes), (cases.n_classes - 1, len(regressors))
     size = shape[0] * shape[1]
+    step_sizes = 0.5 ** np.arange(6)
 
-    def probabilities(coef: Float[AnyArray, "H q"]) -> Float[AnyArray, "G n"]:
-        return xp.exp(log_probabilities(xp.einsum("hq,qn->hn", coef, regressors), False))
+    def log_p(coef: Float[AnyArray, "... H q"]) -> Float[AnyArray, "G ... n"]:
+        return log_probabilities(xp.einsum("...hq,qn->h...n", coef, regressors), False)
 
     def newton_step(_: int, coef: Float[AnyArray, "H q"]) -> Float[AnyArray, "H q"]:
-        p = probabilities(coef)[:-1]
+        p = xp.exp(log_p(coef))[:-1]
         gradient = xp.einsum("hn,qn->hq", cases.one_hot[:-1] - p, weighted) - RIDGE * coef
         covariance = p[:, None] * (np.eye(shape[0])[:, :, None] - p[None])
-        hessian = xp.einsum("hkn,qrn->hqkr", covariance, weighted[:, None] * regressors[None])
-        step = xp.linalg.solve(hessian.reshape(size, size) + RIDGE * np.eye(size), gradient.ravel())
-        # A full step can overshoot where probabilities are near 0 or 1, so its length is limited.
-        return coef + step.reshape(shape) / xp.maximum(abs(step).max() / 2, 1)
+        hessian = xp.einsum(
+            "hkqn,rn->hqkr", covariance[:, :, None] * weighted[None, None], regressors
+        )
+        inverse = inverse_of(hessian.reshape(size, size) + RIDGE * np.eye(size))
+        step = (inverse * gradient.reshape(1, size)).sum(axis=1).reshape(1, *shape)
+        # A full step can overshoot, so the best of several shorter ones is taken.
+        trials = coef[None] + step_sizes[:, None, None] * step
+        loglik = xp.einsum("gsn,gn->s", log_p(trials), cases.one_hot * weighted[:1])
+        objective = loglik - RIDGE / 2 * (trials**2).sum(axis=(1, 2))
+        return trials[xp.argmax(objective + 1e-6 * step_sizes)]  # Near ties go to the full step.
 
     start = xp.zeros(shape, weighted.dtype)
-    return probabilities(
-        for_loop(NEWTON_STEPS, newton_step, start, is_traced(weighted, cases.codes))
+    return xp.exp(
+        log_p(for_loop(NEWTON_STEPS, newton_step, start, is_traced(weighted, cases.codes)))
     )

@@ -74,7 +74,7 @@ def _permute_within(
         return xp.asarray(codes)[xp.lexsort((draws, strata))[places]]
 
     n_classes = len(probabilities)
-    noise = _logistic(random_words(key, stream, n_classes * len(codes))).reshape(n_classes, -1)
+    noise = _logistic(random_words(key, stream, n_classes * len(codes))).reshape(-1, n_classes).T
     last = n_classes - 1
     drawn = xp.full(len(codes), last)  # A case keeps the last class until another draws it.
     for code in range(last):

@@ -18,6 +18,11 @@ are often alike by chance.
 """
 MAX_CASES = 4096
 """The largest number of cases among which replicates are sought. More would slow a large fit."""
+MAX_VALUES = 2**23
+"""The number of values that the search for replicates copies, which limits its memory.
+
+Long recordings are therefore sought among fewer cases.
+"""
 MAX_QUERIES = 256
 """The largest number of cases whose nearest neighbours are examined for signs of replicates.
 
@@ -87,12 +92,15 @@ def sign_of_replicates(cases: Cases) -> str | None:
     """
     if cases.groups is not None:
         return None
-    rows = _blocks_of(np.flatnonzero(cases.present))
-    curves = [
-        np.asarray(covariate.values[rows], np.float64)
+    covariates = [
+        covariate
         for name, covariate in cases.x.items()
         if covariate.length >= MIN_POINTS and name != cases.offset
-    ]
+    ][: SUMMARY_POINTS // 4]
+    n_points = sum(covariate.length for covariate in covariates)
+    limit = int(np.clip(MAX_VALUES // max(n_points, 1), 64, MAX_CASES))
+    rows = _blocks_of(np.flatnonzero(cases.present), limit)
+    curves = [np.asarray(covariate.values[rows], np.float64) for covariate in covariates]
     curves = [x / np.abs(x).max() for x in curves if (x != x[:1]).any() and _is_varied(x[:64])]
     if not curves:
         return None
@@ -120,13 +128,13 @@ def sign_of_replicates(cases: Cases) -> str | None:
     return _only_nearest_agree(views)
 
 
-def _blocks_of(rows: Int[np.ndarray, " n"]) -> Int[np.ndarray, " few"]:
-    """Return at most `MAX_CASES` of the row indices, in eight evenly spaced runs of adjacent rows,
+def _blocks_of(rows: Int[np.ndarray, " n"], limit: int) -> Int[np.ndarray, " few"]:
+    """Return at most `limit` of the row indices, in eight evenly spaced runs of adjacent rows,
     so that replicates that are listed together stay together.
     """
-    if len(rows) <= MAX_CASES:
+    if len(rows) <= limit:
         return rows
-    return np.concatenate([part[: MAX_CASES // 8] for part in np.array_split(rows, 8)])
+    return np.concatenate([part[: limit // 8] for part in np.array_split(rows, 8)])
 
 
 def _copies(curves: list[Float[np.ndarray, "n _"]], codes: Int[np.ndarray, " n"]) -> str | None:
@@ -194,7 +202,6 @@ def _summaries(curves: list[Float[np.ndarray, "n _"]]) -> list[Float[np.ndarray,
 
     The slopes ignore a curve's offset and gain, in which real replicates often differ.
     """
-    curves = curves[: SUMMARY_POINTS // 4]
     levels, slopes = [], []
     for x in curves:
         n_bins = min(x.shape[1], max(SUMMARY_POINTS // len(curves), MIN_POINTS))

@@ -70,7 +70,7 @@ def stuck_channels(cases: Cases) -> Iterator[str]:
         values, counts = np.unique_counts(x[faulty, 1:][repeats[faulty]])
         fault = "stuck" if 2 * stuck.sum() >= faulty.sum() else "saturated"
         if 2 * counts.max() >= counts.sum():
-            fault += f" at {values[counts.argmax()]:.10g}"
+            fault += f" at {np.format_float_positional(1.0 * values[counts.argmax()], trim='-')}"
         labels = ", ".join(str(label) for label in cases.classes.array()[affected])
         yield (
             f"{covariate_label(name) if len(cases.x) > 1 else 'the signal'} is {fault} in "
@@ -105,7 +105,8 @@ def _affected_classes(
     """
     sizes = np.bincount(codes, minlength=n_classes)
     shares = np.bincount(codes, faulty, n_classes) / np.maximum(sizes, 1)
-    affected = shares >= shares[sizes > 0].min() + MIN_DIFFERENCE
+    is_large = sizes >= min(5, sizes.max())  # A tiny class can be free of faults by chance.
+    affected = shares >= shares[is_large].min() + MIN_DIFFERENCE
     inside = affected[codes]
     if not inside.any():
         return affected

@@ -133,7 +133,7 @@ def relative_distances(
     """
     cases = training_of(model).cases
     if names is None:
-        names = [name for name in cases.x if cases.x[name].length > 1] or list(cases.x)
+        names = [name for name in cases.x if _is_curve(cases, name)] or list(cases.x)
     cache, rows = cases.caches[model.ensemble], np.flatnonzero(cases.present)
     ratios = np.zeros(n_cases(new))
     for name in names:
@@ -148,6 +148,10 @@ def relative_distances(
                 found[again] = everyone.distances(x[again]) / remote
             ratios = np.maximum(ratios, np.nan_to_num(found, nan=np.inf, posinf=np.inf))
     return ratios
+
+
+def _is_curve(cases: Cases, name: Name) -> bool:
+    return cases.x[name].length > 1 and name != cases.offset
 
 
 def _yardsticks(cases: Cases, name: Name) -> list[_Yardstick]:
@@ -171,7 +175,7 @@ def warn_of_outliers(model: Model, names: set[Name], new: Covariates) -> None:
     """Give an `OutlierWarning` if some cases of `new` lie far from the training cases, in one of
     the curves in `names`."""
     cases = training_of(model).cases
-    curves = [name for name in cases.x if name in names and cases.x[name].length > 1]
+    curves = [name for name in cases.x if name in names and _is_curve(cases, name)]
     if not curves or len(np.unique(cases.group_codes[cases.present])) < MIN_GROUPS:
         return
     with np.errstate(all="ignore"):
@@ -205,6 +209,7 @@ def views_of(covariate: Covariate) -> list[View]:
     stencil = stencils.savitzky_golay(grid, 5, 1)
 
     def snv_slope(x: Float[np.ndarray, "n T"]) -> Float[np.ndarray, "n T"]:
-        return stencil.apply((x[:, order] / (x.std(axis=1, keepdims=True) + 1e-300)).T).T
+        x = x[:, order] - x[:, :1]  # A flat curve becomes exactly 0, however large its value.
+        return stencil.apply((x / (x.std(axis=1, keepdims=True) + 1e-300)).T).T
 
     return [snv_slope, np.asarray]

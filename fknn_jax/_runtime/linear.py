@@ -73,11 +73,9 @@ def inverse_cholesky(positive: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
 
 
-def inverse_diagonal(positive: Float[AnyArray, "n n"]) -> Float[AnyArray, " n"]:
-    """The diagonal of the inverse of a positive definite matrix."""
-    if is_traced(positive):
-        return jnp.diagonal(_inverse(positive))
-    return np.diagonal(np.linalg.inv(positive))
+def inverse_of(positive: Float[AnyArray, "n n"]) -> Float[AnyArray, "n n"]:
+    """Invert a positive definite matrix, without calling LAPACK if it is traced."""
+    return _inverse(positive) if is_traced(positive) else np.linalg.inv(positive)
 
 
 @jax.custom_jvp

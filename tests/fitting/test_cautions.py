@@ -77,7 +77,11 @@ def test_a_dip_that_moves_is_not_taken_for_replicates(noise):
     rng, y = np.random.default_rng(0), np.arange(200) % 2
     dips = np.exp(-(((np.arange(64)[None] - rng.uniform(8, 56, (200, 1))) / 1.5) ** 2))
     assert not said(noise * rng.normal(size=dips.shape) - 8 * y[:, None] * dips, y)
-    assert not said(np.stack([dips, -dips], axis=1)[:60], y[:60])  # These channels sum to 0.
+
+
+def test_channels_that_cancel_are_not_taken_for_copies():
+    x, y = bumps()
+    assert not said(np.stack([x, -x], axis=1), y)
 
 
 def test_fit_warns_of_replicates():

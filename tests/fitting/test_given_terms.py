@@ -41,6 +41,24 @@ def test_the_null_model_is_a_weighted_multinomial_logit_on_terms_and_offset():
     assert_allclose(null_model(cases).probabilities.T, expected, atol=3e-3)
 
 
+def test_the_null_model_converges_with_many_classes_and_levels():
+    y, level = np.arange(400) % 20, np.arange(400) // 40
+    y[:20] = 0  # Half of the first level is of one class, on which a full Newton step overshoots.
+    cases = read_cases({"x": bumps(n=400)[0], "site": level.astype(str)}, y, unpenalised=["site"])
+    expected = np.array([np.bincount(y[level == i]) / 40 for i in range(10)])[level]
+    assert_allclose(null_model(cases).probabilities.T, expected, atol=0.01)
+
+
+def test_traced_groups_and_weights_give_the_same_conditional_permutation():
+    x, groups = {"x": bumps()[0], "age": np.sin(np.arange(60) // 2)}, np.arange(60) // 2
+
+    def drawn(groups, weights):
+        cases = read_cases(x, np.arange(60) // 2 % 3, None, groups, weights, ["age"])
+        return permuted(cases, read_key(0), 0, given_terms=True).codes
+
+    assert_array_equal(jax.jit(drawn)(groups, np.ones(60)), drawn(groups, np.ones(60)))
+
+
 def test_the_score_test_given_a_batch_is_that_of_cochran_mantel_and_haenszel():
     (x, y), rng = confounded(), np.random.default_rng(1)
     vote = 0.3 * rng.random(60) + 0.1 * y + 0.5 * x["batch"]

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
-from tests.data import T, bumps
+from tests.data import T, bumps, sensors
 from tests.quick import quickly
 
 WINDOWS = fk.ensemble([sm.ShortEucl(a, a + 5) for a in range(1, 20, 3)], k=(1, 5))
@@ -351,3 +351,8 @@ def test_scores_can_be_traced():
         )
     assert jax.jit(fk.misclassification_rate)(Y, 0 * Y) == pytest.approx(2 / 3)
     assert np.isnan(jax.jit(fk.brier_score)(np.arange(60), p))
+
+
+def test_a_traced_key_is_refused_with_default_channels_even_if_the_signal_is_clear():
+    with pytest.raises(TypeError, match=r"chooses among channels.*ensemble="):
+        jax.jit(lambda key: fk.fit(*sensors(), key=key))(0)

@@ -54,3 +54,10 @@ def test_replicates_in_training_do_not_make_every_new_case_an_outlier():
     with pytest.warns(UserWarning, match="exact copy"):
         model = fk.fit(np.repeat(x, 3, axis=0), np.repeat(y, 3), **WHOLE)
     assert fk.typicality(model, bumps(1, n_classes=2)[0], measure="distance").max() < 2
+
+
+@pytest.mark.filterwarnings("ignore:case 3 has the value")
+def test_a_flat_training_curve_of_a_huge_value_leaves_the_distances_finite():
+    x, y = bumps()
+    x[3] = 2.0**32
+    assert fk.typicality(fk.fit(x, y, **WHOLE), bumps(1)[0], measure="distance").max() < 2
