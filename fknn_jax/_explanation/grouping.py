@@ -72,7 +72,8 @@ def leading_region(group: FeatureGroup) -> Region:
 def regions_of(model: Model, members: Sequence[int]) -> dict[int, Region]:
     """Return the window and channels that each given ensemble member compares, by member index.
 
-    For the default ensemble, windows are trimmed to the part that holds most of their importance.
+    In the default ensemble, a member that compares the values in a window is narrowed to the points
+    and channels that contribute most to telling the classes apart.
     """
     automatic = training_of(model).recipe.automatic
     trimmed = [index for index in members if automatic and _can_be_trimmed(model, index)]

@@ -76,8 +76,8 @@ def _degrees_of_freedom(design: Design, path: Path, recipe: Recipe) -> Float[Any
 
 
 class _Curvature(NamedTuple):
-    """The quantities, besides the votes, that determine the Hessian of the logit's penalised
-    log-likelihood at one lambda.
+    """The fitted probabilities, case weights and ridge at one lambda. Together with the logit's
+    predictors, they determine the Hessian of its penalised log-likelihood.
     """
 
     variances: Float[AnyArray, "choices n"]

@@ -1,4 +1,4 @@
-"""Validation of a fitted model, by repeating its whole fit in each fold or on a test set."""
+"""Validation of a fitted model: by cross-validating its whole fit, or by scoring a test set."""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -46,11 +46,13 @@ def test_the_cause_is_named(new, cause, model):
         fk.predict(model, new)
 
 
-def test_one_class_few_curves_or_a_few_outliers_give_no_warning(model):
+def test_one_class_few_curves_or_a_few_outliers_are_no_shift(model):
     new, y = spectra(1)
     with_outliers = new * np.where(np.arange(60) < 10, 100, 1)[:, None]
-    for batch in (new, new[y == 0], new[y == 1], new[:1], new[:3], with_outliers):
+    for batch in (new, new[y == 0], new[y == 1], new[:1], new[:3]):
         assert len(fk.predict(model, batch)) == len(batch)  # A warning would be an error.
+    with pytest.warns(fk.OutlierWarning):  # Any other warning would still be an error.
+        assert len(fk.predict(model, with_outliers)) == len(new)
 
 
 def test_traced_prediction_gives_the_same_answer_without_a_warning(model):
@@ -74,7 +76,9 @@ def test_the_covariate_is_named_and_unused_ones_may_shift():
 def test_flat_curves_are_no_shift_where_a_class_has_them():
     x, y = spectra(0)
     x[y == 0] = 0.3
-    assert not fk.predict(fk.fit(x, y, ensemble=EUCLIDEAN), x[y == 0]).any()
+    with pytest.warns(UserWarning, match="stuck at 0.3"):
+        model = fk.fit(x, y, ensemble=EUCLIDEAN)
+    assert not fk.predict(model, x[y == 0]).any()
 
 
 def test_recordings_of_another_length():

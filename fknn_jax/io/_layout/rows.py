@@ -210,9 +210,11 @@ def _check_guessed_columns(
 
 
 def _has_damaged_name(table: Table, j: int) -> bool:
-    """Return whether column `j` holds fractional numbers under a missing or damaged header cell.
+    """Return whether column `j` looks like a point of the curves whose position was lost.
 
-    A name such as `#REF!` suggests a point of the curve whose position was lost.
+    It must hold fractional numbers, under a name that is missing, is an error such as `#REF!`, or
+    contains two digits in a row. If the table has a row of positions, the name must instead be
+    numbered like those of the curves' columns.
     """
     if not table.names or table.holds_text(j):
         return False
