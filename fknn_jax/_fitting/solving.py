@@ -41,6 +41,12 @@ RIDGE_WORKING_SET = 256
 A ridge leaves many more weights nonzero than the lasso alone. A larger set makes each step slower,
 and a smaller one sends more lambdas to the slower solver that works on all members.
 """
+NEGLIGIBLE_WEIGHT = 1e-5
+"""A weight up to this size does not count as selected when the relaxed lasso refits a model.
+
+At lambda max, rounding leaves the first weight either at 0 or just above it, and the refit would
+magnify that difference. A much larger value would drop members that have really entered.
+"""
 FEW_VOTES = 2**21
 """The largest number of entries in the array of votes for which the lasso solver of a default fit,
 under a JAX trace, updates all members' weights in each step instead of a working set.
@@ -173,7 +179,7 @@ def _path(problem: Padded, lambdas: Float[AnyArray, " L"], recipe: Recipe) -> Pa
         return path
     coef = stop_gradient(path.coef).reshape(len(lambdas), -1, factors.shape[-1])
     with nullcontext() if is_traced(coef, penalty) else jax.ensure_compile_time_eval():
-        selected = to_numpy(jax.vmap(penalty.pool)(coef)) > 0
+        selected = to_numpy(jax.vmap(penalty.pool)(coef)) > NEGLIGIBLE_WEIGHT
     xp = namespace(selected, factors)
     relaxed = run(xp.where(selected, xp.where(selected, factors, 0) * recipe.relax, np.inf))
     return replace(relaxed, converged=path.converged & relaxed.converged)

@@ -76,7 +76,7 @@ def test_importance_and_its_sums():
     for aspect in ("covariate", "semimetric", "derivative"):
         assert sum(fk.importance_by(model, aspect).values()) == pytest.approx(100)
     best = rfi.argmax()
-    assert fk.summary(model).splitlines()[3].split(None, 2) == [
+    assert fk.summary(model).splitlines()[4].split(None, 2) == [
         str(best + 1),
         f"{rfi[best]:.2f}%",
         str(SMALL.members[best]),

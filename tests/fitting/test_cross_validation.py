@@ -72,7 +72,8 @@ def test_groups_keep_copies_of_a_curve_from_voting_on_each_other():
     x = np.repeat(bumps(n=15, height=0)[0], 4, axis=0)
     x += 0.01 * np.random.default_rng(0).normal(size=x.shape)
     groups = np.repeat(np.arange(15), 4)
-    assert fk.fit(x, groups % 3, **CV).criteria["cv"].min() < 0.01
+    with pytest.warns(UserWarning, match="may not be independent"):
+        assert fk.fit(x, groups % 3, **CV).criteria["cv"].min() < 0.01
     assert fk.fit(x, groups % 3, groups=groups, **CV).criteria["cv"].min() > 0.17
 
 
