@@ -117,6 +117,8 @@ def sign_of_replicates(cases: Cases) -> str | None:
         _Distances(_squared_distances(summary, queries), same_class, adjacent, codes[queries])
         for summary in summaries
     ]
+    if np.median(views[1].squared.min(axis=1)) < 1e-9:
+        views = views[:1]  # Slopes that are exactly equal come from a formula, not a measurement.
     for look_for in (_tight_sets, _alike_in_order):
         for distances in views:
             sign = look_for(distances)

@@ -28,6 +28,13 @@ distance from each to its k-th nearest neighbour. This is that k.
 With the nearest one, undeclared replicates would make every new case look remote. A further one
 would hide outliers.
 """
+LEAST_REMOTE = 0.5
+"""The least distance, in standard deviations, at which a training case counts as remote.
+
+Curves that vary in only one or two ways lie very close together. With a lower limit, an ordinary
+new case in the tail of such data would be an outlier, and with a higher one real outliers would
+not.
+"""
 MIN_GROUPS = 8
 """The number of independent training cases or groups below which no outlier is warned of, because
 they say too little about the usual distances."""
@@ -167,7 +174,8 @@ def _yardsticks(cases: Cases, name: Name) -> list[_Yardstick]:
     for view in views_of(cases.x[name]):
         sample = Reference.of(cases, name, view, rows)
         usual = sample.distances(cases.x[name].values[rows], groups, rank)
-        yardsticks.append(_Yardstick(sample, float(np.quantile(usual, 0.95, method="lower"))))
+        remote = float(np.quantile(usual, 0.95, method="lower"))
+        yardsticks.append(_Yardstick(sample, max(remote, LEAST_REMOTE)))
     return yardsticks
 
 

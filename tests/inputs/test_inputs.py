@@ -155,6 +155,7 @@ def test_a_job_too_large_is_refused_before_it_starts():
 
 
 @pytest.mark.filterwarnings("ignore::fknn_jax.ShiftWarning")
+@pytest.mark.filterwarnings("ignore:The cases may not be indep", "ignore:A sensor may be faulty")
 def test_constant_and_duplicate_curves():
     x = np.where((Y == 0)[:, None], 0.0, X)
     x[1::6] = x[1]

@@ -28,7 +28,7 @@ def recordings(seed=0, n=40, by_duration=False):
     ], y
 
 
-@pytest.mark.filterwarnings("ignore::fknn_jax.ShiftWarning")
+@pytest.mark.filterwarnings("ignore::fknn_jax.ShiftWarning", "ignore::fknn_jax.OutlierWarning")
 def test_recordings_are_stretched_as_by_resample():
     (x, y), new = recordings(), [recording[:, ::2] for recording in recordings(1)[0]]
     options = {"ensemble": JOINT, "penalty": fk.Lasso(10), "select": 0.1}
