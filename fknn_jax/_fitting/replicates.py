@@ -148,10 +148,8 @@ def _copies(curves: list[Float[np.ndarray, "n _"]], codes: Int[np.ndarray, " n"]
     """
     joined = np.hstack(curves)
     fingerprints = (joined * np.sin(np.arange(joined.shape[1]) + 1.0)[None]).sum(axis=1)
-    _, inverse, counts = np.unique(
-        np.stack([fingerprints, codes], axis=1), axis=0, return_inverse=True, return_counts=True
-    )
-    repeated = np.flatnonzero(counts[inverse.ravel()] > 1)
+    _, _, inverse, counts = np.unique_all(fingerprints + 1j * codes)  # This pairs the two.
+    repeated = np.flatnonzero(counts[inverse] > 1)
     if len(repeated) < MIN_COPIED * len(codes):
         return None
     n_copied = sum(any(_is_varied(x[row]) for x in curves) for row in repeated)
@@ -178,22 +176,19 @@ def _overlaps(x: Float[np.ndarray, "n T"], queries: Int[np.ndarray, " few"]) -> 
 
     beginnings = hashes(x[:, :4])[:, 0]
     order = np.argsort(beginnings)
+    inside = hashes(x[queries])
+    others = order[np.searchsorted(beginnings[order], inside).clip(max=len(x) - 1)]
+    matches = (beginnings[others] == inside) & (others != queries[:, None])
+    matches[:, 0] = False  # Curves that begin alike do not overlap.
 
-    def overlaps_another(row: int) -> bool:
-        inside = hashes(x[row, None])[0]
-        others = order[np.searchsorted(beginnings[order], inside).clip(max=len(x) - 1)]
-        for start in np.flatnonzero(beginnings[others] == inside)[:8]:
-            tail, other = x[row, start:], others[start]
-            if (
-                start
-                and other != row
-                and (tail == x[other, : len(tail)]).all()
-                and _is_varied(tail)
-            ):
+    def overlaps_another(query: int) -> bool:
+        for start in np.flatnonzero(matches[query])[:8]:
+            tail = x[queries[query], start:]
+            if (tail == x[others[query, start], : len(tail)]).all() and _is_varied(tail):
                 return True
         return False
 
-    if np.mean([overlaps_another(row) for row in queries]) < MIN_SHARE:
+    if sum(map(overlaps_another, np.flatnonzero(matches.any(axis=1)))) < MIN_SHARE * len(queries):
         return None
     return "many curves end as another one begins, like overlapping windows of one recording"
 

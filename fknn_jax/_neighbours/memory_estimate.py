@@ -1,12 +1,13 @@
 """Estimating the memory of a neighbour search, to refuse one that is too large before it starts."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
 from fknn_jax import semimetrics as sm
 from fknn_jax._ensemble.members import Ensemble, view_of
-from fknn_jax._ensemble.names import Source, names_in
+from fknn_jax._ensemble.names import Name, names_in
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._neighbours.sampled_search import is_expensive
 from fknn_jax._runtime.limits import check_memory
@@ -25,29 +26,11 @@ def check_job_memory(
     arrays of the most demanding semi-metric in every thread. `m` is the number of new cases, if
     any. `voters` is given if only a sample of that many training cases serve as neighbours.
     """
-    n, p, members = (
-        tight_padded_size(min(len(cases), voters or len(cases))),
-        len(ensemble),
-        ensemble.members,
-    )
+    n, p = tight_padded_size(min(len(cases), voters or len(cases))), len(ensemble)
     queries_at_once = QUERIES_IN_MEMORY if voters else min(m or 0, max(QUERIES_IN_MEMORY, n))
-    views = {(member.covariate, view_of(member)) for member in members}
-    shapes = {source: _shape(cases, source) for source, _ in views}
-    points = sum(math.prod(shapes[source]) for source, _ in views)
-    points += max(
-        math.prod(shapes[source]) * (view.derivative + 3 * view.smoothing) for source, view in views
-    )
-    metrics = {(id(m.semimetric), m.covariate): m.semimetric for m in members}
-    working = n_threads() * max(
-        _working_values(metric, n, *shapes[source]) for (_, source), metric in metrics.items()
-    )
-    if voters:
-        cached = {
-            (features_of(metric), source)
-            for (_, source), metric in metrics.items()
-            if is_expensive(metric)
-        }
-        working += n * sum(_n_features(metric, shapes[source][1]) for metric, source in cached)
+    lengths = tuple((name, covariate.length) for name, covariate in cases.x.items())
+    points, per_thread, cached = _search_sizes(ensemble, lengths, n)
+    working = n_threads() * per_thread + (cached if voters else 0)
     values = (
         copies * (m or len(cases)) * cases.n_classes * p
         + 2 * (n + queries_at_once) * points
@@ -57,10 +40,33 @@ def check_job_memory(
     check_memory(values * np.dtype(cases.dtype).itemsize, what)
 
 
-def _shape(cases: Cases, source: Source) -> tuple[int, int]:
-    """Return the number of channels in `source`, and the number of grid points in each."""
-    names = names_in(source)
-    return len(names), cases.x[names[0]].length
+@lru_cache(maxsize=16)
+def _search_sizes(
+    ensemble: Ensemble, lengths: tuple[tuple[Name, int], ...], n: int
+) -> tuple[int, int, int]:
+    """Count the values that a search among `n` cases holds, given each covariate's length.
+
+    The results are the points of one case's preprocessed curves, the working values of one thread,
+    and the values that a subsampled search keeps because they are expensive to compute.
+    """
+    length_of, members = dict(lengths), ensemble.members
+    views = {(member.covariate, view_of(member)) for member in members}
+    shapes = {s: (len(names_in(s)), length_of[names_in(s)[0]]) for s, _ in views}
+    points = sum(math.prod(shapes[source]) for source, _ in views)
+    points += max(
+        math.prod(shapes[source]) * (view.derivative + 3 * view.smoothing) for source, view in views
+    )
+    metrics = {(id(m.semimetric), m.covariate): m.semimetric for m in members}
+    per_thread = max(
+        _working_values(metric, n, *shapes[source]) for (_, source), metric in metrics.items()
+    )
+    expensive = {
+        (features_of(metric), source)
+        for (_, source), metric in metrics.items()
+        if is_expensive(metric)
+    }
+    cached = n * sum(_n_features(metric, shapes[source][1]) for metric, source in expensive)
+    return points, per_thread, cached
 
 
 def _working_values(metric: sm.SemiMetric, n: int, channels: int, length: int) -> int:
