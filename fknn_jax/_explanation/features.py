@@ -157,12 +157,15 @@ def distinct_descriptions(shown: Sequence[ModelFeature]) -> list[str]:
 
     A sentence that would be repeated is replaced by "as for <name of the last region with it>".
     """
-    last_name: dict[str, str] = {}
+    last_name: dict[Contrast | str, str] = {}
     sentences = []
     for feature in shown:
-        text = finding(feature).description
-        sentences.append(f"as for “{last_name[text]}”" if text in last_name else text)
-        last_name[text] = feature.name
+        found = finding(feature)
+        # One contrast can be worded in two ways, depending on what the region's name already says.
+        same = [key for key in (found.contrast, found.description) if key is not None]
+        earlier = next((last_name[key] for key in same if key in last_name), None)
+        sentences.append(found.description if earlier is None else f"as for “{earlier}”")
+        last_name |= dict.fromkeys(same, feature.name)
     return sentences
 
 

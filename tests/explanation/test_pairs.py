@@ -1,5 +1,7 @@
 """Tests of the findings for pairs of classes: the hardest pair, and any that the user names."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -9,6 +11,7 @@ from sklearn.metrics import roc_auc_score
 
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
+from fknn_jax._explanation.features import distinct_descriptions
 from fknn_jax._explanation.pair_findings import hardest_pair_sentence
 from fknn_jax._explanation.pairs import vote_auc
 from tests.data import T, bumps
@@ -116,3 +119,12 @@ def test_a_bad_pair_is_refused_by_name():
         fk.summary(model, by="member", pair=("a", "b"))
     with pytest.raises(ValueError, match="no training case"):
         fk.features(fitted(x, y, weights=1.0 * (y != "b")), pair=("a", "b"))
+
+
+def test_one_contrast_is_not_given_again_in_other_words():
+    contrast = fk.Contrast(13.0, 0, "a", "b", 4.0, (3.0, 5.0))
+    shown = [
+        SimpleNamespace(name=name, _finding=SimpleNamespace(contrast=contrast, description=text))
+        for name, text in (("level", "higher in a"), ("shape", "level higher in a"))
+    ]
+    assert distinct_descriptions(shown) == ["higher in a", "as for “level”"]
