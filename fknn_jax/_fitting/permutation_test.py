@@ -30,8 +30,8 @@ from fknn_jax._runtime.segments import segments_of
 PERMUTATIONS = 19
 """The fewest label permutations with which a test can reach the 5% level.
 
-The result is significant if none of them does as well as the true labels. The refits in a
-cross-validation draw no more than this.
+The result is significant if none of them does as well as the true labels. A fit whose recipe
+asks for a short test draws no more than this.
 """
 MAX_PERMUTATIONS = 999
 """The largest number of label permutations that are drawn while the p-value is close to 5%.

@@ -63,7 +63,7 @@ def _prepare_refit(model: Model, part: Cases) -> _RefitSetup:
     if np.count_nonzero(part.shares) < 2:
         raise UninformativeVotes("a refit on part of the cases would have only one class")
     training = training_of(model)
-    recipe, voters = replace(training.recipe, short_test=True), part.fewest_voters
+    recipe, voters = training.recipe, part.fewest_voters
     if training.chosen_by in CRITERIA:
         recipe = replace(recipe, select=training.chosen_by)
     elif training.chosen_by == "value":
@@ -86,14 +86,17 @@ def _prepare_refit(model: Model, part: Cases) -> _RefitSetup:
     return _RefitSetup(candidates, recipe, kept)
 
 
-def refit(model: Model, part: Cases) -> Refit:
-    """Repeat every step of a model's fit on `part`: its training cases, in which those that are
-    held out have weight 0.
+def refit(model: Model, part: Cases, short_test: bool = False) -> Refit:
+    """Repeat every step of a model's fit on `part`, its training cases with some given weight 0.
+
+    With `short_test`, the fit's test against chance draws at most 19 permutations.
     """
     candidates, recipe, kept = _prepare_refit(model, part)
     with precision_of(model):
         if recipe.method == "logit":
-            refitted = checked_fit(estimate(part, candidates, recipe))
+            refitted = checked_fit(
+                estimate(part, candidates, replace(recipe, short_test=short_test))
+            )
         else:
             refitted = estimate_average(part, candidates.ensemble, recipe)
     rfi = percentages(refitted).sum(axis=0)
@@ -131,18 +134,20 @@ def _original_indices(ensemble: Ensemble, original: Ensemble) -> Int[np.ndarray,
     return np.array([counterpart(member) for member in ensemble.members])
 
 
-def out_of_fold(model: Model, cases: Cases, folds: Int[np.ndarray, " n"]) -> OutOfFold:
+def out_of_fold(
+    model: Model, cases: Cases, folds: Int[np.ndarray, " n"], short_test: bool = False
+) -> OutOfFold:
     """Cross-validate a model's settings on `cases`: refit without each fold, and predict that fold.
 
     If no member's votes are informative in a fold, it predicts the class frequencies of its
-    training part.
+    training part. With `short_test`, each fold's test against chance draws at most 19 permutations.
     """
     predicted = np.empty((len(cases), cases.n_classes))
 
     def add_fold(part: Cases, held_out: np.ndarray, earlier: list[np.ndarray]) -> list[np.ndarray]:
         predicted[held_out], rfi = part.shares, np.zeros(len(model.ensemble))
         with suppress(UninformativeVotes):
-            refitted, refitted_rfi = refit(model, part)
+            refitted, refitted_rfi = refit(model, part, short_test)
             predicted[held_out] = _predict_rows(refitted, cases, held_out)
             if refitted.weak_signal:
                 predicted[held_out] = _correct_prior(predicted[held_out], part, cases)

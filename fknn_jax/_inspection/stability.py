@@ -274,7 +274,8 @@ def _by_member(
     cases, selected = training_of(model).all_cases, np.zeros(len(model.ensemble))
     for _ in progress(range(repeats), repeats, "Refitting"):
         with suppress(UninformativeVotes):
-            selected += refit(model, cases.keeping(_subsample_mask(cases, share, rng))).rfi > 0
+            part = cases.keeping(_subsample_mask(cases, share, rng))
+            selected += refit(model, part, short_test=True).rfi > 0
     return selected / repeats
 
 

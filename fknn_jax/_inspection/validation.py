@@ -113,7 +113,7 @@ def _cross_validate(model: Model, folds: Any, permutations: int, key: Any) -> Va
 
     def predict_again(null: Cases) -> Float[np.ndarray, "n G"]:
         null_folds = held_out.folds if is_named else assign_folds(null, folds, seed)
-        return out_of_fold(model, null, null_folds).probabilities
+        return out_of_fold(model, null, null_folds, short_test=True).probabilities
 
     figures = _figures(model, cases, held_out.probabilities.copy(), held_out.folds.copy())
     if cases.second_most_groups < MIN_GROUPS_PER_CLASS:
@@ -220,7 +220,7 @@ def _p_value(
     """
     n_as_good = 0
     for number in progress(range(permutations), permutations, "Permutations"):
-        # The first `PERMUTATIONS` numbers belong to the permutation test inside each fold's fit.
+        # The first `PERMUTATIONS` numbers belong to the permutation test inside each such fit.
         null = permuted(cases, read_key(key), PERMUTATIONS + number)
         n_as_good += _brier(predict(null), null) <= brier + 1e-12
     return (1 + n_as_good) / (1 + permutations) if permutations else None

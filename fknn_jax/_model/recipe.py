@@ -59,7 +59,8 @@ class Recipe:
     """Whether the test of whether the curves predict the labels better than chance draws at most 19
     permutations of the labels, even if its result is borderline.
 
-    Refits on folds and subsamples set it, since their test results are not reported singly.
+    It is set where very many fits are made and their single verdicts hardly matter: for the
+    permuted labels of `validate`, and for the subsamples of `selection_frequency`.
     """
     prefer_local: bool = static(default=False)
     relax: float = static(default=1.0)
