@@ -188,7 +188,8 @@ def _overlaps(x: Float[np.ndarray, "n T"], queries: Int[np.ndarray, " few"]) -> 
                 return True
         return False
 
-    if sum(map(overlaps_another, np.flatnonzero(matches.any(axis=1)))) < MIN_SHARE * len(queries):
+    candidates = np.flatnonzero(matches.any(axis=1)).tolist()
+    if sum(map(overlaps_another, candidates)) < MIN_SHARE * len(queries):
         return None
     return "many curves end as another one begins, like overlapping windows of one recording"
 
