@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from fknn_jax import semimetrics as sm
-from fknn_jax._ensemble.members import Ensemble, view_of
+from fknn_jax._ensemble.members import Ensemble, has_traced_parameters, view_of
 from fknn_jax._ensemble.names import Name, names_in
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._neighbours.sampled_search import is_expensive
@@ -29,7 +29,9 @@ def check_job_memory(
     n, p = tight_padded_size(min(len(cases), voters or len(cases))), len(ensemble)
     queries_at_once = QUERIES_IN_MEMORY if voters else min(m or 0, max(QUERIES_IN_MEMORY, n))
     lengths = tuple((name, covariate.length) for name, covariate in cases.x.items())
-    points, per_thread, cached = _search_sizes(ensemble, lengths, n)
+    # An ensemble with traced parameters cannot be a key of the cache.
+    sizes = _search_sizes.__wrapped__ if has_traced_parameters(ensemble) else _search_sizes
+    points, per_thread, cached = sizes(ensemble, lengths, n)
     working = n_threads() * per_thread + (cached if voters else 0)
     values = (
         copies * (m or len(cases)) * cases.n_classes * p
