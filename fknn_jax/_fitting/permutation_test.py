@@ -68,6 +68,12 @@ labels exceeds those for all permuted labels by this much.
 It applies from the third permutation on. A larger margin needs more permutations, and a smaller one
 accepts more noise as signal.
 """
+EARLY_STOP_STATISTIC = 3.0
+"""The least test statistic with which a signal is accepted after only a few label permutations.
+
+With few ensemble members the statistic is about as variable as a single z, so noise can lead three
+permutations by a wide margin. A higher value would draw more permutations for clear signals.
+"""
 ENOUGH_GROUPS = 5
 """The number of independent groups of cases that the classes need for the permutation test to be
 stopped after a few permutations, or skipped on uncorrected score statistics.
@@ -276,6 +282,7 @@ def _is_clear(test: PermutationState, cases: Cases) -> Bool[AnyArray, ""]:
         (test.drawn >= 3)
         & (groups >= ENOUGH_GROUPS)
         & (test.observed > test.highest_permuted + margin)
+        & (test.observed > EARLY_STOP_STATISTIC)
     )
 
 

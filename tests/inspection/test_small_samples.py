@@ -152,6 +152,7 @@ def permutations_until_verdict(z, by_chance, monkeypatch, groups=None, short=Tru
 def test_a_narrow_lead_must_last_for_nineteen_permutations(monkeypatch):
     assert permutations_until_verdict(3.0, [2.5] * 18 + [3.1], monkeypatch) == (0, 19)
     assert permutations_until_verdict(4.0, [2.5] * 19, monkeypatch) == (1, 3)
+    assert permutations_until_verdict(2.3, [0.5, 0.6, 0.7, 2.4], monkeypatch) == (0, 4)
     assert permutations_until_verdict(4.0, [0.5, 2.5, 2.5, 4.1], monkeypatch) == (0, 4)
 
 

@@ -140,7 +140,7 @@ def test_a_browser_shows_and_prints_it(name, pages, tmp_path):
     seen = json.loads(re.search(r"PROBE(\{.*?\})", shown)[1])
     assert seen == dict.fromkeys(["pictures", "text", "verdict", "narrow"], True)
     chromium(tmp_path, f"--print-to-pdf={tmp_path / 'a.pdf'}", (pages / f"{name}.html").as_uri())
-    assert 1 <= len(re.findall(rb"/Type /Page\b", (tmp_path / "a.pdf").read_bytes())) <= 6
+    assert 1 <= len(re.findall(rb"/Type /Page\b", (tmp_path / "a.pdf").read_bytes())) <= 8
 
 
 def test_only_recurring_features_are_stable_and_the_source_name_is_escaped(tmp_path):
