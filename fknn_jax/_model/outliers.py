@@ -118,7 +118,7 @@ class Reference(NamedTuple):
         return np.sqrt(found + self.floor)
 
 
-class _Yardstick(NamedTuple):
+class _DistanceScale(NamedTuple):
     """A sample of training cases and their usual distance from each other, against which a new
     case's distance is judged to find outliers. It covers one transformation of one covariate.
     """
@@ -146,7 +146,7 @@ def relative_distances(
     for name in names:
         x = new[name].values
         for sample, remote in cache.get_or_compute(
-            ("remote", name), partial(_yardsticks, cases, name)
+            ("remote", name), partial(_distance_scales, cases, name)
         ):
             found = sample.distances(x) / remote
             again = np.flatnonzero(found > exact_above)
@@ -161,7 +161,7 @@ def _is_curve(cases: Cases, name: Name) -> bool:
     return cases.x[name].length > 1 and name != cases.offset
 
 
-def _yardsticks(cases: Cases, name: Name) -> list[_Yardstick]:
+def _distance_scales(cases: Cases, name: Name) -> list[_DistanceScale]:
     """Return a sample of the training cases and the 95% quantile of their distances to near
     neighbours, for each transformation of the covariate `name` that is checked for outliers.
     """
@@ -170,13 +170,13 @@ def _yardsticks(cases: Cases, name: Name) -> list[_Yardstick]:
     groups = cases.group_codes[rows]
     outside_group = len(rows) - np.unique_counts(groups).counts.max()
     rank = int(np.clip(outside_group // 4, 1, NEIGHBOUR_RANK))
-    yardsticks = []
+    scales = []
     for view in views_of(cases.x[name]):
         sample = Reference.of(cases, name, view, rows)
         usual = sample.distances(cases.x[name].values[rows], groups, rank)
         remote = float(np.quantile(usual, 0.95, method="lower"))
-        yardsticks.append(_Yardstick(sample, max(remote, LEAST_REMOTE)))
-    return yardsticks
+        scales.append(_DistanceScale(sample, max(remote, LEAST_REMOTE)))
+    return scales
 
 
 def warn_of_outliers(model: Model, names: set[Name], new: Covariates) -> None:
