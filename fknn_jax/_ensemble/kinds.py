@@ -63,3 +63,8 @@ def span_of(member: Member, grid: Positions) -> Span | None:
 def named_members(ensemble: Ensemble) -> Bool[np.ndarray, " p"]:
     """Return a mask of the interpretable members: all but those on random convolution filters."""
     return np.array([is_named(member) for member in ensemble.members])
+
+
+def has_joint_members(ensemble: Ensemble) -> bool:
+    """Return whether any member of the ensemble compares several channels together."""
+    return any(isinstance(member.covariate, tuple) for member in ensemble.members)

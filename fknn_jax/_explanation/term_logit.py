@@ -26,10 +26,10 @@ NEWTON_STEPS = 50
 """The largest number of Newton steps in fitting the logit of the unpenalised covariates. It must
 let the variance of a diverging coefficient pass `MAX_VARIANCE`, and more steps only cost time."""
 JACKKNIFE_GROUPS = 1000
-"""With up to this many groups of cases, the standard errors of the logit's coefficients come from
-leaving out each group in turn.
+"""The largest number of groups for which the odds ratios get jackknife standard errors, which leave
+out each group of cases in turn.
 
-Beyond it the plain sandwich estimate is used, which is faster but too small if groups are few.
+With more groups the sandwich estimate is used, which is faster but too small if groups are few.
 """
 
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from fknn_jax._ensemble.kinds import named_members
+from fknn_jax._ensemble.kinds import has_joint_members, named_members
 from fknn_jax._ensemble.members import Ensemble, distance_numbers, has_traced_parameters
 from fknn_jax._ensemble.names import covariate_label
 from fknn_jax._fitting.cautions import cautions, weak_signal_message
@@ -299,7 +299,7 @@ def _propose(cases: Cases, given: Ensemble | None, recipe: Recipe) -> tuple[Case
                 raise untraceable_error(
                     "limits k by the sizes of the folds when they are this large"
                 )
-    if given is None and recipe.test and is_traced(recipe.key) and _has_joint_members(ensemble):
+    if given is None and recipe.test and is_traced(recipe.key) and has_joint_members(ensemble):
         raise untraceable_error("chooses among channels again for each random permutation")
     if recipe.max_features and not named_members(ensemble).any():
         raise ValueError(
@@ -307,10 +307,6 @@ def _propose(cases: Cases, given: Ensemble | None, recipe: Recipe) -> tuple[Case
             "other semi-metrics, or leave out max_features"
         )
     return cases, ensemble
-
-
-def _has_joint_members(ensemble: Ensemble) -> bool:
-    return any(isinstance(member.covariate, tuple) for member in ensemble.members)
 
 
 def _check_traceable(cases: Cases, recipe: Recipe, mesh: Mesh | None) -> None:

@@ -21,8 +21,9 @@ from jaxtyping import Float, Int
 from fknn_jax._fitting.criteria import Criteria, cross_validate, information_criteria
 from fknn_jax._fitting.design import Design, design_of
 from fknn_jax._fitting.max_features import limit_features
-from fknn_jax._fitting.permutation_test import is_in_doubt, shrink_to_prior, shrinkage_factor
+from fknn_jax._fitting.permutation_test import is_in_doubt, shrinkage_factor
 from fknn_jax._fitting.proposal.automatic import Candidates, reselect_channels
+from fknn_jax._fitting.shrinkage import shrink_to_prior
 from fknn_jax._fitting.single_search import vote_and_test
 from fknn_jax._fitting.solving import precompile, solve
 from fknn_jax._fitting.subsampling import pilot_sample, vote_among_sample
@@ -83,14 +84,14 @@ def fits_by_max_features(
     no permutation test.
     """
     recipe = replace(recipe, select="share", lambdas=None, max_features=max(sizes))
-    design = _design(cases, candidates, recipe, None)
+    design = voted_design(cases, candidates, recipe, None)
     design = replace(design, failures=design.failures & ~UNINFORMATIVE)
     for size in sizes:
         limited = limit_features(design, replace(recipe, max_features=size))
         yield _model(limited, _Solved(*solve(limited, recipe), {}), candidates, recipe, 1.0)
 
 
-def _design(cases: Cases, candidates: Candidates, recipe: Recipe, mesh: Mesh | None) -> Design:
+def voted_design(cases: Cases, candidates: Candidates, recipe: Recipe, mesh: Mesh | None) -> Design:
     """Compute the members' leave-one-out votes, and build the logit's design matrix from them."""
     if not recipe.max_voters:
         votes = vote(cases, candidates.ensemble, mesh)
@@ -108,7 +109,7 @@ def _refitted_design(
     Every step that depends on the labels is repeated, including the default choice of channels.
     """
     again = reselect_channels(candidates, part) if recipe.automatic else candidates
-    return _design(part, again, recipe, mesh)
+    return voted_design(part, again, recipe, mesh)
 
 
 def _design_and_shrinkage(
@@ -124,7 +125,7 @@ def _design_and_shrinkage(
     if recipe.test and needs_traced_search(cases, candidates.ensemble, None, None):
         votes, factor = vote_and_test(cases, candidates, recipe)
         return design_of(votes, cases, candidates.penalty_weights, recipe), factor
-    design = design_to_test = _design(cases, candidates, recipe, mesh)
+    design = design_to_test = voted_design(cases, candidates, recipe, mesh)
     in_doubt = recipe.test and is_in_doubt(design.scores, cases)
     if not may_hold(in_doubt):
         return design, 1.0

@@ -8,11 +8,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from fknn_jax._ensemble.members import subensemble
-from fknn_jax._fitting.design import Design, design_of
+from fknn_jax._fitting.design import Design
+from fknn_jax._fitting.pipeline import voted_design
 from fknn_jax._fitting.proposal.automatic import Candidates, reselect_channels
 from fknn_jax._fitting.solving import solve
-from fknn_jax._fitting.subsampling import vote_among_sample
-from fknn_jax._fitting.voting import vote
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inspection.candidate_features import candidates_of
 from fknn_jax._model.model import Model, training_of
@@ -91,9 +90,11 @@ def entries_on(model: Model, half: Bool[np.ndarray, " n"], rng: np.random.Genera
     penalty_weights = candidates.penalty_weights[kept]
     candidates = Candidates(subensemble(candidates.ensemble, tuple(kept)), penalty_weights)
     with precision_of(model):
-        design, voted = _design(part, candidates, recipe)
+        design = voted_design(part, candidates, recipe, None)
         weights = _weights_along_path(design, recipe)
 
+    preselected = design.votes.preselected
+    voted = np.arange(len(kept)) if preselected is None else preselected
     usable = (penalty_weights > 0) & np.isfinite(penalty_weights)
     usable[voted] &= design.members.share > 0  # This is false for uninformative votes.
     steps: dict[str, int] = {}
@@ -114,16 +115,6 @@ def _members_that_fit(candidates: Candidates, part: Cases) -> list[int]:
             "fit with a smaller k"
         )
     return kept
-
-
-def _design(part: Cases, candidates: Candidates, recipe: Recipe) -> tuple[Design, np.ndarray]:
-    """Return the design of a half sample, and the indices of the members whose votes it holds."""
-    if recipe.max_voters:
-        votes = vote_among_sample(part, candidates, recipe, None)
-    else:
-        votes = vote(part, candidates.ensemble)
-    voted = np.arange(len(votes.ensemble)) if votes.preselected is None else votes.preselected
-    return design_of(votes, part, candidates.penalty_weights[voted], recipe), voted
 
 
 def _weights_along_path(design: Design, recipe: Recipe) -> Float[np.ndarray, "steps columns"]:

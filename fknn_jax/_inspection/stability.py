@@ -71,16 +71,6 @@ class Stability:
     repeats: int
     notes: tuple[str, ...]
 
-    def _columns(self) -> dict[str, list[Any]]:
-        """Return the columns of a tidy table, which has one row for each feature."""
-        return {
-            "feature": list(self.names),
-            "candidate": list(self.candidates),
-            "rfi": self.rfi.tolist(),
-            "frequency": self.frequency.tolist(),
-            "selected": self.selected.tolist(),
-        }
-
     def _document(self) -> Document:
         """Return the content that is shown when the result is printed as text or HTML."""
         document: Document = [
@@ -117,7 +107,13 @@ class Stability:
 
 def stability_table(stability: Stability) -> dict[str, list[Any]]:
     """Return the result of stability selection as columns, with one row for each feature."""
-    return stability._columns()
+    return {
+        "feature": list(stability.names),
+        "candidate": list(stability.candidates),
+        "rfi": stability.rfi.tolist(),
+        "frequency": stability.frequency.tolist(),
+        "selected": stability.selected.tolist(),
+    }
 
 
 @overload

@@ -10,14 +10,13 @@ from jaxtyping import Float, Int
 from fknn_jax._ensemble.kinds import named_members
 from fknn_jax._ensemble.members import distance_numbers
 from fknn_jax._explanation.features import ModelFeature
+from fknn_jax._fitting.permutation_test import PERMUTATIONS
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inspection.intervals import Interval
 from fknn_jax._inspection.refits import accuracy_by_size
 from fknn_jax._model.model import Model, training_of
 from fknn_jax._runtime.tables import Document, Table, as_html, as_text
 
-LEAST_PERMUTATIONS = 19
-"""The fewest permutations with which a p-value can be as low as 0.05."""
 MIN_GROUPS_PER_CLASS = 3
 """The fewest independent groups that a class needs for its cross-validated accuracy to be reported.
 
@@ -184,8 +183,8 @@ def describe_validation(validation: Validation, top: int = 8, confusion: bool = 
         )
     if validation.p_value is not None:
         line = f"Permutation test: p = {validation.p_value:.3g}"
-        if setup_of(validation).permutations < LEAST_PERMUTATIONS:
-            line += f"; it takes {LEAST_PERMUTATIONS} permutations to reach 0.05"
+        if setup_of(validation).permutations < PERMUTATIONS:
+            line += f"; it takes {PERMUTATIONS} permutations to reach 0.05"
         lines.append(line)
     if len(validation.sensitivity):
         lines.append(_class_table(validation))

@@ -61,7 +61,10 @@ class _Optimum(NamedTuple):
     vector: Vector
     strength: Vector
     active: Bool[Array, " D"]
-    """Which coefficients have derivatives: the positive weights and the unpenalised ones."""
+    """Whether each coefficient of the fitted logit can move when the data change slightly.
+
+    Positive weights and unpenalised coefficients can. A weight that the penalty holds at 0 cannot.
+    """
     probabilities: Odds
 
     def at(self, positions: Int[Array, " S"]) -> "_Optimum":

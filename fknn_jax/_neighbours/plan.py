@@ -90,8 +90,8 @@ class Chunk(NamedTuple):
     constants: Constants
     distance: Distance
     view: Int[AnyArray, ""]
-    """Which preprocessing (such as smoothing or a derivative) these distances apply to the curves,
-    as an index into the covariate's list in `Plan.views`.
+    """The preprocessing (such as smoothing or a derivative) that all distances of this chunk apply
+    to the curves, as an index into the covariate's list in `Plan.views`.
     """
 
 

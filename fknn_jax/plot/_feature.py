@@ -23,8 +23,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MAX_COLOURED_CLASSES = 6
-"""With more classes than this, the plot of a region of the curves colours only the two classes that
-differ most, and draws the others in grey, since more overlapping bands could not be told apart."""
+"""The largest number of classes that `plot.feature` draws in colours of their own.
+
+With more, it colours only the two that differ most and draws the rest in grey, since so many
+overlapping bands could not be told apart.
+"""
 
 
 def feature(

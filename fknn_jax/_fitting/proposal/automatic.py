@@ -16,6 +16,7 @@ from jaxtyping import Float
 from fknn_jax import semimetrics as sm
 from fknn_jax._curves.grid import Positions, same_grid
 from fknn_jax._curves.views import View
+from fknn_jax._ensemble.kinds import has_joint_members
 from fknn_jax._ensemble.members import Ensemble, Member
 from fknn_jax._ensemble.names import Name
 from fknn_jax._fitting.proposal.candidates import (
@@ -101,7 +102,7 @@ def reselect_channels(candidates: Candidates, part: Cases) -> Candidates:
     penalty weight of 1. An ensemble with no multichannel members is returned unchanged.
     """
     ensemble, penalty_weights = candidates
-    if not any(isinstance(member.covariate, tuple) for member in ensemble.members):
+    if not has_joint_members(ensemble):
         return candidates
     ks = tuple(sorted({member.k for member in ensemble.members}))
     layouts = _with_channel_choice(_by_grid(part), part)
