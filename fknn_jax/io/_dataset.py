@@ -2,13 +2,27 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Shaped
 
 from fknn_jax._inputs.axis import common_label, with_label
+from fknn_jax._inputs.response import as_numbers, looks_measured
 from fknn_jax.io._values import quoted, to_floats
+
+
+class PassedOver(NamedTuple):
+    """A part of a file that holds data, but that a reader left out of the curves."""
+
+    what: str
+    """The part in words, such as "the array 'z' (6, 24), which has four axes"."""
+    advice: str
+    """A sentence that tells the user how to read the part, or how to confirm its omission."""
+    size: float = np.inf
+    """The number of values in the part. It is infinite if the loss matters whatever its size."""
+    label: str | None = None
+    """The class that the part holds, if its omission matters only when that class is lost."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +59,12 @@ class Dataset:
     """The name of the column that `y` was read from, or None if it came from no column."""
     _grid_label: str | None = field(default=None, kw_only=True)
     """The name and unit of the grid, such as "time (s)", which `io.read` attaches to `grid`."""
+    _passed_over: tuple[PassedOver, ...] = field(default=(), kw_only=True)
+    """The parts of the file that the reader left out, for the final checks to judge."""
+    _position_cells: list[tuple[int, str]] = field(default_factory=list, kw_only=True)
+    """The line and the text of each position, which are kept until the grid has been checked."""
+    _units: dict[str, str] = field(default_factory=dict, kw_only=True)
+    """The text in the file that may give the unit of the "values", or of a channel by its name."""
 
     @property
     def by_channel(self) -> Any:
@@ -67,7 +87,12 @@ class Dataset:
         parts = [f"curves={len(self.x)}", f"points={points or 0}"]
         if len(self.x) and self.x[0].ndim == 2:
             parts.insert(1, f"channels={len(self.x[0])}")
-        parts.append("no labels" if self.y is None else f"classes={len(np.unique(self.y))}")
+        if self.y is None:
+            parts.append("no labels")
+        else:
+            distinct = np.unique(self.y)
+            kind = "values" if looks_measured(distinct, len(self.y)) else "classes"
+            parts.append(f"{kind}={len(distinct)}")
         if self.columns:
             names = [*self.columns][:5]
             if len(self.columns) > 5:
@@ -82,8 +107,12 @@ class Dataset:
             "grid": "none given, so the points are numbered",
         } | self._notes
         if self.y is not None:
-            classes = [f"{c} ({n})" for c, n in zip(*np.unique_counts(self.y), strict=True)]
-            notes["y"] = f"{self._notes.get('y', 'given')}: {abbreviated(classes)}"
+            distinct, counts = np.unique_counts(self.y)
+            found = abbreviated([f"{c} ({n})" for c, n in zip(distinct, counts, strict=True)])
+            if looks_measured(distinct, len(self.y)):
+                numbers = as_numbers(distinct)
+                found = f"numbers from {numbers.min():g} to {numbers.max():g}"
+            notes["y"] = f"{self._notes.get('y', 'given')}: {found}"
         if self.channels:
             notes["x"] += f"; data.by_channel names the channels {abbreviated([*self.channels])}"
         if isinstance(self.grid, list):
@@ -122,6 +151,59 @@ def with_notes(data: Dataset, **notes: str | Literal[False]) -> Dataset:
     The notes appear when the data set is printed. A note that is empty or False is skipped.
     """
     return replace(data, _notes=data._notes | {part: note for part, note in notes.items() if note})
+
+
+def with_correction(data: Dataset, correction: str) -> Dataset:
+    """Return the data set with a printed line that says how its first reading was corrected.
+
+    An empty `correction` adds nothing.
+    """
+    return with_notes(data, note="; ".join(filter(None, [data._notes.get("note"), correction])))
+
+
+def passed_over_in(data: Dataset) -> tuple[PassedOver, ...]:
+    """Return the parts of the file that hold data but were left out of the data set."""
+    return data._passed_over
+
+
+def with_passed_over(data: Dataset, parts: Iterable[PassedOver]) -> Dataset:
+    """Return the data set with a record of further parts of the file that were left out."""
+    return replace(data, _passed_over=(*data._passed_over, *parts))
+
+
+def position_cells_of(data: Dataset) -> list[tuple[int, str]]:
+    """Return the line and the text of each position in the file, or nothing if they are unknown."""
+    return data._position_cells
+
+
+def with_position_cells(data: Dataset, lines: Iterable[int], cells: Iterable[str]) -> Dataset:
+    """Return the data set with the line and the text of each position, for messages."""
+    return replace(data, _position_cells=list(zip(lines, cells, strict=True)))
+
+
+def units_of(data: Dataset) -> dict[str, str]:
+    """Return the text that may give the unit of the "positions", the "values" or a channel."""
+    return {"positions": data._grid_label or ""} | data._units
+
+
+def with_units(data: Dataset, units: dict[str, str]) -> Dataset:
+    """Return the data set with the text that may give the unit of its values or its channels."""
+    return replace(data, _units=units)
+
+
+def grids_of(data: Dataset) -> list[Float[np.ndarray, " _"]]:
+    """Return a list with the grid of each curve, even if all curves share one."""
+    return data.grid if isinstance(data.grid, list) else [data.grid] * len(data.x)
+
+
+def with_curves(
+    data: Dataset,
+    curves: Iterable[Float[np.ndarray, "*channels _"]],
+    grids: list[Float[np.ndarray, " _"]],
+) -> Dataset:
+    """Return the data set with other curves and grids, which are given for each case."""
+    new = assemble([np.atleast_2d(curve) for curve in curves], grids, None, {})
+    return replace(data, x=new.x, grid=new.grid)
 
 
 def with_label_note(data: Dataset, heading: str, where: str = "") -> Dataset:

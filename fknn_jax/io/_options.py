@@ -54,6 +54,11 @@ class Options:
         return self.layout
 
     @property
+    def names_the_curves(self) -> bool:
+        """Whether the user has said which columns hold the values of the curves."""
+        return self.curve is not None or self.long is not None
+
+    @property
     def label_column(self) -> Column | None:
         """The table column with the class labels, or None if `label=` is omitted or False."""
         return None if self.label is False else self.label

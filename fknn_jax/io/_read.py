@@ -7,15 +7,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
-from fknn_jax.io._assembly.companions import (
-    folders_are_classes,
-    labels_from_names,
-    with_grid,
-    with_labels,
-)
 from fknn_jax.io._assembly.folder import prefix_errors, read_file, read_files
+from fknn_jax.io._assembly.grid_file import with_grid
+from fknn_jax.io._assembly.label_file import with_labels
+from fknn_jax.io._assembly.label_names import labels_from_names, with_class_folders
 from fknn_jax.io._assembly.paths import find_files, is_single_file
-from fknn_jax.io._assembly.stack import with_elapsed_times
+from fknn_jax.io._checks.labels import check_labels_and_groups
+from fknn_jax.io._checks.stage import check_curves, check_file
 from fknn_jax.io._dataset import Dataset, with_labelled_grid
 from fknn_jax.io._formats.arrays import read_frame
 from fknn_jax.io._layout.decide import curves_in
@@ -57,8 +55,10 @@ def read(
             table of pandas, polars or pyarrow.
         layout: `"rows"` if each row of the table is a curve, `"columns"` if each column is a curve,
             or `"channels"` if each row is one time point and each column a channel.
+            For an array with three axes, `"channels"` means `(n, T, channels)`.
         label: The column of class labels, or False if there is none. In a table with one curve
             per column it names a header row. If `labels_from` is a file, it names a column there.
+            If the labels come from names, it says from which, such as `"file"` or `"folder 1"`.
         labels_from: Where else to find the labels: a file of labels; `"folder"` for the name of
             each file's folder; `"name"` for each id or file name without its last number; or a
             compiled regular expression whose first group finds the label in the id or file name.
@@ -91,21 +91,27 @@ def read(
     """
     options = check_options(**{name: given for name, given in locals().items() if name != "path"})
     curve_options = replace(options, label=False) if options.labels_from else options
-    data = _read_curves(path, curve_options)
-    data = with_elapsed_times(data, options)
+    data = check_curves(_read_curves(path, curve_options), options)
     if isinstance(options.grid, Path):
         with prefix_errors(options.grid.name):
             data = with_grid(data, options.grid, options)
-    data = with_labelled_grid(data)
+    several_files = not (hasattr(path, "columns") or is_single_file(path))
+    data = _with_labels_from_elsewhere(with_labelled_grid(data), options, several_files)
+    check_labels_and_groups(data, options)
+    return data
+
+
+def _with_labels_from_elsewhere(data: Dataset, options: Options, several_files: bool) -> Dataset:
+    """Return the data set with the labels that `labels_from=` points to. Without that option,
+    unlabelled files take their labels from their folders if those look like classes.
+    """
     if isinstance(options.labels_from, Path):
         with prefix_errors(options.labels_from.name):
             return with_labels(data, options.labels_from, options)
     if options.labels_from:
-        options.refuse("labels that come from names", "label")
-        return labels_from_names(data, options.labels_from)
-    several_files = not (hasattr(path, "columns") or is_single_file(path))
-    if data.y is None and label is None and several_files and folders_are_classes(data):
-        return labels_from_names(data, "folder")
+        return labels_from_names(data, options.labels_from, options.label)
+    if data.y is None and options.label is None and several_files:
+        return with_class_folders(data)
     return data
 
 
@@ -115,7 +121,7 @@ def _read_curves(source: Any, options: Options) -> Dataset:
         kind = "a DataFrame"
         options.refuse(kind, "sheet", "encoding", "skip", "decimal")
         with prefix_errors("the DataFrame"):
-            return curves_in(read_frame(source), kind, options)
+            return check_file(curves_in(read_frame(source), kind, options), options)
     files = find_files(source)
     if is_single_file(source):
         with prefix_errors(files[0].name):

@@ -7,6 +7,16 @@ from jaxtyping import Float
 
 Series = Float[np.ndarray, " T"]
 """A one-dimensional array of numbers, such as one row or column of a table."""
+MIN_UNIX_TIME = 1e8
+"""Times that start above this many seconds are taken for Unix timestamps (after early 1973).
+
+Such times are shifted to start at 0. No real elapsed time starts at over three years. A much
+smaller value would shift real elapsed times too, and a larger one would miss old timestamps.
+"""
+MAX_VISITS = 15
+"""The largest median number of points with which cases count as visits rather than recordings."""
+_PERIODS = (7, 12, 24, 52, 53, 60, 360, 365, 366, 1440, 86400, *(2**n for n in range(4, 33)))
+"""The values at which positions are known to start over: calendars, angles and binary counters."""
 
 
 def monotonicity(values: Series) -> float:
@@ -77,6 +87,79 @@ def is_regular(values: Series) -> bool:
     if len(steps) > 8:
         return bool(np.mean(ratios >= 0.49) >= 0.85)
     return bool(ratios.min() > 0.95)
+
+
+def is_sweep(values: Series) -> bool:
+    """Return whether the values go to and fro at a constant speed, as a voltammogram's do."""
+    steps = np.diff(values)
+    if len(steps) < 7 or not np.isfinite(steps).all():
+        return False
+    sizes, turns = np.abs(steps), np.count_nonzero(np.diff(np.sign(steps[steps != 0])))
+    speed = np.median(sizes)
+    is_steady = np.mean(np.abs(sizes - speed) < 0.2 * speed) >= 0.85 and sizes.max() < 2 * speed
+    return bool(is_steady and 0 < 4 * turns < len(steps) and sizes.sum() > 1.2 * np.ptp(values))
+
+
+def unwrapped(values: Series, is_counter: bool = False) -> Series | None:
+    """Return rising values that start over at a known period, such as days of the year, as if they
+    counted on. The result is None if they do not start over like that.
+
+    Values that begin at their lowest could as well be several curves, unless they are known to be a
+    counter (`is_counter`).
+    """
+    steps = np.diff(values)
+    falls, rises = steps < 0, steps[steps > 0]
+    if not 0 < 4 * falls.sum() < len(rises) or len(rises) + falls.sum() < len(steps):
+        return None
+    if values.min() < 0 or not (is_counter or values[0] > values.min()):
+        return None
+    periods = np.array([period for period in _PERIODS if period >= values.max()] or [np.inf])
+    period = periods[np.abs(steps[falls][0] + periods - np.median(rises)).argmin()]
+    bridges = steps[falls] + period
+    if bridges.min() <= 0 or bridges.max() > 2 * rises.max():
+        return None
+    return values + period * np.r_[0, np.cumsum(falls)]
+
+
+def is_rounded(values: Series) -> bool:
+    """Return whether the values look like an axis that was rounded until some positions repeat.
+
+    The distinct values must then differ by one unit of their last digit. Sorted class labels do
+    too, but those are few or start at 0 or 1. Replicates would all repeat equally often.
+    """
+    distinct, counts = np.unique_counts(values)
+    steps, inner = np.diff(values), counts[1:-1]
+    if len(distinct) < 8 or not ((steps >= 0).all() or (steps <= 0).all()) or distinct[0] in (0, 1):
+        return False
+    digits = np.log10(np.diff(distinct))
+    is_last_digit = np.abs(digits - digits[0].round()) < 0.01
+    return bool(is_last_digit.mean() > 0.5 and np.ptp(inner) == 1 and np.sum(inner > 1) > 1)
+
+
+def are_visits(grids: list[Series]) -> bool:
+    """Return whether the cases have a few points each, at uneven positions of their own.
+
+    Such positions mean something, like the days since an operation. They must not be shifted or
+    stretched as those of a recording may be.
+    """
+    if len(grids) < 2 or np.median([len(grid) for grid in grids]) > MAX_VISITS:
+        return False
+    steps = np.abs(np.concatenate([np.diff(grid) for grid in grids]))
+    is_usual = np.abs(steps - np.median(steps)) <= 0.2 * np.median(steps) if len(steps) else [0]
+    return bool(np.mean(is_usual) < 0.7 or min(map(len, grids)) == 1)
+
+
+def spread_ties(values: Series) -> Series:
+    """Space out each run of equal values evenly up to the next value.
+
+    The last run, and one before a gap, is spread over the median step between distinct values.
+    """
+    starts = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
+    steps, counts = np.diff(values[starts], append=values[-1]), np.diff(starts, append=len(values))
+    usual = np.median(steps[:-1])
+    steps = np.where((steps * usual > 0) & (abs(steps) < abs(2 * usual)), steps, usual)
+    ranks = np.arange(len(values)) - starts.repeat(counts)
+    return values + ranks * (steps / counts).repeat(counts)
 
 
 def starts_with_placeholder(values: Series) -> bool:

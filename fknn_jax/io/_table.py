@@ -4,12 +4,13 @@ import unicodedata
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from fknn_jax.io._dataset import Dataset
+from fknn_jax.io._dataset import Dataset, PassedOver
 from fknn_jax.io._options import Column
 from fknn_jax.io._positions import approximate_numbers
 from fknn_jax.io._values import is_missing, is_numeric, quoted, to_floats
@@ -50,6 +51,8 @@ class Table:
 
     The keys are column indices. The list is empty unless the column is nominal.
     """
+    filled: tuple[int, ...] = ()
+    """The columns whose empty cells have been filled from above, because they were merged cells."""
     has_header: bool = False
     """Whether the format guarantees that the first row holds column names, as in a data frame."""
     _numbers_cache: dict[int, np.ndarray] = field(default_factory=dict, init=False, compare=False)
@@ -93,7 +96,10 @@ class Table:
 
     def column(self, j: int) -> list[str]:
         """Return the cells of column `j`, with an empty string for each row that is too short."""
-        return [row[j] if j < len(row) else "" for row in self.rows]
+        try:
+            return list(map(itemgetter(j), self.rows))
+        except IndexError:
+            return [row[j] if j < len(row) else "" for row in self.rows]
 
     def name(self, j: int) -> str:
         """Return the name of column `j`, or a name such as "column 3" if it has none."""
@@ -113,9 +119,9 @@ class Table:
     def distinct(self, *columns: int) -> int:
         """Return the number of distinct combinations of cells in the given columns, at least 1."""
         if columns not in self._distinct_cache:
-            self._distinct_cache[columns] = (
-                len({*zip(*map(self.column, columns), strict=True)}) or 1
-            )
+            cells = list(map(self.column, columns))
+            combinations = cells[0] if len(cells) == 1 else zip(*cells, strict=True)
+            self._distinct_cache[columns] = len(set(combinations)) or 1
         return self._distinct_cache[columns]
 
     def holds_text(self, j: int) -> bool:
@@ -203,8 +209,17 @@ class ArffContent(NamedTuple):
     """
 
 
-Arrays = dict[str, np.ndarray]
-"""The arrays in a MATLAB, NumPy or R file, by variable name."""
+@dataclass(frozen=True)
+class Arrays:
+    """The variables of a MATLAB, NumPy or R file."""
+
+    by_name: dict[str, np.ndarray]
+    """The arrays by name. Curves of unequal lengths are an array of objects, one for each case."""
+    structures: dict[str, str] = field(default_factory=dict)
+    """For each array that is a field of a structure, the name of that structure."""
+    unread: list[PassedOver] = field(default_factory=list)
+    """The variables that hold numbers, but in no form that can be a set of curves."""
+
 
 Content = Table | ArffContent | Arrays | Dataset
 """Anything that parsing a file can return.

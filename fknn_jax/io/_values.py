@@ -13,6 +13,8 @@ from jaxtyping import Float, Shaped
 
 _MISSING = frozenset({"", "?", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null"})
 """The spellings of a missing value, in lower case."""
+_NO_LABEL = re.compile(r"\??|nan|NaN|<NA>|#(N/A|NV|[A-Z/0]+[!?])")
+"""The pattern of cells that are never a class: blanks, and the errors that spreadsheets show."""
 _NUMERIC = re.compile(
     r"[-+−]?(\d+([.,]\d*)?|[.,]\d+|\d{1,3}(([.,]|[^\S\t])\d{3})+([.,]\d*)?)(e[-+−]?\d+)?"
 )
@@ -162,9 +164,10 @@ def to_labels(
     numbered = all(value is not None or is_missing(cell) for cell, value in whole.items())
     known = {name.casefold() for name in declared} | {whole[name] for name in declared} - {None}
     for cell, line in zip(cells, lines, strict=True):
-        if cell in ("", "?") or (numbered and is_missing(cell)):
+        if _NO_LABEL.fullmatch(cell) or (numbered and is_missing(cell)):
+            written = f", only {quoted(cell)}" if cell else ""
             raise ValueError(
-                f"line {line} has no label. Add it, delete the line, or pass label=False."
+                f"line {line} has no label{written}. Add it, delete the line, or pass label=False."
             )
         if declared and cell.casefold() not in known and whole[cell] not in known:
             raise ValueError(
@@ -187,16 +190,20 @@ def _as_declared(cells: Sequence[str], declared: Sequence[str]) -> Sequence[str]
     return [cell if cell in exact else names.get(cell.casefold(), cell) for cell in cells]
 
 
-def to_column(cells: Sequence[str], decimal: str | None) -> Shaped[np.ndarray, " n"]:
+def to_column(
+    cells: Sequence[str], decimal: str | None, are_ids: bool = False
+) -> Shaped[np.ndarray, " n"]:
     """Convert a column of metadata, such as ids, to integers, floats or else strings.
 
     Codes that floats would alter, such as `007`, `1E5` or numbers of 16 digits, keep a column from
-    becoming floats.
+    becoming floats. So does `1.10`, if the cells `are_ids` or it stands beside `1.1`.
     """
     whole = {cell: whole_number(cell) for cell in set(cells)}
     if None not in whole.values():
         return np.array([whole[cell] for cell in cells], np.int64)
     has_codes = any(re.match(r"0\d|\d{16}|\d+[eE]\d", cell) for cell in whole)
+    padded = [cell for cell in whole if whole[cell] is None and re.search(r"[.,]\d+0$", cell)]
+    has_codes = has_codes or any(are_ids or cell.rstrip("0") in whole for cell in padded)
     if not has_codes and any(map(is_numeric, whole)):
         with contextlib.suppress(ValueError):
             return to_floats(cells, range(len(cells)), decimal)

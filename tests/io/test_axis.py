@@ -63,7 +63,8 @@ def test_several_files_keep_a_label_only_if_they_agree(tmp_path):
     for name, title, last in [("a", "time (s)", 6), ("b", "time (s)", 7), ("c", "time (h)", 6)]:
         (tmp_path / f"{name}.csv").write_text(f"{title},y\n0,0.5\n2,0.7\n4,0.1\n{last},0.3\n")
     assert label_of(read(str(tmp_path / "[ab].csv")).grid) == "time (s)"
-    assert label_of(read(tmp_path).grid) is None
+    with pytest.warns(UserWarning, match=r"unit of position: s in a\.csv, h in c\.csv"):
+        assert label_of(read(tmp_path).grid) is None
 
 
 def test_arrays_and_tagged_formats(load, tmp_path):

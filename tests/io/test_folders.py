@@ -48,7 +48,7 @@ def test_subfolders_are_classes():
     assert read("d", label=False).y is None
 
 
-@pytest.mark.parametrize("folders", [["train", "test"], ["mouse1", "mouse2"], ["a/u", "b/u"]])
+@pytest.mark.parametrize("folders", [["train", "test"], ["mouse1", "mouse2"], ["a1/u", "a2/u"]])
 def test_other_subfolders_are_classes_only_on_request(folders):
     files = spectra("d/{1}/{0}.txt", folders * 2)
     assert read(files).y is None

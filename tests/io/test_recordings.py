@@ -119,7 +119,7 @@ def test_a_column_of_channels_with_an_unusual_name(load):
     ("stray", "message"),
     [
         (["b", 1, "TOE", 7], "'TOE' of line 14 is in only 1 of the 2"),
-        (["B", 1, "toe", 7], "2 of the 3"),
+        (["bb", 1, "toe", 7], "2 of the 3"),
     ],
 )
 def test_a_misspelt_channel_or_id_is_pointed_out(load, stray, message):

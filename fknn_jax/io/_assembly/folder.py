@@ -10,9 +10,11 @@ from itertools import permutations
 from pathlib import Path
 
 from fknn_jax._runtime.checks import warn
-from fknn_jax.io._assembly.companions import with_grid, with_labels
+from fknn_jax.io._assembly.grid_file import with_grid
+from fknn_jax.io._assembly.label_file import with_labels
 from fknn_jax.io._assembly.paths import short_names
 from fknn_jax.io._assembly.stack import stack
+from fknn_jax.io._checks.stage import check_file
 from fknn_jax.io._dataset import Dataset, abbreviated, has_positions, notes_of, with_notes
 from fknn_jax.io._formats.parse import is_binary, parse, suffix_of
 from fknn_jax.io._layout.decide import choose_common_layout, curves_in
@@ -42,7 +44,7 @@ def read_file(file: Path, options: Options) -> Dataset:
         if column is not None and column.dtype.kind == "U":
             kept_text.append("".join(column))
     text.check_guess(kept_text)
-    return data
+    return check_file(data, options)
 
 
 def read_files(files: list[Path], options: Options, *, whole_folder: bool) -> Dataset:

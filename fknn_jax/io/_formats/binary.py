@@ -13,6 +13,8 @@ _EXPORT_ADVICE = "Export the curves from the instrument's software as CSV, text 
 _SAVE_ADVICE = "Load it with its own library and pass the arrays on, or save them as CSV"
 _OLE = b"\xd0\xcf\x11\xe0"
 """The first bytes of Microsoft's OLE file format, used by old Office files and some instruments."""
+_R_ASCII = rb"(RDA\d\r?\n)?A\r?\n[23]\r?\n\d{6}\r?\n"
+"""The pattern of the first bytes of an R data file that was saved with `ascii = TRUE`."""
 
 
 class Format(NamedTuple):
@@ -60,7 +62,7 @@ FORMATS = [
         read_numpy,
     ),
     Format("a Parquet file", rb"PAR1", "", _SAVE_ADVICE, read_parquet),
-    Format("an R data file", rb"RDX\d\n|X\n\0\0", "", _SAVE_ADVICE, read_r),
+    Format("an R data file", rb"RDX\d\n|X\n\0\0|" + _R_ASCII, "", _SAVE_ADVICE, read_r),
     Format("a Thermo OMNIC series", rb"Spectral Exte File", "srs"),
     Format("a PerkinElmer file", rb"PEPE", "sp|fsm"),
     Format("an early Renishaw WiRE file", None, "wxd"),
@@ -87,7 +89,8 @@ def binary_format(start: bytes, suffix: str) -> Format | None:
     """Return the binary format that a file's first bytes and suffix show, or None if unknown."""
     if start.startswith(_OLE):
         return _by_suffix(suffix) or FORMATS[-1]
-    if b"\0" not in start[:4096]:  # Text may begin like a signature by chance.
+    # Text may begin like a signature by chance, but R's ASCII form has a long one.
+    if b"\0" not in start[:4096] and not re.match(_R_ASCII, start):
         return None
     for kind in FORMATS:
         matches = kind.signature and re.match(kind.signature, start[:256], re.DOTALL)

@@ -40,6 +40,8 @@ UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 """
 _CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
 """The pattern of control characters, of which a text file has few or none."""
+_PADDING = re.compile(r"(?<![^\n\r])\0++|(?<!\0)\0++(?![^\n\r])")
+"""The pattern of the zero bytes with which some instruments and loggers pad a line or a file."""
 _NOT_WESTERN = re.compile(r"[ÂÃ][^\0-\x7f]|[^\0-\x7fÀ-ÏÑ-Üß-ïñ-üœ°µ²±€–‘’“”\xa0]|[^\0-\x7f]{3}")
 """The pattern of text that was wrongly decoded as Western European (cp1252).
 
@@ -154,7 +156,7 @@ def decode(data: bytes, encoding: str | None) -> Text:
             raise _encoding_error(line, codec) from None
         text = data.decode("cp1252", "replace")
     if "\n" in text:
-        text = text.rstrip("\0")  # Some instruments pad their text files with zero bytes.
+        text = _PADDING.sub("", text) if "\0" in text else text
     if "\0" in text or len(_CONTROL.findall(text[:4096])) > 8:
         raise NotText
     garbled = bool(line and _NOT_WESTERN.search(text))

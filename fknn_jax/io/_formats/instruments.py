@@ -50,9 +50,21 @@ def read_spc(data: bytes, suffix: str, options: Options) -> Dataset:
     """Read the spectra of a file in the Galactic SPC format, with one curve for each."""
     # The library fails on some logs, so the header's pointer to the log is cleared.
     without_log = data[:248] + bytes(4) + data[252:]
-    file = require("spc_io", EXTRA).SPC.from_bytes_io(io.BytesIO(without_log))
-    curves, grids = [part.yarray for part in file], [part.xarray for part in file]
-    return _spectra("SPC", curves, grids, file.xtype, file.ytype)
+    # The library's high-level class would sort the subfiles, which takes quadratic time.
+    reader = require("spc_io.low_level.spc_raw", EXTRA).SpcRaw
+    file = reader.from_bytes_io(io.BytesIO(without_log))
+    header, flags = file.main_header, file.main_header.ftflgs
+    if not flags.TMULTI:  # Only in a multifile does each subfile have an exponent of its own.
+        for part in file.subs:
+            part.header.subexp = header.fexp
+    grid: Any
+    if flags.TXYXYS:
+        grid = [part.xarray for part in file.subs]
+    elif flags.TXVALS:
+        grid = file.xarray
+    else:
+        grid = np.linspace(header.ffirst, header.flast, header.fnpts)
+    return _spectra("SPC", [part.yarray for part in file.subs], grid, header.fxtype, header.fytype)
 
 
 def read_wdf(data: bytes, suffix: str, options: Options) -> Dataset:

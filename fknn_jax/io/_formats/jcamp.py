@@ -10,7 +10,6 @@ from jaxtyping import Float
 from fknn_jax._runtime.checks import warn
 from fknn_jax.io._axis import instrument_label
 from fknn_jax.io._dataset import Dataset, assemble, with_grid_label, with_notes
-from fknn_jax.io._steps import first_turn
 from fknn_jax.io._values import quoted, to_floats
 
 MAX_POINTS = 2**24
@@ -157,23 +156,38 @@ def _spectrum(block: dict[str, Record]) -> Spectrum:
     """Return the grid and values of one spectrum of a JCAMP-DX file, with its scale factors
     applied.
 
-    It is an error if the grid is not monotone, or if the values are infinite or all missing.
+    It is an error if a position is missing, or if the values are infinite or all missing.
     """
     table = next(block[name] for name in _TABLES if name in block)
     form = table.value.replace(" ", "").upper()
+    if re.fullmatch(r"\(X\+\+\(([YRI])\.\.\1\)\)", form):
+        read = _evenly_spaced
+    elif form in ("(XY..XY)", "(XY)"):
+        read = _pairs
+    else:
+        raise ValueError(f"line {table.line}: JCAMP-DX of the form {quoted(form)} is not read.")
     with np.errstate(all="ignore"):
-        if re.fullmatch(r"\(X\+\+\(([YRI])\.\.\1\)\)", form):
-            grid, values = _evenly_spaced(block, table)
-        elif form in ("(XY..XY)", "(XY)"):
-            grid, values = _pairs(block, table)
-        else:
-            raise ValueError(f"line {table.line}: JCAMP-DX of the form {quoted(form)} is not read.")
+        grid, values = read(block, _with_decimal_points(table))
         values = values * _setting(block, "YFACTOR", 1)
-    if not np.isfinite(grid).all() or first_turn(grid) is not None:
-        raise ValueError(f"line {table.line}: the positions must rise or fall throughout.")
+    if not np.isfinite(grid).all():
+        raise ValueError(f"line {table.line}: a position in the JCAMP-DX table is not a number.")
     if np.isinf(values).any() or np.isnan(values).all():
         raise ValueError(f"line {table.line}: the JCAMP-DX table holds no finite values.")
     return grid, values
+
+
+def _with_decimal_points(table: Record) -> Record:
+    """Return a JCAMP-DX table with any decimal commas replaced by points.
+
+    The standard has commas only between numbers. They are taken as decimal marks if the table has
+    no points, and its numbers are separated by spaces or tabs as well.
+    """
+    text = "\n".join(line for _, line in table.lines)
+    separator = r"[ \t]" if "+" in table.value else r", |\t"
+    if "." in text or not re.search(separator, text):
+        return table
+    lines = [(number, re.sub(r"(?<=\d),(?=\d)", ".", line)) for number, line in table.lines]
+    return Record(table.line, table.value, lines)
 
 
 def _evenly_spaced(block: dict[str, Record], table: Record) -> Spectrum:
@@ -207,7 +221,9 @@ def _pairs(block: dict[str, Record], table: Record) -> Spectrum:
         [_number(t, n) for n, text in table.lines for t in _UNCOMPRESSED.findall(text)]
     )
     _check_count(table, len(numbers) / 2, _setting(block, "NPOINTS", len(numbers) // 2))
-    return numbers[::2] * _setting(block, "XFACTOR", 1), numbers[1::2]
+    points = numbers.reshape(-1, 2)
+    points = points[np.diff(points, axis=0, prepend=np.nan).any(axis=1)]  # Some are listed twice.
+    return points[:, 0] * _setting(block, "XFACTOR", 1), points[:, 1]
 
 
 def _check_count(table: Record, found: float, declared: float) -> None:
@@ -215,7 +231,7 @@ def _check_count(table: Record, found: float, declared: float) -> None:
     if found != declared or found % 1:
         raise ValueError(
             f"the JCAMP-DX table in line {table.line} holds {found:g} points, but ##NPOINTS is "
-            f"{declared:g}. The file is damaged; export it again."
+            f"{declared:g}. The file is damaged or has decimal commas; export it again."
         )
 
 

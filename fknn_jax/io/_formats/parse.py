@@ -52,16 +52,20 @@ def parse(file: Path, options: Options) -> Parsed:
 
 def parse_small_table(file: Path, options: Options) -> Table:
     """Split a text file or workbook that lists class labels or grid positions into a table of
-    cells. Unlike a file of curves, it need not hold any numbers.
+    cells, without empty columns at either side. It need not hold any numbers.
     """
     data, suffix = load_bytes(file), suffix_of(file)
     if kind := binary_format(data, suffix):
         raise ValueError(f"this is {kind.name}. Save labels and grids as text or as .xlsx.")
     if is_workbook(data):
-        return sheet_rows(data, 0, 0, options.decimal)
-    text = _decoded(data, suffix, options)
-    text.check_guess(text.lines)
-    return split_small_table(text.lines)
+        table = sheet_rows(data, 0, 0, options.decimal)
+    else:
+        text = _decoded(data, suffix, options)
+        text.check_guess(text.lines)
+        table = split_small_table(text.lines)
+    if not table.rows:
+        raise ValueError("the file is empty.")
+    return table.cut(*table.extent)
 
 
 def is_binary(file: Path) -> bool:
@@ -93,6 +97,11 @@ def _parse_text(lines: list[str], suffix: str, options: Options) -> tuple[Conten
         return read_jcamp(lines), kind
     if suffix == ".asp" and all(is_numeric(line.strip()) for line in lines[:7]):
         return read_asp(lines), "an Agilent .asp file"
+    if _is_json(lines):
+        raise ValueError(
+            "this is JSON, which has no fixed layout for curves. Load it into a table, as with "
+            "pandas.read_json, and pass that to fk.io.read."
+        )
     tags = [line for line in lines if "@" in line]
     if not _has_data_tag(tags):
         return split_rows(lines, options.skip or 0), "a table"
@@ -104,6 +113,12 @@ def _parse_text(lines: list[str], suffix: str, options: Options) -> tuple[Conten
     if is_arff:
         return read_arff(lines), kind
     return read_ts(lines, labelled=options.label is not False), kind
+
+
+def _is_json(lines: list[str]) -> bool:
+    """Return whether the lines open and close like JSON, or like JSON Lines."""
+    opens = re.match(r'(\[\s*)?{\s*"|\[\s*(\[|[-\d.]+\s*,)', "".join(lines[:4]).lstrip())
+    return opens is not None and "".join(lines[-4:]).rstrip().endswith(("]", "}"))
 
 
 def _has_data_tag(lines: list[str]) -> bool:

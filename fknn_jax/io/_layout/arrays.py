@@ -1,19 +1,26 @@
 """Finding the curves, grid and labels among the named arrays of a MATLAB, NumPy or R file."""
 
+import re
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
 
+from fknn_jax._runtime.checks import warn
 from fknn_jax.io._axis import header_label
 from fknn_jax.io._dataset import (
     Dataset,
+    PassedOver,
     abbreviated,
+    assemble,
     default_grid,
+    has_positions,
     notes_of,
+    with_correction,
     with_grid_label,
     with_notes,
+    with_passed_over,
 )
 from fknn_jax.io._layout.label import find_label, forms_classes, with_label_and_columns
 from fknn_jax.io._layout.names import (
@@ -35,6 +42,8 @@ _SPLIT_NAMES = SPLITS | {"fold", "split"}
 vector is taken as the class labels only if the user asks for it.
 """
 
+Vectors = dict[str, np.ndarray]
+"""The arrays of a file that have a single axis, by name."""
 Grids = dict[str, Float[np.ndarray, " T"]]
 """Vectors that could be the grid of the curves, by their names in the file."""
 
@@ -47,24 +56,127 @@ def read_arrays(
     If no vector can be the grid of the matrix of curves, the matrix is passed to `as_table`, which
     reads it like a table without a header.
     """
+    arrays = replace(arrays, by_name={n: _decoded(n, a) for n, a in arrays.by_name.items()})
     name = _curves_name(arrays, options.variable)
-    x = np.atleast_2d(arrays[name]).astype(np.float64)
-    if np.isinf(x).any():
+    others, foreign = _vectors_of(arrays, name, options)
+    x = arrays.by_name[name]
+    if any(np.isinf(part).any() for part in (x if x.dtype == object else [x])):
         raise ValueError(f"{quoted(name)} has an infinite value. Make it NaN if it is missing.")
-    others = {  # the remaining vectors, including matrices with a single row or column
-        n: a.ravel() for n, a in arrays.items() if n != name and a.size == max(a.shape or [0])
-    }
-    across, down = (_grid_candidates(others, size, options) for size in (x.shape[-1], len(x)))
-    if x.ndim == 2 and _has_curves_in_columns(x, across, down, options):
-        x, across = x.T, down
-    if across or x.ndim == 3:
-        options.refuse("arrays", "curve", "long", "header")
-        data = _on_grid(x[:, 0] if x.ndim == 3 and x.shape[1] == 1 else x, across, others)
+    grids: Grids = {}
+    if x.dtype == object:
+        curves = [np.atleast_2d(curve).astype(np.float64) for curve in x]
+        data = assemble(curves, [default_grid(c.shape[1]) for c in curves], None, {})
     else:
-        data = _read_without_grid(x, others, options, as_table)
+        data, grids = _read_matrix(np.atleast_2d(x), others, options, as_table)
     data = with_notes(data, x=", ".join(filter(None, [quoted(name), notes_of(data).get("x")])))
-    per_curve = {n: a for n, a in others.items() if len(a) == len(data.x) and n not in across}
+    per_curve = {n: a for n, a in others.items() if len(a) == len(data.x) and n not in grids}
+    unread = arrays.unread if options.variable is None else []
+    lacking = foreign if options.grid is None and not has_positions(data) else []
+    data = with_passed_over(data, [*unread, *lacking])
     return _with_label_and_columns(data, per_curve, options)
+
+
+def _decoded(name: str, array: np.ndarray) -> np.ndarray:
+    """Return a matrix of one-hot labels as a vector of class numbers, and any other array as is."""
+    if not _is_label(name) or array.ndim != 2 or array.dtype.kind not in "biuf" or 1 in array.shape:
+        return array
+    is_one_hot = np.isin(array, (0, 1)).all() and (array.sum(axis=1) == 1).all()
+    return array.argmax(axis=1) if is_one_hot else array
+
+
+def _read_matrix(
+    x: np.ndarray, others: Vectors, options: Options, as_table: Callable[[Table, Options], Dataset]
+) -> tuple[Dataset, Grids]:
+    """Return the curves in an array with two or three axes, and the vector that became their grid.
+
+    `others` are the file's vectors. Complex values become a real and an imaginary channel.
+    """
+    x = x.astype(np.complex128 if x.dtype.kind == "c" else np.float64)
+    correction = ""
+    if x.ndim == 3:
+        x, correction = _as_cases_channels_points(x, others, options)
+    elif options.layout == "channels":
+        options.refuse("a matrix", "layout")
+    across, down = (_grid_candidates(others, size, options) for size in (x.shape[-1], len(x)))
+    if x.ndim == 2 and _has_curves_in_columns(np.abs(x), across, down, options):
+        x, across = x.T, down
+    channels = None
+    if x.dtype.kind == "c":
+        channels = ("real", "imaginary") if x.ndim == 2 else None
+        x = np.concatenate([part.reshape(len(x), -1, x.shape[-1]) for part in (x.real, x.imag)], 1)
+        correction = "the real parts of the complex values are followed by the imaginary parts"
+    if not across and x.ndim == 2:
+        return _read_without_grid(x, others, options, as_table), {}
+    options.refuse("arrays", "curve", "long", "header")
+    data = _on_grid(x[:, 0] if x.ndim == 3 and x.shape[1] == 1 else x, across, others)
+    return with_correction(replace(data, channels=channels), correction), across
+
+
+def _as_cases_channels_points(
+    x: np.ndarray, vectors: Vectors, options: Options
+) -> tuple[np.ndarray, str]:
+    """Return an array with its three axes in the order (cases, channels, points), and a description
+    of the change if they were in another.
+
+    The cases are on the first axis, unless only another matches the labels. The points are on the
+    middle axis if only that matches a grid, or if the last is far too short for them. If the last
+    axis is merely the shorter and rougher one, there is a warning.
+    """
+    shape = x.shape
+    n_labels = {
+        len(vector) for name, vector in vectors.items() if _is_label(name) or name == options.label
+    }
+    x = np.moveaxis(x, next((axis for axis in (0, 2, 1) if shape[axis] in n_labels), 0), 0)
+    _, middle, last = x.shape
+    on_middle, on_last = (bool(_grid_candidates(vectors, n, options)) for n in (middle, last))
+    if options.layout:
+        turn = options.layout == "channels"
+    elif on_middle != on_last and len(x) != middle:
+        turn = on_middle and (middle > last)
+    else:
+        sample = np.nan_to_num(x[:20].real)
+        down, across = (np.abs(np.diff(sample, axis=a)).sum() / sample.size for a in (1, 2))
+        is_doubtful = middle > last and not on_last and (last == 1 or down < 1.5 * across)
+        turn = is_doubtful and last <= 16 and middle >= 4 * last
+        if is_doubtful and not turn:
+            warn(
+                f"The array {x.shape} was read as {middle} channels of {last} points. Pass "
+                'layout="channels" if time is its middle axis, or layout="rows" to confirm it.'
+            )
+    x = x.swapaxes(1, 2) if turn else x
+    change = f"the array {shape} was turned into (cases, channels, points)"
+    return x, change if x.shape != shape and not options.layout else ""
+
+
+def _vectors_of(arrays: Arrays, name: str, options: Options) -> tuple[Vectors, list[PassedOver]]:
+    """Return the file's vectors that may describe the curves `name`, and a record of those that
+    would fit as its grid but belong to another matrix.
+
+    A vector belongs to the matrix with which it shares most: its structure, or words of its name,
+    as `y_test` does with `x_test`. One that the user names always counts.
+    """
+
+    def words(title: str) -> set[str]:
+        spaced = re.sub(r"(?<=[a-z])(?=[A-Z0-9])|(?<=^[XYxy])(?=t[re])", " ", title)
+        return {*re.findall(r"[^\W_]+", f"{arrays.structures.get(title, '')} {spaced}".casefold())}
+
+    def is_vector(array: np.ndarray) -> bool:
+        return array.size == max(array.shape) and array.dtype.kind not in "Oc"
+
+    x = arrays.by_name[name]
+    rivals = [n for n, a in arrays.by_name.items() if n != name and not is_vector(a)]
+    vectors, foreign = {}, []
+    for title, array in arrays.by_name.items():
+        if title == name or not is_vector(array):
+            continue
+        fitting = [n for n in rivals if array.size in arrays.by_name[n].shape]
+        owner = max([name, *fitting], key=lambda n: len(words(n) & words(title)))
+        if owner == name or title in (options.grid, options.label):
+            vectors[title] = array.ravel()
+        elif _grid_candidates({title: array.ravel()}, x.shape[-1], options):
+            what = f"the grid {quoted(title)}, which seems to belong to {quoted(owner)}"
+            foreign.append(PassedOver(what, f"Pass grid={title!r} to use it, or grid=False."))
+    return vectors, foreign
 
 
 def _curves_name(arrays: Arrays, wanted: str | None) -> str:
@@ -73,17 +185,19 @@ def _curves_name(arrays: Arrays, wanted: str | None) -> str:
     An error asks for `variable=` if `wanted` is not found, or if another array is similar to the
     largest in shape or size, as `x_test` is to `x_train`.
     """
-    numeric = {n: a for n, a in arrays.items() if a.dtype.kind in "iuf" and 1 <= a.ndim <= 3}
-    found = sorted(numeric, key=lambda name: -numeric[name].size)
+    numeric = {n: a for n, a in arrays.by_name.items() if a.dtype.kind in "iufcO"}
+    sizes = {n: sum(map(np.size, a)) if a.dtype == object else a.size for n, a in numeric.items()}
+    found = sorted(numeric, key=lambda name: -sizes[name])
     if not found:
         raise ValueError("it holds no array of numbers with one to three axes.")
     largest = numeric[found[0]]
 
-    def is_similar(array: np.ndarray) -> bool:
+    def is_similar(name: str) -> bool:
+        array = numeric[name]
         same_points = array.shape[1:] == largest.shape[1:] and len(array) > 1 and array.ndim > 1
-        return same_points or (array.ndim == largest.ndim and 2 * array.size > largest.size)
+        return same_points or (array.ndim == largest.ndim and 2 * sizes[name] > sizes[found[0]])
 
-    similar = [name for name in found if is_similar(numeric[name])]
+    similar = list(filter(is_similar, found))
     if wanted in numeric or (wanted is None and len(similar) == 1):
         return wanted or found[0]
     listed = abbreviated(
@@ -92,7 +206,7 @@ def _curves_name(arrays: Arrays, wanted: str | None) -> str:
     raise ValueError(f"the curves could be any of {listed}. Pick one with variable=.")
 
 
-def _grid_candidates(vectors: Arrays, size: int, options: Options) -> Grids:
+def _grid_candidates(vectors: Vectors, size: int, options: Options) -> Grids:
     """Return the vectors of length `size` that could be the grid, because they rise or fall.
 
     A vector that only counts from 0 or 1 is skipped unless `grid=` names it. If some candidates are
@@ -135,7 +249,7 @@ def _has_curves_in_columns(
     return isinstance(options.grid, str) or smooth_axis(x[:200, :200]) == 0
 
 
-def _on_grid(x: Float[np.ndarray, "n *channels T"], grids: Grids, vectors: Arrays) -> Dataset:
+def _on_grid(x: Float[np.ndarray, "n *channels T"], grids: Grids, vectors: Vectors) -> Dataset:
     """Return a `Dataset` of the curves `x` on the only grid in `grids`, or on 1 … T if there is
     none. Several candidate grids are an error.
 
@@ -154,7 +268,7 @@ def _on_grid(x: Float[np.ndarray, "n *channels T"], grids: Grids, vectors: Array
 
 def _read_without_grid(
     x: Float[np.ndarray, "a b"],
-    others: Arrays,
+    others: Vectors,
     options: Options,
     as_table: Callable[[Table, Options], Dataset],
 ) -> Dataset:
@@ -186,7 +300,7 @@ def _is_label(name: str) -> bool:
     return is_label_name(name) or key(name) == "y"
 
 
-def _with_label_and_columns(data: Dataset, vectors: Arrays, options: Options) -> Dataset:
+def _with_label_and_columns(data: Dataset, vectors: Vectors, options: Options) -> Dataset:
     """Add a file's `vectors`, each with one value per curve, to `data`. The one that looks like
     class labels becomes `y`, and the rest become the metadata in `Dataset.columns`.
     """

@@ -52,9 +52,8 @@ class Block:
         enough to judge whether curves run along the rows or down the columns.
         """
         start = max(0, len(self.rows) // 2 - 100)
-        return np.array(
-            [approximate_numbers(row[:200]) for row in self.body.rows[start : start + 200]]
-        )
+        rows = self.body.rows[start : start + 200]
+        return approximate_numbers([c for row in rows for c in row[:200]]).reshape(len(rows), -1)
 
 
 def find_block(file: Table, options: Options) -> Block | None:
@@ -231,8 +230,9 @@ def _header_rows(file: Table, rows: range, first_numeric: int) -> Table:
             fits = not headers and any(cells) and not any(map(is_numeric, cells))
             fits = fits and not re.search(r"=|:$", row[0])
         elif headers and row[0].endswith(":") and not is_label_name(row[0]):
-            # A line that starts like `Plate:` holds settings, unless it names the ids.
-            fits = is_id_name(row[0])
+            # A line that starts like `Plate:` holds settings, unless it has one entry per curve.
+            is_uniform = len(row) == stop and all(cells) and len({*map(is_numeric, cells)}) == 1
+            fits = is_id_name(row[0]) or is_uniform
         elif headers and lines[-1] - file.lines[i] > spacing:  # above an empty line
             fits = len(row) == stop and all(cells) and not is_numeric(row[first_numeric])
         else:

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from fknn_jax.io import _steps as steps
+from fknn_jax.io._calendar import compact_times
 from fknn_jax.io._layout import names
 from fknn_jax.io._layout.block import Block
 from fknn_jax.io._layout.label import forms_classes
@@ -106,8 +107,23 @@ class ColumnEvidence:
 
     @cached_property
     def values(self) -> steps.Series:
-        """The numbers in the table's column that may be the grid, which is usually its first."""
-        return self.block.values(self.axis)
+        """The numbers in the table's column that may be the grid, which is usually its first.
+
+        If they go to and fro, start over, repeat or leap for a known reason, they are straightened
+        as the grid will be.
+        """
+        values = self.block.values(self.axis)
+        if not self.header and steps.is_whole(values) and not steps.is_rounded(values):
+            return values  # These may be class labels or ids.
+        if steps.is_sweep(values) or steps.is_rounded(values):
+            is_first = not any(map(self.block.body.holds_text, range(self.axis)))
+            return (
+                values[0] + np.ptp(values) * np.linspace(0, 1, len(values)) if is_first else values
+            )
+        if (unwrapped := steps.unwrapped(values)) is not None:
+            return unwrapped
+        dates = compact_times(values) if len(values) > 7 else None
+        return values if dates is None else dates[0]
 
     @cached_property
     def has_axis_name(self) -> bool:

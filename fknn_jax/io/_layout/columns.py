@@ -12,13 +12,15 @@ from fknn_jax._inputs.axis import common_label
 from fknn_jax._runtime.checks import warn
 from fknn_jax.io import _steps as steps
 from fknn_jax.io._axis import column_label
+from fknn_jax.io._checks.coverage import with_skipped_lines
 from fknn_jax.io._dataset import (
     Dataset,
     assemble,
     default_grid,
-    describe_unused_lines,
     with_grid_label,
     with_notes,
+    with_position_cells,
+    with_units,
 )
 from fknn_jax.io._layout import names
 from fknn_jax.io._layout.block import Block, check_block
@@ -29,9 +31,12 @@ from fknn_jax.io._layout.rows import curve_option
 from fknn_jax.io._options import Options
 from fknn_jax.io._positions import to_positions
 from fknn_jax.io._table import Table
-from fknn_jax.io._values import is_numeric, quoted
+from fknn_jax.io._values import is_numeric
 
 _UNIT = re.compile(r"[(\[].*[)\]]|[mµun]?s|sec|min|h|nm|cm-1|1/cm|hz|ppm|units?", re.IGNORECASE)
+_Y_UNIT = re.compile(
+    r"\W*(?:y.?units?|y.?axis|(?:data|photometric|measuring).?mode)\W+?(%?\w.*)", re.I
+)
 
 
 def read_columns(evidence: ColumnEvidence, options: Options) -> Dataset:
@@ -55,6 +60,10 @@ def read_columns(evidence: ColumnEvidence, options: Options) -> Dataset:
     data = assemble(*_curves_and_grids(table, axes, curves, options), None, {})
     grid_labels = (column_label(block.headers.column(j), table.rows[0][j]) for j in axes)
     data = with_grid_label(data, common_label(grid_labels))
+    data = with_units(data, {"values": _quantity(block, curves)})
+    if len(axes) == 1:
+        data = with_position_cells(data, table.lines, table.column(axes[0]))
+    data = with_skipped_lines(data, block.file, [*block.headers.lines, *table.lines], options)
 
     cases, unit_rows = _header_table(block, axes, curves)
     filled_rows = [i for i in range(len(block.headers.rows)) if any(cases.column(i))]
@@ -75,8 +84,18 @@ def read_columns(evidence: ColumnEvidence, options: Options) -> Dataset:
         grid=bool(axes) and axis_note(table, axes),
         time=bool(axes) and is_timed(table, axes[0]) and "as in the file",
         unused=table.listing(unused),
-        skipped=describe_unused_lines(block.file.lines, [*block.headers.lines, *table.lines]),
     )
+
+
+def _quantity(block: Block, curves: list[int]) -> str:
+    """Return the text that may say what the columns `curves` measure: a setting such as `YUNITS`
+    above the table, or else the header of the last curve, with any row of units in brackets.
+    """
+    for row in block.file.rows[: min(block.rows.start, 200)]:
+        if setting := _Y_UNIT.match(" ".join(row)):
+            return setting[1]
+    *cells, last = block.headers.column(curves[-1]) or [""]
+    return f"{cells[-1]} ({last.strip('([])')})" if cells else last
 
 
 def _position_columns(evidence: ColumnEvidence, table: Table, options: Options) -> list[int]:
@@ -91,7 +110,7 @@ def _position_columns(evidence: ColumnEvidence, table: Table, options: Options) 
     if evidence.last_is_axis and not (evidence.is_monotone and evidence.has_axis_name):
         return [table.width - 1]
     if not evidence.is_monotone:
-        # Keep an unordered column that is named like an axis, so that `_grid` reports the line.
+        # Keep an unordered column that is named like an axis, so that its line is reported later.
         return [0] if evidence.is_named_axis(0) and table.width > 1 else []
     spaced = steps.is_regular(evidence.values) or len(table.rows) > 7
     if (
@@ -198,7 +217,7 @@ def _curves_and_grids(
 
 
 def _grid(table: Table, axis: int, numbers: steps.Series | None, options: Options) -> steps.Series:
-    """Return the positions in column `axis`, after checking that they are complete and monotone.
+    """Return the positions in column `axis`, after checking that they are complete.
 
     `numbers` has the column already converted, or is None if it holds text such as clock times.
     """
@@ -210,10 +229,4 @@ def _grid(table: Table, axis: int, numbers: steps.Series | None, options: Option
     missing = np.flatnonzero(np.isnan(grid))
     if len(missing):
         raise ValueError(f"line {table.lines[missing[0]]}: a point has no position. Add it.")
-    turn = steps.first_turn(grid)
-    if turn is not None:
-        raise ValueError(
-            f"line {table.lines[turn]}: the positions must rise or fall throughout, but "
-            f"{quoted(cells[turn])} follows {quoted(cells[turn - 1])}. Correct or delete the line."
-        )
     return grid

@@ -5,7 +5,8 @@ curve per column or a point per row, as the user's options say or else as `rules
 from dataclasses import replace
 
 from fknn_jax._runtime.checks import warn
-from fknn_jax.io._dataset import Dataset, describe_unused_lines, with_notes
+from fknn_jax.io._checks.coverage import with_skipped_lines
+from fknn_jax.io._dataset import Dataset, with_correction
 from fknn_jax.io._layout.arrays import read_arrays
 from fknn_jax.io._layout.block import find_block
 from fknn_jax.io._layout.column_evidence import ColumnEvidence
@@ -13,13 +14,14 @@ from fknn_jax.io._layout.columns import read_columns
 from fknn_jax.io._layout.grid_rows import lift_grid_rows
 from fknn_jax.io._layout.header import find_table, strip_orange, table_of_points
 from fknn_jax.io._layout.label import find_label, with_label_and_columns
+from fknn_jax.io._layout.plates import unfold_plates
 from fknn_jax.io._layout.point_evidence import PointEvidence
 from fknn_jax.io._layout.points import read_points
 from fknn_jax.io._layout.roles import find_roles
 from fknn_jax.io._layout.rows import read_rows
 from fknn_jax.io._layout.rules import COLUMNS, DEFAULT_RULE, POINTS, ROWS, LayoutRule, choose_rule
 from fknn_jax.io._options import Options
-from fknn_jax.io._table import ArffContent, Content, Table
+from fknn_jax.io._table import ArffContent, Arrays, Content, Table
 from fknn_jax.io._values import is_numeric
 
 LAYOUT_DESCRIPTIONS = {
@@ -38,10 +40,10 @@ def curves_in(content: Content, kind: str, options: Options) -> Dataset:
     if isinstance(content, Table):
         return _read_table(content, options)
     options.refuse(kind, "channel", "window")
+    if isinstance(content, Arrays):
+        return read_arrays(content, options, _read_table)
     if options.layout == POINTS:
         options.refuse(kind, "layout")
-    if isinstance(content, dict):
-        return read_arrays(content, options, _read_table)
     options.refuse_grid_column(kind)
     if isinstance(content, ArffContent):
         return _read_declared(content, options)
@@ -91,6 +93,9 @@ def _read_table(file: Table, options: Options) -> Dataset:
         raise ValueError("there are no numbers in the file, so it holds no curves.")
     if file.has_header and options.header is None:
         options = replace(options, header=True)
+    if not options.chosen_layout and (wells := unfold_plates(file)):
+        data = _read_table(wells, replace(options, layout=COLUMNS))
+        return with_correction(data, "each block is one read of a plate, and each well is a curve")
     rows, options = strip_orange(file, options) or (file, options)
     layout = options.chosen_layout
     block = None if layout in (ROWS, POINTS) else find_block(rows, options)
@@ -104,7 +109,7 @@ def _read_table(file: Table, options: Options) -> Dataset:
     if rule.ambiguous:
         raise ValueError(f"the table can be read in two ways. {advice}")
     try:
-        data = _read_as(rule.layout, file, rows, columns, options)
+        data = _read_as(rule.layout, file, rows, columns, points, options)
     except ValueError as error:
         raise ValueError(f"{error} {advice}".strip()) from None
     if advice:
@@ -113,28 +118,34 @@ def _read_table(file: Table, options: Options) -> Dataset:
 
 
 def _read_as(
-    layout: str, file: Table, rows: Table, columns: ColumnEvidence | None, options: Options
+    layout: str,
+    file: Table,
+    rows: Table,
+    columns: ColumnEvidence | None,
+    points: PointEvidence | None,
+    options: Options,
 ) -> Dataset:
     """Read a table's curves, taking each row or each column as a curve, or each row as one point,
     as `layout` says.
 
     `file` has all rows of the file, and `rows` lacks the extra header rows that the data mining
-    program Orange writes. `columns` locates the numbers if each column is a curve.
+    program Orange writes. `columns` and `points` hold what was found while choosing the layout.
     """
     if layout == COLUMNS:
         if columns is None:
             raise ValueError("there is no column of numbers, so the file holds no curves.")
         return read_columns(columns, options)
     if layout == POINTS:
-        table = table_of_points(rows, options)
-        data = read_points(table, find_roles(table, options), options)
+        table = points.table if points else table_of_points(rows, options)
+        roles = points.roles if points and options.curve is None else find_roles(table, options)
+        data = read_points(table, roles, options)
     else:
         options.refuse_grid_column("a table with one curve per row")
         table = find_table(rows, options)
         table = table if options.grid is False else lift_grid_rows(table)
         data = read_rows(table, options)
     used = [table.header_line, table.positions_line, *table.lines]
-    return with_notes(data, skipped=describe_unused_lines(file.lines, used))
+    return with_skipped_lines(data, file, used, options)
 
 
 def _advice(rule: LayoutRule, points: PointEvidence) -> str:

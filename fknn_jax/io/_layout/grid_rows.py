@@ -13,6 +13,7 @@ from jaxtyping import Float
 from fknn_jax._runtime.checks import warn
 from fknn_jax.io import _steps as steps
 from fknn_jax.io._axis import corner_title, header_label
+from fknn_jax.io._dataset import Dataset, with_grid_label, with_notes, with_position_cells
 from fknn_jax.io._layout.names import (
     is_axis_name,
     is_position_name,
@@ -23,7 +24,7 @@ from fknn_jax.io._layout.names import (
 from fknn_jax.io._options import Options
 from fknn_jax.io._positions import approximate_numbers, is_clock, to_positions
 from fknn_jax.io._table import Table
-from fknn_jax.io._values import is_missing, quoted
+from fknn_jax.io._values import is_missing
 
 
 def lift_grid_rows(table: Table) -> Table:
@@ -132,47 +133,33 @@ def _grid_columns(table: Table, row: list[str]) -> range | None:
     return columns if found else None
 
 
-def header_grid(table: Table, curve: list[int], options: Options) -> Float[np.ndarray, " T"] | None:
-    """Return the grid written in the header of the columns `curve`, such as 400, 402 for the names
-    `X400`, `X402`. It is None if there is no header, or the names differ in more than a number.
+def with_header_grid(data: Dataset, table: Table, curve: list[int], options: Options) -> Dataset:
+    """Return the data set with the grid that is written in the header of the columns `curve`, such
+    as 400, 402 for `X400`, `X402`, and with the axis title that stands above or beside them.
+
+    It is unchanged if there is no header, or if the names differ in more than a number.
     """
     header = table.positions or table.names
     if not header:
-        return None
+        return data
     names, line = [header[j] for j in curve], table.positions_line or table.header_line
     numbers = numbers_in(names)
     if numbers is None:
         matches = (re.search(r"\d+([.,]\d+)?", name) for name in names)
         first_numbers = [match[0] for match in matches if match]
-        if (
-            options.grid is None
-            and 2 * len(first_numbers) > len(names)
-            and _has_positions(first_numbers)
-        ):
+        is_numbered = 2 * len(first_numbers) > len(names) and _has_positions(first_numbers)
+        if options.grid is None and is_numbered:
             warn(
                 f"The names {table.span(curve)} differ in more than a number, so the grid only "
                 "counts the points. Make them alike, or pass grid=False to confirm that."
             )
-        return None
-    grid = to_positions(numbers, [line] * len(curve), options, table.ambiguous_points)
-    turn = steps.first_turn(grid)
-    if turn is not None:
-        raise ValueError(
-            f"line {line}: the positions must rise or fall throughout, but {quoted(names[turn])} "
-            f"follows {quoted(names[turn - 1])}. Correct the header, or list the columns in order "
-            "with curve=."
-        )
-    return grid
-
-
-def header_grid_label(table: Table, curve: list[int]) -> str | None:
-    """Return the axis title of the grid, such as its name and unit, from the header cells above and
-    just left of the columns `curve` that hold the curves' points.
-    """
-    header, title = table.positions or table.names or [], table.positions_title
+        return data
+    lines, title = [line] * len(curve), table.positions_title
     if not table.positions and curve[0] > 0:
         title = corner_title(header[curve[0] - 1])
-    return header_label([header[j] for j in curve], title)
+    data = replace(data, grid=to_positions(numbers, lines, options, table.ambiguous_points))
+    data = with_grid_label(with_position_cells(data, lines, names), header_label(names, title))
+    return with_notes(data, grid=f"line {line}")
 
 
 def refuse_inner_header(table: Table, curve: list[int], x: Float[np.ndarray, "n T"]) -> None:

@@ -7,6 +7,7 @@ from itertools import takewhile
 
 import numpy as np
 
+from fknn_jax.io._layout.label import filled_down
 from fknn_jax.io._layout.names import is_axis_name, is_id_name, is_label_name, is_summary_name
 from fknn_jax.io._options import Options
 from fknn_jax.io._positions import approximate_numbers, is_clock, is_date
@@ -46,7 +47,7 @@ def find_table(table: Table, options: Options) -> Table:
             "missing cells."
         )
     table = table.below(start if header else titles)
-    # Short rows after an empty line are a footer, such as the time at which a run ended.
+    # Short rows at the end may be a footer, such as the time at which a run ended.
     last = len(table.rows) - len(list(takewhile(is_short, table.rows[:0:-1])))
     if header and 1 < last < len(table.rows) and _opens_footer(table, last):
         table = table.part(range(last))
@@ -83,7 +84,9 @@ def table_of_points(file: Table, options: Options) -> Table:
 
     start = next((i for i, row in enumerate(file.rows) if is_data(row)), 0)
     min_cells = max(min(2, len(usual)), count_filled(file.rows[start]) * 0.6)
-    upwards = reversed(range(start))
+    # A row of units may have few cells, and then lacks the first.
+    has_units = start > 1 and not file.rows[start - 1][0] and _holds_units(file.below(start - 1))
+    upwards = reversed(range(start - has_units))
     above = sorted(takewhile(lambda i: count_filled(file.rows[i]) >= min_cells, upwards))
     words = [
         i
@@ -102,23 +105,22 @@ def table_of_points(file: Table, options: Options) -> Table:
         stop -= 1
     table = _trim(file.part(range(top, stop)))
     header = header if options.header is None else options.header
-    return _with_dates(_split_header(table), options) if header and stop > top + 1 else table
+    if not header or stop <= top + 1:
+        return table
+    return filled_down(_with_dates(_split_header(table), options))
 
 
 def _is_footer(row: list[str], above: list[list[str]]) -> bool:
     """Return whether the last `row` of a file is a footer, such as `End of data`.
 
-    A row of data that was cut off is not a footer. It is recognised by starting with a number, or
-    like the last of the rows `above` it.
+    A row of data that was cut off or lacks values is not a footer. It is recognised by starting
+    with a number, with nothing, or like the last of the rows `above` it, or by having two numbers
+    or dates.
     """
-    continues = np.isfinite(approximate_numbers(row[:1])).all() or (
-        row[0] and above[-1][0].startswith(row[0])
-    )
-    return (
-        not continues
-        and sum(map(is_numeric, row)) < 2
-        and count_filled(row) < max(3, count_filled(above[0]))
-    )
+    is_number = np.isfinite(approximate_numbers(row))
+    continues = is_number[0] or (above[-1][0].startswith(row[0]) if row[0] else is_number.any())
+    is_short = count_filled(row) < max(3, count_filled(above[0]))
+    return not continues and is_number.sum() < 2 and is_short
 
 
 def _with_dates(table: Table, options: Options) -> Table:
@@ -134,9 +136,14 @@ def _with_dates(table: Table, options: Options) -> Table:
 
 
 def _opens_footer(table: Table, i: int) -> bool:
-    """Return whether row `i` starts a footer: it follows an empty line and has 0 or 1 numbers."""
+    """Return whether the short row `i` starts a footer: it has at most one number, and it follows
+    an empty line or starts with a comment or several words.
+    """
+    row = table.rows[i]
     gap = table.lines[i] - table.lines[i - 1] > table.lines[1] - table.lines[0]
-    return gap and sum(map(is_numeric, table.rows[i])) < 2
+    is_remark = re.match(r"[#*<=-]|\D+[ :]|(?i:end|eof)$", row[0]) is not None
+    is_like_an_id = row[0][:3] == table.rows[i - 1][0][:3]
+    return (gap or (is_remark and not is_like_an_id)) and sum(map(is_numeric, row)) < 2
 
 
 def _is_curve_like(row: list[str]) -> bool:
@@ -229,8 +236,8 @@ def _split_header(table: Table) -> Table:
     if all(len(row) == len(names) + 1 for row in body.rows) and _has_row_names(body):
         names = ["", *names]
     names = [names[0].removeprefix("# "), *names[1:]]  # as numpy.savetxt writes a header
-    if units and len(units) != len(names):
-        units = None
+    if units:
+        units = [*units, *[""] * len(names)][: len(names)]
     return replace(body, names=names, units=units, header_line=table.lines[0])
 
 

@@ -7,19 +7,24 @@ from collections.abc import Collection
 from dataclasses import replace
 from itertools import pairwise
 
+import numpy as np
+
 from fknn_jax._runtime.checks import warn
-from fknn_jax.io._dataset import Dataset, with_label_note
+from fknn_jax.io._dataset import Dataset, with_correction, with_label_note
 from fknn_jax.io._layout.names import (
     are_channels,
+    is_group_name,
     is_id_or_replicate_name,
     is_label_name,
+    is_setting_name,
     is_time_name,
     key,
     numbered_runs,
 )
 from fknn_jax.io._options import Options
+from fknn_jax.io._positions import is_clock, is_date
 from fknn_jax.io._table import Table
-from fknn_jax.io._values import quoted, to_column, to_labels, whole_number
+from fknn_jax.io._values import is_numeric, quoted, to_column, to_labels, whole_number
 
 
 def with_label_and_columns(
@@ -30,17 +35,56 @@ def with_label_and_columns(
     `cases` has one row per curve. Its column `label`, if given, becomes `y`. The columns listed in
     `others` go to `Dataset.columns`, unless they have neither a name nor any content.
     """
+    if cases.filled:
+        filled = cases.listing(cases.filled)
+        data = with_correction(data, f"the empty cells of {filled} were filled from above")
     columns = dict(data.columns)
     for j in others:
         cells, name = cases.column(j), cases.name(j)
         if j != label and (any(cells) or (cases.names and cases.names[j])):
             while name in columns:
                 name += f" ({j})"
-            columns[name] = to_column(cells, options.decimal)
+            columns[name] = to_column(cells, options.decimal, is_id_or_replicate_name(name))
     if label is None:
         return replace(data, columns=columns)
     y = to_labels(cases.column(label), cases.lines, cases.declared.get(label, ()))
     return with_label_note(replace(data, y=y, columns=columns), cases.name(label))
+
+
+def filled_down(table: Table) -> Table:
+    """Fill in the ids and labels that are written only on the first of their rows, as merged cells
+    are saved.
+
+    Such a column is written at equal intervals. A column of ids or labels may also have unequal
+    ones, if no value is written twice. Other columns of text with the same gaps are filled too.
+    """
+    sparse = {}
+    for j in range(table.width):
+        if is_numeric(table.name(j)):  # A position.
+            continue
+        is_key = is_group_name(table.name(j)) or is_label_name(table.name(j))
+        first = table.rows[0][j] if j < len(table.rows[0]) else ""
+        if first and (is_key or not is_numeric(first)) and "" in (cells := table.column(j)):
+            sparse[j] = tuple(i for i, cell in enumerate(cells) if cell)
+
+    def is_merged(j: int) -> bool:
+        runs = np.diff([*sparse[j], len(table.rows)])
+        n_values = len({table.rows[i][j] for i in sparse[j]})
+        if is_group_name(table.name(j)) and n_values == len(runs):
+            return n_values > 1 and runs.mean() >= 1.5
+        is_once = is_label_name(table.name(j)) and n_values == len(runs)
+        return n_values > 1 and runs.min() > 1 and (is_once or np.ptp(runs) == 0)
+
+    patterns = {sparse[j] for j in sparse if is_merged(j)}
+    columns = [j for j in sparse if sparse[j] in patterns]
+    if not columns:
+        return table
+    rows = [list(row) for row in table.rows]
+    for above, row in pairwise(rows):
+        for j in columns:
+            if j < min(len(row), len(above)) and not row[j]:
+                row[j] = above[j]
+    return replace(table, rows=rows, filled=tuple(columns))
 
 
 def find_label(
@@ -80,8 +124,8 @@ def forms_classes(table: Table, j: int) -> bool:
     """Return whether column `j` could hold class labels, because it has repeated text or integers.
 
     At least a tenth of the cells must be repeats, so that a column of ids with an accidental
-    duplicate does not qualify. Neither does a constant column, or one named like an id or
-    replicate.
+    duplicate does not qualify. Neither does a constant column, or one named like an id, a replicate
+    or a setting of the instrument.
     """
     cells = [cell for cell in table.column(j) if cell]
     distinct = set(cells)
@@ -89,6 +133,7 @@ def forms_classes(table: Table, j: int) -> bool:
         1 < len(distinct) < len(cells)
         and len(distinct) <= 0.9 * len(cells)
         and not is_id_or_replicate_name(table.name(j))
+        and not is_setting_name(table.name(j))
         and (table.holds_text(j) or all(whole_number(cell) is not None for cell in distinct))
     )
 
@@ -110,6 +155,8 @@ def _reason_for_doubt(table: Table, j: int, candidates: list[int]) -> str | None
     name = table.name(j)
     if are_channels(sizes) or is_time_name(name) or key(name) in ("channel", "sensor", "variable"):
         return "it may hold the channels or the times of a recording"
+    if all(is_date(cell) or is_clock(cell) for cell in sizes):
+        return "it holds dates or times"
     if _counts_replicates(table, j, candidates):
         return "it counts up and starts again repeatedly, like a replicate number"
     runs = numbered_runs(list(sizes))

@@ -20,6 +20,7 @@ In other tables a column with such a name may be a measurement, so it gets no sp
 ID_NAMES = frozenset(
     {"id", "case", "curve", "file", "filename", "index", "instance", "name", "no", "nr"}
     | {"rownames", "sample", "samplename", "series", "spectrum", "subject", "unnamed0"}
+    | {"mrn", "patid", "ptid", "subjid", "usubjid"}
 )
 POSITION_NAMES = frozenset(
     {"t", "x", "time", "timepoint", "timestamp", "date", "position", "frequency", "nm"}
@@ -34,7 +35,18 @@ _TIME = re.compile(
     r"|(t|unix|epoch?)(rel|[mµun]?s)?|ms|sec(ond)?s?|minutes?|hours?|days?|millis(econds)?|micros"
     r"|date|datum|(uhr)?zeit|temps|tiempo|tempo"
 )
-_COUNTER = re.compile(r"(frame|step|tick|sample|packet|seq|index)s?(no|nr|num|number|count(er)?)?")
+_COUNTER = re.compile(
+    r"(n|sub)?(frame|step|tick|sample|packet|seq(uence)?|index|visit|count(?=er))s?"
+    r"(no|nr|num|number|count(er)?|er)?"
+)
+_FOLLOW_UP = re.compile(
+    r"(study|visit|exam|followup|fu|obs|lb|vs)?(date|dy|(day|week|month|year|time)s?)"
+    r"((since|from|after|post|of|on).*)?"
+)
+_SETTING = re.compile(
+    r"(config(uration)?|settings?|serial|firmware|version|gain|units?|pathlength|integrationtime"
+    r"|scans|averages|constant|cursorpos)(no|nr|number)?"
+)
 _BOOKKEEPING = re.compile(
     r"(rep(l|licates?|eats?|etitions?)?|scan|run|trial|measurement|well|patient|specimen|sample"
     r"|recording|session|participant|user|epoch)"
@@ -82,6 +94,12 @@ def is_id_or_replicate_name(name: str) -> bool:
     return is_id_name(name) or is_id_name(first) or _BOOKKEEPING.fullmatch(key(first)) is not None
 
 
+def is_group_name(name: str) -> bool:
+    """Return whether a column name suggests the ids of samples or subjects, which may be groups."""
+    is_unit = re.fullmatch(r"animal|mouse|donor|group|batch", stem(name).removesuffix("id"))
+    return is_id_or_replicate_name(name) or is_unit is not None
+
+
 def is_position_name(name: str) -> bool:
     """Return whether a column name denotes an axis, as `Wavelength (nm)` or `time` does.
 
@@ -96,9 +114,26 @@ def is_time_name(name: str) -> bool:
     return _TIME.fullmatch(key(name)[:50]) is not None and not is_temperature_name(name)
 
 
+def is_follow_up_name(name: str) -> bool:
+    """Return whether a column name denotes the time of a visit, as `study day` or `weeks` does."""
+    return _FOLLOW_UP.fullmatch(key(name)) is not None
+
+
 def is_counter_name(name: str) -> bool:
     """Return whether a column name denotes a running number of time points, such as `frame`."""
     return _COUNTER.fullmatch(key(name)) is not None
+
+
+def is_setting_name(name: str) -> bool:
+    """Return whether a column name denotes a setting of the instrument, such as `gain`."""
+    return _SETTING.fullmatch(key(name)) is not None
+
+
+def is_sensor_name(name: str) -> bool:
+    """Return whether a column name denotes a sensor, such as `ch1`, `gyro` or `ax`."""
+    return _CHANNEL.fullmatch(key(name)[:50]) is not None or bool(
+        re.fullmatch(".?[xyz]", key(name))
+    )
 
 
 def is_axis_name(name: str) -> bool:
@@ -168,6 +203,35 @@ def numbered_runs(names: Sequence[str], without: int | None = None) -> list[list
         if j != without and (parts := split_name(name)):
             runs.setdefault(parts[0], []).append(j)
     return sorted((run for run in runs.values() if len(run) > 1), key=len, reverse=True)
+
+
+def channel_runs(names: Sequence[str], runs: list[list[int]]) -> dict[str, list[int]]:
+    """Return the columns of each channel by its name, if the `runs` of numbered `names` are the
+    channels of one case, like `ax_0` … `ax_29` and `ay_0` … `ay_29`. Otherwise return nothing.
+
+    All runs must have the same numbers. In names like `t0_ch1`, the number that takes more values
+    is the position, unless the names begin like `ch1`. Wells of a plate and dates are not channels.
+    """
+    if len(runs) < 2:
+        return {}
+    used = [names[j] for run in runs for j in run]
+    numbers = {tuple(numbers_in([names[j] for j in run]) or ()) for run in runs}
+    has_year = re.search(r"(19|20)\d\d\D\d", used[0])
+    if len(used) < 6 or len(numbers) > 1 or are_cases(used) or has_year:
+        return {}
+    starts_with_sensor = is_sensor_name(re.split(r"(?<=\d)\D", used[0])[0])
+    if (
+        not starts_with_sensor
+        and len(runs) > len(runs[0])
+        and numbers_in([names[run[0]] for run in runs])
+    ):
+        runs = list(map(list, zip(*runs, strict=True)))
+    titles = []
+    for run in runs:
+        first, last = (re.split(r"(\d+(?:[.,]\d+)?)", names[j]) for j in (run[0], run[-1]))
+        shared = (a for a, b in zip(first, last, strict=False) if a == b)
+        titles.append("".join(shared).strip(" _.-:[]()").removeprefix("t_").removesuffix("_t"))
+    return dict(zip(titles, runs, strict=True)) if len({*titles} - {""}) == len(runs) else {}
 
 
 def numbers_in(names: Sequence[str]) -> list[str] | None:

@@ -36,7 +36,7 @@ class PointEvidence:
 
         No column is listed if the table evidently has curves in its rows, or is a single curve.
         """
-        if self.table.width < 3 and not self.peers:
+        if (self.table.width < 3 and not self.peers) or self._has_channels_side_by_side():
             return Roles([], None, None, [])
         header = self.table.names or []
         run = [header[j] for run in names.numbered_runs(header)[:1] for j in run]
@@ -62,6 +62,26 @@ class PointEvidence:
             except ValueError:  # The option may name a header row of curves in columns instead.
                 pass
         return Roles([], None, None, [])
+
+    def _has_channels_side_by_side(self) -> bool:
+        """Return whether each row seems to be a whole case, under names like `ax_0` … `az_29`.
+
+        The numbers may also count sensors, as in `emg1` … `acc8`. Those are few, and the values
+        then vary more smoothly down the columns than along them.
+        """
+        header = self.table.names or []
+        runs = names.numbered_runs(header)
+        channels = names.channel_runs(header, [run for run in runs if len(run) == len(runs[0])])
+        if not channels:
+            return False
+        points = next(iter(channels.values()))[:200]
+        rows = (
+            approximate_numbers([row[j] for j in points])
+            for row in self.table.cut(0, len(header)).rows[:200]
+        )
+        smooth = steps.smooth_axis(np.array(list(rows)))
+        most_sensors = 16 if any(map(names.is_time_name, header)) else 5
+        return smooth == 1 or (smooth is None and len(points) > most_sensors)
 
     @cached_property
     def sample(self) -> np.ndarray:
@@ -175,14 +195,27 @@ class PointEvidence:
         pixels of a detector, and `x`, `y` may be the two columns of a spectrum.
         """
         unlike_pixels = len(self.channels) > 2 and len(names.numbered_runs(self.channels)) != 1
-        untimed = self.roles.position is None and (
-            unlike_pixels or (self.is_tall and bool(self.peers))
-        )
+        if (j := self.roles.position) is None:
+            untimed = unlike_pixels or (self.is_tall and bool(self.peers))
+        else:
+            untimed = unlike_pixels and not names.is_position_name(self.table.name(j))
         return (
             names.are_channels(self.channels)
             and (self.has_time or untimed)
             and not self.rows_look_like_curves
         )
+
+    @property
+    def has_packet_counter(self) -> bool:
+        """Whether the table has no header, and its first column counts from 0 to 15, 255 or the
+        like again and again, as the sequence number of a wireless sensor does.
+        """
+        if self.table.names or not self.roles.values or self.table.width > 24:
+            return False
+        counts = self.table.numbers(0)
+        period, differences = counts.max() + 1, np.diff(counts)
+        wraps = period in (16, 64, 128, 256) and (differences < 0).any()
+        return bool(wraps and np.mean(differences % period == 1) > 0.95)
 
     @property
     def may_be_trial(self) -> bool:

@@ -10,20 +10,22 @@ from jaxtyping import Int
 
 from fknn_jax.io._layout import names
 from fknn_jax.io._options import Options
-from fknn_jax.io._steps import Series, is_count, is_regular, is_whole
+from fknn_jax.io._steps import (
+    MAX_VISITS,
+    Series,
+    is_count,
+    is_regular,
+    is_sweep,
+    is_whole,
+    unwrapped,
+)
 from fknn_jax.io._table import Table
+from fknn_jax.io._values import is_missing
 
 _CHANNELS = re.compile(r"(ch|chan|channel|sensor|axis|lead|electrode|dim(ension)?)(id|name|type)?")
 _DECIMAL_WITH_TEXT = re.compile(r"\W*\d+[.,]\d+\D{0,6}")
-_POSSIBLE_CHANNEL_NAMES = {
-    "variable",
-    "signal",
-    "measure",
-    "metric",
-    "parameter",
-    "quantity",
-    "feature",
-}
+_POSSIBLE_CHANNELS = re.compile(r"variable|signal|measure|metric|parameter|quantity|feature")
+_LAB_TESTS = re.compile(r"(lab|lb)?(test|analyte|assay|item|(bio)?marker|param)(name|code|cd)?")
 
 
 class Roles(NamedTuple):
@@ -61,13 +63,14 @@ def find_roles(table: Table, options: Options) -> Roles:
     position = _position(table, [j for j in candidates if j not in ids], ids, options)
     candidates = [j for j in candidates if j != position and j not in ids]
     if channel is None:
-        channel = next((j for j in candidates if _holds_channels(table, j, ids)), None)
+        channel = next((j for j in candidates if _holds_channels(table, j, ids, position)), None)
     candidates = [j for j in candidates if j != channel]
+    channels = [] if channel is None else [channel]
     if position is not None:
         others = candidates if label is None else [*candidates, label]
-        ids += _further_ids(table, others, ids if channel is None else [*ids, channel], position)
+        ids += _further_ids(table, others, [*ids, *channels], position)
     numeric = [j for j in candidates if j not in ids and _is_numeric(table, j)]
-    measured = [j for j in numeric if _is_measured(table, j, ids)]
+    measured = [j for j in numeric if _is_measured(table, j, [*ids, *channels])]
     return Roles(ids, position, channel, values or measured or numeric[-1:])
 
 
@@ -108,9 +111,9 @@ def _position(table: Table, candidates: list[int], ids: list[int], options: Opti
     """Return the column of a long-format table that holds the grid positions, or None if none does.
 
     The user's `grid=` decides if it is given. Otherwise the first choice among `candidates` is an
-    ordered column with a name like `time`, then an ordered one named like `frame` or `x`, then one
-    whose values behave like a grid, and last an unordered one named like `time`. `ids` are the
-    columns that identify a case.
+    ordered column with a name like `time`, then an ordered one named like `age`, `frame` or `x`,
+    then one whose values behave like a grid, and last an unordered one named like `time`. `ids` are
+    the columns that identify a case.
     """
     if options.grid is False or options.grid_column is not None:
         return None if options.grid_column is None else table.locate(options.grid_column, "grid")
@@ -119,26 +122,28 @@ def _position(table: Table, candidates: list[int], ids: list[int], options: Opti
     candidates = [j for j in candidates if table.distinct(*ids, j) > cases]
     leading = [j for j in candidates[:12] if not is_count(table.numbers(j))] or candidates[:1]
     axis_like = [j for j in leading if _acts_as_axis(table, j, is_leading=j == leading[0])]
+    axis_like += [j for j in leading[:1] if _turns_or_wraps(table, j, ids)]
 
     def rank(j: int) -> tuple[int, int, bool]:
         name, values = table.name(j), table.numbers(j)
-        timed, counter = names.is_time_name(name), names.is_counter_name(name)
-        named = names.is_axis_name(name) and names.key(name) != "x"
+        timed = names.is_time_name(name) or (bool(ids) and names.is_follow_up_name(name))
+        named = timed or (names.is_axis_name(name) and names.key(name) != "x")
+        is_age = bool(ids) and names.key(name) == "age"
         in_order = j in axis_like or restart_counts(values)[-1] < max(
             cases, rows / (3 if timed else 10)
         )
-        named_but_unordered = timed or (
-            ids and names.is_axis_name(name) and table.distinct(*ids, j) == rows
-        )
+        is_unique = bool(ids) and table.distinct(*ids, j) == rows
+        in_order = in_order or (is_unique and (is_age or names.is_follow_up_name(name)))
+        named_but_unordered = timed or (names.is_axis_name(name) and is_unique)
         if named and in_order:
             level = 4
-        elif (counter or names.key(name) == "x") and in_order:
+        elif (is_age or names.is_counter_name(name) or names.key(name) == "x") and in_order:
             level = 3
         elif j in axis_like:
             return 2, int(np.count_nonzero(np.diff(values))), timed
         else:
             level = 1 if named_but_unordered else 0
-        return level, table.distinct(*ids, j), timed
+        return level, table.distinct(*ids, j), timed or is_age
 
     return max((j for j in candidates if rank(j)[0]), key=rank, default=None)
 
@@ -163,15 +168,48 @@ def _acts_as_axis(table: Table, j: int, is_leading: bool) -> bool:
     return all(len(run) > 1 and abs(run[0] - values[0]) <= tolerance for run in runs)
 
 
-def _holds_channels(table: Table, j: int, ids: list[int]) -> bool:
+def _turns_or_wraps(table: Table, j: int, ids: list[int]) -> bool:
+    """Return whether column `j` goes to and fro, or starts over, within the first of several cases.
+
+    That case ends where one of the columns `ids` changes or, without any, a column of text does.
+    """
+    columns = ids or [k for k in range(min(table.width, 12)) if table.holds_text(k)]
+    first = table.rows[0]
+    ends = (
+        i
+        for i, row in enumerate(table.rows)
+        if any(row[k : k + 1] != first[k : k + 1] for k in columns)
+    )
+    values = table.numbers(j)[: next(ends, 0) if columns else 0]
+    return len(values) > 7 and (is_sweep(values) or unwrapped(values) is not None)
+
+
+def _holds_lab_tests(table: Table, j: int, ids: list[int], position: int | None) -> bool:
+    """Return whether column `j` names the test in each row of a table of clinical visits.
+
+    It must be named like `test`, and each patient must have a few results of several tests. These
+    must alternate from row to row, or be on days of the patient's own. Otherwise each test is more
+    likely a recording by itself, such as one before a treatment and one after it.
+    """
+    if not ids or position is None or not _LAB_TESTS.fullmatch(names.key(table.name(j))):
+        return False
+    rows, series, cells = len(table.rows), table.distinct(*ids, j), np.array(table.column(j))
+    are_few = table.distinct(*ids) < series < rows <= MAX_VISITS * series
+    alternate = np.mean(cells[1:] != cells[:-1]) > 0.5
+    return are_few and bool(alternate or table.distinct(position) > MAX_VISITS)
+
+
+def _holds_channels(table: Table, j: int, ids: list[int], position: int | None) -> bool:
     """Return whether column `j` of a long-format table names the channel of each row.
 
-    The column must be named like `channel` or hold sensor names, and take several values within a
-    case. `ids` are the columns that identify a case.
+    The column must hold clinical tests; or be named like `channel` or hold sensor names, and take
+    several values within a case. `ids` are the columns that identify a case.
     """
+    if _holds_lab_tests(table, j, ids, position):
+        return True
     name = names.key(table.name(j))
     named = _CHANNELS.fullmatch(name) or (
-        ids and name in _POSSIBLE_CHANNEL_NAMES and table.holds_text(j)
+        ids and _POSSIBLE_CHANNELS.fullmatch(name) and table.holds_text(j)
     )
     if not named and not (table.holds_text(j) and names.are_channels({*table.column(j)[:10000]})):
         return False
@@ -200,7 +238,8 @@ def _further_ids(table: Table, candidates: list[int], known: list[int], position
         )
 
     found = [j for j in candidates if splits(j)] if repeats or not continues.all() else []
-    if table.distinct(*known, *found, position) < 0.9 * rows:
+    still_repeats = table.distinct(*known, *found, position) < 0.9 * rows
+    if still_repeats and not (found and _turns_or_wraps(table, position, [*known, *found])):
         return []
     count = table.distinct(*known, *found)
     return next(([j] for j in found if table.distinct(*known, j) == count), found)
@@ -223,7 +262,8 @@ def _is_measured(table: Table, j: int, ids: list[int]) -> bool:
     """Return whether the numeric column `j` of a long-format table is a channel of the curves.
 
     It is not if it holds a second time, a counter, an integer code such as `activity`, or (with
-    several cases) a number that is constant within each case. The columns `ids` identify a case.
+    several cases) a number that is constant within each case. The columns `ids` identify a case,
+    and any channel within it.
     """
     name, values, cases = table.name(j), table.numbers(j), table.distinct(*ids)
     if names.is_time_name(name) and restart_counts(values)[-1] < max(cases, len(values) / 10):
@@ -233,4 +273,7 @@ def _is_measured(table: Table, j: int, ids: list[int]) -> bool:
     if (like_counter or names.key(name) in names.STATE_NAMES) and is_whole(values):
         jumps = np.mean(np.abs(np.diff(values, prepend=0)) > 1) > 0.5
         return bool(jumps) and table.distinct(j) < len(values)
+    if cases > 1 and np.isnan(values).any():  # A weight may be written on one row of each case.
+        table = table.part([i for i, cell in enumerate(table.column(j)) if not is_missing(cell)])
+        return table.distinct(*ids, j) > table.distinct(*ids)
     return cases == 1 or table.distinct(*ids, j) > 1.1 * cases + 1

@@ -7,10 +7,15 @@ import numpy as np
 from jaxtyping import Float
 
 from fknn_jax._runtime.checks import warn
-from fknn_jax.io._dataset import Dataset, assemble, default_grid, with_grid_label, with_notes
-from fknn_jax.io._layout.grid_rows import header_grid, header_grid_label, refuse_inner_header
-from fknn_jax.io._layout.label import find_label, with_label_and_columns
-from fknn_jax.io._layout.names import is_id_or_replicate_name, is_label_name, numbered_runs
+from fknn_jax.io._dataset import Dataset, assemble, default_grid, with_notes
+from fknn_jax.io._layout.grid_rows import refuse_inner_header, with_header_grid
+from fknn_jax.io._layout.label import filled_down, find_label, with_label_and_columns
+from fknn_jax.io._layout.names import (
+    channel_runs,
+    is_id_or_replicate_name,
+    is_label_name,
+    numbered_runs,
+)
 from fknn_jax.io._options import Options
 from fknn_jax.io._positions import approximate_numbers
 from fknn_jax.io._steps import is_consecutive, is_count, starts_with_placeholder
@@ -25,11 +30,13 @@ def read_rows(table: Table, options: Options) -> Dataset:
     `X400`, `X402`, or in the columns of numbers if there is no header. The remaining columns supply
     the class labels and other metadata.
     """
-    columns = range(table.width)
+    table, columns = filled_down(table), range(table.width)
+    channels: dict[str, list[int]] = {}
     if options.curve is not None:
         curve = table.select(options.curve)
     elif table.names:
-        curve = _named_curve(table, options)
+        channels = _named_curves(table, options)
+        curve = sorted(j for run in channels.values() for j in run)
     else:
         curve = [j for j in columns if not table.holds_text(j)]
 
@@ -45,19 +52,23 @@ def read_rows(table: Table, options: Options) -> Dataset:
     x = table.floats(curve, options.decimal)
     if options.curve is None:
         _check_guessed_columns(table, curve, rest, x)
-    refuse_inner_header(table, curve, x)
-    grid = None if options.grid is False else header_grid(table, curve, options)
+    points = next(iter(channels.values()), curve)
+    if len(channels) > 1:
+        x = x[:, np.searchsorted(curve, list(channels.values()))]
+    else:
+        refuse_inner_header(table, curve, x)
     if min(map(len, table.rows)) == table.width:
-        data = Dataset(x, None, default_grid(len(curve)) if grid is None else grid)
-        if grid is not None:
-            data = with_grid_label(data, header_grid_label(table, curve))
+        names = tuple(channels) if len(channels) > 1 else None
+        data = Dataset(x, None, default_grid(len(points)), channels=names)
+        if options.grid is not False:
+            data = with_header_grid(data, table, points, options)
     else:
         curves = _unequal_curves(table, curve, label, x)
         data = assemble(curves, [default_grid(row.shape[1]) for row in curves], None, {})
+    unit = "case" if len(channels) > 1 else "curve"
     return with_notes(
         with_label_and_columns(data, table, label, rest, options),
-        x=f"one curve per row, {table.span(curve)}, {table.place}",
-        grid=grid is not None and f"line {table.positions_line or table.header_line}",
+        x=f"one {unit} per row, {table.span(curve)}, {table.place}",
     )
 
 
@@ -96,11 +107,12 @@ def _chosen_label(table: Table, options: Options) -> int | None:
     return None if options.label_column is None else table.locate(options.label_column, "label")
 
 
-def _named_curve(table: Table, options: Options) -> list[int]:
-    """Return the columns that hold the points, in a table with one curve per row: the largest set
-    whose names differ only in a number, like `X400`, `X402`.
+def _named_curves(table: Table, options: Options) -> dict[str, list[int]]:
+    """Return the columns that hold each channel's points, in a table with one case per row.
 
-    An error asks for `curve=` if there is no such set, or if a second set is plausible too.
+    A curve is the largest set of columns whose names differ only in a number, like `X400`, `X402`.
+    Sets with the same numbers, like `ax_0` … and `ay_0` …, are the channels of one case. An error
+    asks for `curve=` if there is no such set, or if one with other numbers is plausible too.
     """
     header = enumerate(table.positions or table.names or ())
     names = ["" if j in table.declared else name for j, name in header]
@@ -113,14 +125,16 @@ def _named_curve(table: Table, options: Options) -> list[int]:
             f'{_curve_advice(table)}. If each column is one, pass layout="columns"; if each row is '
             'one point, layout="channels" or long=(id, position, value).'
         )
-    if len(runs) > 1 and len(runs[1]) >= min(3, len(runs[0])):
+    runs = [run for run in runs if len(run) >= min(3, len(runs[0]))]
+    channels = channel_runs(names, runs) if len(runs) > 1 else {"": runs[0]}
+    if not channels:
         first, second = runs[:2]
         raise ValueError(
             f"the curve could be {table.span(first)} or {table.span(second)}. Pass "
             f"{curve_option(first)} or {curve_option(second)}; or, if each column is a curve, "
             'layout="columns".'
         )
-    return runs[0]
+    return channels
 
 
 def _curve_advice(table: Table) -> str:

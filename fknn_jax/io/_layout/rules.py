@@ -48,9 +48,10 @@ RULES = [
         "Ids or channels repeat, each with its run of positions",
         lambda p, c: p.has_repeated_cases, POINTS),
     LayoutRule(
-        "The columns are named like sensors, or have names and stand beside a time and a label",
+        "The columns are named like sensors, follow a packet counter, or have a time and a label",
         lambda p, c: (
-            p.has_sensor_names or (p.has_time and p.has_label and not p.values_are_numbered)),
+            p.has_sensor_names or p.has_packet_counter
+            or (p.has_time and p.has_label and not p.values_are_numbered)),
         POINTS),
     LayoutRule(
         "Files that are sorted into classes have the same column names, and a time or many rows",
