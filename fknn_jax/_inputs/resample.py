@@ -9,6 +9,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from fknn_jax._curves.grid import as_grid
+from fknn_jax._curves.mixed_model import Points, fit_mixed_model
 from fknn_jax._inputs.axis import label_of, with_label
 from fknn_jax._inputs.containers import check_layout, facing, unwrap
 from fknn_jax._runtime.checks import as_floats, warn
@@ -16,6 +17,8 @@ from fknn_jax._runtime.limits import check_memory
 
 Axis = Float[np.ndarray, " T"]
 Curve = Float[np.ndarray, "*channels T"]
+MIN_SMOOTH_POINTS = 20
+"""The fewest points of a default grid for smoothed curves, which is enough to show their shape."""
 
 
 def resample(
@@ -23,12 +26,15 @@ def resample(
     grid: ArrayLike | Sequence[ArrayLike] | None = None,
     *,
     to: int | ArrayLike | None = None,
+    smooth: bool = False,
+    reference: tuple[Any, Any] | None = None,
 ) -> tuple[Float[np.ndarray, "n *channels points"], Float[np.ndarray, " points"]]:
     """Interpolate curves linearly onto one grid, which also fills their missing points.
 
     With `grid`, every point keeps its position, and outside its observed range a curve is continued
     with its first or last observed value. If no positions are known, each curve is stretched evenly
-    over the whole target grid. Resample training data and new data in the same way.
+    over the whole target grid. A channel that a case lacks altogether is filled with the mean curve
+    of the other cases, with a warning. Resample training data and new data in the same way.
 
     Args:
         x: The curves, `(n, T)` or `(n, channels, T)`, or a list of `(T_i,)` or `(channels, T_i)`
@@ -40,6 +46,11 @@ def resample(
         to: The target grid, such as that of the training data, or a number of evenly spaced points.
             By default it is the grid that the curves share. If they share none, it is an even grid
             over the range of all curves, with as many points as the longest curve.
+        smooth: Whether to estimate each curve with a linear mixed model of all cases, in the place
+            of interpolating it. This suits a few noisy points for each case, as from clinical
+            visits. No labels are used. The default grid then has at least 20 points.
+        reference: The training data as they were read, `(x, grid)`. Pass it with new cases, so that
+            they are smoothed and filled from the training cases and not from each other.
 
     Returns:
         The curves in float64, `(n, points)` or `(n, channels, points)`, and their grid. The grid
@@ -66,28 +77,81 @@ def resample(
         label = "position in the stretched curve" if are_unequal else None
     else:
         grids = _as_grids(grid, curves)
-        target = _target(to, grids, curves)
-        if not is_per_curve(grid):
+        target = _target(to, grids, curves, MIN_SMOOTH_POINTS if smooth else 1)
+        if not is_per_curve(grid) and not smooth:
             _check_coverage(grids[0], target)
 
-    result = np.empty((len(curves), *curves[0].shape[:-1], len(target)))
-    for i, (curve, positions) in enumerate(zip(curves, grids, strict=True)):
-        if positions.max() < target.min() or positions.min() > target.max():
-            raise ValueError(
-                f"Curve {i} lies at {_span(positions)}, outside the target grid, {_span(target)}. "
-                "Check that both have the same unit and origin."
-            )
+    cases = _observed(curves, grids)
+    others = cases if reference is None else _reference_cases(reference, len(cases[0]), target)
+    _check_ranges(grids, target, smooth)
+    result = np.empty((len(cases), len(cases[0]), len(target)))
+    lacking = []
+    for c in range(result.shape[1]):
+        points = [case[c] for case in cases]
+        sources = [case[c] for case in others if len(case[c].values)]
+        is_empty = np.array([len(each.values) == 0 for each in points])
+        if is_empty.any():
+            _check_can_fill(cases, int(is_empty.argmax()), c, sources)
+            lacking.append(f"channel {c} in {is_empty.sum()}")
+        if smooth:
+            result[:, c] = fit_mixed_model(sources).predict(points, target)
+            continue
+        result[~is_empty, c] = _interpolated(points, target)
+        if is_empty.any():
+            result[is_empty, c] = _interpolated(sources, target).mean(axis=0)
+    if lacking:
+        warn(
+            f"Some channels have no observed point: {', '.join(lacking)} of the {len(cases)} "
+            "cases. They were filled with the mean curve of the other cases."
+        )
+    shape = (len(curves), *curves[0].shape[:-1], len(target))
+    return result.reshape(shape), with_label(target, label_of(to) or label)
+
+
+def _observed(curves: list[Curve], grids: list[Axis]) -> list[list[Points]]:
+    """Return the points that are not missing, by rising position, for each case and channel."""
+    cases = []
+    for curve, positions in zip(curves, grids, strict=True):
         order = np.argsort(positions)
-        for c, (values, out) in enumerate(
-            zip(np.atleast_2d(curve), np.atleast_2d(result[i]), strict=True)
-        ):
-            observed = order[~np.isnan(values[order])]
-            if not len(observed):
-                which = f"Channel {c} of curve {i}" if curve.ndim == 2 else f"Curve {i}"
-                raise ValueError(f"{which} has no observed point. Leave that curve out.")
-            out[:] = np.interp(target, positions[observed], values[observed])
-    _check_overlap(grids)
-    return result, with_label(target, label_of(to) or label)
+        kept = [order[~np.isnan(values[order])] for values in np.atleast_2d(curve)]
+        pairs = zip(np.atleast_2d(curve), kept, strict=True)
+        cases.append([Points(positions[at], values[at]) for values, at in pairs])
+    return cases
+
+
+def _reference_cases(reference: Any, n_channels: int, target: Axis) -> list[list[Points]]:
+    """Check the argument `reference` of `resample`, and return its observed points."""
+    if not isinstance(reference, tuple) or len(reference) != 2:
+        raise TypeError("reference= takes the pair (x, grid) of the training data.")
+    curves = _as_curves(unwrap(reference[0], "reference").values)
+    if len(np.atleast_2d(curves[0])) != n_channels:
+        raise ValueError(
+            f"reference= has {len(np.atleast_2d(curves[0]))} channel(s), but x has {n_channels}."
+        )
+    if reference[1] is None:
+        return _observed(curves, _stretched_grids(curves, target))
+    return _observed(curves, _as_grids(reference[1], curves))
+
+
+def _interpolated(curves: list[Points], target: Axis) -> Float[np.ndarray, "observed points"]:
+    """Interpolate those of the curves that have any points linearly onto the grid `target`."""
+    rows = [np.interp(target, *points) for points in curves if len(points.values)]
+    return np.reshape(rows, (-1, len(target)))
+
+
+def _check_can_fill(cases: list[list[Points]], i: int, c: int, sources: list[Points]) -> None:
+    """Raise an error unless channel `c`, which case `i` lacks, can be filled from `sources`, and
+    every case has at least one point in some channel.
+    """
+    for j, case in enumerate(cases):
+        if not any(len(points.values) for points in case):
+            which = f"Channel {c} of curve {j}" if len(case) > 1 else f"Curve {j}"
+            raise ValueError(f"{which} has no observed point. Leave that curve out.")
+    if not sources:
+        raise ValueError(
+            f"Channel {c} of curve {i} has no observed point, and no other case has one. Leave "
+            "that channel out, or pass the training data as reference=(x, grid)."
+        )
 
 
 def _as_curves(x: Any) -> list[Curve]:
@@ -154,15 +218,17 @@ def _as_grids(grid: Any, curves: list[Curve]) -> list[Axis]:
     return grids
 
 
-def _target(to: Any, grids: list[Axis], curves: list[Curve]) -> Axis:
+def _target(to: Any, grids: list[Axis], curves: list[Curve], min_points: int = 1) -> Axis:
     """Return the grid to interpolate onto, given the `to` argument of `resample` and the grids of
-    the curves. It also checks that the result will fit in memory.
+    the curves. A new grid has at least `min_points`. It also checks that the result fits in memory.
     """
     target = None
     if to is None:
         points = max(map(len, grids))
         if all(np.array_equal(positions, grids[0]) for positions in grids):
             target = grids[0]
+        else:
+            points = max(points, min_points)
     elif np.ndim(to) == 0:
         if not isinstance(np.asarray(to).item(), Integral) or to < 2:
             raise ValueError(f"to= is a grid or a whole number of points from 2, not {to!r}.")
@@ -209,14 +275,28 @@ def _check_coverage(grid: Axis, target: Axis) -> None:
         )
 
 
-def _check_overlap(grids: list[Axis]) -> None:
-    """Warn if the curves cover mostly different ranges, as when their grids are clock times."""
+def _check_ranges(grids: list[Axis], target: Axis, smooth: bool) -> None:
+    """Raise an error if a curve lies wholly outside the `target`, and warn if the curves cover
+    mostly different ranges, as when their grids are clock times.
+
+    Neither holds for curves that are to be smoothed, unless all of them lie outside the target.
+    """
     starts, ends = np.array([(positions.min(), positions.max()) for positions in grids]).T
+    is_outside = (ends < target.min()) | (starts > target.max())
+    if is_outside.all() if smooth else is_outside.any():
+        i = is_outside.argmax()
+        raise ValueError(
+            f"Curve {i} lies at {_span(grids[i])}, outside the target grid, {_span(target)}. "
+            "Check that both have the same unit and origin."
+        )
+    if smooth:
+        return
     if np.median(ends - starts) < (ends.max() - starts.min()) / 2 and starts.max() > ends.min():
         warn(
             f"Curve {ends.argmin()} ends at {ends.min():g}, before curve {starts.argmax()} starts "
             f"at {starts.max():g}, and each will be flat where it was not observed. If the grids "
-            "are clock times, subtract each grid's first position from it."
+            "are clock times, subtract each grid's first position from it. If they are sparse "
+            "visits, pass smooth=True."
         )
 
 
