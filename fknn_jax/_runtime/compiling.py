@@ -8,7 +8,7 @@ import pickle
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, lru_cache, wraps
+from functools import cache, lru_cache, partial, wraps
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -19,9 +19,10 @@ from fknn_jax._runtime import store
 from fknn_jax._runtime.arrays import is_traced, to_numpy
 from fknn_jax._runtime.forks import note_process
 from fknn_jax._runtime.identity import program_key
+from fknn_jax._runtime.interrupts import interruptibly, stop_if_cancelled
 from fknn_jax._runtime.loops import is_differentiable
 from fknn_jax._runtime.progress import announce_compiling
-from fknn_jax._runtime.settings import full_precision, jit_is_off, program_settings
+from fknn_jax._runtime.settings import full_precision, jit_is_off, program_settings, with_settings
 
 R = TypeVar("R")
 
@@ -44,7 +45,8 @@ CompilerOption = tuple[str, Any]
 NO_FUSION_EMITTERS: CompilerOption = "xla_cpu_use_fusion_emitters", False
 """An XLA option that cuts compilation time on a CPU by about a third.
 
-In exchange, loops that read gathered rows take about five times as long to run.
+In exchange, loops that read gathered rows take about five times as long to run. JAX 0.12
+no longer has this option, nor any other that does the same.
 """
 LOW_OPTIMISATION: CompilerOption = "xla_backend_optimization_level", 1
 """An XLA option that cuts compilation time on a CPU by about a quarter.
@@ -68,6 +70,7 @@ def compiled(
         @wraps(function)
         def call(*arguments: Any) -> R:
             note_process()
+            stop_if_cancelled()
             leaves, structure = jax.tree.flatten(arguments[n_static:])
             # Reading `shape` and `dtype` from `aval` is many times faster than from a JAX array.
             abstract = [getattr(leaf, "aval", leaf) for leaf in leaves]
@@ -166,7 +169,8 @@ class _Program:
         will_store = bool(key and store.folder())
         announce_compiling(will_store)
         lowered = self.jitted.lower(*leaves)
-        executable = lowered.compile(options_for(self.device, *self.signature.options))
+        options = options_for(self.device, *self.signature.options)
+        executable = interruptibly(with_settings(partial(lowered.compile, options)))
         if key and will_store:
             with suppress(Exception):  # Not every backend can serialise.
                 calls_lapack = "lapack" in lowered.as_text()

@@ -17,7 +17,14 @@ import jax
 import jaxlib
 import numpy as np
 
-_SOURCES = sorted(Path(__file__).parents[1].rglob("*.py"))
+_PACKAGE = Path(__file__).parents[1]
+_NEVER_COMPILED = {"io", "plot", "_command", "_report", "_inspection", "_explanation"}
+"""The folders from which no compiled program can get code, so that editing them recompiles none."""
+_SOURCES = sorted(
+    path
+    for path in _PACKAGE.rglob("*.py")
+    if path.relative_to(_PACKAGE).parts[0] not in _NEVER_COMPILED
+)
 _SOURCE_DIGEST = hashlib.sha256(b"\0".join(path.read_bytes() for path in _SOURCES)).hexdigest()
 
 

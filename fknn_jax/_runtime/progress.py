@@ -21,9 +21,9 @@ _announced = threading.Event()
 def progress(steps: Iterable[T], total: int, label: str) -> Iterator[T]:
     """Yield the items of `steps`, and show a progress bar on stderr if that takes long.
 
-    If such loops are nested, only the outermost shows a bar.
+    If such loops are nested, only the outermost that has several steps shows a bar.
     """
-    if _running or not _is_interactive():
+    if total < 2 or _running or not _is_interactive():
         yield from steps
         return
     next_update, line = time.monotonic() + DELAY_SECONDS, ""

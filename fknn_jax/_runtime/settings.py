@@ -20,9 +20,13 @@ EXECUTION_SETTINGS: tuple[Any, ...] = jax.default_device, jax.debug_nans, jax.de
 
 
 def program_settings() -> tuple[Any, ...]:
-    """The current values of the JAX settings that affect tracing, for use in a cache key."""
-    values = (setting.value for setting in TRACING_SETTINGS)
-    return tuple([getattr(value, "value", value) for value in values])  # Some are enumerations.
+    """The current values of the JAX settings that affect tracing, for use in a cache key.
+
+    Programs are traced under `full_precision`, so an unset precision counts as the highest.
+    """
+    x64, precision, *promotions = (setting.value for setting in TRACING_SETTINGS)
+    rules = [getattr(rule, "value", rule) for rule in promotions]  # Some are enumerations.
+    return x64, precision or "highest", *rules
 
 
 def jit_is_off() -> bool:

@@ -51,11 +51,11 @@ def load(key: str) -> bytes | None:
         return None
     path = directory / (key + SUFFIX)
     try:
-        if not _is_private(directory.stat()):
+        if not _is_private(directory.stat(), directory):
             _warn_once(directory)
             return None
         with path.open("rb") as file:
-            if not _is_private(os.fstat(file.fileno())):
+            if not _is_private(os.fstat(file.fileno()), path):
                 return None
             digest, content = file.read(DIGEST_SIZE), file.read()
     except OSError:
@@ -72,7 +72,7 @@ def save(key: str, content: bytes) -> None:
         return
     with suppress(OSError):
         directory.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if not _is_private(directory.stat()):
+        if not _is_private(directory.stat(), directory):
             return
         descriptor, temporary = tempfile.mkstemp(SUFFIX, dir=directory)
         try:
@@ -89,7 +89,7 @@ def _warn_once(directory: Path) -> None:
     warn(
         f"compiled programs are not kept in {directory}, since other users could write to it, so "
         "every run compiles again; make the folder private (chmod 700), or set FKNN_CACHE_DIR to a "
-        "new folder"
+        "new folder in your home folder"
     )
 
 
@@ -97,10 +97,13 @@ def _digest(key: str, content: bytes) -> bytes:
     return hashlib.sha256(key.encode() + content).digest()
 
 
-def _is_private(status: os.stat_result) -> bool:
-    """Whether a file or folder belongs to the current user, and no other user can write to it."""
-    if not hasattr(os, "geteuid"):  # Windows lacks these bits, but its profiles are private.
-        return True
+def _is_private(status: os.stat_result, path: Path) -> bool:
+    """Whether a file or folder belongs to the current user, and no other user can write to it.
+
+    Windows reports neither, so there the path must lie in the user's profile, which is private.
+    """
+    if not hasattr(os, "geteuid"):
+        return path.resolve().is_relative_to(Path.home().resolve())
     return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 

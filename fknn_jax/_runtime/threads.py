@@ -7,12 +7,13 @@ compilation release Python's global interpreter lock, so ordinary threads can ru
 import os
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-from operator import call
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache, partial
 from typing import TypeVar
 
 from fknn_jax._runtime.compiling import default_device
+from fknn_jax._runtime.interrupts import cancellable
+from fknn_jax._runtime.limits import cpu_quota
 from fknn_jax._runtime.progress import progress
 from fknn_jax._runtime.settings import with_settings
 
@@ -31,31 +32,43 @@ def on_cpu() -> bool:
 
 
 def n_threads() -> int:
+    """Return the number of worker threads.
+
+    It is `FKNN_NUM_THREADS` if that is set. Otherwise it is the number of cores that this process
+    may use, but at most `OMP_NUM_THREADS`, its CPU quota and `MAX_THREADS`.
+    """
+    chosen = os.environ.get("FKNN_NUM_THREADS", "").strip()
+    if chosen:
+        if not chosen.isdecimal() or int(chosen) < 1:
+            raise ValueError(f"FKNN_NUM_THREADS must be a whole number from 1, not {chosen!r}")
+        return int(chosen)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, MAX_THREADS)
+    outermost = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    openmp = int(outermost) if outermost.isdecimal() else 0
+    return int(min(cores or 1, openmp or MAX_THREADS, cpu_quota(), MAX_THREADS))
 
 
 def run_all(tasks: Sequence[Callable[[], T]], label: str) -> list[T]:
     """Run `tasks` in a thread pool with the caller's JAX settings, and return results in order.
 
-    `label` is the text of the progress bar.
+    `label` is the text of the progress bar. After an error or an interrupt, the tasks that are
+    running stop at their next compiled call, and are not waited for.
     """
-    pool = ThreadPoolExecutor(n_threads())
+    pool, cancelled = ThreadPoolExecutor(n_threads()), threading.Event()
     try:
-        return list(progress(pool.map(call, map(with_settings, tasks)), len(tasks), label))
+        results = pool.map(partial(cancellable, cancelled=cancelled), map(with_settings, tasks))
+        return list(progress(results, len(tasks), label))
     finally:
-        pool.shutdown(cancel_futures=True)
+        cancelled.set()
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
-def in_background(task: Callable[[], object]) -> None:
-    """Start `task` in another thread, and ignore its result and any exception.
-
-    Use it only for work that saves time later, such as compiling ahead, where a failure would recur
-    and be reported when the result is really needed.
-    """
+def in_background(task: Callable[[], T]) -> Future[T]:
+    """Start `task` in another thread with the caller's JAX settings, and return its future."""
     pool = ThreadPoolExecutor(1)
-    pool.submit(with_settings(task))
+    future = pool.submit(with_settings(task))
     pool.shutdown(wait=False)
+    return future
 
 
 def once(compute: Callable[[], T]) -> Callable[[], T]:
