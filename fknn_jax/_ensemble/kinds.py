@@ -31,6 +31,11 @@ def is_named(member: Member) -> bool:
     return not isinstance(base_semimetric(member), sm.Filters)
 
 
+def has_neighbours(member: Member) -> bool:
+    """Return whether the member's vote comes from neighbours, as all do but a `Regression`."""
+    return not isinstance(member.semimetric, sm.Regression)
+
+
 def compares_channels(member: Member) -> bool:
     """Return whether the member compares cases by the correlations between their channels."""
     return isinstance(base_semimetric(member), sm.Correlation)
@@ -66,5 +71,7 @@ def named_members(ensemble: Ensemble) -> Bool[np.ndarray, " p"]:
 
 
 def has_joint_members(ensemble: Ensemble) -> bool:
-    """Return whether any member of the ensemble compares several channels together."""
-    return any(isinstance(member.covariate, tuple) for member in ensemble.members)
+    """Return whether any member of the ensemble compares several channels together. Single
+    numbers do not count as channels."""
+    joint = (member for member in ensemble.members if isinstance(member.covariate, tuple))
+    return any(not isinstance(base_semimetric(member), sm.Numeric) for member in joint)

@@ -16,14 +16,15 @@ from fknn_jax._curves.grid import as_grid
 from fknn_jax._curves.views import Scatter, View
 from fknn_jax._ensemble.names import Name, Source, as_name, as_source, covariate_label, names_in
 from fknn_jax._runtime.checks import read_count
-from fknn_jax.semimetrics import Custom, SemiMetric
+from fknn_jax.semimetrics import Custom, Regression, SemiMetric
 
 
 @dataclass(frozen=True)
 class Member:
     """One member of an ensemble: a k-nearest-neighbour classifier with its own distance on curves.
 
-    Its vote on a case is the frequency of each class among the k nearest training cases.
+    Its vote on a case is the frequency of each class among the k nearest training cases, or
+    their mean response.
 
     Attributes:
         semimetric: The measure of distance between two curves.
@@ -70,6 +71,8 @@ class Member:
             )
         if self.scatter not in (None, "snv", "msc"):
             raise ValueError(f'scatter must be None, "snv" or "msc", not {self.scatter!r}')
+        if isinstance(self.semimetric, Regression):  # It has no neighbours.
+            checked |= {"k": 1, "kernel": False}
         self.__dict__.update(checked)
 
     @property
@@ -86,7 +89,8 @@ class Member:
             parts.append(self.scatter.upper())
         if self.smoothing:
             parts.append(f"smoothing={self.smoothing}")
-        parts.append(f"k={self.k}")
+        if not isinstance(self.semimetric, Regression):
+            parts.append(f"k={self.k}")
         if self.kernel:
             parts.append("kernel")
         prefix = "" if self.covariate == 0 else f"{covariate_label(self.covariate)}: "
@@ -133,6 +137,9 @@ class Ensemble:
             in it gets the grid passed to `fit`, or 1 … T.
     """
 
+    _members: tuple[Member, ...]
+    _grids: dict[Name, tuple[float, ...]]
+
     def __init__(self, members: Iterable[Member], grids: Mapping[Any, Any] | None = None) -> None:
         self._members = tuple(members)
         if not self._members:
@@ -172,7 +179,11 @@ class Ensemble:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Ensemble):
             return NotImplemented
-        return self is other or (self.members == other.members and self.grids == other.grids)
+        if self._members is not other._members and self._members != other._members:
+            return False
+        # Caches compare ensembles at every prediction, which is quick once they share one tuple.
+        self._members = other._members
+        return self._grids == other._grids
 
     def __hash__(self) -> int:
         return self._hash

@@ -28,7 +28,12 @@ from fknn_jax._curves.views import (
     scatter_corrected,
 )
 from fknn_jax._runtime.arrays import AnyArray, on_device, pad, static
-from fknn_jax._runtime.compiling import LOW_OPTIMISATION, compiled, default_device
+from fknn_jax._runtime.compiling import (
+    LOW_OPTIMISATION,
+    NO_FUSION_EMITTERS,
+    compiled,
+    default_device,
+)
 
 
 class Queries(NamedTuple):
@@ -121,8 +126,21 @@ def derived_views(
     training curve of each, for multiplicative scatter correction. Steps that several preprocessings
     share are computed once.
     """
-    made, dtype = {View(): on_device(given)}, given.values.dtype
-    averaging = pad(grid.weights / grid.weights.sum(), grid.rows, 0).astype(dtype)
+    filters = _filters(grid, wanted, given.values.dtype, default_device())
+    if given.values.shape[-1] == 1:  # For a single case, the time goes to making calls.
+        return _derived_in_one_call(wanted, given, reference, *filters)
+    return _derived(wanted, on_device(given), reference, *filters)
+
+
+def _derived(
+    wanted: tuple[View, ...],
+    given: Curves,
+    reference: Float[AnyArray, "*C rows"],
+    averaging: Float[AnyArray, " rows"],
+    by_step: dict[tuple[int, int], stencils.Stencil],
+) -> list[Curves]:
+    """Compute the `wanted` views, given the weights and the stencils from `_filters`."""
+    made = {View(): given}
 
     def run(step: Callable[..., Curves], per_channel: tuple[Any, ...], *shared: Any) -> Curves:
         if reference.ndim == 1:
@@ -136,8 +154,7 @@ def derived_views(
 
     def last_step(view: View, curves: Curves) -> Curves:
         if view.smoothing or view.derivative:
-            stencil = _stencil(grid, view.smoothing, view.derivative, dtype, default_device())
-            return run(filtered, (curves,), stencil)
+            return run(filtered, (curves,), by_step[view.smoothing, view.derivative])
         if view.scatter:
             return run(
                 scatter_corrected, (curves, reference), averaging, np.bool_(view.scatter == "msc")
@@ -147,7 +164,10 @@ def derived_views(
     return [make(view) for view in wanted]
 
 
-@compiled(LOW_OPTIMISATION, n_static=1)
+_derived_in_one_call = compiled(LOW_OPTIMISATION, n_static=1)(_derived)
+
+
+@compiled(NO_FUSION_EMITTERS, LOW_OPTIMISATION, n_static=1)
 def _in_each(
     step: Callable[..., Curves], per_channel: tuple[Any, ...], shared: tuple[Any, ...]
 ) -> Curves:
@@ -169,6 +189,20 @@ def _before_last_step(view: View) -> View:
     if view.derivative:
         return view._replace(derivative=view.derivative - 1)
     return View(centred=bool(view.scatter))
+
+
+def _filters(
+    grid: Grid, wanted: tuple[View, ...], dtype: np.dtype, device: jax.Device
+) -> tuple[Float[np.ndarray, " rows"], dict[tuple[int, int], stencils.Stencil]]:
+    """Return the weights that average a curve, and the stencil of each step that the `wanted` views
+    need, by its window and its order of derivative.
+    """
+    by_step = {}
+    for view in wanted:
+        while view.smoothing or view.derivative:
+            step = view.smoothing, view.derivative
+            by_step[step], view = _stencil(grid, *step, dtype, device), _before_last_step(view)
+    return pad(grid.weights / grid.weights.sum(), grid.rows, 0).astype(dtype), by_step
 
 
 @lru_cache(maxsize=64)

@@ -12,20 +12,29 @@ from fknn_jax._curves.views import Curves, resolution
 from fknn_jax._neighbours.batch import AnyCurves, Channels
 from fknn_jax._neighbours.plan import Embedder
 from fknn_jax._runtime.arrays import pad, take, vmap_or_call, with_rows
-from fknn_jax._runtime.compiling import LOW_OPTIMISATION, compiled
+from fknn_jax._runtime.compiling import LOW_OPTIMISATION, NO_FUSION_EMITTERS, compiled
 from fknn_jax._runtime.loops import repeat
-from fknn_jax._runtime.sizes import joint_padded_size, loose_padded_size, round_up
+from fknn_jax._runtime.sizes import BLOCK, joint_padded_size, loose_padded_size, round_up
+from fknn_jax.semimetrics import Filters
 from fknn_jax.semimetrics._base import Constants, Embedding, norm
 from fknn_jax.semimetrics._distances import FEATURES_PER_STEP, Embedded
 
 
-@compiled(LOW_OPTIMISATION, n_static=2)
 def embed(embedder: Embedder, members: int, constants: Constants, curves: AnyCurves) -> Embedded:
     """Return the feature vectors of a batch of curves, for several semi-metrics of one kind.
 
     `constants` holds the parameters of `members` semi-metrics, stacked on a first axis, which the
     result has too. The feature vectors are padded with zeros to a standard length.
     """
+    is_costly = embedder.function is Filters.embed or (embedder.join and embedder.join.costly)
+    program = _embed_optimised if is_costly else _embed_plainly
+    return program(embedder, members, constants, curves)
+
+
+def features_of_batch(
+    embedder: Embedder, members: int, constants: Constants, curves: AnyCurves
+) -> Embedded:
+    """Do the work of `embed` without a cached program, as part of a larger computation."""
     if isinstance(curves, Channels):
         values, noise = _of_channels(embedder, members, constants, curves)
     else:
@@ -34,10 +43,14 @@ def embed(embedder: Embedder, members: int, constants: Constants, curves: AnyCur
     # The maximum of `used` is the number of features up to the last one that is not always zero.
     used = (values != 0).any(axis=(0, 2)) * np.arange(1, size + 1, dtype=np.int32)
     generous_size = joint_padded_size(size) if embedder.join else loose_padded_size(size)
-    values = pad(
-        values, generous_size if embedder.loose else round_up(size, FEATURES_PER_STEP), 0, axis=1
-    )
+    # Joint members have many different widths, and each would need programs of its own.
+    tight_size = round_up(max(size, BLOCK) if embedder.join else size, FEATURES_PER_STEP)
+    values = pad(values, generous_size if embedder.loose else tight_size, 0, axis=1)
     return Embedded(values, noise.astype(values.dtype), jnp.full(members, used.max()))
+
+
+_embed_optimised = compiled(LOW_OPTIMISATION, n_static=2)(features_of_batch)
+_embed_plainly = compiled(NO_FUSION_EMITTERS, LOW_OPTIMISATION, n_static=2)(features_of_batch)
 
 
 def _of_curves(embedder: Embedder, members: int, constants: Constants, curves: Curves) -> Embedding:

@@ -14,12 +14,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from fknn_jax._curves.units import limit_for, units_of
+from fknn_jax._curves.views import View
 from fknn_jax._ensemble.names import Name, Source
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariates, n_cases, rows_of
 from fknn_jax._neighbours.batch import Batch, Preprocessor, Queries
 from fknn_jax._neighbours.channel_stack import ChannelStack, channel_stack_of
-from fknn_jax._neighbours.plan import Chunk, Plan
+from fknn_jax._neighbours.plan import Chunk, Needed, Plan
 from fknn_jax._neighbours.regressions import Regressed
 from fknn_jax._runtime.arrays import (
     AnyArray,
@@ -32,7 +33,7 @@ from fknn_jax._runtime.arrays import (
     to_numpy,
     vmap_or_call,
 )
-from fknn_jax._runtime.sizes import BLOCK, MAX_TILED_CASES, padded_size, tight_padded_size
+from fknn_jax._runtime.sizes import BLOCK, MAX_TILED_CASES, padded_size, round_up, tight_padded_size
 from fknn_jax.semimetrics._distances import FEATURES_PER_STEP, Embedded, Voters
 
 
@@ -80,6 +81,7 @@ class Index:
     serve as neighbours, and were fitted beforehand on all cases.
     """
     plan: Plan = static()
+    needed: Needed = static()
 
     def with_known_slopes(self, ids: Int[np.ndarray, " few"], chunk: Chunk) -> Chunk:
         """Return the distance parameters `chunk`, set to use ridge coefficients fitted beforehand.
@@ -106,24 +108,31 @@ class Index:
 
         `cases` gives each one's index among the training cases, or -1 for a new case.
         """
+        sources = list(self.plan.views)
         views: dict[int, Any] = {
-            position: self.preprocessors[position].views(_values(x, source), size, wanted)
-            for position, (source, wanted) in enumerate(self.plan.views.items())
-            if position in self.preprocessors
+            position: self.preprocessors[position].views(
+                _values(x, sources[position]), size, wanted
+            )
+            for position, wanted in self.needed
         }
-        return Batch(views, on_device(Queries(pad(cases, size, -1), np.int32(len(cases)))))
+        queries = Queries(pad(cases, size, -1), np.int32(len(cases)))
+        return Batch(views, on_device(queries) if size > 1 else queries)
 
 
-def index_of(cases: Cases, plan: Plan, sources: frozenset[int], grouped: bool) -> Index:
+def index_of(cases: Cases, plan: Plan, needed: Needed, grouped: bool) -> Index:
     """Build the search index: pad the training labels, and estimate how to scale each covariate.
 
-    Only the covariates whose positions in `plan.views` are in `sources` are prepared. If `grouped`,
-    leaving out a case leaves out its whole group; otherwise only the case itself is left out.
+    Only the `needed` covariates are prepared. If `grouped`, leaving out a case leaves out its whole
+    group; otherwise only the case itself is left out.
     """
     dtype, tiled = plan.dtype, plan.tiled
     size = MAX_TILED_CASES if tiled else tight_padded_size(len(cases))
     voters = _voters(
-        cases, size, grouped, padded_size(cases.n_classes, 16 if tiled else FEATURES_PER_STEP)
+        cases,
+        size,
+        grouped,
+        padded_size(cases.n_classes, 16 if tiled else FEATURES_PER_STEP),
+        dtype,
     )
     x, present = to_numpy(cases.x), cases.present
 
@@ -138,30 +147,25 @@ def index_of(cases: Cases, plan: Plan, sources: frozenset[int], grouped: bool) -
         direction = 1 if x[name].positions[0] <= x[name].positions[-1] else -1
         return Preprocessor(units, mean, grid, direction)
 
-    def prepared(source: Source) -> Preprocessor | ChannelStack:
+    def prepared(source: Source, wanted: tuple[View, ...]) -> Preprocessor | ChannelStack:
         if not isinstance(source, tuple):
             return preprocessor(source, source)
         preprocessors = tuple(preprocessor(name, source) for name in source)
         step = BLOCK if tiled else size
-        return channel_stack_of(
-            preprocessors, _values(x, source), present, step, plan.views[source]
-        )
+        return channel_stack_of(preprocessors, _values(x, source), present, step, wanted)
 
-    preprocessors = {
-        position: prepared(source)
-        for position, source in enumerate(plan.views)
-        if position in sources
-    }
+    sources = list(plan.views)
+    preprocessors = {position: prepared(sources[position], wanted) for position, wanted in needed}
     known_slopes: dict[Any, AnyArray] = cases.slopes or {}
     keys = plan.keys if known_slopes else ()  # Keys with traced parameters cannot be hashed.
     width = max((fitted.shape[1] for fitted in known_slopes.values()), default=0)
     slopes = {
         i: pad(known_slopes[key], width, 0) for i, key in enumerate(keys) if key in known_slopes
     }
-    return Index(on_device(voters), preprocessors, slopes, plan)
+    return Index(on_device(voters), preprocessors, slopes, plan, needed)
 
 
-def _voters(cases: Cases, size: int, grouped: bool, class_slots: int) -> Voters:
+def _voters(cases: Cases, size: int, grouped: bool, class_slots: int, dtype: np.dtype) -> Voters:
     """Return the classes and groups of the training cases, padded to `size` cases.
 
     Unless `grouped`, each case is a group by itself. `class_slots` is the padded number of classes.
@@ -170,6 +174,14 @@ def _voters(cases: Cases, size: int, grouped: bool, class_slots: int) -> Voters:
     group_index = None if is_traced(groups) else _group_index(groups)
     grouped = is_traced(groups) or group_index is not None
     groups = groups if grouped else np.arange(len(cases))
+    response = None
+    if cases.response is not None:
+        fractions = cases.response.fractions
+        response = pad(
+            namespace(fractions, cases.present).where(cases.present, fractions, 0).astype(dtype),
+            size,
+            0,
+        )
     return Voters(
         codes=pad(cases.voting_codes.astype(np.int32), size, -1),
         present=pad(cases.present, size, False),
@@ -179,6 +191,7 @@ def _voters(cases: Cases, size: int, grouped: bool, class_slots: int) -> Voters:
         n_classes=np.int32(cases.n_classes),
         class_slots=class_slots,
         grouped=grouped,
+        response=response,
     )
 
 
@@ -187,19 +200,27 @@ def _values(x: Covariates, source: Source) -> Any:
     return [x[name].values for name in source] if isinstance(source, tuple) else x[source].values
 
 
-def _group_index(groups: Int[np.ndarray, " n"]) -> Int[np.ndarray, "groups size"] | None:
-    """Return a table whose row g lists the cases of group g, padded with -1.
+def _group_index(groups: Int[np.ndarray, " n"]) -> Int[np.ndarray, "rows size"] | None:
+    """Return a table that lists the cases of all groups with several cases, padded with -1.
 
-    The result is None if no group has more than one case.
+    The rows are as long as the largest group, and each holds as many whole groups as fit, so that
+    one large group does not make all others as costly. The result is None if there are only single
+    cases.
     """
     order, sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
     if sizes.max() == 1:
         return None
-    shape = padded_size(len(sizes), 8), padded_size(int(sizes.max()), 8)
-    group_index = np.full(shape, -1, np.int32)
+    width = padded_size(int(sizes.max()), 8)
+    starts, end = np.full(len(sizes), -1), 0
+    for group in np.flatnonzero(sizes > 1).tolist():
+        if end % width + sizes[group] > width:
+            end = round_up(end, width)
+        starts[group], end = end, end + int(sizes[group])
     position_in_group = np.arange(len(groups)) - np.repeat(sizes.cumsum() - sizes, sizes)
-    group_index[groups[order], position_in_group] = order
-    return group_index
+    is_listed = sizes[groups[order]] > 1
+    table = np.full(padded_size(round_up(end, width) // width, 8) * width, -1, np.int32)
+    table[(starts[groups[order]] + position_in_group)[is_listed]] = order[is_listed]
+    return table.reshape(-1, width)
 
 
 def joined(batches: list[Embedded], size: int) -> Embedded:

@@ -17,8 +17,9 @@ from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariates
 from fknn_jax._neighbours.batch import AnyCurves, Channels
 from fknn_jax._neighbours.index import over_members
+from fknn_jax._neighbours.jobs import Job, embed_all
 from fknn_jax._neighbours.relevance import relieff_scores, variance_shares
-from fknn_jax._neighbours.search import Job, Search, embed_all, precision
+from fknn_jax._neighbours.search import Search, precision
 from fknn_jax._runtime.arrays import to_numpy
 from fknn_jax._runtime.compiling import LOW_OPTIMISATION, NO_FUSION_EMITTERS, compiled
 from fknn_jax.semimetrics._distances import Distance, Ties

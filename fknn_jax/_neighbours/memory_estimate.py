@@ -1,6 +1,5 @@
 """Estimating the memory of a neighbour search, to refuse one that is too large before it starts."""
 
-import math
 from functools import lru_cache
 
 import numpy as np
@@ -10,8 +9,15 @@ from fknn_jax._ensemble.members import Ensemble, has_traced_parameters, view_of
 from fknn_jax._ensemble.names import Name, names_in
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._neighbours.sampled_search import is_expensive
-from fknn_jax._runtime.limits import check_memory
-from fknn_jax._runtime.sizes import BLOCK, QUERIES_IN_MEMORY, tight_padded_size
+from fknn_jax._runtime.compiling import default_device
+from fknn_jax._runtime.limits import check_device_memory, check_memory
+from fknn_jax._runtime.sizes import (
+    BLOCK,
+    QUERIES_IN_MEMORY,
+    STANDARD_LENGTH,
+    loose_padded_size,
+    tight_padded_size,
+)
 from fknn_jax._runtime.threads import n_threads
 from fknn_jax.semimetrics._base import join_of
 from fknn_jax.semimetrics._learned import Learned, features_of
@@ -20,7 +26,7 @@ from fknn_jax.semimetrics._learned import Learned, features_of
 def check_job_memory(
     ensemble: Ensemble, cases: Cases, copies: float, m: int | None = None, voters: int | None = None
 ) -> None:
-    """Raise a ValueError if a search would need more memory than the machine has.
+    """Raise a ValueError if a search would need more memory than the machine or device has.
 
     The estimate adds up `copies` copies of the votes, the preprocessed curves, and the working
     arrays of the most demanding semi-metric in every thread. `m` is the number of new cases, if
@@ -32,14 +38,15 @@ def check_job_memory(
     # An ensemble with traced parameters cannot be a key of the cache.
     sizes = _search_sizes.__wrapped__ if has_traced_parameters(ensemble) else _search_sizes
     points, per_thread, cached = sizes(ensemble, lengths, n)
-    working = n_threads() * per_thread + (cached if voters else 0)
-    values = (
-        copies * (m or len(cases)) * cases.n_classes * p
-        + 2 * (n + queries_at_once) * points
-        + working
+    votes = (m or len(cases)) * cases.n_classes * p
+    search = (
+        2 * (n + queries_at_once) * points + n_threads() * per_thread + (cached if voters else 0)
     )
     what = f"a job with {m or len(cases):,} cases, {cases.n_classes} classes and {p:,} members"
-    check_memory(values * np.dtype(cases.dtype).itemsize, what)
+    itemsize = np.dtype(cases.dtype).itemsize
+    check_memory((copies * votes + search) * itemsize, what)
+    # The other copies of the votes stay on the host.
+    check_device_memory((min(copies, 1) * votes + search) * itemsize, what, default_device())
 
 
 @lru_cache(maxsize=16)
@@ -54,10 +61,13 @@ def _search_sizes(
     length_of, members = dict(lengths), ensemble.members
     views = {(member.covariate, view_of(member)) for member in members}
     shapes = {s: (len(names_in(s)), length_of[names_in(s)[0]]) for s, _ in views}
-    points = sum(math.prod(shapes[source]) for source, _ in views)
-    points += max(
-        math.prod(shapes[source]) * (view.derivative + 3 * view.smoothing) for source, view in views
-    )
+    padded = {
+        s: c * (loose_padded_size(T) if T > STANDARD_LENGTH else T) for s, (c, T) in shapes.items()
+    }
+    points = sum(padded[source] for source, _ in views)
+    points += 3 * max(padded.values())  # The steps on the way to a view.
+    # A stencil has an index and a weight for each tap and point, whatever the number of cases.
+    points += sum(max(64, view.smoothing) * shapes[source][1] for source, view in views) // n
     metrics = {(id(m.semimetric), m.covariate): m.semimetric for m in members}
     per_thread = max(
         _working_values(metric, n, *shapes[source]) for (_, source), metric in metrics.items()

@@ -57,6 +57,11 @@ With fewer, near-ties force more queries to be compared with all cases. With mor
 take longer to select.
 """
 
+Needed = tuple[tuple[int, tuple[View, ...]], ...]
+"""The preprocessing that some members need: pairs of a position among the keys of `Plan.views`, and
+its list there. The views that they do not use are replaced by the raw curves, which cost nothing.
+"""
+
 
 class Embedder(NamedTuple):
     """The hashable settings of an embedding, which is the map from curves to feature vectors.
@@ -173,13 +178,17 @@ class Plan:
     set to 1. It serves as a dictionary key for that distance.
     """
 
-    def sources_of(self, members: Int[np.ndarray, " few"]) -> frozenset[int]:
-        """Return which covariates the given ensemble members use, as positions among the keys of
-        `self.views`.
+    def views_of(self, members: Int[np.ndarray, " few"]) -> Needed:
+        """Return the covariates that the given ensemble members use, with the preprocessings that
+        they apply.
         """
-        ids = set(self.ids[members].tolist())
-        return frozenset(
-            family.source for family in self.families if not ids.isdisjoint(family.ids.tolist())
+        ids, used = self.ids[members], defaultdict[int, set[int]](set)
+        for family in self.families:
+            used[family.source] |= {*family.views[np.isin(family.ids, ids)].tolist()}
+        return tuple(
+            (source, tuple(view if i in used[source] else View() for i, view in enumerate(views)))
+            for source, views in enumerate(self.views.values())
+            if used[source]
         )
 
 

@@ -66,6 +66,7 @@ def posteriors(
     codes, groups = read_codes(codes, n, n_classes), read_groups(groups, n)
     dtype = working_dtype(*jax.tree.leaves(x)).name
     cases = Cases(x, codes, np.ones(n), np.ones(n, bool), groups, classes, dtype)
+    cases.check_members(ensemble)
     new = None if query is None else cases.read_new(query)
     check_k(ensemble, n if new else cases.fewest_voters)
     members, split = np.arange(len(ensemble)), Split(n_cases(new or x), mesh)

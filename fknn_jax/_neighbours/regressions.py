@@ -4,6 +4,7 @@ The sufficient statistics are accumulated one batch at a time, so memory does no
 number of cases.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, ClassVar, NamedTuple
@@ -84,23 +85,27 @@ class Regression:
         self.shift: Float[np.ndarray, "F 1"] | None = None
         self.sums: list[Sums | None] = [None] * folds
 
-    def add(self, fold: int, features: Embedded, one_hot: Float[np.ndarray, "G m"]) -> None:
-        """Add a batch of cases' feature vectors to the regression's sums for the fold `fold`.
+    def add(self, fold: int, batches: Iterable[tuple[Embedded, Float[np.ndarray, "G m"]]]) -> None:
+        """Add a few batches of cases to the regression's sums for the fold `fold`.
 
-        `one_hot` has each case's weight in the row of its class, and 0 elsewhere.
+        Each batch is its feature vectors, and a matrix with each case's weight in the row of its
+        class. They are summed on the device, and then added in float64 on the host.
         """
-        size = features.values.shape[2]
-        if self.shift is None:
-            # Shift the features to near their mean, so that centring the sums loses no digits.
-            first_cases = np.asarray(features.values)[0, :, : min(one_hot.shape[1], 32)]
-            self.shift = np.median(first_cases, axis=1, keepdims=True)
-        padded = pad(one_hot.astype(self.shift.dtype), size, 0)
-        found = one_hot.sum(axis=1), *_sums(features, self.shift, padded)
-        totals = self.sums[fold]
-        if totals is None:
-            totals = self.sums[fold] = Sums(*(np.zeros(a.shape) for a in found))
-        for total, part in zip(totals, found, strict=True):
-            total += np.asarray(part)
+        weight: Any = 0.0
+        sums: Any = None
+        for features, one_hot in batches:
+            size = features.values.shape[1]
+            if self.shift is None:
+                # Shift the features to near their mean, so that centring the sums loses no digits.
+                first_cases = np.asarray(features.values)[0, :, : min(one_hot.shape[1], 32)]
+                self.shift = np.median(first_cases, axis=1, keepdims=True)
+            dtype = self.shift.dtype
+            sums = sums or (np.zeros((len(one_hot), size), dtype), np.zeros((size, size), dtype))
+            padded = pad(one_hot.astype(dtype), features.values.shape[2], 0)
+            weight, sums = weight + one_hot.sum(axis=1), _added(sums, features, self.shift, padded)
+        found = Sums(*(np.array(part, np.float64) for part in (weight, *(sums or ()))))
+        earlier = self.sums[fold]
+        self.sums[fold] = found if earlier is None else Sums(*map(np.add, earlier, found))
 
     def slopes(self, shrinkage: float, without: int) -> Float[np.ndarray, "G F"]:
         """Return the coefficients of the ridge regression with penalty `shrinkage`, fitted without
@@ -118,18 +123,21 @@ class Regression:
 
 
 @compiled(LOW_OPTIMISATION)
-def _sums(
-    features: Embedded, shift: Float[Array, "F 1"], one_hot: Float[Array, "G m"]
+def _added(
+    sums: tuple[Float[Array, "G F"], Float[Array, "F F"]],
+    features: Embedded,
+    shift: Float[Array, "F 1"],
+    one_hot: Float[Array, "G m"],
 ) -> tuple[Float[Array, "G F"], Float[Array, "F F"]]:
-    """Return a batch's contribution to a regression's sufficient statistics: the weighted sum of
-    its feature vectors in each class, and of their outer products.
+    """Add a batch to a regression's sufficient statistics `sums`: the weighted sum of the feature
+    vectors in each class, and of their outer products.
 
     `shift` is first subtracted from the vectors. `one_hot` has each case's weight in its class's
     row.
     """
     z = features.values[0] - shift
     weighted = z * jnp.sqrt(one_hot.sum(axis=0, keepdims=True))
-    return matmul(one_hot, z.T), matmul(weighted, weighted.T)
+    return sums[0] + matmul(one_hot, z.T), sums[1] + matmul(weighted, weighted.T)
 
 
 def _slopes(

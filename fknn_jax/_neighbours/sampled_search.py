@@ -10,6 +10,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache, partial
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,8 +23,9 @@ from fknn_jax._inputs.sampling import stratified_group_folds
 from fknn_jax._neighbours import untiled_search
 from fknn_jax._neighbours.batch import Batch
 from fknn_jax._neighbours.index import Reference
+from fknn_jax._neighbours.jobs import Task, embed_all
 from fknn_jax._neighbours.regressions import Regressed, Regression
-from fknn_jax._neighbours.search import Search, Task, embed_all, precision
+from fknn_jax._neighbours.search import Search, precision
 from fknn_jax._runtime.arrays import pad, to_numpy
 from fknn_jax._runtime.caches import Cache
 from fknn_jax._runtime.compiling import default_device
@@ -213,16 +215,13 @@ class SampledSearch:
         cases. The coefficients are stored in `self.slopes`.
         """
         cases, rows = self.cases, np.flatnonzero(self.cases.present)
-        codes, weights = cases.codes[rows], cases.weights[rows] / cases.weights[rows].mean()
+        targets = cases.targets[:, rows] * (cases.weights[rows] / cases.weights[rows].mean())[None]
         regressions = [(task, Regression(FOLDS)) for task in search.tasks()]
 
         def add(run: list[_FoldBatch], task: Task, regression: Regression) -> None:
             embedded = self._embedded(search, task)[1]
-            for queries in run:
-                of_class = codes[queries.positions] == np.arange(cases.n_classes)[:, None]
-                regression.add(
-                    queries.fold, embedded(queries), of_class * weights[queries.positions]
-                )
+            for fold, batches in groupby(run, lambda queries: queries.fold):
+                regression.add(fold, ((embedded(q), targets[:, q.positions]) for q in batches))
 
         for run in self._runs(search, rows):
             run_all([partial(add, run, *pair) for pair in regressions], "Regressions")

@@ -6,12 +6,11 @@ On a CPU these calls run from several threads. On an accelerator they are all qu
 result is fetched.
 """
 
-from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
-from functools import cache, lru_cache, partial
-from itertools import chain, zip_longest
-from typing import Any, NamedTuple
+from functools import cache, partial
+from itertools import chain, count
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -21,13 +20,17 @@ from jaxtyping import Array, Float, Int
 from fknn_jax._ensemble.members import Ensemble, Member, has_traced_parameters, subensemble
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariates, n_cases, rows_of
-from fknn_jax._neighbours import tiled_search, untiled_search
-from fknn_jax._neighbours.batch import Batch
-from fknn_jax._neighbours.embedding import embed
+from fknn_jax._neighbours import single_queries, tiled_search, untiled_search
+from fknn_jax._neighbours.batch import Batch, Queries
 from fknn_jax._neighbours.index import Index, Reference, index_of
-from fknn_jax._neighbours.plan import Chunk, Family, Plan, fingerprints_of, needs_float64, plan_for
+from fknn_jax._neighbours.jobs import Job, Task, embed_all, tasks_of
+from fknn_jax._neighbours.plan import (
+    fingerprints_of,
+    needs_float64,
+    plan_for,
+)
 from fknn_jax._neighbours.traced_search import traced_votes
-from fknn_jax._runtime.arrays import AnyArray, is_traced, on_device, to_numpy
+from fknn_jax._runtime.arrays import AnyArray, is_traced, to_numpy
 from fknn_jax._runtime.checks import warn
 from fknn_jax._runtime.compiling import default_device
 from fknn_jax._runtime.sizes import (
@@ -43,19 +46,9 @@ from fknn_jax._runtime.split import Split
 from fknn_jax._runtime.threads import on_cpu, once, run_all
 from fknn_jax.semimetrics._distances import Embedded
 
-
-class Job(NamedTuple):
-    """A few distances of one kind that are computed in one call, with their ids and parameters."""
-
-    family: Family
-    ids: Int[np.ndarray, " few"]
-    chunk: Chunk
+T = TypeVar("T")
 
 
-Task = list[Job]
-"""A unit of work for one thread: distances that all compare the same feature vectors, so that those
-vectors are computed only once.
-"""
 Queued = tuple[Int[np.ndarray, " few"], list[Array]]
 """The ids of a few distances, and their votes on each batch of queries, still on the device."""
 
@@ -88,7 +81,7 @@ def needs_traced_search(
     This is so if the data or a semi-metric's parameters are traced, or if a `temperature` asks for
     smoothed, differentiable votes.
     """
-    searched = cases.x, cases.codes, cases.present, cases.groups, cases.slopes
+    searched = cases.x, cases.codes, cases.response, cases.present, cases.groups, cases.slopes
     return temperature is not None or is_traced(searched, query) or has_traced_parameters(ensemble)
 
 
@@ -164,10 +157,31 @@ class Search:
         # The members that use distance i are `by_id[edges[i] : edges[i + 1]]`.
         self.by_id = np.argsort(self.ids)
         self.edges = np.searchsorted(self.ids[self.by_id], np.arange(self.ids.max() + 2))
-        sources = plan.sources_of(members)
-        build = partial(index_of, cases, plan, sources, on_training)
-        self.index: Index = build() if on_training else self.cache.get_or_compute(sources, build)
-        self.train = once(lambda: self.index.batches(to_numpy(cases.x), self.size, 0))
+
+        def build() -> Index:
+            return index_of(cases, plan, plan.views_of(members), on_training)
+
+        key = "index", self.ids.tobytes()
+        self.index: Index = build() if on_training else self.cache.get_or_compute(key, build)
+        self.train = once(self._training_batches)
+
+    def _training_batches(self) -> list[Batch]:
+        compute = partial(self.index.batches, to_numpy(self.cases.x), self.size, 0)
+        return self._shared(
+            (self.index.plan, self.index.needed), [*self.index.preprocessors], compute
+        )
+
+    def _shared(self, key: Hashable, sources: list[int], compute: Callable[[], T]) -> T:
+        """Return a result that depends only on `key` and on the training curves of the covariates
+        `sources`, from the cache that folds and permutations share if there is one.
+
+        Some preprocessing depends on which cases are held out, so its parameters are in the key.
+        """
+        if self.cases.shared is None:
+            return compute()
+        parameters = jax.tree.leaves([self.index.preprocessors[source] for source in sources])
+        full_key = key, *sources, *(np.asarray(parameter).tobytes() for parameter in parameters)
+        return self.cases.shared["search"].get_or_compute(full_key, compute)
 
     def batches(self, query: Covariates, m: int = 1, first: int | None = None) -> list[Batch]:
         """Preprocess `query` in batches of a size that suits a search for `m` queries in total.
@@ -190,12 +204,15 @@ class Search:
         If `query` is None, the rows are those of the training cases. The rows are preprocessed a
         few thousand at a time, to bound the memory.
         """
-        m, tasks, x = len(rows), self.tasks(), query or to_numpy(self.cases.x)
+        m, x = len(rows), query or to_numpy(self.cases.x)
         result = np.empty((len(self.ids), self.cases.n_classes, m), self.cases.dtype)
-        # With few queries and nothing left to learn, threads would only contend for Python's lock.
-        light = m <= MAX_SINGLE_QUERIES and all(
-            tuple(job.ids) in self.cache for job in chain(*tasks)
-        )
+        if m <= MAX_SINGLE_QUERIES and not self.on_training and self._is_asked_repeatedly():
+            key = "single queries", self.ids.tobytes()
+            is_first, stacked = key not in self.cache, self.cache.get_or_compute(key, self._stacked)
+            for place, batch in enumerate(self.batches(rows_of(x, rows), m)):
+                votes = single_queries.vote(stacked, batch, self.index.voters, in_threads=is_first)
+                result[:, :, place] = votes[np.arange(len(votes)), : result.shape[1], self.k_index]
+            return result
 
         def collect(part: np.ndarray, batches: list[Batch] | None, tasks: list[Task]) -> None:
             queued = [entry for task in tasks for entry in self._queue(batches, task)]
@@ -203,19 +220,37 @@ class Search:
                 votes = np.concatenate([np.asarray(a)[: len(ids)] for a in by_batch], axis=-1)
                 self.store_votes(part, slice(None), ids, votes)
 
-        step = round_up(QUERIES_IN_MEMORY, self.size)
+        step, tasks = round_up(QUERIES_IN_MEMORY, self.size), self.tasks()
         for start in range(0, m, step):
             run, part = rows[start : start + step], result[:, :, start : start + step]
             if self.on_training and m == len(self.cases):
                 batches = None
             else:
                 first = run[0] if self.on_training else None
-                batches = self.batches(rows_of(x, slice(run[0], run[-1] + 1)), m, first)
-            if on_cpu() and not light:
+                few = max(m, MAX_SINGLE_QUERIES + 1)  # A full block needs no new programs.
+                batches = self.batches(rows_of(x, slice(run[0], run[-1] + 1)), few, first)
+            if on_cpu():
                 run_all([partial(collect, part, batches, [t]) for t in tasks], "Finding neighbours")
             else:
                 collect(part, batches, tasks)
         return result
+
+    def _is_asked_repeatedly(self) -> bool:
+        """Count a request for the votes on a single case, and return whether there have been enough
+        of them to compile programs for that purpose.
+        """
+        requests = self.cache.get_or_compute(("requests", self.ids.tobytes()), lambda: count(1))
+        return next(requests) >= single_queries.MIN_REQUESTS
+
+    def _stacked(self) -> single_queries.Stacked:
+        """Learn what each distance needs from the training cases, and stack it by family."""
+
+        def learned(task: Task) -> list[tuple[Job, Reference]]:
+            train = self.embedded(task[0])
+            return [(job, self.reference(job, train)) for job in task]
+
+        by_task = run_all([partial(learned, task) for task in self.tasks()], "Preparing")
+        return single_queries.stacked(chain(*by_task), self.ids)
 
     def store_votes(
         self, result: Float[np.ndarray, "p G m"], positions: Any, ids: np.ndarray, votes: AnyArray
@@ -232,7 +267,7 @@ class Search:
     def tasks(self) -> list[Task]:
         """Return the distances to be computed, grouped by the feature vectors that they compare."""
         wanted = np.unique(self.ids).astype(np.int32).tobytes()
-        tasks = _tasks(self.index.plan, wanted, default_device())
+        tasks = tasks_of(self.index.plan, wanted, default_device())
         if not self.index.slopes:
             return tasks
 
@@ -251,7 +286,14 @@ class Search:
         """Return a function that gives the training cases' feature vectors for the distances in
         `job`. It computes them on its first call only.
         """
-        return cache(lambda: embed_all(job, self.train()))
+        key = "features", self._keys_of(job)
+        return cache(
+            partial(self._shared, key, [job.family.source], lambda: embed_all(job, self.train()))
+        )
+
+    def _keys_of(self, job: Job) -> Hashable:
+        """Return a key that identifies the distances in `job`, and how many are stacked."""
+        return job.family.chunk_size, *(self.index.plan.keys[id_] for id_ in job.ids)
 
     def _queue(self, batches: list[Batch] | None, task: Task) -> list[Queued]:
         """Start computing the votes of the distances in `task` on `batches` of query cases, and
@@ -262,15 +304,29 @@ class Search:
         train, queued = self.embedded(task[0]), []
         embedded = train() if batches is None else embed_all(task[0], batches)
         for job in task:
-            arguments = job.family.rule, job.chunk.distance, self.reference(job, train)
+            vote = partial(self._vote, job, self.reference(job, train))
+            pairs = enumerate(zip(embedded, batches or self.train(), strict=True))
             votes = [
-                self.engine.vote(
-                    *arguments, features, batch.queries, self.index.voters, len(job.ids)
-                )
-                for features, batch in zip(embedded, batches or self.train(), strict=True)
+                vote(features, batch.queries, number if batches is None else None)
+                for number, (features, batch) in pairs
             ]
             queued.append((job.ids, votes))
         return queued
+
+    def _vote(
+        self, job: Job, reference: Reference, query: Embedded, queries: Queries, number: int | None
+    ) -> AnyArray:
+        """Return the votes of the distances in `job` on one batch of queries.
+
+        If it is the batch of training cases with this `number`, then costly distances that learn
+        nothing are measured only once for all folds and permutations of a small study.
+        """
+        rule, distance, voters = job.family.rule, job.chunk.distance, self.index.voters
+        if number is None or distance.learns or not (distance.costly and self.index.plan.tiled):
+            return self.engine.vote(rule, distance, reference, query, queries, voters, len(job.ids))
+        measure = partial(tiled_search.measure, distance, reference, query, queries)
+        measured = self._shared((self._keys_of(job), number), [job.family.source], measure)
+        return tiled_search.count(rule, measured, queries, voters, len(job.ids), reference)
 
     def reference(self, job: Job, train: Callable[[], list[Embedded]]) -> Reference:
         """Precompute what the distances in `job` need from the training cases, such as a PCA.
@@ -291,13 +347,6 @@ class Search:
         return reference
 
 
-def embed_all(job: Job, batches: list[Batch]) -> list[Embedded]:
-    """Return the feature vectors of each batch of cases, for the distances in `job`."""
-    family, chunk = job.family, job.chunk
-    views = (batch.views[family.source][chunk.view] for batch in batches)
-    return [embed(family.embedder, family.chunk_size, chunk.constants, curves) for curves in views]
-
-
 @contextmanager
 def precision(cases: Cases, ensemble: Ensemble) -> Iterator[np.dtype]:
     """Set JAX's float precision for a search, and yield the dtype.
@@ -307,23 +356,3 @@ def precision(cases: Cases, ensemble: Ensemble) -> Iterator[np.dtype]:
     wide = cases.dtype == "float64" or needs_float64(ensemble)
     with jax.enable_x64(wide):
         yield np.dtype(np.float64 if wide else np.float32)
-
-
-@lru_cache(maxsize=16)
-def _tasks(plan: Plan, wanted: bytes, device: jax.Device) -> list[Task]:
-    """Group the `wanted` distances by the feature vectors that they compare.
-
-    Their parameters are placed on `device`. `wanted` holds int32 distance ids as bytes, to be
-    hashable. Kinds of distance alternate in the result, so that the threads start by compiling
-    different programs.
-    """
-    tasks: dict[Any, Task] = defaultdict(list)
-    ids = np.frombuffer(wanted, np.int32)
-    queues = [[(family, rows) for rows in family.chunks(ids)] for family in plan.families]
-    for family, rows in filter(None, chain(*zip_longest(*queues))):
-        chunk = family.chunk(rows)
-        chunk = on_device(chunk._replace(view=None))._replace(view=chunk.view)
-        tasks[family.chunk_size, *family.embeddings[rows]].append(
-            Job(family, family.ids[rows], chunk)
-        )
-    return list(tasks.values())

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from fknn_jax._neighbours.batch import AnyCurves, Batch, view_at
-from fknn_jax._neighbours.embedding import embed
+from fknn_jax._neighbours.embedding import features_of_batch
 from fknn_jax._neighbours.index import Index, typical_noise
 from fknn_jax._neighbours.plan import Chunk, Embedder, Family
 from fknn_jax._neighbours.regressions import compared
@@ -23,6 +23,7 @@ from fknn_jax._runtime.compiling import compiled
 from fknn_jax._runtime.loops import differentiable
 from fknn_jax._runtime.sizes import BLOCK
 from fknn_jax.semimetrics._distances import Embedded, Voters
+from fknn_jax.semimetrics._estimates import estimated_votes
 
 
 def soft_votes(
@@ -76,7 +77,7 @@ def _family_votes(
 
     def features(chunk: Chunk, views: list[AnyCurves]) -> Embedded:
         curves = view_at(views, chunk.view)
-        return embed.__wrapped__(embedder, 1, chunk.constants, curves)  # type: ignore[attr-defined]
+        return features_of_batch(embedder, 1, chunk.constants, curves)
 
     # The two checkpoints let the backward pass, too, hold only one block of distances at a time.
     @jax.checkpoint
@@ -89,6 +90,9 @@ def _family_votes(
         learned = distance.learn(reference, voters)
         if not on_training:
             [learned] = distance.for_new_cases(learned, 1) or [learned]
+        if distance.estimates:  # An estimate is smooth as it is.
+            shape = voters.class_slots, len(rule.ks)
+            return estimated_votes(distance, learned, query, cases, shape)
         noise = lax.stop_gradient(jnp.maximum(query.noise, typical_noise(reference.noise, voters)))
 
         @jax.checkpoint
@@ -130,7 +134,7 @@ def _count(block: QueryBlock, distances: Float[Array, "n m"], temperature: Array
         scale = jnp.where(radius > tolerance, radius, jnp.where(beyond < jnp.inf, beyond, 1))
         gaps = (radius[:, None] - distances[None]) / (temperature * scale)[:, None]
         weights = _sigmoid_weights(gaps, ~excluded[None], rule.ks.astype(gaps.dtype)[:, None, None])
-    return einsum("gn,knm->gkm", block.voters.one_hot(weights.dtype), weights)
+    return einsum("gn,knm->gkm", block.voters.targets(weights.dtype), weights)
 
 
 def _next_beyond(

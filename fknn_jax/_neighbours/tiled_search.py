@@ -5,6 +5,7 @@ One larger program, which all kinds share, counts the votes from the tiles of al
 """
 
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import jax
@@ -16,14 +17,22 @@ from jaxtyping import Array, Float, Int
 from fknn_jax._neighbours.batch import Queries
 from fknn_jax._neighbours.index import Reference, joined, over_members, typical_noise
 from fknn_jax._neighbours.plan import CHUNK_SIZE
+from fknn_jax._neighbours.untiled_search import estimate
 from fknn_jax._neighbours.votes import QueryBlock, VoteRule
-from fknn_jax._runtime.arrays import pad, take, with_rows
-from fknn_jax._runtime.compiling import LOW_OPTIMISATION, NO_FUSION_EMITTERS, compiled
+from fknn_jax._runtime.arrays import namespace, pad, take, with_rows
+from fknn_jax._runtime.compiling import (
+    LOW_OPTIMISATION,
+    NO_FUSION_EMITTERS,
+    CompilerOption,
+    compiled,
+)
 from fknn_jax._runtime.sizes import BLOCK, MAX_TILED_CASES, padded_size
 from fknn_jax.semimetrics._distances import Distance, Embedded, Voters
 
 Tile = Float[Array, "CHUNK_SIZE BLOCK m"]
 """The distances from 64 training cases to `m` queries, for each of a stack of semi-metrics."""
+Column = tuple[list[Tile], Float[Array, "CHUNK_SIZE m"]]
+"""The tiles of all training cases for one batch of queries, and the queries' rounding errors."""
 
 MAX_TILES = MAX_TILED_CASES // BLOCK
 """The largest number of blocks of 64 cases (tiles) into which a small training set is split."""
@@ -58,12 +67,37 @@ def vote(
     `learned` holds the training cases as `learn` prepared them, and `query` the queries' feature
     vectors. Only the first `members` distances are counted; the remaining ones are padding.
     """
-    column, noise = [], None
+    if distance.estimates:
+        shape = voters.class_slots, len(rule.ks)
+        return estimate(shape, CHUNK_SIZE, distance, learned.parts[0], query, queries.cases)
+    return count(
+        rule, measure(distance, learned, query, queries), queries, voters, members, learned
+    )
+
+
+def measure(distance: Distance, learned: Reference, query: Embedded, queries: Queries) -> Column:
+    """Return the distances from all training cases to one batch of queries."""
+    column: list[Tile] = []
     for part in learned.parts:
         tiles, noise = _measure(distance, part, query, queries.cases)
-        column += tiles
-    voters, column = _for_counting(voters), _padded_to_power_of_two(column)
-    return _count(rule, column, learned.noise, noise, queries, voters, np.int32(members))
+        # Slow calls are not queued up, since a queue cannot be interrupted.
+        column += jax.block_until_ready(tiles) if distance.costly else tiles
+    return column, noise
+
+
+def count(
+    rule: VoteRule,
+    measured: Column,
+    queries: Queries,
+    voters: Voters,
+    members: int,
+    learned: Reference,
+) -> Float[Array, "CHUNK_SIZE G ks m"]:
+    """Return the votes, given the distances from `measure`. The rest is as for `vote`."""
+    voters, column = _for_counting(voters), _padded_to_power_of_two(measured[0])
+    return _count(
+        rule, column, learned.noise, measured[1], queries, voters, namespace(members).int32(members)
+    )
 
 
 def distances(distance: Distance, learned: Reference, query: Embedded, cases: Array) -> np.ndarray:
@@ -95,8 +129,9 @@ def _voters_in(tiles: list[Any], voters: Voters) -> Voters:
     in `tiles`.
     """
     size = BLOCK * len(tiles)
-    codes, present, groups = (a[:size] for a in (voters.codes, voters.present, voters.groups))
-    return replace(voters, codes=codes, present=present, groups=groups)
+    arrays = voters.codes, voters.present, voters.groups, voters.response
+    codes, present, groups, response = jax.tree.map(lambda a: a[:size], arrays)
+    return replace(voters, codes=codes, present=present, groups=groups, response=response)
 
 
 def _for_counting(voters: Voters) -> Voters:
@@ -146,7 +181,12 @@ def _measure(distance: Distance, *sides: Any) -> tuple[list[Tile], Float[Array, 
         shortcuts = [NO_FUSION_EMITTERS, LOW_OPTIMISATION]
     else:
         shortcuts = [LOW_OPTIMISATION]
-    return compiled(*shortcuts)(_between)(distance, *sides)
+    return _compiled_between(*shortcuts)(distance, *sides)
+
+
+@cache
+def _compiled_between(*options: CompilerOption) -> Any:
+    return compiled(*options)(_between)
 
 
 def _between(

@@ -68,7 +68,7 @@ def traced_votes(
         query = query and _searched_without_gradient(query, ensemble)
     cases, x = gathered((cases, cases.x if query is None else query))
     plan, m = plan_for(ensemble, np.dtype(cases.dtype), tiled=False), n_cases(x)
-    index = index_of(cases, plan, plan.sources_of(members), on_training)
+    index = index_of(cases, plan, plan.views_of(members), on_training)
     with nullcontext() if temperature is None else differentiable():
         [train] = index.batches(to_numpy(cases.x), len(index.voters.codes), 0)
         size = round_up(math.ceil(m / n_devices(mesh)), BLOCK)
@@ -187,18 +187,19 @@ class _DeviceSearch:
         each of the `wanted` distances.
         """
         wanted = [part._replace(chunks=_without_gradient(part.chunks)) for part in wanted]
-        if (
+        is_small = (
             len(index.voters.codes) <= MAX_TILED_CASES
             and len(queries.queries.cases) <= QUERIES_IN_MEMORY
-        ):
-            kinds = groupby(wanted, _kind)
-            return [self._by_all_pairs(index, list(parts), train, queries) for _, parts in kinds]
-        return [
-            lax.map(
-                partial(self._by_untiled_search, index, part.family, train, queries), part.chunks
-            )
-            for part in wanted
-        ]
+        )
+        votes = []
+        for (estimates, *_), parts in groupby(wanted, _kind):
+            if is_small and not estimates:
+                votes.append(self._by_all_pairs(index, list(parts), train, queries))
+                continue
+            for part in parts:
+                search = partial(self._by_untiled_search, index, part.family, train, queries)
+                votes.append(lax.map(search, part.chunks))
+        return votes
 
     def _by_all_pairs(
         self, index: Index, parts: list[_Distances], train: Batch, queries: Batch
@@ -263,7 +264,7 @@ class _DeviceSearch:
         self, index: Index, family: Family, train: Batch, queries: Batch, chunk: Chunk
     ) -> Float[Array, "G ks size"]:
         """Return one distance's nearest-neighbour votes when there are too many cases to hold the
-        distances between all pairs in memory.
+        distances between all pairs in memory, or one regression's estimates.
 
         It uses `untiled_search`, which avoids comparing all pairs where it can.
         """
@@ -296,12 +297,14 @@ def _wanted(index: Index, family: Family, ids: Int[np.ndarray, " p"]) -> _Distan
     return _Distances(family, family.ids[np.concatenate(rows)], stacked)
 
 
-def _kind(part: _Distances) -> tuple[bool, bool]:
-    """Return whether these distances depend on the labels, and whether votes are kernel-weighted.
+def _kind(part: _Distances) -> tuple[bool, bool, bool]:
+    """Return whether these members estimate without neighbours, whether they depend on the labels,
+    and whether their votes are kernel-weighted.
 
-    Distances that agree in both share the compiled code that counts their votes.
+    Distances that agree in all three share the compiled code that counts their votes.
     """
-    return part.chunks.distance.supervised, part.family.rule.kernel
+    distance = part.chunks.distance
+    return distance.estimates, distance.supervised, part.family.rule.kernel
 
 
 def _features(

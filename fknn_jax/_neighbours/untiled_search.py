@@ -1,16 +1,20 @@
-"""The neighbour search with one compiled program for all training cases and a batch of queries.
+"""The neighbour search with programs that are compiled for the number of training cases.
 
 It serves training sets of more than 512 cases, searches in which only a sample of the cases are
 neighbours, and large searches under a JAX trace. Arrays get little padding, because at these sizes
 the search costs more than compiling it.
 """
 
+import math
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from fknn_jax._neighbours.batch import Queries
 from fknn_jax._neighbours.euclidean_bounds import DistanceBounds, bounds_of, votes_from_bounds
@@ -18,16 +22,22 @@ from fknn_jax._neighbours.index import Reference, joined, over_members, typical_
 from fknn_jax._neighbours.regressions import compared
 from fknn_jax._neighbours.scalar_search import votes_by_sorting
 from fknn_jax._neighbours.votes import QueryBlock, VoteRule, Votes
-from fknn_jax._runtime.arrays import rows_at, with_rows
-from fknn_jax._runtime.compiling import compiled
+from fknn_jax._runtime.arrays import AnyArray, is_traced, pad, rows_at, take, with_rows
+from fknn_jax._runtime.compiling import LOW_OPTIMISATION, NO_FUSION_EMITTERS, compiled
 from fknn_jax._runtime.sizes import BLOCK
 from fknn_jax.semimetrics._distances import Distance, Embedded, Euclidean, Scalar, Voters
+from fknn_jax.semimetrics._estimates import estimated_votes
 
 MIN_CASES_FOR_BOUNDS = 256
 """The smallest training set in which Euclidean neighbours are found by way of lower bounds.
 
 Among fewer cases it is as quick to compute every distance exactly. A much larger value would give
 up the speed of the matrix product that yields the bounds.
+"""
+DISTANCES_PER_CALL = 2**19
+"""About how many distances one compiled call hands to the next, which counts their votes.
+
+More would not stay in the processor's cache, and fewer would need more calls.
 """
 
 
@@ -40,7 +50,7 @@ def learn(distance: Distance, batches: list[Embedded], voters: Voters) -> Refere
     return _learn(distances[0], [*train], voters)
 
 
-@compiled()
+@compiled(NO_FUSION_EMITTERS, LOW_OPTIMISATION)
 def _learn(distance: Distance, batches: list[Embedded], voters: Voters) -> Reference:
     """Concatenate the training `batches`, and precompute what each stacked distance needs."""
 
@@ -61,17 +71,127 @@ def vote(
     queries: Queries,
     voters: Voters,
     members: int,
-) -> Float[Array, "M G ks m"]:
+) -> Float[AnyArray, "M G ks m"]:
     """Return the votes on one batch of queries, for every k and each of a stack of distances.
 
     `members` is ignored, because these stacks have no padding. It is there to match the signature
     of `tiled_search.vote`.
     """
+    if distance.estimates:
+        shape = voters.class_slots, len(rule.ks)
+        return estimate(shape, 1, distance, learned.parts[0], query, queries.cases)
     distance, query = compared(distance, query)
-    return _vote(rule, distance, learned, query, queries, voters)
+    n, m = len(voters.codes), len(queries.cases)
+    if type(distance) in (Euclidean, Scalar) or is_traced(
+        distance, learned, query, queries, voters
+    ):
+        return _vote(rule, distance, learned, query, queries, voters)
+    # All other distances share the program that counts their votes, which is slow to compile. The
+    # calls are also short enough to be interrupted.
+    n_blocks = (
+        1
+        if distance.costly
+        else int(np.clip(DISTANCES_PER_CALL // (n * BLOCK), 1, math.ceil(m / BLOCK)))
+    )
+    votes: AnyArray = np.zeros((1, voters.class_slots, len(rule.ks), m), query.noise.dtype)
+    noises, voters = (learned.noise, query.noise), replace(voters, group_index=None)
+    for first in range(0, math.ceil(int(queries.count) / BLOCK), n_blocks):
+        found = _measure(n_blocks, distance, learned.parts[0], query, queries, np.int32(first))
+        votes = _count(rule, found, noises, queries, voters, np.int32(first), votes)
+        if distance.costly:
+            jax.block_until_ready(votes)
+    return votes
 
 
-@compiled()
+@compiled(NO_FUSION_EMITTERS, LOW_OPTIMISATION, n_static=2)
+def estimate(
+    shape: tuple[int, int],
+    size: int,
+    distance: Distance,
+    learned: Any,
+    query: Embedded,
+    cases: Array,
+) -> Float[Array, "size G ks m"]:
+    """Return the estimates of a stack of regressions as votes, with the stack padded to `size`."""
+    votes = over_members(
+        partial(estimated_votes, cases=cases, shape=shape), distance, learned, query
+    )
+    return pad(votes, size, 0, axis=0)
+
+
+def _n_blocks(queries: Queries) -> Int[Array, ""]:
+    """Return the number of blocks of 64 queries that are not just padding."""
+    return (queries.count + BLOCK - 1) // BLOCK
+
+
+def _query_block(
+    rule: VoteRule, voters: Voters, queries: Queries, noise: Float[Array, " m"], number: Array
+) -> QueryBlock:
+    """Return the block of up to 64 queries that has this number."""
+    size, is_real = min(BLOCK, len(noise)), np.arange(len(noise), dtype=np.int32) < queries.count
+    parts = (rows_at(a, number * size, size) for a in (queries.cases, noise, is_real))
+    return QueryBlock(rule, voters, *parts)
+
+
+def _features_of_block(query: Embedded, number: Array) -> Embedded:
+    """Return the feature vectors of the block of up to 64 queries that has this number."""
+    size = min(BLOCK, len(query.noise))
+    values, noise = (rows_at(a, number * size, size) for a in (query.values.T, query.noise))
+    return Embedded(values.T, noise, query.width)
+
+
+@compiled(LOW_OPTIMISATION, n_static=1)
+def _measure(
+    n_blocks: int, distance: Distance, learned: Any, query: Embedded, queries: Queries, first: Array
+) -> Float[Array, "1 blocks n BLOCK"]:
+    """Return the distances from all training cases to `n_blocks` blocks of queries, from the block
+    `first` on.
+    """
+    size, last = min(BLOCK, len(queries.cases)), _n_blocks(queries) - 1
+
+    def one(distance: Distance, learned: Any, query: Embedded) -> Array:
+        def to_block(number: Array) -> Float[Array, "n BLOCK"]:
+            cases = rows_at(queries.cases, number * size, size)
+            return distance.between(learned, _features_of_block(query, number), cases)
+
+        return lax.map(to_block, jnp.minimum(first + np.arange(n_blocks, dtype=np.int32), last))
+
+    return over_members(one, distance, learned, query)
+
+
+@compiled(LOW_OPTIMISATION)
+def _count(
+    rule: VoteRule,
+    found: Float[Array, "1 blocks n BLOCK"],
+    noises: tuple[Float[Array, " 1"], Float[Array, "1 m"]],
+    queries: Queries,
+    voters: Voters,
+    first: Array,
+    votes: Float[Array, "1 G ks m"],
+) -> Float[Array, "1 G ks m"]:
+    """Return `votes` with those on a few blocks of queries filled in, from the block `first` on.
+
+    `found` holds their distances, and `noises` the rounding errors of the training cases and of the
+    queries.
+    """
+    noise = jnp.maximum(noises[0][0], noises[1][0])
+
+    def add_block(number: Array, votes: Votes) -> Votes:
+        block = _query_block(rule, voters, queries, noise, number)
+        counted = block.on_distances(take(found[0], number - first))
+        return _with_block(votes, number, counted, block)
+
+    stop = jnp.minimum(first + found.shape[1], _n_blocks(queries))
+    return lax.fori_loop(first, stop, add_block, votes[0])[None]
+
+
+def _with_block(votes: Votes, number: Array, counted: Votes, block: QueryBlock) -> Votes:
+    """Put one block's votes into `votes`, as NaN for a query whose features are not finite."""
+    counted = jnp.where(jnp.isfinite(block.noise)[None, None], counted, jnp.nan)
+    return with_rows(votes, number * len(block.noise), counted, axis=2)
+
+
+@compiled(NO_FUSION_EMITTERS, LOW_OPTIMISATION)
 def _vote(
     rule: VoteRule,
     distance: Distance,
@@ -80,53 +200,36 @@ def _vote(
     queries: Queries,
     voters: Voters,
 ) -> Float[Array, "M G ks m"]:
-    """Compute the nearest-neighbour votes on a batch of queries, for each stacked distance.
+    """Measure the distances to a batch of queries and count the votes, in one program.
 
-    If each case is a single number, and there are no groups or distance weights, neighbours are
-    found by sorting. Otherwise distances are computed for one block of queries at a time.
+    If each case is a single number, and classes are counted without groups or distance weights,
+    neighbours are found by sorting. Otherwise the queries are taken 64 at a time, to save memory.
     """
-    is_real = np.arange(len(queries.cases), dtype=np.int32) < queries.count
 
     def one(distance: Distance, learned: Reference, query: Embedded) -> Votes:
         [part], noise = learned.parts, jnp.maximum(query.noise, learned.noise)
-        block = QueryBlock(rule, voters, queries.cases, noise, is_real)
-        if type(distance) is Scalar and not voters.grouped and not rule.kernel:
-            votes = votes_by_sorting(part.values[0], query.values[0], block)
-        else:
-            votes = _by_block(distance, part, query, block, queries.count)
-        return jnp.where(jnp.isfinite(noise)[None, None], votes, jnp.nan)
+        counts_classes = voters.response is None and not rule.kernel
+        if type(distance) is Scalar and counts_classes and not voters.grouped:
+            is_real = np.arange(len(noise), dtype=np.int32) < queries.count
+            everyone = QueryBlock(rule, voters, queries.cases, noise, is_real)
+            votes = votes_by_sorting(part.values[0], query.values[0], everyone)
+            return jnp.where(jnp.isfinite(noise)[None, None], votes, jnp.nan)
+        has_bounds = isinstance(part, DistanceBounds) and not rule.kernel
+
+        def add_block(number: Array, votes: Votes) -> Votes:
+            block = _query_block(rule, voters, queries, noise, number)
+            features = _features_of_block(query, number)
+            if has_bounds and rule.shortlist_size < len(part.rows):
+                counted = votes_from_bounds(part, features, block)
+            else:
+                found = distance.between(_without_bounds(part), features, block.cases)
+                counted = block.on_distances(found)
+            return _with_block(votes, number, counted, block)
+
+        zeros = jnp.zeros((voters.class_slots, len(rule.ks), len(noise)), noise.dtype)
+        return lax.fori_loop(0, _n_blocks(queries), add_block, zeros)
 
     return over_members(one, distance, learned, query)
-
-
-def _by_block(
-    distance: Distance, learned: Any, query: Embedded, block: QueryBlock, count: Array
-) -> Votes:
-    """Compute one distance's votes on the first `count` queries, 64 at a time to save memory."""
-    size = min(BLOCK, len(block.cases))
-    rows = query.values.T
-
-    def add_block(number: Array, votes: Votes) -> Votes:
-        current_rows, cases, noise, is_real = (
-            rows_at(a, number * size, size) for a in (rows, block.cases, block.noise, block.is_real)
-        )
-        values = current_rows.T
-        part = Embedded(values, noise, query.width)
-        current = QueryBlock(block.rule, block.voters, cases, noise, is_real)
-        if (
-            isinstance(learned, DistanceBounds)
-            and not block.rule.kernel
-            and block.rule.shortlist_size < len(learned.rows)
-        ):
-            counted = votes_from_bounds(learned, part, current)
-        else:
-            counted = current.on_distances(distance.between(_without_bounds(learned), part, cases))
-        return with_rows(votes, number * size, counted, axis=2)
-
-    zeros = jnp.zeros(
-        (block.voters.class_slots, len(block.rule.ks), len(block.cases)), block.noise.dtype
-    )
-    return lax.fori_loop(0, (count + size - 1) // size, add_block, zeros)
 
 
 def distances(distance: Distance, learned: Reference, query: Embedded, cases: Array) -> Array:

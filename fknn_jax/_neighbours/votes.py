@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Real
 
 from fknn_jax._neighbours.shortlist import Shortlist, pick, shortlist
-from fknn_jax._runtime.arrays import AnyArray, einsum, namespace, static, take
+from fknn_jax._runtime.arrays import AnyArray, einsum, namespace, pad, static, take
 from fknn_jax.semimetrics._distances import Ties, Voters
 
 RECOUNTED = 2
@@ -97,10 +97,8 @@ class QueryBlock:
         """
         radius = _smallest(distances, self.rule.ks)
         tolerance = self.rule.tie_tolerance(self.noise, radius)
-        classes = np.arange(self.voters.class_slots, dtype=np.int32)[:, None, None]
-        of_class = _bit_masks(take(self.voters.codes, best.rows)[None] == classes)
         closer, within = (
-            _count_in_both(of_class, _bit_masks(distances[None] <= edge[:, None]))
+            self._count_on_shortlist(best, distances[None] <= edge[:, None])
             for edge in _tie_limits(radius, tolerance)
         )
         settled = ((radius + tolerance).max(axis=0) < best.lower_bound) & ~jnp.isnan(distances).any(
@@ -118,13 +116,24 @@ class QueryBlock:
         first = self.is_real & ~settled, share_ties(closer, within, self.rule.ks, radius.dtype)
         return lax.while_loop(lambda state: state[0].any(), recount, first)[1]
 
+    def _count_on_shortlist(self, best: Shortlist, inside: Bool[Array, "ks few m"]) -> Counts:
+        """Add up the targets of the candidates in `best` that are `inside` each radius."""
+        voters = self.voters
+        if voters.response is None:
+            classes = np.arange(voters.class_slots, dtype=np.int32)[:, None, None]
+            of_class = _bit_masks(take(voters.codes, best.rows)[None] == classes)
+            return _count_in_both(of_class, _bit_masks(inside))
+        high = jnp.where(inside, take(voters.response, best.rows)[None], 0).sum(axis=1)
+        low = inside.sum(axis=1, dtype=high.dtype) - high
+        return pad(jnp.stack([high, low]), voters.class_slots, 0, axis=0)
+
     def _on_all(self, distances: Float[Array, "n m"]) -> Votes:
         """Return the votes by ranking all training cases by distance, without preselecting any."""
         distances = jnp.where(self.voters.excluded(self.cases), jnp.inf, distances)
         nearest = -lax.top_k(-distances.T, min(self.rule.shortlist_size, len(distances)))[0].T
         radius = take(nearest, self.rule.ks - 1)
         tolerance = self.rule.tie_tolerance(self.noise, radius)
-        classes = self.voters.one_hot(radius.dtype)
+        classes = self.voters.targets(radius.dtype)
         if self.rule.kernel:
             votes = einsum("gn,knm->gkm", classes, kernel_weights(distances, radius, tolerance))
         else:

@@ -19,7 +19,7 @@ from fknn_jax.semimetrics._correlation import Correlation
 from fknn_jax.semimetrics._custom import Custom, Feature
 from fknn_jax.semimetrics._distances import Euclidean, Manhattan, Scalar
 from fknn_jax.semimetrics._filters import Filters
-from fknn_jax.semimetrics._learned import Pca, Pls, Ridge
+from fknn_jax.semimetrics._learned import Pca, Pls, Regression, Ridge
 from fknn_jax.semimetrics._paper import (
     Eucl,
     Jump,
@@ -59,6 +59,7 @@ __all__ = [
     "Pca",
     "Pls",
     "Points",
+    "Regression",
     "RelAreas",
     "Ridge",
     "Scalar",

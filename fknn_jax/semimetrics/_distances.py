@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from fknn_jax._curves.views import resolution
-from fknn_jax._runtime.arrays import AnyArray, matmul, rows_at, static, take
+from fknn_jax._runtime.arrays import AnyArray, matmul, pad, rows_at, static, take
 from fknn_jax._runtime.linear import safe_sqrt
 from fknn_jax._runtime.loops import is_differentiable, repeat
 
@@ -41,8 +41,8 @@ class Voters:
     """
     groups: Int[AnyArray, " n"]
     """The group number of each training case. Cases of one group never vote on each other."""
-    group_index: Int[AnyArray, "groups size"] | None
-    """The indices of the cases in each group, one row per group, padded with -1.
+    group_index: Int[AnyArray, "rows size"] | None
+    """The indices of the cases in groups of several, padded with -1. A row holds whole groups.
 
     It is None if the cases have no groups, or if the groups are traced by JAX.
     """
@@ -53,8 +53,16 @@ class Voters:
     """The number of classes after padding, which is the length of the class axis in arrays."""
     grouped: bool = static()
     """Whether a group may hold several cases. If not, each case is a group by itself."""
+    response: Float[AnyArray, " n"] | None = None
+    """A numeric response as a fraction of its range, which then takes the place of `codes`."""
 
-    def one_hot(self, dtype: Any) -> Float[Array, "G n"]:
+    def targets(self, dtype: Any) -> Float[Array, "G n"]:
+        """Return what each case votes for, as in `Cases.targets`, or zeros if it takes no part."""
+        if self.response is not None:
+            mixtures = jnp.where(
+                self.present[None], jnp.stack([self.response, 1 - self.response]), 0
+            )
+            return pad(mixtures.astype(dtype), self.class_slots, 0, axis=0)
         classes = np.arange(self.class_slots, dtype=np.int32)
         return (self.codes[None] == classes[:, None]).astype(dtype)
 
@@ -132,6 +140,8 @@ class Distance:
 
     Members with a cheap distance can be batched into one compiled call.
     """
+    estimates: ClassVar[bool] = False
+    """Whether the vote comes from `estimate`, and not from the neighbours that `between` finds."""
 
     def learn(self, train: Embedded, voters: Voters) -> Any:
         """Precompute what is needed from the training cases to measure distances to them, such as a
@@ -159,6 +169,12 @@ class Distance:
         cases, or -1 for a new case. A query's distances must not depend on the labels of the cases
         in its group, including its own label.
         """
+        raise NotImplementedError
+
+    def estimate(
+        self, learned: Any, query: Embedded, cases: Int[Array, " m"]
+    ) -> Float[Array, " m"]:
+        """Return an estimate of each query's response, with the same arguments as `between`."""
         raise NotImplementedError
 
     def loadings(self, learned: Any) -> Float[Array, "K F"]:

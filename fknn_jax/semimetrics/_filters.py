@@ -135,6 +135,10 @@ def _histograms(
         return _Counts(largest, smallest, *_extreme_filters(constants, curves, points, noise_floor))
 
     shape = *constants["taps"].shape[:2], len(noise_floor)
+    taps = constants["taps"].transpose(2, 3, 0, 1)
+    if len(noise_floor) == 1:  # A single curve is vectorised over the groups instead.
+        taps = lax.optimization_barrier(taps)
+    constants = constants | {"taps": taps}
     no_counts = jnp.zeros((8, *shape), dtype)
     no_sizes = jnp.zeros((POINTS_PER_STEP, *shape), dtype)
     start = _Counts(
@@ -181,8 +185,8 @@ def _extreme_filters(
 
     def tagged_response(index: int) -> Float[Array, "points cycles period n"]:
         """Return the response of filter `index`, with its lowest three bits set to that index."""
-        taps = constants["taps"][None, :, :, index, :, None]
-        response = reduce(jnp.add, (taps[:, :, :, tap] * change for tap, change in changes.items()))
+        taps = constants["taps"][index, :, None, :, :, None]
+        response = reduce(jnp.add, (taps[tap] * change for tap, change in changes.items()))
         tagged = lax.bitcast_convert_type(
             lax.bitcast_convert_type(response, int_dtype) & ~7 | index, dtype
         )

@@ -1,6 +1,6 @@
-"""`Pca`, `Pls` and `Ridge`: semi-metrics that are fitted to the training cases.
+"""`Pca`, `Pls`, `Ridge` and `Regression`: semi-metrics that are fitted to the training cases.
 
-`Pls` and `Ridge` use the labels, so they are refitted for every left-out case or group without its
+All but `Pca` use the labels, so they are refitted for every left-out case or group without its
 labels. Otherwise the left-out votes would look far more accurate than the votes on new curves.
 """
 
@@ -15,13 +15,15 @@ from fknn_jax._curves.grid import Grid
 from fknn_jax._curves.views import Curves
 from fknn_jax._runtime.arrays import is_traced
 from fknn_jax._runtime.checks import read_count, read_number
-from fknn_jax._runtime.sizes import BLOCK, round_up
+from fknn_jax._runtime.sizes import BLOCK, joint_padded_size, round_up
 from fknn_jax.semimetrics._base import ANY_LENGTH, Constants, SemiMetric
 from fknn_jax.semimetrics._distances import Distance, Euclidean, Manhattan
+from fknn_jax.semimetrics._estimates import KernelEstimate, LinearEstimate
 from fknn_jax.semimetrics._joining import Join
-from fknn_jax.semimetrics._paper import Eucl
+from fknn_jax.semimetrics._paper import Eucl, ShortEucl
 from fknn_jax.semimetrics._projections import PartialLeastSquares, Principal
 from fknn_jax.semimetrics._ridge import RidgeScores
+from fknn_jax.semimetrics._sorted import Sorted
 
 
 @dataclass(frozen=True)
@@ -72,8 +74,8 @@ class Learned(SemiMetric):
         """
         tight = replace(grid, loose=False)
         rows = tight.rows if self.embed in ANY_LENGTH else len(grid)
-        x: Any = np.zeros((rows, BLOCK), np.float32)
-        curves = Curves(x, x, *np.ones(2, np.float32), *np.array(x.shape, np.int32))
+        x: Any = np.zeros((rows, BLOCK), jax.dtypes.canonicalize_dtype(float))
+        curves = Curves(x, x, *np.ones(2, x.dtype), *np.array(x.shape, np.int32))
         size = len(jax.eval_shape(self.embed, self.constants_on(tight), curves).features)
         return round_up(self._join.size(size, channels), 32)
 
@@ -166,9 +168,60 @@ class Ridge(Learned):
         return self._describe(f"{self.shrinkage:g}")
 
 
+@dataclass(frozen=True)
+class Regression(Learned):
+    """A ridge regression of a numeric response, whose vote is its own estimate.
+
+    It is for `regress` only. It finds no neighbours, so its member's k is ignored. The estimate for
+    a training case comes from the fit without that case and its group.
+
+    Attributes:
+        shrinkage: The ridge penalty, at least 1e-6. It is added to the diagonal of `XᵀX`, where the
+            predictors `X` are centred and have a total variance of 1.
+        bandwidth: If given, the regression is not linear, but has the Gaussian kernel
+            `exp(−d² / bandwidth²)`. The distance d is in units of the root of the total variance.
+        whiten: Whether each principal component of the predictors is first divided by the root of
+            its standard deviation, which gives faint components more weight.
+        on: A semi-metric whose features are the predictors in place of the whole curve, such as
+            `ShortEucl(a, b)` or `Numeric()`. It must be given by keyword.
+    """
+
+    shrinkage: float = 0.01
+    bandwidth: float | None = None
+    whiten: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(shrinkage=read_number(self.shrinkage, "shrinkage"), whiten=bool(self.whiten))
+        if not is_traced(self.shrinkage) and self.shrinkage < 1e-6:
+            raise ValueError(f"shrinkage must be at least 1e-6, not {self.shrinkage:g}")
+        if self.bandwidth is not None:
+            self._set(bandwidth=read_number(self.bandwidth, "bandwidth"))
+            if not is_traced(self.bandwidth) and self.bandwidth <= 0:
+                raise ValueError(f"bandwidth must be above 0, not {self.bandwidth:g}")
+
+    def _distance_across(self, grid: Grid, channels: int) -> Distance:
+        # Tracing the embedding to find its length would take seconds for a whole ensemble.
+        if isinstance(self.on, ShortEucl) and self.on.points:
+            width = min(self.on.points, len(grid)) * channels
+        elif isinstance(self.on, Sorted) and self.on.quantiles:
+            width = self.on.quantiles * channels
+        else:
+            width = self._width_on(grid, channels)
+        width = joint_padded_size(width)
+        if self.bandwidth is None:
+            return LinearEstimate(self.shrinkage, width, self.whiten)
+        return KernelEstimate(self.shrinkage, width, self.whiten, self.bandwidth)
+
+    def __str__(self) -> str:
+        kernel = "" if self.bandwidth is None else f", bandwidth={self.bandwidth:g}"
+        whitened = ", whiten=True" if self.whiten else ""
+        return self._describe(f"{self.shrinkage:g}{kernel}{whitened}")
+
+
 def features_of(metric: SemiMetric) -> SemiMetric:
     """Return the semi-metric that turns curves into the feature vectors which `metric` works on.
 
-    That is `metric.on` for `Pca`, `Pls` and `Ridge`, and `metric` itself for all others.
+    That is `metric.on` for a semi-metric that is fitted, and `metric` itself for all others.
     """
     return metric.on if isinstance(metric, Learned) else metric

@@ -101,7 +101,7 @@ class PartialLeastSquares(Distance):
         mean, train, voters = learned
 
         def distances(case: Float[Array, " F"], used: Bool[Array, " n"]) -> Float[Array, " n"]:
-            slopes = self._regress(train, voters.one_hot(train.dtype), used)
+            slopes = self._regress(train, voters.targets(train.dtype), used)
             differences = matmul(slopes, train) - matmul(slopes, case)[:, None]
             return safe_sqrt(jnp.sum(differences**2, axis=0))
 
@@ -109,7 +109,7 @@ class PartialLeastSquares(Distance):
 
     def loadings(self, learned: Any) -> Float[Array, "G F"]:
         _, train, voters = learned
-        return self._regress(train, voters.one_hot(train.dtype), voters.present)
+        return self._regress(train, voters.targets(train.dtype), voters.present)
 
     def _regress(
         self, x: Float[Array, "F n"], y: Float[Array, "G n"], used: Bool[Array, " n"]

@@ -13,7 +13,6 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from fknn_jax._runtime.arrays import AnyArray, matmul, rows_at, take
@@ -30,7 +29,7 @@ from fknn_jax.semimetrics._distances import (
 )
 
 
-class _HatMatrix(NamedTuple):
+class HatMatrix(NamedTuple):
     """The n × n hat matrix H of a ridge regression, not counting the intercept.
 
     With fewer features than cases it is stored in factored form, as `H = rows @ columns` with
@@ -68,7 +67,7 @@ class _Regression(NamedTuple):
     """A fitted ridge regression, with what is needed to remove any case or group from the fit."""
 
     prediction: _Prediction
-    hat: _HatMatrix
+    hat: HatMatrix
     left_out: Float[Array, "n G"]
     """Each training case's one-hot label minus its prediction by the ridge regression that is
     fitted without the case's group.
@@ -131,18 +130,18 @@ def _regress(train: Embedded, voters: Voters, shrinkage: Array, dtype: np.dtype)
     design = jnp.where(present, standardised, 0)
     is_class = (np.arange(voters.class_slots, dtype=np.int32) < voters.n_classes)[:, None]
     targets = jnp.where(
-        is_class & present, voters.one_hot(x.dtype) - 1 / voters.n_classes.astype(x.dtype), 0
+        is_class & present, voters.targets(x.dtype) - 1 / voters.n_classes.astype(x.dtype), 0
     )
 
     damping = shrinkage * jnp.eye(min(design.shape), dtype=x.dtype)
     if len(design) < design.shape[1]:  # Fewer features than cases: solve the primal problem.
         factor = inverse_root(matmul(design, design.T) + damping, train.width)
         whitened = matmul(factor, design)
-        hat, coef = _HatMatrix(whitened.T, whitened), matmul(matmul(targets, whitened.T), factor)
+        hat, coef = HatMatrix(whitened.T, whitened), matmul(matmul(targets, whitened.T), factor)
     else:  # Solve the dual problem, which has one unknown per case.
         factor = inverse_root(_gram(design, train.width) + damping, voters.n_cases)
         inverse = matmul(factor.T, factor)
-        hat = _HatMatrix(jnp.eye(len(factor), dtype=x.dtype) - shrinkage * inverse, None)
+        hat = HatMatrix(jnp.eye(len(factor), dtype=x.dtype) - shrinkage * inverse, None)
         coef = matmul(design, matmul(inverse, targets.T)).T
 
     # The intercept is penalised like a slope. It is orthogonal to the centred features, so it adds
@@ -150,7 +149,7 @@ def _regress(train: Embedded, voters: Voters, shrinkage: Array, dtype: np.dtype)
     fitted = matmul(coef, standardised)  # Held-out cases need their predictions too.
     intercept_leverage = 1 / (present.sum().astype(x.dtype) + shrinkage)
     residuals = targets - fitted - intercept_leverage * targets.sum(axis=1, keepdims=True)
-    left_out = _left_out_residuals(hat, intercept_leverage, residuals.T, voters)
+    left_out = left_out_residuals(hat, intercept_leverage, residuals.T, voters)
     return _Regression(
         _Prediction(mean, coef * scale.T, fitted, voters.n_classes), hat, left_out, voters
     )
@@ -181,20 +180,21 @@ def _scale(variance: Float[Array, "F 1"], mean: Float[Array, "F 1"], eps: float)
     return scale / jnp.maximum(safe_sqrt(jnp.sum(variance * scale**2)), 1e-10)
 
 
-def _left_out_residuals(
-    hat: _HatMatrix, intercept_leverage: Array, residuals: Float[Array, "n G"], voters: Voters
+def left_out_residuals(
+    hat: HatMatrix, intercept_leverage: Array, residuals: Float[Array, "n G"], voters: Voters
 ) -> Array:
     """Return each training case's residuals under the ridge fit without its group (PRESS).
 
     For a single case they are `residual / (1 - leverage)`. For a group S they are
     `inv(I - H[S, S]) @ residuals[S]`, where H is the hat matrix including the intercept.
     """
+    leverage = jnp.diagonal(hat.rows) if hat.columns is None else (hat.columns**2).sum(axis=0)
+    divisor = jnp.maximum(1 - intercept_leverage - leverage[:, None], 1e-12)
+    as_single_cases = jnp.where(voters.present[:, None], residuals / divisor, 0)
     if not voters.grouped:
-        leverage = jnp.diagonal(hat.rows) if hat.columns is None else (hat.columns**2).sum(axis=0)
-        divisor = jnp.maximum(1 - intercept_leverage - leverage[:, None], 1e-12)
-        return jnp.where(voters.present[:, None], residuals / divisor, 0)
+        return as_single_cases
 
-    def of_group(cases: Int[Array, " size"]) -> Float[Array, "size G"]:
+    def of_groups(cases: Int[Array, " size"]) -> Float[Array, "size G"]:
         is_voter = ((cases >= 0) & voters.present[cases])[:, None]
         groups = voters.groups[cases]
         same_group = is_voter & is_voter.T & (groups[:, None] == groups[None])
@@ -206,12 +206,19 @@ def _left_out_residuals(
     index = voters.group_index
     if index is None:  # The groups are traced, so they are solved as one block-diagonal system.
         index = jnp.arange(len(residuals), dtype=np.int32)[None]
-    # Small groups are solved all at once under `vmap`, and larger ones one after another.
+    # Small groups are solved all at once under `vmap`, and larger ones one row after another.
     small_groups = index.shape[1] <= 8
-    left_out = lax.map(of_group, index, batch_size=0 if small_groups else None)
-    return (
-        jnp.zeros_like(residuals).at[index].set(left_out, mode="drop", wrap_negative_indices=False)
-    )
+
+    def with_groups(found: Array, cases: Array, solved: Array) -> Array:
+        return found.at[cases].set(solved, mode="drop", wrap_negative_indices=False)
+
+    def add_row(row: Array, found: Array) -> Array:
+        cases = rows_at(index, row, 1)[0]
+        return with_groups(found, cases, of_groups(cases))
+
+    if small_groups:
+        return with_groups(as_single_cases, index, jax.vmap(of_groups)(index))
+    return repeat((index[:, 0] >= 0).sum(), len(index), add_row, as_single_cases)
 
 
 def _distances_without_case(learned: _Regression, cases: Int[Array, " m"]) -> Array:

@@ -29,7 +29,8 @@ def learned_members(x, y):
 
 
 def test_every_learned_kind_is_tried():
-    assert set(LEARNERS) == set(Learned.__subclasses__())
+    """`Regression` takes no class labels, and has the same test in tests/regression."""
+    assert {*LEARNERS, sm.Regression} == set(Learned.__subclasses__())
 
 
 @pytest.mark.parametrize("grouped", [False, True], ids=["cases", "groups"])
