@@ -2,7 +2,7 @@
 
 Each member of an ensemble is a k-nearest-neighbour vote that compares one aspect of the curves. A
 multinomial logit with nonnegative lasso weights selects and combines the votes. Start with `fit`,
-`predict` and `summary`.
+`predict` and `summary`. For a numeric response, `regress` takes the place of `fit`.
 """
 
 from fknn_jax import datasets, io, plot, presets, semimetrics, study
@@ -14,12 +14,14 @@ from fknn_jax._explanation.importance import importance, importance_along_grid, 
 from fknn_jax._explanation.summary import summary
 from fknn_jax._fitting.baselines import fit_kernel, fit_simple
 from fknn_jax._fitting.fit import fit
+from fknn_jax._fitting.regress import regress
 from fknn_jax._fitting.scans import learn_scans
 from fknn_jax._inputs.resample import resample
+from fknn_jax._inspection.regression_validation import RegressionValidation
 from fknn_jax._inspection.scores import brier_score, misclassification_rate
 from fknn_jax._inspection.stability import Stability, selection_frequency
 from fknn_jax._inspection.tables import table
-from fknn_jax._inspection.trust import predict_set, typicality
+from fknn_jax._inspection.trust import predict_interval, predict_set, typicality
 from fknn_jax._inspection.validation import validate
 from fknn_jax._inspection.validation_result import Validation
 from fknn_jax._logit.interface import fit_path, lambda_max
@@ -51,6 +53,7 @@ __all__ = [
     "OutlierWarning",
     "Path",
     "Penalty",
+    "RegressionValidation",
     "ShiftWarning",
     "SparseCats",
     "Stability",
@@ -76,10 +79,12 @@ __all__ = [
     "plot",
     "posteriors",
     "predict",
+    "predict_interval",
     "predict_path",
     "predict_proba",
     "predict_set",
     "presets",
+    "regress",
     "report",
     "resample",
     "save",

@@ -86,3 +86,29 @@ def scores_of(values, cases):
     """Return the screening score tests for given votes of shape (members, classes, cases)."""
     votes = Votes(values, None, VoterSet.all_of(cases), Split(len(cases)))
     return score_tests(votes, cases, np.ones(len(values), bool))
+
+
+def peak_heights(seed=0, n=60, noise=0.1):
+    """Return curves, and the height of their narrow peak at position 12 as the response.
+
+    Two larger peaks of random height, at 4 and 21, mean nothing.
+    """
+    rng, t = np.random.default_rng(seed), np.arange(1, T + 1)
+    y, others = rng.uniform(10, 20, n), rng.normal(size=(2, n, 1))
+    x = y[:, None] / 5 * np.exp(-(((t - 12) / 1.2) ** 2))[None] + noise * rng.normal(size=(n, T))
+    for heights, centre in zip(others, (4, 21), strict=True):
+        x += 3 * heights * np.exp(-(((t - centre) / 2) ** 2))[None]
+    return x, y
+
+
+ESTIMATORS = fk.ensemble(
+    [
+        sm.ShortEucl(9, 16),
+        sm.Eucl(),
+        sm.Regression(0.01, on=sm.ShortEucl(9, 16)),
+        sm.Regression(0.01),
+        sm.Regression(0.01, 2.0),
+    ],
+    k=5,
+)
+"""A small ensemble for `regress`, with neighbours, linear regressions and a kernel regression."""

@@ -1,21 +1,27 @@
 """Warnings about the design of a study, which `fit` gives and the HTML report repeats."""
 
+import numpy as np
+from jaxtyping import Bool, Float
+
 from fknn_jax._fitting.replicates import sign_of_replicates
 from fknn_jax._fitting.stuck_channels import stuck_channels
 from fknn_jax._inputs.cases import Cases
-from fknn_jax._model.status import WEAK_SIGNAL
 
 MAX_NAMED_CHANNELS = 5
 """The largest number of channels with a stuck or saturated sensor that one warning names, which
 keeps it readable.
+"""
+EXTREME_RANGES = 5
+"""A response is warned of if it lies this many times the range of the middle 90% beyond that range.
+A smaller number would warn of ordinary skewed responses.
 """
 
 
 def cautions(cases: Cases) -> list[str]:
     """Return the texts of warnings about flaws in the training data, each with a remedy.
 
-    There is one if the cases seem to include replicate measurements but have no groups, and one if
-    a sensor is stuck or saturated in some classes.
+    There is one if the cases seem to include replicate measurements but have no groups, one if a
+    sensor is stuck or saturated in some classes, and one if a numeric response is extreme.
     """
     found = []
     sign = sign_of_replicates(cases)
@@ -34,14 +40,37 @@ def cautions(cases: Cases) -> list[str]:
             f"A sensor may be faulty: {named}. The model can tell the classes apart by that "
             "alone. Unless it is the effect that you are studying, leave the channel out."
         )
+    if cases.response is not None:
+        found += _extreme_response(cases.response.values, cases.present)
     return found
+
+
+def _extreme_response(y: Float[np.ndarray, " n"], present: Bool[np.ndarray, " n"]) -> list[str]:
+    """Return a list with a warning if a few responses lie so far out that they decide the fit."""
+    ordered = np.sort(y[present])
+    few = max(len(ordered) // 20, 1)
+    low, high = ordered[few], ordered[-1 - few]
+    gaps = np.where(present, np.maximum(low - y, y - high), 0)
+    if len(ordered) < 10 or gaps.max() <= EXTREME_RANGES * (high - low) or high == low:
+        return []
+    return [
+        f"Case {gaps.argmax()} (counting from 0) has the response {y[gaps.argmax()]:g}, while most "
+        f"lie between {low:g} and {high:g}. Such cases decide a least-squares fit. Correct them, "
+        "leave them out, or take logs of a skewed response."
+    ]
+
+
+def weak_signal_text(cases: Cases) -> str:
+    """Return the clause which says that the permutation test found no signal."""
+    target = "labels" if cases.response is None else "response"
+    return f"the curves agree with the {target} no better than chance would among so many members"
 
 
 def weak_signal_message(cases: Cases) -> str:
     """Return the text of the warning that the permutation test found no evidence of a relation
     between the curves and the labels. For a paired design it adds advice.
     """
-    finding = WEAK_SIGNAL
+    finding = weak_signal_text(cases)
     if cases.unpenalised_names:
         names = ", ".join(map(repr, cases.unpenalised_names))
         finding = f"given {names}, {finding}"
@@ -62,7 +91,7 @@ def is_paired(cases: Cases) -> bool:
     """Return whether the study is paired, in that most groups (such as subjects) hold several
     classes, and each group's mean curve has not yet been subtracted from its curves.
     """
-    if cases.groups is None:
+    if cases.groups is None or cases.response is not None:
         return False
     classes_in_group = (cases.counts_by_group > 0).sum(axis=0)
     if 2 * (classes_in_group > 1).sum() <= (classes_in_group > 0).sum():

@@ -12,7 +12,7 @@ from fknn_jax._fitting.design import Design
 from fknn_jax._fitting.folds import fold_numbers, over_folds
 from fknn_jax._fitting.solving import solve
 from fknn_jax._inputs.cases import Cases
-from fknn_jax._logit.likelihood import contrasts, log_probabilities
+from fknn_jax._logit.likelihood import contrasts, expected_targets, log_probabilities
 from fknn_jax._logit.records import Path, fixed_odds
 from fknn_jax._model.recipe import Recipe
 from fknn_jax._model.status import UNINFORMATIVE, Failure, Failures
@@ -37,6 +37,8 @@ def information_criteria(design: Design, path: Path, recipe: Recipe) -> Criteria
     unpenalised = (cases.n_classes - 1) * (recipe.intercept + path.term_coef.shape[2])
     df = _degrees_of_freedom(design, path, recipe) + unpenalised
     deviance = -2 * path.loglik * (n / cases.weights.sum())  # As if the weights had a mean of 1.
+    if cases.response is not None:  # The variance of the errors is estimated from the fit.
+        deviance, df = n * namespace(deviance).log(deviance / n + 1e-12), df + 1
     return {"df": df, "aic": deviance + 2 * df, "bic": deviance + namespace(n).log(n) * df}
 
 
@@ -57,12 +59,15 @@ def _degrees_of_freedom(design: Design, path: Path, recipe: Recipe) -> Float[Any
     if recipe.ordinal:  # Each stage is a binary choice among the cases that reach it.
         weights = weights * (cases.codes[None] >= np.arange(cases.n_classes - 1)[:, None])
     weights = weights[:, split.rows].astype(dtype)
-    effective_df = partial(_effective_df, recipe.ordinal, split, recipe.penalty.per_class)
+    is_multinomial = not recipe.ordinal and cases.response is None
+    effective_df = partial(_effective_df, not is_multinomial, split, recipe.penalty.per_class)
 
     def add(index: Any, df: Float[AnyArray, " L"]) -> Float[AnyArray, " L"]:
         fit = jax.tree.map(lambda a: xp.asarray(a)[index][None], path)
         odds = _log_odds(design, fit, recipe.ordinal)[0].astype(dtype)
-        if recipe.ordinal:
+        if cases.response is not None:
+            variances = xp.ones_like(odds)
+        elif recipe.ordinal:
             variances = xp.exp(-xp.logaddexp(0, odds) - xp.logaddexp(0, -odds))
         else:
             variances = xp.exp(log_probabilities(odds, False))
@@ -167,7 +172,7 @@ def cross_validate(
     odds = split.gathered(state.odds).swapaxes(0, 1)
     if not is_traced(odds):
         odds = odds.astype(np.float64)
-    out_of_fold = namespace(odds).exp(log_probabilities(odds, recipe.ordinal)).transpose(1, 2, 0)
+    out_of_fold = expected_targets(odds, recipe.ordinal, bool(cases.response)).transpose(1, 2, 0)
     return CrossValidation(out_of_fold, _brier(out_of_fold, state.converged, cases), state.failures)
 
 
@@ -194,10 +199,12 @@ def _brier(
 
     Unlike the deviance, the Brier score stays finite when a fold's training part lacks a rare
     class. The standard error is clustered by group. A lambda that did not converge gets an infinite
-    score.
+    score. For a numeric response, the score is the mean squared error.
     """
     xp, weights = namespace(out_of_fold), (cases.weights / cases.weights.sum())[None]
-    errors = ((out_of_fold - cases.one_hot.T[None]) ** 2).mean(axis=2)
+    errors = ((out_of_fold - cases.targets.T[None]) ** 2).mean(axis=2)
+    if cases.response is not None:
+        errors = errors * cases.response.range**2
     mean = (errors * weights).sum(axis=1)
     by_group = segment_sum((errors - mean[:, None]) * weights, cases.group_codes, len(cases))
     standard_error = root_of((by_group**2).sum(axis=1))

@@ -14,7 +14,9 @@ from jaxtyping import Bool, Float, Int
 
 from fknn_jax._ensemble.kinds import named_members
 from fknn_jax._ensemble.members import first_equal_member
+from fknn_jax._fitting.averaging import error_factors
 from fknn_jax._fitting.locality import locality_factors
+from fknn_jax._fitting.proposal.regression_candidates import members_to_test
 from fknn_jax._fitting.screening import Scores, score_tests, screening_factors
 from fknn_jax._fitting.voting import Values, Votes, distinct_members
 from fknn_jax._inputs.cases import Cases
@@ -75,6 +77,11 @@ class Design:
     """
     failures: Failures
 
+    @property
+    def column_scale(self) -> Float[AnyArray, " columns"]:
+        """The number by which each column's votes were divided."""
+        return self.members.scale[distinct_members(self.votes.ensemble)]
+
     def expand(self, path: Path) -> Path:
         """Convert a lasso path with a weight for each column of the design matrix into one with a
         weight for each member. Equal members share a column, and divide its weight.
@@ -115,13 +122,18 @@ def design_of(
     sharing = (penalty_weights == factors[column]) & (penalty_weights < np.inf)
     failures = _failures(votes, cases, (factors < np.inf).any())
 
-    if recipe.screen and cases.groups is not None:
+    if recipe.screen and cases.groups is not None and cases.response is None:
         votes = corrected_for_groups(votes)
     scores = None
     if recipe.screen or recipe.test:
-        scores = score_tests(votes, cases, (factors > 0) & (factors < np.inf))
-        if recipe.screen:
-            factors = _multiply_factors(factors, screening_factors(scores))
+        tested = (factors > 0) & (factors < np.inf)
+        if recipe.automatic and cases.response is not None:
+            tested = tested & members_to_test(ensemble)[distinct_members(ensemble)]
+        scores = score_tests(votes, cases, tested)
+    if recipe.screen and cases.response is not None:
+        factors = _multiply_factors(factors, error_factors(votes, cases, factors < np.inf))
+    elif recipe.screen and scores is not None:
+        factors = _multiply_factors(factors, screening_factors(scores))
     if recipe.prefer_local:
         factors = _multiply_factors(factors, locality_factors(ensemble)[distinct_members(ensemble)])
 
@@ -183,7 +195,7 @@ def _first_with_equal_votes(votes: Votes, cases: Cases) -> Int[AnyArray, " colum
     multipliers = (multipliers * cases.present[None])[None, :, split.rows]
 
     def hash_terms(values: Values) -> Int[AnyArray, "columns G n"]:
-        return (values * 2**16 + 0.5).astype(np.uint32) * multipliers
+        return (abs(values) * 2**16 + 0.5).astype(np.uint32) * multipliers
 
     fingerprints = votes.by_column(lambda a: hash_terms(a).sum(axis=(1, 2), dtype=np.uint32))
     fingerprints = split.total(fingerprints)
@@ -240,11 +252,18 @@ def _scale(votes: Votes, cases: Cases) -> Float[AnyArray, " columns"]:
 
     The mean is over cases and pairs of classes, so no class is singled out. The mean square equals
     twice the variance of the votes over the classes. A member with no differences gets the scale 1.
+    The estimates of a numeric response are given the standard deviation of the response instead.
     """
     xp, dtype = namespace(votes.values, cases.weights), votes.values.dtype
     weights = (cases.weights / cases.weights.sum())[votes.split.rows].astype(dtype)
-    variance = votes.by_column(lambda a: xp.einsum("pn,n->p", a.var(axis=1, ddof=1), weights))
-    square = 2 * votes.split.total(variance)
+    if cases.response is None:
+        variance = votes.by_column(lambda a: xp.einsum("pn,n->p", a.var(axis=1, ddof=1), weights))
+        square = 2 * votes.split.total(variance)
+    else:
+        rows = xp.concatenate([cases.targets[:1], votes.values[:, 0]])
+        rows = rows - xp.einsum("pn,n->p", rows, weights)[:, None]
+        variance = xp.einsum("pn,n->p", rows**2, weights)
+        square = variance[1:] / (variance[0] + 1e-30)
     return xp.sqrt(xp.where(square > ROUNDING**2, square, 1)).astype(dtype)
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import jax
@@ -14,29 +13,26 @@ from fknn_jax._ensemble.members import Ensemble, distance_numbers, has_traced_pa
 from fknn_jax._ensemble.names import covariate_label
 from fknn_jax._fitting.cautions import cautions, weak_signal_message
 from fknn_jax._fitting.folds import fewest_voters_in_folds
+from fknn_jax._fitting.options import given_or, read_recipe
 from fknn_jax._fitting.pipeline import estimate
 from fknn_jax._fitting.proposal.automatic import Candidates, automatic_ensemble, untraceable_error
 from fknn_jax._fitting.proposal.candidates import MANY_CASES
-from fknn_jax._fitting.subsampling import KEPT_AFTER_RERANKING, MAX_VOTERS
+from fknn_jax._fitting.subsampling import KEPT_AFTER_RERANKING
 from fknn_jax._inputs.cases import Cases, read_cases
 from fknn_jax._inputs.covariates import Covariates
+from fknn_jax._inputs.response import looks_measured
 from fknn_jax._logit.interface import (
     MAX_ITER,
     TOL,
-    WORKING_SET,
-    check_penalty,
-    read_lambdas,
-    read_settings,
 )
 from fknn_jax._logit.penalties import Penalty
 from fknn_jax._model.model import Model, checked_model
-from fknn_jax._model.recipe import CRITERIA, DEFAULT_PENALTY, Recipe
+from fknn_jax._model.recipe import Recipe
 from fknn_jax._model.status import ConvergenceWarning, WeakSignalWarning
 from fknn_jax._neighbours.memory_estimate import check_job_memory
 from fknn_jax._neighbours.posteriors import check_k
 from fknn_jax._runtime.arrays import is_traced
-from fknn_jax._runtime.checks import read_count, read_weights, refuse_traced, warn
-from fknn_jax._runtime.keys import read_key
+from fknn_jax._runtime.checks import read_weights, refuse_traced, warn
 from fknn_jax._runtime.settings import full_precision
 from fknn_jax._runtime.split import Split
 
@@ -191,7 +187,6 @@ def fit(
     refuse_traced("fit", grid=grid, relax=relax, tol=tol, folds=folds, max_iter=max_iter)
     refuse_traced("fit", option=(intercept, ordinal, screen, test, prefer_local))
     refuse_traced("fit", size=(n_classes, max_features, max_voters))
-    read_settings(tol, max_iter, WORKING_SET)
     if not 0 <= relax <= 1:
         raise ValueError(f"relax must lie between 0 and 1, not {relax}")
     cases = read_cases(
@@ -202,25 +197,45 @@ def fit(
     if needs_intercept and intercept is not None and not intercept:
         warn("ordinal, unpenalised and class_weight need intercepts, so intercept=False is ignored")
 
-    default = penalty is None
-    recipe = Recipe(
-        method="logit",
-        penalty=_read_penalty(penalty),
-        **_read_select(select, lambdas),
-        key=read_key(key),
-        intercept=needs_intercept or _given_or(intercept, default),
-        ordinal=is_ordinal,
-        screen=_given_or(screen, default),
-        test=_given_or(test, default),
-        prefer_local=_given_or(prefer_local, default and ensemble is None),
-        relax=float(relax),
-        folds=read_count(folds, "folds", 2),
-        tol=float(tol),
-        max_iter=int(max_iter),
-        automatic=ensemble is None,
-        max_features=None if max_features is None else read_count(max_features, "max_features"),
-        max_voters=_read_max_voters(max_voters, len(cases), ensemble is None),
+    if n_classes is None and looks_measured(cases.classes.array(), len(cases)):
+        warn(
+            f"y has {cases.n_classes} different numbers among {len(cases)} cases, and each is "
+            "treated as a class; to predict a measured quantity, use fk.regress"
+        )
+
+    recipe = read_recipe(
+        cases,
+        ensemble,
+        penalty=penalty,
+        select=select,
+        lambdas=lambdas,
+        key=key,
+        screen=screen,
+        test=test,
+        folds=folds,
+        tol=tol,
+        max_iter=max_iter,
+        max_features=max_features,
+        max_voters=max_voters,
     )
+    recipe = replace(
+        recipe,
+        intercept=needs_intercept or given_or(intercept, penalty is None),
+        ordinal=is_ordinal,
+        prefer_local=given_or(prefer_local, penalty is None and ensemble is None),
+        relax=float(relax),
+    )
+    return fitted(cases, ensemble, recipe, penalty_weights, mesh)
+
+
+def fitted(
+    cases: Cases,
+    ensemble: Ensemble | None,
+    recipe: Recipe,
+    penalty_weights: Any,
+    mesh: Mesh | None = None,
+) -> Model:
+    """Run the pipeline on checked cases, and turn its status into errors and warnings."""
     if is_traced(cases, recipe, penalty_weights):
         _check_traceable(cases, recipe, mesh)
     cases, ensemble = _propose(cases, ensemble, recipe)
@@ -347,52 +362,3 @@ def _check_memory(cases: Cases, ensemble: Ensemble, recipe: Recipe, mesh: Mesh |
     if recipe.max_voters and recipe.automatic:  # Only preselected members vote on all cases.
         copies *= min(1, KEPT_AFTER_RERANKING / (distance_numbers(ensemble).max() + 1))
     check_job_memory(ensemble, cases, copies, voters=recipe.max_voters)
-
-
-def _given_or(flag: bool | None, default: bool) -> bool:
-    return default if flag is None else bool(flag)
-
-
-def _read_penalty(penalty: Any) -> Penalty:
-    """Return the checked penalty with its parameters as floats, or the default for None."""
-    if penalty is None:
-        return DEFAULT_PENALTY
-    check_penalty(penalty)
-    return jax.tree.map(lambda value: value * 1.0 if is_traced(value) else float(value), penalty)
-
-
-def _read_max_voters(given: Any, n: int, automatic: bool) -> int | None:
-    """Return the size limit of the subsample of training cases that serve as neighbours, or None if
-    the fit does not subsample. `given` is the user's `max_voters`, and `n` the number of cases.
-
-    A fit with the default (`automatic`) ensemble subsamples beyond `MANY_CASES` cases even within
-    that limit, since it then narrows down its members on small samples first.
-    """
-    default = MAX_VOTERS if automatic else n
-    limit = default if given is None else read_count(given, "max_voters", 2)
-    subsamples = n > limit or (automatic and n > MANY_CASES)
-    return limit if subsamples else None
-
-
-def _read_select(select: Any, lambdas: Any) -> dict[str, Any]:
-    """Check the options of `fit` that say how the penalty strength lambda is chosen, and return
-    them as keyword arguments for `Recipe`, the record of a fit's settings.
-    """
-    if lambdas is not None:
-        lambdas = read_lambdas(lambdas) * 1.0
-    if select is None:
-        return {} if lambdas is None else {"select": "aic", "lambdas": lambdas}
-    if isinstance(select, str) and select in CRITERIA:
-        return {"select": select, "lambdas": lambdas}
-    is_number = isinstance(select, Real) or (isinstance(select, jax.Array) and not select.ndim)
-    if not is_number or not (is_traced(select) or 0 < float(select) <= 1):
-        raise ValueError(
-            f"select must be one of {CRITERIA} or a fraction of lambda max in (0, 1], "
-            f"not {select!r}"
-        )
-    if lambdas is not None:
-        raise ValueError(
-            "a number as select is a fraction of lambda max, so it cannot be combined with "
-            "lambdas; leave out one of them"
-        )
-    return {"share": select * 1.0 if is_traced(select) else float(select)}

@@ -20,7 +20,9 @@ from fknn_jax._runtime.segments import segment_sum
 _State = tuple[Float[AnyArray, " columns"], Failures]
 
 
-def limit_features(design: Design, recipe: Recipe) -> Design:
+def limit_features(
+    design: Design, recipe: Recipe, rankings: dict[bytes, _State] | None = None
+) -> Design:
     """Exclude members from the logit's design matrix, by infinite penalty factors, until only the
     `max_features` distance measures with the most weight are left.
 
@@ -28,6 +30,8 @@ def limit_features(design: Design, recipe: Recipe) -> Design:
     distances split their weight, so a single ranking could drop them all. The elimination therefore
     keeps four times, twice and then exactly `max_features` distances, with a new fit before each
     cut. Without `max_features` the design is returned unchanged.
+
+    The dict `rankings` keeps the results of those fits, for further calls with the same design.
     """
     limit = recipe.max_features
     if limit is None:
@@ -43,7 +47,11 @@ def limit_features(design: Design, recipe: Recipe) -> Design:
         too_many = usable.sum() > size
         if not may_hold(too_many):
             return state
-        weights, failed = ranking_weights(replace(design, penalty_factors=factors), recipe)
+        key = b"" if rankings is None else np.asarray(factors).tobytes()
+        known = {} if rankings is None else rankings
+        if key not in known:
+            known[key] = ranking_weights(replace(design, penalty_factors=factors), recipe)
+        weights, failed = known[key]
         xp = namespace(weights, usable)
         totals = xp.where(usable, segment_sum(weights, of_column, n_distances), -1)
         ranks = xp.argsort(xp.argsort(-totals, stable=True))

@@ -60,12 +60,15 @@ def padded(
     if (
         split.mesh is None
         and not penalty.per_class
+        and data.response is None
         and fits_in_blocks(kept.sum(), n_classes - 1, n)
     ):
         votes: Any = blocks_of(contrasts(data.votes[kept], data.ordinal), n_columns)
         p, n = votes.values.shape[1], MAX_TILED_CASES
     else:
         size = n if split.mesh else tight_padded_size(n)
+        if data.response is not None:  # Small regressions share a solver by their size alone.
+            size = max(size, MAX_TILED_CASES)
         votes = untouched_zeros((p, n_classes, size), data.votes.dtype)
         for place, column in enumerate(np.flatnonzero(kept)):
             votes[place, :, :n] = data.votes[column]
@@ -74,7 +77,7 @@ def padded(
         flat = on_flat_mesh(split.placed(votes))  # None on a single device.
         data = data.sharded(flat) if flat is not None else replace(data, votes=votes)
     else:
-        rest = data.codes, data.weights, data.terms, data.offset
-        codes, weights, terms, offset = jax.tree.map(lambda a: pad(a, n, 0, axis=0), rest)
-        data = replace(data, votes=votes, codes=codes, weights=weights, terms=terms, offset=offset)
+        names = "codes", "weights", "terms", "offset", "response"
+        by_case = {name: getattr(data, name) for name in names}
+        data = replace(data, votes=votes, **jax.tree.map(lambda a: pad(a, n, 0, axis=0), by_case))
     return Padded(data, pad(factors[kept], p, np.inf), kept, n_classes - 1)

@@ -20,11 +20,12 @@ from jaxtyping import Bool, Float, Int
 from fknn_jax._fitting.design import Design
 from fknn_jax._fitting.permutations import permuted
 from fknn_jax._fitting.screening import Scores, score_tests
+from fknn_jax._fitting.voting import Votes
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._model.recipe import Recipe
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, stop_gradient
-from fknn_jax._runtime.control import while_loop
-from fknn_jax._runtime.segments import segments_of
+from fknn_jax._runtime.control import may_hold, while_loop
+from fknn_jax._runtime.segments import segment_sum, segments_of
 
 PERMUTATIONS = 19
 """The fewest label permutations with which a test can reach the 5% level.
@@ -121,14 +122,40 @@ class PermutationState(NamedTuple):
     sum_of_permuted_best_z: Float[AnyArray, ""]
 
 
-def is_in_doubt(scores: Scores | None, cases: Cases) -> Bool[AnyArray, ""]:
+def is_in_doubt(design: Design) -> Bool[AnyArray, ""]:
     """Return whether the permutation test is needed, because no member is obviously significant.
 
-    A member is obviously significant if its score statistic is well above the largest expected by
-    chance. That margin allows for skewness unless a class is rare or has few groups, in which case
-    the skew-corrected statistics are used. The result is false if no member is tested.
+    That is judged with each group as one observation of each class, and then also from the
+    differences between the cases within each group, which count singly.
     """
-    assert scores is not None
+    assert design.scores is not None
+    in_doubt = _none_is_obvious(design.scores, design.cases)
+    if design.cases.groups is None or not may_hold(in_doubt):
+        return in_doubt
+    singly = _split_mixed_groups(design.cases)
+    within = score_tests(_within_groups(design.votes, design.cases), singly, design.scores.tested)
+    return in_doubt & _none_is_obvious(within, singly)
+
+
+def _within_groups(votes: Votes, cases: Cases) -> Votes:
+    """Return the votes minus the mean of their group, or 0 if the group holds a single class."""
+    groups, present = cases.group_codes[votes.split.rows], cases.present[votes.split.rows]
+    totals = votes.split.total(segment_sum(votes.values * present[None, None], groups, len(cases)))
+    xp, counts = namespace(totals, cases.codes), cases.counts_by_group
+    sizes = xp.maximum(xp.asarray(counts.sum(axis=0))[groups], 1).astype(totals.dtype)
+    differences = votes.values - xp.asarray(totals)[:, :, groups] / sizes[None, None]
+    is_mixed = xp.asarray((counts > 0).sum(axis=0) > 1)[groups]
+    # A score statistic does not depend on the scale, and would make a signal of rounding errors.
+    is_real = is_mixed[None, None] & (abs(differences) > 1e-4)
+    return replace(votes, values=xp.where(is_real, differences, 0))
+
+
+def _none_is_obvious(scores: Scores, cases: Cases) -> Bool[AnyArray, ""]:
+    """Return whether no member's score statistic is well above the largest expected by chance.
+
+    That margin allows for skewness unless a class is rare or has few groups, in which case the
+    skew-corrected statistics are used. The result is false if no member is tested.
+    """
     xp, groups = namespace(scores, cases.codes), cases.groups_by_class
     rare = xp.minimum(groups.min() / groups.sum(), cases.shares.min()) < RARE_CLASS
     z = xp.where(rare | (groups.min() < ENOUGH_GROUPS), scores.skew_corrected, scores.z)
@@ -159,7 +186,7 @@ def shrinkage_factor(
     borderline one. `design_on` builds the logit's design matrix of votes again for cases with
     permuted labels. Unless `in_doubt` is true, no permutation is drawn and the factor is 1.
     """
-    cases = stop_gradient(design.cases)
+    cases = stop_gradient(design.cases).sharing()
     limit = permutation_limit(cases, recipe)
     known: dict[bytes, Scores] = {}  # A few groups have few labellings, which then recur.
 
@@ -167,7 +194,7 @@ def shrinkage_factor(
         other = permuted(cases, recipe.key, test.drawn, given_terms=True)
         if is_traced(other):
             return after_permutation(test, permutation_scores(design_on(other)))
-        labelling = other.codes.tobytes()
+        labelling = (other.response.values if other.response else other.codes).tobytes()
         if labelling not in known:
             known[labelling] = permutation_scores(design_on(other))
         return after_permutation(test, known[labelling])
@@ -224,7 +251,8 @@ def factor_from_test(test: PermutationState, cases: Cases, limit: int) -> Float[
     xp = namespace(test)
     null_z = test.sum_of_permuted_best_z / xp.maximum(test.drawn, 1)
     borderline = _james_stein(test.best_z, null_z, _split_mixed_groups(cases))
-    if_significant = xp.where(_is_clear(test, cases), 1, borderline)
+    # The weights of a regression are fitted to left-out errors, and are not overconfident.
+    if_significant = xp.where(_is_clear(test, cases) | bool(cases.response), 1, borderline)
     if_tested = xp.where(_is_weak(test, limit), 0, if_significant)
     return xp.where(test.in_doubt, if_tested, 1)
 

@@ -12,6 +12,7 @@ from jaxtyping import Float, Int, UInt32
 
 from fknn_jax._fitting.null_model import null_model
 from fknn_jax._inputs.cases import Cases
+from fknn_jax._inputs.response import Response
 from fknn_jax._runtime.arrays import AnyArray, namespace
 from fknn_jax._runtime.keys import Key, random_words
 from fknn_jax._runtime.segments import segment_sum
@@ -28,6 +29,8 @@ def permuted(cases: Cases, key: Key, number: Any, *, given_terms: bool = False) 
     unpenalised covariates make probable, so that their link to the labels is kept.
     """
     xp = namespace(cases.codes, cases.present, cases.groups, key, number)
+    if cases.response is not None:
+        return _with_permuted_response(cases, cases.response, key, number)
     probabilities = None
     if given_terms and cases.unpenalised_names:
         probabilities = null_model(cases).probabilities
@@ -50,6 +53,22 @@ def permuted(cases: Cases, key: Key, number: Any, *, given_terms: bool = False) 
     means = xp.asarray(cases.class_weights / xp.maximum(cases.class_counts, 1))
     weights = cases.weights * means[codes] / xp.where(cases.present, means[cases.codes], 1)
     return replace(cases, codes=codes, weights=weights).keeping(True)
+
+
+def _with_permuted_response(cases: Cases, response: Response, key: Key, number: Any) -> Cases:
+    """Return the cases with the groups' mean responses permuted among the groups, and each case's
+    deviation from that mean permuted within its group.
+    """
+    xp, n = namespace(response, cases.present, cases.groups, key, number), len(cases)
+    groups, sizes = cases.group_codes, segment_sum(1.0 * cases.present, cases.group_codes, n)
+    means = xp.asarray(
+        segment_sum(response.values * cases.present, groups, n) / xp.maximum(sizes, 1)
+    )
+    strata, deviations = xp.where(cases.present, groups, -1), response.values - means[groups]
+    deviations = _permute_within(strata, deviations, None, key, 2 * number)
+    means = _permute_within(sizes > 0, means, None, key, 2 * number + 1)
+    values = xp.where(cases.present, means[groups] + deviations, response.values)
+    return replace(cases, response=replace(response, values=values)).keeping(True)
 
 
 def _permute_within(

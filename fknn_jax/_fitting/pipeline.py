@@ -11,23 +11,25 @@ the neighbour search has separate code for the two. Three rules keep a step trac
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
+from fknn_jax._ensemble.members import subensemble
 from fknn_jax._fitting.criteria import Criteria, cross_validate, information_criteria
 from fknn_jax._fitting.design import Design, design_of
 from fknn_jax._fitting.max_features import limit_features
 from fknn_jax._fitting.permutation_test import is_in_doubt, shrinkage_factor
 from fknn_jax._fitting.proposal.automatic import Candidates, reselect_channels
+from fknn_jax._fitting.proposal.regression_candidates import members_to_test
 from fknn_jax._fitting.shrinkage import shrink_to_prior
 from fknn_jax._fitting.single_search import vote_and_test
 from fknn_jax._fitting.solving import precompile, solve
 from fknn_jax._fitting.subsampling import pilot_sample, vote_among_sample
-from fknn_jax._fitting.voting import distinct_members, vote
+from fknn_jax._fitting.voting import Votes, distinct_members, vote
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._logit.penalties import is_in_range
 from fknn_jax._logit.records import Path
@@ -49,13 +51,17 @@ class _Solved(NamedTuple):
 
 
 def estimate(
-    cases: Cases, candidates: Candidates, recipe: Recipe, mesh: Mesh | None = None
+    cases: Cases,
+    candidates: Candidates,
+    recipe: Recipe,
+    mesh: Mesh | None = None,
+    votes: Votes | None = None,
 ) -> Model:
     """Fit a model to checked cases, with the given members and settings.
 
     It computes the members' leave-one-out votes, builds a logit's design matrix from them, tests it
     against permuted labels, applies the option `max_features`, fits the lasso path, and chooses
-    lambda.
+    lambda. `votes` may give the result of `vote` on these cases, if that is known.
     """
 
     def in_fold(part: Cases) -> Design:
@@ -63,57 +69,72 @@ def estimate(
 
     if mesh is None:
         precompile(len(distinct_members(candidates.ensemble)), cases, recipe)
-    design, factor = _design_and_shrinkage(cases, candidates, recipe, mesh)
+    design, factor = _design_and_shrinkage(cases, candidates, recipe, mesh, votes)
     design = limit_features(design, recipe)
     path, failures = solve(design, recipe)
     criteria = information_criteria(design, path, recipe)
     solved = _Solved(path, failures | _invalid_input(cases, candidates, recipe), criteria)
     if recipe.cross_validates:
-        out_of_fold, scores, failures = cross_validate(in_fold, design, path, recipe)
+        folded = replace(design, cases=design.cases.sharing())
+        out_of_fold, scores, failures = cross_validate(in_fold, folded, path, recipe)
         solved = _Solved(path, solved.failures | failures, criteria | scores, out_of_fold)
     return _model(design, solved, candidates, recipe, factor)
 
 
 def fits_by_max_features(
-    cases: Cases, candidates: Candidates, recipe: Recipe, sizes: Sequence[int]
+    cases: Cases, candidates: Candidates, recipe: Recipe, sizes: Sequence[int], votes: Votes | None
 ) -> Iterator[Model]:
     """Yield a model for each of `sizes`, restricted to so many ways of comparing curves as by the
-    option `max_features`. All come from one neighbour search.
+    option `max_features`. All come from one neighbour search, or from its known `votes`.
 
     The penalty strength is a fixed fraction of the smallest that makes all weights 0, and there is
     no permutation test.
     """
     recipe = replace(recipe, select="share", lambdas=None, max_features=max(sizes))
-    design = voted_design(cases, candidates, recipe, None)
+    design = voted_design(cases, candidates, recipe, None, votes)
     design = replace(design, failures=design.failures & ~UNINFORMATIVE)
+    rankings: dict[bytes, Any] = {}
     for size in sizes:
-        limited = limit_features(design, replace(recipe, max_features=size))
+        limited = limit_features(design, replace(recipe, max_features=size), rankings)
         yield _model(limited, _Solved(*solve(limited, recipe), {}), candidates, recipe, 1.0)
 
 
-def voted_design(cases: Cases, candidates: Candidates, recipe: Recipe, mesh: Mesh | None) -> Design:
-    """Compute the members' leave-one-out votes, and build the logit's design matrix from them."""
+def voted_design(
+    cases: Cases,
+    candidates: Candidates,
+    recipe: Recipe,
+    mesh: Mesh | None,
+    votes: Votes | None = None,
+) -> Design:
+    """Build the logit's design matrix from the members' leave-one-out votes, which are computed
+    here unless they are given.
+    """
     if not recipe.max_voters:
-        votes = vote(cases, candidates.ensemble, mesh)
+        votes = votes or vote(cases, candidates.ensemble, mesh)
         return design_of(votes, cases, candidates.penalty_weights, recipe)
     votes = vote_among_sample(cases, candidates, recipe, mesh)
     return design_of(votes, cases, candidates.penalty_weights[votes.preselected], recipe)
 
 
 def _refitted_design(
-    candidates: Candidates, recipe: Recipe, mesh: Mesh | None, part: Cases
+    candidates: Candidates, recipe: Recipe, mesh: Mesh | None, part: Cases, to_test: bool = False
 ) -> Design:
     """Build the logit's design matrix of votes anew for `part`, which is a fold's training cases or
     cases with permuted labels.
 
     Every step that depends on the labels is repeated, including the default choice of channels.
+    If the design is only `to_test`, it may lack the members that take no part in the test.
     """
     again = reselect_channels(candidates, part) if recipe.automatic else candidates
+    if to_test and recipe.automatic and part.response is not None:
+        kept = np.flatnonzero(members_to_test(again.ensemble))
+        ensemble = subensemble(again.ensemble, tuple(kept.tolist()))
+        again = Candidates(ensemble, again.penalty_weights[kept])
     return voted_design(part, again, recipe, mesh)
 
 
 def _design_and_shrinkage(
-    cases: Cases, candidates: Candidates, recipe: Recipe, mesh: Mesh | None
+    cases: Cases, candidates: Candidates, recipe: Recipe, mesh: Mesh | None, votes: Votes | None
 ) -> tuple[Design, Float[AnyArray, ""]]:
     """Return the logit's design matrix of votes, and the factor by which its log odds are to be
     multiplied: below 1 if a permutation test finds little evidence that votes and labels agree.
@@ -125,11 +146,13 @@ def _design_and_shrinkage(
     if recipe.test and needs_traced_search(cases, candidates.ensemble, None, None):
         votes, factor = vote_and_test(cases, candidates, recipe)
         return design_of(votes, cases, candidates.penalty_weights, recipe), factor
-    design = design_to_test = voted_design(cases, candidates, recipe, mesh)
-    in_doubt = recipe.test and is_in_doubt(design.scores, cases)
+    design = design_to_test = voted_design(cases, candidates, recipe, mesh, votes)
+    in_doubt = recipe.test and is_in_doubt(design)
     if not may_hold(in_doubt):
         return design, 1.0
-    design_on = partial(_refitted_design, candidates, replace(recipe, max_voters=None), mesh)
+    design_on = partial(
+        _refitted_design, candidates, replace(recipe, max_voters=None), mesh, to_test=True
+    )
     if recipe.max_voters:
         design_to_test = design_on(pilot_sample(cases, candidates.ensemble, recipe.seed))
     return design, shrinkage_factor(design_to_test, design_on, recipe, in_doubt)
@@ -154,6 +177,10 @@ def _invalid_input(cases: Cases, candidates: Candidates, recipe: Recipe) -> Fail
             traced_values_satisfy(lambda a: (a >= 0) & (a < cases.n_classes), cases.codes)
         )
         | Failure.CURVES.unless(traced_values_satisfy(lambda a: abs(a) < np.inf, cases.x))
+        | Failure.RESPONSE.unless(
+            traced_values_satisfy(lambda a: abs(a) < np.inf, cases.response)
+            & (cases.response is None or cases.response.range > 0)
+        )
         | Failure.WEIGHTS.unless(traced_values_satisfy(is_finite_nonnegative, cases.weights))
         | Failure.PENALTY.unless(
             traced_values_satisfy(is_finite_nonnegative, recipe.lambdas)
@@ -183,6 +210,10 @@ def _model(
     """
     path, scale, voters = design.expand(solved.path), design.members.scale, design.votes.voters
     path = replace(path, converged=path.converged & (solved.failures == 0))
+    is_weak = namespace(factor).asarray(factor) == 0
+    if recipe.test and design.cases.response is not None:
+        # The ranks can pass the test although no member lowers the squared error.
+        is_weak = is_weak | (~path.coef[-1].any() & (recipe.share < 1) & (recipe.lambdas is None))
     if recipe.select == "share":
         index = np.asarray(len(path.lambdas) - 1)
         path, shrinkage = shrink_to_prior(path, factor, design.cases, recipe)
@@ -202,7 +233,7 @@ def _model(
         recipe=recipe,
         chosen_by=recipe.select,
         out_of_fold=solved.out_of_fold,
-        weak_signal=namespace(factor).asarray(factor) == 0,
+        weak_signal=is_weak,
         shrinkage=shrinkage,
         failures=solved.failures,
         population=population,

@@ -112,6 +112,9 @@ def sign_of_replicates(cases: Cases) -> str | None:
     same_class = codes[queries, None] == codes[None]
     same_class[np.arange(len(queries)), queries] = False
     adjacent = np.abs(rows[queries, None] - rows[None]) <= 2
+    if cases.response is not None:  # Samples are often listed in the order of their response.
+        y = cases.response.values[rows]
+        adjacent &= y[queries, None] == y[None]
     summaries = _summaries(curves)
     views = [
         _Distances(_squared_distances(summary, queries), same_class, adjacent, codes[queries])

@@ -58,10 +58,12 @@ def score_tests(votes: Votes, cases: Cases, tested: Bool[AnyArray, " columns"]) 
     """
     split, dtype = votes.split, votes.values.dtype
     null = null_model(cases)
-    xp = namespace(votes.values, cases.weights, cases.codes, cases.groups, null)
+    xp = namespace(votes.values, cases.weights, cases.codes, cases.groups, cases.response, null)
     expected, regressors, projector = (a[:, split.rows].astype(dtype) for a in null)
     weights = (cases.weights / cases.weights.sum())[split.rows].astype(dtype)
     residuals = cases.one_hot[:, split.rows] - expected
+    if cases.response is not None:
+        residuals = _rank_residuals(cases.response.values, cases.present, residuals, weights)
     if cases.groups is not None:
         cells, n_cells = segments_of(cases.groups * cases.n_classes + cases.codes)
         totals = segment_sum(null.probabilities, cells, n_cells)
@@ -87,6 +89,23 @@ def score_tests(votes: Votes, cases: Cases, tested: Bool[AnyArray, " columns"]) 
     found = votes.by_column(statistics)
     z, skewness = namespace(found, tested).where(tested[:, None], found, 0).T
     return Scores(z, skewness, tested)
+
+
+def _rank_residuals(
+    y: Float[AnyArray, " n"],
+    present: Bool[AnyArray, " n"],
+    of_halves: Float[AnyArray, "2 n"],
+    weights: Float[AnyArray, " n"],
+) -> Float[AnyArray, "2 n"]:
+    """Return the centred ranks of a numeric response, with the variance of the residuals of its
+    upper and lower half. Ranks tell more than the halves, and an outlier cannot dominate them.
+    """
+    xp = namespace(y, present, weights)
+    ordered = xp.sort(xp.where(present, y, np.inf))
+    ranks = xp.searchsorted(ordered, y, "left") + xp.searchsorted(ordered, y, "right")
+    ranks = ranks - (ranks * weights).sum()
+    ranks *= xp.sqrt((of_halves[0] ** 2 * weights).sum() / ((ranks**2 * weights).sum() + 1e-20))
+    return xp.stack([ranks, -ranks]).astype(weights.dtype)
 
 
 def screening_factors(scores: Scores) -> Float[AnyArray, " columns"]:

@@ -21,8 +21,8 @@ that the predicted probabilities stay near the class frequencies.
 def shrink_to_prior(
     path: Path, factor: Float[AnyArray, ""], cases: Cases, recipe: Recipe
 ) -> tuple[Path, Float[AnyArray, ""]]:
-    """Shrink the fits along a lasso path towards predicting the class frequencies, by multiplying
-    their log odds by `factor`. Return the new path and the factor to use.
+    """Shrink the fits along a lasso path towards predicting the class frequencies or the mean
+    response, by multiplying their log odds by `factor`. Return the new path and the factor to use.
 
     The intercepts of the path are moved here, and the caller multiplies the members' part of the
     log odds by the returned factor. A `factor` of 0 is replaced by a small one, based on the
@@ -43,7 +43,11 @@ def shrink_to_prior(
         return replace(path, intercept=intercept, term_coef=term_coef), factor
     if not recipe.intercept:
         return path, factor
-    # Each class is compared with all higher classes if they are ordered, or else with the last.
-    reference = totals[:0:-1].cumsum()[::-1] if recipe.ordinal else totals[-1:]
-    intercept = factor * path.intercept + (1 - factor) * xp.log(totals[:-1] / reference)[None]
+    if cases.response is not None:
+        prior = (cases.response.scaled * cases.weights).sum(keepdims=True) / cases.weights.sum()
+    else:
+        # Each class is compared with all higher classes if they are ordered, or else with the last.
+        reference = totals[:0:-1].cumsum()[::-1] if recipe.ordinal else totals[-1:]
+        prior = xp.log(totals[:-1] / reference)
+    intercept = factor * path.intercept + (1 - factor) * prior[None]
     return replace(path, intercept=intercept.astype(path.intercept.dtype)), factor

@@ -47,14 +47,13 @@ def vote_and_test(
         true_votes, test = state
         first = test.drawn < 0  # The count starts at -1, for the iteration with the true labels.
         other = permuted(constant, recipe.key, test.drawn, given_terms=True)
-        labels = _where(first, (constant.codes, constant.weights), (other.codes, other.weights))
-        labelled = replace(constant, codes=labels[0], weights=labels[1])
+        names = "codes", "weights", "response"
+        labels = (tuple(getattr(each, name) for name in names) for each in (constant, other))
+        labelled = replace(constant, **dict(zip(names, _where(first, *labels), strict=True)))
         votes = vote(labelled, ensemble)
         design = design_of(votes, labelled, weights, recipe)
         scores = permutation_test.permutation_scores(design)
-        initial = permutation_test.initial_state(
-            scores, permutation_test.is_in_doubt(design.scores, labelled)
-        )
+        initial = permutation_test.initial_state(scores, permutation_test.is_in_doubt(design))
         return _where(
             first,
             (votes.values, initial),

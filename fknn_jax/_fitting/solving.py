@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from fknn_jax._fitting.averaging import rescaled
 from fknn_jax._fitting.design import Design
 from fknn_jax._fitting.padding import Padded, padded
 from fknn_jax._inputs.cases import Cases
@@ -17,10 +18,11 @@ from fknn_jax._logit.differentiable import differentiable_path
 from fknn_jax._logit.interface import WORKING_SET, largest_lambda, working_set_for
 from fknn_jax._logit.records import Observations, Path
 from fknn_jax._logit.solver import Settings
-from fknn_jax._model.recipe import DEFAULT_PENALTY, DEFAULT_SHARE, Recipe
+from fknn_jax._model.recipe import DEFAULT_PENALTY, DEFAULTS, Recipe
 from fknn_jax._model.status import Failure, Failures
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, stop_gradient, to_numpy
 from fknn_jax._runtime.control import may_hold
+from fknn_jax._runtime.sizes import tight_padded_size
 from fknn_jax._runtime.split import Split
 from fknn_jax._runtime.threads import in_background
 
@@ -79,6 +81,8 @@ def solve(design: Design, recipe: Recipe, lambdas: Float[AnyArray, " L"] | None 
     if lambdas is None and recipe.lambdas is not None:
         lambdas = -namespace(recipe.lambdas).sort(-recipe.lambdas)
     data, factors, failures = _observations(design, recipe), design.penalty_factors, design.failures
+    if data.response is not None:
+        data, response_mean, column_means = _centred(data, data.response)
     if is_traced(data, factors, lambdas, recipe.penalty, recipe.share):
         problem = Padded(data, factors, None, design.cases.n_classes - 1)
     else:
@@ -94,7 +98,13 @@ def solve(design: Design, recipe: Recipe, lambdas: Float[AnyArray, " L"] | None 
                 failures | _check_lambda_max(lambda_max, design),
             )
         path = _path(problem, lambdas.astype(factors.dtype), recipe)
-    return Solution(problem.restore(path), failures)
+    path = problem.restore(path)
+    if data.response is not None:
+        shift = response_mean - (path.coef * column_means[None]).sum(axis=1, keepdims=True)
+        path = replace(path, intercept=path.intercept + shift)
+        if recipe.screen:
+            path = rescaled(path, design.votes, design.column_scale, design.cases)
+    return Solution(path, failures)
 
 
 def ranking_weights(design: Design, recipe: Recipe) -> tuple[Float[AnyArray, " columns"], Failures]:
@@ -104,7 +114,8 @@ def ranking_weights(design: Design, recipe: Recipe) -> tuple[Float[AnyArray, " c
     The weights are those at the default penalty strength, summed over the classes if the penalty
     has weights per class.
     """
-    default = replace(recipe, select="share", share=DEFAULT_SHARE, lambdas=None, relax=1.0)
+    share = DEFAULTS[recipe.method][1]
+    default = replace(recipe, select="share", share=share, lambdas=None, relax=1.0)
     path, failures = solve(design, default)
     weights = stop_gradient(path.coef[-1]).reshape(-1, path.coef.shape[-1]).sum(axis=0)
     return weights, failures | Failure.RANKING.unless(path.converged[-1])
@@ -113,7 +124,9 @@ def ranking_weights(design: Design, recipe: Recipe) -> tuple[Float[AnyArray, " c
 def _observations(design: Design, recipe: Recipe) -> Observations:
     """Collect the design's votes, labels, case weights and covariates as input for the solver."""
     cases, dtype = design.cases, design.votes.values.dtype
-    offsets = cases.offsets(cases.x)
+    offsets, response = cases.offsets(cases.x), None
+    if cases.response is not None:
+        response = cases.response.scaled.astype(dtype)
     return Observations(
         votes=design.votes.values,
         codes=cases.codes,
@@ -123,7 +136,22 @@ def _observations(design: Design, recipe: Recipe) -> Observations:
         ordinal=recipe.ordinal,
         members_first=True,
         offset=None if offsets is None else offsets.astype(dtype),
+        response=response,
     )
+
+
+def _centred(
+    data: Observations, response: Float[AnyArray, " n"]
+) -> tuple[Observations, Float[AnyArray, ""], Float[AnyArray, " columns"]]:
+    """Centre a numeric response and its predictors, and return the data with both their means.
+
+    The predictors of a skewed response are otherwise so close to the intercept that the solver
+    stalls in float32.
+    """
+    shares = data.weights / data.weights.sum()
+    means, mean = namespace(data).einsum("pgn,n->pg", data.votes, shares), (response * shares).sum()
+    centred = replace(data, votes=data.votes - means[:, :, None], response=response - mean)
+    return centred, mean, means[:, 0] - means[:, 1]
 
 
 def _lambda_grid(
@@ -203,26 +231,34 @@ def _working_set(problem: Padded, recipe: Recipe) -> int:
 def precompile(n_columns: int, cases: Cases, recipe: Recipe) -> None:
     """Start compiling or loading the solver in the background, to overlap the neighbour search.
 
-    This does nothing unless the fit is eager, has the default settings and is of ordinary size.
+    This does nothing unless the fit is eager, has the default settings and does not subsample.
     """
-    if is_traced(cases, recipe) or cases.unpenalised_names or recipe.max_voters:
+    if is_traced(cases, recipe) or cases.unpenalised_names or recipe.max_voters or cases.response:
         return
     default = recipe.automatic and recipe.penalty == DEFAULT_PENALTY and recipe.select == "share"
-    if default and fits_in_blocks(n_columns, cases.n_classes - 1, len(cases)):
-        size = PADDED_MEMBERS[1] if n_columns > PADDED_MEMBERS[0] else PADDED_MEMBERS[0]
-        _precompile(size, np.dtype(cases.dtype), recipe.intercept, recipe.ordinal)
+    if not default:
+        return
+    if fits_in_blocks(n_columns, cases.n_classes - 1, len(cases)):
+        shape = PADDED_MEMBERS[1] if n_columns > PADDED_MEMBERS[0] else PADDED_MEMBERS[0], 2, 1
+    else:  # With this many cases, nearly all members pass the screening.
+        shape = tight_padded_size(n_columns), cases.n_classes, tight_padded_size(len(cases))
+    _precompile(shape, np.dtype(cases.dtype), recipe.intercept, recipe.ordinal)
 
 
 @cache
-def _precompile(n_columns: int, dtype: np.dtype, intercept: bool, ordinal: bool) -> None:
-    """Solve a dummy problem of this type in a background thread, which compiles the solver."""
+def _precompile(
+    shape: tuple[int, int, int], dtype: np.dtype, intercept: bool, ordinal: bool
+) -> None:
+    """Solve a dummy problem with votes of this shape in a background thread, which compiles the
+    solver.
+    """
+    n_columns, _, n = shape
 
     def solve_dummy() -> None:
-        shapes = (n_columns, 2, 1), 1, (1, 0)
-        votes, weights, terms = (np.zeros(shape, dtype) for shape in shapes)
-        data = Observations(votes, np.zeros(1, np.int32), weights, terms, intercept, ordinal, True)
-        problem = padded(data, np.ones(n_columns, dtype), DEFAULT_PENALTY, Split(1))
+        votes, weights, terms = (np.zeros(each, dtype) for each in (shape, n, (n, 0)))
+        data = Observations(votes, np.zeros(n, np.int32), weights, terms, intercept, ordinal, True)
+        problem = padded(data, np.ones(n_columns, dtype), DEFAULT_PENALTY, Split(n))
         largest_lambda(problem.data, DEFAULT_PENALTY, problem.factors, False)
         _path(problem, np.ones(SHARE_STEPS, dtype), Recipe("logit", DEFAULT_PENALTY))
 
-    in_background(solve_dummy)
+    in_background(solve_dummy)  # A failure would recur, and be reported, in the real fit.

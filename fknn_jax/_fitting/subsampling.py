@@ -22,7 +22,7 @@ from fknn_jax._fitting.solving import ranking_weights
 from fknn_jax._fitting.voting import VoterSet, Votes, distinct_members, vote
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.sampling import stratified_order
-from fknn_jax._model.recipe import DEFAULT_PENALTY, Recipe
+from fknn_jax._model.recipe import DEFAULT_PENALTY, DEFAULTS, Recipe
 from fknn_jax._model.status import UNINFORMATIVE, error_for
 from fknn_jax._neighbours.posteriors import check_k, check_votes
 from fknn_jax._neighbours.sampled_search import SampledSearch
@@ -62,6 +62,9 @@ RANKING_RECIPE = Recipe("logit", DEFAULT_PENALTY, intercept=True, screen=True, p
 """The settings of the logit that is fitted to a sample of large data, to rank the ensemble's
 distance measures by their weight and keep only the best.
 """
+REGRESSION_RANKING_RECIPE = Recipe(
+    "least_squares", DEFAULTS["least_squares"][0], intercept=True, screen=True
+)
 
 Indices = Int[np.ndarray, " few"]
 
@@ -159,8 +162,9 @@ def _with_best_distances(
     wanted = max(size - len(passed), size // 2)
     if len(ranked) > wanted:
         votes = votes_of(ranked, subensemble(ensemble, tuple(ranked.tolist())))
-        design = design_of(votes, cases, candidates.penalty_weights[ranked], RANKING_RECIPE)
-        weights, failures = ranking_weights(design, RANKING_RECIPE)
+        recipe = RANKING_RECIPE if cases.response is None else REGRESSION_RANKING_RECIPE
+        design = design_of(votes, cases, candidates.penalty_weights[ranked], recipe)
+        weights, failures = ranking_weights(design, recipe)
         error = error_for(failures & ~UNINFORMATIVE)
         if error:
             raise error

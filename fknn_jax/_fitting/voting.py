@@ -13,6 +13,7 @@ from fknn_jax._inputs.cases import Cases
 from fknn_jax._neighbours.posteriors import check_k, check_votes
 from fknn_jax._neighbours.search import needs_traced_search, search_local_votes, search_votes
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace
+from fknn_jax._runtime.segments import segment_sum
 from fknn_jax._runtime.split import Split
 
 Values = Float[AnyArray, "columns G n"]
@@ -40,10 +41,11 @@ class VoterSet(NamedTuple):
         return cls(cases, np.arange(len(cases)))
 
     def shares_left(self) -> Float[AnyArray, "G n"]:
-        """Return, for each training case, the class frequencies among its possible neighbours,
-        which exclude its own group.
+        """Return, for each training case, the class frequencies (or the mean response) among its
+        possible neighbours, which exclude its own group.
         """
-        counts, groups = self.cases.counts_by_group, self.cases.group_codes
+        cases, groups = self.cases, self.cases.group_codes
+        counts = segment_sum(cases.targets * cases.present[None], groups, len(cases))
         left_out = counts[:, groups[self.of_case]] * (self.of_case >= 0)[None]
         left = counts.sum(axis=1, keepdims=True) - left_out
         return (left / left.sum(axis=0, keepdims=True)).astype(self.cases.dtype)

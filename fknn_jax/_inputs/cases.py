@@ -23,6 +23,7 @@ from fknn_jax._inputs.labels import (
     read_classes,
     read_groups,
 )
+from fknn_jax._inputs.response import HALVES, Response, read_quantities
 from fknn_jax._runtime.arrays import (
     AnyArray,
     is_mapped,
@@ -35,6 +36,7 @@ from fknn_jax._runtime.caches import Caches
 from fknn_jax._runtime.checks import read_weights, warn
 from fknn_jax._runtime.segments import segment_sum, segments_of
 from fknn_jax._runtime.sizes import QUERIES_IN_MEMORY
+from fknn_jax.semimetrics import Regression
 
 
 @jax.tree_util.register_dataclass
@@ -82,6 +84,15 @@ class Cases:
     """Whether `class_weight="balanced"` was given. The classes are then reweighted to equal total
     weight in every subset of the cases too, such as a cross-validation fold.
     """
+    shared: Caches | None = static(default=None)
+    """The caches that these cases share with their folds and permutations, or None.
+
+    They hold what depends only on the curves, such as their feature vectors.
+    """
+    response: Response | None = None
+    """The numeric response, or None for class labels. With it, the two `classes` are the cases
+    above and below its median.
+    """
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -114,11 +125,31 @@ class Cases:
         return self.codes[None] == np.arange(self.n_classes)[:, None]
 
     @property
+    def targets(self) -> Float[AnyArray, "G n"]:
+        """What each case votes for, and what is to be predicted: the indicators of its class, or
+        its response as a mixture of the highest and the lowest one. Each column sums to 1.
+        """
+        if self.response is None:
+            return self.one_hot.astype(np.int32)
+        fractions = self.response.fractions
+        return namespace(fractions).stack([fractions, 1 - fractions])
+
+    @property
+    def mean_target(self) -> Float[AnyArray, " G"]:
+        """The mean of `targets` over the cases with positive weight."""
+        return (self.targets * self.present[None]).sum(axis=1) / self.present.sum()
+
+    @property
     def group_codes(self) -> Int[AnyArray, " n"]:
         """The group of each case, numbered from 0. Without groups, each case is a separate
         group.
         """
         return np.arange(len(self)) if self.groups is None else self.groups
+
+    @property
+    def n_groups(self) -> Int[AnyArray, ""]:
+        """The number of groups, or else of cases, that have positive weight."""
+        return (self.counts_by_group.sum(axis=0) > 0).sum()
 
     @property
     def counts_by_group(self) -> Int[AnyArray, "G groups"]:
@@ -180,11 +211,19 @@ class Cases:
         classes are `balanced`, the remaining weights are balanced again.
         """
         part = replace(self, weights=self.weights * kept, present=self.present & kept)
+        if self.response is not None:
+            return replace(part, codes=self.response.halves(part.present))
         if not self.balanced:
             return part
         total = self.weights.sum() * part.present.sum() / self.present.sum()
         factors = balancing(part.class_weights)[self.codes] * total / part.weights.sum()
         return replace(part, weights=part.weights * factors)
+
+    def sharing(self) -> "Cases":
+        """Return these cases, such that all folds and permutations that are derived from the result
+        compute what depends only on the curves once.
+        """
+        return self if self.shared or is_traced(self.x) else replace(self, shared=Caches())
 
     def sample(self, rows: Int[np.ndarray, " few"]) -> "Cases":
         """Return a copy that contains only the cases in `rows`, with their groups renumbered."""
@@ -195,6 +234,8 @@ class Cases:
             weights=self.weights[rows],
             present=self.present[rows],
             groups=None if self.groups is None else segments_of(self.groups[rows])[0],
+            shared=None,
+            response=self.response and replace(self.response, values=self.response.values[rows]),
         )
 
     def bound_to(self, ensemble: Ensemble) -> tuple["Cases", Ensemble]:
@@ -203,9 +244,20 @@ class Cases:
         Curves are copied unless they are memory-mapped or traced, so that later changes to the
         user's arrays do not affect the model.
         """
+        self.check_members(ensemble)
         ensemble, x = bind(ensemble, self.x, self.unpenalised_names)
         x = jax.tree.map(lambda a: a if is_mapped(a) or is_traced(a) else np.array(a), x)
         return replace(self, x=x), ensemble
+
+    def check_members(self, ensemble: Ensemble) -> None:
+        """Raise a ValueError if a member estimates a quantity, but these cases have classes."""
+        if self.response is None and any(
+            isinstance(m.semimetric, Regression) for m in ensemble.members
+        ):
+            raise ValueError(
+                "Regression estimates a quantity, and so is only for fk.regress; for classes, use "
+                "Ridge"
+            )
 
     def read_new(self, x: Any, grid: Any = None) -> Covariates:
         """Return the new cases `x` as covariates, after checking that they match these training
@@ -256,6 +308,7 @@ def read_cases(
     class_weight: Any = None,
     offset: str | None = None,
     n_classes: int | None = None,
+    numeric_response: bool = False,
 ) -> Cases:
     """Check the training data, and return them as `Cases`. The arguments are those of `fit`.
 
@@ -265,9 +318,17 @@ def read_cases(
     check_same_order({"x": first, "y": y, "groups": groups, "weights": weights})
     x = read_covariates(x, grid, offset_name=offset)
     n = n_cases(x)
-    classes, codes = read_classes(y, n, ordinal, n_classes)
     weights = read_weights(weights, n, "weights")
-    present = weights > 0
+    present, response = weights > 0, None
+    if numeric_response:
+        response = Response.of(read_quantities(y, n), present)
+        if not is_traced(response) and not response.range:
+            raise ValueError(
+                f"y is {response.lowest:g} in every case, so there is nothing to predict"
+            )
+        classes, codes = HALVES.array(), response.halves(present)
+    else:
+        classes, codes = read_classes(y, n, ordinal, n_classes)
     if class_weight is not None:
         totals = segment_sum(weights, codes, len(classes))
         factors = read_class_weights(class_weight, classes, totals)
@@ -307,6 +368,7 @@ def read_cases(
         unpenalised=names,
         offset=offset,
         balanced=isinstance(class_weight, str),
+        response=response,
     )
 
 

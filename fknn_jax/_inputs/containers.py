@@ -139,10 +139,23 @@ def _unwrap_table(table: Any, what: str, length: int | None, quiet: bool) -> Unw
             f"the column {text_names[0]!r} of {what} is taken as a point of the curves, so the "
             "other names are not taken as their grid; drop it if it is not part of the curves"
         )
+    if not quiet:
+        _warn_if_sorted_as_text([str(name) for name in header], what)
     unit = None if grid else unit_in([str(name) for name in header])
     label = axis_label(getattr(table.columns, "name", None), unit)
     is_strict = not is_arrow and not row_number_columns
     return Unwrapped(values, grid, _names(header), strict_grid=is_strict, label=label)
+
+
+def _warn_if_sorted_as_text(names: list[str], what: str) -> None:
+    """Warn if numbered column names are in alphabetical order, like t1, t10, t2."""
+    points = positions_in(tuple(names)) if names == sorted(names) else None
+    if points and len({*points}) == len(points) and not _is_monotonic(points):
+        turn = int(np.argmax(np.diff(points) < 0))
+        warn(
+            f"the columns of {what} are sorted as text, with {names[turn + 1]!r} after "
+            f"{names[turn]!r}, and are used in that order; fk.io.read({what}) sorts them by number"
+        )
 
 
 def _unwrap_series(curves: Any) -> Unwrapped:

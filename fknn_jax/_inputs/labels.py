@@ -1,5 +1,6 @@
 """Checking and encoding class labels, class weights and group labels."""
 
+import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -18,6 +19,9 @@ from fknn_jax._runtime.checks import (
     warn,
 )
 from fknn_jax._runtime.segments import segments_of
+
+_MISSING_MARK = re.compile(r"\??|NA|N/A|n/a|nan|NaN|NaT|<NA>|null|NULL|#(N/A|NV|[A-Z/0]+[!?])")
+"""The pattern of the text that files and spreadsheets have in the place of a missing value."""
 
 
 @dataclass(frozen=True)
@@ -78,10 +82,25 @@ def encode(labels: np.ndarray) -> tuple[np.ndarray, Int[np.ndarray, " n"]]:
         return classes, codes_in(labels, classes)
 
 
+def warn_of_missing_marks(distinct: Any, name: str) -> None:
+    """Warn if one of the `distinct` labels is text that stands for a missing value, such as "" or
+    "#N/A". Among codes of two capitals, "NA" is taken to be a code like the others.
+    """
+    texts = [str(label) for label in distinct if isinstance(label, str)]
+    are_codes = all(re.fullmatch("[A-Z]{2}", text) for text in texts) and len(texts) > 1
+    marks = [text for text in texts if _MISSING_MARK.fullmatch(text.strip())]
+    if marks and not are_codes:
+        warn(
+            f"{name} has the value {marks[0]!r}, which usually marks a missing entry. The cases "
+            "that have it are treated as belonging together; fill it in or leave them out"
+        )
+
+
 def check_spelling(distinct: Any, name: str) -> None:
     """Warn if two of the `distinct` labels differ only in letter case or spacing, since they are
-    then probably one label typed in two ways.
+    then probably one label typed in two ways, or if one of them marks a missing value.
     """
+    warn_of_missing_marks(distinct, name)
     seen: dict[str, str] = {}
     for label in (str(label) for label in distinct if isinstance(label, str)):
         normalised = "".join(unicodedata.normalize("NFKC", label).casefold().split())
@@ -141,7 +160,7 @@ def _classes_in(y: Any, n: int) -> tuple[np.ndarray, Int[np.ndarray, " n"]]:
     if len(classes) == n:
         raise ValueError(
             f"each of the {n} cases has a different label, so none has a neighbour of its class; "
-            "y must hold class labels"
+            "y must hold class labels, and a measured quantity is for fk.regress"
         )
     return classes, codes
 

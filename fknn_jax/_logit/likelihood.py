@@ -3,6 +3,7 @@
 The log odds have shape (G − 1, n) for G classes and n cases. Both models consist of choices against
 a reference option. The multinomial logit is one choice among G classes. The sequential
 (continuation-ratio) logit is G − 1 binary choices: stop at class g, or go on to a higher class.
+`SquaredError` lets the same solver fit a numeric response.
 """
 
 from dataclasses import dataclass
@@ -46,6 +47,18 @@ def log_probabilities(odds: Float[AnyArray, "H n"], ordinal: bool) -> Float[AnyA
     scores = xp.concatenate([odds, zero])
     scores = scores - scores.max(axis=0, keepdims=True)
     return scores - xp.log(xp.exp(scores).sum(axis=0, keepdims=True))
+
+
+def expected_targets(
+    odds: Float[AnyArray, "H ..."], ordinal: bool, numeric: bool
+) -> Float[AnyArray, "G ..."]:
+    """The class probabilities for these log odds or, if the response is `numeric`, the mixture of
+    the highest and the lowest response whose contrast is `odds`.
+    """
+    xp = namespace(odds)
+    if numeric:
+        return xp.concatenate([1 + odds, 1 - odds]) / 2
+    return xp.exp(log_probabilities(odds, ordinal))
 
 
 @jax.tree_util.register_dataclass
@@ -182,3 +195,32 @@ class Likelihood:
         """
         weights = self.weights[: len(values)]
         return self.total(jnp.sum(jnp.where(weights > 0, weights * values, 0)))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SquaredError(Likelihood):
+    """The likelihood of a numeric response with normal errors of variance 1, up to a constant.
+
+    There is one row of "log odds", which is the fitted response itself, and `chosen` is the
+    observed response.
+    """
+
+    def intercept_only_odds(self) -> Float[Array, " 1"]:
+        sums = self.total(jnp.sum(self.weights * self.chosen, axis=1))
+        return sums / self.total(self.weights.sum())
+
+    def probabilities(self, odds: Odds) -> Odds:
+        return odds + self.offset
+
+    def loglik(self, odds: Odds) -> Float[Array, ""]:
+        return -self._over_choices((self.probabilities(odds) - self.chosen) ** 2) / 2
+
+    def variances(self, probabilities: Odds) -> Odds:
+        return self.weights
+
+    def hessian_product(self, probabilities: Odds, step: Odds) -> Odds:
+        return self.weights * step
+
+    def excess_loss(self, odds: Odds, step: Odds) -> Float[Array, ""]:
+        return self._over_choices(step**2) / 2

@@ -29,6 +29,11 @@ from fknn_jax._runtime.mesh import map_on_mesh, n_devices
 from fknn_jax._runtime.sizes import round_up
 from fknn_jax._runtime.threads import on_cpu
 
+MAX_PLAINLY_COMPILED = 2**24
+"""The largest number of votes for which the solver is compiled without XLA's fusion emitters.
+
+That saves over a second of compiling, which is more than the whole solve takes at this size.
+"""
 FIRST_ATTEMPT_STEPS = 40
 """The number of Newton steps on a subset of the logit's weights before a fit updates them all.
 
@@ -120,7 +125,8 @@ def _attempt(data: Observations, lambdas: AnyArray, penalty: Penalty, *rest: Any
     weights per class, which then run faster.
     """
     options = []
-    if isinstance(data.votes, DesignBlocks) or penalty.per_class:
+    is_small = isinstance(data.votes, DesignBlocks) or data.votes.size <= MAX_PLAINLY_COMPILED
+    if is_small or penalty.per_class:
         options.append(NO_FUSION_EMITTERS)
     return compiled(*options)(_solve_in_order)(data, lambdas, penalty, *rest)
 

@@ -15,7 +15,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int
 
 from fknn_jax._logit.blocks import BlockProblem, DesignBlocks
-from fknn_jax._logit.likelihood import Likelihood, contrasts
+from fknn_jax._logit.likelihood import Likelihood, SquaredError, contrasts
 from fknn_jax._logit.penalties import Penalty
 from fknn_jax._logit.problem import Problem, Vector
 from fknn_jax._runtime.arrays import AnyArray, pad, static
@@ -84,6 +84,8 @@ class Observations:
     offset: Float[AnyArray, "n H"] | None = None
     mesh: Mesh | None = static(default=None)
     """The one-axis device mesh over which the cases are sharded, or None if they are not."""
+    response: Float[AnyArray, " n"] | None = None
+    """A numeric response, which is then fitted by least squares in place of `codes`."""
 
     def sharded(self, votes: Array) -> "Observations":
         """A copy of the data that uses `votes`, an array sharded over devices along the cases.
@@ -138,6 +140,8 @@ def build_problem(data: Observations, penalty: Penalty) -> tuple[Problem, Vector
     likelihood = Likelihood.of(
         data.codes, weights, offset, real, data.ordinal, data.mesh is not None
     )
+    if data.response is not None:
+        likelihood = SquaredError(**vars(likelihood) | {"chosen": data.response[None]})
     ones = jnp.ones((int(data.intercept), len(weights)), dtype)
     terms = jnp.concatenate([ones, data.terms.T.astype(dtype)])
     penalty = jax.tree.map(lambda a: jnp.asarray(a, dtype), penalty)

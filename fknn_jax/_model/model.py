@@ -70,7 +70,7 @@ class Training:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """A fitted ensemble of k-nearest-neighbour classifiers, as returned by `fit`.
+    """A fitted ensemble of k-nearest-neighbour votes, as returned by `fit` and `regress`.
 
     A model is an immutable pytree. It contains the training curves, which it needs to find the
     neighbours of new cases. Under a JAX trace its numbers and flags are arrays, and `vmap` gives
@@ -83,8 +83,8 @@ class Model:
         scale: The number by which each member's votes (posteriors) are divided, shape (p,).
         index: The position of the chosen lambda in `path`.
         criteria: The model selection criteria at each lambda: "df", "aic" and "bic". After
-            cross-validation there are also "cv", the out-of-fold Brier score, and its standard
-            error "cv_se".
+            cross-validation there are also "cv", the out-of-fold Brier score or mean squared error,
+            and its standard error "cv_se".
     """
 
     path: Path
@@ -100,6 +100,9 @@ class Model:
     def classes(self) -> np.ndarray:
         """The class labels, in sorted order or, for an ordinal model, from lowest to highest. The
         last one is the reference class of the logit.
+
+        A model from `regress` has "high" and "low" here, for the cases above and below the median
+        response. They serve only to stratify folds and to colour plots.
         """
         return self._training.cases.classes.array()
 
@@ -167,10 +170,12 @@ class Model:
     def out_of_fold(self) -> Float[AnyArray, "n G"] | None:
         """The cross-validated class probabilities of the training cases at the chosen lambda.
 
-        Each case is predicted by the fit that left out its fold. The shape is (n, G). The value is
-        None unless the model was fitted with cross-validation.
+        Each case is predicted by the fit that left out its fold. The shape is (n, G), or (n,)
+        for the predictions of `regress`. The value is None unless the fit cross-validated.
         """
-        return jax.tree.map(self._at_index, self._training.out_of_fold)
+        found = jax.tree.map(self._at_index, self._training.out_of_fold)
+        response = self._training.cases.response
+        return found if found is None or response is None else response.in_units(found)
 
     def at(self, choice: float | str) -> "Model":
         """Return the model at another of its fitted penalty strengths (lambdas), without refitting.
@@ -354,5 +359,16 @@ def require_path(model: Model) -> None:
 
     Models from `fit_simple` and `fit_kernel` are not.
     """
-    if model._training.recipe.method != "logit":
-        raise ValueError("this model has no lambda path; only models from fk.fit have one")
+    if not model._training.recipe.has_path:
+        raise ValueError("this model has no lambda path; only those of fk.fit and fk.regress do")
+
+
+def is_regression(model: Model) -> bool:
+    """Return whether the model predicts a numeric response, and not a class."""
+    return model._training.cases.response is not None
+
+
+def require_classes(model: Model, what: str, advice: str) -> None:
+    """Raise a TypeError, which ends with `advice`, if `what` is asked of a regression."""
+    if is_regression(model):
+        raise TypeError(f"{what} needs classes, but this model predicts a quantity; {advice}")

@@ -196,7 +196,7 @@ def warn_of_outliers(model: Model, names: set[Name], new: Covariates) -> None:
         listed += f" and {len(rows) - MAX_NAMED} more"
     subject = f"cases {listed} lie" if len(rows) > 1 else f"case {listed} lies"
     message = (
-        f"the new {subject} far outside the training data (counting from 0). A predicted class "
+        f"the new {subject} far outside the training data (counting from 0). A prediction "
         'means little there; fk.typicality(model, x, measure="distance") says how far'
     )
     warn(OutlierWarning(message, rows))

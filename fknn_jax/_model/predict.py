@@ -11,9 +11,17 @@ from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
 from fknn_jax._inputs.covariates import Covariates, n_cases, rows_of
-from fknn_jax._logit.likelihood import contrasts, log_probabilities
+from fknn_jax._logit.likelihood import contrasts, expected_targets
 from fknn_jax._logit.records import Path, fixed_odds
-from fknn_jax._model.model import Model, Training, checked_model, require_path, training_of
+from fknn_jax._model.model import (
+    Model,
+    Training,
+    checked_model,
+    is_regression,
+    require_classes,
+    require_path,
+    training_of,
+)
 from fknn_jax._model.outliers import warn_of_outliers
 from fknn_jax._model.shift import warn_of_shift
 from fknn_jax._model.status import ConvergenceWarning
@@ -21,6 +29,7 @@ from fknn_jax._neighbours.posteriors import check_votes, read_temperature
 from fknn_jax._neighbours.search import search_votes
 from fknn_jax._runtime.arrays import AnyArray, einsum, is_traced, namespace, stop_gradient
 from fknn_jax._runtime.checks import warn
+from fknn_jax._runtime.progress import progress
 from fknn_jax._runtime.sizes import QUERIES_IN_MEMORY
 from fknn_jax._runtime.split import Split
 
@@ -59,24 +68,39 @@ def predict_proba(
             under a trace either.
     """
     model = checked_model(model, allow_traced=True)
+    require_classes(model, "predict_proba", "use predict or predict_interval")
     return _predict(model, chosen_fit(model), x, grid, mesh, temperature)[0]
 
 
-def predict(model: Model, x: Any, *, grid: Any = None, mesh: Mesh | None = None) -> np.ndarray:
-    """Predict the most probable class of each new case.
+def predict(
+    model: Model,
+    x: Any,
+    *,
+    grid: Any = None,
+    mesh: Mesh | None = None,
+    temperature: float | None = None,
+) -> np.ndarray:
+    """Predict the most probable class of each new case, or its response.
 
     Args:
-        model: A model from `fit`, `fit_simple`, `fit_kernel` or `load`.
+        model: A model from `fit`, `regress`, `fit_simple`, `fit_kernel` or `load`.
         x: The new cases, in the same form as the training data.
         grid: The grid of the new curves, which is checked against the model's.
         mesh: The devices among which the cases are split.
+        temperature: If above 0, the neighbours' votes are smoothed as in `posteriors`, so that a
+            predicted response has a gradient with respect to `x`.
 
     Returns:
-        One label from `model.classes` for each case. Under a trace the labels must be numbers or
-        booleans, and a case with NaN probabilities gets -1, or a number below all labels if any
-        label is negative. Boolean labels have no such marker.
+        A number for each case if the model is from `regress`, and otherwise a label from
+        `model.classes`. Under a trace the labels must be numbers or booleans, and a case with NaN
+        probabilities gets -1, or a number below all labels if any label is negative. Boolean labels
+        have no such marker.
     """
-    found, classes = predict_proba(model, x, grid=grid, mesh=mesh), model.classes
+    model = checked_model(model, allow_traced=True)
+    found = _predict(model, chosen_fit(model), x, grid, mesh, temperature)[0]
+    if is_regression(model):
+        return found
+    classes = model.classes
     if not is_traced(found):
         return classes[found.argmax(axis=1)]
     if classes.dtype.kind not in "biuf":
@@ -102,7 +126,8 @@ def predict_path(
     and can also be traced.
 
     Returns:
-        An array of shape (L, m, G), indexed by lambda, case and class.
+        An array of shape (L, m, G), indexed by lambda, case and class. For a model from `regress`
+        it has the predicted responses, and the shape (L, m).
 
     Warns:
         ConvergenceWarning: Some lambdas did not converge, so their probabilities are NaN.
@@ -119,7 +144,8 @@ def predict_path(
 def _predict(
     model: Model, path: Path, x: Any, grid: Any, mesh: Mesh | None, temperature: Any
 ) -> Float[AnyArray, "L m G"]:
-    """Check the new cases `x`, and return their class probabilities at each lambda of `path`.
+    """Check the new cases `x`, and return their class probabilities or predicted responses at each
+    lambda of `path`.
 
     Outside a trace it also warns if the new cases differ from the training cases.
     """
@@ -129,6 +155,8 @@ def _predict(
         scores = _scores(model, path, new, mesh, read_temperature(temperature))
         found = probabilities(model, scores.swapaxes(0, 1)).transpose(1, 2, 0)
         found = namespace(found).where(path.converged[:, None, None], found, np.nan)
+        if response := _training(model).cases.response:
+            found = response.in_units(found)
         if is_traced(found):
             return found.astype(default_dtype)
     members = [model.ensemble.members[index] for index in active_members(model, path)]
@@ -171,7 +199,8 @@ def _scores(
 
     def in_chunks(rows: Int[np.ndarray, " share"]) -> Float[np.ndarray, "L scores share"]:
         results = []
-        for chunk in np.split(rows, range(QUERIES_IN_MEMORY, len(rows), QUERIES_IN_MEMORY)):
+        chunks = np.split(rows, range(QUERIES_IN_MEMORY, len(rows), QUERIES_IN_MEMORY))
+        for chunk in progress(chunks, len(chunks), "Predicting"):
             part = rows_of(new, slice(chunk[0], chunk[-1] + 1))
             results.append(weighted_votes(part, first=chunk[0]))
         return np.dstack(results)
@@ -270,7 +299,7 @@ def _vote_contrasts(model: Model, votes: Float[AnyArray, "p G m"]) -> Float[AnyA
     recipe = _training(model).recipe
     if not is_traced(votes):
         votes = votes.astype(np.float64)
-    return contrasts(votes, recipe.ordinal) if recipe.method == "logit" else votes
+    return contrasts(votes, recipe.ordinal) if recipe.has_path else votes
 
 
 def baseline(model: Model, path: Path, new: Covariates) -> Float[AnyArray, "L scores m"]:
@@ -278,7 +307,7 @@ def baseline(model: Model, path: Path, new: Covariates) -> Float[AnyArray, "L sc
     intercepts, unpenalised covariates and offsets. It is 0 for models without a logit.
     """
     cases = _training(model).cases
-    if _training(model).recipe.method != "logit":
+    if not _training(model).recipe.has_path:
         return np.zeros((1, cases.n_classes, 1))
     return fixed_odds(path, cases.terms(new), cases.offsets(new))
 
@@ -286,9 +315,10 @@ def baseline(model: Model, path: Path, new: Covariates) -> Float[AnyArray, "L sc
 def probabilities(model: Model, scores: Float[AnyArray, "scores ..."]) -> Float[AnyArray, "G ..."]:
     """Convert `scores`, which are log odds, to class probabilities along the first axis.
 
-    For a model without a logit they are averaged votes, and are only normalised to sum to 1.
+    For a model without a logit they are averaged votes, and are only normalised to sum to 1. For
+    a numeric response, the result is a mixture of the highest and the lowest response.
     """
     recipe = _training(model).recipe
-    if recipe.method != "logit":
+    if not recipe.has_path:
         return scores / scores.sum(axis=0, keepdims=True)
-    return namespace(scores).exp(log_probabilities(scores, recipe.ordinal))
+    return expected_targets(scores, recipe.ordinal, recipe.method == "least_squares")

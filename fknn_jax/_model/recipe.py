@@ -25,6 +25,12 @@ DEFAULT_SHARE = 0.03
 It is fixed because a few dozen cases are too few to choose lambda reliably. A larger fraction keeps
 fewer members and may underfit, and a smaller one may overfit.
 """
+DEFAULTS = {"logit": (DEFAULT_PENALTY, DEFAULT_SHARE), "least_squares": (Lasso(100.0), 0.01)}
+"""The default penalty and fraction of lambda max for each method.
+
+In `regress`, the ridge times the fraction is 1, so the ridge on a weight is as large as the sum of
+squares of its member's estimates. Members that are equally good then get about equal weights.
+"""
 
 
 @jax.tree_util.register_dataclass
@@ -36,9 +42,10 @@ class Recipe:
     are not static may be traced.
     """
 
-    method: Literal["logit", "simple", "kernel"] = static()
+    method: Literal["logit", "least_squares", "simple", "kernel"] = static()
     """How the members' votes are combined: "logit" for the penalised logistic regression of `fit`,
-    and "simple" or "kernel" for the averages of `fit_simple` and `fit_kernel`.
+    "least_squares" for `regress`, and "simple" or "kernel" for the averages of `fit_simple` and
+    `fit_kernel`.
     """
     penalty: Penalty | None = None
     select: str = static(default="share")
@@ -79,6 +86,11 @@ class Recipe:
     def seed(self) -> int:
         """The random key of the fit as one integer, for use as a NumPy seed."""
         return seed_of_words(self.key)
+
+    @property
+    def has_path(self) -> bool:
+        """Whether the weights are fitted with a penalty, along a path of lambdas."""
+        return self.method in DEFAULTS
 
     @property
     def cross_validates(self) -> bool:

@@ -16,6 +16,7 @@ from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariate, Covariates, are_stretched
 from fknn_jax._inputs.labels import Classes
 from fknn_jax._inputs.recordings import DURATION
+from fknn_jax._inputs.response import Response
 from fknn_jax._logit.records import Path
 from fknn_jax._model.descriptions import Functions, describe, rebuild
 from fknn_jax._model.migrations import MIGRATIONS, Arrays, Header
@@ -85,6 +86,9 @@ def encode(model: Model) -> tuple[Header, Arrays]:
     arrays |= {f"criteria/{name}": curve for name, curve in model.criteria.items()}
     arrays |= {"codes": cases.codes, "weights": cases.weights, "groups": cases.groups}
     arrays |= {"scale": model.scale, "penalty_weights": training.penalty_weights}
+    if response := cases.response:
+        arrays["response"] = response.values
+        arrays["response_scale"] = np.array([response.lowest, response.range])
     arrays["out_of_fold"] = training.out_of_fold
     if population := training.population:
         member_index = {distance_key(member): i for i, member in enumerate(members)}
@@ -151,6 +155,9 @@ def _decode_cases(header: Header, arrays: Arrays, functions: Functions) -> Cases
         classes = Classes.of(arrays["classes"])
     else:
         classes = Classes(rebuild(header["classes"], functions), "|O")
+    response = None
+    if "response" in arrays:
+        response = Response(arrays["response"], *arrays["response_scale"])
     return Cases(
         x=x,
         codes=arrays["codes"],
@@ -162,6 +169,7 @@ def _decode_cases(header: Header, arrays: Arrays, functions: Functions) -> Cases
         unpenalised=tuple(header["unpenalised"]),
         offset=header["offset"],
         balanced=header["balanced"],
+        response=response,
     )
 
 
@@ -180,5 +188,6 @@ def _is_consistent(
         coef.shape[-1] == len(scale) == len(members)
         and all(x.values.shape == (len(cases), len(x.grid or [0])) for x in curves)
         and all(m.k <= len(cases) and m.derivative <= MAX_DERIVATIVE for m in members)
+        and (cases.response is None or cases.response.values.shape == (len(cases),))
         and 0 <= cases.codes.min() <= cases.codes.max() < cases.n_classes
     )

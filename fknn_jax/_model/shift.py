@@ -175,6 +175,10 @@ def _gap(training: ClassMeans, curves: Curves) -> float:
 
 def _summarise(cases: Cases, covariate: Covariate) -> _TrainingSummary:
     codes = cases.voting_codes
+    if cases.response is not None:  # A batch may hold any part of the range of the response.
+        y = cases.response.values
+        edges = np.quantile(y[cases.present], [0.1, 0.3, 0.7, 0.9])
+        codes = np.where(cases.present, np.searchsorted(edges, y), -1)
     class_rows = [_thinned(np.flatnonzero(codes == code)) for code in np.unique(codes[codes >= 0])]
     classes = [np.asarray(covariate.values[rows], np.float64) for rows in class_rows]
     unit = max(np.abs(curves).max() for curves in classes) or 1

@@ -14,14 +14,12 @@ from fknn_jax._runtime.arrays import AnyArray, namespace
 Failures = Int[AnyArray, ""]
 """The type of an integer scalar that holds the bitwise OR of `Failure` flags. 0 means success."""
 
-WEAK_SIGNAL = "the curves agree with the labels no better than chance would among so many members"
-
 
 class WeakSignalWarning(UserWarning):
     """Warns that the curves predict the labels no better than they predict permuted labels.
 
-    With the default penalty strength, the model then predicts roughly the class frequencies for
-    every case. The parts of the curves that it uses should not be interpreted.
+    With the default penalty strength, the model then predicts roughly the class frequencies, or the
+    mean response, for every case. The parts of the curves that it uses should not be interpreted.
     """
 
 
@@ -47,6 +45,7 @@ class Failure(IntFlag):
     CODES = auto()
     CURVES = auto()
     WEIGHTS = auto()
+    RESPONSE = auto()
     PENALTY = auto()
     ONE_CLASS = auto()
     TOO_FEW_GROUPS = auto()
@@ -75,6 +74,7 @@ ERRORS: dict[Failure, tuple[type[Exception], str]] = {
     Failure.CODES: (ValueError, "the codes must lie in 0 … n_classes − 1"),
     Failure.CURVES: (ValueError, "x has non-finite values (NaN or inf)"),
     Failure.WEIGHTS: (ValueError, "weights must not be negative, NaN or inf"),
+    Failure.RESPONSE: (ValueError, "y must be finite, and must not be the same in every case"),
     Failure.PENALTY: (
         ValueError,
         "the ridge, lambdas and penalty_weights must not be negative or NaN, and a share of lambda "

@@ -2,11 +2,7 @@
 
 import json
 import os
-import shutil
-import uuid
 import zipfile
-from contextlib import suppress
-from pathlib import Path as FilePath
 from typing import Any
 
 import numpy as np
@@ -17,6 +13,7 @@ from fknn_jax._model.model import Model, checked_model, training_of
 from fknn_jax._model.schema import FORMAT, VERSION, decode, encode
 from fknn_jax._neighbours.memory_estimate import check_job_memory
 from fknn_jax._runtime.limits import TooLarge, check_memory
+from fknn_jax._runtime.outputs import replacing
 
 
 def save(model: Model, path: str | os.PathLike[str]) -> None:
@@ -30,32 +27,14 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         path: The file to write. Its folder must exist.
     """
     header, arrays = encode(checked_model(model))
-    target = FilePath(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot save to {path}: the folder {target.parent} does not exist")
-    temporary = target.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        with open(temporary, "xb") as file:
-            if target.exists():  # Restrict access before any training data are written.
-                _copy_permissions(target, temporary)
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-                archive.writestr("model.json", json.dumps(header))
-                for name, array in arrays.items():
-                    with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
-                        np.lib.format.write_array(entry, np.asarray(array), allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, target)
-    finally:
-        temporary.unlink(missing_ok=True)
-
-
-def _copy_permissions(old: FilePath, new: FilePath) -> None:
-    """Give the file `new` the mode of the file `old` and, where allowed, its group and owner."""
-    shutil.copymode(old, new)
-    with suppress(OSError, AttributeError):  # Only root can change a file's owner.
-        os.chown(new, -1, old.stat().st_gid)
-        os.chown(new, old.stat().st_uid, -1)
+    with (
+        replacing(path) as file,
+        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        archive.writestr("model.json", json.dumps(header))
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                np.lib.format.write_array(entry, np.asarray(array), allow_pickle=False)
 
 
 def load(path: str | os.PathLike[str], *, functions: Functions | None = None) -> Model:

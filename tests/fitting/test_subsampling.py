@@ -95,7 +95,7 @@ def test_voters_are_filtered_once_and_vote_as_in_an_exact_search(monkeypatch):
     cases, ensemble = read_cases(x, y).bound_to(members)
     search = SampledSearch(cases, rows, ensemble, np.arange(2), 0)
     among_others = search.votes(np.arange(2), np.arange(1400))
-    monkeypatch.delattr("fknn_jax._neighbours.search.embed")
+    monkeypatch.delattr("fknn_jax._neighbours.jobs.embed")
     alone = search.votes(np.arange(2), rows)
     assert_allclose(alone, among_others[:, :, rows], atol=1e-6)
     assert_allclose(alone[0].T, exact[:, :, 0], atol=1e-6)

@@ -6,7 +6,7 @@ channels share a grid, to select the channels.
 """
 
 from collections.abc import Iterable, Iterator
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import zip_longest
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from jaxtyping import Float
 from fknn_jax import semimetrics as sm
 from fknn_jax._curves.grid import Positions, same_grid
 from fknn_jax._curves.views import View
-from fknn_jax._ensemble.kinds import has_joint_members
+from fknn_jax._ensemble.kinds import has_joint_members, has_neighbours
 from fknn_jax._ensemble.members import Ensemble, Member
 from fknn_jax._ensemble.names import Name
 from fknn_jax._fitting.proposal.candidates import (
@@ -25,12 +25,13 @@ from fknn_jax._fitting.proposal.candidates import (
     interleave,
     windows_and_extremes,
 )
-from fknn_jax._fitting.proposal.channels import ChannelChoice, choose_channels
+from fknn_jax._fitting.proposal.channels import MAX_CHANNELS, ChannelChoice, choose_channels
 from fknn_jax._fitting.proposal.joint_candidates import (
     all_channel_candidates,
     correlation_candidates,
     joint_candidates,
 )
+from fknn_jax._fitting.proposal.regression_candidates import regression_candidates, regressions_on
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace
 
@@ -80,18 +81,21 @@ def automatic_ensemble(
     """Build the default ensemble for these cases, with about `budget` members at most.
 
     Each distance between curves is used with k = 3, 5 and 11 neighbours as far as the class sizes
-    allow, with 21 too for large classes, and with 1 for small ones. `voters`, if given, is the
-    fewest possible neighbours that a case has in any cross-validation fold, and no k exceeds it.
+    allow, with 21 too for large classes, and with 1 for small ones. A numeric response gets only
+    the largest k up to 11. `voters`, if given, is the fewest possible neighbours that a case has in
+    any cross-validation fold, and no k exceeds it.
     """
     max_k, layouts = _max_k(cases, voters), _with_channel_choice(_by_grid(cases), cases)
     # The vote of a single neighbour is noisy, and a large k is local only in large classes.
     ks = [k for k in (3, 5, 11) if k <= max_k]
-    if max_k >= 100:
+    if cases.response is not None:
+        ks = ks[-1:] or [1]
+    elif max_k >= 100:
         ks.append(21)
-    if not ks or (max_k < 11 and any(layout.choice for layout in layouts)):
+    elif not ks or (max_k < 11 and any(layout.choice for layout in layouts)):
         ks = [1, *ks]
     grids = tuple((name, cases.x[name].positions) for layout in layouts for name in layout.names)
-    return _automatic(layouts, grids, len(cases), tuple(ks), budget)
+    return _automatic(layouts, grids, len(cases), tuple(ks), budget, cases.response is not None)
 
 
 def reselect_channels(candidates: Candidates, part: Cases) -> Candidates:
@@ -104,9 +108,16 @@ def reselect_channels(candidates: Candidates, part: Cases) -> Candidates:
     ensemble, penalty_weights = candidates
     if not has_joint_members(ensemble):
         return candidates
-    ks = tuple(sorted({member.k for member in ensemble.members}))
+    ks = tuple(sorted({member.k for member in ensemble.members if has_neighbours(member)}))
     layouts = _with_channel_choice(_by_grid(part), part)
-    again = _automatic(layouts, tuple(ensemble.grids.items()), len(part), ks, MEMBER_BUDGET)
+    again = _automatic(
+        layouts,
+        tuple(ensemble.grids.items()),
+        len(part),
+        ks,
+        MEMBER_BUDGET,
+        part.response is not None,
+    )
     places = {member: place for place, member in enumerate(ensemble.members)}
     known = np.array([places.get(member, -1) for member in again.members])
     # A new member has the index -1, which picks the 1.0 that is appended here.
@@ -131,6 +142,7 @@ def _automatic(
     n: int,
     ks: tuple[int, ...],
     budget: int,
+    numeric_response: bool,
 ) -> Ensemble:
     """Build the default ensemble from hashable arguments, so that the result can be cached.
 
@@ -138,7 +150,11 @@ def _automatic(
     every number of neighbours in `ks`, up to about `budget` members.
     """
     total = n * sum(len(grid) for _, grid in grids)
-    queues = [queue for layout in layouts for queue in _queues(layout, n, total)]
+    of_layout = _regression_queues if numeric_response else partial(_queues, n=n, total=total)
+    queues = [queue for layout in layouts for queue in of_layout(layout)]
+    numbers = [each.names[0] for each in layouts if len(each.grid) == 1 and not each.is_categorical]
+    if numeric_response and 1 < len(numbers) <= MAX_CHANNELS:
+        queues.append(_Queue(tuple(numbers), regressions_on(sm.Numeric())))
     return Ensemble(_members(queues, ks, budget), dict(grids))
 
 
@@ -170,6 +186,19 @@ def _queues(layout: _Layout, n: int, total: int) -> list[_Queue]:
         candidates = list(curve_candidates(grid, n, total))
     leading_sizes = zip(choice.leading, (for_best, for_second), strict=True)
     return queues + [_Queue((name,), candidates[:size]) for name, size in leading_sizes]
+
+
+def _regression_queues(layout: _Layout) -> list[_Queue]:
+    """List the candidates of `regress` for one input, or for the channels of a grid."""
+    grid = np.sort(layout.grid)
+    if len(grid) == 1:
+        linear = [] if layout.is_categorical else [(sm.Regression(on=sm.Numeric()), View())]
+        return [_Queue(layout.names, [*_scalar_candidates(layout), *linear])]
+    sets = [layout.names] if len(layout.names) <= MAX_CHANNELS else []
+    # A second set of members doubles the time, which is not worth it to drop only a few channels.
+    if layout.choice and (not sets or 2 * len(layout.choice.discriminating) <= len(layout.names)):
+        sets.append(layout.choice.discriminating)
+    return [_Queue(names, regression_candidates(grid, len(names))) for names in sets]
 
 
 def random_ensemble(cases: Cases, budget: int, rng: np.random.Generator) -> Ensemble:
@@ -270,7 +299,7 @@ def _members(queues: list[_Queue], ks: tuple[int, ...], budget: int) -> list[Mem
         Member(metric, k, covariate=names, **view._asdict())
         for names, distances in chosen.items()
         for metric, view in distances
-        for k in ks
+        for k in (ks[:1] if isinstance(metric, sm.Regression) else ks)
     ]
 
 

@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 
 from fknn_jax._ensemble.names import Name
 from fknn_jax._inputs.cases import Cases
+from fknn_jax._runtime.progress import progress
 
 FALSE_DISCOVERY_RATE = 0.1
 """The false discovery rate of the Benjamini–Hochberg procedure that selects channels.
@@ -24,6 +25,12 @@ MAX_CHANNELS = 32
 
 Such a distance costs time in proportion to its channels, and one on their correlations in
 proportion to the cube. A lower limit drops more informative channels.
+"""
+MAX_PAIRED_CHANNELS = 256
+"""The largest number of channels whose correlations with each other are tested.
+
+Beyond it, those that differ most by themselves are taken. The time grows with the square of this
+number, and a lower one misses more pairs in which only the correlation differs.
 """
 MAX_CASES_PER_CLASS = 500
 """The largest number of cases per class used to test whether the classes differ in a channel.
@@ -69,16 +76,23 @@ def choose_channels(cases: Cases, names: tuple[Name, ...]) -> ChannelChoice:
     """
     test = _anova_on(cases)
     x = [np.asarray(cases.x[name].values[test.rows], np.float64) for name in names]
-    single = np.array([test.log_p(_ranks(_summaries(curves))) for curves in x])
-    pairs = _pair_log_p(x, test)
-    log_p = np.minimum(single, pairs.min(axis=1) + np.log(len(x) - 1)) + np.log(2)
+    single = np.array(
+        [
+            test.log_p(_ranks(_summaries(curves)))
+            for curves in progress(x, len(x), "Testing channels")
+        ]
+    )
+    paired = np.sort(np.argsort(single, kind="stable")[:MAX_PAIRED_CHANNELS])
+    pairs = np.zeros((len(x), len(x)))
+    pairs[np.ix_(paired, paired)] = _pair_log_p([x[channel] for channel in paired], test)
+    log_p = np.minimum(single, pairs.min(axis=1) + np.log(len(paired) - 1)) + np.log(2)
 
     ranked = np.argsort(log_p, kind="stable")
     levels = np.log(FALSE_DISCOVERY_RATE * np.arange(1, len(x) + 1) / len(x))  # Benjamini–Hochberg.
     passed = np.flatnonzero(log_p[ranked] <= levels)
     evenly_spaced = np.linspace(0, len(x) - 1, min(len(x), MAX_CHANNELS)).round().astype(int)
     discriminating = ranked[: min(passed[-1] + 1, MAX_CHANNELS)] if len(passed) else evenly_spaced
-    pair_differs = pairs.min() + np.log(len(x) * (len(x) - 1) / 2) <= np.log(FALSE_DISCOVERY_RATE)
+    pair_differs = pairs.min() + np.log(math.comb(len(paired), 2)) <= np.log(FALSE_DISCOVERY_RATE)
     pair = np.unravel_index(pairs.argmin(), pairs.shape) if pair_differs else ranked[:2]
 
     def named(indices: Any) -> tuple[Name, ...]:
