@@ -1,4 +1,4 @@
-"""A classifier and a transformer with the scikit-learn interface. They need the `sklearn` extra."""
+"""A classifier, a regressor and a transformer for scikit-learn. They need the `sklearn` extra."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -24,12 +24,12 @@ from fknn_jax._runtime.extras import require
 
 require("sklearn", "sklearn")
 
-from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin  # noqa: E402
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, TransformerMixin  # noqa: E402
 from sklearn.utils import check_random_state  # noqa: E402
 from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
-__all__ = ["FKNNClassifier", "FKNNTransformer"]
+__all__ = ["FKNNClassifier", "FKNNRegressor", "FKNNTransformer"]
 
 _ARRAY_OPTIONS: dict[str, Any] = {"allow_nd": True, "dtype": [np.float64, np.float32]}
 """Options for scikit-learn's `validate_data` that allow 3-D arrays and keep float32 as it is."""
@@ -45,14 +45,18 @@ def _training_data(estimator: Any, X: Any, y: Any) -> tuple[Any, Any]:
     # If this fit fails, the attributes of an earlier fit must not be mistaken for its result.
     for name in [name for name in vars(estimator) if name.endswith("_")]:
         delattr(estimator, name)
+    numeric = isinstance(estimator, RegressorMixin)
     if not is_container(X) and not are_ragged(X):
-        X, labels = validate_data(estimator, X, y, ensure_min_samples=2, **_ARRAY_OPTIONS)
+        X, labels = validate_data(
+            estimator, X, y, ensure_min_samples=2, y_numeric=numeric, **_ARRAY_OPTIONS
+        )
         # Masked and pandas labels are kept as given: converting them loses their mask or type.
         if not np.ma.isMaskedArray(y) and not hasattr(y, "isna"):
             y = labels
     elif hasattr(X, "shape") and not are_ragged(X):
         validate_data(estimator, X, skip_check_array=True)
-    check_classification_targets(as_labels(y, "y"))
+    if not numeric:
+        check_classification_targets(as_labels(y, "y"))
     return X, y
 
 
@@ -63,7 +67,7 @@ def _new_data(estimator: Any, X: Any) -> Iterator[Any]:
     The code in the `with` block decides whether a data frame's columns match the training data. If
     it raises a ValueError and scikit-learn also rejects the columns, the two messages are combined.
     """
-    check_is_fitted(estimator, "classes_")
+    check_is_fitted(estimator, ["classes_", "model_"], all_or_any=any)
     if not is_container(X) and hasattr(estimator, "n_features_in_"):
         X = validate_data(estimator, X, reset=False, **_ARRAY_OPTIONS)
     try:
@@ -95,7 +99,50 @@ def _as_table(votes: Float[np.ndarray, "p G m"]) -> Float[np.ndarray, "m G*p"]:
     return votes.T.astype(np.float64).reshape(votes.shape[2], -1)
 
 
-class FKNNClassifier(ClassifierMixin, BaseEstimator):
+class _Estimator(BaseEstimator):
+    """What the classifier and the regressor share."""
+
+    penalty: Any
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the parameters; with `deep`, also the penalty's, such as `penalty__ridge`."""
+        params = super().get_params(deep)
+        if deep and isinstance(self.penalty, fk.Penalty):
+            for field in fields(self.penalty):
+                params[f"penalty__{field.name}"] = getattr(self.penalty, field.name)
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, including the penalty's (as in `penalty__ridge`), and return `self`."""
+        penalty_fields = {}
+        for key in list(params):
+            if key.startswith("penalty__"):
+                penalty_fields[key.removeprefix("penalty__")] = params.pop(key)
+        super().set_params(**params)
+        for name in penalty_fields:
+            if f"penalty__{name}" not in self.get_params():
+                raise ValueError(
+                    f"penalty={self.penalty!r} has no {name!r}; set a penalty that has this field"
+                )
+        if penalty_fields:
+            self.penalty = replace(self.penalty, **penalty_fields)
+        return self
+
+    def _fit_with(self, function: Any, X: Any, y: Any, weights: Any, groups: Any) -> None:
+        options = self.get_params(deep=False)
+        key = options.pop("random_state")
+        if not isinstance(key, Integral):
+            key = check_random_state(key).randint(2**31 - 1)
+        self.model_ = function(X, y, weights=weights, groups=groups, key=key, **options)
+        self.n_iter_ = max(1, int(self.model_.path.iterations.sum()))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.three_d_array = True
+        return tags
+
+
+class FKNNClassifier(ClassifierMixin, _Estimator):
     """A scikit-learn classifier for curves, which wraps `fknn_jax.fit`.
 
     `X` can be anything that `fknn_jax.fit` accepts. The parameters have the same meaning as there,
@@ -151,30 +198,6 @@ class FKNNClassifier(ClassifierMixin, BaseEstimator):
         self.test = test
         self.prefer_local = prefer_local
 
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """Return the parameters; with `deep`, also the penalty's, such as `penalty__ridge`."""
-        params = super().get_params(deep)
-        if deep and isinstance(self.penalty, fk.Penalty):
-            for field in fields(self.penalty):
-                params[f"penalty__{field.name}"] = getattr(self.penalty, field.name)
-        return params
-
-    def set_params(self, **params: Any) -> Self:
-        """Set parameters, including the penalty's (as in `penalty__ridge`), and return `self`."""
-        penalty_fields = {}
-        for key in list(params):
-            if key.startswith("penalty__"):
-                penalty_fields[key.removeprefix("penalty__")] = params.pop(key)
-        super().set_params(**params)
-        for name in penalty_fields:
-            if f"penalty__{name}" not in self.get_params():
-                raise ValueError(
-                    f"penalty={self.penalty!r} has no {name!r}; set a penalty that has this field"
-                )
-        if penalty_fields:
-            self.penalty = replace(self.penalty, **penalty_fields)
-        return self
-
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Fit the model, and return the estimator.
 
@@ -189,13 +212,8 @@ class FKNNClassifier(ClassifierMixin, BaseEstimator):
         is_ordered_categorical = getattr(getattr(y, "dtype", None), "ordered", False)
         if not is_ordered_categorical:
             y = labels
-        options = self.get_params(deep=False)
-        key = options.pop("random_state")
-        if not isinstance(key, Integral):
-            key = check_random_state(key).randint(2**31 - 1)
-        self.model_ = fk.fit(X, y, weights=sample_weight, groups=groups, key=key, **options)
+        self._fit_with(fk.fit, X, y, sample_weight, groups)
         self.classes_, self._ranks = encode(self.model_.classes)
-        self.n_iter_ = max(1, int(self.model_.path.iterations.sum()))
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:
@@ -208,10 +226,60 @@ class FKNNClassifier(ClassifierMixin, BaseEstimator):
         best = self.predict_proba(X).argmax(axis=1)
         return self.classes_[best]
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.three_d_array = True
-        return tags
+
+class FKNNRegressor(RegressorMixin, _Estimator):
+    """A scikit-learn regressor for curves, which wraps `fknn_jax.regress`.
+
+    `X` can be anything that `fknn_jax.regress` accepts. The parameters have the same meaning as
+    there, and `random_state` is its `key`.
+
+    Attributes:
+        model_: The fitted `Model`, to pass to `fknn_jax.summary`, `predict_interval` and the plots.
+        n_iter_: The solver's total number of Newton steps over all lambdas, or 1 if it took none.
+    """
+
+    def __init__(
+        self,
+        ensemble: fk.Ensemble | None = None,
+        *,
+        penalty: Any = None,
+        select: str | float | None = None,
+        grid: Any = None,
+        lambdas: Any = None,
+        penalty_weights: Any = None,
+        screen: bool | None = None,
+        folds: int = 5,
+        random_state: Any = 0,
+        tol: float = TOL,
+        max_iter: int = MAX_ITER,
+        max_features: int | None = None,
+        max_voters: int | None = None,
+        test: bool | None = None,
+    ) -> None:
+        self.ensemble = ensemble
+        self.penalty = penalty
+        self.select = select
+        self.grid = grid
+        self.lambdas = lambdas
+        self.penalty_weights = penalty_weights
+        self.screen = screen
+        self.folds = folds
+        self.random_state = random_state
+        self.tol = tol
+        self.max_iter = max_iter
+        self.max_features = max_features
+        self.max_voters = max_voters
+        self.test = test
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Fit the model to the response `y`. The other arguments are as in `FKNNClassifier.fit`."""
+        self._fit_with(fk.regress, *_training_data(self, X, y), sample_weight, groups)
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Return the predicted response of each case in `X`."""
+        with _new_data(self, X) as new:
+            return fk.predict(self.model_, new)
 
 
 class FKNNTransformer(TransformerMixin, BaseEstimator):

@@ -73,3 +73,20 @@ def test_the_studies_show_what_they_print(tmp_path, monkeypatch, capsys):
         exec(code, {})
         assert shown.splitlines()[2].partition(", by")[0].strip() in capsys.readouterr().out
     assert "can be told apart." in Path("meat.html").read_text("utf-8")
+
+
+def test_the_calibration_shows_what_it_prints(tmp_path, monkeypatch, capsys):
+    with np.load(shared_file("data/quantities/nir_tecator_fat.npz")) as meat:
+        for part, name in (("train", "meat.csv"), ("test", "new_meat.csv")):
+            table = pd.DataFrame(meat[f"x_{part}"], columns=meat["grid"].round(1))
+            table.assign(fat=meat[f"y_{part}"].round(1)).to_csv(tmp_path / name, index=False)
+    monkeypatch.chdir(tmp_path)
+    page, variables = (ROOT / "docs/quantities.md").read_text("utf-8"), {}
+    blocks = re.findall(r"^```py\n(.*?)^```\n\n```text\n(.*?)^```", page, re.S | re.M)
+    assert len(blocks) == 4
+    for code, shown in blocks:
+        exec(code, variables)
+        assert lines_without_numbers(capsys.readouterr().out) == lines_without_numbers(shown)
+    plt.close("all")
+    assert variables["test"].rmse < 0.6
+    assert fk.features(variables["model"])[0].contrast.position == pytest.approx(930, abs=3)

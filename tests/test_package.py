@@ -91,7 +91,7 @@ def test_no_module_reaches_into_the_private_fields_of_another():
         source = (ROOT / "fknn_jax" / path).read_text("utf-8")
         for node in attributes:
             if (
-                re.match("_(?!_|replace|asdict|getframe)", node.attr)
+                re.match("_(?!_|replace|asdict|getframe|exit)", node.attr)
                 and ast.unparse(node.value) != "self"
             ):
                 assert re.search(rf"def {node.attr}\b|  {node.attr}: ", source), (path, node.attr)

@@ -16,22 +16,23 @@ from sklearn.utils.estimator_checks import (
 )
 
 import fknn_jax as fk
-from fknn_jax.sklearn import FKNNClassifier, FKNNTransformer
+from fknn_jax.sklearn import FKNNClassifier, FKNNRegressor, FKNNTransformer
 from tests.data import SMALL, bumps
 
 EUCL_ONLY = fk.ensemble(fk.semimetrics.Eucl(), k=(1, 3))
+LINEAR = fk.ensemble(fk.semimetrics.Regression(), k=1)
 
 
 def expected_failures(estimator):
     if isinstance(estimator, FKNNTransformer):
         return {}
-    reason = "a repeated case is its classifier neighbour, while a weighted one is not"
+    reason = "a repeated case is its own neighbour, while a weighted one is not"
     return {"check_sample_weight_equivalence_on_dense_data": reason}
 
 
 @pytest.mark.filterwarnings("ignore::fknn_jax.WeakSignalWarning")  # Many checks fit noise.
 @parametrize_with_checks(
-    [FKNNClassifier(EUCL_ONLY), FKNNTransformer(EUCL_ONLY)],
+    [FKNNClassifier(EUCL_ONLY), FKNNRegressor(EUCL_ONLY + LINEAR), FKNNTransformer(EUCL_ONLY)],
     expected_failed_checks=expected_failures,
 )
 def test_estimator_checks(estimator, check):

@@ -10,7 +10,7 @@ from pathlib import Path
 from fknn_jax._report.page import check_report_path
 from fknn_jax.io._assembly.paths import data_files
 
-FOR_FITTING = "labels_from", "unpenalised", "max_features", "balanced"
+FOR_FITTING = "labels_from", "unpenalised", "max_features", "balanced", "regress"
 """The options that apply only when a model is fitted, and are refused with a saved model."""
 FOR_SCORING = "label", "groups"
 """The options that name the label and group columns of a data file. With a saved model they are
@@ -44,6 +44,9 @@ def _check_combinations(options: argparse.Namespace) -> None:
     for name in ("report", "folds", "permutations"):
         if options.no_validation and getattr(options, name):
             raise ValueError(f"--{name} needs the validation, so leave out --no-validation")
+    for name in ("unpenalised", "balanced"):
+        if options.regress and getattr(options, name):
+            raise ValueError(f"--{name} is only for classes, and cannot be combined with --regress")
     if any(map(is_model, options.predict or ())):
         raise ValueError(
             "--predict takes the new curves, not a model; name the model first, as in "
@@ -71,7 +74,7 @@ def _check_outputs(options: argparse.Namespace) -> None:
         check_report_path(options.report)
     names = [name for name in (options.report, options.save, options.output) if name]
     outputs = [Path(name).resolve() for name in names]
-    if outputs and not options.files:
+    if (outputs or options.regress) and not options.files:
         raise ValueError("name a file of curves first, as in fknn spectra.csv --report")
     # In "fknn --save *.csv", the shell makes the first file of curves the name of the model.
     is_taken = options.save and os.path.isfile(options.save) and not is_model(options.save)

@@ -13,6 +13,7 @@ import fknn_jax as fk
 from fknn_jax._command.curves import listed
 from fknn_jax._inputs.covariates import are_stretched
 from fknn_jax._inputs.recordings import DURATION
+from fknn_jax._inputs.response import looks_measured
 from fknn_jax._model.model import training_of
 from fknn_jax.io._layout.names import is_id_or_replicate_name, stem
 
@@ -120,6 +121,16 @@ def id_column(data: fk.io.Dataset, without: Collection[str] = ()) -> str | None:
         if column.dtype.kind != "f" and name not in without
     }
     return max(ranks, key=ranks.__getitem__, default=None)
+
+
+def measured_columns(data: fk.io.Dataset, taken: tuple[Any, ...]) -> list[str]:
+    """Return the names of the columns that look like measurements, apart from those `taken`."""
+    taken = (*taken, id_column(data))
+    return [
+        name
+        for name, values in data.columns.items()
+        if name not in taken and looks_measured(np.unique(values), len(values))
+    ]
 
 
 def window_groups(data: fk.io.Dataset, y: Column) -> str | None:

@@ -11,6 +11,8 @@ from fknn_jax._inputs.covariates import are_stretched
 from fknn_jax._inputs.recordings import DURATION
 from fknn_jax._model.model import training_of
 from fknn_jax._runtime.checks import warn
+from fknn_jax.io._dataset import grids_of, positions_are_times
+from fknn_jax.io._steps import MAX_VISITS, are_visits
 
 Axis = Float[np.ndarray, " T"]
 MAX_LISTED = 10
@@ -22,12 +24,12 @@ def for_fitting(data: fk.io.Dataset, terms: dict[str, np.ndarray]) -> tuple[Any,
     `terms`, such as age, that enter the model as unpenalised covariates.
 
     Multichannel cases whose grids differ in range by more than 5% keep their separate grids, so
-    that `fit` stretches them to a common length. All other curves are put on one grid. NaNs are
-    linearly interpolated in either case.
+    that `fit` stretches them to a common length, unless they are visits. All other curves are put
+    on one grid. NaNs are linearly interpolated in either case.
     """
-    spans = [np.ptp(grid) for grid in _grids(data)]
+    spans = [np.ptp(grid) for grid in grids_of(data)]
     has_channels = data.x[0].ndim == 2
-    if has_channels and min(spans) < 0.95 * max(spans):
+    if has_channels and min(spans) < 0.95 * max(spans) and not _are_visits(data):
         data = _without_gaps(data)
     else:
         data = _on_grid(data, None)
@@ -52,12 +54,35 @@ def for_predicting(
     if are_stretched(covariates):
         data = _without_gaps(data)
     else:
-        data = _on_grid(data, np.array(max(model.ensemble.grids.values(), key=len)))
+        to = np.array(max(model.ensemble.grids.values(), key=len))
+        data = _on_grid(data, to, _training_curves(model, names, data))
     grid = data.grid if _has_positions(data) else None
     if terms:
         by_order = not data.channels or names == _default_names(data)
         return _by_name(data, names if by_order else data.channels or ()) | terms, grid
     return data.by_channel if all(isinstance(name, str) for name in names) else data.x, grid
+
+
+def _training_curves(
+    model: fk.Model, names: tuple[Any, ...], data: fk.io.Dataset
+) -> Float[np.ndarray, "n channels T"] | None:
+    """Return the model's training curves with their channels in the order of the new cases `data`,
+    or None if no new case lacks a channel, or if the channels cannot be matched.
+    """
+    if not any(np.isnan(curve).all(axis=-1).any() for curve in data.x):
+        return None
+    covariates = training_of(model).cases.x
+    order = data.channels if {*(data.channels or ())} == {*names} else names
+    curves = [np.asarray(covariates[name].values) for name in order or ()]
+    fits = len(curves) == len(np.atleast_2d(data.x[0])) and len({c.shape for c in curves}) == 1
+    return np.stack(curves, axis=1) if fits else None
+
+
+def _are_visits(data: fk.io.Dataset) -> bool:
+    """Return whether the cases have a few points each, at times of their own."""
+    if len(data.x) == 1:
+        return positions_are_times(data) and len(grids_of(data)[0]) <= MAX_VISITS
+    return isinstance(data.grid, list) and are_visits(data.grid)
 
 
 def _default_names(data: fk.io.Dataset) -> tuple[str, ...]:
@@ -80,11 +105,6 @@ def _by_name(data: fk.io.Dataset, names: tuple[Any, ...]) -> dict[str, Any]:
     return replace(data, channels=names).by_channel
 
 
-def _grids(data: fk.io.Dataset) -> list[Axis]:
-    """Return a list with the grid of each case, even if all cases share one."""
-    return data.grid if isinstance(data.grid, list) else [data.grid] * len(data.x)
-
-
 def _has_positions(data: fk.io.Dataset) -> bool:
     """Return whether the points have positions other than the default numbering 1, 2, …, T."""
     if isinstance(data.grid, list):
@@ -97,7 +117,7 @@ def _without_gaps(data: fk.io.Dataset) -> fk.io.Dataset:
 
     No case is moved to another grid. The result's `x` and `grid` are lists with an entry per case.
     """
-    x, grids = list(data.x), _grids(data)
+    x, grids = list(data.x), grids_of(data)
     gaps = [i for i, recording in enumerate(x) if np.isnan(recording).any()]
     if gaps:
         warn(f"the gaps in case {listed(gaps)} were interpolated")
@@ -109,22 +129,30 @@ def _without_gaps(data: fk.io.Dataset) -> fk.io.Dataset:
     return replace(data, x=x, grid=grids)
 
 
-def _on_grid(data: fk.io.Dataset, to: Axis | None) -> fk.io.Dataset:
+def _on_grid(
+    data: fk.io.Dataset, to: Axis | None, training: np.ndarray | None = None
+) -> fk.io.Dataset:
     """Return the data interpolated onto the grid `to`, or onto a common grid if `to` is None.
 
     Curves that have no NaNs and need no new grid are returned unchanged. Otherwise there is a
     warning, and further ones name the cases that fall short of the grid by more than about half its
-    spacing, or that overshoot it by more than 5% of its range.
+    spacing, or that overshoot it by more than 5% of its range. A channel that a case lacks is
+    filled from the `training` curves on the grid `to`, if they are given.
     """
     complete = not isinstance(data.x, list) and np.isfinite(data.x).all()
     if complete and (
         to is None or not _has_positions(data) or np.array_equal(np.sort(data.grid), np.sort(to))
     ):
         return data
-    x, grid = fk.resample(data.x, data.grid, to=to)
+    reference = None if training is None else (training, to)
+    if _are_visits(data):
+        x, grid = fk.resample(data.x, grids_of(data), to=to, reference=reference)
+        warn("each case has a few visits of its own, so its values were interpolated between them")
+        return replace(data, x=x, grid=grid)
+    x, grid = fk.resample(data.x, data.grid, to=to, reference=reference)
     warn("the curves have gaps or were measured at other positions, so they were interpolated")
     ranges = []
-    for curve, positions in zip(data.x, _grids(data), strict=True):
+    for curve, positions in zip(data.x, grids_of(data), strict=True):
         observed = positions[np.isfinite(np.atleast_2d(curve)).all(axis=0)]
         ranges.append((observed.min(initial=np.inf), observed.max(initial=-np.inf)))
     starts, ends = np.array(ranges).T

@@ -40,8 +40,8 @@ def parser() -> argparse.ArgumentParser:
         prog="fknn",
         description="Learn to classify curves, such as spectra or sensor recordings, from a file "
         "of curves whose classes are known. The command prints what it read, which features of "
-        "the curves separate the classes, and the cross-validated accuracy. Without a file, it "
-        "runs a demonstration on simulated data.",
+        "the curves separate the classes, and the cross-validated accuracy. With --regress, it "
+        "predicts a quantity instead. Without a file, it runs a demonstration on simulated data.",
         epilog='To fit and save a model, run "fknn spectra.csv --report --save spectra.fknn". To '
         'classify new curves with it, run "fknn spectra.fknn --predict new.csv".',
     )
@@ -68,6 +68,8 @@ def _add_result_options(parser: argparse.ArgumentParser) -> None:
         metavar="PAGE",
         help="write a report with figures, as one HTML page (default name: report.html)",
     )
+    # These abbreviations of --report would also match --regress.
+    add("--r", "--re", dest="report", nargs="?", const="report.html", help=argparse.SUPPRESS)
     add(
         "--save",
         metavar="MODEL",
@@ -85,7 +87,7 @@ def _add_result_options(parser: argparse.ArgumentParser) -> None:
         type=float,
         metavar="LEVEL",
         help="give each new curve a set of classes, which holds the true class for this fraction "
-        "of curves, such as 0.9",
+        "of curves, such as 0.9; for a quantity, give an interval",
     )
     add(
         "--output",
@@ -96,6 +98,11 @@ def _add_result_options(parser: argparse.ArgumentParser) -> None:
 
 def _add_model_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("fitting and validation").add_argument
+    add(
+        "--regress",
+        action="store_true",
+        help="predict a quantity, such as a concentration, from labels that are measurements",
+    )
     add(
         "--groups",
         metavar="COLUMN",

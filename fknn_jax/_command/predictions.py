@@ -2,9 +2,11 @@
 
 import argparse
 import csv
+import io
 import re
 import warnings
-from contextlib import suppress
+from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -21,31 +23,47 @@ from fknn_jax._command.columns import (
 )
 from fknn_jax._command.curves import MAX_LISTED, for_predicting, listed
 from fknn_jax._command.options import read_files
+from fknn_jax._ensemble.names import Name
+from fknn_jax._inputs.response import as_numbers
+from fknn_jax._model.model import is_regression
 from fknn_jax._runtime.checks import warn
+from fknn_jax._runtime.outputs import replacing
 from fknn_jax.io._dataset import label_column_of
 from fknn_jax.io._layout.names import is_label_name
 
 
-def read_new(options: argparse.Namespace, channels: int, terms: list[str]) -> fk.io.Dataset:
+def read_new(
+    options: argparse.Namespace, channels: Sequence[Name], terms: list[str]
+) -> fk.io.Dataset:
     """Read the curves for `--predict`, trying several sets of reading options until one works.
 
     The file may have no labels, so reading it without labels is tried as well. That is also needed
     if a column in `terms`, the model's covariates other than curves, would be taken for the labels.
-    If the model has several `channels`, reading each column as a channel is tried first, because a
-    file with a single case does not show whether its columns are channels or separate curves.
+    If the model has several `channels`, their layout and then their names are tried too. A file
+    with a single case does not show whether its columns are channels or separate curves, nor that
+    an empty column is a channel.
     """
     attempts: list[dict[str, Any]] = [{}, {"label": False}]
     if isinstance(options.label, str) and not options.labels_from:
         attempts.insert(0, {"label": options.label})
     elif options.saved and options.label is not None:
         attempts = [{"label": options.label}]
-    if channels > 1 and not options.layout:
-        attempts = [attempt | {"layout": "channels"} for attempt in attempts] + attempts
-    for attempt in attempts[:-1]:
-        with suppress(ValueError):
-            new = read_files(options.predict, options, **attempt)
-            if label_column_of(new) not in (*terms, *filter(None, [options.groups])):
-                return new
+    layouts: list[dict[str, Any]] = [{}]
+    if len(channels) > 1 and options.layout in (None, "channels"):
+        layouts.append({"layout": "channels"})
+        if all(isinstance(name, str) for name in channels):
+            layouts.append({"layout": "channels", "curve": list(channels)})
+    for layout, attempt in product(layouts, attempts):
+        try:
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                new = read_files(options.predict, options, **attempt, **layout)
+        except ValueError:
+            continue
+        has_channels = len(np.atleast_2d(new.x[0])) == len(channels)
+        if has_channels and label_column_of(new) not in (*terms, *filter(None, [options.groups])):
+            for entry in caught:
+                warn(str(entry.message), entry.category)
+            return new
     return read_files(options.predict, options, **attempts[-1])
 
 
@@ -58,7 +76,7 @@ def predict(
     """
     x, grid = for_predicting(new, model, new_terms(new, model))
     with warnings.catch_warnings(record=True, action="always") as caught:
-        probabilities = fk.predict_proba(model, x, grid=grid)
+        predictions = _prediction_columns(model, x, grid)
     distances = fk.typicality(model, x, grid=grid, measure="distance")
     for entry in caught:
         if isinstance(entry.message, fk.OutlierWarning):
@@ -66,18 +84,19 @@ def predict(
         else:
             warn(str(entry.message), entry.category)
 
-    columns = [("case", np.arange(1, len(probabilities) + 1)), *new.columns.items()]
+    columns = [("case", np.arange(1, len(distances) + 1)), *new.columns.items()]
     if new.y is not None:
         columns += [(_label_heading(new, model, label_column), new.y)]
-    columns += [("predicted", model.classes[probabilities.argmax(axis=1)])]
-    for label, probability in zip(model.classes, probabilities.T, strict=True):
-        columns += [(f"P({label})", probability.round(6))]
+    columns += predictions
     columns += [("typicality", fk.typicality(model, x, grid=grid).round(6))]
     columns += [("distance", distances.round(3))]
     with warnings.catch_warnings():  # The calls below predict again, and would warn again.
         warnings.simplefilter("ignore", fk.OutlierWarning)
         warnings.simplefilter("ignore", fk.ShiftWarning)
-        if options.sets is not None:
+        if options.sets is not None and is_regression(model):
+            ends = fk.predict_interval(model, x, options.sets, grid=grid).T
+            columns += [("low", _significant(ends[0])), ("high", _significant(ends[1]))]
+        elif options.sets is not None:
             sets = fk.predict_set(model, x, options.sets, grid=grid)
             texts = [" | ".join(map(str, model.classes[members])) for members in sets]
             columns += [("set", np.array(texts))]
@@ -86,6 +105,21 @@ def predict(
             _print_scores(model, new, x, grid, options, label_column)
         except ValueError as error:
             warn(f"the predictions were written, but could not be scored: {error}")
+
+
+def _prediction_columns(model: fk.Model, x: Any, grid: Any) -> list[tuple[str, Column]]:
+    """Return the predicted response, or the predicted class and each class's probability."""
+    if is_regression(model):
+        return [("predicted", _significant(fk.predict(model, x, grid=grid)))]
+    probabilities = fk.predict_proba(model, x, grid=grid)
+    columns = [("predicted", model.classes[probabilities.argmax(axis=1)])]
+    for label, probability in zip(model.classes, probabilities.T, strict=True):
+        columns += [(f"P({label})", probability.round(6))]
+    return columns
+
+
+def _significant(values: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
+    return np.array([float(f"{value:.9g}") for value in values])
 
 
 def _outlier_message(
@@ -107,7 +141,7 @@ def _outlier_message(
         cases.append(f"and {len(rows) - MAX_LISTED} more")
     return (
         f"far outside the training data: {', '.join(cases)}. Check the measurement before you "
-        "trust the predicted class"
+        "trust the prediction"
     )
 
 
@@ -129,9 +163,10 @@ def _label_heading(new: fk.io.Dataset, model: fk.Model, label_column: str | None
 
 
 def _write(path: str, columns: list[tuple[str, Column]]) -> None:
-    with open(path, "w", newline="", encoding="utf-8-sig") as file:
-        cells = ([name, *values.tolist()] for name, values in columns)
-        csv.writer(file).writerows(map(_as_cell, row) for row in zip(*cells, strict=True))
+    text, cells = io.StringIO(), ([name, *values.tolist()] for name, values in columns)
+    csv.writer(text).writerows(map(_as_cell, row) for row in zip(*cells, strict=True))
+    with replacing(path) as file:
+        file.write(text.getvalue().encode("utf-8-sig", "backslashreplace"))
 
 
 def _as_cell(value: Any) -> Any:
@@ -148,7 +183,7 @@ def _print_scores(
     options: argparse.Namespace,
     label_column: str | None,
 ) -> None:
-    """Print how well the model classifies those new cases whose true label is one of its classes.
+    """Print how well the model predicts those new cases whose true class or response is known.
 
     `x` and `grid` are the cases `new` as prepared for the model. `label_column` is the name of the
     training file's label column, if it is known.
@@ -156,12 +191,18 @@ def _print_scores(
     name, labels = _true_labels(new, model, label_column)
     if labels is None:
         return
-    codes, texts = _class_codes(labels, model), np.array([*map(as_text, labels.tolist())])
-    known, source = codes >= 0, f"the labels in {name!r}" if name else "their labels"
+    texts = np.array([*map(as_text, labels.tolist())])
+    if is_regression(model):
+        truth = as_numbers(labels)
+        known, reason = np.isfinite(truth), "there is no number"
+    else:
+        codes = _class_codes(labels, model)
+        truth, known, reason = model.classes[codes], codes >= 0, "the model has no class"
+    source = f"the labels in {name!r}" if name else "their labels"
     unknown = np.flatnonzero(~known & (texts != ""))
     if len(unknown):
         examples = list(dict.fromkeys(texts[unknown].tolist()))[:MAX_LISTED]
-        warn(f"case {listed(unknown)} is not scored, as the model has no class among {examples}")
+        warn(f"case {listed(unknown)} is not scored, as {reason} among {examples}")
     if not known.any():
         return
     groups = None
@@ -170,11 +211,11 @@ def _print_scores(
     elif options.groups:
         warn(f"the new cases have no column {options.groups!r}, so they are scored as independent")
     elif options.window:
-        groups = new.columns[window_groups(new, labels) or "stretch"][known]
+        classes = np.zeros(len(labels)) if is_regression(model) else labels
+        groups = new.columns[window_groups(new, classes) or "stretch"][known]
     if isinstance(grid, list):
         grid = _rows(grid, known)
-    y = model.classes[codes[known]]
-    scores = fk.validate(model, _rows(x, known), y, grid=grid, groups=groups)
+    scores = fk.validate(model, _rows(x, known), truth[known], grid=grid, groups=groups)
     print(f"Scores of {known.sum()} of the {len(known)} new cases against {source}:\n{scores}")
 
 

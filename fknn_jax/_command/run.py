@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import os
 import re
 import shlex
 import sys
@@ -17,6 +18,7 @@ from fknn_jax._command.columns import (
     column_for,
     complete_column_for,
     id_column,
+    measured_columns,
     term_names,
     training_terms,
     window_groups,
@@ -25,8 +27,12 @@ from fknn_jax._command.curves import for_fitting
 from fknn_jax._command.demonstration import demonstrate
 from fknn_jax._command.options import FOR_READING, parser, read_files
 from fknn_jax._command.predictions import predict, read_new
+from fknn_jax._inputs.response import looks_measured
 from fknn_jax._report.page import write_report
 from fknn_jax.io._dataset import label_column_of
+
+INTERRUPTED = 130
+"""The exit status after Ctrl-C, by the convention of Unix shells."""
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -51,6 +57,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except (ValueError, TypeError, OSError, ImportError, RuntimeError) as error:
             _print_message("error", error)
             return 1
+        except KeyboardInterrupt:
+            _print_message("error", "interrupted")
+            if (
+                arguments is None
+            ):  # Python would wait for the compiled calls that are still running.
+                sys.stdout.flush()
+                os._exit(INTERRUPTED)
+            return INTERRUPTED
     return 0
 
 
@@ -63,6 +77,7 @@ def _print_message(kind: str, message: object) -> None:
     flags = "|".join([*FOR_READING, "label", "labels_from"])
     line = re.sub(rf"\b({flags})=", lambda m: f"--{m[1].replace('_', '-')}=", str(message))
     line = re.sub(r"`?\b(groups|unpenalised)=`?(\w*)", lambda m: f"--{m[1]} {m[2]}".strip(), line)
+    line = line.replace("fk.regress", "--regress").replace("use fk.fit", "leave out --regress")
     print(f"{kind}: {' '.join(line.split())}", file=sys.stderr)
 
 
@@ -70,12 +85,15 @@ def _run(options: argparse.Namespace) -> None:
     folds, ids, label_column = options.folds, None, None
     if options.saved:
         model = fk.load(options.files[0])
-        channels = sum(len(grid) > 1 for grid in model.ensemble.grids.values())
+        channels = [name for name, grid in model.ensemble.grids.items() if len(grid) > 1]
         terms = term_names(model)
     else:
         labels = {"label": options.label, "labels_from": options.labels_from}
         data = read_files(options.files, options, **labels)
-        channels, terms = len(np.atleast_2d(data.x[0])), options.unpenalised
+        if options.regress and options.label is None and not options.labels_from:
+            data = _with_response(data, options)
+        channels = list(data.channels or range(len(np.atleast_2d(data.x[0]))))
+        terms = options.unpenalised
         if isinstance(folds, str):
             folds = complete_column_for("--folds", folds, data)
         if name := id_column(data, terms):
@@ -94,13 +112,30 @@ def _run(options: argparse.Namespace) -> None:
             validation = fk.validate(model, folds=folds, permutations=options.permutations)
         except ValueError as error:
             raise ValueError(f"the model could not be validated: {error}") from None
-        print(validation, end="\n\n" if new else "\n")
-    if options.report:
-        write_report(model, options.report, validation, ids, options.files, options.command_line)
+        end = "\n\n" if new else "\n"
+        try:
+            if options.report:  # It comes first, since it computes part of the text meanwhile.
+                sources = options.files, options.command_line
+                write_report(model, options.report, validation, ids, *sources)
+        except OSError:
+            print(validation, end=end)
+            raise
+        print(validation, end=end)
     if new:
         predict(model, new, options, label_column)
     for name in filter(None, (options.save, options.report, options.output)):
         print(f"Wrote {name}")
+
+
+def _with_response(data: fk.io.Dataset, options: argparse.Namespace) -> fk.io.Dataset:
+    """Return the data with their only column of measurements as the labels, if there is one."""
+    measured = measured_columns(data, (options.groups, options.folds))
+    if not measured or (data.y is not None and looks_measured(np.unique(data.y), len(data.y))):
+        return data
+    if len(measured) > 1:
+        raise ValueError(f"the response could be any of {measured}; name it with --label")
+    options.label = measured[0]
+    return read_files(options.files, options, label=options.label)
 
 
 def _new_label_column(new: fk.io.Dataset, label: str | int) -> str | None:
@@ -118,9 +153,14 @@ def _fit(data: fk.io.Dataset, options: argparse.Namespace) -> fk.Model:
     print(data, end="\n\n", flush=True)
     if data.y is None:
         where = options.files[0] if len(options.files) == 1 else "the files"
-        raise ValueError(f"found no labels in {where}; pass --label or --labels-from")
+        message = f"found no labels in {where}; pass --label or --labels-from"
+        if measured := measured_columns(data, (options.groups, options.folds)):
+            message += f". To predict a quantity, pass --regress --label {shlex.quote(measured[0])}"
+        raise ValueError(message)
     groups, terms = _groups(data, data.y, options), training_terms(data, options.unpenalised)
     x, grid = for_fitting(data, terms)
+    if options.regress:
+        return fk.regress(x, data.y, grid=grid, groups=groups, max_features=options.max_features)
     return fk.fit(
         x,
         data.y,
@@ -142,9 +182,12 @@ def _groups(data: fk.io.Dataset, y: Column, options: argparse.Namespace) -> Colu
         return column_for("--groups", options.groups, data)
     if not options.window:
         return None
-    if name := window_groups(data, y):
+    # Each value of a quantity need not recur, so all its windows count as one class here.
+    if name := window_groups(data, np.zeros(len(y)) if options.regress else y):
         print(f"The windows are grouped by {name}.", end="\n\n")
         return data.columns[name]
+    if options.regress:
+        raise ValueError("the windows come from fewer than three stretches; record more of them")
     raise ValueError(
         "the windows of a class come from fewer than three stretches (uninterrupted periods with "
         "one label), so a model could not tell the class apart from the conditions at the time "

@@ -16,9 +16,10 @@ from fknn_jax._ensemble.kinds import Span, base_semimetric, compares_channels, i
 from fknn_jax._ensemble.members import Ensemble, Member
 from fknn_jax._ensemble.names import Name, covariate_label
 from fknn_jax._explanation.differences import Difference, Pair, most_significant_difference
+from fknn_jax._explanation.trends import clearest_trend
 from fknn_jax._explanation.words import format_position, quantity_name
 from fknn_jax._fitting.proposal.candidates import smoothed
-from fknn_jax._model.model import Model, training_of
+from fknn_jax._model.model import Model, is_regression, training_of
 from fknn_jax._neighbours.member_details import member_details
 from fknn_jax._runtime.tables import rounded
 from fknn_jax.semimetrics._linear import linear_embedding
@@ -52,12 +53,12 @@ PAIR_TESTS_PER_POINT = 5
 are compared: the raw curve, the smoothed curve, its slope and its curvature, and one more for
 spreads, extremes and correlations."""
 NO_DIRECTION_TEXTS: dict[type, str] = {
-    sm.Dtw: "no class is simply higher: it compares whole shapes, allowing for shifts in timing",
-    sm.Spectrum: "no class is simply higher: it compares the frequencies in the curves",
-    sm.Filters: "no class is simply higher: it counts small patterns anywhere in the curves",
-    sm.Categorical: "no class is simply higher: it compares categories",
+    sm.Dtw: "it compares whole shapes, allowing for shifts in timing",
+    sm.Spectrum: "it compares the frequencies in the curves",
+    sm.Filters: "it counts small patterns anywhere in the curves",
+    sm.Categorical: "it compares categories",
 }
-"""The text that is printed in place of "higher in class a than in b", for each type of distance
+"""The reason that is printed in place of "higher in class a than in b", for each type of distance
 between curves that does not compare values at fixed positions."""
 
 
@@ -65,6 +66,10 @@ between curves that does not compare values at fixed positions."""
 class Contrast:
     """The most significant difference of two class means in a region of the curve that a model
     uses.
+
+    For a model from `regress`, it is the clearest linear trend with the response. `higher` is then
+    "high" if the curve rises with the response and "low" if it falls, and `size` is its change per
+    unit of the response.
 
     Attributes:
         position: The grid point at which the two classes differ most significantly.
@@ -128,8 +133,7 @@ def finding_of(
         return _extreme_finding(model, leader_view, 1 if isinstance(metric, sm.Max) else -1, pair)
     has_positions = span or metric.embed is linear_embedding or isinstance(metric, sm.Numeric)
     if type(metric) in NO_DIRECTION_TEXTS or not has_positions:
-        unknown = "which class is higher is not known for this kind of feature"
-        return Finding(None, NO_DIRECTION_TEXTS.get(type(metric), unknown), leader_view)
+        return Finding(None, _without_direction(model, type(metric)), leader_view)
 
     grid = np.sort(model.ensemble.grids[names[0]])
     inside = metric.footprint_on(Grid(grid)) > 0
@@ -146,6 +150,15 @@ def finding_of(
     return _spread_finding(model, leader_view, inside, is_joint, pair) or in_means
 
 
+def _without_direction(model: Model, kind: type) -> str:
+    """Say why no direction is given for a feature that uses this `kind` of semi-metric."""
+    if kind not in NO_DIRECTION_TEXTS:
+        subject = "the direction" if is_regression(model) else "which class is higher"
+        return f"{subject} is not known for this kind of feature"
+    claim = "there is no simple direction" if is_regression(model) else "no class is simply higher"
+    return f"{claim}: {NO_DIRECTION_TEXTS[kind]}"
+
+
 def whole_curve_finding(model: Model, pair: Pair) -> Finding:
     """Find where the means of two classes differ most clearly, at any point of any channel.
 
@@ -158,7 +171,7 @@ def whole_curve_finding(model: Model, pair: Pair) -> Finding:
         if name not in cases.unpenalised_names and not cases.x[name].levels
     ]
     if not names:
-        return Finding(None, NO_DIRECTION_TEXTS[sm.Categorical], model.ensemble.members[0])
+        return Finding(None, _without_direction(model, sm.Categorical), model.ensemble.members[0])
 
     def search() -> Finding:
         has_channels = len(model.ensemble.grids) > 1
@@ -326,10 +339,13 @@ def _compare_classes(
 
     Its interval has a Bonferroni correction for everything that could have been picked: each point
     of each channel, in level, slope and curvature. With `pair`, only those classes are compared.
+    For a numeric response, the row that changes most clearly with it is found.
     """
     per_point = PAIR_TESTS_PER_POINT if pair else 3
     grids = model.ensemble.grids.values()
     n_comparisons = sum(len(grid) * min(per_point, len(grid)) for grid in grids)
+    if is_regression(model):
+        return clearest_trend(values, training_of(model).cases, n_comparisons)
     return most_significant_difference(values, training_of(model).cases, n_comparisons, pair)
 
 
@@ -347,6 +363,9 @@ def _describe(model: Model, difference: Difference, claim: str, where: str = "")
         interval = f"95% interval {low} to {high}"
     else:
         interval = "too few groups for an interval"
+    if is_regression(model):
+        way = "falls" if difference.higher else "rises"
+        return f"{claim}{where} as the response {way}, by {size} per unit ({interval})"
     higher, lower = model.classes[[difference.higher, difference.lower]]
     return f"{claim} in {higher} than in {lower}{where}, by {size} ({interval})"
 

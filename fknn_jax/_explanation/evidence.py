@@ -76,10 +76,18 @@ def typical_evidence(
     reduced = replace(model, path=replace(model.path, coef=np.where(kept, model.path.coef, 0)))
     by_class = np.flatnonzero(cases.present)[np.argsort(cases.codes[cases.present], kind="stable")]
     chosen = np.unique(by_class[np.linspace(0, len(by_class) - 1, OCCLUDED_CASES).astype(int)])
-    by_case = [
-        evidence_along_grid(reduced, rows_of(cases.x, [i]), cases.codes[i], names) for i in chosen
-    ]
-    return np.maximum(np.mean(by_case, axis=0), 0)
+
+    def averaged() -> Float[np.ndarray, "C T"]:
+        by_case = [
+            evidence_along_grid(reduced, rows_of(cases.x, [i]), cases.codes[i], names)
+            for i in chosen
+        ]
+        return np.maximum(np.mean(by_case, axis=0), 0)
+
+    weights = np.asarray(reduced.coef / reduced.scale)
+    return cases.caches[model.ensemble].get_or_compute(
+        ("evidence", names, weights.tobytes()), averaged
+    )
 
 
 def _grid_directions(model: Model, names: tuple[Name, ...]) -> list[int]:
@@ -120,9 +128,12 @@ def _occlude(curve: np.ndarray, replacement: np.ndarray, start: int, stop: int) 
 def _margins(model: Model, x: Covariates, code: int) -> Float[np.ndarray, " m"]:
     """Return, for each case in `x`, the mean log odds of class `code` against each other class.
 
-    For a model without a logit, differences of probabilities take the place of log odds.
+    For a model without a logit, differences of probabilities take the place of log odds. For a
+    numeric response, it is the prediction, with the sign reversed for the lower half.
     """
     recipe, scores = training_of(model).recipe, scores_of(model, x)
+    if recipe.method == "least_squares":
+        return -scores[0] if code else scores[0]
     if recipe.method == "logit":
         scores = log_probabilities(scores, recipe.ordinal)
     return scores[code] - np.delete(scores, code, axis=0).mean(axis=0)

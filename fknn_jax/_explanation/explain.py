@@ -14,8 +14,9 @@ from fknn_jax._explanation.evidence import evidence_along_grid
 from fknn_jax._explanation.features import features
 from fknn_jax._explanation.importance import importance_by
 from fknn_jax._explanation.summary import lists_features
+from fknn_jax._fitting.cautions import weak_signal_text
 from fknn_jax._inputs.covariates import Covariates, n_cases, rows_of
-from fknn_jax._model.model import Model, checked_model, training_of
+from fknn_jax._model.model import Model, checked_model, require_classes, training_of
 from fknn_jax._model.predict import (
     active_members,
     baseline,
@@ -24,7 +25,6 @@ from fknn_jax._model.predict import (
     probabilities,
     votes_on,
 )
-from fknn_jax._model.status import WEAK_SIGNAL
 from fknn_jax._neighbours.member_details import distances_to
 from fknn_jax._neighbours.votes import kernel_weights
 from fknn_jax._runtime.checks import refuse_traced
@@ -105,7 +105,7 @@ class Explanation:
 
         lines = [f"Predicted {self.label} with probability {self.probabilities.max():.3f}"]
         if model.weak_signal:
-            lines.append(f"Weak signal: {WEAK_SIGNAL}.")
+            lines.append(f"Weak signal: {weak_signal_text(training_of(model).cases)}.")
         lines.append(f"{kind} that favour {versus}, in {scale}:")
         lines += [f"{margin[i]:>+9.3f}  {name}" for i, name in names.items()]
         lines.append("Training cases, by share of the votes:")
@@ -134,6 +134,7 @@ def explain(model: Model, x: Any, case: int = 0, *, grid: Any = None) -> Explana
     """
     refuse_traced("explain", x=x)
     model = checked_model(model)
+    require_classes(model, "explain", "use features and importance_along_grid")
     cases = training_of(model).cases
     new = cases.read_new(x, grid)
     size = n_cases(new)

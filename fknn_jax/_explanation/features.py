@@ -4,7 +4,7 @@ ensemble members that compare the same region, under a name such as "slope betwe
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
@@ -33,7 +33,7 @@ from fknn_jax._explanation.left_out import left_out_votes
 from fknn_jax._explanation.pairs import pair_percentages, read_pair, vote_auc
 from fknn_jax._explanation.shares import important_channels, percentages, rfi_by_channel
 from fknn_jax._explanation.words import format_position, in_words, window_in_words
-from fknn_jax._model.model import Model, checked_model, training_of
+from fknn_jax._model.model import Model, checked_model, is_regression, training_of
 from fknn_jax._runtime.tables import Table
 
 SEPARATION_AUC = 0.85
@@ -116,7 +116,11 @@ class ModelFeature:
         [rfi] = rfi_by_channel(self._model, [self.members])
         names = sorted(self.covariates, key=lambda name: -rfi[name])
         members = [self._model.ensemble.members[index] for index in self.members]
-        return finding_of(self._model, members, names, self.span, self._pair)
+        cache = training_of(self._model).cases.caches[self._model.ensemble]
+        key = "finding", *members, *names, self.span, self._pair
+        return cache.get_or_compute(
+            key, partial(finding_of, self._model, members, names, self.span, self._pair)
+        )
 
     @cached_property
     def separates(self) -> tuple[tuple[Any, Any], ...]:
@@ -124,16 +128,19 @@ class ModelFeature:
 
         The AUC is that of the leave-one-out votes, on the training cases, of the ensemble members
         that compare the region. With the default ensemble, the votes are recomputed from only the
-        window and channels in the region's name.
+        window and channels in the region's name. A model from `regress` has no such pairs.
         """
-        if not self.members:
+        if not self.members or is_regression(self._model):
             return ()
         model, leading = self._model, [*self.members[:SEPARATION_MEMBERS]]
         training, labels = training_of(model), model.classes.tolist()
         members = [model.ensemble.members[index] for index in leading]
         if training.recipe.automatic and self.span:
             members = [restrict_member(member, self.span, self.covariates) for member in members]
-        votes, codes = left_out_votes(training.cases, Ensemble(members, model.ensemble.grids))
+        votes, codes = training.cases.caches[model.ensemble].get_or_compute(
+            ("left out", *members),
+            lambda: left_out_votes(training.cases, Ensemble(members, model.ensemble.grids)),
+        )
         weights = (percentages(model).sum(axis=0) / model.scale)[leading]
         votes = np.einsum("p,pgn->gn", weights, votes)
         return tuple(
@@ -302,6 +309,8 @@ def feature_table(ranked: tuple[ModelFeature, ...], top: int) -> Table:
         if len(rest) > 1:
             others = f"{len(rest)} others, none above {max(each.rfi for each in rest):.1f}%"
         rows.append((f"{sum(feature.rfi for feature in rest):.1f}%", others, ""))
+    if ranked and is_regression(ranked[0]._model):
+        return Table(("RFI", "feature"), [row[:2] for row in rows], distinct_descriptions(shown))
     return Table(("RFI", "feature", "separates"), rows, distinct_descriptions(shown))
 
 

@@ -10,12 +10,13 @@ from fknn_jax._ensemble.members import Ensemble
 from fknn_jax._explanation.differences import Pair
 from fknn_jax._explanation.left_out import left_out_votes
 from fknn_jax._explanation.shares import percentages
-from fknn_jax._model.model import Model, training_of
+from fknn_jax._model.model import Model, require_classes, training_of
 
 
 def read_pair(model: Model, pair: Any) -> Pair:
     """Check that `pair` holds the labels of two classes with training cases, and return their
     indices in `model.classes`."""
+    require_classes(model, "pair=", "leave it out")
     if isinstance(pair, str | bytes) or not hasattr(pair, "__len__") or len(pair) != 2:
         raise ValueError(f"pair must hold the labels of two classes, not {pair!r}")
     counts, labels, codes = training_of(model).cases.class_counts, model.classes.tolist(), []

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from fknn_jax import semimetrics as sm
 from fknn_jax._curves.grid import Grid
 from fknn_jax._curves.stencils import stencils_for
-from fknn_jax._ensemble.kinds import base_semimetric
+from fknn_jax._ensemble.kinds import base_semimetric, has_neighbours
 from fknn_jax._ensemble.members import Member, distance_key
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._model.model import Model, training_of
@@ -71,7 +71,9 @@ def _channel_profile(
     metric = base_semimetric(member)
     profile = metric.footprint_on(grid) / grid.weights
     if examined.relevance is not None and metric.embed is linear_embedding:
-        relevance = _positive_relevance(examined.relevance[channel], drop_noise)
+        # A regression may subtract a few points on purpose, and those are not noise.
+        quantile = 0 if has_neighbours(member) else 0.05
+        relevance = _positive_relevance(examined.relevance[channel], drop_noise, quantile)
         by_point = _relevance_by_point(metric.constants_on(grid), relevance, len(grid))
         if by_point.any():
             profile = by_point
@@ -85,17 +87,17 @@ def _channel_profile(
 
 
 def _positive_relevance(
-    relevance: Float[np.ndarray, " F"], drop_noise: bool
+    relevance: Float[np.ndarray, " F"], drop_noise: bool, quantile: float = 0
 ) -> Float[np.ndarray, " F"]:
     """Set negative relevance scores to 0, and with `drop_noise` also those within the noise level.
 
     Each score says how much one variable helps to separate the classes. Uninformative variables get
-    scores of either sign, so the size of the most negative score estimates the noise level. That
-    threshold is capped at half of the largest score.
+    scores of either sign, so the size of the most negative score, or of a low `quantile`, estimates
+    the noise level. That threshold is capped at half of the largest score.
     """
     threshold = 0.0
     if drop_noise:
-        noise_level = max(-relevance.min(), 0)
+        noise_level = max(-np.quantile(relevance, quantile, method="higher"), 0)
         threshold = max(min(noise_level, relevance.max() / 2), 0)
     return np.where(relevance > threshold, relevance, 0)
 

@@ -11,8 +11,8 @@ from fknn_jax._explanation.pair_findings import hardest_pair_sentence, pair_sent
 from fknn_jax._explanation.pairs import read_pair
 from fknn_jax._explanation.shares import percentages
 from fknn_jax._explanation.terms import describe_terms
+from fknn_jax._fitting.cautions import weak_signal_text
 from fknn_jax._model.model import Model, print_models_with, training_of
-from fknn_jax._model.status import WEAK_SIGNAL
 from fknn_jax._runtime.tables import Document, Table, as_text
 
 DEFAULT_ROWS = 5
@@ -140,6 +140,10 @@ def _opening_lines(model: Model) -> Document:
     shown = ", ".join(labels if len(labels) <= 8 else [*labels[:7], "…"])
     n = int(np.count_nonzero(training_of(model).all_cases.weights))
     first = f"{_method_name(model)} on {n} cases of {len(labels)} classes ({shown})"
+    if response := training_of(model).all_cases.response:
+        digits = 4 + int(np.log10(abs(response.lowest) / response.range + 1))
+        ends = f"{response.lowest:.{digits}g} to {response.lowest + response.range:.{digits}g}"
+        first = f"{_method_name(model)} on {n} cases, with a response from {ends}"
     return [first, *subsampling_lines(model)]
 
 
@@ -152,7 +156,9 @@ def _signal_lines(model: Model) -> Document:
         if cases.offset is not None:
             given.append("the offset")
         reason = (
-            f"the curves do not add anything to {' and '.join(given)}" if given else WEAK_SIGNAL
+            f"the curves do not add anything to {' and '.join(given)}"
+            if given
+            else weak_signal_text(cases)
         )
         return [f"Weak signal: {reason}. No feature can be trusted."]
     if model.shrinkage is not None and model.shrinkage < 1:
@@ -240,6 +246,8 @@ def _method_name(model: Model) -> str:
         name = f"{type(penalty).__name__}(ridge={penalty.ridge:g})"
     else:
         name = type(penalty).__name__
+    if recipe.method == "least_squares":
+        return f"Regression with {name}"
     return f"{'Sequential' if recipe.ordinal else 'Multinomial'} logit with {name}"
 
 

@@ -11,6 +11,7 @@ from fknn_jax._runtime.tables import rounded
 WHOLE_CURVE = "along the whole curve"
 METHOD_NAMES: dict[type, str] = {
     sm.Ridge: "regression",
+    sm.Regression: "regression",
     sm.Pls: "PLS regression",
     sm.Pca: "principal components",
 }

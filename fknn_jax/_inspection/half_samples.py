@@ -45,7 +45,7 @@ class Entries(NamedTuple):
 
 def check_enough_groups(cases: Cases) -> None:
     """Raise an error if the cases have too few groups to be split into useful halves."""
-    total, second = len(np.unique(cases.group_codes[cases.present])), cases.second_most_groups
+    total, second = int(cases.n_groups), cases.second_most_groups
     if total < MIN_GROUPS[0] or second < MIN_GROUPS[1]:
         unit = "cases" if cases.groups is None else "groups"
         raise ValueError(

@@ -12,6 +12,7 @@ from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.containers import check_same_order
 from fknn_jax._inputs.covariates import Covariates, n_cases
 from fknn_jax._inputs.labels import as_labels, check_spelling, codes_in, encode, read_groups
+from fknn_jax._inputs.response import read_quantities
 
 
 def read_folds(names: Any, cases: Cases) -> tuple[Int[np.ndarray, " n"], list[str]]:
@@ -40,6 +41,8 @@ def read_folds(names: Any, cases: Cases) -> tuple[Int[np.ndarray, " n"], list[st
             "whole"
         )
 
+    if cases.response is not None:
+        return folds, []
     counts = np.zeros((len(names), cases.n_classes), int)
     np.add.at(counts, (folds[present], cases.codes[present]), 1)
     remaining = counts.sum(axis=0) - counts
@@ -68,14 +71,8 @@ def read_test_set(
     check_same_order({"x": x, "y": y, "groups": groups})
     new = training.read_new(x, grid)
     n = n_cases(new)
-    labels = as_labels(y, "y", n)
-    try:
-        codes = codes_in(labels, training.classes.array())
-    except ValueError as error:
-        raise ValueError(
-            f"y has a class that the model does not know: {error}; correct the label, or leave "
-            "those cases out"
-        ) from None
+    response = training.response and replace(training.response, values=read_quantities(y, n))
+    codes = response.halves(np.ones(n, bool)) if response else _known_codes(y, n, training)
     cases = replace(
         training,
         x=new,
@@ -84,6 +81,8 @@ def read_test_set(
         present=np.ones(n, bool),
         groups=read_groups(groups, n),
         balanced=False,
+        shared=None,
+        response=response,
     )
     cautions = []
     if n_copies := _count_copies(new, training):
@@ -92,6 +91,18 @@ def read_test_set(
             "training cases, which makes its figures optimistic."
         )
     return cases, cautions
+
+
+def _known_codes(y: Any, n: int, training: Cases) -> Int[np.ndarray, " n"]:
+    """Return the index of each of `n` test labels among the classes of the `training` cases."""
+    labels = as_labels(y, "y", n)
+    try:
+        return codes_in(labels, training.classes.array())
+    except ValueError as error:
+        raise ValueError(
+            f"y has a class that the model does not know: {error}; correct the label, or leave "
+            "those cases out"
+        ) from None
 
 
 def _count_copies(new: Covariates, training: Cases) -> int:

@@ -1,7 +1,8 @@
-"""The AUC, and 95% confidence intervals for it and for proportions such as the accuracy.
+"""The AUC, and 95% confidence intervals for it, for proportions, and for a regression's errors.
 
-Cases of one group tend to be right or wrong together. Every interval is therefore Wilson's, with an
-effective sample size that is estimated from the variation between groups (Korn and Graubard).
+Cases of one group tend to be right or wrong together. The interval of a proportion or an AUC is
+therefore Wilson's, with an effective sample size that is estimated from the variation between
+groups (Korn and Graubard).
 """
 
 import numpy as np
@@ -36,6 +37,28 @@ def proportion_interval(
         return _wilson(share, n_groups)
     size *= (n_groups - 1) / n_groups * _discount(n_groups - 1, n_groups, refitted)
     return _wilson(share, max(size, least))
+
+
+def error_intervals(
+    errors: Float[np.ndarray, " n"], groups: Int[np.ndarray, " n"], refitted: bool
+) -> tuple[Interval, Interval]:
+    """Return 95% intervals for the root mean square and for the mean of a regression's `errors`.
+
+    Both are Student's, with standard errors from the variation between groups. The first is
+    symmetric on a log scale, since squared errors are skewed. `refitted` says whether the errors
+    come from the folds of a cross-validation.
+    """
+    n_groups = _effective_groups(groups)
+    if n_groups <= 1.5:
+        return (0.0, np.inf), (-np.inf, np.inf)
+    quantile = Z / np.sqrt((n_groups - 1) / n_groups * _discount(n_groups - 1, n_groups, refitted))
+
+    def half_width(values: Float[np.ndarray, " n"]) -> float:
+        return quantile * np.linalg.norm(np.bincount(groups, values - values.mean())) / len(values)
+
+    square, mean = np.mean(errors**2), float(errors.mean())
+    ratio, width = np.exp(half_width(errors**2 / (square or 1)) / 2), float(half_width(errors))
+    return (float(square**0.5 / ratio), float(square**0.5 * ratio)), (mean - width, mean + width)
 
 
 def auc_with_interval(

@@ -1,14 +1,16 @@
 """Refitting a model with the same settings on part of its training cases, as in a fold."""
 
+from collections import defaultdict
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from fknn_jax._ensemble.members import Ensemble, Member
+from fknn_jax._ensemble.members import Ensemble, Member, first_equal_member
+from fknn_jax._ensemble.names import Name
 from fknn_jax._explanation.shares import percentages
 from fknn_jax._explanation.words import in_words
 from fknn_jax._fitting.baselines import estimate_average
@@ -16,12 +18,25 @@ from fknn_jax._fitting.fit import checked_fit
 from fknn_jax._fitting.folds import fewest_voters_in_folds, over_folds
 from fknn_jax._fitting.pipeline import estimate, fits_by_max_features
 from fknn_jax._fitting.proposal.automatic import Candidates, reselect_channels
+from fknn_jax._fitting.voting import VoterSet, Votes, vote
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import rows_of
 from fknn_jax._model.model import Model, training_of
-from fknn_jax._model.predict import precision_of, probabilities, scores_of
+from fknn_jax._model.predict import (
+    active_members,
+    baseline,
+    chosen_fit,
+    contributions,
+    precision_of,
+    probabilities,
+    scores_of,
+)
 from fknn_jax._model.recipe import CRITERIA, Recipe
 from fknn_jax._model.status import UninformativeVotes
+from fknn_jax._runtime.progress import progress
+from fknn_jax._runtime.sizes import MAX_TILED_CASES
+from fknn_jax._runtime.split import Split
+from fknn_jax._runtime.threads import run_all
 
 
 class Refit(NamedTuple):
@@ -30,6 +45,8 @@ class Refit(NamedTuple):
     model: Model
     rfi: Float[np.ndarray, " p"]
     """Each member's percentage of the weight in the refit, ordered as the original ensemble."""
+    votes: Votes | None
+    """The refit's votes on all cases, the held-out ones included, if it searched among them all."""
 
 
 class OutOfFold(NamedTuple):
@@ -93,16 +110,33 @@ def refit(model: Model, part: Cases, short_test: bool = False) -> Refit:
     """
     candidates, recipe, kept = _prepare_refit(model, part)
     with precision_of(model):
-        if recipe.method == "logit":
-            refitted = checked_fit(
-                estimate(part, candidates, replace(recipe, short_test=short_test))
-            )
+        votes = _votes(model, part, candidates.ensemble, recipe, keep=not short_test)
+        if recipe.has_path:
+            recipe = replace(recipe, short_test=short_test)
+            refitted = checked_fit(estimate(part, candidates, recipe, votes=votes))
         else:
             refitted = estimate_average(part, candidates.ensemble, recipe)
     rfi = percentages(refitted).sum(axis=0)
     indices = _original_indices(candidates.ensemble, model.ensemble) if recipe.automatic else kept
     matched = indices >= 0
-    return Refit(refitted, np.bincount(indices[matched], rfi[matched], len(model.ensemble)))
+    return Refit(refitted, np.bincount(indices[matched], rfi[matched], len(model.ensemble)), votes)
+
+
+def _votes(
+    model: Model, part: Cases, ensemble: Ensemble, recipe: Recipe, keep: bool
+) -> Votes | None:
+    """Return the votes for a refit of a logit on `part`, or None if the refit subsamples.
+
+    With `keep`, the votes of a small study are cached with the model, because its folds are fitted
+    again for each number of features. `part` must then have the model's own labels.
+    """
+    if not recipe.has_path or recipe.max_voters:
+        return None
+    if not keep or len(part) > MAX_TILED_CASES:
+        return vote(part, ensemble)
+    cache, key = training_of(model).cases.caches["folds"], (ensemble, part.present.tobytes())
+    values = cache.get_or_compute(key, lambda: vote(part, ensemble).values)
+    return Votes(values, ensemble, VoterSet.all_of(part), Split(len(part)))
 
 
 def _original_indices(ensemble: Ensemble, original: Ensemble) -> Int[np.ndarray, " p"]:
@@ -114,22 +148,24 @@ def _original_indices(ensemble: Ensemble, original: Ensemble) -> Int[np.ndarray,
     """
     indices = {member: index for index, member in enumerate(original.members)}
 
-    @cache
+    by_channels = defaultdict(list)
+    for member in indices:
+        by_channels[frozenset(member.covariates)].append(member)
+
     def kind(member: Member) -> tuple[str, int]:
         return in_words(member, original.grids[member.covariates[0]]), member.k
+
+    @cache
+    def first_of_each_kind(channels: frozenset[Name]) -> dict[tuple[str, int], int]:
+        return {kind(member): indices[member] for member in reversed(by_channels[channels])}
 
     def counterpart(member: Member) -> int:
         if member in indices:
             return indices[member]
-        channels = set(member.covariates)
-        for other, index in indices.items():
-            shared, either = (
-                channels.intersection(other.covariates),
-                channels.union(other.covariates),
-            )
-            if 2 * len(shared) >= len(either) and kind(other) == kind(member):
-                return index
-        return -1
+        channels, wanted = frozenset(member.covariates), kind(member)
+        similar = [c for c in by_channels if 2 * len(c & channels) >= len(c | channels)]
+        found = (first_of_each_kind(other).get(wanted) for other in similar)
+        return min((index for index in found if index is not None), default=-1)
 
     return np.array([counterpart(member) for member in ensemble.members])
 
@@ -145,18 +181,19 @@ def out_of_fold(
     predicted = np.empty((len(cases), cases.n_classes))
 
     def add_fold(part: Cases, held_out: np.ndarray, earlier: list[np.ndarray]) -> list[np.ndarray]:
-        predicted[held_out], rfi = part.shares, np.zeros(len(model.ensemble))
+        predicted[held_out], rfi = part.mean_target, np.zeros(len(model.ensemble))
         with suppress(UninformativeVotes):
-            refitted, refitted_rfi = refit(model, part, short_test)
-            predicted[held_out] = _predict_rows(refitted, cases, held_out)
-            if refitted.weak_signal:
-                predicted[held_out] = _correct_prior(predicted[held_out], part, cases)
-            else:
+            refitted, refitted_rfi, votes = refit(model, part, short_test)
+            predicted[held_out] = _predict_rows(refitted, votes, cases, held_out)
+            if not refitted.weak_signal:
                 rfi = refitted_rfi
+            elif cases.response is None:
+                predicted[held_out] = _correct_prior(predicted[held_out], part, cases)
         return [*earlier, rfi]
 
     no_folds: list[np.ndarray] = []
-    return OutOfFold(predicted, folds, np.array(over_folds(cases, folds, add_fold, no_folds)))
+    rfi = over_folds(cases.sharing(), folds, add_fold, no_folds)
+    return OutOfFold(predicted, folds, np.array(rfi))
 
 
 def accuracy_by_size(model: Model, folds: Int[np.ndarray, " n"], sizes: list[int]) -> list[float]:
@@ -164,21 +201,38 @@ def accuracy_by_size(model: Model, folds: Int[np.ndarray, " n"], sizes: list[int
     `max_features`, the limit on the number of ways in which it compares curves. `folds` gives the
     fold of each training case.
     """
-    cases = training_of(model).all_cases
+    cases = training_of(model).all_cases.sharing()
 
-    def add_fold(part: Cases, held_out: np.ndarray, n_correct: np.ndarray) -> np.ndarray:
-        predicted, held_out = [part.shares[None]], held_out & cases.present
+    def n_correct(fold: int) -> Int[np.ndarray, " sizes"]:
+        part, held_out = cases.keeping(folds != fold), folds == fold
+        predicted = [part.shares[None]] * len(sizes)
         with suppress(UninformativeVotes), precision_of(model):
             candidates, recipe, _ = _prepare_refit(model, part)
-            fits = fits_by_max_features(part, candidates, recipe, sizes)
-            predicted = [_predict_rows(checked_fit(fit), cases, held_out) for fit in fits]
-        return n_correct + np.sum(np.argmax(predicted, axis=2) == cases.codes[held_out], axis=1)
+            votes = _votes(model, part, candidates.ensemble, recipe, keep=True)
+            fits = fits_by_max_features(part, candidates, recipe, sizes, votes)
+            predicted = [_predict_rows(checked_fit(fit), votes, cases, held_out) for fit in fits]
+        return np.sum(np.argmax(predicted, axis=2) == cases.codes[held_out], axis=1)
 
-    return (over_folds(cases, folds, add_fold, np.zeros(len(sizes))) / cases.present.sum()).tolist()
+    tasks, label = [partial(n_correct, fold) for fold in range(folds.max() + 1)], "Fewer features"
+    if len(cases) <= MAX_TILED_CASES:  # The votes are known, and the solver uses only one core.
+        counts = run_all(tasks, label)
+    else:
+        counts = [task() for task in progress(tasks, len(tasks), label)]
+    return (np.sum(counts, axis=0) / cases.present.sum()).tolist()
 
 
-def _predict_rows(model: Model, cases: Cases, rows: np.ndarray) -> Float[np.ndarray, "m G"]:
-    return probabilities(model, scores_of(model, rows_of(cases.x, rows))).T
+def _predict_rows(
+    model: Model, votes: Votes | None, cases: Cases, rows: np.ndarray
+) -> Float[np.ndarray, "m G"]:
+    """Return a refit's class probabilities for its held-out `rows`, from its `votes` if known."""
+    new = rows_of(cases.x, rows)
+    if votes is None:
+        return probabilities(model, scores_of(model, new)).T
+    fit = chosen_fit(model)
+    members = active_members(model, fit)
+    columns = np.unique_inverse(first_equal_member(model.ensemble))[1][members]
+    scores = contributions(model, members, votes.values[columns][:, :, rows]).sum(axis=0)
+    return probabilities(model, scores + baseline(model, fit, new)[0]).T
 
 
 def _correct_prior(

@@ -10,7 +10,9 @@ from fknn_jax._ensemble.names import covariate_label
 from fknn_jax._explanation.features import ModelFeature, features, finding
 from fknn_jax._explanation.importance import importance
 from fknn_jax._explanation.terms import compared_with, term_effects
+from fknn_jax._inspection.regression_validation import MEASURES, RegressionValidation
 from fknn_jax._inspection.stability import Stability, stability_table
+from fknn_jax._inspection.validation import AnyValidation
 from fknn_jax._inspection.validation_result import Validation
 from fknn_jax._model.model import Model, checked_model, require_path
 
@@ -23,12 +25,12 @@ def table(result: Any, by: str | None = None) -> dict[str, list[Any]]:
     """Return results as a tidy table, which `pandas.DataFrame` and `polars.DataFrame` both take.
 
     Args:
-        result: A fitted model, a `Validation` or a `Stability`.
+        result: A fitted model, the result of `validate`, or a `Stability`.
         by: What one row stands for. For a model it is "feature" (the default), "member", "lambda",
             "weight" (a nonzero weight at one lambda) or "term" (the odds ratio of an unpenalised
-            covariate). For a validation it is "case" (the default), "class", "feature" or
-            "measure". A `Stability` has a row for each "feature". A feature is an aspect of the
-            curves that the model uses, such as the slope in one window.
+            covariate). For a validation it is "case" (the default), "feature", "measure" or, for a
+            classifier, "class". A `Stability` has a row for each "feature". A feature is an aspect
+            of the curves that the model uses, such as the slope in one window.
 
     Returns:
         A dict of equally long lists, one for each column. Each cell is a number, a string or a
@@ -39,6 +41,8 @@ def table(result: Any, by: str | None = None) -> dict[str, list[Any]]:
         result, builders = checked_model(result), MODEL_TABLES
     elif isinstance(result, Validation):
         builders = VALIDATION_TABLES
+    elif isinstance(result, RegressionValidation):
+        builders = REGRESSION_TABLES
     elif isinstance(result, Stability):
         builders = {"feature": stability_table}
     else:
@@ -206,7 +210,7 @@ def _validation_by_class(validation: Validation) -> Columns:
     }
 
 
-def _validation_by_feature(validation: Validation) -> Columns:
+def _validation_by_feature(validation: AnyValidation) -> Columns:
     by_feature = validation.feature_rfi.T
     return _feature_columns(validation.features) | {
         "rfi_min": [rfi.min() for rfi in by_feature],
@@ -221,6 +225,23 @@ def _validation_by_measure(validation: Validation) -> Columns:
     if validation.p_value is not None:
         names.append("p_value")
     rows = [(name, getattr(validation, name), *intervals.get(name, (None, None))) for name in names]
+    return _from_rows("measure value low high", rows)
+
+
+def _errors_by_case(validation: RegressionValidation) -> Columns:
+    rows = np.flatnonzero(validation.folds >= 0)
+    y, predicted = validation.y[rows], validation.predicted[rows]
+    columns = rows, validation.folds[rows], y, predicted, y - predicted
+    return _from_rows("case fold measured predicted residual", zip(*columns, strict=True))
+
+
+def _errors_by_measure(validation: RegressionValidation) -> Columns:
+    rows = [
+        (name, getattr(validation, name), *getattr(validation, f"{name}_interval"))
+        for name in MEASURES
+    ]
+    if validation.p_value is not None:
+        rows.append(("p_value", validation.p_value, None, None))
     return _from_rows("measure value low high", rows)
 
 
@@ -243,3 +264,9 @@ VALIDATION_TABLES = {
 """The function that lays out the results of `validate` as a table, for each choice of what a row
 stands for (the argument `by` of `table`). The first is the default.
 """
+REGRESSION_TABLES = {
+    "case": _errors_by_case,
+    "feature": _validation_by_feature,
+    "measure": _errors_by_measure,
+}
+"""The same as `VALIDATION_TABLES`, for the validation of a model from `regress`."""

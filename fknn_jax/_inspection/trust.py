@@ -1,4 +1,6 @@
-"""Conformal tools for single predictions: prediction sets, and p-values that flag outliers."""
+"""Conformal tools for single predictions: prediction sets and intervals, and p-values that flag
+outliers.
+"""
 
 import math
 from typing import Any
@@ -9,9 +11,9 @@ from jaxtyping import Bool, Float, Int
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariates
 from fknn_jax._inspection.validation import cross_validated
-from fknn_jax._model.model import Model, training_of
+from fknn_jax._model.model import Model, checked_model, require_classes, training_of
 from fknn_jax._model.outliers import Reference, relative_distances, views_of
-from fknn_jax._model.predict import predict_proba
+from fknn_jax._model.predict import predict, predict_proba
 from fknn_jax._runtime.checks import refuse_traced, warn
 
 
@@ -40,9 +42,8 @@ def predict_set(
     Warns:
         UserWarning: There are too few groups or cases for the level, so a class is in every set.
     """
-    refuse_traced("predict_set", x=x, level=level)
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, not {level}")
+    require_classes(checked_model(model), "predict_set", "use predict_interval")
+    _check_level("predict_set", x, level)
     predicted, cases = predict_proba(model, x, grid=grid), training_of(model).all_cases
     for_true_class = cross_validated(model).probabilities[np.arange(len(cases)), cases.codes]
     by_class = []
@@ -52,6 +53,50 @@ def predict_set(
     _warn_if_too_few_groups(cases, level, per_class)
     is_most_probable = predicted == predicted.max(axis=1, keepdims=True)
     return (np.transpose(by_class) > 1 - level + 1e-9) | is_most_probable
+
+
+def predict_interval(
+    model: Model, x: Any, level: float = 0.9, *, grid: Any = None
+) -> Float[np.ndarray, "m 2"]:
+    """Return, for each new case, an interval that should contain its response.
+
+    This is conformal prediction, calibrated on the cross-validated errors of the training cases,
+    and it counts each group as one sample. All intervals have the same width, so they reach the
+    level on average over cases like the training cases. The first call cross-validates the model,
+    and later calls reuse the result.
+
+    Args:
+        model: A model from `regress`.
+        x: New cases, in any form that `predict` accepts.
+        level: The fraction of new cases whose interval should contain their response.
+        grid: The positions of the points of `x`, as for `predict`.
+
+    Returns:
+        The lower and the upper end of each interval, shape (m, 2).
+
+    Warns:
+        UserWarning: There are too few groups or cases to guarantee the level. The intervals then
+            reach as far as the largest cross-validated error.
+    """
+    cases = training_of(model).all_cases
+    if cases.response is None:
+        raise TypeError(
+            "predict_interval needs a model from fk.regress; for classes, use predict_set"
+        )
+    _check_level("predict_interval", x, level)
+    predicted = predict(model, x, grid=grid)
+    errors = cases.response.in_units(cross_validated(model).probabilities) - cases.response.values
+    _warn_if_too_few_groups(cases, level, per_class=False)
+    # This is the error beyond which the p-value of `_conformal_p_values` falls to 1 − level.
+    share = min(level * (1 + 1 / cases.n_groups), 1)
+    radius = np.quantile(np.abs(errors[cases.present]), share - 1e-9, method="inverted_cdf")
+    return np.stack([predicted - radius, predicted + radius], axis=1)
+
+
+def _check_level(function: str, x: Any, level: float) -> None:
+    refuse_traced(function, x=x, level=level)
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, not {level}")
 
 
 def _warn_if_too_few_groups(cases: Cases, level: float, per_class: bool) -> None:
@@ -70,11 +115,13 @@ def _warn_if_too_few_groups(cases: Cases, level: float, per_class: bool) -> None
                 f"every set: {', '.join(scarce)}"
             )
         return
-    n_groups = len(np.unique(cases.group_codes[cases.present]))
-    if n_groups < needed:
+    if cases.n_groups < needed:
+        result = (
+            "the intervals may be too narrow" if cases.response else "no class can be ruled out"
+        )
         warn(
-            f"{n_groups} {kind} are too few for level {level:g}, which needs {needed}, "
-            f"so no class can be ruled out; lower the level, or fit on more {kind}"
+            f"{cases.n_groups} {kind} are too few for level {level:g}, which needs {needed}, "
+            f"so {result}; lower the level, or fit on more {kind}"
         )
 
 

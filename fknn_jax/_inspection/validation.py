@@ -16,18 +16,20 @@ from fknn_jax._inspection.held_out import read_folds, read_test_set
 from fknn_jax._inspection.intervals import auc_with_interval, proportion_interval
 from fknn_jax._inspection.recurrence import rfi_by_feature
 from fknn_jax._inspection.refits import OutOfFold, out_of_fold
+from fknn_jax._inspection.regression_validation import RegressionValidation, regression_figures
 from fknn_jax._inspection.validation_result import (
     MIN_GROUPS_PER_CLASS,
     TOO_FEW_GROUPS_MESSAGE,
-    Setup,
     Validation,
-    setup_of,
 )
+from fknn_jax._inspection.validation_setup import Setup, setup_of
 from fknn_jax._model.model import Model, training_of
-from fknn_jax._model.predict import predict_proba
+from fknn_jax._model.predict import predict, predict_proba
 from fknn_jax._runtime.checks import read_count, warn
 from fknn_jax._runtime.keys import read_key, seed_of
 from fknn_jax._runtime.progress import progress
+
+AnyValidation = Validation | RegressionValidation
 
 DEFAULT_FOLDS = 5
 """The number of cross-validation folds that `validate` uses by default, if there are enough groups.
@@ -46,7 +48,7 @@ def validate(
     folds: Any = None,
     permutations: int = 0,
     key: Any = 0,
-) -> Validation:
+) -> Any:
     """Estimate how well a model predicts new cases, by cross-validation or on a test set.
 
     `validate(model)` cross-validates on the training cases, and keeps each group within one fold.
@@ -60,7 +62,8 @@ def validate(
     Args:
         model: A fitted or loaded model.
         x: The cases of a test set, in the same form as the training data.
-        y: The true label of each test case, which must be one of `model.classes`.
+        y: The true label of each test case, which must be one of `model.classes`, or its
+            measured response.
         grid: The grid of the test curves, which is checked against the model's.
         groups: A label for each test case that marks those that are not independent, such as
             replicates. Cross-validation uses the groups that were given to `fit`.
@@ -73,9 +76,10 @@ def validate(
         key: A JAX key or an integer, which determines the folds and the permutations.
 
     Returns:
-        The accuracy and the AUC with confidence intervals, each class's sensitivity and
-        specificity, the Brier score, the confusion matrix, and how often the folds' fits find again
-        each part of the curves that the model relies on. The result prints as a short report.
+        A `Validation`, with the accuracy and the AUC with confidence intervals, each class's
+        sensitivity and specificity, the Brier score, the confusion matrix, and how often the folds'
+        fits find again each part of the curves that the model relies on. A model from `regress`
+        gets a `RegressionValidation`, with its RMSE, bias, R² and RPD. Both print as short reports.
 
     Warns:
         UserWarning: There are too few groups to cross-validate, a class lies wholly in one named
@@ -100,7 +104,7 @@ def validate(
     return validation
 
 
-def _cross_validate(model: Model, folds: Any, permutations: int, key: Any) -> Validation:
+def _cross_validate(model: Model, folds: Any, permutations: int, key: Any) -> AnyValidation:
     """Cross-validate a model on its training cases. The arguments are those of `validate`."""
     cases, seed = training_of(model).all_cases, seed_of(key)
     is_named, cautions = hasattr(folds, "__len__"), list[str]()
@@ -111,12 +115,14 @@ def _cross_validate(model: Model, folds: Any, permutations: int, key: Any) -> Va
         folds = _default_folds(cases) if folds is None else read_count(folds, "folds", 2)
         held_out = cross_validated(model, folds, seed)
 
+    shared = cases.sharing()
+
     def predict_again(null: Cases) -> Float[np.ndarray, "n G"]:
         null_folds = held_out.folds if is_named else assign_folds(null, folds, seed)
         return out_of_fold(model, null, null_folds, short_test=True).probabilities
 
     figures = _figures(model, cases, held_out.probabilities.copy(), held_out.folds.copy())
-    if cases.second_most_groups < MIN_GROUPS_PER_CLASS:
+    if isinstance(figures, Validation) and cases.second_most_groups < MIN_GROUPS_PER_CLASS:
         warn(TOO_FEW_GROUPS_MESSAGE)
         figures = replace(figures, interval=(0.0, 1.0), auc_interval=(0.0, 1.0))
     ranked = () if model.weak_signal else features(model)
@@ -126,26 +132,31 @@ def _cross_validate(model: Model, folds: Any, permutations: int, key: Any) -> Va
         features=ranked,
         feature_rfi=rfi,
         recurrence=(rfi >= np.array([feature.rfi for feature in ranked]) / 3).mean(axis=0),
-        p_value=_p_value(figures.brier, cases, predict_again, permutations, key),
+        p_value=_p_value(held_out.probabilities, shared, predict_again, permutations, key),
         _setup=Setup(model, permutations, named_folds=is_named, cautions=tuple(cautions)),
     )
 
 
 def _score_test_set(
     model: Model, x: Any, y: Any, grid: Any, groups: Any, permutations: int, key: Any
-) -> Validation:
+) -> AnyValidation:
     """Score a model as it is on labelled new cases. The arguments are those of `validate`."""
     cases, cautions = read_test_set(training_of(model).all_cases, x, y, grid, groups)
-    probabilities = np.asarray(predict_proba(model, x, grid=grid))
+    if cases.response is None:
+        probabilities = np.asarray(predict_proba(model, x, grid=grid))
+    else:
+        predicted = replace(cases.response, values=predict(model, x, grid=grid))
+        probabilities = replace(cases, response=predicted).targets.T
     figures = _figures(model, cases, probabilities, folds=None)
-    if absent := model.classes[cases.class_counts == 0].tolist():
+    absent = model.classes[cases.class_counts == 0].tolist()
+    if absent and isinstance(figures, Validation):
         undefined = "the AUC and their sensitivity are"
         if not np.isnan(figures.auc):
             undefined = "the AUC leaves them out, and their sensitivity is"
         warn(f"the test set has no cases of the classes {absent}, so {undefined} NaN")
     return replace(
         figures,
-        p_value=_p_value(figures.brier, cases, lambda _: probabilities, permutations, key),
+        p_value=_p_value(probabilities, cases, lambda _: probabilities, permutations, key),
         _setup=Setup(model, permutations, test_set=cases, cautions=tuple(cautions)),
     )
 
@@ -155,12 +166,14 @@ def _figures(
     cases: Cases,
     probabilities: Float[np.ndarray, "n G"],
     folds: Int[np.ndarray, " n"] | None,
-) -> Validation:
+) -> AnyValidation:
     """Compute the accuracy, AUC, Brier score, confusion matrix, sensitivities and specificities
     from held-out `probabilities` of `cases`. The other fields of the result are left empty.
 
     `folds` gives each case's fold in a cross-validation, and is None for a test set.
     """
+    if cases.response is not None:
+        return regression_figures(cases, probabilities, folds)
     present, refitted = cases.present, folds is not None
     codes, groups = cases.codes[present], cases.group_codes[present]
     predicted = probabilities[present].argmax(axis=1)
@@ -206,23 +219,23 @@ def _figures(
 
 
 def _p_value(
-    brier: float,
+    observed: Float[np.ndarray, "n G"],
     cases: Cases,
-    predict: Callable[[Cases], Float[np.ndarray, "n G"]],
+    held_out: Callable[[Cases], Float[np.ndarray, "n G"]],
     permutations: int,
     key: Any,
 ) -> float | None:
     """Return a permutation p-value: the share of the permuted and true labellings whose held-out
-    Brier score is as low as the observed `brier`.
+    Brier score, or squared error, is as low as that of the `observed` predictions.
 
-    `predict` gives the held-out probabilities for `cases` with permuted labels. The result is None
+    `held_out` gives the held-out probabilities for `cases` with permuted labels. The result is None
     if there are no `permutations`.
     """
-    n_as_good = 0
+    n_as_good, brier = 0, _brier(observed, cases)
     for number in progress(range(permutations), permutations, "Permutations"):
         # The first `PERMUTATIONS` numbers belong to the permutation test inside each such fit.
         null = permuted(cases, read_key(key), PERMUTATIONS + number)
-        n_as_good += _brier(predict(null), null) <= brier + 1e-12
+        n_as_good += _brier(held_out(null), null) <= brier + 1e-12
     return (1 + n_as_good) / (1 + permutations) if permutations else None
 
 
@@ -233,7 +246,8 @@ def _default_folds(cases: Cases) -> int:
     With more folds than that, each fold would hold out only some of the classes, and its fit would
     be biased against them.
     """
-    return int(np.clip(cases.groups_by_class.max(), 2, DEFAULT_FOLDS))
+    most = cases.groups_by_class.max() if cases.response is None else cases.n_groups
+    return int(np.clip(most, 2, DEFAULT_FOLDS))
 
 
 def cross_validated(model: Model, n_folds: int | None = None, seed: int = 0) -> OutOfFold:
@@ -249,6 +263,4 @@ def cross_validated(model: Model, n_folds: int | None = None, seed: int = 0) -> 
 
 
 def _brier(probabilities: np.ndarray, cases: Cases) -> float:
-    return float(
-        ((probabilities - np.eye(cases.n_classes)[cases.codes]) ** 2)[cases.present].mean()
-    )
+    return float(((probabilities - cases.targets.T) ** 2)[cases.present].mean())

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -10,11 +9,10 @@ from jaxtyping import Float, Int
 from fknn_jax._ensemble.kinds import named_members
 from fknn_jax._ensemble.members import distance_numbers
 from fknn_jax._explanation.features import ModelFeature
-from fknn_jax._fitting.permutation_test import PERMUTATIONS
-from fknn_jax._inputs.cases import Cases
 from fknn_jax._inspection.intervals import Interval
 from fknn_jax._inspection.refits import accuracy_by_size
-from fknn_jax._model.model import Model, training_of
+from fknn_jax._inspection.validation_setup import Setup, recurrence_table, setup_lines, setup_of
+from fknn_jax._model.model import training_of
 from fknn_jax._runtime.tables import Document, Table, as_html, as_text
 
 MIN_GROUPS_PER_CLASS = 3
@@ -31,21 +29,6 @@ MAX_FEATURES_TRIED = 1, 2, 3, 5, 10
 """A printed validation lists the cross-validated accuracy of the model when it is limited to so
 many ways of comparing curves, as by the option `max_features`.
 """
-
-
-class Setup(NamedTuple):
-    """What was validated and how, which the printed validation and the HTML report describe."""
-
-    model: Model | None = None
-    permutations: int = 0
-    test_set: Cases | None = None
-    """The cases that were scored, if they are a test set rather than the training cases."""
-    named_folds: bool = False
-    """Whether the user assigned each case to a fold, by a label such as its site."""
-    cautions: tuple[str, ...] = ()
-    """The texts of the warnings that `validate` gave about the user's folds or test set, such as
-    that the test set contains training cases.
-    """
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -142,17 +125,6 @@ class Validation:
         return as_html(describe_validation(self))
 
 
-def setup_of(validation: Validation) -> Setup:
-    """Return what a validation was computed from: the model, any test set, and the options."""
-    return validation._setup
-
-
-def is_validation_of(validation: Validation, model: Model) -> bool:
-    """Return whether `validation` was computed for `model`, or for a copy with the same weights."""
-    validated = setup_of(validation).model
-    return validated is not None and np.array_equal(validated.coef, model.coef)
-
-
 def describe_validation(validation: Validation, top: int = 8, confusion: bool = True) -> Document:
     """Return the lines and tables that are shown when a validation is printed.
 
@@ -169,23 +141,13 @@ def describe_validation(validation: Validation, top: int = 8, confusion: bool = 
         is_scarce &= validation.groups_by_class > 0
     elif len(labels) - is_scarce.sum() < 2:
         return [f"{TOO_FEW_GROUPS_MESSAGE.capitalize()}."]
-    lines: Document = [*_overall_lines(validation), *setup_of(validation).cautions]
-    if _lacks_groups(validation):
-        lines.append(
-            "The model was fitted with groups, but each test case counts as independent. If they "
-            "are not, the intervals are too narrow; pass groups."
-        )
+    lines: Document = [*_overall_lines(validation), *setup_lines(validation)]
     if is_scarce.any():
         scarce = ", ".join(labels[code] for code in np.flatnonzero(is_scarce))
         lines.append(
             f"Not reliable for classes with fewer than {MIN_GROUPS_PER_CLASS} "
             f"{'groups' if _has_groups(validation) else 'cases'}: {scarce}"
         )
-    if validation.p_value is not None:
-        line = f"Permutation test: p = {validation.p_value:.3g}"
-        if setup_of(validation).permutations < PERMUTATIONS:
-            line += f"; it takes {PERMUTATIONS} permutations to reach 0.05"
-        lines.append(line)
     if len(validation.sensitivity):
         lines.append(_class_table(validation))
     if confusion and len(labels) <= 16:
@@ -193,13 +155,7 @@ def describe_validation(validation: Validation, top: int = 8, confusion: bool = 
             (label, *map(str, row)) for label, row in zip(labels, validation.confusion, strict=True)
         ]
         lines.append(Table(("true \\ predicted", *labels), rows))
-    if validation.features and top:
-        rows = []
-        for index, feature in enumerate(validation.features[:top]):
-            rfi, recurrence = validation.feature_rfi[:, index], validation.recurrence[index]
-            rfi_range = f"{rfi.min():.0f}–{rfi.max():.0f}%"
-            rows.append((f"{feature.rfi:.1f}%", rfi_range, f"{recurrence:.0%}", feature.name))
-        lines.append(Table(("RFI", "RFI in folds", "folds that find it", "feature"), rows))
+    lines += recurrence_table(validation, top)
     if top and validation.accuracy_by_features:
         by_size = validation.accuracy_by_features
         accuracies = [f"{accuracy:.3f}" for accuracy in by_size.values()]
@@ -209,14 +165,6 @@ def describe_validation(validation: Validation, top: int = 8, confusion: bool = 
 
 def _has_groups(validation: Validation) -> bool:
     return 0 < validation.groups < validation.confusion.sum()
-
-
-def _lacks_groups(validation: Validation) -> bool:
-    """Return whether a test set came without groups, although the training cases have them."""
-    model, test_set = setup_of(validation).model, setup_of(validation).test_set
-    if model is None or test_set is None:
-        return False
-    return test_set.groups is None and training_of(model).all_cases.groups is not None
 
 
 def _overall_lines(validation: Validation) -> list[str]:

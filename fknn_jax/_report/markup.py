@@ -2,6 +2,7 @@
 
 import base64
 import io
+import warnings
 from collections.abc import Callable
 from html import escape
 from typing import Any
@@ -10,6 +11,9 @@ from fknn_jax._runtime.extras import require
 
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 """The report's Content-Security-Policy, which allows only embedded images and inline styles."""
+_MISSING_GLYPH = r"Glyph \d+ |Matplotlib currently does not support"
+"""The start of the warnings with which Matplotlib says that its font lacks a character."""
+DOTS_PER_INCH = 150
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; overflow-wrap: anywhere;
        max-width: 52rem; margin: 2rem auto; padding: 0 1rem }
@@ -61,15 +65,33 @@ def section(name: str, heading: str, content: str) -> str:
 
 
 def picture(draw: Callable[..., Any], description: str, size: tuple[float, float]) -> str:
-    """Call `draw(ax=...)` on a new Matplotlib figure, and return it as an embedded PNG `<img>` tag.
+    """Call `draw(ax=...)` on a new Matplotlib figure, and return it as an embedded `<img>` tag.
 
+    The image is a PNG, or an SVG if Matplotlib's font lacks some character, as with Chinese labels.
     `description` is the alternative text, and `size` the width and height in inches. A figure wider
     than 6 inches fills the page's width, and two narrower ones fit side by side.
     """
-    figure = require("matplotlib.figure", "plot").Figure(size, layout="constrained")
-    draw(ax=figure.add_subplot())
-    content = io.BytesIO()
-    figure.savefig(content, format="png", dpi=150)
-    source = f"data:image/png;base64,{base64.b64encode(content.getvalue()).decode()}"
+    figure = require("matplotlib.figure", "plot").Figure(size, DOTS_PER_INCH, layout="constrained")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", _MISSING_GLYPH)
+        draw(ax=figure.add_subplot())
+        # With a layout still to be computed, saving would draw the whole figure twice.
+        figure.get_layout_engine().execute(figure)
+        figure.set_layout_engine(None)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", _MISSING_GLYPH)
+            source = _data_url(figure, "png", "image/png")
+    except UserWarning:  # In an SVG file, the browser draws the text with its own fonts.
+        as_text = require("matplotlib", "plot").rc_context({"svg.fonttype": "none"})
+        with as_text, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", _MISSING_GLYPH)
+            source = _data_url(figure, "svg", "image/svg+xml")
     css_class = "wide" if size[0] > 6 else ""
     return f'<img class="{css_class}" alt="{escape(description)}" src="{source}">'
+
+
+def _data_url(figure: Any, file_format: str, media_type: str) -> str:
+    content = io.BytesIO()
+    figure.savefig(content, format=file_format, dpi=DOTS_PER_INCH)
+    return f"data:{media_type};base64,{base64.b64encode(content.getvalue()).decode()}"

@@ -7,11 +7,14 @@ import jax
 import numpy as np
 
 from fknn_jax import semimetrics as sm
+from fknn_jax._ensemble.kinds import has_joint_members, has_neighbours
 from fknn_jax._ensemble.members import Member, distance_numbers
 from fknn_jax._inputs.cases import Cases
-from fknn_jax._inspection.validation_result import MIN_GROUPS_PER_CLASS, Validation, setup_of
+from fknn_jax._inspection.validation import AnyValidation
+from fknn_jax._inspection.validation_result import MIN_GROUPS_PER_CLASS
+from fknn_jax._inspection.validation_setup import setup_of
 from fknn_jax._logit.penalties import Cats, ClassLasso, Lasso, Penalty, SparseCats
-from fknn_jax._model.model import Model, training_of
+from fknn_jax._model.model import Model, is_regression, training_of
 from fknn_jax._runtime.version import VERSION
 
 CITATION = "Fuchs, Pößnecker and Tutz (2016)"
@@ -52,7 +55,7 @@ PENALTY_NAMES: dict[type, str] = {
 }
 
 
-def methods_paragraph(model: Model, validation: Validation, test: Validation | None) -> str:
+def methods_paragraph(model: Model, validation: AnyValidation, test: AnyValidation | None) -> str:
     """Write a methods paragraph for a paper on the data, the fit, its cross-`validation`, any
     external `test` and the software versions."""
     cases = training_of(model).all_cases
@@ -72,17 +75,18 @@ def listed(items: Iterable[object]) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
-def _sample(cases: Cases) -> str:
+def sample_text(cases: Cases) -> str:
     """Count the cases and their groups, such as "60 cases from 20 independent groups"."""
     n = cases.present.sum()
     if cases.groups is None:
         return f"{n} cases, which were treated as independent"
-    return f"{n} cases from {len(np.unique(cases.groups[cases.present]))} independent groups"
+    return f"{n} cases from {cases.n_groups} independent groups"
 
 
 def _data(cases: Cases) -> list[str]:
     """Return sentences for a paper's methods on the number of training cases and their weights."""
-    sentences = [f"A classifier for {cases.n_classes} classes was trained on {_sample(cases)}."]
+    kind = "regression" if cases.response else f"classifier for {cases.n_classes} classes"
+    sentences = [f"A {kind} was trained on {sample_text(cases)}."]
     if n_excluded := np.count_nonzero(~cases.present):
         sentences.append(f"Cases of weight 0 (n = {n_excluded}) were left out.")
     if cases.balanced:
@@ -95,22 +99,28 @@ def _data(cases: Cases) -> list[str]:
 def _members(model: Model) -> list[str]:
     """Return sentences for a paper's methods on the ensemble's nearest-neighbour classifiers: what
     they compare, their preprocessing, and which cases were left out of their training votes."""
-    training, members = training_of(model), model.ensemble.members
+    training, everyone = training_of(model), model.ensemble.members
+    members = [member for member in everyone if has_neighbours(member)]
     kinds = dict.fromkeys(type(member.semimetric) for member in members)
-    compared = listed(
+    compared = [
         COMPARED_BY.get(kind, f"the user-defined semi-metric {kind.__name__}") for kind in kinds
-    )
-    counted = f"{len(members)} k-nearest-neighbour classifier{'s' if len(members) > 1 else ''}"
-    ks = ", ".join(map(str, sorted({member.k for member in members})))
-    origin = ", the software's defaults," if training.recipe.automatic else ""
-    sentences = [
-        f"Its candidate members{origin} were {counted} (k = {ks}) that compared "
-        f"cases by {compared}."
     ]
-    if steps := sorted({step for member in members for step in _preprocessing(member)}):
+    ks = ", ".join(map(str, sorted({member.k for member in members})))
+    parts, role = [], "estimator" if is_regression(model) else "classifier"
+    if members:
+        counted = f"{len(members)} k-nearest-neighbour {role}{'s' if len(members) > 1 else ''}"
+        parts.append(f"{counted} (k = {ks}) that compared cases by {listed(compared)}")
+    if len(members) < len(everyone):
+        parts.append(f"{len(everyone) - len(members)} linear or Gaussian kernel ridge regressions")
+    origin = ", the software's defaults," if training.recipe.automatic else ""
+    sentences = [f"Its candidate members{origin} were {', and '.join(parts)}."]
+    if steps := sorted({step for member in everyone for step in _preprocessing(member)}):
         sentences.append(f"Depending on the member, the preprocessing included {listed(steps)}.")
-    if training.recipe.automatic and any(len(member.covariates) > 1 for member in members):
-        sentences.append("Channels were preselected by rank tests of their relation to the class.")
+    if training.recipe.automatic and has_joint_members(model.ensemble):
+        target = "response" if is_regression(model) else "class"
+        sentences.append(
+            f"Channels were preselected by rank tests of their relation to the {target}."
+        )
     left_out = "that case" if training.all_cases.groups is None else "that case's whole group"
     sentences.append(f"The members' votes on each training case were computed without {left_out}.")
     return sentences
@@ -175,6 +185,11 @@ def _logit(model: Model, penalty: Penalty) -> list[str]:
     ]
     if parameters:
         name += f" ({', '.join(parameters)})"
+    if cases.response:
+        return [
+            f"Adapting {CITATION} to a numeric response, the members' estimates were combined by "
+            f"least squares with an intercept. Their weights were nonnegative and had {name}."
+        ]
     kind = "sequential (continuation-ratio)" if recipe.ordinal else "multinomial"
     sentences = [
         f"Following {CITATION}, the votes were combined in a {kind} logit model "
@@ -193,7 +208,12 @@ def _selection(model: Model) -> list[str]:
     screening, their penalty factors, and the choice of the penalty's strength lambda."""
     training, sentences = training_of(model), []
     recipe = training.recipe
-    if recipe.screen:
+    if recipe.screen and is_regression(model):
+        sentences.append(
+            "Each member's penalty grew with its left-out error, and the weights were afterwards "
+            "rescaled to undo the penalty's shrinkage."
+        )
+    elif recipe.screen:
         sentences.append(
             "Members were screened by a score test of each, which excluded weak ones and raised "
             "the penalty of borderline ones."
@@ -204,7 +224,7 @@ def _selection(model: Model) -> list[str]:
         sentences.append("The analyst gave the members individual penalty factors.")
     if recipe.max_features:
         sentences.append(f"The number of features was limited to {recipe.max_features}.")
-    by_folds = f"the Brier score in {recipe.folds}-fold cross-validation"
+    by_folds = f"the {_score_name(model)} in {recipe.folds}-fold cross-validation"
     rules = {
         "share": f"fixed at {recipe.share:g} times the smallest value that excludes all members",
         "aic": "chosen by Akaike's information criterion",
@@ -230,7 +250,7 @@ def _test(model: Model) -> list[str]:
     related to the classes, its outcome, and any shrinkage of the log odds that followed."""
     training, sentences = training_of(model), []
     if training.recipe.test:
-        question = "were related to the classes"
+        question = f"were related to the {'response' if is_regression(model) else 'classes'}"
         if names := training.cases.unpenalised_names:
             question = f"added anything to {listed(names)}"
         sentences.append(
@@ -239,18 +259,19 @@ def _test(model: Model) -> list[str]:
             f"beyond chance. The curves {'failed' if model.weak_signal else 'passed'} this check."
         )
     if model.shrinkage is not None and model.shrinkage < 1:
+        part = "prediction" if is_regression(model) else "log odds"
         sentences.append(
-            "Because the signal was not clear, the members' part of the log odds was multiplied "
+            f"Because the signal was not clear, the members' part of the {part} was multiplied "
             f"by {model.shrinkage:.2g}."
         )
     return sentences
 
 
-def _validation(cases: Cases, validation: Validation, test: Validation | None) -> list[str]:
+def _validation(cases: Cases, validation: AnyValidation, test: AnyValidation | None) -> list[str]:
     """Return sentences for a paper's methods on the cross-validation on the training `cases`, any
     external `test`, and how the performance measures and their intervals were computed."""
     n_folds = len(validation.feature_rfi)
-    is_validated = cases.second_most_groups >= MIN_GROUPS_PER_CLASS
+    is_validated = bool(cases.response) or cases.second_most_groups >= MIN_GROUPS_PER_CLASS
     scheme = f"stratified {n_folds}-fold cross-validation"
     if setup_of(validation).named_folds:
         scheme = f"cross-validation over {n_folds} folds that the analyst defined"
@@ -266,20 +287,13 @@ def _validation(cases: Cases, validation: Validation, test: Validation | None) -
     test_set = None if test is None else setup_of(test).test_set
     if test is not None and test_set is not None:
         sentences += [
-            f"The final model was applied unchanged to a test set of {_sample(test_set)}.",
+            f"The final model was applied unchanged to a test set of {sample_text(test_set)}.",
             *setup_of(test).cautions,
             *_p_value(test, "with the predictions held fixed"),
         ]
     elif not is_validated:
         return sentences
-    sentences.append("Sensitivity and specificity refer to choosing the most probable class.")
-    if cases.n_classes > 2:
-        sentences.append("The AUC is the mean over each class against the rest.")
-    sentences.append(
-        "The 95% confidence intervals are Wilson intervals with an effective sample size and "
-        "Student's t. That size was estimated from the variation between independent samples, for "
-        "the AUC from DeLong's placement values."
-    )
+    sentences += _measures(cases)
     if is_validated:
         sentences.append(
             "Cross-validated intervals were widened to allow for the differences between the "
@@ -288,12 +302,35 @@ def _validation(cases: Cases, validation: Validation, test: Validation | None) -
     return sentences
 
 
-def _p_value(validation: Validation, how: str) -> list[str]:
+def _measures(cases: Cases) -> list[str]:
+    """Return sentences for a paper's methods on the measures of performance and their intervals."""
+    if cases.response:
+        return [
+            "The 95% confidence intervals use Student's t, with standard errors from the variation "
+            "between independent samples, and for the RMSE on a log scale."
+        ]
+    sentences = ["Sensitivity and specificity refer to choosing the most probable class."]
+    if cases.n_classes > 2:
+        sentences.append("The AUC is the mean over each class against the rest.")
+    return [
+        *sentences,
+        "The 95% confidence intervals are Wilson intervals with an effective sample size and "
+        "Student's t. That size was estimated from the variation between independent samples, for "
+        "the AUC from DeLong's placement values.",
+    ]
+
+
+def _score_name(model: Model | None) -> str:
+    return "mean squared error" if model and is_regression(model) else "Brier score"
+
+
+def _p_value(validation: AnyValidation, how: str) -> list[str]:
     """Return a list with a sentence on the test of the Brier score against permuted labels, or an
     empty list if there was no such test. `how` is the sentence's last clause."""
     if validation.p_value is None:
         return []
+    setup = setup_of(validation)
     return [
-        f"The Brier score was compared with those of {setup_of(validation).permutations} "
+        f"The {_score_name(setup.model)} was compared with those of {setup.permutations} "
         f"permutations of the labels, {how}."
     ]

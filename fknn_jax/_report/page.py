@@ -14,22 +14,25 @@ from fknn_jax._explanation.features import distinct_descriptions
 from fknn_jax._explanation.importance import importance_by
 from fknn_jax._explanation.pair_findings import hardest_pair_sentence
 from fknn_jax._explanation.terms import describe_terms
+from fknn_jax._inspection.regression_validation import RegressionValidation, describe_errors
 from fknn_jax._inspection.trust import outliers
-from fknn_jax._inspection.validation import validate
+from fknn_jax._inspection.validation import AnyValidation, validate
 from fknn_jax._inspection.validation_result import (
     MIN_GROUPS_PER_CLASS,
     Validation,
     describe_validation,
-    is_validation_of,
-    setup_of,
 )
-from fknn_jax._model.model import Model, training_of
+from fknn_jax._inspection.validation_setup import is_validation_of, setup_of
+from fknn_jax._model.model import Model, is_regression, training_of
 from fknn_jax._report.markup import document, picture, section
 from fknn_jax._report.methods import REFERENCE, methods_paragraph
+from fknn_jax._report.regression_verdict import regression_verdict
 from fknn_jax._report.training_record import training_record
 from fknn_jax._report.verdict import Verdict, verdict_on
 from fknn_jax._runtime.extras import require
+from fknn_jax._runtime.outputs import replacing
 from fknn_jax._runtime.tables import Document, Table, as_html
+from fknn_jax._runtime.threads import in_background
 from fknn_jax.io._assembly.paths import REPORT_SUFFIXES
 
 FULL_WIDTH = 9, 3.2
@@ -46,19 +49,20 @@ def report(
     model: Model,
     path: FilePath,
     *,
-    validation: Validation | None = None,
+    validation: AnyValidation | None = None,
     ids: Any = None,
     source: FilePath | None = None,
 ) -> None:
-    """Write an HTML report on whether a model tells the classes apart, which regions of the curves
-    it reliably uses, how accurate it is, and how it was fitted.
+    """Write an HTML report on whether a model tells the classes apart or predicts its response,
+    which regions of the curves it reliably uses, how accurate it is, and how it was fitted.
 
     The report is one self-contained file. Its plots show the training curves, and need the `plot`
     extra (Matplotlib).
 
     Args:
         model: A fitted or loaded model.
-        path: The file to write, whose name must end in `.html`. An existing file is replaced.
+        path: The file to write, whose name must end in `.html`. An existing file is replaced,
+            but only once the new one is complete.
         validation: The result of `validate` for this model. By default it is computed here. If it
             is that of a test set, the report shows it beside a default cross-validation.
         ids: A name for each training case. Without names, cases are given only by their row number,
@@ -93,7 +97,7 @@ def check_report_path(path: FilePath) -> None:
 def write_report(
     model: Model,
     path: FilePath,
-    validation: Validation,
+    validation: Any,
     ids: Any,
     sources: Sequence[FilePath],
     command: str = "",
@@ -106,26 +110,41 @@ def write_report(
     test = None
     if setup_of(validation).test_set is not None:  # Only folds can show which features are stable.
         test, validation = validation, validate(model)
-    verdict = verdict_on(model, validation, test)
+    has_classes = not is_regression(model)
+    verdict = (verdict_on if has_classes else regression_verdict)(model, validation, test)
+    # These refits keep the solver busy while Python draws the first pictures.
+    refits = in_background(
+        lambda: has_classes and verdict.has_finding and validation.accuracy_by_features
+    )
     cautions = "".join(f'<p class="caution">{escape(text)}</p>' for text in verdict.cautions)
     methods = methods_paragraph(model, validation, test)
     record = training_record(model, sources, command)
     sections = [
         section("verdict", verdict.headline, cautions + as_html([*verdict.sentences])),
-        section("findings", "What differs", _findings_html(model, validation, verdict)),
+        section("findings", _findings_heading(model), _findings_html(model, validation, verdict)),
         section("terms", "Odds ratios", as_html(describe_terms(model))),
         section("curves", "The curves", _curves_html(model, verdict)),
         section("test-set", "The test set", _test_set_html(test)),
+    ]
+    refits.result()
+    sections += [
         section("validation", "Validation", _validation_html(model, validation, verdict)),
         section("cases", "Cases to look at", _cases_html(model, validation, verdict, ids)),
         section("training-record", "How this was made", as_html([*record])),
         section("methods", "Methods", as_html([methods, REFERENCE])),
     ]
-    title = Path(sources[0]).resolve().name if len(sources) == 1 else "Classifying curves"
-    Path(path).write_text(document(title, sections), "utf-8", "backslashreplace")
+    title = "Classifying curves" if has_classes else "Predicting a quantity from curves"
+    if len(sources) == 1:
+        title = Path(sources[0]).resolve().name
+    with replacing(path) as file:
+        file.write(document(title, sections).encode("utf-8", "backslashreplace"))
 
 
-def _findings_html(model: Model, validation: Validation, verdict: Verdict) -> str:
+def _findings_heading(model: Model) -> str:
+    return "What changes with the response" if is_regression(model) else "What differs"
+
+
+def _findings_html(model: Model, validation: AnyValidation, verdict: Verdict) -> str:
     """Return HTML that describes and plots each important region of the curves that the model uses
     in most cross-validation folds, and names the two classes that are hardest to tell apart. It is
     "" if there is nothing to say."""
@@ -136,9 +155,9 @@ def _findings_html(model: Model, validation: Validation, verdict: Verdict) -> st
         feature = validation.features[index]
         n_recurring = round(validation.recurrence[index] * n_folds)
         text = (
-            f"What differs: {descriptions[number - 1]}. This feature has {feature.rfi:.0f}% of "
-            f"the model's weight, and is found again in {n_recurring} of {n_folds} "
-            "cross-validation folds."
+            f"{_findings_heading(model)}: {descriptions[number - 1]}. This feature has "
+            f"{feature.rfi:.0f}% of the model's weight, and is found again in {n_recurring} of "
+            f"{n_folds} cross-validation folds."
         )
         content = as_html([text])
         if len(model.ensemble.grids[feature.covariate]) > 1 or feature.contrast:
@@ -156,6 +175,13 @@ def _findings_html(model: Model, validation: Validation, verdict: Verdict) -> st
         "positions. In the plots, lines are class medians, and bands hold the middle half of each "
         "class."
     ]
+    if is_regression(model):
+        notes[0] = (
+            "Each change is the slope of a straight line through the training cases, per unit of "
+            "the response. Its 95% interval is widened to allow for the search over all positions. "
+            "The plots compare the cases above and below the median response: lines are medians, "
+            "and bands hold the middle half."
+        )
     if rest >= 0.5:
         notes.append(
             f"The other {rest:.0f}% of the weight is in minor or unstable features, or in random "
@@ -177,19 +203,20 @@ def _curves_html(model: Model, verdict: Verdict) -> str:
     pictures = []
     for name in names[:3]:
         draw = partial(plot.curves, model, name, importance=verdict.has_finding)
-        pictures.append(picture(draw, "The curves by class", FULL_WIDTH))
+        pictures.append(picture(draw, "The training curves", FULL_WIDTH))
     if len(names) > 1 and verdict.has_finding:
         size = FULL_WIDTH[0], 1.8 + 0.16 * min(len(names), 24)
         pictures.insert(0, picture(partial(plot.channels, model), "Importance by channel", size))
     return "".join(pictures)
 
 
-def _validation_html(model: Model, validation: Validation, verdict: Verdict) -> str:
+def _validation_html(model: Model, validation: AnyValidation, verdict: Verdict) -> str:
     """Return HTML with the cross-validation results and their plots.
 
     It is "" if there are too few independent groups of cases to estimate the accuracy.
     """
-    if training_of(model).all_cases.second_most_groups < MIN_GROUPS_PER_CLASS:
+    cases = training_of(model).all_cases
+    if cases.response is None and cases.second_most_groups < MIN_GROUPS_PER_CLASS:
         return ""
     method = (
         "The cases were split into folds, and each fold was predicted by a model that was fitted "
@@ -197,20 +224,31 @@ def _validation_html(model: Model, validation: Validation, verdict: Verdict) -> 
     )
     if verdict.has_finding:
         method += " RFI is a feature's share of the model's weight."
-    lines = describe_validation(validation, top=8 if verdict.has_finding else 0, confusion=False)
+    lines = _figures(validation, top=8 if verdict.has_finding else 0)
     return as_html([method, *lines]) + _plots_html(validation)
 
 
-def _test_set_html(test: Validation | None) -> str:
+def _test_set_html(test: AnyValidation | None) -> str:
     """Return HTML with the results on an external test set and their plots, or "" without one."""
     if test is None:
         return ""
     method = "The model was applied, as it is, to labelled cases that were given as a test set."
-    return as_html([method, *describe_validation(test, confusion=False)]) + _plots_html(test)
+    return as_html([method, *_figures(test, top=0)]) + _plots_html(test)
 
 
-def _plots_html(validation: Validation) -> str:
-    """Return HTML with a validation's confusion matrix, ROC curves and calibration plot."""
+def _figures(validation: AnyValidation, top: int) -> Document:
+    """Return the lines and tables of a validation, with its `top` features."""
+    if isinstance(validation, RegressionValidation):
+        return describe_errors(validation, top)
+    return describe_validation(validation, top, confusion=False)
+
+
+def _plots_html(validation: AnyValidation) -> str:
+    """Return HTML with a validation's confusion matrix, ROC curves and calibration plot, or with
+    the predictions and residuals of a regression."""
+    if isinstance(validation, RegressionValidation):
+        plots = picture(partial(plot.predicted, validation), "The predictions", HALF_WIDTH)
+        return plots + picture(partial(plot.residuals, validation), "The residuals", HALF_WIDTH)
     side = 4.8 if len(validation.classes) <= 8 else 6
     plots = picture(partial(plot.confusion, validation), "The confusion matrix", (side, side - 1))
     if not np.isnan(validation.auc):
@@ -219,10 +257,10 @@ def _plots_html(validation: Validation) -> str:
     return plots + picture(draw, "Accuracy against confidence", HALF_WIDTH)
 
 
-def _cases_html(model: Model, validation: Validation, verdict: Verdict, ids: Any) -> str:
-    """Return HTML that lists the cases misclassified in cross-validation, and the outliers.
+def _cases_html(model: Model, validation: AnyValidation, verdict: Verdict, ids: Any) -> str:
+    """Return HTML that lists the cases predicted wrongly in cross-validation, and the outliers.
 
-    Misclassified cases are listed only if the `verdict` is that the model beats guessing, because
+    The wrong ones are listed only if the `verdict` is that the model beats guessing, because
     the errors of a model that merely guesses say nothing about the cases.
     """
 
@@ -233,15 +271,26 @@ def _cases_html(model: Model, validation: Validation, verdict: Verdict, ids: Any
         rows = []
         for row, cells in list(cells_by_row.items())[:MAX_LISTED_CASES]:
             id_cell = [] if ids is None else [str(ids[row])]
-            rows.append((str(row + 1), *id_cell, str(validation.y[row]), *cells))
+            y = f"{validation.y[row]:.4g}" if is_regression(model) else str(validation.y[row])
+            rows.append((str(row + 1), *id_cell, y, *cells))
         id_column = [] if ids is None else ["id"]
-        parts: Document = [Table(("row (from 1)", *id_column, "class", *columns), rows)]
+        heading = "measured" if is_regression(model) else "class"
+        parts: Document = [Table(("row (from 1)", *id_column, heading, *columns), rows)]
         if len(cells_by_row) > len(rows):
             parts.append(f"And {len(cells_by_row) - len(rows)} more.")
         return parts
 
     lines: Document = []
-    if verdict.has_finding:
+    if verdict.has_finding and isinstance(validation, RegressionValidation):
+        errors = np.abs(validation.predicted - validation.y) * (validation.folds >= 0)
+        worst = np.argsort(-errors)[: np.count_nonzero(errors > 3 * validation.rmse)].tolist()
+        lines.append(
+            f"Errors above three times the RMSE in cross-validation: {len(worst) or 'none'}."
+        )
+        lines += case_table(
+            ("predicted",), {row: (f"{validation.predicted[row]:.4g}",) for row in worst}
+        )
+    elif verdict.has_finding and isinstance(validation, Validation):
         predicted = validation.probabilities.argmax(axis=1)
         confidence = validation.probabilities.max(axis=1)
         is_wrong = (predicted != training_of(model).all_cases.codes) & (validation.folds >= 0)

@@ -32,9 +32,12 @@ def training_record(
     recipe, cases = training_of(model).recipe, training_of(model).all_cases
     if not sources:
         digest = hashlib.sha256()
-        for values in (*(covariate.values for covariate in cases.x.values()), cases.codes):
+        y, name = (
+            (cases.response.values, "responses") if cases.response else (cases.codes, "class codes")
+        )
+        for values in (*(covariate.values for covariate in cases.x.values()), y):
             digest.update(np.ascontiguousarray(values).data)
-        lines = [f"No file was named. SHA-256 of the curves and class codes: {digest.hexdigest()}"]
+        lines = [f"No file was named. SHA-256 of the curves and {name}: {digest.hexdigest()}"]
     else:
         lines = [_checksum_line(sources)]
     if command:
@@ -53,7 +56,7 @@ def training_record(
 def _settings(recipe: Recipe, cases: Cases) -> list[str]:
     """List the options of a fit as text, such as "select=0.03", "screen=True" and "with groups"."""
     options: dict[str, Any] = {}
-    if recipe.method == "logit":
+    if recipe.has_path:
         options["select"] = recipe.share if recipe.select == "share" else recipe.select
     if recipe.lambdas is not None:
         options["lambdas"] = tuple(recipe.lambdas.tolist())

@@ -7,7 +7,9 @@ import numpy as np
 from fknn_jax._explanation.features import finding
 from fknn_jax._fitting.cautions import PAIRING_ADVICE, cautions, is_paired
 from fknn_jax._inputs.cases import Cases
-from fknn_jax._inspection.validation_result import MIN_GROUPS_PER_CLASS, Validation, setup_of
+from fknn_jax._inspection.validation import AnyValidation
+from fknn_jax._inspection.validation_result import MIN_GROUPS_PER_CLASS, Validation
+from fknn_jax._inspection.validation_setup import setup_of
 from fknn_jax._model.model import Model, training_of
 from fknn_jax._report.methods import listed
 
@@ -25,6 +27,7 @@ A larger value drops real but minor regions. A smaller one reports regions that 
 """
 MAX_STABLE_FEATURES = 6
 """The most regions of the curves that the report describes and plots, to keep the page short."""
+IN_DOUBT = "In doubt: the result may be an artefact of the data."
 
 
 class Verdict(NamedTuple):
@@ -75,7 +78,7 @@ def verdict_on(model: Model, validation: Validation, test: Validation | None = N
             verdict = verdict._replace(headline="Only the test set shows a difference.")
         verdict = verdict._replace(sentences=[evidence, *verdict.sentences])
     if claims and doubts:
-        verdict = verdict._replace(headline="In doubt: the result may be an artefact of the data.")
+        verdict = verdict._replace(headline=IN_DOUBT)
     return verdict._replace(cautions=tuple(doubts))
 
 
@@ -119,6 +122,18 @@ def _cross_validated(model: Model, validation: Validation) -> Verdict:
         sentences = [reason, sample_size, caveat, *advice]
         return Verdict(headline, sentences, has_finding=False, stable=[])
 
+    stable, leading = stable_features(validation)
+    sentences = [_accuracy_text(validation), sample_size, leading]
+    if terms:
+        addition = "Whether the curves add anything was not tested."
+        if training.recipe.test:
+            addition = "The fit's test against chance found that the curves add something."
+        sentences.insert(1, f"These figures include what {terms} can tell. {addition}")
+    return Verdict(_headline(validation), sentences, has_finding=True, stable=stable)
+
+
+def stable_features(validation: AnyValidation) -> tuple[list[int], str]:
+    """Return the indices of the features that the report presents, and a sentence on the first."""
     stable = [
         index
         for index, feature in enumerate(validation.features)
@@ -136,14 +151,7 @@ def _cross_validated(model: Model, validation: Validation) -> Verdict:
         leading = (
             "No single feature is stable: the model relies on different ones as the data vary."
         )
-    sentences = [_accuracy_text(validation), sample_size, leading]
-    if terms:
-        addition = "Whether the curves add anything was not tested."
-        if training.recipe.test:
-            addition = "The fit's test against chance found that the curves add something."
-        sentences.insert(1, f"These figures include what {terms} can tell. {addition}")
-    stable = stable[:MAX_STABLE_FEATURES]
-    return Verdict(_headline(validation), sentences, has_finding=True, stable=stable)
+    return stable[:MAX_STABLE_FEATURES], leading
 
 
 def _headline(validation: Validation) -> str:

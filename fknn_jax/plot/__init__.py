@@ -8,6 +8,7 @@ from fknn_jax.plot._case import evidence, neighbours
 from fknn_jax.plot._feature import feature
 from fknn_jax.plot._model import channels, curves, importance
 from fknn_jax.plot._path import path
+from fknn_jax.plot._regression import predicted, residuals
 from fknn_jax.plot._stability import stability
 from fknn_jax.plot._validation import calibration, confusion, roc
 
@@ -21,6 +22,8 @@ __all__ = [
     "importance",
     "neighbours",
     "path",
+    "predicted",
+    "residuals",
     "roc",
     "stability",
 ]

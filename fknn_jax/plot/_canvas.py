@@ -8,7 +8,7 @@ import numpy as np
 from fknn_jax._ensemble.names import Name, covariate_label
 from fknn_jax._explanation.importance import importance_by
 from fknn_jax._inputs.covariates import are_stretched
-from fknn_jax._model.model import Model, training_of
+from fknn_jax._model.model import Model, is_regression, training_of
 from fknn_jax._runtime.extras import require
 
 if TYPE_CHECKING:
@@ -22,6 +22,20 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
     if ax is not None:
         return ax
     return require("matplotlib.pyplot", "plot").subplots(figsize=(8, 4.5), layout="constrained")[1]
+
+
+def check_validation(validation: object, kind: type) -> None:
+    """Raise a TypeError unless `validation` is of the `kind` that a plot can show."""
+    if not isinstance(validation, kind):
+        raise TypeError(
+            f"this plot needs a {kind.__name__}, not a {type(validation).__name__}; use "
+            "confusion, roc or calibration for classes, and predicted or residuals for a quantity"
+        )
+
+
+def class_label(model: Model, code: int) -> str:
+    """Return the legend's entry for a class, or for one half of a numeric response."""
+    return escape_label(model.classes[code]) + (" response" if is_regression(model) else "")
 
 
 def covariate_to_plot(model: Model, name: Name | None) -> Name:

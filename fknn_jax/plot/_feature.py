@@ -16,7 +16,14 @@ from fknn_jax._explanation.features import ModelFeature, features, finding
 from fknn_jax._explanation.pairs import read_pair
 from fknn_jax._explanation.words import quantity_name
 from fknn_jax._model.model import Model, training_of
-from fknn_jax.plot._canvas import axes_or_new, class_colours, escape_label, grid_label, legend
+from fknn_jax.plot._canvas import (
+    axes_or_new,
+    class_colours,
+    class_label,
+    escape_label,
+    grid_label,
+    legend,
+)
 from fknn_jax.semimetrics import Max
 
 if TYPE_CHECKING:
@@ -145,14 +152,14 @@ def _draw_by_class(
             colour = f"C{highlighted.index(label)}" if highlighted else colour
             low, median, high = np.quantile(in_class, [0.25, 0.5, 0.75], axis=1)
             ax.fill_between(grid, low, high, color=colour, alpha=0.2, linewidth=0)
-            ax.plot(grid, median, color=colour, label=escape_label(label))
+            ax.plot(grid, median, color=colour, label=class_label(model, code))
         else:
             ax.plot(
                 np.full(in_class.size, column),
                 in_class[0],
                 "_",
                 color=colour,
-                label=escape_label(label),
+                label=class_label(model, code),
             )
     if len(grid) == 1:
-        ax.set_xticks(range(len(codes)), [escape_label(model.classes[code]) for code in codes])
+        ax.set_xticks(range(len(codes)), [class_label(model, code) for code in codes])

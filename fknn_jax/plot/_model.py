@@ -19,6 +19,7 @@ from fknn_jax.plot._canvas import (
     axis_label,
     cell_edges,
     class_colours,
+    class_label,
     covariate_to_plot,
     escape_label,
     grid_label,
@@ -52,7 +53,7 @@ def curves(
     """
     name, ax = covariate_to_plot(model, covariate), axes_or_new(ax)
     grid, cases = np.array(model.ensemble.grids[name]), training_of(model).cases
-    for code, (label, colour) in enumerate(zip(model.classes, class_colours(model), strict=True)):
+    for code, colour in enumerate(class_colours(model)):
         in_class = cases.x[name].values[cases.codes == code]
         step = math.ceil(len(in_class) * len(model.classes) / MAX_CURVES)
         ax.plot(grid, in_class[::step].T, color=colour, linewidth=0.5, alpha=0.22)
@@ -61,7 +62,7 @@ def curves(
             in_class.mean(axis=0),
             color=colour,
             linewidth=2,
-            label=escape_label(label),
+            label=class_label(model, code),
             zorder=3,
         )
     if importance and not model.weak_signal:

@@ -12,7 +12,7 @@ from fknn_jax._ensemble.members import describe_member
 from fknn_jax._explanation.features import features
 from fknn_jax._explanation.importance import importance
 from fknn_jax._explanation.summary import lists_features
-from fknn_jax._model.model import Model, best_index, checked_model, training_of
+from fknn_jax._model.model import Model, best_index, checked_model, is_regression, training_of
 from fknn_jax._model.recipe import CRITERIA
 from fknn_jax.plot._canvas import axes_or_new, escape_label
 
@@ -44,7 +44,7 @@ def path(model: Model, *, ax: "Axes | None" = None) -> "Axes":
     minimum is marked as well.
 
     Args:
-        model: A model from `fit`.
+        model: A model from `fit` or `regress`.
         ax: The axes to draw on. By default a new figure is created.
     """
     model = checked_model(model)
@@ -134,7 +134,8 @@ def _draw_criterion(model: Model, ax: "Axes") -> "Axes":
         return twin
     error = np.asarray(model.criteria["cv_se"])
     twin.fill_between(lambdas, curve - error, curve + error, color="black", alpha=0.1, linewidth=0)
-    twin.set_ylabel("CV Brier score ± 1 SE (dashed)")
+    score = "mean squared error" if is_regression(model) else "Brier score"
+    twin.set_ylabel(f"CV {score} ± 1 SE (dashed)")
     if rule == "cv_1se":
         lowest = lambdas[best_index(model.criteria, model.path.converged, "cv")]
         label = f"lowest score at λ = {lowest:.3g}"

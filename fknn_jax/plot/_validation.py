@@ -7,8 +7,16 @@ from jaxtyping import Bool, Float
 
 from fknn_jax._inputs.labels import codes_in
 from fknn_jax._inspection.intervals import roc_columns
-from fknn_jax._inspection.validation_result import Validation, setup_of
-from fknn_jax.plot._canvas import LEGEND_ROWS, axes_or_new, class_colours, escape_label, legend
+from fknn_jax._inspection.validation_result import Validation
+from fknn_jax._inspection.validation_setup import setup_of
+from fknn_jax.plot._canvas import (
+    LEGEND_ROWS,
+    axes_or_new,
+    check_validation,
+    class_colours,
+    escape_label,
+    legend,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,6 +31,7 @@ def confusion(validation: Validation, *, ax: "Axes | None" = None) -> "Axes":
         validation: The result of `validate`.
         ax: The axes to draw on. By default a new figure is created.
     """
+    check_validation(validation, Validation)
     ax, counts = axes_or_new(ax), validation.confusion
     shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
     ax.imshow(shares, cmap="Blues", vmin=0, vmax=1)
@@ -55,6 +64,7 @@ def roc(validation: Validation, *, ax: "Axes | None" = None) -> "Axes":
         validation: The result of `validate`.
         ax: The axes to draw on. By default a new figure is created.
     """
+    check_validation(validation, Validation)
     used = validation.folds >= 0
     probabilities = validation.probabilities[used]
     codes = codes_in(validation.y[used], validation.classes)
@@ -111,6 +121,7 @@ def calibration(validation: Validation, *, ax: "Axes | None" = None) -> "Axes":
         validation: The result of `validate`.
         ax: The axes to draw on. By default a new figure is created.
     """
+    check_validation(validation, Validation)
     ax, used = axes_or_new(ax), validation.folds >= 0
     probabilities = validation.probabilities[used]
     correct = validation.classes[probabilities.argmax(axis=1)] == validation.y[used]

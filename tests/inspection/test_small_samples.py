@@ -10,13 +10,15 @@ from scipy.stats import skew, t
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
 from fknn_jax._fitting import permutation_test, pipeline
-from fknn_jax._fitting.permutation_test import is_in_doubt
+from fknn_jax._fitting.permutation_test import _none_is_obvious as is_in_doubt
 from fknn_jax._fitting.permutations import permuted
 from fknn_jax._fitting.screening import Scores
+from fknn_jax._fitting.voting import VoterSet, Votes
 from fknn_jax._inputs.cases import read_cases
 from fknn_jax._inspection.intervals import proportion_interval
 from fknn_jax._model.recipe import Recipe
 from fknn_jax._runtime.keys import read_key
+from fknn_jax._runtime.split import Split
 from tests.data import bumps, scores_of
 from tests.inspection.test_trust import WINDOWS, replicated
 
@@ -224,3 +226,12 @@ def test_a_weak_ordinal_fit_predicts_the_class_frequencies():
         model = fk.fit(bumps(height=0)[0], y, ensemble=WINDOWS, ordinal=True)
     found = fk.predict_proba(model, bumps(1, height=0)[0]).mean(axis=0)
     assert_allclose(found, [1 / 2, 1 / 3, 1 / 6], atol=0.02)
+
+
+def test_only_real_differences_within_mixed_groups_can_make_a_signal_obvious():
+    """The first group has one class, and the votes of the second differ only by rounding."""
+    y, votes = [0, 0, 0, 1, 0, 1], np.array([0.2, 0.6, 0.3, 0.3 + 1e-7, 0.2, 0.8])
+    cases = read_cases(bumps(n=6)[0], y, groups=np.arange(6) // 2)
+    found = Votes(np.stack([votes, 1 - votes])[None], None, VoterSet.all_of(cases), Split(6))
+    within = permutation_test._within_groups(found, cases).values[0, 0]
+    assert_allclose(within, [0, 0, 0, 0, -0.3, 0.3], rtol=1e-6)
