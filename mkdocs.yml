@@ -17,6 +17,7 @@ nav:
       - trust.md
       - stability.md
       - predicting.md
+      - quantities.md
       - saving.md
       - command.md
       - semimetrics.md
@@ -28,6 +29,7 @@ nav:
   - The method:
       - method.md
       - default.md
+      - regression.md
       - accuracy.md
       - performance.md
       - study.md
