@@ -1,7 +1,7 @@
 """The computations behind `Regression`, whose vote is its own estimate of a numeric response.
 
 Both the linear and the kernel regression are ridge regressions with an unpenalised intercept. The
-fit without a group is derived exactly from the fit on all cases, as in `_ridge`.
+fit without a group is derived exactly from the fit on all cases, by `_hat_matrix`.
 """
 
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from fknn_jax._runtime.arrays import AnyArray, matmul, static, take
 from fknn_jax._runtime.linear import eigh, inverse_root
 from fknn_jax._runtime.precision import in_float64_on_cpu
 from fknn_jax.semimetrics._distances import Distance, Embedded, Voters
-from fknn_jax.semimetrics._ridge import HatMatrix, left_out_residuals
+from fknn_jax.semimetrics._hat_matrix import left_out_residuals, solve_ridge
 
 MAX_LANDMARKS = 256
 """The largest number of training cases on which the kernels of a kernel regression are centred.
@@ -169,15 +169,8 @@ def _ridge(
     centred = jnp.where(present, voters.response[None] - response_mean, 0)
     # The second term outweighs the rounding error of the normal equations.
     damping = (design**2).sum() * (shrinkage / n + 16 * jnp.finfo(x.dtype).eps) + 1e-20
-    identity = jnp.eye(min(design.shape), dtype=x.dtype)
-    if len(design) < design.shape[1]:
-        factor = inverse_root(matmul(design, design.T) + damping * identity, len(design))
-        whitened = matmul(factor, design)
-        hat, influence = HatMatrix(whitened.T, whitened), matmul(factor.T, whitened)
-    else:  # Solve the dual problem, which has one unknown per case.
-        factor = inverse_root(matmul(design.T, design) + damping * identity, voters.n_cases)
-        inverse = matmul(factor.T, factor)
-        hat, influence = HatMatrix(identity - damping * inverse, None), matmul(design, inverse)
+    hat, outer, inner = solve_ridge(design, damping, len(design), voters)
+    influence = matmul(outer, inner)
     residuals = centred.T - matmul(design.T, matmul(influence, centred.T))
     left_out = left_out_residuals(hat, 1 / n, residuals, voters)
 
