@@ -18,7 +18,6 @@ from fknn_jax._explanation.contrast import (
     Contrast,
     Finding,
     finding_of,
-    view_name,
     whole_curve_finding,
 )
 from fknn_jax._explanation.differences import Pair
@@ -31,6 +30,7 @@ from fknn_jax._explanation.grouping import (
 )
 from fknn_jax._explanation.left_out import left_out_votes
 from fknn_jax._explanation.pairs import pair_percentages, read_pair, vote_auc
+from fknn_jax._explanation.preprocessed import view_name
 from fknn_jax._explanation.shares import important_channels, percentages, rfi_by_channel
 from fknn_jax._explanation.words import format_position, in_words, window_in_words
 from fknn_jax._model.model import Model, checked_model, is_regression, training_of

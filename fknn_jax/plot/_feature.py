@@ -11,9 +11,9 @@ from jaxtyping import Float
 from fknn_jax._ensemble.kinds import compares_channels, is_extreme
 from fknn_jax._ensemble.members import Member
 from fknn_jax._ensemble.names import covariate_label
-from fknn_jax._explanation.contrast import correlations, preprocessed_curves, view_name
 from fknn_jax._explanation.features import ModelFeature, features, finding
 from fknn_jax._explanation.pairs import read_pair
+from fknn_jax._explanation.preprocessed import correlations, preprocessed_curves, view_name
 from fknn_jax._explanation.words import quantity_name
 from fknn_jax._model.model import Model, training_of
 from fknn_jax.plot._canvas import (
