@@ -11,10 +11,11 @@ from fknn_jax._ensemble.members import subensemble
 from fknn_jax._fitting.design import Design
 from fknn_jax._fitting.pipeline import voted_design
 from fknn_jax._fitting.proposal.automatic import Candidates, reselect_channels
+from fknn_jax._fitting.proposal.regression_candidates import members_to_test
 from fknn_jax._fitting.solving import solve
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._inspection.candidate_features import candidates_of
-from fknn_jax._model.model import Model, training_of
+from fknn_jax._model.model import Model, is_regression, training_of
 from fknn_jax._model.predict import precision_of
 from fknn_jax._model.recipe import DEFAULT_SHARE, Recipe
 
@@ -48,6 +49,12 @@ def check_enough_groups(cases: Cases) -> None:
     total, second = int(cases.n_groups), cases.second_most_groups
     if total < MIN_GROUPS[0] or second < MIN_GROUPS[1]:
         unit = "cases" if cases.groups is None else "groups"
+        if cases.response is not None:
+            raise ValueError(
+                f"stability selection fits halves of the {unit}, so it needs at least "
+                f"{MIN_GROUPS[1]} {unit} on each side of the median response and {MIN_GROUPS[0]} "
+                f"in all; there are {second} on one side and {total} in all"
+            )
         raise ValueError(
             f"stability selection fits halves of the {unit}, so it needs at least {MIN_GROUPS[0]} "
             f"{unit}, and {MIN_GROUPS[1]} in each of two classes; there are {total}, and "
@@ -79,6 +86,9 @@ def entries_on(model: Model, half: Bool[np.ndarray, " n"], rng: np.random.Genera
     """
     training = training_of(model)
     recipe = replace(training.recipe, select="share", lambdas=None, relax=1.0, test=False)
+    if is_regression(model):
+        # Penalising members by their errors would favour the smoothest ones, even on noise.
+        recipe = replace(recipe, screen=False, prefer_local=recipe.automatic)
     part = training.all_cases.keeping(half)
     if not recipe.max_voters:
         part = part.sample(np.flatnonzero(half))  # This saves three quarters of the search.
@@ -86,6 +96,9 @@ def entries_on(model: Model, half: Bool[np.ndarray, " n"], rng: np.random.Genera
     if recipe.automatic:
         candidates = reselect_channels(candidates, part)
     kept = _members_that_fit(candidates, part)
+    if recipe.automatic and is_regression(model):
+        # Wide regressions are most of the members, and one of them would enter in every half.
+        kept = [index for index in kept if members_to_test(candidates.ensemble)[index]]
     names = np.array(candidates_of(model, candidates.ensemble))[kept]
     penalty_weights = candidates.penalty_weights[kept]
     candidates = Candidates(subensemble(candidates.ensemble, tuple(kept)), penalty_weights)

@@ -19,7 +19,7 @@ from fknn_jax._inspection.half_samples import (
 )
 from fknn_jax._inspection.refits import refit
 from fknn_jax._inspection.stability_bound import selection_rule
-from fknn_jax._model.model import Model, checked_model, require_classes, require_path, training_of
+from fknn_jax._model.model import Model, checked_model, require_path, training_of
 from fknn_jax._model.status import UninformativeVotes
 from fknn_jax._runtime.checks import read_count
 from fknn_jax._runtime.keys import seed_of
@@ -167,7 +167,6 @@ def selection_frequency(
     if by not in ("member", "feature"):
         raise ValueError(f'by must be "member" or "feature", not {by!r}')
     rng, model = np.random.default_rng(seed_of(key)), checked_model(model)
-    require_classes(model, "selection_frequency", "validate says which features recur in its folds")
     if by == "member":
         if false_selections is not None:
             raise ValueError('false_selections needs by="feature"')
