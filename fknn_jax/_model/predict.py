@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
+from fknn_jax._ensemble.names import names_in
 from fknn_jax._inputs.covariates import Covariates, n_cases, rows_of
 from fknn_jax._logit.likelihood import contrasts, expected_targets
 from fknn_jax._logit.records import Path, fixed_odds
@@ -159,8 +160,8 @@ def _predict(
             found = response.in_units(found)
         if is_traced(found):
             return found.astype(default_dtype)
-    members = [model.ensemble.members[index] for index in active_members(model, path)]
-    used = {name for member in members for name in member.covariates}
+    sources = {model.ensemble.members[i].covariate for i in active_members(model, path).tolist()}
+    used = {name for source in sources for name in names_in(source)}
     if not warn_of_shift(model, used, new):
         warn_of_outliers(model, used, new)
     return found

@@ -125,7 +125,8 @@ def _describe_shift(summary: _TrainingSummary, training: Covariate, curves: Curv
     margin = np.sqrt(1 / len(curves) + 9 / summary.groups_per_class) + 8 / len(curves)
     threshold = GAP_THRESHOLD + margin
     curves = curves / summary.unit
-    gaps = [*map(_gap, summary.class_means, _values_and_shapes(curves))]
+    views = zip(summary.class_means, _values_and_shapes(curves), strict=True)
+    gaps = [_gap(means, view, EXPLAINED_FRACTION * threshold) for means, view in views]
     if training.length == 1:
         if not gaps[0] > threshold:
             return None
@@ -157,16 +158,16 @@ def _describe_shift(summary: _TrainingSummary, training: Covariate, curves: Curv
     return "no factor, offset or shift of the axis explains it, so suspect another instrument"
 
 
-def _gap(training: ClassMeans, curves: Curves) -> float:
+def _gap(training: ClassMeans, curves: Curves, harmless: float) -> float:
     """Return the scaled distance between a batch of curves and the nearest mixture of class means.
 
     The curves are projected on the direction in which their mean differs from that mixture, and the
-    median is taken if it is nearer than the mean. A few outliers therefore have no effect. If the
-    batch is clearly too close for a warning, a cheap upper bound is returned instead.
+    median is taken if it is nearer than the mean. A few outliers therefore have no effect. If a
+    cheap upper bound is at most `harmless`, that bound is returned instead.
     """
     mean = curves.mean(axis=0)
     bound = training.distance_bound(mean)
-    if bound <= EXPLAINED_FRACTION * GAP_THRESHOLD:
+    if bound <= harmless:
         return bound
     residual = training.residual(mean)
     projections = (curves - mean) / training.scale @ residual / (residual @ residual + 1e-300)
