@@ -10,7 +10,7 @@ from fknn_jax import semimetrics as sm
 from fknn_jax._ensemble.members import Ensemble, Member
 from fknn_jax._ensemble.names import Name
 from fknn_jax._fitting.proposal.automatic import MEMBER_BUDGET, automatic_ensemble, random_ensemble
-from fknn_jax._inputs.cases import read_cases
+from fknn_jax._inputs.training_data import read_cases
 from fknn_jax._runtime.checks import read_count
 from fknn_jax._runtime.keys import seed_of
 

@@ -13,10 +13,10 @@ from jaxtyping import Float
 import fknn_jax as fk
 from fknn_jax._fitting.encoding import training_votes
 from fknn_jax._fitting.fit import with_ensemble
-from fknn_jax._inputs.cases import read_cases
 from fknn_jax._inputs.containers import is_container
 from fknn_jax._inputs.labels import as_labels, encode
 from fknn_jax._inputs.recordings import are_ragged
+from fknn_jax._inputs.training_data import read_cases
 from fknn_jax._logit.interface import MAX_ITER, TOL
 from fknn_jax._neighbours.posteriors import check_k, checked_votes
 from fknn_jax._runtime.checks import warn

@@ -43,7 +43,7 @@ def error_factors(votes: Votes, cases: Cases, usable: AnyArray) -> Float[AnyArra
     """
     xp, inputs = namespace(votes.values, cases.weights, cases.response, usable), _inputs_of(votes)
     squares = (votes.values[:, 0] - cases.targets[:1]) ** 2
-    errors = xp.log(xp.einsum("pn,n->p", squares, cases.weights) / cases.weights.sum() + 1e-10)
+    errors = xp.log(cases.mean(squares) + 1e-10)
     best = segment_min(xp.where(usable, errors, 1e3), inputs, inputs.max() + 1)[inputs]
     logs = xp.minimum(xp.sqrt(cases.n_groups), MAX_EXPONENT) * xp.maximum(errors - best, 0)
     limit = np.log(MAX_FACTOR)
@@ -65,13 +65,13 @@ def rescaled(path: Path, votes: Votes, scale: Float[AnyArray, " columns"], cases
     estimates = proportions @ contrasts(votes.values, False)[:, 0]
     assert cases.response is not None
     y, shares = cases.response.scaled, cases.weights / cases.weights.sum()
-    means, y_mean = xp.einsum("lsn,n->ls", estimates, shares), (y * shares).sum()
+    means, y_mean = cases.mean(estimates), cases.mean(y)
     estimates, y = estimates - means[:, :, None], y - y_mean
 
     gram = xp.einsum("lsn,ltn->lst", estimates * shares[None, None], estimates)
     cross, variances = xp.einsum("lsn,n->ls", estimates, y * shares), xp.einsum("lss->ls", gram)
     explained = xp.maximum(cross, 0) ** 2 / (variances + 1e-12)
-    unexplained = xp.maximum((y**2 * shares).sum() - explained.max(axis=1, keepdims=True), 0)
+    unexplained = xp.maximum(cases.mean(y**2) - explained.max(axis=1, keepdims=True), 0)
     is_leading = np.arange(len(belongs))[None] == explained.argmax(axis=1)[:, None]
     cross = cross - 2 * xp.sqrt(unexplained * variances / cases.n_groups + 1e-20) * ~is_leading
 

@@ -14,7 +14,8 @@ from fknn_jax._ensemble.members import Ensemble
 from fknn_jax._fitting.design import design_of
 from fknn_jax._fitting.fit import with_ensemble
 from fknn_jax._fitting.voting import vote
-from fknn_jax._inputs.cases import Cases, read_cases
+from fknn_jax._inputs.cases import Cases
+from fknn_jax._inputs.training_data import read_cases
 from fknn_jax._logit.interface import MAX_ITER, WORKING_SET, read_settings
 from fknn_jax._logit.records import Path
 from fknn_jax._logit.simplex import simplex_weights

@@ -60,7 +60,7 @@ def _degrees_of_freedom(design: Design, path: Path, recipe: Recipe) -> Float[Any
         weights = weights * (cases.codes[None] >= np.arange(cases.n_classes - 1)[:, None])
     weights = weights[:, split.rows].astype(dtype)
     is_multinomial = not recipe.ordinal and cases.response is None
-    effective_df = partial(_effective_df, not is_multinomial, split, recipe.penalty.per_class)
+    effective_df = partial(_effective_df, is_multinomial, split, recipe.penalty.per_class)
 
     def add(index: Any, df: Float[AnyArray, " L"]) -> Float[AnyArray, " L"]:
         fit = jax.tree.map(lambda a: xp.asarray(a)[index][None], path)
@@ -95,7 +95,7 @@ class _Curvature(NamedTuple):
 
 
 def _effective_df(
-    ordinal: bool,
+    is_multinomial: bool,
     split: Split,
     per_class: bool,
     active: Int[AnyArray, " a"],
@@ -106,14 +106,16 @@ def _effective_df(
     """Return the effective degrees of freedom of the nonzero weights: the trace of `(H + R)⁻¹ H`.
 
     H is the Hessian of the negative log-likelihood, and R that of the ridge penalty. `active` has
-    the indices of the nonzero weights, and `real` is false where it is padded.
+    the indices of the nonzero weights, and `real` is false where it is padded. Unless the
+    model `is_multinomial`, its log odds are independent of each other: they are the stages of an
+    ordinal logit, or the one prediction of a numeric response.
     """
     xp, (variances, weights, ridge) = namespace(active, votes, curvature), curvature
     block, column = xp.divmod(active, len(votes))
-    rows = contrasts(votes[column], ordinal)
+    rows = contrasts(votes[column], ordinal=not is_multinomial)
     if per_class:  # A weight that belongs to one class affects only that class's log odds.
         rows = rows * (block[:, None] == np.arange(rows.shape[1])[None])[:, :, None]
-    if not ordinal:  # Centre the rows at their expectation, with zeros for the reference class.
+    if is_multinomial:  # Centre the rows at their expectation, with zeros for the reference class.
         rows = xp.concatenate([rows, xp.zeros_like(rows[:, :1])], axis=1)
         rows -= xp.einsum("gn,agn->an", variances, rows)[:, None]
     root = rows * root_of(variances * weights)[None] * real[:, None, None]

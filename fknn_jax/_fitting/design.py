@@ -255,14 +255,13 @@ def _scale(votes: Votes, cases: Cases) -> Float[AnyArray, " columns"]:
     The estimates of a numeric response are given the standard deviation of the response instead.
     """
     xp, dtype = namespace(votes.values, cases.weights), votes.values.dtype
-    weights = (cases.weights / cases.weights.sum())[votes.split.rows].astype(dtype)
     if cases.response is None:
+        weights = (cases.weights / cases.weights.sum())[votes.split.rows].astype(dtype)
         variance = votes.by_column(lambda a: xp.einsum("pn,n->p", a.var(axis=1, ddof=1), weights))
         square = 2 * votes.split.total(variance)
     else:
         rows = xp.concatenate([cases.targets[:1], votes.values[:, 0]])
-        rows = rows - xp.einsum("pn,n->p", rows, weights)[:, None]
-        variance = xp.einsum("pn,n->p", rows**2, weights)
+        variance = cases.mean((rows - cases.mean(rows)[:, None]) ** 2)
         square = variance[1:] / (variance[0] + 1e-30)
     return xp.sqrt(xp.where(square > ROUNDING**2, square, 1)).astype(dtype)
 

@@ -18,9 +18,10 @@ from fknn_jax._fitting.pipeline import estimate
 from fknn_jax._fitting.proposal.automatic import Candidates, automatic_ensemble, untraceable_error
 from fknn_jax._fitting.proposal.candidates import MANY_CASES
 from fknn_jax._fitting.subsampling import KEPT_AFTER_RERANKING
-from fknn_jax._inputs.cases import Cases, read_cases
+from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariates
 from fknn_jax._inputs.response import looks_measured
+from fknn_jax._inputs.training_data import read_cases
 from fknn_jax._logit.interface import (
     MAX_ITER,
     TOL,

@@ -69,7 +69,7 @@ def fold_numbers(cases: Cases, n_folds: int, key: Key) -> Int[AnyArray, " n"]:
 
     def assign(cases: Cases, key: Key) -> Int[np.ndarray, " n"]:
         cases = replace(cases, codes=cases.codes.clip(0, cases.n_classes - 1))
-        if len(np.unique(cases.group_codes[cases.present])) < 3:
+        if cases.n_groups < 3:
             return np.full(len(cases), -1)
         with np.errstate(all="ignore"):  # Invalid input is reported in the model's status.
             return assign_folds(cases, n_folds, seed_of_words(key))

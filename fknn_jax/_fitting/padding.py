@@ -48,15 +48,22 @@ class Padded:
 
 
 def padded(
-    data: Observations, factors: Float[np.ndarray, " columns"], penalty: Penalty, split: Split
+    data: Observations,
+    factors: Float[np.ndarray, " columns"],
+    penalty: Penalty,
+    split: Split,
+    keep_width: bool = False,
 ) -> Padded:
     """Drop the logit's predictors that have an infinite penalty factor, and pad the data to a
     standard size, so that different data sets share a compiled solver.
 
-    The data must not be traced.
+    The data must not be traced. With `keep_width`, padding takes the place of the dropped
+    predictors, so that the size is known before the votes are.
     """
     (n_columns, n_classes, n), kept = data.votes.shape, np.isfinite(factors)
-    p = min(tight_padded_size(n_columns), padded_size(int(kept.sum()), PADDED_MEMBERS[0], 4))
+    p = tight_padded_size(n_columns)
+    if not keep_width:
+        p = min(p, padded_size(int(kept.sum()), PADDED_MEMBERS[0], 4))
     if (
         split.mesh is None
         and not penalty.per_class

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from fknn_jax._ensemble.members import subensemble
 from fknn_jax._fitting.criteria import Criteria, cross_validate, information_criteria
@@ -210,10 +210,7 @@ def _model(
     """
     path, scale, voters = design.expand(solved.path), design.members.scale, design.votes.voters
     path = replace(path, converged=path.converged & (solved.failures == 0))
-    is_weak = namespace(factor).asarray(factor) == 0
-    if recipe.test and design.cases.response is not None:
-        # The ranks can pass the test although no member lowers the squared error.
-        is_weak = is_weak | (~path.coef[-1].any() & (recipe.share < 1) & (recipe.lambdas is None))
+    is_weak = _is_weak(factor, path, recipe)
     if recipe.select == "share":
         index = np.asarray(len(path.lambdas) - 1)
         path, shrinkage = shrink_to_prior(path, factor, design.cases, recipe)
@@ -239,6 +236,18 @@ def _model(
         population=population,
     )
     return Model(path, scale, index, solved.criteria, training, candidates.ensemble)
+
+
+def _is_weak(factor: Float[AnyArray, ""], path: Path, recipe: Recipe) -> Bool[AnyArray, ""]:
+    """Return whether the signal failed the permutation test, which gave the shrinkage `factor`.
+
+    A numeric response is tested by its ranks, which can pass although no member lowers the squared
+    error. So its signal is also weak if no member has weight anywhere below lambda max.
+    """
+    failed = namespace(factor).asarray(factor) == 0
+    if recipe.test and recipe.method == "least_squares" and recipe.lambdas is None:
+        return failed | (~path.coef[-1].any() & (recipe.share < 1))
+    return failed
 
 
 def _expand_to_candidates(

@@ -8,7 +8,7 @@ import jax
 from fknn_jax._ensemble.members import Ensemble
 from fknn_jax._fitting.fit import fitted
 from fknn_jax._fitting.options import read_recipe
-from fknn_jax._inputs.cases import read_cases
+from fknn_jax._inputs.training_data import read_cases
 from fknn_jax._logit.interface import MAX_ITER, TOL
 from fknn_jax._logit.penalties import Penalty
 from fknn_jax._model.model import Model

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from fknn_jax._ensemble.members import Ensemble, ensemble
 from fknn_jax._ensemble.names import Name
-from fknn_jax._inputs.cases import read_cases
+from fknn_jax._inputs.training_data import read_cases
 from fknn_jax._neighbours.posteriors import check_k, posteriors
 from fknn_jax._runtime.arrays import is_traced, namespace
 from fknn_jax._runtime.checks import read_count

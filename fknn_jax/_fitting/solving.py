@@ -82,11 +82,12 @@ def solve(design: Design, recipe: Recipe, lambdas: Float[AnyArray, " L"] | None 
         lambdas = -namespace(recipe.lambdas).sort(-recipe.lambdas)
     data, factors, failures = _observations(design, recipe), design.penalty_factors, design.failures
     if data.response is not None:
-        data, response_mean, column_means = _centred(data, data.response)
+        data, response_mean, column_means = _centred(data, design.cases)
     if is_traced(data, factors, lambdas, recipe.penalty, recipe.share):
         problem = Padded(data, factors, None, design.cases.n_classes - 1)
     else:
-        problem = padded(data, factors, recipe.penalty, design.votes.split)
+        keep_width = _is_precompiled(design.cases, recipe)
+        problem = padded(data, factors, recipe.penalty, design.votes.split, keep_width)
     with nullcontext() if problem.data.mesh is None else jax.set_mesh(None):
         if lambdas is None:
             free = design.has_free_columns
@@ -141,16 +142,16 @@ def _observations(design: Design, recipe: Recipe) -> Observations:
 
 
 def _centred(
-    data: Observations, response: Float[AnyArray, " n"]
+    data: Observations, cases: Cases
 ) -> tuple[Observations, Float[AnyArray, ""], Float[AnyArray, " columns"]]:
     """Centre a numeric response and its predictors, and return the data with both their means.
 
     The predictors of a skewed response are otherwise so close to the intercept that the solver
     stalls in float32.
     """
-    shares = data.weights / data.weights.sum()
-    means, mean = namespace(data).einsum("pgn,n->pg", data.votes, shares), (response * shares).sum()
-    centred = replace(data, votes=data.votes - means[:, :, None], response=response - mean)
+    assert data.response is not None
+    means, mean = cases.mean(data.votes), cases.mean(data.response)
+    centred = replace(data, votes=data.votes - means[:, :, None], response=data.response - mean)
     return centred, mean, means[:, 0] - means[:, 1]
 
 
@@ -228,19 +229,23 @@ def _working_set(problem: Padded, recipe: Recipe) -> int:
     return RIDGE_WORKING_SET
 
 
-def precompile(n_columns: int, cases: Cases, recipe: Recipe) -> None:
-    """Start compiling or loading the solver in the background, to overlap the neighbour search.
+def _is_precompiled(cases: Cases, recipe: Recipe) -> bool:
+    """Return whether the solver's program is known before the neighbours have been searched.
 
-    This does nothing unless the fit is eager, has the default settings and does not subsample.
+    It is if the fit is eager, has classes and the default settings, and does not subsample.
     """
     if is_traced(cases, recipe) or cases.unpenalised_names or recipe.max_voters or cases.response:
-        return
-    default = recipe.automatic and recipe.penalty == DEFAULT_PENALTY and recipe.select == "share"
-    if not default:
+        return False
+    return recipe.automatic and recipe.penalty == DEFAULT_PENALTY and recipe.select == "share"
+
+
+def precompile(n_columns: int, cases: Cases, recipe: Recipe) -> None:
+    """Start compiling or loading the solver in the background, to overlap the neighbour search."""
+    if not _is_precompiled(cases, recipe):
         return
     if fits_in_blocks(n_columns, cases.n_classes - 1, len(cases)):
         shape = PADDED_MEMBERS[1] if n_columns > PADDED_MEMBERS[0] else PADDED_MEMBERS[0], 2, 1
-    else:  # With this many cases, nearly all members pass the screening.
+    else:
         shape = tight_padded_size(n_columns), cases.n_classes, tight_padded_size(len(cases))
     _precompile(shape, np.dtype(cases.dtype), recipe.intercept, recipe.ordinal)
 

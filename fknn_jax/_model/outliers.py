@@ -184,7 +184,7 @@ def warn_of_outliers(model: Model, names: set[Name], new: Covariates) -> None:
     the curves in `names`."""
     cases = training_of(model).cases
     curves = [name for name in cases.x if name in names and _is_curve(cases, name)]
-    if not curves or len(np.unique(cases.group_codes[cases.present])) < MIN_GROUPS:
+    if not curves or cases.n_groups < MIN_GROUPS:
         return
     with np.errstate(all="ignore"):
         ratios = relative_distances(model, new, curves, OUTLIER_DISTANCE)

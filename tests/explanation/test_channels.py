@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
-from fknn_jax._inputs.cases import read_cases
+from fknn_jax._inputs.training_data import read_cases
 from fknn_jax._neighbours.relevance import relieff_scores
 from tests.data import T, bumps, coupled, sensors
 

@@ -9,7 +9,7 @@ import fknn_jax as fk
 from fknn_jax import semimetrics as sm
 from fknn_jax._explanation.differences import most_significant_difference
 from fknn_jax._explanation.grouping import Region, matching_region, restrict_member
-from fknn_jax._inputs.cases import read_cases
+from fknn_jax._inputs.training_data import read_cases
 from tests.data import T, bumps, coupled, sensors
 from tests.explanation.test_features import NM, dipped
 from tests.inspection.test_trust import replicated

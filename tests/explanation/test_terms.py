@@ -10,7 +10,7 @@ from sklearn.linear_model import LogisticRegression
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
 from fknn_jax._explanation.term_logit import term_coefficients
-from fknn_jax._inputs.cases import read_cases
+from fknn_jax._inputs.training_data import read_cases
 from tests.data import bumps
 
 MEMBERS = fk.ensemble([sm.Eucl(), sm.ShortEucl(9, 16)], k=5, covariate="curve")

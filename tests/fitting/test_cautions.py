@@ -5,7 +5,7 @@ import pytest
 
 import fknn_jax as fk
 from fknn_jax._fitting.cautions import cautions, is_paired
-from fknn_jax._inputs.cases import read_cases
+from fknn_jax._inputs.training_data import read_cases
 from tests.data import T, bumps
 from tests.inspection.test_trust import WINDOWS
 

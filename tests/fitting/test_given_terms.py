@@ -15,7 +15,7 @@ from fknn_jax._fitting.null_model import null_model
 from fknn_jax._fitting.permutations import permuted
 from fknn_jax._fitting.screening import score_tests
 from fknn_jax._fitting.voting import VoterSet, Votes
-from fknn_jax._inputs.cases import read_cases
+from fknn_jax._inputs.training_data import read_cases
 from fknn_jax._runtime.keys import read_key
 from fknn_jax._runtime.split import Split
 from tests.data import bumps

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
-from fknn_jax._inputs.cases import read_cases
 from fknn_jax._inputs.sampling import stratified_group_folds, stratified_order
+from fknn_jax._inputs.training_data import read_cases
 from fknn_jax._model.model import training_of
 from fknn_jax._neighbours import sampled_search, search
 from fknn_jax._neighbours.sampled_search import SampledSearch

@@ -14,7 +14,7 @@ from fknn_jax._fitting.permutation_test import _none_is_obvious as is_in_doubt
 from fknn_jax._fitting.permutations import permuted
 from fknn_jax._fitting.screening import Scores
 from fknn_jax._fitting.voting import VoterSet, Votes
-from fknn_jax._inputs.cases import read_cases
+from fknn_jax._inputs.training_data import read_cases
 from fknn_jax._inspection.intervals import proportion_interval
 from fknn_jax._model.recipe import Recipe
 from fknn_jax._runtime.keys import read_key

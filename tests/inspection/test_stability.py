@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
 from fknn_jax._ensemble.kinds import span_of
-from fknn_jax._inputs.cases import read_cases
+from fknn_jax._inputs.training_data import read_cases
 from fknn_jax._inspection.candidate_features import _default_candidates
 from fknn_jax._inspection.half_samples import (
     LAMBDA_SHARES,

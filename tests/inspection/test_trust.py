@@ -12,7 +12,7 @@ from fknn_jax import semimetrics as sm
 from fknn_jax._fitting.design import corrected_for_groups
 from fknn_jax._fitting.permutations import permuted
 from fknn_jax._fitting.voting import VoterSet, Votes
-from fknn_jax._inputs.cases import read_cases
+from fknn_jax._inputs.training_data import read_cases
 from fknn_jax._runtime.keys import read_key
 from fknn_jax._runtime.split import Split
 from tests.data import SMALL, T, bumps, scores_of

@@ -8,7 +8,7 @@ import fknn_jax as fk
 from fknn_jax import semimetrics as sm
 from fknn_jax._fitting.permutations import permuted
 from fknn_jax._fitting.voting import vote
-from fknn_jax._inputs.cases import read_cases
+from fknn_jax._inputs.training_data import read_cases
 from fknn_jax._neighbours import jobs, search, single_queries
 from fknn_jax._neighbours.index import _group_index
 from fknn_jax._runtime.keys import read_key

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
 from fknn_jax._fitting.voting import vote
-from fknn_jax._inputs.cases import read_cases
+from fknn_jax._inputs.training_data import read_cases
 from fknn_jax._neighbours.posteriors import checked_votes
 from fknn_jax._neighbours.sampled_search import SampledSearch
 from tests.data import ESTIMATORS, T, peak_heights

@@ -12,7 +12,7 @@ from fknn_jax import semimetrics as sm
 from fknn_jax._fitting import permutation_test
 from fknn_jax._fitting.folds import assign_folds
 from fknn_jax._fitting.permutations import permuted
-from fknn_jax._inputs.cases import read_cases
+from fknn_jax._inputs.training_data import read_cases
 from fknn_jax._model.model import training_of
 from fknn_jax._runtime.keys import read_key
 from tests.data import ESTIMATORS, SMALL, T, peak_heights
@@ -258,7 +258,6 @@ def test_numbers_may_be_spelled_as_in_a_file(spell):
     [
         lambda model: fk.predict_proba(model, NEW),
         lambda model: fk.predict_set(model, NEW),
-        lambda model: fk.selection_frequency(model, 0),
         lambda model: fk.explain(model, NEW[0]),
         lambda model: fk.features(model, pair=("high", "low")),
     ],
@@ -336,3 +335,25 @@ def test_correlated_numbers_are_regressed_together():
     model = fk.regress(x, u - x["v"])
     assert rmse(model, x, u - x["v"]) < 0.02
     assert "u" in str(model)
+
+
+def test_stability_selection_finds_the_peak():
+    model = fk.regress(X, Y)
+    found = fk.selection_frequency(model, 0, by="feature", repeats=3)
+    start, stop = map(float, found.candidates[0].split()[2::2])
+    assert start <= 12 <= stop
+    assert found.frequency[0] == 1
+    assert found.selected[0]
+
+
+def test_stability_selection_does_not_select_smooth_members_on_noise():
+    rng = np.random.default_rng(0)
+    with pytest.warns(fk.WeakSignalWarning):
+        model = fk.regress(rng.normal(size=(60, 64)), rng.normal(size=60))
+    assert not fk.selection_frequency(model, 0, by="feature", repeats=5).selected.any()
+
+
+def test_stability_selection_needs_groups_on_both_sides_of_the_median():
+    model = fk.regress(X, Y, ensemble=ESTIMATORS, groups=np.arange(60) // 10, test=False)
+    with pytest.raises(ValueError, match=r"each side of the median.* 6 in all"):
+        fk.selection_frequency(model, 0, by="feature")

@@ -7,7 +7,7 @@ from scipy.stats import f_oneway, rankdata
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
 from fknn_jax._fitting.proposal import channels
-from fknn_jax._inputs.cases import read_cases
+from fknn_jax._inputs.training_data import read_cases
 from tests.data import T, bumps, coupled, sensors
 
 
