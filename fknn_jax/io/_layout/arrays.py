@@ -22,22 +22,14 @@ from fknn_jax.io._dataset import (
     with_notes,
     with_passed_over,
 )
+from fknn_jax.io._layout import names
 from fknn_jax.io._layout.label import find_label, forms_classes, with_label_and_columns
-from fknn_jax.io._layout.names import (
-    SPLITS,
-    is_axis_name,
-    is_label_name,
-    is_position_name,
-    key,
-    numbers_in,
-)
 from fknn_jax.io._options import Options
-from fknn_jax.io._positions import approximate_numbers
 from fknn_jax.io._steps import is_count, is_monotonic, smooth_axis
 from fknn_jax.io._table import Arrays, Table
 from fknn_jax.io._values import as_cell, quoted
 
-_SPLIT_NAMES = SPLITS | {"fold", "split"}
+_SPLIT_NAMES = names.SPLITS | {"fold", "split"}
 """Names of vectors in a data file that assign curves to folds or to training and test sets. Such a
 vector is taken as the class labels only if the user asks for it.
 """
@@ -217,15 +209,11 @@ def _grid_candidates(vectors: Vectors, size: int, options: Options) -> Grids:
     found = {}
     for name, vector in vectors.items():
         if len(vector) == size and (options.grid == name or not isinstance(options.grid, str)):
-            text = vector.dtype.kind == "U"
-            values = (
-                approximate_numbers(numbers_in(vector.tolist()) or [])
-                if text
-                else vector.astype(np.float64)
-            )
+            is_text = vector.dtype.kind == "U"
+            values = names.positions_in(vector.tolist()) if is_text else vector.astype(np.float64)
             if is_monotonic(values) and (options.grid == name or not is_count(values)):
                 found[name] = values
-    return {name: grid for name, grid in found.items() if is_position_name(name)} or found
+    return {name: grid for name, grid in found.items() if names.is_position_name(name)} or found
 
 
 def _has_curves_in_columns(
@@ -238,7 +226,7 @@ def _has_curves_in_columns(
     """
     if options.layout or not down or across.keys() == down.keys():
         return bool(down) and options.layout == "columns"
-    named_across, named_down = (any(map(is_position_name, grids)) for grids in (across, down))
+    named_across, named_down = (any(map(names.is_position_name, grids)) for grids in (across, down))
     if named_across != named_down:
         return named_down
     if across:
@@ -262,7 +250,8 @@ def _on_grid(x: Float[np.ndarray, "n *channels T"], grids: Grids, vectors: Vecto
     if not grids:
         return Dataset(x, None, default_grid(x.shape[-1]))
     [(name, grid)] = grids.items()
-    label = header_label(vectors[name].astype(str).tolist(), name if is_axis_name(name) else "")
+    title = name if names.is_axis_name(name) else ""
+    label = header_label(vectors[name].astype(str).tolist(), title)
     return with_notes(with_grid_label(Dataset(x, None, grid), label), grid=quoted(name))
 
 
@@ -297,7 +286,7 @@ def _read_without_grid(
 
 
 def _is_label(name: str) -> bool:
-    return is_label_name(name) or key(name) == "y"
+    return names.is_label_name(name) or names.key(name) == "y"
 
 
 def _with_label_and_columns(data: Dataset, vectors: Vectors, options: Options) -> Dataset:
@@ -308,13 +297,10 @@ def _with_label_and_columns(data: Dataset, vectors: Vectors, options: Options) -
         return data
     cells = [list(map(as_cell, vector.tolist())) for vector in vectors.values()]
     rows = [[column[i] for column in cells] for i in range(len(data.x))]
-    table, all_columns = (
-        Table(rows, list(range(1, len(rows) + 1)), list(vectors)),
-        range(len(vectors)),
-    )
-    candidates = [j for j in all_columns if options.label or key(table.name(j)) not in _SPLIT_NAMES]
-    named_y = [j for j in candidates if key(table.name(j)) == "y" and forms_classes(table, j)]
-    label = (
-        named_y[0] if named_y and options.label is None else find_label(table, options, candidates)
-    )
-    return with_label_and_columns(data, table, label, [*all_columns], replace(options, decimal="."))
+    table = Table(rows, list(range(1, len(rows) + 1)), list(vectors))
+    keys = dict(enumerate(map(names.key, vectors)))
+    candidates = [j for j in keys if options.label or keys[j] not in _SPLIT_NAMES]
+    label = next((j for j in candidates if keys[j] == "y" and forms_classes(table, j)), None)
+    if label is None or options.label is not None:
+        label = find_label(table, options, candidates)
+    return with_label_and_columns(data, table, label, [*keys], replace(options, decimal="."))

@@ -16,7 +16,6 @@ from fknn_jax.io._layout import names
 from fknn_jax.io._layout.block import Block
 from fknn_jax.io._layout.label import forms_classes
 from fknn_jax.io._options import Options
-from fknn_jax.io._positions import approximate_numbers
 
 
 class ColumnEvidence:
@@ -292,9 +291,7 @@ class ColumnEvidence:
         """
         if not self.numbered_columns:
             return False
-        numbers = approximate_numbers(
-            names.numbers_in([self.header[j] for j in self.numbered_columns]) or []
-        )
+        numbers = names.positions_in([self.header[j] for j in self.numbered_columns])
         stem = names.stem(self.header[self.numbered_columns[0]])
         other_prefix = stem not in names.POINT_STEMS
         curves_run_down = bool(stem) and self.smooth_axis == 0

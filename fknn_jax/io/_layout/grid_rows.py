@@ -14,13 +14,7 @@ from fknn_jax._runtime.checks import warn
 from fknn_jax.io import _steps as steps
 from fknn_jax.io._axis import corner_title, header_label
 from fknn_jax.io._dataset import Dataset, with_grid_label, with_notes, with_position_cells
-from fknn_jax.io._layout.names import (
-    is_axis_name,
-    is_position_name,
-    is_temperature_name,
-    numbered_runs,
-    numbers_in,
-)
+from fknn_jax.io._layout import names
 from fknn_jax.io._options import Options
 from fknn_jax.io._positions import approximate_numbers, is_clock, to_positions
 from fknn_jax.io._table import Table
@@ -37,18 +31,18 @@ def lift_grid_rows(table: Table) -> Table:
     while (table.positions or table.names) and len(table.rows) > 1:
         header = table.positions or table.names or []
         row, rest = _with_minutes(table.rows[0]), table.below(1)
-        if is_temperature_name(row[0]) and not any(map(is_temperature_name, rest.column(0))):
-            table = rest
-        elif columns := _grid_columns(table, row):
+        is_temperature = names.is_temperature_name(row[0])
+        if not is_temperature or any(map(names.is_temperature_name, rest.column(0))):
+            columns = _grid_columns(table, row)
+            if not columns:
+                break
             if _replaces_header([header[j] for j in columns], [row[j] for j in columns]):
                 positions = [cell if j in columns else "" for j, cell in enumerate(row)]
-                title = next(filter(is_axis_name, row[: columns.start]), "")
+                title = next(filter(names.is_axis_name, row[: columns.start]), "")
                 rest = replace(
                     rest, positions=positions, positions_line=table.lines[0], positions_title=title
                 )
-            table = rest
-        else:
-            break
+        table = rest
     return table
 
 
@@ -59,28 +53,22 @@ def _with_minutes(row: list[str]) -> list[str]:
     return [f"{cell} 0 min" if re.fullmatch(r"\d+ ?h", cell) else cell for cell in row]
 
 
-def _replaces_header(names: list[str], row: list[str]) -> bool:
+def _replaces_header(header: list[str], row: list[str]) -> bool:
     """Return whether a table's grid should come from `row`, a second header row, rather than from
-    the column `names` above it.
+    the column names in the `header` above it.
 
     That is so if the names hold no grid positions, or only serial numbers like `V101`, `V102`.
     """
-    if not _has_positions(names):
+    numbers = names.positions_in(header)
+    if not _are_positions(numbers):
         return True
-    numbers = approximate_numbers(numbers_in(names) or [])
-    like_names = numbers.min() < 20 or names[0][:1].isalpha()
-    return (
-        like_names
-        and steps.is_numbering(numbers)
-        and not steps.is_count(np.sort(approximate_numbers(row)))
-    )
+    is_serial = steps.is_numbering(numbers) and (numbers.min() < 20 or header[0][:1].isalpha())
+    return is_serial and not steps.is_count(np.sort(approximate_numbers(row)))
 
 
-def _has_positions(names: list[str]) -> bool:
-    """Return whether the names hold rising or falling numbers that are not just column numbers."""
-    numbers = approximate_numbers(numbers_in(names) or [])
-    counts = steps.is_count(numbers) or (steps.is_consecutive(numbers) and numbers[0] < 20)
-    return steps.is_monotonic(numbers) and not counts
+def _are_positions(numbers: steps.Series) -> bool:
+    """Return whether the numbers in a header rise or fall, and are not just column numbers."""
+    return steps.is_monotonic(numbers) and not (steps.is_consecutive(numbers) and numbers[0] < 20)
 
 
 def _grid_columns(table: Table, row: list[str]) -> range | None:
@@ -92,21 +80,16 @@ def _grid_columns(table: Table, row: list[str]) -> range | None:
     """
     others = table.rows[1:51]
     values = approximate_numbers(row)
-    runs = numbered_runs(table.names or ())
-    if runs and len(runs[0]) > 2:
-        columns = range(runs[0][0], runs[0][-1] + 1)
-    else:
-        numeric = np.flatnonzero(np.isfinite(values))
-        columns = range(numeric[0], numeric[-1] + 1) if len(numeric) else range(0)
+    run = names.longest_run(table.names or ())
+    points = run if len(run) > 2 else np.flatnonzero(np.isfinite(values)).tolist()
+    columns = range(points[0], points[-1] + 1) if points else range(0)
     positions = values[columns.start : columns.stop]
     positions = positions[np.isfinite(positions)]  # A missing position is reported later.
     if len(positions) < max(3, 0.75 * len(columns)) or not steps.is_monotonic(positions):
         return None
-    curves = np.array(
-        [approximate_numbers(other[columns.start : columns.stop]) for other in others]
-    )
+    curves = np.array([approximate_numbers(r[columns.start : columns.stop]) for r in others])
     beside = [j for j in range(len(row)) if j not in columns]
-    if any(is_position_name(row[j]) and row[j] not in table.column(j)[1:] for j in beside):
+    if any(names.is_position_name(row[j]) and row[j] not in table.column(j)[1:] for j in beside):
         return columns
     curves_not_monotone = 2 * sum(map(steps.is_monotonic, curves)) < len(curves)
     far = steps.is_far(positions, curves[len(curves) // 2 :])
@@ -115,21 +98,13 @@ def _grid_columns(table: Table, row: list[str]) -> range | None:
         for j in beside
     )
     has_class = any(table.holds_text(j) and row[j] in table.column(j)[1:] for j in beside if row[j])
+    regular, even = steps.is_regular(positions), steps.is_evenly_spaced(positions)
     if lacks_id:
-        found = far or (
-            steps.is_regular(positions)
-            and (curves_not_monotone or steps.is_evenly_spaced(positions))
-        )
+        found = far or (regular and (curves_not_monotone or even))
     else:
-        even = (
-            steps.is_evenly_spaced(positions)
-            and len(positions) > 4
-            and not any(map(steps.is_evenly_spaced, curves[-3:]))
-        )
-        found = not has_class and (
-            (far and steps.is_regular(positions) and curves_not_monotone)
-            or (even and (far or curves_not_monotone))
-        )
+        even = even and len(positions) > 4 and not any(map(steps.is_evenly_spaced, curves[-3:]))
+        signs = (far and regular and curves_not_monotone) or (even and (far or curves_not_monotone))
+        found = signs and not has_class
     return columns if found else None
 
 
@@ -142,12 +117,12 @@ def with_header_grid(data: Dataset, table: Table, curve: list[int], options: Opt
     header = table.positions or table.names
     if not header:
         return data
-    names, line = [header[j] for j in curve], table.positions_line or table.header_line
-    numbers = numbers_in(names)
+    cells, line = [header[j] for j in curve], table.positions_line or table.header_line
+    numbers = names.numbers_in(cells)
     if numbers is None:
-        matches = (re.search(r"\d+([.,]\d+)?", name) for name in names)
-        first_numbers = [match[0] for match in matches if match]
-        is_numbered = 2 * len(first_numbers) > len(names) and _has_positions(first_numbers)
+        matches = (re.search(r"\d+([.,]\d+)?", cell) for cell in cells)
+        first_numbers = approximate_numbers([match[0] for match in matches if match])
+        is_numbered = 2 * len(first_numbers) > len(cells) and _are_positions(first_numbers)
         if options.grid is None and is_numbered:
             warn(
                 f"The names {table.span(curve)} differ in more than a number, so the grid only "
@@ -158,7 +133,7 @@ def with_header_grid(data: Dataset, table: Table, curve: list[int], options: Opt
     if not table.positions and curve[0] > 0:
         title = corner_title(header[curve[0] - 1])
     data = replace(data, grid=to_positions(numbers, lines, options, table.ambiguous_points))
-    data = with_grid_label(with_position_cells(data, lines, names), header_label(names, title))
+    data = with_grid_label(with_position_cells(data, lines, cells), header_label(cells, title))
     return with_notes(data, grid=f"line {line}")
 
 
@@ -174,10 +149,8 @@ def refuse_inner_header(table: Table, curve: list[int], x: Float[np.ndarray, "n 
     steady = rising | falling
     if not steady.any():
         return
-    names = table.positions or table.names
-    grid = (
-        approximate_numbers(numbers_in([names[j] for j in curve]) or []) if names else np.empty(0)
-    )
+    header = table.positions or table.names
+    grid = names.positions_in([header[j] for j in curve] if header else [])
     rest = x[~steady][np.isfinite(x[~steady])]
     if rest.size and steady.mean() <= 0.5:
         range_of_curves = np.array([rest.min(), rest.max()])
@@ -190,7 +163,7 @@ def refuse_inner_header(table: Table, curve: list[int], x: Float[np.ndarray, "n 
             len(grid) > 0 and steps.is_regular(values) and not steps.is_far(values, grid)
         )
         if repeats or (like_header and steps.is_far(values, range_of_curves)):
-            if i == 0 and not names:
+            if i == 0 and not header:
                 raise ValueError(
                     f"line {table.lines[0]} seems to hold positions. Pass header=True."
                 )

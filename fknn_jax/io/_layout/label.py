@@ -11,16 +11,7 @@ import numpy as np
 
 from fknn_jax._runtime.checks import warn
 from fknn_jax.io._dataset import Dataset, with_correction, with_label_note
-from fknn_jax.io._layout.names import (
-    are_channels,
-    is_group_name,
-    is_id_or_replicate_name,
-    is_label_name,
-    is_setting_name,
-    is_time_name,
-    key,
-    numbered_runs,
-)
+from fknn_jax.io._layout import names
 from fknn_jax.io._options import Options
 from fknn_jax.io._positions import is_clock, is_date
 from fknn_jax.io._table import Table
@@ -44,7 +35,7 @@ def with_label_and_columns(
         if j != label and (any(cells) or (cases.names and cases.names[j])):
             while name in columns:
                 name += f" ({j})"
-            columns[name] = to_column(cells, options.decimal, is_id_or_replicate_name(name))
+            columns[name] = to_column(cells, options.decimal, names.is_id_or_replicate_name(name))
     if label is None:
         return replace(data, columns=columns)
     y = to_labels(cases.column(label), cases.lines, cases.declared.get(label, ()))
@@ -62,7 +53,7 @@ def filled_down(table: Table) -> Table:
     for j in range(table.width):
         if is_numeric(table.name(j)):  # A position.
             continue
-        is_key = is_group_name(table.name(j)) or is_label_name(table.name(j))
+        is_key = names.is_group_name(table.name(j)) or names.is_label_name(table.name(j))
         first = table.rows[0][j] if j < len(table.rows[0]) else ""
         if first and (is_key or not is_numeric(first)) and "" in (cells := table.column(j)):
             sparse[j] = tuple(i for i, cell in enumerate(cells) if cell)
@@ -70,9 +61,9 @@ def filled_down(table: Table) -> Table:
     def is_merged(j: int) -> bool:
         runs = np.diff([*sparse[j], len(table.rows)])
         n_values = len({table.rows[i][j] for i in sparse[j]})
-        if is_group_name(table.name(j)) and n_values == len(runs):
+        if names.is_group_name(table.name(j)) and n_values == len(runs):
             return n_values > 1 and runs.mean() >= 1.5
-        is_once = is_label_name(table.name(j)) and n_values == len(runs)
+        is_once = names.is_label_name(table.name(j)) and n_values == len(runs)
         return n_values > 1 and runs.min() > 1 and (is_once or np.ptp(runs) == 0)
 
     patterns = {sparse[j] for j in sparse if is_merged(j)}
@@ -87,6 +78,11 @@ def filled_down(table: Table) -> Table:
     return replace(table, rows=rows, filled=tuple(columns))
 
 
+def chosen_label(table: Table, options: Options) -> int | None:
+    """Return the index of the column that the user's `label=` names, or None if it names none."""
+    return None if options.label_column is None else table.locate(options.label_column, "label")
+
+
 def find_label(
     table: Table, options: Options, candidates: list[int], fallback_names: Collection[str] = ()
 ) -> int | None:
@@ -96,28 +92,27 @@ def find_label(
     or `class`, or else the column with one of the `fallback_names`, or else the column whose values
     repeat like classes. If several columns qualify equally, an error asks the user to pick one.
     """
-    if options.label is False:
-        return None
     if options.label is not None:
-        label = table.locate(options.label, "label")
-        if label not in candidates:
+        label = chosen_label(table, options)
+        if label is not None and label not in candidates:
             raise ValueError(f"{quoted(table.name(label))} cannot be label and part of the curve.")
         return label
-    named = [j for j in candidates if is_label_name(table.name(j))]
-    named = named or [j for j in candidates if key(table.name(j)) in fallback_names]
+    named = [j for j in candidates if names.is_label_name(table.name(j))]
+    named = named or [j for j in candidates if names.key(table.name(j)) in fallback_names]
     found = named or [j for j in candidates if forms_classes(table, j)]
+    if not found:
+        return None
     if len(found) > 1:
         raise ValueError(
             f"the label could be any of {table.listing(found)}. Pick one, as in "
             f"{_label_option(table, found[0])}, or pass label=False."
         )
-    doubt = _reason_for_doubt(table, found[0], candidates) if found and not named else None
-    if doubt:
+    if not named and (doubt := _reason_for_doubt(table, found[0], candidates)):
         warn(
             f"{quoted(table.name(found[0]))} was taken as the label, but {doubt}. Pass "
             f"{_label_option(table, found[0])} to confirm it, or label=False."
         )
-    return found[0] if found else None
+    return found[0]
 
 
 def forms_classes(table: Table, j: int) -> bool:
@@ -132,8 +127,8 @@ def forms_classes(table: Table, j: int) -> bool:
     return (
         1 < len(distinct) < len(cells)
         and len(distinct) <= 0.9 * len(cells)
-        and not is_id_or_replicate_name(table.name(j))
-        and not is_setting_name(table.name(j))
+        and not names.is_id_or_replicate_name(table.name(j))
+        and not names.is_setting_name(table.name(j))
         and (table.holds_text(j) or all(whole_number(cell) is not None for cell in distinct))
     )
 
@@ -153,14 +148,14 @@ def _reason_for_doubt(table: Table, j: int, candidates: list[int]) -> str | None
     if 2 * list(sizes.values()).count(1) >= len(cells):
         return "half of its values or more occur only once, like ids"
     name = table.name(j)
-    if are_channels(sizes) or is_time_name(name) or key(name) in ("channel", "sensor", "variable"):
+    named_like_channels = names.key(name) in ("channel", "sensor", "variable")
+    if named_like_channels or names.are_channels(sizes) or names.is_time_name(name):
         return "it may hold the channels or the times of a recording"
     if all(is_date(cell) or is_clock(cell) for cell in sizes):
         return "it holds dates or times"
     if _counts_replicates(table, j, candidates):
         return "it counts up and starts again repeatedly, like a replicate number"
-    runs = numbered_runs(list(sizes))
-    numbered = bool(runs) and len(runs[0]) == len(sizes)
+    numbered = len(names.longest_run(list(sizes))) == len(sizes)
     if table.names and numbered and len(sizes) > max(3, 2 * len(cells) / len(sizes)):
         return f"it has {len(sizes)} numbered values with few curves each, like ids of samples"
     return None

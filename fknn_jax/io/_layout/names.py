@@ -5,7 +5,8 @@ numbers in names like `X400`.
 import re
 from collections.abc import Collection, Sequence
 
-from fknn_jax.io._positions import is_clock, is_date
+from fknn_jax.io._positions import approximate_numbers, is_clock, is_date
+from fknn_jax.io._steps import Series
 from fknn_jax.io._values import is_numeric
 
 LABEL_NAMES = frozenset({"label", "labels", "class", "classlabel", "classname", "target"})
@@ -131,9 +132,7 @@ def is_setting_name(name: str) -> bool:
 
 def is_sensor_name(name: str) -> bool:
     """Return whether a column name denotes a sensor, such as `ch1`, `gyro` or `ax`."""
-    return _CHANNEL.fullmatch(key(name)[:50]) is not None or bool(
-        re.fullmatch(".?[xyz]", key(name))
-    )
+    return bool(_CHANNEL.fullmatch(key(name)[:50]) or re.fullmatch(".?[xyz]", key(name)))
 
 
 def is_axis_name(name: str) -> bool:
@@ -205,6 +204,11 @@ def numbered_runs(names: Sequence[str], without: int | None = None) -> list[list
     return sorted((run for run in runs.values() if len(run) > 1), key=len, reverse=True)
 
 
+def longest_run(names: Sequence[str]) -> list[int]:
+    """Return the largest group of columns whose names differ only in a number, or an empty list."""
+    return next(iter(numbered_runs(names)), [])
+
+
 def channel_runs(names: Sequence[str], runs: list[list[int]]) -> dict[str, list[int]]:
     """Return the columns of each channel by its name, if the `runs` of numbered `names` are the
     channels of one case, like `ax_0` … `ax_29` and `ay_0` … `ay_29`. Otherwise return nothing.
@@ -245,3 +249,8 @@ def numbers_in(names: Sequence[str]) -> list[str] | None:
         return None
     varying = [slot for slot in zip(*pieces, strict=True) if len(set(slot)) > 1]
     return list(varying[0]) if len(varying) == 1 and all(map(is_numeric, varying[0])) else None
+
+
+def positions_in(names: Sequence[str]) -> Series:
+    """Return the number in each name as a float, or none if the names differ in anything else."""
+    return approximate_numbers(numbers_in(names) or [])

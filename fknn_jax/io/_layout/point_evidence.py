@@ -39,11 +39,8 @@ class PointEvidence:
         if (self.table.width < 3 and not self.peers) or self._has_channels_side_by_side():
             return Roles([], None, None, [])
         header = self.table.names or []
-        run = [header[j] for run in names.numbered_runs(header)[:1] for j in run]
-        numbers, stem = (
-            approximate_numbers(names.numbers_in(run) or []),
-            names.stem(run[0] if run else ""),
-        )
+        run = [header[j] for j in names.longest_run(header)]
+        numbers, stem = names.positions_in(run), names.stem(run[0] if run else "")
         # Numbered names that fill half the header may be the positions of curves in rows.
         large_numbers = not names.are_channels(run) and numbers.max(initial=0) > 4 * len(run)
         like_positions = len(run) > len(self.table.rows) or stem in names.POSITION_NAMES
@@ -109,7 +106,7 @@ class PointEvidence:
         That is so if most columns of measurements have names like `V1`, `V2`, and either each case
         would have too few rows to form a curve or the numbers are smooth along the rows.
         """
-        if 2 * max(map(len, names.numbered_runs(self.channels)), default=0) <= len(self.channels):
+        if 2 * len(names.longest_run(self.channels)) <= len(self.channels):
             return False
         ids, j, channel, _ = self.roles
         runs = (

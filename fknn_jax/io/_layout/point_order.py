@@ -4,9 +4,7 @@ import numpy as np
 
 from fknn_jax._runtime.checks import warn
 from fknn_jax.io._checks.axis import straightened
-from fknn_jax.io._layout.names import (
-    is_counter_name,
-)
+from fknn_jax.io._layout.names import is_counter_name
 from fknn_jax.io._layout.roles import Roles
 from fknn_jax.io._layout.windows import Rows
 from fknn_jax.io._options import Options

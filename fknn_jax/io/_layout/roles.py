@@ -8,17 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+from fknn_jax.io import _steps as steps
 from fknn_jax.io._layout import names
+from fknn_jax.io._layout.label import chosen_label
 from fknn_jax.io._options import Options
-from fknn_jax.io._steps import (
-    MAX_VISITS,
-    Series,
-    is_count,
-    is_regular,
-    is_sweep,
-    is_whole,
-    unwrapped,
-)
 from fknn_jax.io._table import Table
 from fknn_jax.io._values import is_missing
 
@@ -57,7 +50,7 @@ def find_roles(table: Table, options: Options) -> Roles:
             raise ValueError("long= has a column twice.")
         return Roles(ids, at[0] if at else None, channel, values)
     values = [] if options.curve is None else table.select(options.curve)
-    label = None if options.label_column is None else table.locate(options.label_column, "label")
+    label = chosen_label(table, options)
     candidates = [j for j in range(table.width) if j not in (channel, label, *values)]
     ids = _named_ids(table, candidates)
     position = _position(table, [j for j in candidates if j not in ids], ids, options)
@@ -74,14 +67,14 @@ def find_roles(table: Table, options: Options) -> Roles:
     return Roles(ids, position, channel, values or measured or numeric[-1:])
 
 
-def restart_counts(positions: Series) -> Int[np.ndarray, " rows"]:
+def restart_counts(positions: steps.Series) -> Int[np.ndarray, " rows"]:
     """Return, for each row of a table, how many times its column of grid `positions` has started
     over up to that row, as it does when a new curve begins.
 
     A restart is a fall in positions that mostly rise, or a rise in positions that mostly fall.
     """
-    steps = np.sign(np.diff(positions))
-    return np.r_[0, np.cumsum(steps == (1 if np.nansum(steps) < 0 else -1))]
+    signs = np.sign(np.diff(positions))
+    return np.r_[0, np.cumsum(signs == (1 if np.nansum(signs) < 0 else -1))]
 
 
 def _named_ids(table: Table, candidates: list[int]) -> list[int]:
@@ -97,7 +90,8 @@ def _named_ids(table: Table, candidates: list[int]) -> list[int]:
             return False
         in_runs = np.count_nonzero(np.diff(table.numbers(j))) < max(n_distinct, rows / 8)
         interleaved = any(max(n_distinct, table.distinct(k)) < table.distinct(j, k) for k in axes)
-        return table.holds_text(j) or (is_whole(table.numbers(j)) and bool(in_runs or interleaved))
+        is_whole = steps.is_whole(table.numbers(j))
+        return table.holds_text(j) or (is_whole and bool(in_runs or interleaved))
 
     ids: list[int] = []
     named = [j for j in candidates if names.is_id_or_replicate_name(table.name(j))]
@@ -120,7 +114,7 @@ def _position(table: Table, candidates: list[int], ids: list[int], options: Opti
     rows, cases = len(table.rows), table.distinct(*ids)
     candidates = [j for j in candidates if np.isfinite(table.numbers(j)).mean() > 0.5]
     candidates = [j for j in candidates if table.distinct(*ids, j) > cases]
-    leading = [j for j in candidates[:12] if not is_count(table.numbers(j))] or candidates[:1]
+    leading = [j for j in candidates[:12] if not steps.is_count(table.numbers(j))] or candidates[:1]
     axis_like = [j for j in leading if _acts_as_axis(table, j, is_leading=j == leading[0])]
     axis_like += [j for j in leading[:1] if _turns_or_wraps(table, j, ids)]
 
@@ -163,8 +157,8 @@ def _acts_as_axis(table: Table, j: int, is_leading: bool) -> bool:
     if table.holds_text(j):
         return True
     if len(runs) == 1:
-        return counts.min() == counts.max() > 1 or (is_leading and is_regular(distinct))
-    tolerance = np.diff(distinct).min() / 2 if is_regular(distinct) else 0.0
+        return counts.min() == counts.max() > 1 or (is_leading and steps.is_regular(distinct))
+    tolerance = np.diff(distinct).min() / 2 if steps.is_regular(distinct) else 0.0
     return all(len(run) > 1 and abs(run[0] - values[0]) <= tolerance for run in runs)
 
 
@@ -181,7 +175,7 @@ def _turns_or_wraps(table: Table, j: int, ids: list[int]) -> bool:
         if any(row[k : k + 1] != first[k : k + 1] for k in columns)
     )
     values = table.numbers(j)[: next(ends, 0) if columns else 0]
-    return len(values) > 7 and (is_sweep(values) or unwrapped(values) is not None)
+    return len(values) > 7 and (steps.is_sweep(values) or steps.unwrapped(values) is not None)
 
 
 def _holds_lab_tests(table: Table, j: int, ids: list[int], position: int | None) -> bool:
@@ -194,9 +188,9 @@ def _holds_lab_tests(table: Table, j: int, ids: list[int], position: int | None)
     if not ids or position is None or not _LAB_TESTS.fullmatch(names.key(table.name(j))):
         return False
     rows, series, cells = len(table.rows), table.distinct(*ids, j), np.array(table.column(j))
-    are_few = table.distinct(*ids) < series < rows <= MAX_VISITS * series
+    are_few = table.distinct(*ids) < series < rows <= steps.MAX_VISITS * series
     alternate = np.mean(cells[1:] != cells[:-1]) > 0.5
-    return are_few and bool(alternate or table.distinct(position) > MAX_VISITS)
+    return are_few and bool(alternate or table.distinct(position) > steps.MAX_VISITS)
 
 
 def _holds_channels(table: Table, j: int, ids: list[int], position: int | None) -> bool:
@@ -214,9 +208,8 @@ def _holds_channels(table: Table, j: int, ids: list[int], position: int | None) 
     if not named and not (table.holds_text(j) and names.are_channels({*table.column(j)[:10000]})):
         return False
     count = table.distinct(*ids, j)
-    return 1.5 * table.distinct(*ids) <= count <= len(table.rows) / 2 and (
-        table.holds_text(j) or is_whole(table.numbers(j))
-    )
+    are_codes = table.holds_text(j) or steps.is_whole(table.numbers(j))
+    return are_codes and 1.5 * table.distinct(*ids) <= count <= len(table.rows) / 2
 
 
 def _further_ids(table: Table, candidates: list[int], known: list[int], position: int) -> list[int]:
@@ -270,7 +263,7 @@ def _is_measured(table: Table, j: int, ids: list[int]) -> bool:
         return False
     nameless = table.names and name == f"column {j}"
     like_counter = names.is_id_or_replicate_name(name) or names.is_counter_name(name) or nameless
-    if (like_counter or names.key(name) in names.STATE_NAMES) and is_whole(values):
+    if (like_counter or names.key(name) in names.STATE_NAMES) and steps.is_whole(values):
         jumps = np.mean(np.abs(np.diff(values, prepend=0)) > 1) > 0.5
         return bool(jumps) and table.distinct(j) < len(values)
     if cases > 1 and np.isnan(values).any():  # A weight may be written on one row of each case.

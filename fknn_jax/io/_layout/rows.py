@@ -8,14 +8,9 @@ from jaxtyping import Float
 
 from fknn_jax._runtime.checks import warn
 from fknn_jax.io._dataset import Dataset, assemble, default_grid, with_notes
+from fknn_jax.io._layout import names
 from fknn_jax.io._layout.grid_rows import refuse_inner_header, with_header_grid
-from fknn_jax.io._layout.label import filled_down, find_label, with_label_and_columns
-from fknn_jax.io._layout.names import (
-    channel_runs,
-    is_id_or_replicate_name,
-    is_label_name,
-    numbered_runs,
-)
+from fknn_jax.io._layout.label import chosen_label, filled_down, find_label, with_label_and_columns
 from fknn_jax.io._options import Options
 from fknn_jax.io._positions import approximate_numbers
 from fknn_jax.io._steps import is_consecutive, is_count, starts_with_placeholder
@@ -58,8 +53,8 @@ def read_rows(table: Table, options: Options) -> Dataset:
     else:
         refuse_inner_header(table, curve, x)
     if min(map(len, table.rows)) == table.width:
-        names = tuple(channels) if len(channels) > 1 else None
-        data = Dataset(x, None, default_grid(len(points)), channels=names)
+        titles = tuple(channels) if len(channels) > 1 else None
+        data = Dataset(x, None, default_grid(len(points)), channels=titles)
         if options.grid is not False:
             data = with_header_grid(data, table, points, options)
     else:
@@ -103,10 +98,6 @@ def _unequal_curves(
     return [row[None, :length] for row, length in zip(x, lengths, strict=True)]
 
 
-def _chosen_label(table: Table, options: Options) -> int | None:
-    return None if options.label_column is None else table.locate(options.label_column, "label")
-
-
 def _named_curves(table: Table, options: Options) -> dict[str, list[int]]:
     """Return the columns that hold each channel's points, in a table with one case per row.
 
@@ -114,9 +105,9 @@ def _named_curves(table: Table, options: Options) -> dict[str, list[int]]:
     Sets with the same numbers, like `ax_0` … and `ay_0` …, are the channels of one case. An error
     asks for `curve=` if there is no such set, or if one with other numbers is plausible too.
     """
-    header = enumerate(table.positions or table.names or ())
-    names = ["" if j in table.declared else name for j, name in header]
-    runs = numbered_runs(names, without=_chosen_label(table, options))
+    cells = table.positions or table.names or ()
+    header = ["" if j in table.declared else name for j, name in enumerate(cells)]
+    runs = names.numbered_runs(header, without=chosen_label(table, options))
     runs = [run for run in runs if not all(map(table.holds_text, run))] or runs[:1]
     if not runs:
         raise ValueError(
@@ -126,7 +117,7 @@ def _named_curves(table: Table, options: Options) -> dict[str, list[int]]:
             'one point, layout="channels" or long=(id, position, value).'
         )
     runs = [run for run in runs if len(run) >= min(3, len(runs[0]))]
-    channels = channel_runs(names, runs) if len(runs) > 1 else {"": runs[0]}
+    channels = names.channel_runs(header, runs) if len(runs) > 1 else {"": runs[0]}
     if not channels:
         first, second = runs[:2]
         raise ValueError(
@@ -143,10 +134,9 @@ def _curve_advice(table: Table) -> str:
     """
     columns = [
         j
-        for j in range(table.width)
-        if not (table.holds_text(j) or is_label_name(table.name(j)))
-        and not is_id_or_replicate_name(table.name(j))
-        and (table.names and table.names[j])
+        for j, name in enumerate(table.names or ())
+        if name and not table.holds_text(j)
+        if not (names.is_label_name(name) or names.is_id_or_replicate_name(name))
     ]
     fractional = [j for j in columns if None in map(whole_number, table.column(j)[:50])]
     columns = [j for j in columns if not fractional or fractional[0] <= j <= fractional[-1]]
@@ -163,7 +153,7 @@ def _unnamed_label(table: Table, options: Options, numeric: list[int]) -> int | 
     points. `numeric` lists the columns of numbers.
     """
     if options.label is not None:
-        return _chosen_label(table, options)
+        return chosen_label(table, options)
     text = sorted({*range(table.width)} - {*numeric})
     first = [whole_number(cell) for cell in table.column(0)]
     label = find_label(table, options, text)
@@ -235,5 +225,5 @@ def _has_damaged_name(table: Table, j: int) -> bool:
     name = table.names[j]
     damaged = is_missing(name) or re.search(r"^#|^inf$|\d\d", name.lower()) is not None
     if table.positions:  # The column may be named like the curve's but lack a position.
-        damaged = any(j in run for run in numbered_runs(table.names)[:1])
+        damaged = j in names.longest_run(table.names)
     return damaged and any(whole_number(cell) is None for cell in table.column(j) if cell)
