@@ -4,7 +4,7 @@ Instruments often write lines of settings above and below the block.
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,20 +20,38 @@ from fknn_jax.io._values import is_missing, is_numeric, quoted
 
 @dataclass(frozen=True)
 class Block:
-    """The main rectangle of numbers in a file, together with the header rows above it."""
+    """A rectangle of numbers in a file, together with the header rows above it."""
 
-    headers: Table
-    """The header rows that describe the columns of numbers."""
-    body: Table
-    """The rows of numbers, without empty columns at the left and right."""
     file: Table
     """All rows and columns of the file."""
     rows: range
     """The indices of the block's rows of numbers among the rows of the whole file."""
     first_numeric: int
     """The index, in the whole file, of the block's first column of numbers or times."""
-    margin: int
-    """The number of empty columns of the file that lie to the left of the block."""
+    options: Options
+    """The user's options, of which `header=` and `skip=` concern the block."""
+
+    @cached_property
+    def columns(self) -> range:
+        """The block's columns within the whole file, without empty ones at the left and right."""
+        return range(*self.file.part(self.rows).extent)
+
+    @cached_property
+    def headers(self) -> Table:
+        """The header rows that describe the columns of numbers."""
+        return Table([], []) if self.options.header is False else _header_rows(self)
+
+    @cached_property
+    def body(self) -> Table:
+        """The rows of numbers, named by the header row with the most distinct cells, if any."""
+        names = max(self.headers.rows, key=lambda row: len({*row[1:]}), default=None)
+        body = self.file.part(self.rows).cut(self.columns.start, self.columns.stop)
+        return replace(body, names=names)
+
+    @property
+    def lines_above(self) -> int:
+        """The number of lines above the block and its header, with which `skip=` chooses it."""
+        return min([*_header_rows(self).lines, self.file.lines[self.rows[0]]]) - 1
 
     def values(self, j: int) -> steps.Series:
         """Return column `j` of a file's rectangle of numbers as floats, with NaN for unreadable
@@ -42,9 +60,8 @@ class Block:
         A single unreadable cell within regularly spaced values is interpolated. The floats are only
         good enough to guess how the table is laid out.
         """
-        return steps.fill_single_gaps(
-            self.file.numbers(self.margin + j)[self.rows.start : self.rows.stop]
-        )
+        numbers = self.file.numbers(self.columns.start + j)
+        return steps.fill_single_gaps(numbers[self.rows.start : self.rows.stop])
 
     @cached_property
     def sample(self) -> Float[np.ndarray, "rows columns"]:
@@ -78,30 +95,22 @@ def find_block(file: Table, options: Options) -> Block | None:
         ((rows, j) for rows, j in found if 2 * len(rows) >= longest),
         key=lambda pair: (pair[1], -len(pair[0])),
     )
+    block = Block(file, rows, first_numeric, options)
     if options.skip is not None:
-        chosen = (
-            r
-            for r in _tables(file, first_numeric, rows)
-            if _lines_above(file, r, first_numeric) == options.skip
-        )
-        rows = next(chosen, rows)
-    rows = _without_lone_numbers(file, rows, first_numeric)
-    if len(rows) > 1 and _opens_with_header(file, rows, first_numeric, options.header):
-        rows = rows[1:]
-
-    body = file.part(rows)
-    headers = file.part([]) if options.header is False else _header_rows(file, rows, first_numeric)
-    return Block(headers, body.cut(*body.extent), file, rows, first_numeric, body.extent[0])
+        block = next((b for b in _tables(block) if b.lines_above == options.skip), block)
+    block = _without_lone_numbers(block)
+    if len(block.rows) > 1 and _opens_with_header(block):
+        return replace(block, rows=block.rows[1:])
+    return block
 
 
-def check_block(block: Block, options: Options) -> None:
+def check_block(block: Block) -> None:
     """Raise a `ValueError` if reading only this block of numbers from a file would lose data.
 
     That is so if one of its rows is cut off, if the row above or below it has values but an
     unreadable grid position, or if the file has several tables and `skip=` does not pick one.
     """
-    file, rows, first_numeric = block.file, block.rows, block.first_numeric
-    stop = block.margin + block.body.width
+    file, rows, stop = block.file, block.rows, block.columns.stop
     for i in rows:
         if len(file.rows[i]) < stop and len(file.rows[rows[0]]) >= stop:
             raise ValueError(
@@ -109,17 +118,17 @@ def check_block(block: Block, options: Options) -> None:
                 f"{file.lines[rows[0]]} has {stop}. Is it cut off?"
             )
     for i in (rows.start - 1, rows.stop):
-        if 0 <= i < len(file.rows) and _has_damaged_position(file, rows, first_numeric, i):
+        if 0 <= i < len(file.rows) and _has_damaged_position(block, i):
+            cell = quoted(file.rows[i][block.first_numeric])
             raise ValueError(
-                f"line {file.lines[i]} holds values, but {quoted(file.rows[i][first_numeric])} is "
-                "not a valid position. Correct it, or delete the line if it is not a point of the "
-                "curves."
+                f"line {file.lines[i]} holds values, but {cell} is not a valid position. Correct "
+                "it, or delete the line if it is not a point of the curves."
             )
-    tables = _tables(file, first_numeric, rows)
-    if len(tables) > 1 and options.skip != _lines_above(file, rows, first_numeric):
+    tables = _tables(block)
+    if len(tables) > 1 and block.options.skip != block.lines_above:
         choices = [
-            f"skip={_lines_above(file, r, first_numeric)} for the one in line {file.lines[r[0]]}"
-            for r in tables[:4]
+            f"skip={table.lines_above} for the one in line {file.lines[table.rows[0]]}"
+            for table in tables[:4]
         ]
         raise ValueError(f"there are {len(tables)} tables of numbers. Pass {' or '.join(choices)}.")
 
@@ -134,75 +143,64 @@ def _numeric_runs(file: Table, j: int) -> list[range]:
     return list(map(range, edges[::2], edges[1::2]))
 
 
-def _tables(file: Table, first_numeric: int, main: range) -> list[range]:
-    """Return the row ranges of all tables of numbers in the file, including the `main` one.
+def _tables(main: Block) -> list[Block]:
+    """Return all tables of numbers in the file, including the `main` one.
 
-    Another run of rows counts as a table if its numbers in column `first_numeric` rise or fall
-    throughout, and it has more than half as many filled columns as the main table.
+    Another run of rows counts as a table if it rises or falls throughout in the main table's first
+    column of numbers, and has more than half as many filled columns.
     """
-    size = count_filled(file.rows[main[len(main) // 2]])
+    file, positions = main.file, main.file.numbers(main.first_numeric)
+    size = count_filled(file.rows[main.rows[len(main.rows) // 2]])
     return [
-        rows
-        for rows in _numeric_runs(file, first_numeric)
-        if main[0] in rows
+        replace(main, rows=rows)
+        for rows in _numeric_runs(file, main.first_numeric)
+        if main.rows[0] in rows
         or (
-            len(rows) >= min(3, len(main))
+            len(rows) >= min(3, len(main.rows))
             and 2 * count_filled(file.rows[rows[-1]]) > size
-            and steps.is_monotonic(file.numbers(first_numeric)[rows.start : rows.stop])
+            and steps.is_monotonic(positions[rows.start : rows.stop])
         )
     ]
 
 
-def _lines_above(file: Table, rows: range, first_numeric: int) -> int:
-    """Return how many lines of the file precede the table in `rows` and its header. The user passes
-    this number as `skip=` to choose that table.
-    """
-    return min([*_header_rows(file, rows, first_numeric).lines, file.lines[rows[0]]]) - 1
-
-
-def _without_lone_numbers(file: Table, rows: range, first_numeric: int) -> range:
-    """Trim rows that hold only a single number from both ends of the range `rows`.
+def _without_lone_numbers(block: Block) -> Block:
+    """Trim rows that hold only a single number from both ends of the block.
 
     Such rows are a count of the points above the data, or the unused times below a measurement that
     was stopped early. They are kept, as points with missing values, if their numbers continue the
-    rising or falling grid in column `first_numeric`.
+    rising or falling grid.
     """
+    file, rows = block.file, block.rows
     full = [i for i in rows if count_filled(file.rows[i]) > 1]
     if len(full) == len(rows) or (2 * len(full) <= len(rows) and len(full) < 3):
-        return rows
-    positions = file.numbers(first_numeric)
+        return block
+    positions = file.numbers(block.first_numeric)
     start, stop = full[0], full[-1] + 1
-    if len(file.rows[rows[0]]) > first_numeric + 1 and steps.is_monotonic(
-        positions[rows.start : stop]
-    ):
+    has_empty_cells = len(file.rows[rows[0]]) > block.first_numeric + 1
+    if has_empty_cells and steps.is_monotonic(positions[rows.start : stop]):
         start = rows.start
-    return range(start, rows.stop if steps.is_monotonic(positions[start : rows.stop]) else stop)
+    if steps.is_monotonic(positions[start : rows.stop]):
+        stop = rows.stop
+    return replace(block, rows=range(start, stop))
 
 
-def _opens_with_header(file: Table, rows: range, first_numeric: int, header: bool | None) -> bool:
-    """Return whether the first of these rows of numbers is a header rather than a row of data.
+def _opens_with_header(block: Block) -> bool:
+    """Return whether the block's first row of numbers is a header rather than a row of data.
 
-    Unless the user's `header` decides, the sign is that its numbers count up, are regularly spaced
-    or are whole, unlike those below. Columns left of `first_numeric` are ignored.
+    Unless the user's `header=` decides, the sign is that its numbers count up, are regularly spaced
+    or are whole, unlike those below. Columns left of the first numeric one are ignored.
     """
-    if header is not None:
-        return header and rows[0] == 0
-    first, *rest = (
-        approximate_numbers(file.rows[i][first_numeric : first_numeric + 50]) for i in rows[:12]
-    )
+    if block.options.header is not None:
+        return block.options.header and block.rows[0] == 0
+    j = block.first_numeric
+    first, *rest = (approximate_numbers(block.file.rows[i][j : j + 50]) for i in block.rows[:12])
     if not all(map(len, rest)):
         return False
-    below = np.array([row[0] for row in rest])
-    if (
-        steps.starts_with_placeholder(np.r_[first[0], below])
-        and not (first % 1).any()
-        and first.any()
-    ):
-        return len({*first[1:]}) > 1 and bool((rest[0][1:] % 1).any())
+    leading = np.array([row[0] for row in (first, *rest)])
+    if steps.starts_with_placeholder(leading) and steps.is_whole(first) and first.any():
+        return len({*first[1:]}) > 1 and not steps.is_whole(rest[0][1:])
     if len(first) > 2 and steps.is_count(first):
-        return not all(map(steps.is_monotonic, rest)) or not steps.is_regular(
-            np.r_[first[0], below]
-        )
+        return not (all(map(steps.is_monotonic, rest)) and steps.is_regular(leading))
     return (
         len(first) > 3
         and steps.is_regular(first[1:])
@@ -210,23 +208,22 @@ def _opens_with_header(file: Table, rows: range, first_numeric: int, header: boo
     )
 
 
-def _header_rows(file: Table, rows: range, first_numeric: int) -> Table:
-    """Return the header rows of the block of numbers in `rows`, cut to the block's columns.
+def _header_rows(block: Block) -> Table:
+    """Return the header rows of a block of numbers, cut to the block's columns.
 
     The search goes upwards from the block and stops at the first line that looks like a title or an
     instrument setting. A row of class labels right below the block is included as well.
-    `first_numeric` is the block's first column of numbers.
     """
-    start, stop = file.part(rows).extent
+    file, rows, first_numeric = block.file, block.rows, block.first_numeric
+    start, stop = block.columns.start, block.columns.stop
     spacing = (file.lines[rows[-1]] - file.lines[rows[0]]) // max(1, len(rows) - 1)
     headers: list[list[str]] = []
     lines: list[int] = []
     for i in reversed(range(rows[0])):
         row = _aligned_header(file.rows[i], stop)
         cells = row[min(first_numeric + 1, stop - 1) : stop]
-        if (
-            stop - first_numeric <= 2
-        ):  # A line of settings also has two cells, so accept only a name.
+        if stop - first_numeric <= 2:
+            # A line of settings also has two cells, so accept only a name.
             fits = not headers and any(cells) and not any(map(is_numeric, cells))
             fits = fits and not re.search(r"=|:$", row[0])
         elif headers and row[0].endswith(":") and not is_label_name(row[0]):
@@ -236,19 +233,17 @@ def _header_rows(file: Table, rows: range, first_numeric: int) -> Table:
         elif headers and lines[-1] - file.lines[i] > spacing:  # above an empty line
             fits = len(row) == stop and all(cells) and not is_numeric(row[first_numeric])
         else:
-            fits = count_filled(cells) > 1 or (
-                not headers and _names_only_the_axis(file, i, first_numeric, stop)
-            )
+            fits = count_filled(cells) > 1 or (not headers and _names_only_the_axis(block, i))
         if not fits or count_filled(row) >= 2 * (stop - start):
             break
         headers.append(row)
         lines.append(file.lines[i])
-    table = Table(headers[::-1], lines[::-1])
+    headers, lines = headers[::-1], lines[::-1]
     if rows.stop < len(file.rows):  # A row of classes may also stand below the curves.
-        row, line = file.rows[rows.stop], file.lines[rows.stop]
+        row = file.rows[rows.stop]
         if len(row) == stop > first_numeric + 2 and is_label_name(row[first_numeric]):
-            table = Table([*table.rows, row], [*table.lines, line])
-    return table.cut(start, stop)
+            headers, lines = [*headers, row], [*lines, file.lines[rows.stop]]
+    return Table(headers, lines).cut(start, stop)
 
 
 def _aligned_header(row: list[str], width: int) -> list[str]:
@@ -264,22 +259,23 @@ def _aligned_header(row: list[str], width: int) -> list[str]:
     return [row[0].removeprefix("# "), *row[1:]]
 
 
-def _names_only_the_axis(file: Table, i: int, first_numeric: int, stop: int) -> bool:
-    """Return whether row `i` stands below two rows that are filled between the columns
-    `first_numeric` and `stop`, and so may belong to the header although it is nearly empty.
+def _names_only_the_axis(block: Block, i: int) -> bool:
+    """Return whether row `i` of the file stands below two rows with a cell for each curve of the
+    block, and so may belong to the header although it is nearly empty.
 
     When a data frame has several header rows, pandas writes the name of its index in such a row.
     """
-    above = file.rows[max(0, i - 2) : i]
+    above = block.file.rows[max(0, i - 2) : i]
     return len(above) == 2 and all(
-        len(row) == stop and all(row[first_numeric + 1 :]) for row in above
+        len(row) == block.columns.stop and all(row[block.first_numeric + 1 :]) for row in above
     )
 
 
-def _has_damaged_position(file: Table, rows: range, first_numeric: int, i: int) -> bool:
-    """Return whether row `i`, just above or below the block of numbers in `rows`, seems to be a row
-    of data whose grid position, in column `first_numeric`, is missing or unreadable.
+def _has_damaged_position(block: Block, i: int) -> bool:
+    """Return whether row `i` of the file, just above or below the block, seems to be a row of data
+    whose grid position is missing or unreadable.
     """
+    file, rows, first_numeric = block.file, block.rows, block.first_numeric
     near = rows[:50] if i < rows.start else rows[::-1][:50]
     row, data_row = file.rows[i], file.rows[near[0]]
     if len(row) != len(data_row):
@@ -287,11 +283,8 @@ def _has_damaged_position(file: Table, rows: range, first_numeric: int, i: int) 
     cell = row[first_numeric]
     if is_numeric(cell) or is_label_name(cell):
         return False
-    values, usual = (
-        approximate_numbers(row[first_numeric + 1 :]),
-        approximate_numbers(data_row[first_numeric + 1 :]),
-    )
-    values = values[np.isfinite(usual)]
+    is_value = np.isfinite(approximate_numbers(data_row[first_numeric + 1 :]))
+    values = approximate_numbers(row[first_numeric + 1 :])[is_value]
     if not len(values) or np.isnan(values).any():
         return False
     if _was_a_position(cell, approximate_numbers(file.part(near).column(first_numeric))):
@@ -320,6 +313,5 @@ def _was_a_position(cell: str, positions: steps.Series) -> bool:
     number = re.search(r"\b\d+([.,]\d+)?$", cell)
     if not number or len(positions) < 2:
         return False
-    return bool(
-        np.isclose(approximate_numbers([number[0]])[0], 2 * positions[0] - positions[1], rtol=1e-3)
-    )
+    expected = 2 * positions[0] - positions[1]
+    return bool(np.isclose(approximate_numbers([number[0]])[0], expected, rtol=1e-3))

@@ -5,7 +5,6 @@ that rises or falls may also hold ids, doses, or the first points of curves that
 spacing, the header, and the direction in which the values are smooth tell these apart.
 """
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +14,6 @@ from fknn_jax.io._calendar import compact_times
 from fknn_jax.io._layout import names
 from fknn_jax.io._layout.block import Block
 from fknn_jax.io._layout.label import forms_classes
-from fknn_jax.io._options import Options
 
 
 class ColumnEvidence:
@@ -26,9 +24,9 @@ class ColumnEvidence:
     and is empty if there is none.
     """
 
-    def __init__(self, block: Block, options: Options) -> None:
-        self.block, self.options, self.width = block, options, block.body.width
-        self.header = max(block.headers.rows, key=lambda row: len({*row[1:]}), default=[])
+    def __init__(self, block: Block) -> None:
+        self.block, self.options = block, block.options
+        self.width, self.header = len(block.columns), block.body.names or []
 
     def is_named_axis(self, j: int) -> bool:
         """Return whether a header cell of column `j` names an axis, such as `wavelength`."""
@@ -89,7 +87,7 @@ class ColumnEvidence:
         This is the first column of numbers, or the next one if the first only holds row or pixel
         numbers and the next looks like the true positions.
         """
-        j = self.block.first_numeric - self.block.margin
+        j = self.block.first_numeric - self.block.columns.start
         if j + 2 >= self.width:
             return j
         values, following, curve = (self.block.values(j + k) for k in range(3))
@@ -256,7 +254,7 @@ class ColumnEvidence:
         The signs are that it stands beside a column of text or classes, that it is named like ids,
         or that it resembles the next columns as the first point of each curve would.
         """
-        body, axis = replace(self.block.body, names=self.header), self.axis
+        body, axis = self.block.body, self.axis
 
         def has_classes(j: int) -> bool:
             column = self.block.values(j)

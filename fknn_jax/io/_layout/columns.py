@@ -39,18 +39,17 @@ _Y_UNIT = re.compile(
 )
 
 
-def read_columns(evidence: ColumnEvidence, options: Options) -> Dataset:
+def read_columns(evidence: ColumnEvidence) -> Dataset:
     """Read a table with one curve per column, as located by `evidence`, into a `Dataset`.
 
     Each curve's grid is the nearest column of positions to its left, or the first such column if
     none lies to its left. The header rows supply the class labels and other metadata of the curves.
     """
-    block = evidence.block
-    check_block(block, options)
-    table = replace(block.body, names=evidence.header or None)
-    axes = _position_columns(evidence, table, options)
+    block, table, options = evidence.block, evidence.block.body, evidence.options
+    check_block(block)
+    axes = _position_columns(evidence)
     if options.curve is None:
-        curves = _curve_columns(evidence, table, axes)
+        curves = _curve_columns(evidence, axes)
     else:
         curves = table.select(options.curve)
         if {*curves} & {*axes}:
@@ -98,8 +97,9 @@ def _quantity(block: Block, curves: list[int]) -> str:
     return f"{cells[-1]} ({last.strip('([])')})" if cells else last
 
 
-def _position_columns(evidence: ColumnEvidence, table: Table, options: Options) -> list[int]:
+def _position_columns(evidence: ColumnEvidence) -> list[int]:
     """Return the indices of the columns that hold grid positions, or an empty list if none does."""
+    table, options = evidence.block.body, evidence.options
     if options.grid_column is not None:
         # With several header rows, a column's name is its lowest header cell that is not empty.
         columns = zip(*evidence.block.headers.rows, strict=True)
@@ -113,11 +113,8 @@ def _position_columns(evidence: ColumnEvidence, table: Table, options: Options) 
         # Keep an unordered column that is named like an axis, so that its line is reported later.
         return [0] if evidence.is_named_axis(0) and table.width > 1 else []
     spaced = steps.is_regular(evidence.values) or len(table.rows) > 7
-    if (
-        len(evidence.axes) == 1
-        and evidence.lacks_distinct_name
-        and not (spaced and evidence.stands_apart(evidence.axis))
-    ):
+    is_distinct = len(evidence.axes) > 1 or not evidence.lacks_distinct_name
+    if not (is_distinct or (spaced and evidence.stands_apart(evidence.axis))):
         if evidence.header:
             return []
         if table.width > 2:
@@ -128,18 +125,16 @@ def _position_columns(evidence: ColumnEvidence, table: Table, options: Options) 
     return evidence.axes
 
 
-def _curve_columns(evidence: ColumnEvidence, table: Table, axes: list[int]) -> list[int]:
+def _curve_columns(evidence: ColumnEvidence, axes: list[int]) -> list[int]:
     """Return the indices of the columns that hold curves, given the columns of positions, `axes`.
 
     Every column of numbers is a curve, except for row numbers, a copy of the grid in another unit,
     and the temperatures that a plate reader logs.
     """
-    block, before = evidence.block, range(axes[0] if axes else 0)
-    taken = {
-        *axes,
-        *(j for j in before if steps.is_numbering(block.values(j)) or table.holds_text(j)),
-    }
-    others = (j for j in range(table.width) if j not in taken)
+    block, table = evidence.block, evidence.block.body
+    before = range(axes[0] if axes else 0)
+    ids = [j for j in before if steps.is_numbering(block.values(j)) or table.holds_text(j)]
+    others = sorted({*range(table.width)} - {*axes, *ids})
     columns = [j for j in others if any(is_numeric(row[j]) for row in table.rows)]
     for j in [*filter(evidence.is_named_axis, columns)]:
         values = block.values(j)

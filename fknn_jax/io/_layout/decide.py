@@ -70,7 +70,7 @@ def choose_common_layout(tables: list[Table], options: Options, peers: tuple[str
         repeated = columns in seen and len(points.channels) > 1
         block = find_block(file, file_options) if repeated else None
         if block:
-            rule = choose_rule(points, ColumnEvidence(block, file_options))
+            rule = choose_rule(points, ColumnEvidence(block))
             if rule.ambiguous or POINTS not in (rule.layout, rule.alternative):
                 break
             if rule.alternative:
@@ -99,7 +99,7 @@ def _read_table(file: Table, options: Options) -> Dataset:
     rows, options = strip_orange(file, options) or (file, options)
     layout = options.chosen_layout
     block = None if layout in (ROWS, POINTS) else find_block(rows, options)
-    columns = ColumnEvidence(block, options) if block else None
+    columns = ColumnEvidence(block) if block else None
     points = None if layout else PointEvidence(rows, options)
     if points and columns:
         rule = choose_rule(points, columns)
@@ -134,7 +134,7 @@ def _read_as(
     if layout == COLUMNS:
         if columns is None:
             raise ValueError("there is no column of numbers, so the file holds no curves.")
-        return read_columns(columns, options)
+        return read_columns(columns)
     if layout == POINTS:
         table = points.table if points else table_of_points(rows, options)
         roles = points.roles if points and options.curve is None else find_roles(table, options)
