@@ -26,7 +26,7 @@ from fknn_jax.io._layout import names
 from fknn_jax.io._layout.block import Block, check_block
 from fknn_jax.io._layout.column_evidence import ColumnEvidence
 from fknn_jax.io._layout.label import find_label, forms_classes, with_label_and_columns
-from fknn_jax.io._layout.points import axis_note, is_timed
+from fknn_jax.io._layout.points import axis_notes
 from fknn_jax.io._layout.rows import curve_option
 from fknn_jax.io._options import Options
 from fknn_jax.io._positions import to_positions
@@ -74,14 +74,12 @@ def read_columns(evidence: ColumnEvidence) -> Dataset:
     label = find_label(cases, options, candidates)
     line = 0 if label is None else block.headers.lines[label]
     unused = [j for j in sorted({*range(table.width)} - {*axes, *curves}) if any(table.column(j))]
+    cases = replace(cases, lines=[line] * len(curves))
     return with_notes(
-        with_label_and_columns(
-            data, replace(cases, lines=[line] * len(curves)), label, filled_rows, options
-        ),
+        with_label_and_columns(data, cases, label, filled_rows, options),
         x=f"one curve per column, {table.span(curves)}, {table.place}",
         y=label is not None and f"line {line}",
-        grid=bool(axes) and axis_note(table, axes),
-        time=bool(axes) and is_timed(table, axes[0]) and "as in the file",
+        **axis_notes(table, axes),
         unused=table.listing(unused),
     )
 
@@ -198,9 +196,8 @@ def _curves_and_grids(
     numeric = [j for j in axes if is_numeric(table.rows[0][j])]
     columns = [*numeric, *curves]
     values = dict(zip(columns, table.floats(columns, options.decimal).T, strict=True))
-    axis_grids = [_grid(table, j, values.get(j), options) for j in axes] or [
-        default_grid(len(table.rows))
-    ]
+    axis_grids = [_grid(table, j, values.get(j), options) for j in axes]
+    axis_grids = axis_grids or [default_grid(len(table.rows))]
     x, grids = [], []
     for j in curves:
         grid = axis_grids[max(0, bisect(axes, j) - 1)]

@@ -2,6 +2,7 @@
 single time series, or a long sensor log that is cut into cases of equal length.
 """
 
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -25,12 +26,7 @@ from fknn_jax.io._dataset import (
 )
 from fknn_jax.io._layout.header import check_rows
 from fknn_jax.io._layout.label import find_label, with_label_and_columns
-from fknn_jax.io._layout.names import (
-    STATE_NAMES,
-    is_counter_name,
-    is_label_name,
-    is_time_name,
-)
+from fknn_jax.io._layout.names import STATE_NAMES, is_counter_name, is_label_name, is_time_name
 from fknn_jax.io._layout.point_order import row_positions
 from fknn_jax.io._layout.roles import Roles, restart_counts
 from fknn_jax.io._layout.windows import Rows, Windows, cut_windows
@@ -93,9 +89,8 @@ def read_points(table: Table, roles: Roles, options: Options) -> Dataset:
         header = [row[position] for row in (table.names, table.units) if row]
         data = with_grid_label(data, column_label(header, table.rows[0][position]))
     if table.units:
-        data = with_units(
-            data, {table.name(j): f"({table.units[j].strip('([])')})" for j in values}
-        )
+        units = {table.name(j): f"({table.units[j].strip('([])')})" for j in values}
+        data = with_units(data, units)
     named = len(names) > 1 and (table.names or channel is not None)
     whose = f"for each {table.listing(ids)}" if ids else "of one recording"
     if not ids and not options.window and len(cases) > 1:
@@ -103,8 +98,7 @@ def read_points(table: Table, roles: Roles, options: Options) -> Dataset:
     data = with_notes(
         replace(data, channels=names if named else None),
         x=f"one point per row, {table.listing(values)} {whose}",
-        grid=position is not None and axis_note(table, [position]),
-        time=position is not None and is_timed(table, position, len(names)) and "as in the file",
+        **axis_notes(table, [] if position is None else [position], len(names)),
         unused=table.listing(changes),
     )
     unread = [] if options.names_the_curves else unread_channels(table, changes)
@@ -131,24 +125,21 @@ def _blocks(table: Table, roles: Roles) -> Rows:
     return blocks if is_parted else np.zeros_like(blocks)
 
 
-def axis_note(table: Table, axes: list[int]) -> str:
-    """Return the text with which a printed `Dataset` names the table's columns `axes` as the source
-    of its grid.
+def axis_notes(table: Table, axes: list[int], channels: int = 1) -> dict[str, str]:
+    """Return the notes with which a `Dataset` names the table's columns `axes` as the source of its
+    grid, and says whether the positions are times.
+
+    That is judged by the name and the first cell of the first such column. If the curves have
+    several `channels`, an unnamed column or a counter like `frame` also holds times.
     """
-    if is_clock(table.rows[0][axes[0]]):
-        return f"{table.listing(axes)}, in minutes"
-    return table.listing(axes)
-
-
-def is_timed(table: Table, j: int, channels: int = 1) -> bool:
-    """Return whether the grid positions in column `j` are times, judging by its name and first
-    cell.
-
-    If the curves have several `channels`, an unnamed column or a counter like `frame` also counts.
-    """
-    name = table.name(j)
-    stepped = channels > 1 and (is_counter_name(name) or name == f"column {j}")
-    return is_time_name(name) or is_clock(table.rows[0][j]) or stepped
+    if not axes:
+        return {}
+    name, has_clock = table.name(axes[0]), is_clock(table.rows[0][axes[0]])
+    notes = {"grid": f"{table.listing(axes)}, in minutes" if has_clock else table.listing(axes)}
+    counts_steps = channels > 1 and (is_counter_name(name) or name == f"column {axes[0]}")
+    if has_clock or is_time_name(name) or counts_steps:
+        notes["time"] = "as in the file"
+    return notes
 
 
 def _codes(table: Table, columns: list[int]) -> Rows:
@@ -157,9 +148,11 @@ def _codes(table: Table, columns: list[int]) -> Rows:
     Codes count from 0 in order of first appearance. Cells that differ only in their kind of spaces
     are the same. A row in which all these cells are empty raises an error.
     """
+    if not columns:
+        return np.zeros(len(table.rows), int)
     seen: dict[tuple[str, ...], int] = {}
     keys = zip(*map(table.column, columns), strict=True)
-    codes = np.array([seen.setdefault(cells, len(seen)) for cells in keys] or [0] * len(table.rows))
+    codes = np.array([seen.setdefault(cells, len(seen)) for cells in keys])
     merged: dict[tuple[str, ...], int] = {}
     spellings = [tuple(" ".join(cell.replace("\u200b", "").split()) for cell in k) for k in seen]
     new_codes = [merged.setdefault(spelling, len(merged)) for spelling in spellings]
@@ -167,7 +160,7 @@ def _codes(table: Table, columns: list[int]) -> Rows:
         if all(cell in ("", "#N/A") for cell in cells):
             line, name = table.lines[np.argmax(codes == code)], quoted(table.name(columns[0]))
             raise ValueError(f"line {line} has no id in {name}. Write it on every row.")
-    return np.array(new_codes or [0])[codes]
+    return np.array(new_codes)[codes]
 
 
 def _channel_names(table: Table, roles: Roles) -> tuple[str, ...]:
@@ -177,10 +170,9 @@ def _channel_names(table: Table, roles: Roles) -> tuple[str, ...]:
     repeat). If another column says which sensor each row came from, there is a channel for each
     sensor and column, such as `wrist x`; or, with one column of measurements, just `wrist`.
     """
-    names = [table.name(j) for j in roles.values]
-    names = [
-        n if names.count(n) == 1 else f"{n} ({j})" for n, j in zip(names, roles.values, strict=True)
-    ]
+    titles = {j: table.name(j) for j in roles.values}
+    counts = Counter(titles.values())
+    names = [title if counts[title] == 1 else f"{title} ({j})" for j, title in titles.items()]
     if roles.channel is None:
         return tuple(names)
     sensors = dict.fromkeys(table.column(roles.channel))

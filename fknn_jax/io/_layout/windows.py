@@ -1,6 +1,5 @@
 """Cutting a long recording into windows of equal length, each of which becomes a case."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -80,8 +79,8 @@ def cut_windows(
     return Windows(windows, columns, lost)
 
 
-def _stretches(rows: Rows, times: Series, labels: np.ndarray) -> Iterator[Rows]:
-    """Split the table `rows` of one time series into unbroken parts, and yield the rows of each.
+def _stretches(rows: Rows, times: Series, labels: np.ndarray) -> list[Rows]:
+    """Split the table `rows` of one time series into unbroken parts, and return the rows of each.
 
     A part ends where the class label changes, the time goes back, or the time jumps by more than
     ten times the median sampling interval.
@@ -89,7 +88,7 @@ def _stretches(rows: Rows, times: Series, labels: np.ndarray) -> Iterator[Rows]:
     steps = np.diff(times[rows])
     pause = 10 * np.median(steps[steps > 0]) if (steps > 0).any() else np.inf
     ends = (steps < 0) | (steps > pause) | (labels[rows[1:]] != labels[rows[:-1]])
-    yield from np.split(rows, np.flatnonzero(ends) + 1)
+    return np.split(rows, np.flatnonzero(ends) + 1)
 
 
 def _starts(clock: Series, origin: float, window: tuple[int, int]) -> Rows:
