@@ -19,7 +19,7 @@ from fknn_jax.io._layout.point_evidence import PointEvidence
 from fknn_jax.io._layout.points import read_points
 from fknn_jax.io._layout.roles import find_roles
 from fknn_jax.io._layout.rows import read_rows
-from fknn_jax.io._layout.rules import COLUMNS, DEFAULT_RULE, POINTS, ROWS, LayoutRule, choose_rule
+from fknn_jax.io._layout.rules import COLUMNS, POINTS, ROWS, LayoutRule, choose_rule
 from fknn_jax.io._options import Options
 from fknn_jax.io._table import ArffContent, Arrays, Content, Table
 from fknn_jax.io._values import is_numeric
@@ -96,24 +96,23 @@ def _read_table(file: Table, options: Options) -> Dataset:
     if not options.chosen_layout and (wells := unfold_plates(file)):
         data = _read_table(wells, replace(options, layout=COLUMNS))
         return with_correction(data, "each block is one read of a plate, and each well is a curve")
-    rows, options = strip_orange(file, options) or (file, options)
-    layout = options.chosen_layout
+    rows, options = strip_orange(file, options)
+    layout, advice = options.chosen_layout, ""
     block = None if layout in (ROWS, POINTS) else find_block(rows, options)
     columns = ColumnEvidence(block) if block else None
     points = None if layout else PointEvidence(rows, options)
     if points and columns:
         rule = choose_rule(points, columns)
-    else:
-        rule = DEFAULT_RULE._replace(layout=layout or ROWS)
-    advice = _advice(rule, points) if points and rule.alternative else ""
-    if rule.ambiguous:
-        raise ValueError(f"the table can be read in two ways. {advice}")
+        layout = rule.layout
+        advice = _advice(rule, points) if rule.alternative else ""
+        if rule.ambiguous:
+            raise ValueError(f"the table can be read in two ways. {advice}")
     try:
-        data = _read_as(rule.layout, file, rows, columns, points, options)
+        data = _read_as(layout or ROWS, file, rows, columns, points, options)
     except ValueError as error:
         raise ValueError(f"{error} {advice}".strip()) from None
     if advice:
-        warn(f"The table was read as {rule.layout}, but its layout is uncertain. {advice}")
+        warn(f"The table was read as {layout}, but its layout is uncertain. {advice}")
     return data
 
 
@@ -156,10 +155,11 @@ def _advice(rule: LayoutRule, points: PointEvidence) -> str:
     option_for = {layout: f'layout="{layout}"' for layout in LAYOUT_DESCRIPTIONS}
     if rule.ambiguous and ids:
         option_for[POINTS] = f"long={(tuple(ids), position, *values)}"
-    plausible = [
-        layout for layout in LAYOUT_DESCRIPTIONS if layout in (rule.layout, rule.alternative)
+    choices = [
+        f"{option_for[layout]} if {description}"
+        for layout, description in LAYOUT_DESCRIPTIONS.items()
+        if layout in (rule.layout, rule.alternative)
     ]
-    choices = [f"{option_for[layout]} if {LAYOUT_DESCRIPTIONS[layout]}" for layout in plausible]
     return f"Pass {', or '.join(choices)}."
 
 

@@ -37,16 +37,22 @@ def find_table(table: Table, options: Options) -> Table:
     # Short rows with numbers are an instrument's settings if a header follows, else short curves.
     start = len(list(takewhile(lambda row: is_short(row) or is_title(row), table.rows[:-1])))
     titles = len(list(takewhile(is_title, table.rows[:-1])))
-    header = options.header
+    body, header = table.below(start), options.header
     if header is None:
-        header = _starts_with_header(table.below(start), options)
+        header = _starts_with_header(body, options)
+    if header is None:
+        raise ValueError(
+            f"line {body.lines[0]} ({', '.join(map(quoted, body.rows[0][:4]))}, …) may be a header "
+            "or the first curve. Pass header=True or header=False; or, if each column is a curve, "
+            'layout="columns".'
+        )
     if header and any(_is_curve_like(row) for row in table.rows[titles:start]):
         raise ValueError(
             f"line {table.lines[titles]} is shorter than the rows below it. If the header is in "
             f"line {table.lines[start]}, pass skip={table.lines[start] - 1}; otherwise add the "
             "missing cells."
         )
-    table = table.below(start if header else titles)
+    table = body if header else table.below(titles)
     # Short rows at the end may be a footer, such as the time at which a run ended.
     last = len(table.rows) - len(list(takewhile(is_short, table.rows[:0:-1])))
     if header and 1 < last < len(table.rows) and _opens_footer(table, last):
@@ -65,21 +71,23 @@ def table_of_points(file: Table, options: Options) -> Table:
     header is chosen among the rows right above: preferably one that names a time or another axis,
     and then the one with the most distinct words. A footer is dropped.
     """
-    numeric_masks = sorted(
-        (np.isfinite(approximate_numbers(row[:50])) for row in file.rows[-51:]), key=np.sum
-    )
-    usual = numeric_masks[len(numeric_masks) // 2]
+
+    def numeric_cells(row: list[str]) -> np.ndarray:
+        return np.isfinite(approximate_numbers(row[:50]))
+
+    masks = sorted(map(numeric_cells, file.rows[-51:]), key=np.sum)
+    usual = masks[len(masks) // 2]
 
     def is_data(row: list[str]) -> bool:
-        numeric = np.isfinite(approximate_numbers(row[:50]))
-        return (
-            len(numeric) == len(usual)
-            and numeric[usual.argmax()]
-            and 2 * numeric[usual].sum() > usual.sum()
-        )
+        numeric = numeric_cells(row)
+        is_aligned = len(numeric) == len(usual) and numeric[usual.argmax()]
+        return is_aligned and 2 * numeric[usual].sum() > usual.sum()
+
+    def words_in(i: int) -> set[str]:
+        return {cell for cell in file.rows[i] if cell and not is_numeric(cell)}
 
     def header_score(i: int) -> tuple[bool, int]:
-        words = {cell for cell in file.rows[i] if cell and not is_numeric(cell)}
+        words = words_in(i)
         return any(map(is_axis_name, words)) and len(words) >= usual.sum(), len(words)
 
     start = next((i for i, row in enumerate(file.rows) if is_data(row)), 0)
@@ -88,23 +96,17 @@ def table_of_points(file: Table, options: Options) -> Table:
     has_units = start > 1 and not file.rows[start - 1][0] and _holds_units(file.below(start - 1))
     upwards = reversed(range(start - has_units))
     above = sorted(takewhile(lambda i: count_filled(file.rows[i]) >= min_cells, upwards))
-    words = [
-        i
-        for i in above
-        if 2 * header_score(i)[1] > count_filled(file.rows[i]) and header_score(i)[1] > 1
-    ]
+    worded = [i for i in above if len(words_in(i)) > max(1, count_filled(file.rows[i]) / 2)]
     damaged_data = [i for i in above if sum(map(is_numeric, file.rows[i])) > 1]
-    top = max(words, key=header_score, default=min([*damaged_data, start]))
-    header = (
-        bool(words)
-        or is_count(approximate_numbers(file.rows[top]))
-        or is_count(approximate_numbers(file.rows[top][1:]))
-    )
+    top = max(worded, key=header_score, default=min([*damaged_data, start]))
+    header = options.header
+    if header is None:
+        numbers = approximate_numbers(file.rows[top])
+        header = bool(worded) or is_count(numbers) or is_count(numbers[1:])
     stop = len(file.rows)
     while stop > start + 1 and _is_footer(file.rows[stop - 1], file.rows[start : stop - 1]):
         stop -= 1
     table = _trim(file.part(range(top, stop)))
-    header = header if options.header is None else options.header
     if not header or stop <= top + 1:
         return table
     return filled_down(_with_dates(_split_header(table), options))
@@ -156,11 +158,11 @@ def _trim(table: Table) -> Table:
     return replace(table, rows=[row[start:stop] for row in table.rows])
 
 
-def _starts_with_header(table: Table, options: Options) -> bool:
+def _starts_with_header(table: Table, options: Options) -> bool | None:
     """Return whether the table's first row is a header rather than the first curve.
 
     The signs of a header are names like `class` or `id`, text above columns of numbers, and numbers
-    that rise or fall like a grid. If they are not clear, a `ValueError` asks for `header=`.
+    that rise or fall like a grid. If they are not clear, the result is None.
     """
     first, body = table.rows[0], table.below(1)
     words = {j: cell for j, cell in enumerate(first) if cell and not is_numeric(cell)}
@@ -185,29 +187,20 @@ def _starts_with_header(table: Table, options: Options) -> bool:
     # The first row consists mostly of numbers. It is a header if these are positions.
     if _order(first) < 0.9:
         if above_numbers:
-            return any(j in (0, len(first) - 1) for j in above_numbers) and _raise_ambiguous_header(
-                table
-            )
-        lone = any(min(Counter(body.column(j)).values()) > 2 for j in above_text)
-        return lone and _raise_ambiguous_header(table)
+            is_doubtful = any(j in (0, len(first) - 1) for j in above_numbers)
+        else:
+            is_doubtful = any(min(Counter(body.column(j)).values()) > 2 for j in above_text)
+        return None if is_doubtful else False
     steps = np.diff(_numbers(first))
     even = len(steps) > 1 and np.allclose(steps, steps[0], rtol=1e-3, atol=0)
     if above_numbers or (not first[0] and all(body.column(0))):
         return True
     if not words and whole_number(first[0]) is not None and first[0] in body.column(0):
-        return even and _raise_ambiguous_header(table)
+        return None if even else False
     rest = body.rows[len(body.rows) > 2 : 20]  # the second row may be a second header
     unlike_the_rest = _order(first) == 1 and all(_order(row) < 0.9 for row in rest)
     convincing = len(steps) >= 15 or (bool(words) and (even or len(steps) >= 7))
-    return (unlike_the_rest and convincing) or _raise_ambiguous_header(table)
-
-
-def _raise_ambiguous_header(table: Table) -> bool:
-    raise ValueError(
-        f"line {table.lines[0]} ({', '.join(map(quoted, table.rows[0][:4]))}, …) may be a header "
-        "or the first curve. Pass header=True or header=False; or, if each column is a curve, "
-        'layout="columns".'
-    )
+    return True if unlike_the_rest and convincing else None
 
 
 def _is_label_or_id_name(cell: str) -> bool:
@@ -249,9 +242,9 @@ def _holds_units(body: Table) -> bool:
     """
     row, rest = body.rows[0], body.below(1)
     words = [j for j, cell in enumerate(row) if not is_missing(cell)]
-    if np.isfinite(approximate_numbers(row)).any() or any(
-        row[j] in rest.column(j) for j in words[:12]
-    ):
+    if np.isfinite(approximate_numbers(row)).any():
+        return False
+    if any(row[j] in rest.column(j) for j in words[:12]):
         return False
     return any(row[j] == "-" or not rest.holds_text(j) for j in words)
 
@@ -291,32 +284,26 @@ def check_rows(table: Table, ragged: bool = False) -> None:
         )
 
 
-def strip_orange(file: Table, options: Options) -> tuple[Table, Options] | None:
+def strip_orange(file: Table, options: Options) -> tuple[Table, Options]:
     """Remove the two extra header rows of a table saved by the data mining program Orange.
 
     These rows give each column's type and role. Returns the table without them, and the options
-    with the label column and layout that they imply. Returns None for any other table.
+    with the label column and layout that they imply. Any other table is returned as it is.
     """
-    if options.header is False or options.layout == "columns":
-        return None
     top = next((i for i, row in enumerate(file.rows[1:-1][:30]) if _holds_types(row)), None)
-    if top is None:
-        return None
+    if top is None or options.header is False or options.layout == "columns":
+        return file, options
     names, types, roles = file.rows[top : top + 3]
-    if not all(
-        map(_ORANGE_ROLES.fullmatch, roles)
-    ):  # An empty row of roles was dropped in parsing.
-        roles = []
+    if not all(map(_ORANGE_ROLES.fullmatch, roles)):
+        roles = []  # An empty row of roles was dropped in parsing.
     if options.label is None:
         flagged = zip(names, roles, strict=False)
         classes = [name for name, role in flagged if {"class", "c"} & {*role.split()}]
         if len(classes) > 1:
             raise ValueError(f"{classes} are all marked as the class. Pick one with label=.")
         type_of = dict(zip(names, types, strict=False))
-        if classes and type_of.get(classes[0]) not in ("c", "continuous"):
-            options = replace(options, label=classes[0])
-        else:
-            options = replace(options, label=False)
+        has_classes = classes and type_of.get(classes[0]) not in ("c", "continuous")
+        options = replace(options, label=classes[0] if has_classes else False)
     table = file.part([top, *range(top + (3 if roles else 2), len(file.rows))])
     return table, replace(options, header=True, layout="rows")
 

@@ -29,9 +29,6 @@ class LayoutRule(NamedTuple):
     """
 
 
-DEFAULT_RULE = LayoutRule("None of these", lambda p, c: True, ROWS)
-"""The fallback if no other rule recognises a table's layout: each row is read as a curve."""
-
 # In each rule, `p` is the table's `PointEvidence` and `c` is its `ColumnEvidence`.
 # fmt: off
 RULES = [
@@ -97,7 +94,7 @@ RULES = [
     LayoutRule(
         "The leading column could be a grid",
         lambda p, c: c.could_be_grid, ROWS, COLUMNS),
-    DEFAULT_RULE,
+    LayoutRule("None of these", lambda p, c: True, ROWS),
 ]
 # fmt: on
 
@@ -115,4 +112,4 @@ def choose_rule(points: PointEvidence, columns: ColumnEvidence) -> LayoutRule:
     if options.curve is None or options.grid_column is not None or rule.layout == ROWS:
         return rule
     alternative = None if points.has_repeated_cases else rule.layout
-    return LayoutRule(rule.description, rule.applies, ROWS, alternative)
+    return rule._replace(layout=ROWS, alternative=alternative, ambiguous=False)
