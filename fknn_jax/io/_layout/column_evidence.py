@@ -114,9 +114,8 @@ class ColumnEvidence:
             return values  # These may be class labels or ids.
         if steps.is_sweep(values) or steps.is_rounded(values):
             is_first = not any(map(self.block.body.holds_text, range(self.axis)))
-            return (
-                values[0] + np.ptp(values) * np.linspace(0, 1, len(values)) if is_first else values
-            )
+            evenly_spaced = values[0] + np.ptp(values) * np.linspace(0, 1, len(values))
+            return evenly_spaced if is_first else values
         if (unwrapped := steps.unwrapped(values)) is not None:
             return unwrapped
         dates = compact_times(values) if len(values) > 7 else None
@@ -136,13 +135,12 @@ class ColumnEvidence:
         name like `wavelength`. The tolerance lets a grid with a typing error be recognised, so that
         the error can be reported with its line.
         """
-        min_share = 0.501 if self.has_axis_name else 0.9
-        long_enough = self.has_axis_name or len(self.values) > 2 or self.options.layout == "columns"
-        return (
-            long_enough
-            and self.axis + 1 < self.width
-            and steps.monotonicity(self.values) >= min_share
-        )
+        if self.axis + 1 >= self.width:
+            return False
+        if self.has_axis_name:
+            return steps.monotonicity(self.values) >= 0.501
+        long_enough = len(self.values) > 2 or self.options.layout == "columns"
+        return long_enough and steps.monotonicity(self.values) >= 0.9
 
     @cached_property
     def axes(self) -> list[int]:
@@ -156,12 +154,11 @@ class ColumnEvidence:
         title, start = block.headers.column(axis)[-1:], block.body.rows[0]
 
         def could_be_axis(j: int) -> bool:
-            finite = block.values(j)[np.isfinite(block.values(j))]
-            return (
-                steps.is_monotonic(finite)
-                and finite.min() < first.max()
-                and finite.max() > first.min()
-            )
+            values = block.values(j)
+            values = values[np.isfinite(values)]
+            if not steps.is_monotonic(values):
+                return False
+            return values.min() < first.max() and values.max() > first.min()
 
         def repeats_axis(j: int) -> bool:
             same = start[j] == start[axis] and np.array_equal(block.values(j), first)
@@ -311,16 +308,15 @@ class ColumnEvidence:
         It must have a name like `wavelength`, be regularly spaced, or stand beside at least eight
         rows of values that are smooth down the columns. This is a weaker test than `is_grid`.
         """
-        count, smooth = len(self.values), self.smooth_axis
-        if self.header_has_positions and not self.has_axis_name:
-            few = count < max(8, len(self.numbered_columns))
-            ids = steps.is_consecutive(self.values) and smooth != 0 and few
-            if ids or (smooth == 1 and count < len(self.numbered_columns)):
-                return False
         if self.has_axis_name:
             return True
+        count, smooth, points = len(self.values), self.smooth_axis, len(self.numbered_columns)
+        if self.header_has_positions:
+            ids = steps.is_consecutive(self.values) and smooth != 0 and count < max(8, points)
+            if ids or (smooth == 1 and count < points):
+                return False
         unordered_ids = steps.is_whole(self.values) and not steps.is_monotonic(self.values)
-        if self.numbered_columns and unordered_ids:
+        if points and unordered_ids:
             return False
         return self.has_regular_steps or (smooth == 0 and count > 7)
 
@@ -342,8 +338,7 @@ class ColumnEvidence:
         spaced = spaced and self.has_regular_steps and not steps.is_multiples(values)
         if points and names.stem(self.header[self.numbered_columns[0]]) in names.POSITION_NAMES:
             return spaced and self.smooth_axis == 0
-        tall = (
-            not points or self.has_regular_steps or (steps.is_count(values) and count > 2 * points)
-        )
+        many_rows = steps.is_count(values) and count > 2 * points
+        tall = not points or self.has_regular_steps or many_rows
         runs_down = self.smooth_axis == 0 or (spaced and self.smooth_axis is None)
         return self.could_be_grid and tall and runs_down

@@ -2,6 +2,7 @@
 sensor log. The rules in `rules.py` use it to choose how the table is read.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -20,45 +21,49 @@ class PointEvidence:
     """Heuristic tests of whether each row of a table is one point of a curve, as in a sensor log.
 
     `roles` says which columns would then hold the case ids, the grid positions and the
-    measurements, and `channels` has the names of the columns of measurements. When several files
-    are read together, `peers` lists the paths of all files of this type. It is empty for a lone
-    file.
+    measurements, and lists none if that reading is implausible. `channels` has the names of the
+    columns of measurements. When several files are read together, `peers` lists the paths of all
+    files of this type. It is empty for a lone file.
     """
 
     def __init__(self, file: Table, options: Options, peers: tuple[str, ...] = ()) -> None:
         self.table, self.options, self.peers = table_of_points(file, options), options, peers
-        self.roles = self._roles()
+        self.roles = Roles([], None, None, [])
+        if self._may_hold_points():
+            with suppress(ValueError):  # An option may name a header row of curves in columns.
+                self.roles = find_roles(self.table, replace(options, curve=None))
         self.channels = [self.table.name(j) for j in self.roles.values]
 
-    def _roles(self) -> Roles:
-        """Return which columns would hold the case ids, grid positions, channel names and
-        measurements if each row of the table were one point of a curve.
+    def _may_hold_points(self) -> bool:
+        """Return whether each row of the table could be one point of a curve.
 
-        No column is listed if the table evidently has curves in its rows, or is a single curve.
+        It could not if the table evidently has curves in its rows, or is a single curve.
         """
-        if (self.table.width < 3 and not self.peers) or self._has_channels_side_by_side():
-            return Roles([], None, None, [])
+        table, header = self.table, self.table.names or []
+        if (table.width < 3 and not self.peers) or self._has_channels_side_by_side():
+            return False
+        if self._header_is_grid():
+            return False
+        if any(map(names.is_time_name, header)) or names.are_channels(header):
+            return True
+        end_rows = map(approximate_numbers, table.part([0, -1]).rows)
+        first, last = (row[np.isfinite(row)][1:] for row in end_rows)
+        starts_with_grid = len(first) > 3 and steps.is_regular(first)
+        if starts_with_grid and not steps.is_monotonic(last):
+            return False
+        return bool(self.peers) or table.width <= 12
+
+    def _header_is_grid(self) -> bool:
+        """Return whether at least half of the names are numbered like the points of a curve."""
         header = self.table.names or []
         run = [header[j] for j in names.longest_run(header)]
-        numbers, stem = names.positions_in(run), names.stem(run[0] if run else "")
-        # Numbered names that fill half the header may be the positions of curves in rows.
-        large_numbers = not names.are_channels(run) and numbers.max(initial=0) > 4 * len(run)
-        like_positions = len(run) > len(self.table.rows) or stem in names.POSITION_NAMES
-        like_positions = like_positions or large_numbers or not (stem or self.peers)
-        header_is_grid = 2 * len(run) >= len(header) > 0 and like_positions
-        has_time_or_sensors = any(map(names.is_time_name, header)) or names.are_channels(header)
-        end_rows = map(approximate_numbers, self.table.part([0, -1]).rows)
-        first, last = (row[np.isfinite(row)][1:] for row in end_rows)
-        first_row_is_grid = (
-            len(first) > 3 and steps.is_regular(first) and steps.monotonicity(last) < 1
-        )
-        plausible = not first_row_is_grid and (self.peers or self.table.width <= 12)
-        if not header_is_grid and (has_time_or_sensors or plausible):
-            try:
-                return find_roles(self.table, replace(self.options, curve=None))
-            except ValueError:  # The option may name a header row of curves in columns instead.
-                pass
-        return Roles([], None, None, [])
+        if not run or 2 * len(run) < len(header):
+            return False
+        stem = names.stem(run[0])
+        if len(run) > len(self.table.rows) or stem in names.POSITION_NAMES:
+            return True
+        are_large = names.positions_in(run).max(initial=0) > 4 * len(run)
+        return (are_large and not names.are_channels(run)) or not (stem or self.peers)
 
     def _has_channels_side_by_side(self) -> bool:
         """Return whether each row seems to be a whole case, under names like `ax_0` … `az_29`.
@@ -72,11 +77,9 @@ class PointEvidence:
         if not channels:
             return False
         points = next(iter(channels.values()))[:200]
-        rows = (
-            approximate_numbers([row[j] for j in points])
-            for row in self.table.cut(0, len(header)).rows[:200]
-        )
-        smooth = steps.smooth_axis(np.array(list(rows)))
+        rows = self.table.cut(0, len(header)).rows[:200]
+        sample = np.array([approximate_numbers([row[j] for j in points]) for row in rows])
+        smooth = steps.smooth_axis(sample)
         most_sensors = 16 if any(map(names.is_time_name, header)) else 5
         return smooth == 1 or (smooth is None and len(points) > most_sensors)
 
@@ -109,10 +112,10 @@ class PointEvidence:
         if 2 * len(names.longest_run(self.channels)) <= len(self.channels):
             return False
         ids, j, channel, _ = self.roles
-        runs = (
-            1 if j is None or channel is not None else restart_counts(self.table.numbers(j))[-1] + 1
-        )
-        length = len(self.table.rows) / max(runs, self.table.distinct(*ids))
+        n_cases = self.table.distinct(*ids)
+        if j is not None and channel is None:
+            n_cases = max(n_cases, restart_counts(self.table.numbers(j))[-1] + 1)
+        length = len(self.table.rows) / n_cases
         if length >= max(len(self.channels), 4) and not self.values_are_numbered:
             return False
         return length < 8 or steps.smooth_axis(self.sample) == 1
@@ -167,11 +170,11 @@ class PointEvidence:
         if (j := self.roles.position) is None:
             return False
         values, name = self.table.numbers(j), self.table.name(j)
-        from_zero = abs(values[0]) <= 10 * np.abs(np.diff(values[:2])).sum() or values[0] > 1e9
-        looks_like_time = not names.is_position_name(name) and (
-            from_zero or self.table.holds_text(j)
-        )
-        return names.is_time_name(name) or names.is_counter_name(name) or bool(looks_like_time)
+        if names.is_time_name(name) or names.is_counter_name(name):
+            return True
+        from_zero = abs(values[0]) <= 10 * np.abs(np.diff(values[:2])).sum()
+        looks_like_time = from_zero or values[0] > 1e9 or self.table.holds_text(j)
+        return bool(looks_like_time) and not names.is_position_name(name)
 
     @property
     def has_label(self) -> bool:

@@ -123,11 +123,10 @@ def _position(table: Table, candidates: list[int], ids: list[int], options: Opti
         timed = names.is_time_name(name) or (bool(ids) and names.is_follow_up_name(name))
         named = timed or (names.is_axis_name(name) and names.key(name) != "x")
         is_age = bool(ids) and names.key(name) == "age"
-        in_order = j in axis_like or restart_counts(values)[-1] < max(
-            cases, rows / (3 if timed else 10)
-        )
         is_unique = bool(ids) and table.distinct(*ids, j) == rows
-        in_order = in_order or (is_unique and (is_age or names.is_follow_up_name(name)))
+        are_visits = is_unique and (is_age or names.is_follow_up_name(name))
+        max_restarts = max(cases, rows / (3 if timed else 10))
+        in_order = j in axis_like or are_visits or restart_counts(values)[-1] < max_restarts
         named_but_unordered = timed or (names.is_axis_name(name) and is_unique)
         if named and in_order:
             level = 4
@@ -220,15 +219,13 @@ def _further_ids(table: Table, candidates: list[int], known: list[int], position
     known ids. A single column is returned if it suffices, and none if positions would still repeat.
     """
     rows, continues = len(table.rows), np.diff(restart_counts(table.numbers(position))) == 0
-    repeats = table.distinct(*known, position) < 0.9 * rows
+    n_known, repeats = table.distinct(*known), table.distinct(*known, position) < 0.9 * rows
 
     def splits(j: int) -> bool:
         cells = np.array(table.column(j))
         constant_in_runs = continues.mean() > 0.6 and (cells[1:] == cells[:-1])[continues].all()
         interleaved = repeats and table.holds_text(j) and 2 * table.distinct(j) <= rows
-        return (constant_in_runs or interleaved) and table.distinct(*known, j) > table.distinct(
-            *known
-        )
+        return (constant_in_runs or interleaved) and table.distinct(*known, j) > n_known
 
     found = [j for j in candidates if splits(j)] if repeats or not continues.all() else []
     still_repeats = table.distinct(*known, *found, position) < 0.9 * rows
