@@ -29,7 +29,7 @@ from fknn_jax.io._layout.label import find_label, with_label_and_columns
 from fknn_jax.io._layout.names import STATE_NAMES, is_counter_name, is_label_name, is_time_name
 from fknn_jax.io._layout.point_order import row_positions
 from fknn_jax.io._layout.roles import Roles, restart_counts
-from fknn_jax.io._layout.windows import Rows, Windows, cut_windows
+from fknn_jax.io._layout.windows import Rows, cut_windows
 from fknn_jax.io._options import Options
 from fknn_jax.io._positions import is_clock
 from fknn_jax.io._steps import Series
@@ -65,11 +65,12 @@ def read_points(table: Table, roles: Roles, options: Options) -> Dataset:
     candidates = [j for j in others if options.label is not None or j not in numeric_ids]
     if options.window:
         label = find_label(table, options, candidates, STATE_NAMES)
-        windows = cut_windows(table, roles, cases, times, label, options.window)
-        cases = windows.rows
-    by_case, changes = _values_by_case(table, cases, others)
-    if not options.window:
-        label, windows = find_label(by_case, options, candidates, STATE_NAMES), Windows([], {}, [])
+        cases, sources, lost = cut_windows(table, roles, cases, times, label, options.window)
+        by_case, changes = _values_by_case(table, cases, others)
+    else:
+        sources, lost = {}, []
+        by_case, changes = _values_by_case(table, cases, others)
+        label = find_label(by_case, options, candidates, STATE_NAMES)
     if label in changes:
         row = changes[label]
         where = f"curve {quoted(table.rows[row][ids[0]])}" if ids else "the recording"
@@ -84,7 +85,7 @@ def read_points(table: Table, roles: Roles, options: Options) -> Dataset:
     warn_of_doubtful_columns(table, roles, label, options)
     numbers, names = table.floats(values, options.decimal), _channel_names(table, roles)
     curves = [_curve(table, rows, times, channels, numbers, len(names)) for rows in cases]
-    data = assemble([x for x, _ in curves], [grid for _, grid in curves], None, windows.columns)
+    data = assemble([x for x, _ in curves], [grid for _, grid in curves], None, sources)
     if position is not None and correction != SWEEP:
         header = [row[position] for row in (table.names, table.units) if row]
         data = with_grid_label(data, column_label(header, table.rows[0][position]))
@@ -102,7 +103,7 @@ def read_points(table: Table, roles: Roles, options: Options) -> Dataset:
         unused=table.listing(changes),
     )
     unread = [] if options.names_the_curves else unread_channels(table, changes)
-    data = with_passed_over(with_correction(data, correction), [*windows.lost, *unread])
+    data = with_passed_over(with_correction(data, correction), [*lost, *unread])
     constant = [j for j in others if j not in changes]
     return with_label_and_columns(data, by_case, label, constant, options)
 

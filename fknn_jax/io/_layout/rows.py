@@ -29,17 +29,15 @@ def read_rows(table: Table, options: Options) -> Dataset:
     channels: dict[str, list[int]] = {}
     if options.curve is not None:
         curve = table.select(options.curve)
+        label = find_label(table, options, sorted({*columns} - {*curve}))
     elif table.names:
         channels = _named_curves(table, options)
         curve = sorted(j for run in channels.values() for j in run)
-    else:
-        curve = [j for j in columns if not table.holds_text(j)]
-
-    if options.curve is None and not table.names:
-        label = _unnamed_label(table, options, curve)
-        curve = [j for j in curve if j != label]
-    else:
         label = find_label(table, options, sorted({*columns} - {*curve}))
+    else:
+        text = [j for j in columns if table.holds_text(j)]
+        label = _unnamed_label(table, options, text)
+        curve = sorted({*columns} - {*text, label})
     if not curve:
         raise ValueError("no columns of numbers are left for the curve.")
     rest = sorted({*columns} - {*curve, label})
@@ -145,16 +143,15 @@ def _curve_advice(table: Table) -> str:
     return f"its columns, as in {curve_option(columns)} for {table.span(columns)}"
 
 
-def _unnamed_label(table: Table, options: Options, numeric: list[int]) -> int | None:
+def _unnamed_label(table: Table, options: Options, text: list[int]) -> int | None:
     """Return the index of the class label column in a table without a header, or None.
 
     Unless `label=` names it, it is a column of repeating text, or else a first column of whole
     numbers. An error asks for `label=` if the first column could also hold ids or the curves' first
-    points. `numeric` lists the columns of numbers.
+    points. `text` lists the columns of text.
     """
     if options.label is not None:
         return chosen_label(table, options)
-    text = sorted({*range(table.width)} - {*numeric})
     first = [whole_number(cell) for cell in table.column(0)]
     label = find_label(table, options, text)
     if label is None and options.label_first and (None not in first or text == [0]):
@@ -165,10 +162,8 @@ def _unnamed_label(table: Table, options: Options, numeric: list[int]) -> int | 
                 'layout="columns" if it holds positions.'
             )
         return 0
-    if text:
+    if text or 2 * first.count(None) > len(first):
         return label
-    if 2 * first.count(None) > len(first):
-        return None
     fractions = any(whole_number(cell) is None for row in table.rows[:20] for cell in row[1:])
     if None not in first and fractions and 1 < len({*first}) < len(first):
         return 0

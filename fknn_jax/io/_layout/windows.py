@@ -1,7 +1,5 @@
 """Cutting a long recording into windows of equal length, each of which becomes a case."""
 
-from typing import NamedTuple
-
 import numpy as np
 from jaxtyping import Int
 
@@ -16,17 +14,6 @@ Rows = Int[np.ndarray, " rows"]
 """An integer array over rows of a table, holding either row indices or a code for each row."""
 
 
-class Windows(NamedTuple):
-    """The windows that were cut from the recordings of a table."""
-
-    rows: list[Rows]
-    """The table rows of each window."""
-    columns: dict[str, np.ndarray]
-    """For each window, its "recording", and the unbroken "stretch" of it that it came from."""
-    lost: list[PassedOver]
-    """The classes that have no window, because all their stretches are too short."""
-
-
 def cut_windows(
     table: Table,
     roles: Roles,
@@ -34,12 +21,15 @@ def cut_windows(
     times: Series,
     label: int | None,
     window: tuple[int, int],
-) -> Windows:
+) -> tuple[list[Rows], dict[str, np.ndarray], list[PassedOver]]:
     """Cut the `recordings`, given by their table rows, into windows.
 
     `times` holds each row's time. `window` is the number of time points in a window, and between
     the starts of two. No window spans a pause or a change of class in column `label`, and rows
     without a class are skipped.
+
+    Returns the table rows of each window; columns that name each window's "recording" and its
+    unbroken "stretch"; and the classes that have no window, because their stretches are too short.
     """
     size = window[0]
     windows, sources, longest = [], [], dict[str, int]()
@@ -76,7 +66,7 @@ def cut_windows(
         if kind not in kept
     ]
     columns = dict(zip(("recording", "stretch"), np.array(sources).T, strict=True))
-    return Windows(windows, columns, lost)
+    return windows, columns, lost
 
 
 def _stretches(rows: Rows, times: Series, labels: np.ndarray) -> list[Rows]:
