@@ -6,6 +6,7 @@ import numpy as np
 
 from fknn_jax._inputs.axis import known_unit
 from fknn_jax._runtime.checks import warn
+from fknn_jax.io._checks.measurements import MISSING_CODES
 from fknn_jax.io._dataset import Dataset, abbreviated, grids_of, has_positions, units_of
 from fknn_jax.io._layout.names import key
 
@@ -88,7 +89,7 @@ def _gaps_in_size(parts: dict[str, Dataset]) -> list[tuple[str, str]]:
     files fall into two sets that lie far apart. Each comes with a text that names two files.
     """
     sizes = {
-        "size of values": [np.nan_to_num(np.abs(data.x[0])).max() for data in parts.values()],
+        "size of values": [_size(data.x[0]) for data in parts.values()],
         "spacing of points": [np.ptp(g := grids_of(d)[0]) / len(g) for d in parts.values()],
     }
     found, names = [], list(parts)
@@ -100,3 +101,11 @@ def _gaps_in_size(parts: dict[str, Dataset]) -> list[tuple[str, str]]:
             pair = order[gaps.argmax() :][:2]
             found.append((trait, ", ".join(f"{values[i]:.3g} in {names[i]}" for i in pair)))
     return found
+
+
+def _size(x: np.ndarray) -> float:
+    """Return the largest absolute value of a curve, apart from codes for missing values."""
+    size = np.nan_to_num(np.abs(x)).max()
+    if size in np.abs(MISSING_CODES):
+        size = np.nan_to_num(np.abs(x[~np.isin(x, MISSING_CODES)])).max(initial=0)
+    return size

@@ -3,7 +3,9 @@
 import numpy as np
 
 from fknn_jax._inputs.labels import check_spelling, warn_of_missing_marks
+from fknn_jax._inputs.response import as_numbers
 from fknn_jax._runtime.checks import is_missing, warn
+from fknn_jax.io._checks.measurements import missing_codes_in
 from fknn_jax.io._dataset import Dataset
 from fknn_jax.io._layout.names import is_group_name
 from fknn_jax.io._options import Options
@@ -18,6 +20,12 @@ def check_labels_and_groups(data: Dataset, options: Options) -> None:
     """
     if data.y is not None:
         warn_of_missing_marks(np.unique(data.y), "the column of labels")
+        distinct = as_numbers(np.unique(data.y))
+        if np.isfinite(distinct).all() and (codes := missing_codes_in(distinct[:, None])):
+            warn(
+                f"Case {np.argmax(as_numbers(data.y) == codes[0]) + 1} has the label {codes[0]:g}, "
+                "which usually marks a missing value. Enter the true value, or delete the case."
+            )
     is_guessed = options.label is None and options.labels_from is None
     if is_guessed and data.y is not None and "file" in data.columns and _cycles(data.y):
         warn(

@@ -19,7 +19,7 @@ def check_curves(data: Dataset, options: Options) -> Dataset:
 
     Columns that the user has chosen as the curves are taken to be measurements.
     """
-    data = with_omissions_reported(data)
+    data = measurements.without_missing_codes(with_omissions_reported(data))
     if not options.names_the_curves:
         data = measurements.without_counting_channels(data)
         if options.skip is None:

@@ -1,0 +1,68 @@
+"""Numbers like -999 are not read as measurements, and a missing response is named."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from fknn_jax.io import read
+from tests.io.files import NM, SPECTRA, TREES, text, write
+
+
+def with_gaps(code):
+    x = SPECTRA.copy()
+    x[1, 4] = x[3, 7] = code
+    return x
+
+
+def spectra(x, labels=TREES, name="class"):
+    return text([[name, *NM], *([label, *row] for label, row in zip(labels, x, strict=True))])
+
+
+@pytest.mark.parametrize("code", [-99, -999, -999.25, -9999, 999.9, 9999, -32768, 9.9e37])
+def test_a_code_becomes_nan(load, code):
+    data = load(spectra(with_gaps(code)))
+    assert_array_equal(data.x, with_gaps(np.nan))
+    assert f"now NaN: '{code:g}'" in str(data)
+
+
+def test_a_code_in_single_precision(tmp_path):
+    np.savez(tmp_path / "a.npz", x=with_gaps(-999.9).astype("f4"), wavelength=NM)
+    assert np.argwhere(np.isnan(read(tmp_path / "a.npz").x)).tolist() == [[1, 4], [3, 7]]
+
+
+def test_each_channel_is_judged_by_itself(load):
+    rows = [
+        ["patient", "day", "pulse", "platelets"],
+        *[["a", 0, 61, 999], ["a", 7, 999, 850], ["a", 9, 72, -999]],
+        *[["b", 0, 88, 40], ["b", 5, -9999, 970]],
+    ]
+    a, b = load(text(rows), long=rows[0]).x
+    assert_array_equal(a, [[61, np.nan, 72], [999, 850, np.nan]])
+    assert_array_equal(b, [[88, np.nan], [40, 970]])
+
+
+def test_a_code_is_not_taken_for_another_unit(tmp_path):
+    files = {f"{i}.csv": zip(NM, x, strict=True) for i, x in enumerate(with_gaps(-9999))}
+    assert_array_equal(read(write(tmp_path, files)).x, with_gaps(np.nan))
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        [0, 12, 999, 140, 3, 55],  # A mass spectrum is scaled to its base peak.
+        [991, 995, 999, 999, 997, 990],  # The air pressure passes through 999 hPa.
+        [100, 5200, 9700, 9999, 9999, 4100],  # A detector saturates.
+        [800, -20, -999, -870, 10, 640],
+        [0, 0, 999, 999, 0, 0],
+    ],
+)
+def test_a_measurement_that_looks_like_a_code_stays(load, values):
+    x = [values, values[::-1]]
+    data = load(text([["class", *NM[:6]], ["a", *x[0]], ["b", *x[1]]]))
+    assert data.x.tolist() == x
+
+
+def test_a_code_among_the_responses_is_pointed_out(load):
+    with pytest.warns(UserWarning, match="Case 3 has the label -999"):
+        load(spectra(SPECTRA, [10.5, 12, -999, 31.2, 8, 17], "fat"), label="fat")
+    load(spectra(SPECTRA, [410, 720, 999, 870, 150, 333], "fat"), label="fat")
