@@ -163,12 +163,17 @@ def to_labels(
     whole = {cell: whole_number(cell) for cell in {*cells, *declared}}
     numbered = all(value is not None or is_missing(cell) for cell, value in whole.items())
     known = {name.casefold() for name in declared} | {whole[name] for name in declared} - {None}
-    for cell, line in zip(cells, lines, strict=True):
-        if _NO_LABEL.fullmatch(cell) or (numbered and is_missing(cell)):
+    are_numbers = all(is_numeric(c) or is_missing(c) or _NO_LABEL.fullmatch(c) for c in whole)
+    for case, (cell, line) in enumerate(zip(cells, lines, strict=True), 1):
+        if _NO_LABEL.fullmatch(cell) or (are_numbers and is_missing(cell)):
             written = f", only {quoted(cell)}" if cell else ""
-            raise ValueError(
-                f"line {line} has no label{written}. Add it, delete the line, or pass label=False."
-            )
+            remove = "delete the line"
+            if len(lines) > 1 and lines[0] == lines[-1]:
+                written, remove = f" for curve {case}{written}", "delete that curve"
+            advice = f"Add it, {remove}, or pass label=False."
+            if are_numbers and any(map(is_numeric, whole)):
+                advice = f"Every case needs a value to be fitted. Enter it, or {remove}."
+            raise ValueError(f"line {line} has no label{written}. {advice}")
         if declared and cell.casefold() not in known and whole[cell] not in known:
             raise ValueError(
                 f"line {line}: the label {quoted(cell)} is not among the classes that the file "

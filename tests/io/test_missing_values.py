@@ -66,3 +66,15 @@ def test_a_code_among_the_responses_is_pointed_out(load):
     with pytest.warns(UserWarning, match="Case 3 has the label -999"):
         load(spectra(SPECTRA, [10.5, 12, -999, 31.2, 8, 17], "fat"), label="fat")
     load(spectra(SPECTRA, [410, 720, 999, 870, 150, 333], "fat"), label="fat")
+
+
+@pytest.mark.parametrize("gap", ["", "NA", "#DIV/0!"])
+def test_a_missing_response_is_named(load, gap):
+    with pytest.raises(ValueError, match=r"line 4 has no label.*Enter it, or delete the line\.$"):
+        load(spectra(SPECTRA, [10.5, 12, gap, 31.2, 8, 17], "fat"), label="fat")
+
+
+def test_a_missing_response_in_a_header_row_names_its_curve(load):
+    rows = [["id", *"abcdef"], ["fat", 1.5, 2.5, "", 3.5, 4.5, 5.5], *np.c_[NM, SPECTRA.T]]
+    with pytest.raises(ValueError, match=r"line 2 has no label for curve 3\..*delete that curve"):
+        load(text(rows), label="fat")
