@@ -240,6 +240,8 @@ def channel_runs(names: Sequence[str], runs: list[list[int]]) -> dict[str, list[
 
 def numbers_in(names: Sequence[str]) -> list[str] | None:
     """Return the number in each name as a string, or None if the names differ in anything else."""
+    if all(re.fullmatch(r"\d{4}-\d\d", name) and name[:4] == names[0][:4] for name in names):
+        return [name[5:] for name in names] or None  # Samples are often numbered within a year.
     parts = [part for name in names if (part := split_name(name))]
     if len(parts) == len(names) and len({around for around, _ in parts}) == 1:
         return [number for _, number in parts]
