@@ -1,5 +1,8 @@
-"""Dates and times of day that are written as plain numbers, such as 20231101 or 0930."""
+"""Dates and times of day that are written as plain numbers, such as 20231101 or 0930, and
+weeks, months and quarters, such as 2023-W52.
+"""
 
+import re
 from datetime import datetime
 
 import numpy as np
@@ -7,7 +10,6 @@ import numpy as np
 from fknn_jax.io._steps import Series, is_evenly_spaced, is_whole
 
 _COMPACT_DATES = {
-    6: "%Y%m",
     7: "%Y%j",
     8: "%Y%m%d",
     10: "%Y%m%d%H",
@@ -15,13 +17,55 @@ _COMPACT_DATES = {
     14: "%Y%m%d%H%M%S",
 }
 """For each number of digits, the format of a date that is written as one number."""
+_YEAR_AND_PERIOD = re.compile(r"((?:19|20)\d\d)(?:[-/]|[- ]?(M|Q|W))(\d\d?)")
+_MONTH_AND_YEAR = re.compile(r"(\d\d|[A-Z][a-z]{2})[-/ ]((?:19|20)\d\d)")
+_MONTHS = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split()
+
+
+def period_number(cell: str) -> int | None:
+    """Return a week, month or quarter like `2023-W52`, `2023-07`, `Jul 2023` or `2023Q3` as a
+    number like 202352 or 202307, or None if the cell is none of these.
+    """
+    if (match := _YEAR_AND_PERIOD.fullmatch(cell)) and (match[2] or len(match[3]) == 2):
+        year, period = match[1], 3 * int(match[3]) - 2 if match[2] == "Q" else int(match[3])
+    elif (match := _MONTH_AND_YEAR.fullmatch(cell)) and (match[1] in _MONTHS or match[1] < "13"):
+        year, period = (
+            match[2],
+            _MONTHS.index(match[1]) + 1 if match[1] in _MONTHS else int(match[1]),
+        )
+    else:
+        return None
+    return 100 * int(year) + period if 1 <= period <= 53 else None
+
+
+def seconds_of_periods(numbers: Series, are_weeks: bool = False) -> Series:
+    """Return the seconds since the earliest of some months like 202307 or weeks like 202352.
+
+    They are weeks if one is above 12. A year has 53 weeks if ISO 8601 or the numbers say so.
+    """
+    years, periods = np.divmod(numbers.astype(int), 100)
+    if are_weeks or periods.max() > 12:
+        span = range(years.min(), years.max() + 1)
+        lengths = np.array([datetime(year, 12, 28).isocalendar().week for year in span])
+        np.maximum.at(lengths, years - span[0], periods)
+        days = 7 * ((lengths.cumsum() - lengths)[years - span[0]] + periods)
+    else:
+        months = (12 * (years - 1970) + periods - 1).astype("datetime64[M]")
+        days = months.astype("datetime64[D]").astype(int)
+    return 86400.0 * (days - days.min())
 
 
 def compact_times(numbers: Series) -> tuple[Series, str] | None:
     """Return the numbers as times, with their unit "s" or "min", if they are all dates or all times
     of day. Otherwise return None.
     """
-    if len(numbers) < 3 or not np.isfinite(numbers).all() or not is_whole(numbers):
+    if len(numbers) < 3 or not np.isfinite(numbers).all():
+        return None
+    if 1900 < numbers.min() < numbers.max() < 2100 and not is_whole(numbers):
+        hundredths = (100 * numbers).round(6)  # July 2023 may be written 2023.07.
+        if np.median(np.diff(np.unique(hundredths))) == 1:
+            numbers = hundredths
+    if not is_whole(numbers):
         return None
     distinct, indices = np.unique(numbers, return_inverse=True)
     for convert, unit in ((_seconds_of_dates, "s"), (_minutes_of_clock, "min")):
@@ -35,10 +79,14 @@ def _seconds_of_dates(numbers: Series) -> Series | None:
     not all dates from 1900 to 2099. Short forms like 202311 must also span a New Year.
     """
     texts = [f"{number:.0f}" for number in numbers[[0, -1]]]
-    form = _COMPACT_DATES.get(len(texts[0]))
-    if not form or len(texts[1]) != len(texts[0]) or not "19" <= texts[0] <= texts[1] < "21":
+    if len(texts[1]) != len(texts[0]) or not "19" <= texts[0] <= texts[1] < "21":
         return None
     if len(texts[0]) < 8 and texts[0][:4] == texts[1][:4]:
+        return None
+    if len(texts[0]) == 6 and 1 <= (numbers % 100).min() and (numbers % 100).max() <= 53:
+        is_dense = np.median(np.diff(numbers)) < 14
+        return seconds_of_periods(numbers) if is_dense or (numbers % 100).max() <= 12 else None
+    if not (form := _COMPACT_DATES.get(len(texts[0]))):
         return None
     try:
         dates = [datetime.strptime(f"{number:.0f}", form) for number in numbers]

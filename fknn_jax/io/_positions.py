@@ -10,6 +10,7 @@ from functools import lru_cache
 import numpy as np
 from jaxtyping import Float, Int
 
+from fknn_jax.io._calendar import period_number, seconds_of_periods
 from fknn_jax.io._options import Options
 from fknn_jax.io._values import is_missing, is_numeric, quoted, to_floats
 
@@ -41,8 +42,8 @@ def is_clock(cell: str) -> bool:
 
 
 def is_date(cell: str) -> bool:
-    """Return whether the cell is a valid date, with or without a time of day."""
-    return (
+    """Return whether the cell is a week, a month, or a valid date with or without a time."""
+    return period_number(cell) is not None or (
         _DATE.match(cell) is not None and not is_clock(cell) and math.isfinite(_rough_number(cell))
     )
 
@@ -113,6 +114,7 @@ def _rough_number(cell: str) -> float:
     """Convert one cell to a number leniently, or to NaN if it is not a number, time or date.
 
     A unit after a number is ignored. Clock times become minutes, and dates seconds since year 1.
+    Weeks and months become numbers like 202352.
     """
     if is_numeric(cell):
         # The last point or comma is taken as the decimal mark, and any others are dropped.
@@ -123,6 +125,8 @@ def _rough_number(cell: str) -> float:
         return _rough_number(match[1])
     if is_clock(cell):
         return _minutes(cell)
+    if period := period_number(cell):
+        return period
     moment = _parse_datetime(cell, day_first=True) or _parse_datetime(cell, day_first=False)
     if moment is None:
         return math.nan
@@ -154,6 +158,11 @@ def to_positions(
         numbers, units = zip(*(_WITH_UNIT.split(cell)[1:3] for cell in cells), strict=True)
         if len({*units}) == 1:
             return to_floats(numbers, lines, options.decimal, ambiguous_points=ambiguous_points)
+    if all(map(period_number, cells)):
+        seconds = seconds_of_periods(approximate_numbers(cells), "W" in cells[0])
+        for rows in cases:
+            seconds[rows] -= seconds[rows].min()
+        return seconds
     return _elapsed_seconds(cells, lines, options.day_first, cases)
 
 

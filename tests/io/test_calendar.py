@@ -1,0 +1,63 @@
+"""Weeks, months and quarters are placed in true proportions, also across a New Year."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from tests.io.files import NM, SPECTRA, TREES, text
+
+X = SPECTRA[:, :8]
+WEEKS = [(2023, w) for w in (49, 50, 51, 52)] + [(2024, w) for w in (1, 2, 3, 4)]
+MONTHS = [(2023, m) for m in (9, 10, 11, 12)] + [(2024, m) for m in (1, 2, 3, 4)]
+WEEKLY, MONTHLY = [7] * 7, [30, 31, 30, 31, 31, 29, 31]
+NAMES = ["Sep 2023", "Oct 2023", "Nov 2023", "Dec 2023", "Jan 2024", "Feb 2024", "Mar 2024"]
+
+
+def table(layout, positions):
+    if layout == "rows":
+        return text([["class", *positions], *([c, *x] for c, x in zip(TREES, X, strict=True))])
+    if layout == "columns":
+        return text([["period", *"abcdef"], *zip(positions, *X, strict=True)])
+    rows = ([f"s{i}", p, X[i, j]] for i in range(6) for j, p in enumerate(positions))
+    return text([["site", "period", "value"], *rows])
+
+
+def spelt(form, periods):
+    return [form.format(*period) for period in periods]
+
+
+@pytest.mark.parametrize("layout", ["rows", "columns", "long"])
+@pytest.mark.parametrize(
+    ("positions", "days"),
+    [
+        *((spelt(f, WEEKS), WEEKLY) for f in ("{}{:02}", "{}-W{:02}", "{}-{:02}", "{}.{:02}")),
+        *((spelt(f, MONTHS), MONTHLY) for f in ("{}-{:02}", "{}M{:02}", "{1:02}/{0}", "{}.{:02}")),
+        ([*NAMES, "Apr 2024"], MONTHLY),
+        ([f"{2023 + i // 4}Q{i % 4 + 1}" for i in range(8)], [90, 91, 92, 92, 91, 91, 92]),
+        # The year 2020 has an ISO week 53, and 2014 has one in the calendar of epidemiologists.
+        ([*range(202049, 202053), *range(202101, 202105)], [7, 7, 7, 14, 7, 7, 7]),
+        ([*range(201450, 201454), *range(201501, 201505)], WEEKLY),
+    ],
+)
+def test_steps_at_new_year(load, layout, positions, days):
+    data = load(table(layout, positions))
+    assert_array_equal(data.x, X)
+    assert (np.diff(data.grid) / 86400).tolist() == days
+
+
+@pytest.mark.parametrize(
+    "positions",
+    [
+        [2023.96, 2023.97, 2023.98, 2023.99, 2024, 2024.01, 2024.02, 2024.03],
+        [2022.25, 2022.5, 2022.75, 2023, 2023.25, 2023.5, 2023.75, 2024],
+        [*range(199925, 200300, 50)],
+        [*range(199925, 200700, 100)],
+    ],
+)
+def test_other_numbers_keep_their_value(load, positions):
+    assert load(table("rows", positions)).grid.tolist() == positions
+
+
+def test_samples_that_are_numbered_within_a_year_are_no_months(load):
+    data = load(text([["nm", *(f"2023-0{i}" for i in range(1, 7))], *np.c_[NM, SPECTRA.T]]))
+    assert_array_equal(data.x, SPECTRA)
