@@ -19,7 +19,7 @@ _COMPACT_DATES = {
 """For each number of digits, the format of a date that is written as one number."""
 _YEAR_AND_PERIOD = re.compile(r"((?:19|20)\d\d)(?:[-/]|[- ]?(M|Q|W))(\d\d?)")
 _MONTH_AND_YEAR = re.compile(r"(\d\d|[A-Z][a-z]{2})[-/ ]((?:19|20)\d\d)")
-_MONTHS = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split()
+_MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
 
 
 def period_number(cell: str) -> int | None:
@@ -83,9 +83,11 @@ def _seconds_of_dates(numbers: Series) -> Series | None:
         return None
     if len(texts[0]) < 8 and texts[0][:4] == texts[1][:4]:
         return None
-    if len(texts[0]) == 6 and 1 <= (numbers % 100).min() and (numbers % 100).max() <= 53:
-        is_dense = np.median(np.diff(numbers)) < 14
-        return seconds_of_periods(numbers) if is_dense or (numbers % 100).max() <= 12 else None
+    if len(texts[0]) == 6:
+        # Only closely spaced numbers are weeks, since 199925, 200025, … may be frequencies.
+        last = 53 if np.median(np.diff(numbers)) < 14 else 12
+        is_valid = (numbers % 100 >= 1) & (numbers % 100 <= last)
+        return seconds_of_periods(numbers) if is_valid.all() else None
     if not (form := _COMPACT_DATES.get(len(texts[0]))):
         return None
     try:
