@@ -36,6 +36,10 @@ _TIME = re.compile(
     r"|(t|unix|epoch?)(rel|[mµun]?s)?|ms|sec(ond)?s?|minutes?|hours?|days?|millis(econds)?|micros"
     r"|date|datum|(uhr)?zeit|temps|tiempo|tempo"
 )
+_COUNTDOWN = re.compile(
+    r"(countdown|restzeit|(time|sec(ond)?s|min(ute)?s)(left|remaining)|remainingtime)(m?s|min)?"
+    r"|remaining(m?s|sec|min)"
+)
 _COUNTER = re.compile(
     r"(n|sub)?(frame|step|tick|sample|packet|seq(uence)?|index|visit|count(?=er))s?"
     r"(no|nr|num|number|count(er)?|er)?"
@@ -112,7 +116,13 @@ def is_position_name(name: str) -> bool:
 
 
 def is_time_name(name: str) -> bool:
-    return _TIME.fullmatch(key(name)[:50]) is not None and not is_temperature_name(name)
+    is_time = _TIME.fullmatch(key(name)[:50]) is not None and not is_temperature_name(name)
+    return is_time or is_countdown_name(name)
+
+
+def is_countdown_name(name: str) -> bool:
+    """Return whether a column name denotes a clock that runs down, as `remaining (s)` does."""
+    return any(_COUNTDOWN.fullmatch(key(text)) for text in (name, re.sub(r"[(\[]", "", name)))
 
 
 def is_follow_up_name(name: str) -> bool:

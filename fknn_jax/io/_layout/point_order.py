@@ -4,7 +4,7 @@ import numpy as np
 
 from fknn_jax._runtime.checks import warn
 from fknn_jax.io._checks.axis import straightened
-from fknn_jax.io._layout.names import is_counter_name
+from fknn_jax.io._layout.names import is_countdown_name, is_counter_name
 from fknn_jax.io._layout.roles import Roles
 from fknn_jax.io._layout.windows import Rows
 from fknn_jax.io._options import Options
@@ -33,6 +33,8 @@ def row_positions(
         return times, ""
     cells, correction = table.column(roles.position), ""
     times = to_positions(cells, table.lines, options, table.ambiguous_points, cases)
+    if is_countdown_name(table.name(roles.position)) and np.sign(np.diff(times)).sum() < 0:
+        times, correction = 0 - times, "the clock counts down, so its times are negative"
     is_counter = is_counter_name(table.name(roles.position)) or not table.names
     disordered = []
     for rows in series:
