@@ -174,3 +174,51 @@ def test_an_unfamiliar_column_of_tests_is_pointed_out(load):
         load(laboratory("Laborwert"), label="outcome")
     data = load(laboratory("Laborwert"), label="outcome", channel="Laborwert")
     assert (len(data.x), data.channels) == (6, ("Bili", "Albumin"))
+
+
+@pytest.mark.parametrize(
+    ("name", "column"),
+    [
+        ("time_remaining", lambda i: 30 + i - STEPS / 2),
+        ("time to stop", lambda i: 20 - STEPS // 4),
+        ("Vorrat", lambda i: 600 + i - 10 * STEPS),
+    ],
+)
+def test_a_clock_that_counts_down_is_no_channel(tmp_path, name, column):
+    data = read(trials(tmp_path, name, column))
+    assert (data.channels, data.grid.tolist()) == (tuple(SENSORS), (STEPS / 4).tolist())
+    assert repr(name) in str(data)
+
+
+@pytest.mark.parametrize(
+    ("name", "column"),
+    [
+        ("reaction time to go", lambda i: (9 / (1 + STEPS / 9)).round(3)),
+        ("mass remaining (%)", lambda i: 99.5 - STEPS / 4),
+        ("level", lambda i: 9 - STEPS // 20),
+    ],
+)
+def test_a_falling_measurement_stays(tmp_path, name, column):
+    assert read(trials(tmp_path, name, column)).channels == (name, *SENSORS)
+
+
+@pytest.mark.parametrize("name", ["countdown", "Time left (s)", "remaining [s]"])
+def test_a_recording_whose_only_clock_counts_down_keeps_its_order(load, name):
+    x = motion(60, 2)
+    data = load(text([[name, "Fx", "Fy"], *np.c_[29.5 - STEPS / 2, x]]))
+    assert_array_equal(data.x, [x.T])
+    assert data.grid.tolist() == (STEPS / 2 - 29.5).tolist()
+
+
+@pytest.mark.parametrize("head", [[], [["class", *(f"V{j}" for j in range(1, 26))]]])
+@pytest.mark.parametrize("step", [-1.5, 1.5])
+def test_a_clock_before_the_values_is_pointed_out(load, head, step):
+    content = text([*head, *([TREES[i], 10.25 + step * i, *x] for i, x in enumerate(SPECTRA))])
+    with pytest.warns(UserWarning, match="first point of every curve.*a clock.*curve="):
+        load(content)
+    assert_array_equal(load(content, curve=slice(2, None)).x, SPECTRA)
+
+
+def test_the_first_point_of_a_dilution_series_is_no_clock(load):
+    x = (np.arange(6, 0, -1)[:, None] * np.exp(-np.arange(24) / 3)).round(4) + 0.5
+    assert_array_equal(load(text([TREES[i], *row] for i, row in enumerate(x))).x, x)

@@ -20,12 +20,12 @@ from fknn_jax.io._dataset import (
     with_curves,
 )
 from fknn_jax.io._layout import names
-from fknn_jax.io._steps import MIN_UNIX_TIME, Series, is_count, is_whole
+from fknn_jax.io._steps import MIN_UNIX_TIME, Series, is_count, is_far, is_monotonic, is_whole
 from fknn_jax.io._values import quoted
 
 MIN_POINTS = 8
 """The fewest points from which a series is judged. Fewer could count up or stay level by chance."""
-_CLOCK_OR_COUNTER = re.compile(r"time|clock|counter|^age(?!nt)|(frame|visit)[a-z]*$")
+_CLOCK_OR_COUNTER = re.compile(r"time|clock|counter|countdown|^age(?!nt)|(frame|visit)[a-z]*$")
 _REFERENCE = re.compile(
     r"((dark|white|blank|background|bg|baseline|ref|reference)(spectrum|scan|current|counts)?)+"
 )
@@ -81,7 +81,8 @@ def is_counter_or_clock(name: str, series: Iterable[Series]) -> bool:
     """Return whether a channel counts the points or tells the time, given its values in each case.
 
     It does if its whole numbers rise in equal steps, or if it is a Unix time. With a name like
-    `frame` or `time`, it is enough that it hardly ever falls, except back to its lowest value.
+    `frame` or `time`, it is enough that it hardly ever falls, except back to its lowest value. A
+    clock that counts down must do so in equal steps, since a measured time may well shrink.
     """
     named = names.is_time_name(name) or names.is_counter_name(name)
     named = named or _CLOCK_OR_COUNTER.search(names.key(name)) is not None
@@ -90,8 +91,12 @@ def is_counter_or_clock(name: str, series: Iterable[Series]) -> bool:
     if not len(values) or not (named or values[0] % 1 == 0 or values[0] > MIN_UNIX_TIME):
         return False
     steps = np.concatenate([np.diff(part) for part in observed])
-    if len(steps) < MIN_POINTS - 1 or not (steps > 0).any() or names.is_sensor_name(name):
+    if len(steps) < MIN_POINTS - 1 or not steps.any() or names.is_sensor_name(name):
         return False
+    if np.mean(steps <= 0) >= 0.95 and np.sum(steps < 0) > np.sum(steps > 0):
+        ticks = steps[steps != 0] if named else steps
+        is_usual = np.abs(ticks - np.median(ticks)) < -0.1 * np.median(ticks)
+        return bool((named or is_whole(values)) and is_usual.mean() >= 0.95)
     wraps = np.concatenate([part[1:] for part in observed]) == values.min()
     if named or (values.min() > MIN_UNIX_TIME and np.ptp(values) < values.min() / 10):
         return bool(np.mean((steps >= 0) | wraps) >= 0.95)
@@ -148,7 +153,8 @@ def without_header_values(data: Dataset) -> Dataset:
 
     Only curves whose points are merely counted are examined, since nothing else marks where they
     begin. If the file does not even number the points, any other first or last point that is unlike
-    the rest of every curve gives a warning.
+    the rest of every curve gives a warning. So does one that lies outside the other values and runs
+    up or down from case to case, like a clock.
     """
     curves = [np.atleast_2d(x) for x in data.x]
     if not is_count(grids_of(data)[0]) or min(x.shape[1] for x in curves) < MIN_POINTS:
@@ -161,10 +167,11 @@ def without_header_values(data: Dataset) -> Dataset:
     size = np.abs(inner).max()
     if not (first > max(MIN_UNIX_TIME, 1000 * size)).all():
         for name, values in (("first", first), ("last", last)):
-            if not has_positions(data) and _stand_apart(values, inner):
+            is_clock = len(values) > 4 and is_monotonic(values[:, 0]) and is_far(values, inner)
+            if is_clock or (not has_positions(data) and _stand_apart(values, inner)):
                 warn(
                     f"The {name} point of every curve, such as {values[0, 0]:g}, is far from all "
-                    "the others, so it may be an id, a count or a setting. Leave it out with "
+                    "the others, so it may be an id, a clock or a setting. Leave it out with "
                     "skip= or curve=, or pass skip=0 to keep it."
                 )
         return data
