@@ -21,6 +21,21 @@ def count_filled(row: list[str]) -> int:
     return len(row) - row.count("")
 
 
+class Covered(str):
+    """An empty cell of a workbook that a merged cell to its left covers.
+
+    It counts as empty, since a title may be merged across the whole table. Readers that know the
+    cell to be a label take its `text`.
+    """
+
+    text: str = ""
+
+
+def shown(cell: str) -> str:
+    """Return the text that a spreadsheet shows over a cell, which may be a merged cell's."""
+    return cell.text if isinstance(cell, Covered) else cell
+
+
 @dataclass(frozen=True)
 class Table:
     """A table read from a file, as rows of text cells with their line numbers."""

@@ -1,6 +1,7 @@
 """Read one sheet of an Excel workbook (`.xlsx`) as a table of text cells."""
 
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -9,8 +10,10 @@ from typing import Any
 
 from fknn_jax._runtime.extras import require
 from fknn_jax.io._formats.decode import check_size
-from fknn_jax.io._table import Table
+from fknn_jax.io._table import Covered, Table, count_filled
 from fknn_jax.io._values import as_cell, is_numeric
+
+_MERGED = re.compile(rb"""mergeCell ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
 
 
 def is_workbook(data: bytes) -> bool:
@@ -29,12 +32,15 @@ def sheet_rows(data: bytes, sheet: str | int | None, skip: int, decimal: str | N
         size = sum(entry.file_size for entry in archive.infolist())
     check_size(size)
 
+    paths: dict[str, str] = {}
+
     def load(data_only: bool, only: str | None = None) -> dict[str, list[Any]]:
         with _damage_as_value_error():
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=data_only)
             with closing(book):
                 for page in book.worksheets:
                     page.reset_dimensions()  # Some programs record the sheet's size wrongly.
+                    paths[page.title] = page._worksheet_path
                 return {p.title: list(p.rows) for p in book.worksheets if only in (None, p.title)}
 
     sheets = load(data_only=True)
@@ -53,7 +59,31 @@ def sheet_rows(data: bytes, sheet: str | int | None, skip: int, decimal: str | N
     texts = {n: [as_cell(c.value, decimal) for c in row] for n, row in enumerate(rows, skip + 1)}
     texts = {n: row for n, row in texts.items() if any(row)}
     width = max(map(len, texts.values()), default=0)
-    return Table([row + [""] * (width - len(row)) for row in texts.values()], list(texts))
+    texts = {n: row + [""] * (width - len(row)) for n, row in texts.items()}
+    # In its fast mode, openpyxl does not report the merged ranges.
+    with _damage_as_value_error(), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        merged = _MERGED.findall(archive.read(paths[title]))
+        ranges = [openpyxl.utils.range_boundaries(cells.decode()) for cells in merged]
+    # The name of a column is not repeated in a second header row, which would then look like data.
+    full = next((n for n, row in texts.items() if 2 * count_filled(row) > width), 0)
+    is_header = bool(full and ranges) and not any(map(is_numeric, texts[full]))
+    for left, top, right, bottom in ranges:
+        _fill_merged(texts, left, top, right, top if is_header and top == full else bottom)
+    return Table(list(texts.values()), list(texts))
+
+
+def _fill_merged(rows: dict[int, list[str]], left: int, top: int, right: int, bottom: int) -> None:
+    """Repeat the text of a merged range down its first column, and mark its other cells as covered.
+
+    `rows` has the rows that are not empty, by their numbers. All bounds count from 1.
+    """
+    if top not in rows or left > len(rows[top]):
+        return
+    covered = Covered()
+    covered.text = rows[top][left - 1]
+    for row in filter(None, map(rows.get, range(top, min(bottom, next(reversed(rows))) + 1))):
+        for j in range(left - 1, min(right, len(row))):
+            row[j] = row[j] or (covered.text if j < left else covered)
 
 
 @contextmanager
