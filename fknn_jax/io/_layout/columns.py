@@ -30,7 +30,7 @@ from fknn_jax.io._layout.points import axis_notes
 from fknn_jax.io._layout.rows import curve_option
 from fknn_jax.io._options import Options
 from fknn_jax.io._positions import to_positions
-from fknn_jax.io._table import Table
+from fknn_jax.io._table import Table, shown
 from fknn_jax.io._values import is_numeric
 
 _UNIT = re.compile(r"[(\[].*[)\]]|[mµun]?s|sec|min|h|nm|cm-1|1/cm|hz|ppm|units?", re.IGNORECASE)
@@ -164,7 +164,7 @@ def _header_table(block: Block, axes: list[int], curves: list[int]) -> tuple[Tab
     titles, columns, unit_rows = [], [], []
     several = len(block.headers.rows) > 1
     for i, (row, line) in enumerate(zip(block.headers.rows, block.headers.lines, strict=True)):
-        cells, corner = [row[j] for j in curves], row[axes[0]] if axes else ""
+        cells, corner = [shown(row[j]) for j in curves], row[axes[0]] if axes else ""
         if len(axes) > 1 and not any(cells):  # a name above each pair of columns
             cells, corner = [row[j - 1] for j in curves], ""
         written = [*filter(None, cells)]
