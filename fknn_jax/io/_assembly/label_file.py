@@ -5,7 +5,7 @@ import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import dropwhile, product
+from itertools import dropwhile, product, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,13 +18,15 @@ from fknn_jax.io._layout import names
 from fknn_jax.io._layout.label import filled_down, find_label, with_label_and_columns
 from fknn_jax.io._options import Options
 from fknn_jax.io._positions import approximate_numbers
-from fknn_jax.io._steps import is_count, is_whole
-from fknn_jax.io._table import Table, count_filled
+from fknn_jax.io._steps import is_consecutive, is_count, is_whole
+from fknn_jax.io._table import Table, count_filled, shown
 from fknn_jax.io._values import is_numeric, quoted, whole_number
 
 _ROW_NUMBERS = "index", "unnamed0", "rownames"
 """The normalised names under which programs save the row numbers of a table."""
 _BATCH_OR_REPLICATE = re.compile("batch|group|rep|run|scan|trial|session|measurement")
+_WELL = re.compile(r"[a-p] \d\d?")
+"""The pattern of a well of a plate, such as `A01`, in the spelling that `_loose` gives it."""
 
 
 class Join(NamedTuple):
@@ -48,6 +50,8 @@ def with_labels(data: Dataset, file: Path, options: Options, *, by_id: bool = Fa
     """
     table = parse_small_table(file, options)
     count = len(data.x)
+    wells = _wells_of_plate_map(table, data)
+    table = wells or table
     if len(table.rows) == 1 and table.width in (count, count + 1) and count > 1:
         table = Table([[cell] for cell in table.rows[0]], table.lines * table.width)
     if table.width > 1:  # Titles above the table have a single cell.
@@ -56,8 +60,13 @@ def with_labels(data: Dataset, file: Path, options: Options, *, by_id: bool = Fa
     join = _best_join(data, table, options)
     if join:
         rows = _row_of_each_curve(data, table, join)
-        has_header = 0 not in rows and _is_header(table, options, join.columns)
+        has_header = bool(wells) or (0 not in rows and _is_header(table, options, join.columns))
         id_columns, how = join.columns, f"joined on {quoted(join.name)}"
+    elif wells:
+        raise ValueError(
+            "it is a map of a plate, but the curves are not named after its wells. Give them ids "
+            "like A1, or list one label for each curve."
+        )
     elif by_id:
         raise ValueError("it has none of the curves' ids.")
     else:
@@ -65,7 +74,12 @@ def with_labels(data: Dataset, file: Path, options: Options, *, by_id: bool = Fa
         _check_order(data, table, has_header)
         rows, id_columns, how = [*range(has_header, len(table.rows))], (), "in order"
     body = replace(table.below(has_header), names=table.rows[0] if has_header else None)
-    cases = filled_down(body).part([row - has_header for row in rows])
+    cases = (body if wells else filled_down(body)).part([row - has_header for row in rows])
+    if wells and (empty := [quoted(row[0]) for row in cases.rows if not any(row[1:])]):
+        raise ValueError(
+            f"the map of the plate has no label for {abbreviated(empty)}. Fill in those wells, or "
+            'choose the others with layout="columns" and curve=.'
+        )
 
     other_columns = [j for j in range(table.width) if j not in id_columns]
     single_choice = len(other_columns) == 1 and options.label is None
@@ -83,6 +97,37 @@ def with_labels(data: Dataset, file: Path, options: Options, *, by_id: bool = Fa
         how += f" although it is spelt otherwise, as in {quoted(theirs)} for {quoted(ours)}"
     where = f" of {file.name}, {how}"
     return data if label is None else with_label_note(data, cases.name(label), where)
+
+
+def _wells_of_plate_map(table: Table, data: Dataset) -> Table | None:
+    """Return a map of a plate as a table with a row for each well, or None if it is no such map.
+
+    A map has rows lettered A, B, … below a row of column numbers. Each further map in the file
+    becomes another column, named by its corner or by a title above it. A bare grid of 8 by 12 cells
+    counts if the curves are named after wells, and the grid itself names none.
+    """
+    rows, lines = table.rows, table.lines
+    if (len(rows), table.width) == (8, 12):
+        has_wells = any(_WELL.fullmatch(_loose(str(ids[0]))) for ids in data.columns.values())
+        if has_wells and not any(_WELL.fullmatch(_loose(cell)) for cell in rows[-1]):
+            lettered = ([letter, *row] for letter, row in zip("ABCDEFGH", rows, strict=True))
+            rows, lines = [["", *map(str, range(1, 13))], *lettered], [0, *lines]
+    is_lettered = [re.fullmatch("[A-P]", row[0]) is not None for row in rows]
+    maps: dict[str, dict[str, str]] = {}
+    line_of_well = {}
+    for top in np.flatnonzero(np.diff(np.array(is_lettered, int)) > 0).tolist():
+        numbers = [*takewhile(str.isdecimal, rows[top][1:])]
+        if len(numbers) < 3 or not is_consecutive(approximate_numbers(numbers)):
+            continue
+        has_title = top > 0 and not is_lettered[top - 1]
+        title = rows[top][0] or (rows[top - 1][0] if has_title else "")
+        labels = maps[title if title and title not in maps else f"map {len(maps) + 1}"] = {}
+        for i in takewhile(is_lettered.__getitem__, range(top + 1, len(rows))):
+            for number, cell in zip(numbers, rows[i][1:], strict=False):
+                well = f"{rows[i][0]}{int(number)}"
+                labels[well], line_of_well[well] = shown(cell), lines[i]
+    body = [[well, *(labels.get(well, "") for labels in maps.values())] for well in line_of_well]
+    return Table([["well", *maps], *body], [0, *line_of_well.values()]) if maps else None
 
 
 def _is_header(table: Table, options: Options, id_columns: tuple[int, ...]) -> bool:
