@@ -32,15 +32,12 @@ def sheet_rows(data: bytes, sheet: str | int | None, skip: int, decimal: str | N
         size = sum(entry.file_size for entry in archive.infolist())
     check_size(size)
 
-    paths: dict[str, str] = {}
-
     def load(data_only: bool, only: str | None = None) -> dict[str, list[Any]]:
         with _damage_as_value_error():
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=data_only)
             with closing(book):
                 for page in book.worksheets:
                     page.reset_dimensions()  # Some programs record the sheet's size wrongly.
-                    paths[page.title] = page._worksheet_path
                 return {p.title: list(p.rows) for p in book.worksheets if only in (None, p.title)}
 
     sheets = load(data_only=True)
@@ -60,16 +57,26 @@ def sheet_rows(data: bytes, sheet: str | int | None, skip: int, decimal: str | N
     texts = {n: row for n, row in texts.items() if any(row)}
     width = max(map(len, texts.values()), default=0)
     texts = {n: row + [""] * (width - len(row)) for n, row in texts.items()}
-    # In its fast mode, openpyxl does not report the merged ranges.
-    with _damage_as_value_error(), zipfile.ZipFile(io.BytesIO(data)) as archive:
-        merged = _MERGED.findall(archive.read(paths[title]))
-        ranges = [openpyxl.utils.range_boundaries(cells.decode()) for cells in merged]
+    ranges = _merged_ranges(openpyxl, data, title)
     # The name of a column is not repeated in a second header row, which would then look like data.
     full = next((n for n, row in texts.items() if 2 * count_filled(row) > width), 0)
     is_header = bool(full and ranges) and not any(map(is_numeric, texts[full]))
     for left, top, right, bottom in ranges:
         _fill_merged(texts, left, top, right, top if is_header and top == full else bottom)
     return Table(list(texts.values()), list(texts))
+
+
+def _merged_ranges(openpyxl: Any, data: bytes, title: str) -> list[tuple[int, int, int, int]]:
+    """Return the left, top, right and bottom of each merged range of a sheet, which openpyxl does
+    not report in its fast mode.
+    """
+    with _damage_as_value_error():
+        reader = openpyxl.reader.excel.ExcelReader(io.BytesIO(data), read_only=True)
+        reader.read_manifest()
+        reader.read_workbook()
+        path = next(link.target for page, link in reader.parser.find_sheets() if page.name == title)
+        merged = _MERGED.findall(reader.archive.read(path))
+        return [openpyxl.utils.range_boundaries(cells.decode()) for cells in merged]
 
 
 def _fill_merged(rows: dict[int, list[str]], left: int, top: int, right: int, bottom: int) -> None:
