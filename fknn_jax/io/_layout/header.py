@@ -276,12 +276,12 @@ def check_rows(table: Table, ragged: bool = False) -> None:
             )
         if row == table.names and not all(map(is_numeric, row)):
             raise ValueError(f"line {line} repeats the header. Delete it.")
-    word = table.rows[-1][0]
-    if is_summary_name(word) and table.column(0).count(word) == 1:
-        raise ValueError(
-            f"line {table.lines[-1]} ({quoted(word)}) looks like a summary of the curves above "
-            "it. Delete the line, or rename it if it is a curve."
-        )
+    for (word, *_), line in zip(table.rows[-4:], table.lines[-4:], strict=True):
+        if is_summary_name(word) and table.column(0).count(word) == 1:
+            raise ValueError(
+                f"line {line} ({quoted(word)}) looks like a summary of the curves above it. "
+                "Delete it and any other summary, or rename it if it is a curve."
+            )
 
 
 def strip_orange(file: Table, options: Options) -> tuple[Table, Options]:
