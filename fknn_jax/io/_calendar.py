@@ -68,7 +68,8 @@ def compact_times(numbers: Series) -> tuple[Series, str] | None:
     if not is_whole(numbers):
         return None
     distinct, indices = np.unique(numbers, return_inverse=True)
-    for convert, unit in ((_seconds_of_dates, "s"), (_minutes_of_clock, "min")):
+    readings = (_seconds_of_dates, "s"), (_minutes_of_clock, "min"), (_seconds_if_even, "s")
+    for convert, unit in readings:
         if len(distinct) > 2 and (times := convert(distinct)) is not None:
             return times[indices], unit
     return None
@@ -97,6 +98,21 @@ def _seconds_of_dates(numbers: Series) -> Series | None:
     if [float(date.strftime(form)) for date in dates] != numbers.tolist():
         return None
     return np.array([(date - dates[0]).total_seconds() for date in dates])
+
+
+def _seconds_if_even(numbers: Series) -> Series | None:
+    """Return rising numbers as seconds, if their steps are even only when they are read as times
+    like 125959, as dates like 231130 or 1130, or as weeks like 2352.
+    """
+    if len(numbers) < 6 or not 0 <= numbers[0] < numbers[-1] < 1e6 or is_evenly_spaced(numbers):
+        return None
+    clock = numbers // 10000 * 3600 + numbers // 100 % 100 * 60 + numbers % 100
+    dates = (
+        _seconds_of_dates(numbers + year) for year in (2000_0000, 2023_0000, 2024_0000, 2000_00)
+    )
+    is_clock = numbers[0] >= 10000 and (numbers % 100 < 60).all()
+    readings = [clock if is_clock else None, *dates]
+    return next((t for t in readings if t is not None and is_evenly_spaced(t)), None)
 
 
 def _minutes_of_clock(numbers: Series) -> Series | None:

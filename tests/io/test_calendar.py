@@ -52,6 +52,7 @@ def test_steps_at_new_year(load, layout, positions, days):
         [2022.25, 2022.5, 2022.75, 2023, 2023.25, 2023.5, 2023.75, 2024],
         [*range(199925, 200300, 50)],
         [*range(199925, 200700, 100)],
+        [405, 410, 415, 420, 505, 510, 515, 520],
     ],
 )
 def test_other_numbers_keep_their_value(load, positions):
@@ -61,3 +62,16 @@ def test_other_numbers_keep_their_value(load, positions):
 def test_samples_that_are_numbered_within_a_year_are_no_months(load):
     data = load(text([["nm", *(f"2023-0{i}" for i in range(1, 7))], *np.c_[NM, SPECTRA.T]]))
     assert_array_equal(data.x, SPECTRA)
+
+
+@pytest.mark.parametrize(
+    ("positions", "step"),
+    [
+        ([125920, 125930, 125940, 125950, 130000, 130010, 130020, 130030], 10),
+        ([231204, 231211, 231218, 231225, 240101, 240108, 240115, 240122], 7 * 86400),
+        (["0403", "0410", "0417", "0424", "0501", "0508", "0515", "0522"], 7 * 86400),
+        ([2349, 2350, 2351, 2352, 2401, 2402, 2403, 2404], 7 * 86400),
+    ],
+)
+def test_short_dates_and_times(load, positions, step):
+    assert load(table("rows", positions)).grid.tolist() == [step * i for i in range(8)]
