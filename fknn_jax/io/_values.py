@@ -13,7 +13,7 @@ from jaxtyping import Float, Shaped
 
 _MISSING = frozenset({"", "?", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null"})
 """The spellings of a missing value, in lower case."""
-_NO_LABEL = re.compile(r"\??|nan|NaN|<NA>|#(N/A|NV|[A-Z/0]+[!?])")
+_NO_LABEL = re.compile(r"[?.]?|nan|NaN|<NA>|#(N/A|NV|[A-Z/0]+[!?])")
 """The pattern of cells that are never a class: blanks, and the errors that spreadsheets show."""
 _NUMERIC = re.compile(
     r"[-+−]?(\d+([.,]\d*)?|[.,]\d+|\d{1,3}(([.,]|[^\S\t])\d{3})+([.,]\d*)?)(e[-+−]?\d+)?"

@@ -222,3 +222,21 @@ def test_a_clock_before_the_values_is_pointed_out(load, head, step):
 def test_the_first_point_of_a_dilution_series_is_no_clock(load):
     x = (np.arange(6, 0, -1)[:, None] * np.exp(-np.arange(24) / 3)).round(4) + 0.5
     assert_array_equal(load(text([TREES[i], *row] for i, row in enumerate(x))).x, x)
+
+
+def test_sensors_beside_an_unfamiliar_clock_are_pointed_out(tmp_path):
+    def folder(title):
+        head, times = [title, "Fx", "Fy"], 5000 + STEPS / 4
+        files = {f"{i}.csv": [head, *np.c_[times, motion(60, 2, i)]] for i in range(4)}
+        return write(tmp_path, files)
+
+    with pytest.warns(UserWarning, match='named like sensors.*layout="channels"'):
+        read(folder("Betriebsdauer"))
+    assert_array_equal(read(tmp_path, layout="channels").x[3], motion(60, 2, 3).T)
+    assert read(folder("Wavelength")).x.shape == (8, 60)
+
+
+def test_a_mean_above_a_standard_deviation_is_no_case(load):
+    rows = zip(["a", "b", "c", "d", "Mean", "SD"], *SPECTRA.T, strict=True)
+    with pytest.raises(ValueError, match=r"line 6 \('Mean'\) looks like a summary"):
+        load(text([["id", *NM], *rows]))

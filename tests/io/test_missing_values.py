@@ -18,7 +18,9 @@ def spectra(x, labels=TREES, name="class"):
     return text([[name, *NM], *([label, *row] for label, row in zip(labels, x, strict=True))])
 
 
-@pytest.mark.parametrize("code", [-99, -999, -999.25, -9999, 999.9, 9999, -32768, 9.9e37])
+@pytest.mark.parametrize(
+    "code", [-99, -999, -999.25, -9999, 999.9, 9999, -127, 65535, -3.4028235e38]
+)
 def test_a_code_becomes_nan(load, code):
     data = load(spectra(with_gaps(code)))
     assert_array_equal(data.x, with_gaps(np.nan))
@@ -52,6 +54,7 @@ def test_a_code_is_not_taken_for_another_unit(tmp_path):
         [0, 12, 999, 140, 3, 55],  # A mass spectrum is scaled to its base peak.
         [991, 995, 999, 999, 997, 990],  # The air pressure passes through 999 hPa.
         [100, 5200, 9700, 9999, 9999, 4100],  # A detector saturates.
+        [900, 41000, 65535, 65535, 38000, 1100],
         [800, -20, -999, -870, 10, 640],
         [0, 0, 999, 999, 0, 0],
     ],
@@ -68,7 +71,7 @@ def test_a_code_among_the_responses_is_pointed_out(load):
     load(spectra(SPECTRA, [410, 720, 999, 870, 150, 333], "fat"), label="fat")
 
 
-@pytest.mark.parametrize("gap", ["", "NA", "#DIV/0!"])
+@pytest.mark.parametrize("gap", ["", ".", "NA", "#DIV/0!"])
 def test_a_missing_response_is_named(load, gap):
     with pytest.raises(ValueError, match=r"line 4 has no label.*Enter it, or delete the line\.$"):
         load(spectra(SPECTRA, [10.5, 12, gap, 31.2, 8, 17], "fat"), label="fat")
@@ -78,3 +81,13 @@ def test_a_missing_response_in_a_header_row_names_its_curve(load):
     rows = [["id", *"abcdef"], ["fat", 1.5, 2.5, "", 3.5, 4.5, 5.5], *np.c_[NM, SPECTRA.T]]
     with pytest.raises(ValueError, match=r"line 2 has no label for curve 3\..*delete that curve"):
         load(text(rows), label="fat")
+
+
+def test_a_code_among_the_days_of_visits_is_pointed_out(load):
+    def visits(day):
+        rows = [["a", 0, 1.5], ["a", 31, 1.7], ["b", 2, 1.1], ["b", 40, 1.2], ["b", day, 1.4]]
+        return load(text([["patient", "day", "value"], *rows]), long=(0, 1, 2))
+
+    with pytest.warns(UserWarning, match="position -999 usually marks a missing value"):
+        visits(-999)
+    assert visits(-99).grid[1].tolist() == [-99, 2, 40]

@@ -9,6 +9,7 @@ import numpy as np
 from fknn_jax._runtime.checks import warn
 from fknn_jax.io import _steps as steps
 from fknn_jax.io._calendar import compact_times
+from fknn_jax.io._checks.measurements import missing_codes_in
 from fknn_jax.io._dataset import (
     Dataset,
     default_grid,
@@ -23,7 +24,7 @@ from fknn_jax.io._dataset import (
     with_notes,
     with_position_cells,
 )
-from fknn_jax.io._layout.names import is_position_name, is_time_name
+from fknn_jax.io._layout.names import are_channels, is_position_name, is_time_name
 from fknn_jax.io._options import Options
 from fknn_jax.io._values import quoted
 
@@ -62,6 +63,9 @@ def with_ordered_positions(data: Dataset) -> Dataset:
     data = with_position_cells(data, [], [])
     if not has_positions(data):
         return data
+    for code in missing_codes_in(grids if isinstance(data.grid, list) else grids[:1]):
+        if abs(code) >= 999:  # A screening visit may well be on day -99.
+            warn(f"The position {code:g} usually marks a missing value. Correct or delete it.")
     for grid in {id(grid): grid for grid in grids}.values():
         turn = steps.first_turn(grid)
         if turn is None:
@@ -132,8 +136,16 @@ def with_compact_times_converted(data: Dataset) -> Dataset:
 
 def warn_if_transposed(data: Dataset) -> None:
     """Warn if many short curves without labels or positions change smoothly from case to case,
-    since they are then probably the time steps of a recording.
+    since they are then probably the time steps of a recording. Warn too if the curves of each
+    file are named like the channels of one.
     """
+    ids, title = data.columns.get("id", np.array([])), units_of(data)["positions"]
+    is_repeated = "file" in data.columns and 2 * len({*ids}) <= len(ids)
+    if is_repeated and are_channels({*ids.astype(str)}) and not is_position_name(title):
+        warn(
+            f"Columns like {quoted(str(ids[0]))} were read as cases, but are named like sensors. "
+            'Pass layout="channels" if each file is one recording, or layout="columns".'
+        )
     if isinstance(data.x, list) or data.x.ndim == 3 or data.y is not None or has_positions(data):
         return
     x = data.x[:1000]

@@ -30,7 +30,9 @@ _REFERENCE = re.compile(
     r"((dark|white|blank|background|bg|baseline|ref|reference)(spectrum|scan|current|counts)?)+"
 )
 _NINES = np.array([999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999])
-_CODES = np.r_[_NINES, -_NINES, -99, -99.9, -99.99, -999.25, -32768, 9.9e37, -9.9e37, 9.91e37]
+_HUGE = np.array([1e30, 1.23e34, 9.96921e36, 9.9e37, 9.91e37, 3.402823e38, 3.4028235e38])
+_OTHERS = [888, 8888, 32767, 65535, -88, -99, -99.9, -99.99, -127, -888, -999.25, -6999, -32768]
+_CODES = np.r_[_NINES, -_NINES, _HUGE, -_HUGE, _OTHERS]
 MISSING_CODES = np.union1d(_CODES, _CODES.astype(np.float32))
 """The numbers that loggers and databases write for a missing value, in both precisions."""
 
@@ -52,7 +54,8 @@ def missing_codes_in(series: Sequence[Series] | Float[np.ndarray, "n T"]) -> lis
     low, high, found = others.min(), others.max(), []
     for code, count in zip(*np.unique_counts(values[is_code]), strict=True):
         gap = max(low - code, code - high)
-        is_apart = high > low and gap > abs(code) / 4 and (count > 1 or gap > high - low)
+        is_repeated = count > 1 and abs(code) < 10_000  # A peak may saturate at 65535.
+        is_apart = high > low and gap > abs(code) / 4 and (is_repeated or gap > high - low)
         is_peak = 0 <= low < code / 50 < high and count < 2 * len(series)
         if code < 0 <= low or (is_apart and not (is_peak and all(code in s for s in series))):
             found.append(float(code))
