@@ -18,13 +18,17 @@ def spectra(x, labels=TREES, name="class"):
     return text([[name, *NM], *([label, *row] for label, row in zip(labels, x, strict=True))])
 
 
-@pytest.mark.parametrize(
-    "code", [-99, -999, -999.25, -9999, 999.9, 9999, -127, 65535, -3.4028235e38]
-)
+@pytest.mark.parametrize("code", [-99, -999, -999.25, -9999, -127, -3.4028235e38])
 def test_a_code_becomes_nan(load, code):
     data = load(spectra(with_gaps(code)))
     assert_array_equal(data.x, with_gaps(np.nan))
-    assert f"now NaN: '{code:g}'" in str(data)
+    assert f"now NaN: {code:g}" in str(data)
+
+
+@pytest.mark.parametrize("code", [999.9, 9999, 65535])
+def test_a_code_that_could_be_a_peak_is_kept_with_a_warning(load, code):
+    with pytest.warns(UserWarning, match=f"The value {code} lies far from the others"):
+        assert_array_equal(load(spectra(with_gaps(code))).x, with_gaps(code))
 
 
 def test_a_code_in_single_precision(tmp_path):
@@ -35,7 +39,7 @@ def test_a_code_in_single_precision(tmp_path):
 def test_each_channel_is_judged_by_itself(load):
     rows = [
         ["patient", "day", "pulse", "platelets"],
-        *[["a", 0, 61, 999], ["a", 7, 999, 850], ["a", 9, 72, -999]],
+        *[["a", 0, 61, 999], ["a", 7, -999, 850], ["a", 9, 72, -99]],
         *[["b", 0, 88, 40], ["b", 5, -9999, 970]],
     ]
     a, b = load(text(rows), long=rows[0]).x

@@ -2,6 +2,7 @@
 
 from fknn_jax.io._checks import axis, measurements
 from fknn_jax.io._checks.coverage import with_omissions_reported
+from fknn_jax.io._checks.missing_codes import without_missing_codes
 from fknn_jax.io._dataset import Dataset
 from fknn_jax.io._options import Options
 
@@ -19,7 +20,7 @@ def check_curves(data: Dataset, options: Options) -> Dataset:
 
     Columns that the user has chosen as the curves are taken to be measurements.
     """
-    data = measurements.without_missing_codes(with_omissions_reported(data))
+    data = without_missing_codes(with_omissions_reported(data))
     if not options.names_the_curves:
         data = measurements.without_counting_channels(data)
         if options.skip is None:
