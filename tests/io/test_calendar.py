@@ -75,3 +75,41 @@ def test_samples_that_are_numbered_within_a_year_are_no_months(load):
 )
 def test_short_dates_and_times(load, positions, step):
     assert load(table("rows", positions)).grid.tolist() == [step * i for i in range(8)]
+
+
+def visits(names):
+    x = SPECTRA[:, : len(names)]
+    rows = ([f"p{i}", TREES[i], *row] for i, row in enumerate(x))
+    return text([["id", "class", *names], *rows]), x
+
+
+@pytest.mark.parametrize(
+    ("names", "grid"),
+    [
+        ("0min,30min,60min,90min,2h,4h", [0, 30, 60, 90, 120, 240]),
+        ("0 h,6 h,12 h,1 d,2 d,3 d", [0, 6, 12, 24, 48, 72]),
+        ("day1,day3,day5,week1,week2", [1, 3, 5, 7, 14]),
+        ("Baseline,Week 2,Week 4,Week 8", [0, 2, 4, 8]),
+        ("glc_fasting,glc_30min,glc_1h,glc_1.5h,glc_2h", [0, 30, 60, 90, 120]),
+    ],
+)
+def test_times_in_several_units_are_one_curve(load, names, grid):
+    content, x = visits(names.split(","))
+    data = load(content)
+    assert data.grid.tolist() == grid
+    assert data.x.tolist() == x.tolist()
+
+
+def test_each_channel_has_its_times_in_several_units(load):
+    content, x = visits([f"{a}_{t}" for a in ("glc", "ins") for t in ("0min", "30min", "1h", "2h")])
+    data = load(content)
+    assert (data.channels, data.grid.tolist()) == (("glc", "ins"), [0, 30, 60, 120])
+    assert data.x.tolist() == x.reshape(-1, 2, 4).tolist()
+
+
+@pytest.mark.parametrize(
+    "names", ["baseline,0min,5min,10min,15min", "sleep_8h,0min,5min,10min,15min"]
+)
+def test_a_column_outside_the_series_of_times_stays_out(load, names):
+    content, x = visits(names.split(","))
+    assert load(content).x.tolist() == x[:, 1:].tolist()

@@ -5,6 +5,7 @@ numbers in names like `X400`.
 import re
 from collections.abc import Collection, Sequence
 
+from fknn_jax.io._layout.time_names import SECONDS
 from fknn_jax.io._positions import approximate_numbers, is_clock, is_date
 from fknn_jax.io._steps import Series
 from fknn_jax.io._values import is_numeric
@@ -243,6 +244,8 @@ def channel_runs(names: Sequence[str], runs: list[list[int]]) -> dict[str, list[
     titles = []
     for run in runs:
         first, last = (re.split(r"(\d+(?:[.,]\d+)?)", names[j]) for j in (run[0], run[-1]))
+        if first[-1].strip() in SECONDS:  # The unit in `glucose_30min` belongs to the position.
+            first = first[:-1]
         shared = (a for a, b in zip(first, last, strict=False) if a == b)
         titles.append("".join(shared).strip(" _.-:[]()").removeprefix("t_").removesuffix("_t"))
     return dict(zip(titles, runs, strict=True)) if len({*titles} - {""}) == len(runs) else {}
