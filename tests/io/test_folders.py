@@ -3,10 +3,12 @@
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import fknn_jax as fk
+from fknn_jax._runtime import progress
 from fknn_jax.io import read
 from tests.io.test_exports import FILES, FOUR, GRID, G, X, Y, curves_in_rows
 
@@ -168,3 +170,31 @@ def test_a_class_may_be_called_split(tmp_path):
         (file := tmp_path / f"{name}.txt").parent.mkdir(exist_ok=True)
         file.write_text("400 0.1\n402 0.2\n404 0.1\n")
     assert read(tmp_path).y.tolist() == ["split", "split", "whole", "whole"]
+
+
+def test_reading_many_files_shows_its_progress(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(progress, "DELAY_SECONDS", 0)
+    monkeypatch.setattr(progress, "_is_interactive", lambda: True)
+    for i in range(4):
+        (tmp_path / f"{i}.csv").write_text("".join(f"{400 + j},{i + j % 3}.5\n" for j in range(9)))
+    read(tmp_path)
+    assert "Reading files [#####" in capsys.readouterr().err
+
+
+def test_two_files_with_a_time_may_be_curves_or_recordings(tmp_path):
+    values = np.random.default_rng(0).normal(size=(2, 30, 3)).round(3)
+    for i, part in enumerate(values):
+        rows = [f"{t / 2},{a},{b},{c}\n" for t, (a, b, c) in enumerate(part)]
+        (tmp_path / f"{i}.csv").write_text("time,left,middle,right\n" + "".join(rows))
+    with pytest.warns(UserWarning, match='layout="channels"'):
+        assert read(tmp_path).x.shape == (6, 30)
+    assert read(tmp_path, layout="channels").x.tolist() == values.swapaxes(1, 2).tolist()
+
+
+def test_tall_files_with_many_columns_may_be_curves_or_recordings(tmp_path):
+    values = np.random.default_rng(0).normal(size=(2, 400, 40)).round(3)
+    for i, part in enumerate(values):
+        header = ",".join(f"V{j}" for j in range(1, 41))
+        np.savetxt(tmp_path / f"{i}.csv", part, "%g", ",", header=header, comments="")
+    with pytest.warns(UserWarning, match='layout="channels"'):
+        assert read(tmp_path).x.shape == (800, 40)

@@ -10,6 +10,7 @@ from itertools import permutations
 from pathlib import Path
 
 from fknn_jax._runtime.checks import warn
+from fknn_jax._runtime.progress import progress
 from fknn_jax.io._assembly.grid_file import with_grid
 from fknn_jax.io._assembly.label_file import with_labels
 from fknn_jax.io._assembly.paths import short_names
@@ -117,7 +118,7 @@ def _read_each(
     """
     options = _with_shared_layout(files, options)
     parts, errors = {}, {}
-    for name, file in files.items():
+    for name, file in progress(files.items(), len(files), "Reading files"):
         try:
             with prefix_errors(name):
                 parts[name] = read_file(file, options)
