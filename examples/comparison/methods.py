@@ -95,7 +95,8 @@ def competitors(two_classes):
     def svm():
         return StandardScaler(), CalibratedClassifierCV(SVC(), ensemble=False)
 
-    logistic = LogisticRegression(C=100, max_iter=2000)
+    logistic = LogisticRegression(max_iter=2000)
+    logistic.set_params(**({"alpha": 0.01} if "alpha" in logistic.get_params() else {"C": 100}))
     estimators = {"FLM-log": on_splines(logistic, range(3, 11))} if two_classes else {}
     estimators |= {
         "fRF": make_pipeline(FunctionTransformer(interval_means), forest()),

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from sklearn.linear_model import LogisticRegression
 
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
 from fknn_jax._explanation.term_logit import term_coefficients
 from fknn_jax._inputs.training_data import read_cases
 from tests.data import bumps
+from tests.peers import unpenalised_logit
 
 MEMBERS = fk.ensemble([sm.Eucl(), sm.ShortEucl(9, 16)], k=5, covariate="curve")
 
@@ -43,7 +43,7 @@ def test_an_ordinal_model_has_a_binary_logit_at_each_step():
     found = without_curves({"age": age}, y, ordinal=True, weights=weights)
     for step in (0, 1):
         at = y >= step
-        peer = LogisticRegression(C=1e12, tol=1e-10).fit(age[at, None], y[at] == step, weights[at])
+        peer = unpenalised_logit(tol=1e-10).fit(age[at, None], y[at] == step, weights[at])
         assert_allclose(found.values[step], peer.coef_[0], atol=1e-5)
 
 
@@ -85,5 +85,5 @@ def test_a_weak_signal_prints_the_odds_ratios_without_the_curves():
     assert "the curves do not add anything to the unpenalised terms" in repr(weak)
     assert "without the curves" in repr(weak)
     terms = np.c_[data["age"], data["site"] == "south"]
-    peer = LogisticRegression(C=1e12, tol=1e-10, solver="newton-cg").fit(terms, y == 0)
+    peer = unpenalised_logit(tol=1e-10, solver="newton-cg").fit(terms, y == 0)
     assert_allclose(fk.table(weak, by="term")["odds_ratio"], np.exp(peer.coef_[0]), rtol=1e-4)

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.linear_model import LogisticRegression
 
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
@@ -19,6 +18,7 @@ from fknn_jax._inputs.training_data import read_cases
 from fknn_jax._runtime.keys import read_key
 from fknn_jax._runtime.split import Split
 from tests.data import bumps
+from tests.peers import unpenalised_logit
 
 WINDOWS = fk.ensemble([sm.ShortEucl(a, a + 7) for a in (1, 9, 17)], k=(3, 5, 11), covariate="curve")
 
@@ -37,7 +37,7 @@ def test_the_null_model_is_a_weighted_multinomial_logit_on_terms_and_offset():
     covariates = {"x": x, "age": age, "prior": prior, "same": np.ones(60)}
     cases = read_cases(covariates, y, weights=weights, unpenalised=["age", "same"], offset="prior")
     z = np.c_[age - 1e4, prior]
-    expected = LogisticRegression(C=1e9, tol=1e-9).fit(z, y, weights).predict_proba(z)
+    expected = unpenalised_logit(tol=1e-9).fit(z, y, weights).predict_proba(z)
     assert_allclose(null_model(cases).probabilities.T, expected, atol=3e-3)
 
 
