@@ -1,6 +1,8 @@
 """The main program of `fknn`, which fits or loads a model, validates it, reports and predicts."""
 
 import argparse
+import atexit
+import gc
 import io
 import os
 import re
@@ -44,6 +46,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     failing_handlers = "strict", "surrogateescape"
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in failing_handlers:
         sys.stdout.reconfigure(errors="backslashreplace")
+    if arguments is None:
+        # The process is our own, and its many imported objects stay until it ends. Without this,
+        # the garbage collector would search them again and again.
+        gc.freeze()
+        atexit.register(gc.freeze)
     options = parser().parse_args(arguments)
     options.command_line = shlex.join(["fknn", *(sys.argv[1:] if arguments is None else arguments)])
     with warnings.catch_warnings(action="default"):
@@ -59,9 +66,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return 1
         except KeyboardInterrupt:
             _print_message("error", "interrupted")
-            if (
-                arguments is None
-            ):  # Python would wait for the compiled calls that are still running.
+            if arguments is None:  # Python would wait for the compiled calls that still run.
                 sys.stdout.flush()
                 os._exit(INTERRUPTED)
             return INTERRUPTED

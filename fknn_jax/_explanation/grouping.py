@@ -107,9 +107,17 @@ def feature_groups(model: Model) -> list[FeatureGroup]:
     """Group the ensemble members of nonzero weight by the part of the curves that they compare.
 
     Each group is sorted by decreasing weight, summed over members that differ only in their number
-    of neighbours.
+    of neighbours. The groups are cached with the model, since every table and plot needs them.
     """
-    rfi, distances = percentages(model).sum(axis=0), distance_numbers(model.ensemble)
+    training, shares = training_of(model), percentages(model)
+    key = "feature groups", shares.tobytes(), training.recipe.automatic
+    return training.cases.caches[model.ensemble].get_or_compute(
+        key, lambda: _feature_groups(model, shares.sum(axis=0))
+    )
+
+
+def _feature_groups(model: Model, rfi: Float[np.ndarray, " p"]) -> list[FeatureGroup]:
+    distances = distance_numbers(model.ensemble)
     order = np.lexsort((-rfi, -np.bincount(distances, rfi)[distances]))
     regions = regions_of(model, order[rfi[order] > 0].tolist())
     groups = _merge_groups(model, [{index: region} for index, region in regions.items()], rfi)

@@ -93,5 +93,7 @@ def picture(draw: Callable[..., Any], description: str, size: tuple[float, float
 
 def _data_url(figure: Any, file_format: str, media_type: str) -> str:
     content = io.BytesIO()
-    figure.savefig(content, format=file_format, dpi=DOTS_PER_INCH)
+    # Light compression is much quicker, and makes these plain pictures only a little larger.
+    options = {"pil_kwargs": {"compress_level": 3}} if file_format == "png" else {}
+    figure.savefig(content, format=file_format, dpi=DOTS_PER_INCH, **options)
     return f"data:{media_type};base64,{base64.b64encode(content.getvalue()).decode()}"
