@@ -5,6 +5,7 @@ A label only describes a grid. It is never used in a computation, or to compare 
 
 import re
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -115,6 +116,7 @@ def axis_label(name: Any, unit: Any = None) -> str | None:
     return f"{name or quantity} ({unit})"
 
 
+@lru_cache(maxsize=256)
 def known_unit(text: str) -> str | None:
     """Return the symbol of the unit that `text` spells, such as "s" for "[sec]", or else None."""
     text = _without_brackets(text)

@@ -71,6 +71,7 @@ class Table:
     has_header: bool = False
     """Whether the format guarantees that the first row holds column names, as in a data frame."""
     _numbers_cache: dict[int, np.ndarray] = field(default_factory=dict, init=False, compare=False)
+    _text_cache: dict[int, bool] = field(default_factory=dict, init=False, compare=False)
     _distinct_cache: dict[tuple[int, ...], int] = field(
         default_factory=dict, init=False, compare=False
     )
@@ -145,9 +146,11 @@ class Table:
         It is if the file declares so, or if most of its non-missing cells in a sample of up to 20
         rows are not numbers. Going by the majority keeps one typo from changing the answer.
         """
-        sample = self.rows[:: len(self.rows) // 20 + 1]
-        cells = [row[j] for row in sample if j < len(row) and not is_missing(row[j])]
-        return j in self.declared or 2 * sum(map(is_numeric, cells)) < len(cells)
+        if j not in self._text_cache:
+            sample = self.rows[:: len(self.rows) // 20 + 1]
+            cells = [row[j] for row in sample if j < len(row) and not is_missing(row[j])]
+            self._text_cache[j] = 2 * sum(map(is_numeric, cells)) < len(cells)
+        return j in self.declared or self._text_cache[j]
 
     def floats(self, columns: list[int], decimal: str | None) -> Float[np.ndarray, "n columns"]:
         """Convert the given columns to a matrix of floats, with NaN for missing cells.

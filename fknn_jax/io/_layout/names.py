@@ -4,6 +4,7 @@ numbers in names like `X400`.
 
 import re
 from collections.abc import Collection, Sequence
+from functools import lru_cache
 
 from fknn_jax.io._layout.time_names import SECONDS
 from fknn_jax.io._positions import approximate_numbers, is_clock, is_date
@@ -71,6 +72,7 @@ _NUMBERED = re.compile(  # x.1, X400.5, t_-2, I_400_cm-1
 )
 
 
+@lru_cache(maxsize=1024)  # The files of a folder repeat the same few names.
 def key(name: str) -> str:
     """Return a column name normalised for comparison: in lower case, and without spaces,
     punctuation or a unit in brackets.
