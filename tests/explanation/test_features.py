@@ -1,5 +1,7 @@
 """Tests of the names and windows of features, and of the importance along the grid."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -127,3 +129,10 @@ def test_names_say_what_is_compared(metric, options, name):
 def test_unnamed_functions_are_separate_features():
     both = [sm.Feature(lambda curve, grid: curve[10]), sm.Feature(lambda curve, grid: curve[13])]
     assert sorted(names(both, *bumps())) == [f"<lambda> of the level (ID {i})" for i in (1, 2)]
+
+
+def test_models_that_share_their_cases_do_not_share_their_features(default):
+    first = replace(default, index=np.asarray(1))
+    fk.features(default)
+    members = {member for feature in fk.features(first) for member in feature.members}
+    assert members == set(np.flatnonzero(first.coef)) != set(np.flatnonzero(default.coef))
