@@ -3,6 +3,7 @@ weeks, months and quarters, such as 2023-W52.
 """
 
 import re
+from collections.abc import Sequence
 from datetime import datetime
 
 import numpy as np
@@ -20,6 +21,23 @@ _COMPACT_DATES = {
 _YEAR_AND_PERIOD = re.compile(r"((?:19|20)\d\d)(?:[-/]|[- ]?(M|Q|W))(\d\d?)")
 _MONTH_AND_YEAR = re.compile(r"(\d\d|[A-Z][a-z]{2})[-/ ]((?:19|20)\d\d)")
 _MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
+_PLACEHOLDER_YEARS = {1, 1753, 1899, 1900, 1904, 1970, 2099, 9999}
+"""The years in which spreadsheets, databases and unset clocks put a date that is missing."""
+
+
+def first_placeholder(dates: Sequence[datetime | None]) -> int | None:
+    """Return the index of the first date like 1900-01-01 that stands for a missing one, or None.
+
+    Such a date is at a turn of the year, and more than ten years from all the ordinary dates.
+    """
+    known = {i: date for i, date in enumerate(dates) if date is not None}
+    years = {date.year for date in known.values()}
+    ordinary = years - _PLACEHOLDER_YEARS
+    apart = {year for year in years if ordinary and min(abs(year - y) for y in ordinary) > 10}
+    for i, date in known.items():
+        if date.year in apart and (date.month, date.day) in ((12, 30), (12, 31), (1, 1)):
+            return i
+    return None
 
 
 def period_number(cell: str) -> int | None:

@@ -63,6 +63,8 @@ class Dataset:
     """The parts of the file that the reader left out, for the final checks to judge."""
     _position_cells: list[tuple[int, str]] = field(default_factory=list, kw_only=True)
     """The line and the text of each position, which are kept until the grid has been checked."""
+    _curve_columns: tuple[int, ...] = field(default=(), kw_only=True)
+    """The index of each curve's column, if the file is one table with a curve in each column."""
     _units: dict[str, str] = field(default_factory=dict, kw_only=True)
     """The text in the file that may give the unit of the "values", or of a channel by its name."""
 
@@ -179,6 +181,16 @@ def position_cells_of(data: Dataset) -> list[tuple[int, str]]:
 def with_position_cells(data: Dataset, lines: Iterable[int], cells: Iterable[str]) -> Dataset:
     """Return the data set with the line and the text of each position, for messages."""
     return replace(data, _position_cells=list(zip(lines, cells, strict=True)))
+
+
+def curve_columns_of(data: Dataset) -> tuple[int, ...]:
+    """Return the index of each curve's column in its table, or nothing if those are unknown."""
+    return data._curve_columns if len(data._curve_columns) == len(data.x) else ()
+
+
+def with_curve_columns(data: Dataset, columns: Iterable[int]) -> Dataset:
+    """Return the data set with the index of each curve's column in its table, for messages."""
+    return replace(data, _curve_columns=tuple(columns))
 
 
 def units_of(data: Dataset) -> dict[str, str]:

@@ -10,7 +10,8 @@ from functools import lru_cache
 import numpy as np
 from jaxtyping import Float, Int
 
-from fknn_jax.io._calendar import period_number, seconds_of_periods
+from fknn_jax._runtime.checks import warn
+from fknn_jax.io._calendar import first_placeholder, period_number, seconds_of_periods
 from fknn_jax.io._options import Options
 from fknn_jax.io._values import is_missing, is_numeric, quoted, to_floats
 
@@ -190,7 +191,7 @@ def _elapsed_seconds(
     """
     ambiguous = day_first is None and re.match(r"\d\d?[-/ ]\d", cells[0])
     orders = (True, False) if ambiguous else (day_first is not False,)
-    readings, failures = [], []
+    readings, failures = list[np.ndarray](), list[int]()
     for order in orders:
         moments = [_parse_datetime(cell, order) for cell in cells]
         has_zone = [None if moment is None else moment.tzinfo is not None for moment in moments]
@@ -198,6 +199,11 @@ def _elapsed_seconds(
         if invalid:
             failures.append(invalid[0])
             continue
+        if not readings and (i := first_placeholder(moments)) is not None:
+            warn(
+                f"The date {quoted(cells[i])} in line {lines[i]} usually marks a missing one. "
+                "Correct it, or delete that point."
+            )
         since = np.array(moments) - np.array(moments[:1])
         for rows in cases:
             since[rows] -= since[rows].min()

@@ -15,7 +15,22 @@ smaller value would shift real elapsed times too, and a larger one would miss ol
 """
 MAX_VISITS = 15
 """The largest median number of points with which cases count as visits rather than recordings."""
-_PERIODS = (7, 12, 24, 52, 53, 60, 360, 365, 366, 1440, 86400, *(2**n for n in range(4, 33)))
+_PERIODS = (
+    7,
+    12,
+    24,
+    30,
+    31,
+    52,
+    53,
+    60,
+    360,
+    365,
+    366,
+    1440,
+    86400,
+    *(2**n for n in range(4, 33)),
+)
 """The values at which positions are known to start over: calendars, angles and binary counters."""
 
 

@@ -113,3 +113,15 @@ def test_each_channel_has_its_times_in_several_units(load):
 def test_a_column_outside_the_series_of_times_stays_out(load, names):
     content, x = visits(names.split(","))
     assert load(content).x.tolist() == x[:, 1:].tolist()
+
+
+@pytest.mark.parametrize("date", ["1900-01-01", "1899-12-30", "1970-01-01", "9999-12-31"])
+def test_a_date_that_stands_for_a_missing_one_is_named(load, date):
+    dates = [f"2023-03-{day}" for day in range(11, 19)]
+    spoilt = table("long", dates).replace("s2,2023-03-14", f"s2,{date}")
+    with pytest.warns(UserWarning, match=f"'{date}' in line 21 usually marks a missing one"):
+        load(spoilt, long=("site", "period", "value"))
+
+
+def test_a_series_may_pass_through_1970(load):
+    assert_array_equal(load(table("long", [f"{y}-01-01" for y in range(1950, 1990, 5)])).x, X)

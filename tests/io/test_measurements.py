@@ -1,5 +1,7 @@
 """Counters, clocks, settings and references are not read as curves, channels or points."""
 
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -240,3 +242,45 @@ def test_a_mean_above_a_standard_deviation_is_no_case(load):
     rows = zip(["a", "b", "c", "d", "Mean", "SD"], *SPECTRA.T, strict=True)
     with pytest.raises(ValueError, match=r"line 6 \('Mean'\) looks like a summary"):
         load(text([["id", *NM], *rows]))
+
+
+@pytest.mark.parametrize("layout", ["rows", "columns", "files"])
+@pytest.mark.parametrize("name", ["SD", "oak_mean", "Std. Dev.", "Average (n=5)"])
+def test_a_summary_among_the_cases_is_named(tmp_path, layout, name):
+    titles = ["s1", name, "s3", "s4", "s5", "s6"]
+    files = {
+        "rows": {
+            "a.csv": [["sample", *NM], *([t, *x] for t, x in zip(titles, SPECTRA, strict=True))]
+        },
+        "columns": {"a.csv": [["nm", *titles], *zip(NM, *SPECTRA, strict=True)]},
+        "files": {
+            f"{t}.csv": zip(NM, x, strict=True) for t, x in zip(titles, SPECTRA, strict=True)
+        },
+    }[layout]
+    with pytest.warns(UserWarning, match=re.escape(f"{name!r} was read as a case, but may summ")):
+        read(write(tmp_path, files) / ("" if layout == "files" else "a.csv"))
+
+
+def test_summaries_among_classes_are_named_and_can_be_left_out(load):
+    columns = NM, *SPECTRA, SPECTRA.mean(axis=0), SPECTRA.std(axis=0)
+    table = text([["nm", *TREES, "Mean", "SD"], *zip(*columns, strict=True)])
+    with pytest.warns(UserWarning, match=r"'Mean', 'SD' was read as a case.*curve=slice\(1, 7\)"):
+        load(table)
+    assert_array_equal(load(table, layout="columns", curve=slice(1, 7)).x, SPECTRA)
+
+
+@pytest.mark.parametrize(
+    "titles",
+    [[f"cell{i}_mean" for i in range(6)], [f"SD_{i}" for i in range(6)], ["good", "average"] * 3],
+)
+def test_names_that_only_resemble_a_summary_give_no_warning(load, titles):
+    assert_array_equal(load(text([["nm", *titles], *zip(NM, *SPECTRA, strict=True)])).x, SPECTRA)
+
+
+@pytest.mark.parametrize(("period", "length"), [("week", 52), ("month", 12), ("day", 31)])
+def test_the_larger_unit_of_a_date_is_no_channel(load, period, length):
+    larger, periods = np.divmod(length - 6 + np.arange(24), length)
+    rows = [[f"s{i}", 1 + larger[j], periods[j] + 1, SPECTRA[i, j]] for i, j in np.ndindex(6, 24)]
+    data = load(text([["id", "month" if period == "day" else "year", period, "sales"], *rows]))
+    assert_array_equal(data.x, SPECTRA)
+    assert (np.diff(data.grid) == 1).all()

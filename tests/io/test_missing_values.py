@@ -25,7 +25,7 @@ def test_a_code_becomes_nan(load, code):
     assert f"now NaN: {code:g}" in str(data)
 
 
-@pytest.mark.parametrize("code", [999.9, 9999, 65535])
+@pytest.mark.parametrize("code", [-9, 999.9, 9999, 65535])
 def test_a_code_that_could_be_a_peak_is_kept_with_a_warning(load, code):
     with pytest.warns(UserWarning, match=f"The value {code} lies far from the others"):
         assert_array_equal(load(spectra(with_gaps(code))).x, with_gaps(code))
@@ -60,6 +60,7 @@ def test_a_code_is_not_taken_for_another_unit(tmp_path):
         [100, 5200, 9700, 9999, 9999, 4100],  # A detector saturates.
         [900, 41000, 65535, 65535, 38000, 1100],
         [800, -20, -999, -870, 10, 640],
+        [4, -9, -9, -2, 3, 6],
         [0, 0, 999, 999, 0, 0],
     ],
 )

@@ -1,5 +1,5 @@
-"""The checks that each curve is a measurement, and not a counter, a clock, a setting or a
-reference.
+"""The checks that each curve is a measurement, and not a counter, a clock, a setting, a reference
+or a summary.
 """
 
 import re
@@ -13,6 +13,7 @@ from fknn_jax._runtime.checks import warn
 from fknn_jax.io._dataset import (
     Dataset,
     abbreviated,
+    curve_columns_of,
     default_grid,
     grids_of,
     has_positions,
@@ -20,12 +21,20 @@ from fknn_jax.io._dataset import (
     with_curves,
 )
 from fknn_jax.io._layout import names
+from fknn_jax.io._layout.rows import curve_option
 from fknn_jax.io._steps import MIN_UNIX_TIME, Series, is_count, is_far, is_monotonic, is_whole
 from fknn_jax.io._values import quoted
 
 MIN_POINTS = 8
 """The fewest points from which a series is judged. Fewer could count up or stay level by chance."""
-_CLOCK_OR_COUNTER = re.compile(r"time|clock|counter|countdown|^age(?!nt)|(frame|visit)[a-z]*$")
+_CLOCK_OR_COUNTER = re.compile(
+    r"time|clock|counter|countdown|^age(?!nt)|(frame|visit)[a-z]*$|^(year|quarter|month|week)s?$"
+)
+_SUMMARY = re.compile(
+    r"(?:.*[\W_])?(total|sum|mean|average|avg|median|sd|sem|std|std?[ ._]*dev|standard deviation)"
+    r"\W*(?:\(.*\))?"
+)
+"""The pattern of a name like `Mean`, `oak_sd` or `Average (n=3)`. Its group is the statistic."""
 _REFERENCE = re.compile(
     r"((dark|white|blank|background|bg|baseline|ref|reference)(spectrum|scan|current|counts)?)+"
 )
@@ -176,6 +185,32 @@ def warn_of_settings_and_references(data: Dataset) -> None:
             'measurement. Choose the files with a pattern, or the columns with layout="columns" '
             "and curve=."
         )
+
+
+def warn_of_summaries(data: Dataset) -> None:
+    """Warn of cases that are named like the mean or the standard deviation of other cases.
+
+    If every case is named like the same statistic, they are all measured in the same way, and there
+    is no warning. A label counts as a name only if a single case has it.
+    """
+    if len(data.x) < 3:
+        return
+    candidates = [column for name, column in data.columns.items() if names.is_id_name(name)]
+    if data.y is not None:
+        labels, counts = np.unique_counts(data.y)
+        candidates.append(np.where(np.isin(data.y, labels[counts == 1]), data.y.astype(str), ""))
+    for titles in candidates:
+        matches = {title: _SUMMARY.fullmatch(str(title).casefold()) for title in {*titles.tolist()}}
+        if len({match and match[1] for match in matches.values()}) < 2:
+            continue
+        is_summary = np.array([matches[title] is not None for title in titles.tolist()])
+        advice = "Delete it, or rename it if it is a measurement."
+        if (columns := curve_columns_of(data)) and not is_summary.all():
+            others = np.array(columns)[~is_summary].tolist()
+            advice = f'Pass layout="columns" and {curve_option(others)} to leave it out.'
+        listed = _listed(titles[is_summary])
+        warn(f"{listed} was read as a case, but may summarise the others. {advice}")
+        return
 
 
 def _stand_apart(values: Float[np.ndarray, "n channels"], others: Series) -> bool:

@@ -26,6 +26,7 @@ def check_curves(data: Dataset, options: Options) -> Dataset:
         if options.skip is None:
             data = measurements.without_header_values(data)
         measurements.warn_of_settings_and_references(data)
+        measurements.warn_of_summaries(data)
         measurements.warn_of_hidden_positions(data)
         if not options.layout:
             axis.warn_if_transposed(data)

@@ -17,6 +17,7 @@ from fknn_jax.io._dataset import (
     Dataset,
     assemble,
     default_grid,
+    with_curve_columns,
     with_grid_label,
     with_notes,
     with_position_cells,
@@ -27,7 +28,6 @@ from fknn_jax.io._layout.block import Block, check_block
 from fknn_jax.io._layout.column_evidence import ColumnEvidence
 from fknn_jax.io._layout.label import find_label, forms_classes, with_label_and_columns
 from fknn_jax.io._layout.points import axis_notes
-from fknn_jax.io._layout.rows import curve_option
 from fknn_jax.io._options import Options
 from fknn_jax.io._positions import to_positions
 from fknn_jax.io._table import Table, shown
@@ -59,7 +59,7 @@ def read_columns(evidence: ColumnEvidence) -> Dataset:
     data = assemble(*_curves_and_grids(table, axes, curves, options), None, {})
     grid_labels = (column_label(block.headers.column(j), table.rows[0][j]) for j in axes)
     data = with_grid_label(data, common_label(grid_labels))
-    data = with_units(data, {"values": _quantity(block, curves)})
+    data = with_units(with_curve_columns(data, curves), {"values": _quantity(block, curves)})
     if len(axes) == 1:
         data = with_position_cells(data, table.lines, table.column(axes[0]))
     data = with_skipped_lines(data, block.file, [*block.headers.lines, *table.lines], options)
@@ -145,11 +145,6 @@ def _curve_columns(evidence: ColumnEvidence, axes: list[int]) -> list[int]:
     ]
     if 2 * len(temperatures) < len(columns):
         columns = [j for j in columns if j not in temperatures]
-    if len(columns) > 2 and names.is_summary_name(table.name(columns[-1])):
-        warn(
-            f"{table.span(columns[-1:])} was taken as a curve, but may summarise the others. Pass "
-            f'layout="columns" and {curve_option(columns[:-1])} to leave it out.'
-        )
     if not columns:
         raise ValueError("there are positions, but no column of values beside them.")
     return columns
