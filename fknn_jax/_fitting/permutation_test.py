@@ -80,7 +80,8 @@ stopped after a few permutations, or skipped on uncorrected score statistics.
 
 With fewer, the test does not stop early, and the decision to skip it uses skew-corrected
 statistics, since a few permutations do not show the tail of the null distribution. A larger value
-costs permutations, and a smaller one accepts more noise in small studies.
+costs permutations, and a smaller one accepts more noise in small studies. A group counts as large
+if it has this many cases of at least two classes.
 """
 RARE_CLASS = 0.2
 """A class counts as rare if it has less than this fraction of the groups, or of the cases.
@@ -126,28 +127,31 @@ def is_in_doubt(design: Design) -> Bool[AnyArray, ""]:
     """Return whether the permutation test is needed, because no member is obviously significant.
 
     That is judged with each group as one observation of each class, and then also from the
-    differences between the cases within each group, which count singly.
+    differences between the cases within large groups of several classes, which count singly.
     """
     assert design.scores is not None
-    in_doubt = _none_is_obvious(design.scores, design.cases)
-    if design.cases.groups is None or not may_hold(in_doubt):
+    cases, in_doubt = design.cases, _none_is_obvious(design.scores, design.cases)
+    if cases.groups is None or not may_hold(in_doubt):
         return in_doubt
-    singly = _split_mixed_groups(design.cases)
-    within = score_tests(_within_groups(design.votes, design.cases), singly, design.scores.tested)
-    return in_doubt & _none_is_obvious(within, singly)
+    # The score test takes the labels as independent draws from the overall class frequencies. That
+    # understates its variance in small groups, and if groups of a single class are counted too.
+    is_large = ((cases.counts_by_group >= ENOUGH_GROUPS).sum(axis=0) > 1)[cases.groups]
+    if not may_hold(is_large.any()):
+        return in_doubt
+    singly = _split_mixed_groups(cases).keeping(is_large | ~is_large.any())
+    within = score_tests(_within_groups(design.votes, cases), singly, design.scores.tested)
+    return in_doubt & (_none_is_obvious(within, singly) | ~is_large.any())
 
 
 def _within_groups(votes: Votes, cases: Cases) -> Votes:
-    """Return the votes minus the mean of their group, or 0 if the group holds a single class."""
+    """Return the votes minus the mean of their group."""
     groups, present = cases.group_codes[votes.split.rows], cases.present[votes.split.rows]
     totals = votes.split.total(segment_sum(votes.values * present[None, None], groups, len(cases)))
     xp, counts = namespace(totals, cases.codes), cases.counts_by_group
     sizes = xp.maximum(xp.asarray(counts.sum(axis=0))[groups], 1).astype(totals.dtype)
     differences = votes.values - xp.asarray(totals)[:, :, groups] / sizes[None, None]
-    is_mixed = xp.asarray((counts > 0).sum(axis=0) > 1)[groups]
     # A score statistic does not depend on the scale, and would make a signal of rounding errors.
-    is_real = is_mixed[None, None] & (abs(differences) > 1e-4)
-    return replace(votes, values=xp.where(is_real, differences, 0))
+    return replace(votes, values=xp.where(abs(differences) > 1e-4, differences, 0))
 
 
 def _none_is_obvious(scores: Scores, cases: Cases) -> Bool[AnyArray, ""]:

@@ -228,10 +228,32 @@ def test_a_weak_ordinal_fit_predicts_the_class_frequencies():
     assert_allclose(found, [1 / 2, 1 / 3, 1 / 6], atol=0.02)
 
 
-def test_only_real_differences_within_mixed_groups_can_make_a_signal_obvious():
-    """The first group has one class, and the votes of the second differ only by rounding."""
-    y, votes = [0, 0, 0, 1, 0, 1], np.array([0.2, 0.6, 0.3, 0.3 + 1e-7, 0.2, 0.8])
-    cases = read_cases(bumps(n=6)[0], y, groups=np.arange(6) // 2)
-    found = Votes(np.stack([votes, 1 - votes])[None], None, VoterSet.all_of(cases), Split(6))
+def test_rounding_errors_are_no_differences_within_a_group():
+    y, votes = [0, 1, 0, 1], np.array([0.3, 0.3 + 1e-7, 0.2, 0.8])
+    cases = read_cases(bumps(n=4)[0], y, groups=np.arange(4) // 2)
+    found = Votes(np.stack([votes, 1 - votes])[None], None, VoterSet.all_of(cases), Split(4))
     within = permutation_test._within_groups(found, cases).values[0, 0]
-    assert_allclose(within, [0, 0, 0, 0, -0.3, 0.3], rtol=1e-6)
+    assert_allclose(within, [0, 0, -0.3, 0.3], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("y", "groups", "undecided", "obvious"),
+    [
+        (ROWS % 2, np.minimum(ROWS, 60), ROWS < 60, True),
+        ((ROWS < 18) & (ROWS % 3 == 0), ROWS // 3, ROWS >= 18, False),
+        (ROWS % 2, ROWS // 2, ROWS >= 28, False),
+        (ROWS < 5, np.maximum(ROWS, 9), ROWS >= 10, False),
+    ],
+    ids=["a large group", "a rare class in triples", "pairs", "a rare class in one group"],
+)
+def test_only_large_groups_make_a_signal_obvious_from_within(y, groups, undecided, obvious):
+    """One member votes for the true class, apart from some cases where its vote says nothing.
+
+    Chance does as well once in 3⁶ in the triples, once in 2¹⁴ in the pairs, and once in 252 in the
+    group of ten. Among thousands of members, none of that is obvious.
+    """
+    cases = read_cases(bumps(n=120)[0], y, groups=groups)
+    vote = np.where(undecided, 0.5, y)
+    votes = Votes(np.stack([1 - vote, vote])[None], None, VoterSet.all_of(cases), Split(120))
+    design = SimpleNamespace(cases=cases, votes=votes, scores=one_score(1.0))
+    assert permutation_test.is_in_doubt(design) != obvious
