@@ -20,12 +20,11 @@ from jaxtyping import Bool, Float, Int
 from fknn_jax._fitting.design import Design
 from fknn_jax._fitting.permutations import permuted
 from fknn_jax._fitting.screening import Scores, score_tests
-from fknn_jax._fitting.voting import Votes
 from fknn_jax._inputs.cases import Cases
 from fknn_jax._model.recipe import Recipe
 from fknn_jax._runtime.arrays import AnyArray, is_traced, namespace, stop_gradient
-from fknn_jax._runtime.control import may_hold, while_loop
-from fknn_jax._runtime.segments import segment_sum, segments_of
+from fknn_jax._runtime.control import while_loop
+from fknn_jax._runtime.segments import segments_of
 
 PERMUTATIONS = 19
 """The fewest label permutations with which a test can reach the 5% level.
@@ -55,12 +54,6 @@ verdicts.
 """
 LEVEL = 1 / (PERMUTATIONS + 1)
 """The significance level of the permutation test, 5%."""
-OBVIOUS_MARGIN = 1.6
-"""The permutation test is skipped if a member's score statistic exceeds √(2 log p) by this factor.
-
-√(2 log p) is about the largest of p null statistics. A larger factor spends time on permutations
-for clear signals, and a smaller one lets noise pass untested.
-"""
 EARLY_STOP_MARGIN = 1.0
 """The permutation test may stop early, with a significant result, once the statistic for the true
 labels exceeds those for all permuted labels by this much.
@@ -82,12 +75,6 @@ With fewer, the test does not stop early, and the decision to skip it uses skew-
 statistics, since a few permutations do not show the tail of the null distribution. A larger value
 costs permutations, and a smaller one accepts more noise in small studies. A group counts as large
 if it has this many cases of at least two classes.
-"""
-RARE_CLASS = 0.2
-"""A class counts as rare if it has less than this fraction of the groups, or of the cases.
-
-With a rare class, the decision to skip the permutation test uses skew-corrected statistics. A
-larger fraction runs the test more often, and a smaller one lets more chance results skip it.
 """
 LEAST_SHRINKAGE_FACTOR = 0.2
 """The lower limit of the James–Stein factor by which a model's log odds are multiplied when the
@@ -121,50 +108,6 @@ class PermutationState(NamedTuple):
     lowest_permuted: Float[AnyArray, ""]
     highest_permuted: Float[AnyArray, ""]
     sum_of_permuted_best_z: Float[AnyArray, ""]
-
-
-def is_in_doubt(design: Design) -> Bool[AnyArray, ""]:
-    """Return whether the permutation test is needed, because no member is obviously significant.
-
-    That is judged with each group as one observation of each class, and then also from the
-    differences between the cases within large groups of several classes, which count singly.
-    """
-    assert design.scores is not None
-    cases, in_doubt = design.cases, _none_is_obvious(design.scores, design.cases)
-    if cases.groups is None or not may_hold(in_doubt):
-        return in_doubt
-    # The score test takes the labels as independent draws from the overall class frequencies. That
-    # understates its variance in small groups, and if groups of a single class are counted too.
-    is_large = ((cases.counts_by_group >= ENOUGH_GROUPS).sum(axis=0) > 1)[cases.groups]
-    if not may_hold(is_large.any()):
-        return in_doubt
-    singly = _split_mixed_groups(cases).keeping(is_large | ~is_large.any())
-    within = score_tests(_within_groups(design.votes, cases), singly, design.scores.tested)
-    return in_doubt & (_none_is_obvious(within, singly) | ~is_large.any())
-
-
-def _within_groups(votes: Votes, cases: Cases) -> Votes:
-    """Return the votes minus the mean of their group."""
-    groups, present = cases.group_codes[votes.split.rows], cases.present[votes.split.rows]
-    totals = votes.split.total(segment_sum(votes.values * present[None, None], groups, len(cases)))
-    xp, counts = namespace(totals, cases.codes), cases.counts_by_group
-    sizes = xp.maximum(xp.asarray(counts.sum(axis=0))[groups], 1).astype(totals.dtype)
-    differences = votes.values - xp.asarray(totals)[:, :, groups] / sizes[None, None]
-    # A score statistic does not depend on the scale, and would make a signal of rounding errors.
-    return replace(votes, values=xp.where(abs(differences) > 1e-4, differences, 0))
-
-
-def _none_is_obvious(scores: Scores, cases: Cases) -> Bool[AnyArray, ""]:
-    """Return whether no member's score statistic is well above the largest expected by chance.
-
-    That margin allows for skewness unless a class is rare or has few groups, in which case the
-    skew-corrected statistics are used. The result is false if no member is tested.
-    """
-    xp, groups = namespace(scores, cases.codes), cases.groups_by_class
-    rare = xp.minimum(groups.min() / groups.sum(), cases.shares.min()) < RARE_CLASS
-    z = xp.where(rare | (groups.min() < ENOUGH_GROUPS), scores.skew_corrected, scores.z)
-    largest_null = xp.sqrt(2 * xp.log(xp.maximum(scores.tested.sum(), 100)))
-    return scores.tested.any() & (z.max() <= OBVIOUS_MARGIN * largest_null)
 
 
 def permutation_limit(cases: Cases, recipe: Recipe) -> int:
@@ -254,7 +197,7 @@ def factor_from_test(test: PermutationState, cases: Cases, limit: int) -> Float[
     """
     xp = namespace(test)
     null_z = test.sum_of_permuted_best_z / xp.maximum(test.drawn, 1)
-    borderline = _james_stein(test.best_z, null_z, _split_mixed_groups(cases))
+    borderline = _james_stein(test.best_z, null_z, split_mixed_groups(cases))
     # The weights of a regression are fitted to left-out errors, and are not overconfident.
     if_significant = xp.where(_is_clear(test, cases) | bool(cases.response), 1, borderline)
     if_tested = xp.where(_is_weak(test, limit), 0, if_significant)
@@ -302,7 +245,7 @@ def _is_clear(test: PermutationState, cases: Cases) -> Bool[AnyArray, ""]:
     margin = namespace(test).maximum(
         EARLY_STOP_MARGIN, test.highest_permuted - test.lowest_permuted
     )
-    groups = _split_mixed_groups(cases).second_most_groups
+    groups = split_mixed_groups(cases).second_most_groups
     return (
         (test.drawn >= 3)
         & (groups >= ENOUGH_GROUPS)
@@ -321,7 +264,7 @@ def permutation_scores(design: Design) -> Scores:
     assert design.scores is not None
     scores = design.scores
     if design.cases.groups is not None:
-        scores = score_tests(design.votes, _split_mixed_groups(design.cases), scores.tested)
+        scores = score_tests(design.votes, split_mixed_groups(design.cases), scores.tested)
     return stop_gradient(scores)
 
 
@@ -355,7 +298,7 @@ def _james_stein(best_z: AnyArray, null_z: AnyArray, cases: Cases) -> Float[AnyA
     return xp.where(factor < NEGLIGIBLE_SHRINKAGE, factor, 1)
 
 
-def _split_mixed_groups(cases: Cases) -> Cases:
+def split_mixed_groups(cases: Cases) -> Cases:
     """Return the cases with each group that contains several classes split into single cases.
 
     Labels are permuted case by case within such groups. If a few of them counted as single

@@ -22,7 +22,8 @@ from fknn_jax._ensemble.members import subensemble
 from fknn_jax._fitting.criteria import Criteria, cross_validate, information_criteria
 from fknn_jax._fitting.design import Design, design_of
 from fknn_jax._fitting.max_features import limit_features
-from fknn_jax._fitting.permutation_test import is_in_doubt, shrinkage_factor
+from fknn_jax._fitting.obvious_signal import is_in_doubt
+from fknn_jax._fitting.permutation_test import shrinkage_factor
 from fknn_jax._fitting.proposal.automatic import Candidates, reselect_channels
 from fknn_jax._fitting.proposal.regression_candidates import members_to_test
 from fknn_jax._fitting.shrinkage import shrink_to_prior

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from fknn_jax._fitting import permutation_test
 from fknn_jax._fitting.design import design_of
+from fknn_jax._fitting.obvious_signal import is_in_doubt
 from fknn_jax._fitting.permutations import permuted
 from fknn_jax._fitting.proposal.automatic import Candidates
 from fknn_jax._fitting.voting import Values, VoterSet, Votes, distinct_members, vote
@@ -53,7 +54,7 @@ def vote_and_test(
         votes = vote(labelled, ensemble)
         design = design_of(votes, labelled, weights, recipe)
         scores = permutation_test.permutation_scores(design)
-        initial = permutation_test.initial_state(scores, permutation_test.is_in_doubt(design))
+        initial = permutation_test.initial_state(scores, is_in_doubt(design))
         return _where(
             first,
             (votes.values, initial),

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from fknn_jax._curves.views import Curves, resolution
 from fknn_jax._neighbours.batch import AnyCurves, Channels
-from fknn_jax._neighbours.plan import Embedder
+from fknn_jax._neighbours.family import Embedder
 from fknn_jax._runtime.arrays import pad, take, vmap_or_call, with_rows
 from fknn_jax._runtime.compiling import LOW_OPTIMISATION, NO_FUSION_EMITTERS, compiled
 from fknn_jax._runtime.loops import repeat

@@ -20,7 +20,8 @@ from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.covariates import Covariates, n_cases, rows_of
 from fknn_jax._neighbours.batch import Batch, Preprocessor, Queries
 from fknn_jax._neighbours.channel_stack import ChannelStack, channel_stack_of
-from fknn_jax._neighbours.plan import Chunk, Needed, Plan
+from fknn_jax._neighbours.family import Chunk
+from fknn_jax._neighbours.plan import Needed, Plan
 from fknn_jax._neighbours.regressions import Regressed
 from fknn_jax._runtime.arrays import (
     AnyArray,

@@ -11,11 +11,8 @@ from jaxtyping import Int
 
 from fknn_jax._neighbours.batch import Batch
 from fknn_jax._neighbours.embedding import embed
-from fknn_jax._neighbours.plan import (
-    Chunk,
-    Family,
-    Plan,
-)
+from fknn_jax._neighbours.family import Chunk, Family
+from fknn_jax._neighbours.plan import Plan
 from fknn_jax._runtime.arrays import on_device
 from fknn_jax.semimetrics._distances import Embedded
 

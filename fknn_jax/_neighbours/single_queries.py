@@ -18,9 +18,9 @@ from jaxtyping import Array, Float, Int
 from fknn_jax._neighbours import tiled_search, untiled_search
 from fknn_jax._neighbours.batch import AnyCurves, Batch, Queries, view_at
 from fknn_jax._neighbours.embedding import embed
+from fknn_jax._neighbours.family import CHUNK_SIZE, Chunk, Embedder, Family
 from fknn_jax._neighbours.index import Reference
 from fknn_jax._neighbours.jobs import Job
-from fknn_jax._neighbours.plan import CHUNK_SIZE, Chunk, Embedder, Family
 from fknn_jax._neighbours.votes import VoteRule
 from fknn_jax._runtime.arrays import AnyArray, on_device, pad, take, to_numpy, with_rows
 from fknn_jax._runtime.compiling import LOW_OPTIMISATION, compiled

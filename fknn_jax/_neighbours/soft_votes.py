@@ -14,8 +14,8 @@ from jaxtyping import Array, Float, Int
 
 from fknn_jax._neighbours.batch import AnyCurves, Batch, view_at
 from fknn_jax._neighbours.embedding import features_of_batch
+from fknn_jax._neighbours.family import Chunk, Embedder, Family
 from fknn_jax._neighbours.index import Index, typical_noise
-from fknn_jax._neighbours.plan import Chunk, Embedder, Family
 from fknn_jax._neighbours.regressions import compared
 from fknn_jax._neighbours.votes import QueryBlock, VoteRule, Votes, kernel_weights
 from fknn_jax._runtime.arrays import AnyArray, einsum, take

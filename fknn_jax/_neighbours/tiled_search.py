@@ -15,8 +15,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from fknn_jax._neighbours.batch import Queries
+from fknn_jax._neighbours.family import CHUNK_SIZE
 from fknn_jax._neighbours.index import Reference, joined, over_members, typical_noise
-from fknn_jax._neighbours.plan import CHUNK_SIZE
 from fknn_jax._neighbours.untiled_search import estimate
 from fknn_jax._neighbours.votes import QueryBlock, VoteRule
 from fknn_jax._runtime.arrays import namespace, pad, take, with_rows

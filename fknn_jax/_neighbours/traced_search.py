@@ -27,8 +27,9 @@ from fknn_jax._inputs.covariates import Covariates, n_cases
 from fknn_jax._neighbours import untiled_search
 from fknn_jax._neighbours.batch import Batch, view_at
 from fknn_jax._neighbours.embedding import embed
+from fknn_jax._neighbours.family import Chunk, Family
 from fknn_jax._neighbours.index import Index, index_of, typical_noise
-from fknn_jax._neighbours.plan import Chunk, Family, needs_float64, plan_for
+from fknn_jax._neighbours.plan import needs_float64, plan_for
 from fknn_jax._neighbours.regressions import compared
 from fknn_jax._neighbours.soft_votes import soft_votes
 from fknn_jax._neighbours.votes import QueryBlock, Votes

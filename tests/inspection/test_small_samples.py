@@ -9,8 +9,8 @@ from scipy.stats import skew, t
 
 import fknn_jax as fk
 from fknn_jax import semimetrics as sm
-from fknn_jax._fitting import permutation_test, pipeline
-from fknn_jax._fitting.permutation_test import _none_is_obvious as is_in_doubt
+from fknn_jax._fitting import obvious_signal, permutation_test, pipeline
+from fknn_jax._fitting.obvious_signal import _none_is_obvious as is_in_doubt
 from fknn_jax._fitting.permutations import permuted
 from fknn_jax._fitting.screening import Scores
 from fknn_jax._fitting.voting import VoterSet, Votes
@@ -232,7 +232,7 @@ def test_rounding_errors_are_no_differences_within_a_group():
     y, votes = [0, 1, 0, 1], np.array([0.3, 0.3 + 1e-7, 0.2, 0.8])
     cases = read_cases(bumps(n=4)[0], y, groups=np.arange(4) // 2)
     found = Votes(np.stack([votes, 1 - votes])[None], None, VoterSet.all_of(cases), Split(4))
-    within = permutation_test._within_groups(found, cases).values[0, 0]
+    within = obvious_signal._within_groups(found, cases).values[0, 0]
     assert_allclose(within, [0, 0, -0.3, 0.3], rtol=1e-6)
 
 
@@ -256,4 +256,4 @@ def test_only_large_groups_make_a_signal_obvious_from_within(y, groups, undecide
     vote = np.where(undecided, 0.5, y)
     votes = Votes(np.stack([1 - vote, vote])[None], None, VoterSet.all_of(cases), Split(120))
     design = SimpleNamespace(cases=cases, votes=votes, scores=one_score(1.0))
-    assert permutation_test.is_in_doubt(design) != obvious
+    assert obvious_signal.is_in_doubt(design) != obvious
