@@ -5,8 +5,8 @@ import re
 import numpy as np
 
 from fknn_jax._inputs.axis import known_unit
+from fknn_jax._inputs.missing_codes import MISSING_CODES
 from fknn_jax._runtime.checks import warn
-from fknn_jax.io._checks.missing_codes import MISSING_CODES
 from fknn_jax.io._dataset import Dataset, abbreviated, grids_of, has_positions, units_of
 from fknn_jax.io._layout.names import key
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from fknn_jax._inputs.missing_codes import missing_codes_in
 from fknn_jax._runtime.checks import warn
 from fknn_jax.io import _steps as steps
 from fknn_jax.io._calendar import compact_times
-from fknn_jax.io._checks.missing_codes import missing_codes_in
 from fknn_jax.io._dataset import (
     Dataset,
     default_grid,

@@ -3,9 +3,9 @@
 import numpy as np
 
 from fknn_jax._inputs.labels import check_spelling, warn_of_missing_marks
+from fknn_jax._inputs.missing_codes import missing_codes_in
 from fknn_jax._inputs.response import as_numbers
 from fknn_jax._runtime.checks import is_missing, warn
-from fknn_jax.io._checks.missing_codes import missing_codes_in
 from fknn_jax.io._dataset import Dataset
 from fknn_jax.io._layout.names import is_group_name
 from fknn_jax.io._options import Options
