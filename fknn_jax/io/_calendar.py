@@ -19,8 +19,18 @@ _COMPACT_DATES = {
 }
 """For each number of digits, the format of a date that is written as one number."""
 _YEAR_AND_PERIOD = re.compile(r"((?:19|20)\d\d)(?:[-/]|[- ]?(M|Q|W))(\d\d?)")
-_MONTH_AND_YEAR = re.compile(r"(\d\d|[A-Z][a-z]{2})[-/ ]((?:19|20)\d\d)")
-_MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
+_MONTH_NAMES = (
+    "january february march april may june july august september october november december"
+)
+_MONTHS = {
+    spelling: number
+    for number, name in enumerate(_MONTH_NAMES.split(), 1)
+    for spelling in (name, name[:3], name[:4], f"{number:02}")
+}
+"""The number of each month, by its spellings in lower case."""
+_MONTH_AND_YEAR = re.compile(r"(\d\d|[A-Z][a-z]{2,8})[-/ ]((?:19|20)\d\d)")
+SHORT_MONTH = re.compile(r"([A-Z][a-z]{2})-(\d\d)")
+"""The pattern of `Jul-23`, which is how spreadsheets write July 2023, but may also be a day."""
 _PLACEHOLDER_YEARS = {1, 1753, 1899, 1900, 1904, 1970, 2099, 9999}
 """The years in which spreadsheets, databases and unset clocks put a date that is missing."""
 
@@ -41,19 +51,32 @@ def first_placeholder(dates: Sequence[datetime | None]) -> int | None:
 
 
 def period_number(cell: str) -> int | None:
-    """Return a week, month or quarter like `2023-W52`, `2023-07`, `Jul 2023` or `2023Q3` as a
-    number like 202352 or 202307, or None if the cell is none of these.
+    """Return a week, month or quarter like `2023-W52`, `2023-07`, `Jul 2023`, `Jul-23` or `2023Q3`
+    as a number like 202352 or 202307, or None if the cell is none of these.
     """
     if (match := _YEAR_AND_PERIOD.fullmatch(cell)) and (match[2] or len(match[3]) == 2):
-        year, period = match[1], 3 * int(match[3]) - 2 if match[2] == "Q" else int(match[3])
-    elif (match := _MONTH_AND_YEAR.fullmatch(cell)) and (match[1] in _MONTHS or match[1] < "13"):
-        year, period = (
-            match[2],
-            _MONTHS.index(match[1]) + 1 if match[1] in _MONTHS else int(match[1]),
-        )
+        year = int(match[1])
+        period = 3 * int(match[3]) - 2 if match[2] == "Q" else int(match[3])
+    elif match := _MONTH_AND_YEAR.fullmatch(cell) or SHORT_MONTH.fullmatch(cell):
+        year, period = int(match[2]), _MONTHS.get(match[1].lower(), 0)
+        if year < 100:
+            year += 2000 if year < 69 else 1900  # This is the convention of POSIX.
     else:
         return None
-    return 100 * int(year) + period if 1 <= period <= 53 else None
+    return 100 * year + period if 1 <= period <= 53 else None
+
+
+def may_be_days(cells: Sequence[str], numbers: Series) -> bool:
+    """Return whether the cells of one case are like `Jul-23`, and could be days and not months.
+
+    `numbers` holds the `period_number` of each cell. Months come in order, and less than a year
+    apart. Days that are read as years do not.
+    """
+    if not all(map(SHORT_MONTH.fullmatch, cells)):
+        return False
+    steps = np.diff(list(dict.fromkeys(numbers)))
+    is_ordered = (steps > 0).all() or (steps < 0).all()
+    return not (is_ordered and (np.abs(steps) < 100).all())
 
 
 def seconds_of_periods(numbers: Series, are_weeks: bool = False) -> Series:
@@ -83,10 +106,12 @@ def compact_times(numbers: Series) -> tuple[Series, str] | None:
         hundredths = (100 * numbers).round(6)  # July 2023 may be written 2023.07.
         if np.median(np.diff(np.unique(hundredths))) == 1:
             numbers = hundredths
+    readings = [(_seconds_of_dates, "s"), (_minutes_of_clock, "min"), (_seconds_if_even, "s")]
+    if not is_whole(numbers):  # The time 9:30 may be written 9.30.
+        numbers, readings = (100 * numbers).round(6), [(_minutes_of_clock, "min")]
     if not is_whole(numbers):
         return None
     distinct, indices = np.unique(numbers, return_inverse=True)
-    readings = (_seconds_of_dates, "s"), (_minutes_of_clock, "min"), (_seconds_if_even, "s")
     for convert, unit in readings:
         if len(distinct) > 2 and (times := convert(distinct)) is not None:
             return times[indices], unit
@@ -137,7 +162,7 @@ def _minutes_of_clock(numbers: Series) -> Series | None:
     """Return rising numbers like 900, 930, 1000 as minutes, if only that makes their steps even."""
     minutes = numbers // 100 * 60 + numbers % 100
     is_clock = (
-        0 <= numbers[0] < numbers[-1] <= 2400 and (numbers % 100 < 60).all() and len(numbers) > 5
+        0 <= numbers[0] < numbers[-1] <= 6000 and (numbers % 100 < 60).all() and len(numbers) > 5
     )
     if is_clock and is_evenly_spaced(minutes) and not is_evenly_spaced(numbers):
         return minutes

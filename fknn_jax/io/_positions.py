@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from fknn_jax._runtime.checks import warn
-from fknn_jax.io._calendar import first_placeholder, period_number, seconds_of_periods
+from fknn_jax.io._calendar import first_placeholder, may_be_days, period_number, seconds_of_periods
 from fknn_jax.io._options import Options
 from fknn_jax.io._values import is_missing, is_numeric, quoted, to_floats
 
@@ -160,11 +160,24 @@ def to_positions(
         if len({*units}) == 1:
             return to_floats(numbers, lines, options.decimal, ambiguous_points=ambiguous_points)
     if all(map(period_number, cells)):
-        seconds = seconds_of_periods(approximate_numbers(cells), "W" in cells[0])
-        for rows in cases:
-            seconds[rows] -= seconds[rows].min()
-        return seconds
+        return _seconds_since_first_period(cells, lines, cases)
     return _elapsed_seconds(cells, lines, options.day_first, cases)
+
+
+def _seconds_since_first_period(
+    cells: Sequence[str], lines: Sequence[int], cases: Cases
+) -> Float[np.ndarray, " cells"]:
+    """Convert weeks, months or quarters to the seconds since the earliest one of the same case."""
+    numbers, texts = approximate_numbers(cells), np.array(cells)
+    seconds = seconds_of_periods(numbers, "W" in cells[0])
+    for rows in cases:
+        if may_be_days(texts[rows].tolist(), numbers[rows]):
+            raise ValueError(
+                f"line {lines[0]}: the number in {quoted(cells[0])} may be a day or a year. Write "
+                "the positions with the whole year, like 2024-01-31 or 2024-01."
+            )
+        seconds[rows] -= seconds[rows].min()
+    return seconds
 
 
 def _clock_minutes(cells: Sequence[str], cases: Cases) -> Float[np.ndarray, " cells"]:

@@ -1,5 +1,7 @@
 """Weeks, months and quarters are placed in true proportions, also across a New Year."""
 
+from datetime import date
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -125,3 +127,66 @@ def test_a_date_that_stands_for_a_missing_one_is_named(load, date):
 
 def test_a_series_may_pass_through_1970(load):
     assert_array_equal(load(table("long", [f"{y}-01-01" for y in range(1950, 1990, 5)])).x, X)
+
+
+SHORT = ["Sep-23", "Oct-23", "Nov-23", "Dec-23", "Jan-24", "Feb-24", "Mar-24", "Apr-24"]
+
+
+@pytest.mark.parametrize("layout", ["rows", "columns", "long"])
+@pytest.mark.parametrize(
+    "positions", [SHORT, [date(*month, 1).strftime("%B %Y") for month in MONTHS]]
+)
+def test_months_as_spreadsheets_write_them(load, layout, positions):
+    data = load(table(layout, positions))
+    assert_array_equal(data.x, X)
+    assert (np.diff(data.grid) / 86400).tolist() == MONTHLY
+
+
+@pytest.mark.parametrize("form", ["%b-%y", "%b.%y", "%b_%Y", "%b%y", "sales_%B_%y"])
+@pytest.mark.parametrize("spell", [str, str.lower, str.upper])
+def test_two_years_of_months_are_one_curve_and_not_twelve_channels(load, form, spell):
+    months = [date(1999 + i // 12, i % 12 + 1, 1) for i in range(24)]
+    x = np.random.default_rng(0).normal(size=(6, 24)).round(3)
+    header = ["class", *(spell(month.strftime(form)) for month in months)]
+    data = load(text([header, *([c, *row] for c, row in zip(TREES, x, strict=True))]))
+    assert_array_equal(data.x, x)
+    assert (data.grid / 86400).tolist() == [(month - months[0]).days for month in months]
+
+
+@pytest.mark.parametrize("stem", ["Dec-", "oct_"])
+@pytest.mark.parametrize("first", [6, 10, 96])
+def test_numbers_after_one_month_are_plain_numbers(load, stem, first):
+    data = load(table("rows", [f"{stem}{i}" for i in range(first, first + 8)]))
+    assert data.grid.tolist() == list(range(first, first + 8))
+    assert getattr(data.grid, "label", None) is None
+
+
+@pytest.mark.parametrize(
+    "days",
+    [
+        ["Jan-27", "Jan-28", "Jan-29", "Jan-30", "Jan-31", "Feb-01", "Feb-02", "Feb-03"],
+        ["Jan-02", "Feb-05", "Mar-09", "Apr-12", "May-15", "Jun-19", "Jul-23", "Aug-28"],
+        ["Jan-15", "Feb-15", "Mar-14", "Apr-15", "May-15", "Jun-15", "Jul-15", "Aug-15"],
+    ],
+)
+def test_days_without_a_year_are_not_taken_for_months(load, days):
+    with pytest.raises(ValueError, match="may be a day or a year"):
+        load(table("long", days), long=("site", "period", "value"))
+
+
+@pytest.mark.parametrize("start", [0, 40])
+@pytest.mark.parametrize(
+    ("title", "label"),
+    [("time", "time (min)"), ("time (mm.ss)", "time (s)"), ("time (min)", "time (s)")],
+)
+def test_clock_times_that_are_written_with_a_point(load, title, label, start):
+    times = [f"{start + i // 4}.{15 * (i % 4):02}" for i in range(8)]
+    data = load(table("columns", times).replace("period", title))
+    assert (np.diff(data.grid).tolist(), data.grid.label) == ([15] * 7, label)
+
+
+def test_each_channel_has_its_months(load):
+    content, x = visits([f"{a}_{month}" for a in ("rain", "sun") for month in SHORT[2:6]])
+    data = load(content)
+    assert (data.channels, (data.grid / 86400).tolist()) == (("rain", "sun"), [0, 30, 61, 92])
+    assert data.x.tolist() == x.reshape(-1, 2, 4).tolist()

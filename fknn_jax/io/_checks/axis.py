@@ -2,6 +2,7 @@
 year or an hour, and lies along the curves.
 """
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -113,19 +114,22 @@ def _disorder(grid: steps.Series, turn: int, cells: list[tuple[int, str]]) -> Va
 
 
 def with_compact_times_converted(data: Dataset) -> Dataset:
-    """If the positions are dates like 20231101 or times of day like 0930, return the data set with
+    """If the positions are dates like 20231101 or times like 0930 or 9.30, return the data set with
     the seconds since each case's first date, or the minutes since midnight, in their place.
 
     As plain numbers, such positions leap at the end of each month or hour. An axis with a name like
     `wavelength` is never taken for times of day.
     """
     grids = data.grid if isinstance(data.grid, list) else [data.grid]
-    result = compact_times(np.concatenate(grids))
+    given = np.concatenate(grids)
+    result = compact_times(given)
     if result is None:
         return data
     (times, unit), title = result, units_of(data)["positions"]
     if unit == "min" and is_position_name(title) and not is_time_name(title):
         return data
+    if unit == "min" and re.search(r"min|m[.:]?ss", title.casefold()) and not steps.is_whole(given):
+        unit = "s"  # 1.30 minutes are 90 seconds.
     grids = np.split(times, np.cumsum([len(grid) for grid in grids])[:-1])
     if unit == "s":
         grids = [grid - grid.min() for grid in grids]

@@ -20,7 +20,7 @@ from fknn_jax.io._layout.points import read_points
 from fknn_jax.io._layout.roles import find_roles
 from fknn_jax.io._layout.rows import read_rows
 from fknn_jax.io._layout.rules import COLUMNS, POINTS, ROWS, LayoutRule, choose_rule
-from fknn_jax.io._layout.time_names import with_uniform_times
+from fknn_jax.io._layout.time_names import with_uniform_months, with_uniform_times
 from fknn_jax.io._options import Options
 from fknn_jax.io._table import ArffContent, Arrays, Content, Table
 from fknn_jax.io._values import is_numeric
@@ -143,7 +143,8 @@ def _read_as(
         options.refuse_grid_column("a table with one curve per row")
         table = find_table(rows, options)
         table = table if options.grid is False else lift_grid_rows(table)
-        table = table if options.names_the_curves else with_uniform_times(table)
+        if not options.names_the_curves:
+            table = with_uniform_months(with_uniform_times(table))
         data = read_rows(table, options)
     used = [table.header_line, table.positions_line, *table.lines]
     return with_skipped_lines(data, file, used, options)

@@ -6,6 +6,7 @@ import re
 from collections.abc import Collection, Sequence
 from functools import lru_cache
 
+from fknn_jax.io._calendar import SHORT_MONTH
 from fknn_jax.io._layout.time_names import SECONDS
 from fknn_jax.io._positions import approximate_numbers, is_clock, is_date
 from fknn_jax.io._steps import Series
@@ -196,7 +197,7 @@ def split_name(name: str) -> tuple[tuple[str, str], str] | None:
     """
     if is_numeric(name):
         return ("", ""), name
-    if is_clock(name) or is_date(name):
+    if is_clock(name) or (is_date(name) and not SHORT_MONTH.fullmatch(name)):
         return ("", ":"), name
     if len(name) >= 100:
         return None

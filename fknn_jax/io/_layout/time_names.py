@@ -1,4 +1,5 @@
-"""Column names that give the times of one series in several ways, as in `baseline`, `30min`, `2h`.
+"""Column names that give the times of one series in several ways, as in `baseline`, `30min`, `2h`,
+or in `Nov-23`, `Dec-23`, `Jan-24`.
 
 Such names differ in more than a number, so without this step only some would become the curve.
 """
@@ -9,6 +10,7 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
+from fknn_jax.io._calendar import period_number
 from fknn_jax.io._table import Table
 
 SECONDS = {
@@ -27,6 +29,7 @@ _NUMBER_FIRST = re.compile(rf"{_STEM}{_NUMBER}[ _]?{_UNIT}", re.IGNORECASE)
 _UNIT_FIRST = re.compile(rf"{_STEM}(?=[a-z][a-z]){_UNIT}[ _]?{_NUMBER}", re.IGNORECASE)
 """The pattern of names like `week 2`. A single letter, as in `H2` or `S1`, is not a unit here."""
 _BASELINE = re.compile(rf"{_STEM}(baseline|bl|pre[ _-]?dose|fasting)", re.IGNORECASE)
+_MONTH_AND_YEAR = re.compile(rf"{_STEM}(?P<month>[A-Za-z]{{3,9}})[- _.]?(?P<year>\d\d|\d{{4}})")
 
 
 class _Time(NamedTuple):
@@ -61,4 +64,24 @@ def with_uniform_times(table: Table) -> Table:
         if is_mixed and len(times) > 2 and all(a.seconds < b.seconds for a, b in pairwise(times)):
             for time in times:
                 uniform[time.column] = f"{stem}{time.seconds / SECONDS[unit]:.10g}{unit}"
+    return table if uniform == table.names else replace(table, positions=uniform)
+
+
+def with_uniform_months(table: Table) -> Table:
+    """Return the table with uniform names as its `positions`, if three or more columns are named by
+    months like `Dec-23` or `sales_dec_2023`, in rising order and less than a year apart.
+    """
+    if table.positions or not table.names:
+        return table
+    series: dict[str, dict[int, int]] = defaultdict(dict)
+    for j, name in enumerate(table.names):
+        match = _MONTH_AND_YEAR.fullmatch(name)
+        if match and (number := period_number(f"{match['month'][:3].title()}-{match['year']}")):
+            series[match["stem"]][j] = number
+
+    uniform = list(table.names)
+    for stem, months in series.items():
+        if len(months) > 2 and all(0 < b - a < 100 for a, b in pairwise(months.values())):
+            for j, number in months.items():
+                uniform[j] = f"{stem}{number}" if stem else f"{number % 100:02}/{number // 100}"
     return table if uniform == table.names else replace(table, positions=uniform)
