@@ -172,6 +172,8 @@ class Problem:
         """
 
         def of_weights(weights: Weights, amount: Weights) -> Weights:
+            # An excluded member has a huge amount, which must not overflow in float32.
+            amount = jnp.minimum(amount, 1e20)
             # The ridge only rescales the problem that `shrink` solves.
             damping = 1 + amount * self.penalty.ridge
             return self.penalty.shrink(weights / damping, amount / damping)
