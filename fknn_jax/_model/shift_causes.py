@@ -127,12 +127,14 @@ def _corrections(
         return np.interp(indices, points, mean, np.nan, np.nan)
 
     stride = math.ceil(len(training.means) / MAX_REFERENCE_CLASSES)
+    # Any curve can be scaled down to match a mean near zero, so such a mean gives no factor.
+    least_norm = np.median(np.linalg.norm(training.means, axis=1)) / 2
     for reference in (training.means.mean(axis=0), *training.means[::stride]):
         offset = np.mean(mean - reference)
         description = f"their values have an offset of about {rounded(offset * unit):+g}"
         yield Cause(CauseKind.OFFSET, description), mean - offset
         factor = float(np.linalg.norm(mean) / np.linalg.norm(reference))
-        if 0 < factor < np.inf:
+        if 0 < factor < np.inf and np.linalg.norm(reference) >= least_norm:
             description = f"their values are {describe_factor(factor)} the usual"
             yield Cause(CauseKind.FACTOR, description), mean / factor
     if len(grid) < 8:  # Too few points to recognise a change of the axis.
