@@ -13,7 +13,7 @@ import fknn_jax as fk
 from fknn_jax._command.curves import listed
 from fknn_jax._inputs.covariates import are_stretched
 from fknn_jax._inputs.recordings import DURATION
-from fknn_jax._inputs.response import looks_measured
+from fknn_jax._inputs.response import as_numbers, looks_measured
 from fknn_jax._model.model import training_of
 from fknn_jax.io._layout.names import is_id_or_replicate_name, stem
 
@@ -124,13 +124,21 @@ def id_column(data: fk.io.Dataset, without: Collection[str] = ()) -> str | None:
 
 
 def measured_columns(data: fk.io.Dataset, taken: tuple[Any, ...]) -> list[str]:
-    """Return the names of the columns that look like measurements, apart from those `taken`."""
-    taken = (*taken, id_column(data))
-    return [
-        name
-        for name, values in data.columns.items()
-        if name not in taken and looks_measured(np.unique(values), len(values))
-    ]
+    """Return the names of the columns that look like measurements, apart from those `taken`.
+
+    Up to half of a column's cells may be empty or hold text, such as `<0.5`.
+    """
+    ids, found = id_column(data), []
+    for name, values in data.columns.items():
+        numbers = as_numbers(values)
+        known = numbers[np.isfinite(numbers)]
+        has_fractions = bool((known % 1).any())
+        is_id = name == ids and (is_id_or_replicate_name(name) or not has_fractions)
+        if name in taken or is_id or 2 * len(known) < len(values):
+            continue
+        if looks_measured(np.unique(known), len(known)):
+            found.append(name)
+    return found
 
 
 def window_groups(data: fk.io.Dataset, y: Column) -> str | None:

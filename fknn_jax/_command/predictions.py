@@ -17,6 +17,7 @@ from fknn_jax._command.columns import (
     Column,
     as_text,
     id_column,
+    measured_columns,
     new_terms,
     term_names,
     window_groups,
@@ -25,7 +26,7 @@ from fknn_jax._command.curves import MAX_LISTED, for_predicting, listed
 from fknn_jax._command.options import read_files
 from fknn_jax._ensemble.names import Name
 from fknn_jax._inputs.response import as_numbers
-from fknn_jax._model.model import is_regression
+from fknn_jax._model.model import is_regression, training_of
 from fknn_jax._runtime.checks import warn
 from fknn_jax._runtime.outputs import replacing
 from fknn_jax.io._dataset import label_column_of
@@ -95,7 +96,7 @@ def predict(
         warnings.simplefilter("ignore", fk.ShiftWarning)
         if options.sets is not None and is_regression(model):
             ends = fk.predict_interval(model, x, options.sets, grid=grid).T
-            columns += [("low", _significant(ends[0])), ("high", _significant(ends[1]))]
+            columns += [("low", _rounded(ends[0], model)), ("high", _rounded(ends[1], model))]
         elif options.sets is not None:
             sets = fk.predict_set(model, x, options.sets, grid=grid)
             texts = [" | ".join(map(str, model.classes[members])) for members in sets]
@@ -110,7 +111,7 @@ def predict(
 def _prediction_columns(model: fk.Model, x: Any, grid: Any) -> list[tuple[str, Column]]:
     """Return the predicted response, or the predicted class and each class's probability."""
     if is_regression(model):
-        return [("predicted", _significant(fk.predict(model, x, grid=grid)))]
+        return [("predicted", _rounded(fk.predict(model, x, grid=grid), model))]
     probabilities = fk.predict_proba(model, x, grid=grid)
     columns = [("predicted", model.classes[probabilities.argmax(axis=1)])]
     for label, probability in zip(model.classes, probabilities.T, strict=True):
@@ -118,8 +119,12 @@ def _prediction_columns(model: fk.Model, x: Any, grid: Any) -> list[tuple[str, C
     return columns
 
 
-def _significant(values: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
-    return np.array([float(f"{value:.9g}") for value in values])
+def _rounded(values: Float[np.ndarray, " m"], model: fk.Model) -> Float[np.ndarray, " m"]:
+    """Round predicted responses to about a ten-millionth of the range of the training responses."""
+    response = training_of(model).cases.response
+    assert response is not None
+    decimals = 7 - int(np.floor(np.log10(response.range)))
+    return np.array([round(value, decimals) for value in values.tolist()])
 
 
 def _outlier_message(
@@ -190,6 +195,11 @@ def _print_scores(
     """
     name, labels = _true_labels(new, model, label_column)
     if labels is None:
+        if options.saved and is_regression(model):
+            for column in measured_columns(new, (options.groups, *term_names(model)))[:1]:
+                print(
+                    f"If {column!r} holds the measured response, name it with --label for scores."
+                )
         return
     texts = np.array([*map(as_text, labels.tolist())])
     if is_regression(model):

@@ -137,6 +137,9 @@ def _with_response(data: fk.io.Dataset, options: argparse.Namespace) -> fk.io.Da
     measured = measured_columns(data, (options.groups, options.folds))
     if not measured or (data.y is not None and looks_measured(np.unique(data.y), len(data.y))):
         return data
+    guessed = label_column_of(data)
+    if data.y is not None and guessed and data.y.dtype.kind == "i" and len(set(data.y)) > 2:
+        measured.insert(0, guessed)  # Standards have a few whole concentrations.
     if len(measured) > 1:
         raise ValueError(f"the response could be any of {measured}; name it with --label")
     options.label = measured[0]

@@ -3,9 +3,11 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
+from fknn_jax._ensemble.names import covariate_label
 from fknn_jax._fitting.replicates import sign_of_replicates
 from fknn_jax._fitting.stuck_channels import stuck_channels
 from fknn_jax._inputs.cases import Cases
+from fknn_jax._inputs.missing_codes import missing_code_caution
 
 MAX_NAMED_CHANNELS = 5
 """The largest number of channels with a stuck or saturated sensor that one warning names, which
@@ -21,7 +23,8 @@ def cautions(cases: Cases) -> list[str]:
     """Return the texts of warnings about flaws in the training data, each with a remedy.
 
     There is one if the cases seem to include replicate measurements but have no groups, one if a
-    sensor is stuck or saturated in some classes, and one if a numeric response is extreme.
+    sensor is stuck or saturated in some classes, and one for each input with a code like -999. For
+    a numeric response, there is also one if it is extreme, and one if a few curves are flat.
     """
     found = []
     sign = sign_of_replicates(cases)
@@ -40,9 +43,33 @@ def cautions(cases: Cases) -> list[str]:
             f"A sensor may be faulty: {named}. The model can tell the classes apart by that "
             "alone. Unless it is the effect that you are studying, leave the channel out."
         )
+    for name, covariate in cases.x.items():
+        if not covariate.levels:
+            label = covariate_label(name) if len(cases.x) > 1 else "x"
+            found += missing_code_caution(covariate.values, cases.present, label)
+            if cases.response is not None and covariate.length > 1:
+                found += _flat_curves(covariate.values, cases.present, label)
     if cases.response is not None:
-        found += _extreme_response(cases.response.values, cases.present)
+        y, present = cases.response.values, cases.present
+        found += missing_code_caution(y[:, None], present, "y") or _extreme_response(y, present)
     return found
+
+
+def _flat_curves(
+    x: Float[np.ndarray, "n T"], present: Bool[np.ndarray, " n"], name: str
+) -> list[str]:
+    """Return a list with a warning if a few curves are constant, as after a failed measurement.
+
+    If more than a tenth of them are, such curves are taken to be normal for these data.
+    """
+    rows = np.flatnonzero(present & (x.min(axis=1) == x.max(axis=1)))
+    if not 0 < len(rows) <= present.sum() / 10:
+        return []
+    return [
+        f"The curve in {name} is constant in {len(rows)} of the {present.sum()} cases, first in "
+        f"case {rows[0]} (counting from 0). One failed measurement can change the features of a "
+        "regression. Unless such curves are real, leave those cases out."
+    ]
 
 
 def _extreme_response(y: Float[np.ndarray, " n"], present: Bool[np.ndarray, " n"]) -> list[str]:

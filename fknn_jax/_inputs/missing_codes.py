@@ -3,9 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float
-
-from fknn_jax._runtime.checks import warn
+from jaxtyping import Bool, Float
 
 _NINES = np.array([999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999])
 HUGE_CODES = np.array([1e30, 1.23e34, 9.96921e36, 9.9e37, 9.91e37, 3.402823e38, 3.4028235e38])
@@ -43,16 +41,23 @@ def missing_codes_in(
     return found
 
 
-def warn_of_missing_code(values: Float[np.ndarray, " n"], name: str) -> None:
-    """Warn if a quantity with one value for each case, such as an age, has a code like -999.
+def missing_code_caution(
+    values: Float[np.ndarray, "n T"], present: Bool[np.ndarray, " n"], name: str
+) -> list[str]:
+    """Return a list with a warning if a case that is `present` has a code like -999 in `values`.
 
-    The code -9 is passed over, because it is too often a real value.
+    The code -9 is passed over, because it is too often a real value. In a curve, so is a positive
+    code, which may be the limit of a detector.
     """
-    codes = [code for code in missing_codes_in(values[:, None]) if code != -9]
-    if codes:
-        is_code = values == codes[0]
-        warn(
-            f"{name} is {codes[0]:g} in {is_code.sum()} of the {len(values)} cases, first in case "
-            f"{is_code.argmax()}. That usually marks a missing value, but is used as a number. "
-            "Enter the true values, or leave those cases out."
-        )
+    used = np.asarray(values if present.all() else values[present])
+    codes = [code for code in missing_codes_in(used) if code != -9]
+    if values.shape[1] > 1:
+        codes = [code for code in codes if code < 0]
+    if not codes:
+        return []
+    rows = np.flatnonzero(present)[(used == codes[0]).any(axis=1)]
+    return [
+        f"The value {codes[0]:g} occurs in {name} in {len(rows)} of the {len(used)} cases, first "
+        f"in case {rows[0]} (counting from 0). It usually marks a missing value, but was used as a "
+        "number. Enter the true values, or leave those cases out."
+    ]

@@ -76,6 +76,11 @@ def read_quantities(y: Any, n: int) -> Float[AnyArray, " n"]:
         as_labels(np.zeros(y.shape), "y", n)
         return y.ravel().astype(namespace(y).result_type(y, np.float32))
     labels = as_labels(y, "y", n)
+    if labels.dtype.kind in "mM":
+        raise ValueError(
+            "y must hold numbers, but has dates or durations; convert them to a unit, such "
+            'as y / np.timedelta64(1, "D") for days'
+        )
     values = as_numbers(labels)
     if not np.isfinite(values).all():
         case = int(np.isfinite(values).argmin())

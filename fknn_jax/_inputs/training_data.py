@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool
 
 from fknn_jax._curves.units import outlying_curves
 from fknn_jax._ensemble.names import covariate_label
@@ -17,10 +16,8 @@ from fknn_jax._inputs.labels import (
     read_classes,
     read_groups,
 )
-from fknn_jax._inputs.missing_codes import warn_of_missing_code
 from fknn_jax._inputs.response import HALVES, Response, read_quantities
 from fknn_jax._runtime.arrays import (
-    AnyArray,
     is_traced,
     namespace,
     working_dtype,
@@ -89,7 +86,6 @@ def read_cases(
     numeric = [covariate.values for covariate in x.values() if not covariate.levels]
     dtype = working_dtype(*numeric) if numeric else working_dtype(weights)
     _warn_of_huge_values(x)
-    _warn_of_missing_codes(x, response, present)
     groups, codes = read_groups(groups, n), codes.astype(np.int32)
     return Cases(
         x=x,
@@ -104,25 +100,6 @@ def read_cases(
         balanced=isinstance(class_weight, str),
         response=response,
     )
-
-
-def _warn_of_missing_codes(
-    x: Covariates, response: Response | None, present: Bool[AnyArray, " n"]
-) -> None:
-    """Warn if the response or a covariate with one number for each case has a code like -999.
-
-    Cases that are not `present` have no weight, and so may have such a code.
-    """
-    numbers = {
-        covariate_label(name): covariate.values
-        for name, covariate in x.items()
-        if covariate.length == 1 and not covariate.levels
-    }
-    if response is not None:
-        numbers["y"] = response.values
-    for name, values in numbers.items():
-        if not is_traced(values, present):
-            warn_of_missing_code(np.where(present, np.ravel(values), np.nan), name)
 
 
 def _warn_of_huge_values(x: Covariates) -> None:

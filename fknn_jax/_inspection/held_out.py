@@ -12,6 +12,7 @@ from fknn_jax._inputs.cases import Cases
 from fknn_jax._inputs.containers import check_same_order
 from fknn_jax._inputs.covariates import Covariates, n_cases
 from fknn_jax._inputs.labels import as_labels, check_spelling, codes_in, encode, read_groups
+from fknn_jax._inputs.missing_codes import missing_code_caution
 from fknn_jax._inputs.response import read_quantities
 
 
@@ -66,7 +67,8 @@ def read_test_set(
     training: Cases, x: Any, y: Any, grid: Any, groups: Any
 ) -> tuple[Cases, list[str]]:
     """Check that a test set has the covariates and classes of the `training` cases, and return it
-    with the text of a warning if some of its cases are copies of training cases.
+    with the texts of warnings if some of its cases are copies of training cases, or if its response
+    has a code like -999.
     """
     check_same_order({"x": x, "y": y, "groups": groups})
     new = training.read_new(x, grid)
@@ -90,6 +92,8 @@ def read_test_set(
             f"The test set is not independent: {n_copies} of its {n} cases are identical to "
             "training cases, which makes its figures optimistic."
         )
+    if response:
+        cautions += missing_code_caution(response.values[:, None], cases.present, "the test's y")
     return cases, cautions
 
 

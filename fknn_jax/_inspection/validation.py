@@ -23,7 +23,7 @@ from fknn_jax._inspection.validation_result import (
     Validation,
 )
 from fknn_jax._inspection.validation_setup import Setup, setup_of
-from fknn_jax._model.model import Model, training_of
+from fknn_jax._model.model import Model, is_regression, training_of
 from fknn_jax._model.predict import predict, predict_proba
 from fknn_jax._runtime.checks import read_count, warn
 from fknn_jax._runtime.keys import read_key, seed_of
@@ -125,6 +125,14 @@ def _cross_validate(model: Model, folds: Any, permutations: int, key: Any) -> An
     if isinstance(figures, Validation) and cases.second_most_groups < MIN_GROUPS_PER_CLASS:
         warn(TOO_FEW_GROUPS_MESSAGE)
         figures = replace(figures, interval=(0.0, 1.0), auc_interval=(0.0, 1.0))
+    n_weak = np.count_nonzero(~held_out.rfi.any(axis=1))
+    if n_weak and is_regression(model) and not model.weak_signal:
+        cautions.append(
+            f"The fits of {n_weak} of the {len(held_out.rfi)} folds found no signal beyond chance "
+            "and predicted about the mean, which raises the errors. The signal may be borderline, "
+            "or a fold may leave too few groups for the test. If the relation is known, as for "
+            "calibration standards, pass test=False to regress."
+        )
     ranked = () if model.weak_signal else features(model)
     rfi = rfi_by_feature(model, ranked, held_out.rfi)
     return replace(

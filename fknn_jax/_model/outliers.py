@@ -54,8 +54,8 @@ slopes, before distances are measured to find outliers.
 
 
 class OutlierWarning(UserWarning):
-    """Warns that single new cases lie far outside the training data, so that their predicted
-    classes mean little. `typicality(model, x, measure="distance")` says how far.
+    """Warns that single new cases lie far outside the training data, so that their predictions
+    mean little. `typicality(model, x, measure="distance")` says how far.
 
     Attributes:
         rows: The positions of those cases among the new ones, counted from 0.
@@ -135,12 +135,15 @@ def relative_distances(
     """Return an outlier score for each new case: its distance to the nearest training case, divided
     by the 95% quantile of the distances between neighbouring training cases.
 
-    It is the largest such ratio over the curves in `names`, by default all of them, or over all
-    covariates if none is a curve. To save time, a ratio below `exact_above` may be overestimated.
+    It is the largest such ratio over the covariates in `names`. By default these are the curves and
+    numbers, or all covariates if none is a curve. Beside a curve, a number counts only where it is
+    an outlier, since its ratio otherwise reflects only the gaps between the training values. To
+    save time, a ratio below `exact_above` may be overestimated.
     """
     cases = training_of(model).cases
+    has_curves = any(_is_curve(cases, name) for name in cases.x)
     if names is None:
-        names = [name for name in cases.x if _is_curve(cases, name)] or list(cases.x)
+        names = [name for name in cases.x if _is_measured(cases, name) or not has_curves]
     cache, rows = cases.caches[model.ensemble], np.flatnonzero(cases.present)
     ratios = np.zeros(n_cases(new))
     for name in names:
@@ -153,12 +156,22 @@ def relative_distances(
             if len(again) and len(rows) > len(sample.values):
                 everyone = sample._replace(values=sample.standardised(cases.x[name].values[rows]))
                 found[again] = everyone.distances(x[again]) / remote
+            if has_curves and not _is_curve(cases, name):
+                found[found <= OUTLIER_DISTANCE] = 0
             ratios = np.maximum(ratios, np.nan_to_num(found, nan=np.inf, posinf=np.inf))
     return ratios
 
 
 def _is_curve(cases: Cases, name: Name) -> bool:
     return cases.x[name].length > 1 and name != cases.offset
+
+
+def _is_measured(cases: Cases, name: Name) -> bool:
+    """Return whether a covariate is a curve or a number, and not a category, an offset or the
+    length of a stretched recording.
+    """
+    covariate = cases.x[name]
+    return not (covariate.levels or covariate.is_duration or name == cases.offset)
 
 
 def _distance_scales(cases: Cases, name: Name) -> list[_DistanceScale]:
@@ -181,13 +194,14 @@ def _distance_scales(cases: Cases, name: Name) -> list[_DistanceScale]:
 
 def warn_of_outliers(model: Model, names: set[Name], new: Covariates) -> None:
     """Give an `OutlierWarning` if some cases of `new` lie far from the training cases, in one of
-    the curves in `names`."""
+    the curves or numbers that are in `names` or are unpenalised terms."""
     cases = training_of(model).cases
-    curves = [name for name in cases.x if name in names and _is_curve(cases, name)]
-    if not curves or cases.n_groups < MIN_GROUPS:
+    used = [name for name in cases.x if name in names or name in cases.unpenalised]
+    measured = [name for name in used if _is_measured(cases, name)]
+    if not measured or cases.n_groups < MIN_GROUPS:
         return
     with np.errstate(all="ignore"):
-        ratios = relative_distances(model, new, curves, OUTLIER_DISTANCE)
+        ratios = relative_distances(model, new, measured, OUTLIER_DISTANCE)
     rows = np.flatnonzero(ratios > OUTLIER_DISTANCE).tolist()
     if not rows:
         return
@@ -200,6 +214,20 @@ def warn_of_outliers(model: Model, names: set[Name], new: Covariates) -> None:
         'means little there; fk.typicality(model, x, measure="distance") says how far'
     )
     warn(OutlierWarning(message, rows))
+
+
+def warn_of_new_categories(names: set[Name], new: Covariates) -> None:
+    """Warn if one of the covariates in `names` has a category that no training case had."""
+    for name, covariate in new.items():
+        if name not in names or not covariate.levels:
+            continue
+        rows = np.flatnonzero(covariate.values < 0)
+        if len(rows):
+            warn(
+                f"{len(rows)} of the {n_cases(new)} new cases, first case {rows[0]} (counting from "
+                f"0), have a category of {name!r} that no training case had, so it tells the model "
+                f"nothing. Check its spelling against those like {covariate.levels[0]!r}"
+            )
 
 
 def views_of(covariate: Covariate) -> list[View]:

@@ -23,7 +23,7 @@ from fknn_jax._model.model import (
     require_path,
     training_of,
 )
-from fknn_jax._model.outliers import warn_of_outliers
+from fknn_jax._model.outliers import warn_of_new_categories, warn_of_outliers
 from fknn_jax._model.shift import warn_of_shift
 from fknn_jax._model.status import ConvergenceWarning
 from fknn_jax._neighbours.posteriors import check_votes, read_temperature
@@ -162,6 +162,7 @@ def _predict(
             return found.astype(default_dtype)
     sources = {model.ensemble.members[i].covariate for i in active_members(model, path).tolist()}
     used = {name for source in sources for name in names_in(source)}
+    warn_of_new_categories(used, new)
     if not warn_of_shift(model, used, new):
         warn_of_outliers(model, used, new)
     return found

@@ -6,7 +6,7 @@ import numpy as np
 
 from fknn_jax._ensemble.names import Name
 from fknn_jax._explanation.explain import Explanation
-from fknn_jax._model.model import training_of
+from fknn_jax._model.model import Model, training_of
 from fknn_jax.plot._canvas import (
     axes_or_new,
     axis_label,
@@ -37,7 +37,7 @@ def neighbours(
         top: The number of training curves to draw.
         ax: The axes to draw on. By default a new figure is created.
     """
-    model, influence = explanation.model, explanation.influence
+    model, influence = _model_of(explanation), explanation.influence
     name, ax = covariate_to_plot(model, covariate), axes_or_new(ax)
     grid, colours = model.ensemble.grids[name], class_colours(model)
     cases = training_of(model).all_cases
@@ -69,7 +69,7 @@ def evidence(
         covariate: The curve to plot. By default it is the most important one.
         ax: The axes to draw on. By default a new figure is created.
     """
-    model = explanation.model
+    model = _model_of(explanation)
     name, ax = covariate_to_plot(model, covariate), axes_or_new(ax)
     grid, weight = np.array(model.ensemble.grids[name]), explanation.along_grid[name]
     ax.plot(grid, explanation.x[name], color="black", linewidth=1.5)
@@ -81,3 +81,11 @@ def evidence(
     ax.set(xlim=(grid[0], grid[-1]), title=title)
     ax.set(xlabel=grid_label(model, name), ylabel=axis_label(model, name))
     return ax
+
+
+def _model_of(explanation: Explanation) -> Model:
+    if not isinstance(explanation, Explanation):
+        raise TypeError(
+            f"this plot needs the result of fk.explain, not a {type(explanation).__name__}"
+        )
+    return explanation.model

@@ -1,5 +1,7 @@
 """Warnings about the design of a study: replicates without groups, stuck channels, and pairs."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -131,3 +133,45 @@ def test_a_paired_design_is_told_how_to_use_the_pairing_and_that_works():
     assert not fk.fit(centred, y, ensemble=WINDOWS, groups=subject).weak_signal
     assert not is_paired(read_cases(centred, y, groups=subject))
     assert not is_paired(read_cases(x, subject % 2, groups=subject))
+
+
+CURVES, AGE = np.random.default_rng(0).normal(size=(30, 8)), np.linspace(20, 80, 30)
+
+
+def with_code(values, code, rows=(4, 11, 12, 20)):
+    values = values.copy()
+    values[list(rows)] = code
+    return values
+
+
+def cautions_of(x, y, **options):
+    groups = np.arange(30)
+    return " ".join(cautions(read_cases(x, y, groups=groups, numeric_response=True, **options)))
+
+
+@pytest.mark.parametrize("code", [-999, -99, 999, 9999])
+def test_a_code_in_a_number_or_in_the_response_is_named(code):
+    where = "in 4 of the 30 cases, first in case 4 "
+    found = cautions_of({"curve": CURVES, "age": with_code(AGE, code)}, AGE)
+    assert re.search(f"value {code} occurs in .?age.? {where}", found)
+    assert f"value {code} occurs in y {where}" in cautions_of(CURVES, with_code(AGE, code))
+
+
+def test_a_code_in_a_curve_is_named_by_its_row_among_all_cases():
+    x = CURVES.copy()
+    x[[2, 7], 3] = -999
+    found = cautions_of(x, AGE, weights=1.0 * (np.arange(30) != 2))
+    assert "value -999 occurs in x in 1 of the 29 cases, first in case 7 " in found
+
+
+@pytest.mark.parametrize(
+    "values", [with_code(AGE, -9), np.linspace(100, 999, 30), np.linspace(-99, 40, 30)]
+)
+def test_values_that_only_resemble_codes_pass(values):
+    assert cautions_of({"curve": CURVES, "age": values}, values) == ""
+
+
+def test_a_few_flat_curves_are_named_in_a_regression():
+    found = cautions_of(with_code(CURVES, 0, [5]), AGE)
+    assert "constant in 1 of the 30 cases, first in case 5 " in found
+    assert "constant" not in cautions_of(with_code(CURVES, 0, range(0, 30, 3)), AGE)

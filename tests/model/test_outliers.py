@@ -61,3 +61,12 @@ def test_a_flat_training_curve_of_a_huge_value_leaves_the_distances_finite():
     x, y = bumps()
     x[3] = 2.0**32
     assert fk.typicality(fk.fit(x, y, **WHOLE), bumps(1)[0], measure="distance").max() < 2
+
+
+def test_an_unpenalised_number_far_outside_its_training_range_is_an_outlier():
+    rng, y = np.random.default_rng(0), np.arange(40) % 2
+    x = {"curve": rng.normal(size=(40, 12)) + y[:, None], "age": rng.uniform(20, 80, 40)}
+    members = fk.ensemble([fk.semimetrics.Eucl()], k=5, covariate="curve")
+    model = fk.fit(x, y, ensemble=members, unpenalised=["age"], test=False)
+    with pytest.warns(fk.OutlierWarning, match="case 1 lies"):
+        fk.predict(model, {"curve": x["curve"][:4], "age": np.array([30, -999, 50, 70])})

@@ -314,11 +314,11 @@ def test_the_solver_converges_on_a_skewed_response(seed):
 
 def test_an_extreme_response_is_named_and_an_empty_model_is_weak():
     x = walks(0)
-    y = np.r_[999, (x[:, 8] - x[:, 2])[1:]]
+    y = np.r_[998, (x[:, 8] - x[:, 2])[1:]]
     members = fk.ensemble([sm.ShortEucl(3, 9), sm.Regression(on=sm.ShortEucl(3, 9))], k=5)
-    with pytest.warns(UserWarning, match="Case 0 .* 999|agree with") as caught:
+    with pytest.warns(UserWarning, match="Case 0 .* 998|agree with") as caught:
         model = fk.regress(x, y, ensemble=members)
-    assert "999" in str(caught[0].message)
+    assert "998" in str(caught[0].message)
     assert model.weak_signal
     assert not model.coef.any()
 
@@ -357,3 +357,16 @@ def test_stability_selection_needs_groups_on_both_sides_of_the_median():
     model = fk.regress(X, Y, ensemble=ESTIMATORS, groups=np.arange(60) // 10, test=False)
     with pytest.raises(ValueError, match=r"each side of the median.* 6 in all"):
         fk.selection_frequency(model, 0, by="feature")
+
+
+def test_the_scale_of_the_weights_changes_nothing():
+    """The penalty on an excluded member must not overflow in float32, which stalls the solver."""
+    usual, tiny = (fk.regress(X, Y, weights=np.full(60, w), test=False) for w in (1, 1e-9))
+    assert_allclose(fk.predict(tiny, NEW), fk.predict(usual, NEW), atol=1e-3)
+
+
+def test_one_group_and_durations_are_refused_with_their_cause():
+    with pytest.raises(ValueError, match="all cases are in one group"):
+        fk.regress(X, Y, groups=np.zeros(60))
+    with pytest.raises(ValueError, match="dates or durations; convert them"):
+        fk.regress(X, np.arange(60).astype("timedelta64[D]"))
