@@ -88,15 +88,15 @@ def vote(
         return _vote(rule, distance, learned, query, queries, voters)
     # All other distances share the program that counts their votes, which is slow to compile. The
     # calls are also short enough to be interrupted.
-    n_blocks = (
-        1
-        if distance.costly
-        else int(np.clip(DISTANCES_PER_CALL // (n * BLOCK), 1, math.ceil(m / BLOCK)))
-    )
+    if distance.costly:
+        measure, n_blocks = _measure_optimised, 1
+    else:
+        measure = _measure_plainly
+        n_blocks = int(np.clip(DISTANCES_PER_CALL // (n * BLOCK), 1, math.ceil(m / BLOCK)))
     votes: AnyArray = np.zeros((1, voters.class_slots, len(rule.ks), m), query.noise.dtype)
     noises, voters = (learned.noise, query.noise), replace(voters, group_index=None)
     for first in range(0, math.ceil(int(queries.count) / BLOCK), n_blocks):
-        found = _measure(n_blocks, distance, learned.parts[0], query, queries, np.int32(first))
+        found = measure(n_blocks, distance, learned.parts[0], query, queries, np.int32(first))
         votes = _count(rule, found, noises, queries, voters, np.int32(first), votes)
         if distance.costly:
             jax.block_until_ready(votes)
@@ -140,7 +140,6 @@ def _features_of_block(query: Embedded, number: Array) -> Embedded:
     return Embedded(values.T, noise, query.width)
 
 
-@compiled(LOW_OPTIMISATION, n_static=1)
 def _measure(
     n_blocks: int, distance: Distance, learned: Any, query: Embedded, queries: Queries, first: Array
 ) -> Float[Array, "1 blocks n BLOCK"]:
@@ -157,6 +156,11 @@ def _measure(
         return lax.map(to_block, jnp.minimum(first + np.arange(n_blocks, dtype=np.int32), last))
 
     return over_members(one, distance, learned, query)
+
+
+# Without full optimisation, dynamic time warping takes about nine times as long.
+_measure_optimised = compiled(n_static=1)(_measure)
+_measure_plainly = compiled(LOW_OPTIMISATION, n_static=1)(_measure)
 
 
 @compiled(LOW_OPTIMISATION)

@@ -2,7 +2,10 @@ import gc
 import weakref
 
 import numpy as np
+import pytest
 
+import fknn_jax as fk
+from fknn_jax._runtime import compiling
 from fknn_jax._runtime.compiling import MAX_PROGRAMS, compiled
 from tests.data import compilations
 
@@ -27,3 +30,19 @@ def test_old_programs_are_released():
         identity(None, np.zeros(size))
     gc.collect()
     assert alive() is None
+
+
+@pytest.mark.parametrize("n", [40, 520])
+def test_time_warping_is_compiled_with_full_optimisation(n, monkeypatch):
+    options, program = [], compiling._program
+
+    def record(signature, device):
+        is_warping = "_WarpingDistance" in str(signature.structure)
+        if is_warping and signature.function.__name__ in ("_between", "_measure"):
+            options.append(signature.options)
+        return program(signature, device)
+
+    monkeypatch.setattr(compiling, "_program", record)
+    curves = np.random.default_rng(0).normal(size=(n, 12))
+    fk.posteriors(fk.ensemble(fk.semimetrics.Dtw(), k=1), curves, np.arange(n) % 2, 2)
+    assert set(options) == {()}
