@@ -195,7 +195,7 @@ def _with_block(votes: Votes, number: Array, counted: Votes, block: QueryBlock) 
     return with_rows(votes, number * len(block.noise), counted, axis=2)
 
 
-@compiled(NO_FUSION_EMITTERS, LOW_OPTIMISATION)
+@compiled(LOW_OPTIMISATION)
 def _vote(
     rule: VoteRule,
     distance: Distance,
