@@ -195,11 +195,9 @@ def _print_scores(
     """
     name, labels = _true_labels(new, model, label_column)
     if labels is None:
-        if options.saved and is_regression(model):
-            for column in measured_columns(new, (options.groups, *term_names(model)))[:1]:
-                print(
-                    f"If {column!r} holds the measured response, name it with --label for scores."
-                )
+        needs_hint = options.saved and is_regression(model)
+        if needs_hint and (found := measured_columns(new, (options.groups, *term_names(model)))):
+            print(f"If {found[0]!r} holds the measured response, name it with --label for scores.")
         return
     texts = np.array([*map(as_text, labels.tolist())])
     if is_regression(model):

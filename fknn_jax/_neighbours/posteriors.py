@@ -149,13 +149,15 @@ def check_k(ensemble: Ensemble, voters: Int[AnyArray, ""], where: str = "") -> N
 
     `where` is added to the message. A traced number cannot be checked, and gives NaN votes instead.
     """
-    k = max(member.k for member in ensemble.members)
-    if not is_traced(voters) and voters == 0:
+    if is_traced(voters):
+        return
+    if voters == 0:
         raise ValueError(
             f"all cases are in one group{where}, so none has neighbours outside its group. Groups "
             "must mark the independent samples or subjects, of which there must be several"
         )
-    if not is_traced(voters) and k > voters:
+    k = max(member.k for member in ensemble.members)
+    if k > voters:
         raise ValueError(
             f"k = {k} is too large: only {voters} cases can be neighbours{where}; use a smaller k"
         )

@@ -67,8 +67,9 @@ def header_label(positions: Sequence[str], title: str = "") -> str | None:
     `positions` are its cells, such as "400 nm", "time_30" or "0:30:00". `title` is the cell that
     names the row, if there is one.
     """
-    is_converted = names.numbers_in(positions) == list(positions)  # Not so for Dec-10, Dec-11.
-    if (converted := _converted_times(positions[0])) and is_converted:
+    converted = _converted_times(positions[0])
+    # Names like Dec-10, Dec-11 resemble months, but only their numbers are used.
+    if converted and names.numbers_in(positions) == list(positions):
         return converted
     prefix = re.split(r"[\W_]*\d", positions[0])[0]
     unit = unit_in(positions)

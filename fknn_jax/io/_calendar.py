@@ -109,8 +109,8 @@ def compact_times(numbers: Series) -> tuple[Series, str] | None:
     readings = [(_seconds_of_dates, "s"), (_minutes_of_clock, "min"), (_seconds_if_even, "s")]
     if not is_whole(numbers):  # The time 9:30 may be written 9.30.
         numbers, readings = (100 * numbers).round(6), [(_minutes_of_clock, "min")]
-    if not is_whole(numbers):
-        return None
+        if not is_whole(numbers):
+            return None
     distinct, indices = np.unique(numbers, return_inverse=True)
     for convert, unit in readings:
         if len(distinct) > 2 and (times := convert(distinct)) is not None:
